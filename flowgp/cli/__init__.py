@@ -1,0 +1,1 @@
+"""The `flowgp` command, one file a subcommand."""

@@ -1,0 +1,1 @@
+"""The schema of every setting, with its default."""

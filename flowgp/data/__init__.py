@@ -1,0 +1,1 @@
+"""Tables, preprocessing, splits and the built-in data sets."""

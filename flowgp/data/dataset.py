@@ -1,0 +1,19 @@
+"""The rows that one fit trains and is scored on."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """Training and test rows in the user's units. The test rows may be none."""
+
+    x_train: pd.DataFrame
+    y_train: pd.Series
+    x_test: pd.DataFrame
+    y_test: pd.Series
+    true_theta: pd.Series | None = None
+    """The θ that made the data, by covariate, where it is known."""
+    lpds_oracle: float | None = None
+    """The test LPDS of the parameters that made the data, where they are known."""
