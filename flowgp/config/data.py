@@ -1,10 +1,20 @@
 """The `data` section: which rows a fit trains and is scored on."""
 
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from flowgp.config.section import Section
+
+
+def _listed(value: object) -> object:
+    """Let one word stand for a list of one, and null for none."""
+    if value is None:
+        return []
+    return [value] if isinstance(value, str | int | float) else value
+
+
+Words = Annotated[list[str], BeforeValidator(_listed)]
 
 
 class Simulated(Section):
@@ -39,20 +49,46 @@ class Diabetes(Split):
     noise_columns: int = Field(40, ge=0)
 
 
-class Table(Split):
+class Reading(Section):
+    """How a table is read. Whatever is left unset is worked out from the file."""
+
+    encoding: str | None = Field(None, description="the text's encoding, such as cp1250")
+    separator: Literal["comma", "semicolon", "tab", "pipe", "space"] | None = Field(
+        None, description="what stands between cells"
+    )
+    decimal: Literal["point", "comma"] | None = Field(None, description="the decimal mark")
+    header_row: int | None = Field(
+        None, ge=0, description="the line that names the columns, from 1; 0 if none does"
+    )
+    sheet: str | None = Field(None, description="a workbook's sheet, by name or number from 1")
+    missing: Words = Field([], description="a further word or number that marks a gap")
+    categorical: Words = Field([], description="a column to read as categories")
+    drop: Words = Field([], description="a column to leave out")
+
+
+class File(Reading, Split):
+    """A table on disk. With `test_path`, all its rows train and that file's rows test."""
+
+    test_path: str | None = None
+
+    @model_validator(mode="after")
+    def _one_split(self) -> Self:
+        if self.test_path is not None and self.folds is not None:
+            raise ValueError("data.test_path and data.folds both choose the test rows: set one")
+        return self
+
+
+class Table(File):
     name: Literal["table"] = "table"
     path: str
     target: str
-    drop: list[str] = Field(default_factory=list)
-    test_path: str | None = None
 
 
-class Bace(Split):
+class Bace(File):
     name: Literal["bace"] = "bace"
     path: str | None = None
+    url: str = "https://deepchemdata.s3-us-west-1.amazonaws.com/datasets/bace.csv"
     target: str = "pIC50"
-    drop: list[str] = Field(default_factory=list)
-    test_path: str | None = None
 
 
 DataSettings = Diabetes | Simulated | Bace | Table

@@ -1,0 +1,103 @@
+"""What the text of a cell means: a number, a gap or a word."""
+
+from collections.abc import Collection
+from typing import Literal
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+Decimal = Literal["point", "comma"]
+
+# Among words, only these exact spellings are gaps: "Na" is sodium, and "none" is often a level.
+GAPS = frozenset(
+    {"", "NA", "N/A", "n/a", "N.A.", "n.a.", "#N/A", "#NA", "<NA>", "NaN", "nan", "NaT", "NULL"}
+    | {"null", "(null)", "\\N", "?", ".", "-", "--", "---", "–", "—"}
+)
+# Among numbers, these are gaps too, in any letter case.
+NUMERIC_GAPS = frozenset(
+    {gap.lower() for gap in GAPS}
+    | {"none", "nil", "missing", "unknown", "(blank)", "-nan", "n.a", "..", "...", "…", "k.a."}
+    | {"#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!", "#nv", "#n/d"}
+)
+
+_SPACE = " \u00a0\u202f\u2009"
+_CURRENCY = "$€£¥₹"
+
+
+def _pattern(decimal: str, thousands: str) -> str:
+    groups = [rf"[1-9]\d{{0,2}}(?:[{marks}]\d{{3}})+" for marks in (thousands, _SPACE, "'’")]
+    lakhs = rf"[1-9]\d?(?:[{thousands}]\d\d)+[{thousands}]\d{{3}}"
+    whole = "|".join([r"\d+", *groups, lakhs])
+    digits = rf"(?:(?:{whole})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+−-]?\d+)?"
+    money, space = f"[{_CURRENCY}]", f"[{_SPACE}]*"
+    amount = f"(?:{money}{space}{digits}|{digits}(?:{space}(?:{money}|%))?)"
+    signed = rf"[+−–-]?{amount}|{money}{space}[−-]{digits}|{amount}-|\({amount}\)"
+    return rf"^(?:{signed}|[+−-]?(?i:inf|infinity|∞))$"
+
+
+NUMBER: dict[Decimal, str] = {"point": _pattern(".", ","), "comma": _pattern(",", ".")}
+ANY_NUMBER = "|".join(NUMBER.values())
+
+
+def matches(cells: pa.Array, pattern: str) -> np.ndarray:
+    return _mask(pc.match_substring_regex(cells, pattern))
+
+
+def among(cells: pa.Array, words: Collection[str]) -> np.ndarray:
+    return _mask(pc.is_in(cells, pa.array(list(words), cells.type)))
+
+
+def blank(cells: pa.Array, where: np.ndarray) -> pa.Array:
+    return pc.if_else(where, pa.scalar(None, cells.type), cells) if where.any() else cells
+
+
+def without_numeric_gaps(cells: pa.Array) -> pa.Array:
+    return blank(cells, among(pc.utf8_lower(cells), NUMERIC_GAPS))
+
+
+def without_gaps(cells: pa.Array) -> pa.Array:
+    """A column of words with its gaps as nulls. Beside a plus, a minus is a level."""
+    signs = {"-", "--", "---"} if among(cells, ["+", "++"]).any() else set()
+    return blank(cells, among(cells, GAPS - signs))
+
+
+def is_numeric(cells: pa.Array) -> bool:
+    """Whether a column is meant as numbers, even though some of its cells may be words."""
+    filled = without_numeric_gaps(cells).drop_null()
+    if not len(filled):
+        return len(without_gaps(cells).drop_null().unique()) < 2
+    number = matches(filled, ANY_NUMBER)
+    if 2 * number.sum() >= len(filled):
+        return True
+    numbers, words = (len(filled.filter(mask).unique()) for mask in (number, ~number))
+    return numbers > max(words, 2)
+
+
+def to_numbers(cells: pa.Array, decimal: Decimal = "point") -> tuple[np.ndarray, np.ndarray]:
+    """The cells' values with NaN for gaps, and a mask of the cells that are neither."""
+    if decimal == "point" and (plain := plain_numbers(cells)) is not None:
+        return plain, np.zeros(len(cells), bool)
+    cells = without_numeric_gaps(cells)
+    stray = _mask(cells.is_valid()) & ~matches(cells, NUMBER[decimal])
+    cells = blank(cells, stray)
+    percent = matches(cells, "%")
+    negative = matches(cells, r"^\(|-$")
+    thousands = "," if decimal == "point" else "."
+    cells = pc.replace_substring_regex(cells, f"[{thousands}{_SPACE}{_CURRENCY}'’%()]|-$", "")
+    for old, new in ((",", "."), ("−", "-"), ("–", "-"), ("∞", "inf")):
+        cells = pc.replace_substring(cells, old, new)
+    values = cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
+    return np.where(negative, -values, values) / np.where(percent, 100, 1), stray
+
+
+def plain_numbers(cells: pa.Array) -> np.ndarray | None:
+    """The values of a column that is written as programs write numbers, or else None."""
+    try:
+        return cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
+    except pa.ArrowInvalid:
+        return None
+
+
+def _mask(flags: pa.Array) -> np.ndarray:
+    return (flags.fill_null(False) if flags.null_count else flags).to_numpy(zero_copy_only=False)

@@ -1,0 +1,75 @@
+"""A data frame's columns as numbers or as labels, whatever their dtypes."""
+
+import unicodedata
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from flowgp.data import cells
+from flowgp.data.messages import count, listing, option, quote
+from flowgp.errors import FlowGPError
+
+_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
+
+
+def holds_numbers(column: pd.Series) -> bool:
+    """Whether a column is meant as numbers. Booleans and the category dtype never are."""
+    if column.dtype.kind != "O" or isinstance(column.dtype, pd.CategoricalDtype):
+        return column.dtype.kind in "iufc"
+    return pd.api.types.infer_dtype(column) in _NUMBERS or cells.is_numeric(labels(column))
+
+
+def numbers(frame: pd.DataFrame) -> np.ndarray:
+    """The frame as a float64 matrix with NaN for gaps. Words and infinities are refused."""
+    if all(isinstance(dtype, np.dtype) and dtype.kind in "iufb" for dtype in set(frame.dtypes)):
+        values = frame.to_numpy(np.float64)
+    else:
+        values = np.column_stack([_numbers(column) for _, column in frame.items()])
+    if (infinite := np.isinf(values).any(axis=0)).any():
+        raise FlowGPError(
+            f"There are infinite values in {listing(frame.columns[infinite])}. "
+            "Replace them with numbers or gaps."
+        )
+    return values
+
+
+def labels(column: pd.Series) -> pa.Array:
+    """The column as trimmed text, with nulls where it holds no value."""
+    try:
+        codes, values = pd.factorize(column)
+    except TypeError:  # cells that cannot be hashed, such as lists
+        codes, values = pd.factorize(column.map(str, na_action="ignore"))
+    texts = pa.array([_label(value) or None for value in values], pa.large_string())
+    return texts.take(pa.array(codes, mask=codes < 0))
+
+
+def categories(column: pd.Series) -> pa.Array:
+    """The labels of a column's cells, less the words for a gap. Declared categories all count."""
+    texts = labels(column)
+    return texts if isinstance(column.dtype, pd.CategoricalDtype) else cells.without_gaps(texts)
+
+
+def _label(value: object) -> str:
+    if isinstance(value, float | np.floating):
+        return str(value).removesuffix(".0")
+    text = unicodedata.normalize("NFC", str(value)).strip()
+    return text.capitalize() if text.lower() in ("true", "false") else text
+
+
+def _numbers(column: pd.Series) -> np.ndarray:
+    if column.dtype.kind in "iufb":
+        return column.to_numpy(np.float64, na_value=np.nan)
+    texts = labels(column)
+    values, stray = cells.to_numbers(texts)
+    # With no file around it to settle the decimal mark, "1,234" could be either number.
+    stray = stray | cells.matches(texts, r"^[^.,]*,[^.,]*$")
+    if stray.any():
+        row = int(stray.argmax())
+        raise FlowGPError(
+            f"Column {quote(str(column.name))} should hold numbers, but has "
+            f"{count(stray.sum(), 'other value')}, first {quote(texts[row].as_py())} in row "
+            f"{row + 1}. Correct it or make it a gap. To fit the column as categories, give it "
+            f"the category dtype or set {option('categorical', 'NAME')}."
+        )
+    return values

@@ -1,0 +1,182 @@
+"""From the user's columns to the matrix that the kernel sees."""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any, Literal, Self
+
+import numpy as np
+import pandas as pd
+import pyarrow.compute as pc
+
+from flowgp.data import cells, columns
+from flowgp.data.messages import count, listing, tell
+from flowgp.data.scaling import is_binary, median, moments, without_extremes
+from flowgp.data.screening import Kind, checked_target, usable_columns, warn_of_leaks
+from flowgp.errors import FlowGPError
+
+CLIP = 100.0
+
+
+@dataclass(eq=False)
+class Preprocessor:
+    """An encoding learnt from training rows: (value − center) / scale, per encoded column.
+
+    A column of numbers gives one encoded column. A column of categories gives an indicator per
+    level, so two levels lie at squared distance 2, as two standardised numbers do on average.
+    """
+
+    names: list[str]
+    """The user's columns that are kept. Each has one θ."""
+    categories: dict[str, list[str]]
+    center: np.ndarray
+    scale: np.ndarray
+    fill: np.ndarray
+    """What stands in for a gap: a column's median, or the share of rows at a level."""
+    clip: float | None
+    y_center: float
+    y_scale: float
+
+    def __post_init__(self) -> None:
+        self.labels: list[str] = []
+        owner: list[int] = []
+        for index, name in enumerate(self.names):
+            levels = self.levels(name)
+            encoded = [name] if levels is None else [f"{name}={level}" for level in levels]
+            self.labels += encoded
+            owner += [index] * len(encoded)
+        self.owner = np.array(owner, dtype=np.int64)
+        """For each encoded column, its place in `names`."""
+
+    @classmethod
+    def fit(cls, x: pd.DataFrame, y: np.ndarray, scaling: Literal["standard", "paper"]) -> Self:
+        """Learn the encoding, and tell the user which columns are left out."""
+        if len(x) != len(y):
+            raise FlowGPError(f"The covariates have {len(x):,} rows but the target {len(y):,}.")
+        y = checked_target(y)
+        _refuse_repeats(x.columns)
+        kinds = usable_columns(x)
+        numeric = [name for name in kinds if kinds[name] is Kind.NUMBER]
+        values = columns.numbers(x[numeric])
+        warn_of_leaks(numeric, values, y)
+
+        y_center, y_scale = moments(y)
+        if scaling == "standard":
+            center, scale = moments(without_extremes(values))
+        else:
+            center, scale = np.where(is_binary(values), [[0.0], [1.0]], moments(values))
+        learnt = {
+            name: [row]
+            for name, row in zip(numeric, np.c_[center, scale, median(values)], strict=True)
+        }
+        categories = {}
+        for name in (name for name in kinds if kinds[name] is Kind.CATEGORY):
+            tally = Counter(columns.categories(x[name]).drop_null().to_pylist())
+            categories[name] = sorted(tally)
+            learnt[name] = [(0, 1, tally[level] / tally.total()) for level in categories[name]]
+        center, scale, fill = np.array([row for name in kinds for row in learnt[name]]).T.copy()
+        return cls(
+            names=list(kinds),
+            categories=categories,
+            center=center,
+            scale=scale,
+            fill=fill,
+            clip=CLIP if scaling == "standard" else None,
+            y_center=float(y_center),
+            y_scale=float(y_scale) if scaling == "standard" else 1.0,
+        )
+
+    def transform(self, x: pd.DataFrame) -> np.ndarray:
+        """Encode the rows of `x`, and tell the user of gaps filled and of unseen categories."""
+        present = set(x.columns.tolist())
+        if missing := [name for name in self.names if name not in present]:
+            raise FlowGPError(
+                f"The table lacks {count(len(missing), 'column')} that the model uses: "
+                f"{listing(missing, 10)}."
+            )
+        _refuse_repeats(x.columns[x.columns.isin(self.names)] if len(present) < x.shape[1] else [])
+        encoded = self._in_user_units(x)
+        gaps = np.isnan(encoded)
+        if gaps.any():
+            per_name = gaps.sum(axis=0)[np.unique(self.owner, return_index=True)[1]]
+            tell(
+                f"Filled {count(per_name.sum(), 'gap')} in {count(len(x), 'row')} from the "
+                f"training rows: {listing(self.names[j] for j in np.flatnonzero(per_name))}."
+            )
+            np.copyto(encoded, self.fill, where=gaps)
+        with np.errstate(over="ignore"):
+            encoded -= self.center
+            encoded /= self.scale
+        return encoded if self.clip is None else encoded.clip(-self.clip, self.clip, out=encoded)
+
+    def levels(self, name: str) -> list[str] | None:
+        """The levels of a column of categories, or None for a column of numbers."""
+        return self.categories.get(name)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "names": list(self.names),
+            "categories": {name: list(levels) for name, levels in self.categories.items()},
+            "center": self.center.tolist(),
+            "scale": self.scale.tolist(),
+            "fill": self.fill.tolist(),
+            "clip": self.clip,
+            "y_center": self.y_center,
+            "y_scale": self.y_scale,
+        }
+
+    @classmethod
+    def from_dict(cls, state: dict[str, Any]) -> Self:
+        try:
+            arrays = {key: np.array(state[key], np.float64) for key in ("center", "scale", "fill")}
+            self = cls(**state | arrays)
+        except (KeyError, TypeError, ValueError, AttributeError) as error:
+            raise FlowGPError(f"The saved preprocessing is damaged: {error!r}.") from error
+        if any(a.shape != self.owner.shape or not np.isfinite(a).all() for a in arrays.values()):
+            raise FlowGPError("The saved preprocessing is damaged: its parts do not agree.")
+        return self
+
+    def _in_user_units(self, x: pd.DataFrame) -> np.ndarray:
+        """The encoded columns before scaling, with NaN for gaps."""
+        is_number = np.array([name not in self.categories for name in self.names])
+        numeric = [name for name in self.names if name not in self.categories]
+        encoded = np.zeros((len(x), len(self.owner)))
+        encoded[:, is_number[self.owner]] = columns.numbers(x[numeric])
+        unseen = []
+        for index in np.flatnonzero(~is_number):
+            name = self.names[index]
+            indicators, strangers = _indicators(x[name], self.categories[name])
+            encoded[:, self.owner == index] = indicators
+            unseen += [f"{name}={label}" for label in strangers]
+        if unseen:
+            tell(f"Categories that no training row had match none of the known: {listing(unseen)}.")
+        return encoded
+
+
+def _indicators(column: pd.Series, levels: list[str]) -> tuple[np.ndarray, list[str]]:
+    """One row per cell, of NaN for a gap and of zeros for an unseen label; and those labels."""
+    coded = pc.dictionary_encode(columns.labels(column).fill_null(""))
+    places = {_as_number(level): j for j, level in enumerate(levels)}
+    places |= {level: j for j, level in enumerate(levels)}
+    rows = np.zeros((len(coded.dictionary), len(levels)))
+    unseen = []
+    for row, label in zip(rows, coded.dictionary.to_pylist(), strict=True):
+        if (place := places.get(label, places.get(_as_number(label)))) is not None:
+            row[place] = 1
+        elif label in cells.GAPS:
+            row[:] = np.nan
+        else:
+            unseen.append(label)
+    return rows[coded.indices.to_numpy()], unseen
+
+
+def _as_number(label: str) -> float | str:
+    """Lets 1 find the level "01" or "1.0", which another program may have read as a number."""
+    try:
+        return float(label.replace(",", "."))
+    except ValueError:
+        return label
+
+
+def _refuse_repeats(names: pd.Index | list[str]) -> None:
+    if repeated := [name for name, times in Counter(list(names)).items() if times > 1]:
+        raise FlowGPError(f"Column names must differ, but these repeat: {listing(repeated)}.")

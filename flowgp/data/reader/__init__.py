@@ -1,0 +1,1 @@
+"""One reader for the tables that people save: text, workbooks and Parquet."""

@@ -1,0 +1,161 @@
+"""Which columns can serve as covariates, and whether the target can be fitted."""
+
+import re
+from enum import StrEnum
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from flowgp.data import cells, columns
+from flowgp.data.messages import count, listing, quote, tell
+from flowgp.errors import FlowGPError
+
+MAX_LEVELS = 200
+LEAK_CORRELATION = 0.995
+ROUNDING = 4 * np.finfo(np.float64).eps
+"""Numbers whose relative difference is below this count as equal."""
+
+_THING = "row|sample|run|record|obs|observation|case|serial|subject|patient|specimen|entry|item"
+_IDENTIFIER = re.compile(
+    rf"(.* )?(id|uid|uuid|cid)|id .*|({_THING}) ?(id|no|nr|num|number|index|#)?"
+    r"|index|idx|no|nr|#|unnamed \d+"
+)
+_MONTH = r"(?:jan|feb|m[aä]r|apr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*\.?"
+_DAY = (
+    r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.] ?\d\d?[-/.] ?(?:\d{4}|\d\d)|(?:19|20)\d\d-[01]\d"
+    rf"|\d\d?(?:st|nd|rd|th|\.)?[ -]?{_MONTH},?[ -]?\d{{2,4}}"
+    rf"|{_MONTH}[ -](?:\d\d?(?:st|nd|rd|th)?,? )?\d{{2,4}}|\d{{4}}年\d\d?月\d\d?日"
+)
+_TIME = r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?\s?(?:[ap]m)? ?(?:z|utc|gmt|[+-]\d\d:?(?:\d\d)?)?"
+_DATE = rf"(?i)^(?:(?:[a-z]{{3,9}},? )?(?:{_DAY})(?:(?:t|,? ){_TIME})?|{_TIME})$"
+
+
+class Kind(StrEnum):
+    NUMBER = "number"
+    CATEGORY = "category"
+    EMPTY = "empty"
+    CONSTANT = "constant"
+    IDENTIFIER = "identifier"
+    DATE = "date"
+    TEXT = "free text"
+
+    @property
+    def usable(self) -> bool:
+        return self in (Kind.NUMBER, Kind.CATEGORY)
+
+
+def classify(frame: pd.DataFrame) -> dict[str, Kind]:
+    """The kind of every column, in the frame's order."""
+    kinds = {
+        name: _kind_of_labels(frame[name])
+        for name, dtype in frame.dtypes.items()
+        if dtype.kind not in "iuf" and not columns.holds_numbers(frame[name])
+    }
+    numeric = frame.drop(columns=list(kinds))
+    values = columns.numbers(numeric)
+    empty, constant = np.isnan(values).all(axis=0), ~_varies(values)
+    for j, name in enumerate(numeric.columns):
+        if constant[j]:
+            kinds[name] = Kind.EMPTY if empty[j] else Kind.CONSTANT
+        else:
+            kinds[name] = Kind.IDENTIFIER if _counts_rows(name, values[:, j]) else Kind.NUMBER
+    return {name: kinds[name] for name in frame.columns}
+
+
+def usable_columns(frame: pd.DataFrame) -> dict[str, Kind]:
+    """The columns that can serve as covariates. The user is told of the others."""
+    kinds = classify(frame)
+    reasons = [
+        f"{count(len(names), f'{kind} column')} ({listing(names)})"
+        for kind in Kind
+        if not kind.usable and (names := [name for name in kinds if kinds[name] is kind])
+    ]
+    usable = {name: kind for name, kind in kinds.items() if kind.usable}
+    if not usable:
+        found = f": there are only {'; '.join(reasons)}" if reasons else ""
+        raise FlowGPError(f"No column can serve as a covariate{found}.")
+    for reason in reasons:
+        tell(f"Left out {reason}.")
+    return usable
+
+
+def checked_target(y: np.ndarray | pd.Series, name: str | None = None) -> np.ndarray:
+    """The target as a float64 vector, if it can be fitted."""
+    target = "The target" if name is None else f"The target {quote(name)}"
+    try:
+        if np.iscomplexobj(y) or np.asarray(y).dtype.kind in "mM":
+            raise TypeError(f"it has dtype {np.asarray(y).dtype}")
+        values = np.where(pd.isna(y), np.nan, y).astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise FlowGPError(f"{target} is not numeric: {error}.") from error
+    if values.ndim != 1:
+        raise FlowGPError(f"{target} must be one column, but has shape {values.shape}.")
+    if np.isinf(values).any():
+        raise FlowGPError(f"{target} has {count(np.isinf(values).sum(), 'infinite value')}.")
+    if np.isnan(values).any():
+        raise FlowGPError(f"{target} is missing (NaN) in {count(np.isnan(values).sum(), 'row')}.")
+    if len(values) < 2:
+        raise FlowGPError(f"A fit needs at least 2 rows, but got {count(len(values), 'sample')}.")
+    if not _varies(values):
+        raise FlowGPError(f"{target} is constant: it is {values[0]:g} in every training row.")
+    return values
+
+
+def warn_of_leaks(names: list[str], x: np.ndarray, y: np.ndarray) -> None:
+    """Tell the user of the columns of `x`, gaps aside, that are the target in other units."""
+    seen = ~np.isnan(x)
+    rows = seen.sum(axis=0)
+
+    def centred(values: np.ndarray) -> np.ndarray:
+        values = np.where(seen, values, 0)
+        values /= np.abs(values).max(axis=0)
+        values -= values.sum(axis=0) / rows
+        values *= seen
+        return values / np.linalg.norm(values, axis=0)
+
+    with np.errstate(invalid="ignore"):
+        correlation = np.einsum("ij,ij->j", centred(x), centred(y[:, None]))
+    if (leaks := np.flatnonzero((np.abs(correlation) > LEAK_CORRELATION) & (rows >= 8))).size:
+        tell(
+            f"The target all but equals {listing(names[j] for j in leaks)} (correlation beyond "
+            f"±{LEAK_CORRELATION}). Drop any such column that is not known before the target."
+        )
+
+
+def _varies(values: np.ndarray) -> np.ndarray:
+    low, high = (extreme.reduce(values, axis=0, initial=np.nan) for extreme in (np.fmin, np.fmax))
+    return high / 2 - low / 2 > ROUNDING / 2 * np.abs(high)
+
+
+def _counts_rows(name: str, values: np.ndarray) -> bool:
+    """Whole numbers that hardly repeat may be years or doses, so the name has to agree."""
+    words = re.findall(r"[^\W_]+|#", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+    if not _IDENTIFIER.fullmatch(" ".join(words)):
+        return False
+    values = values[~np.isnan(values)]
+    return bool((values % 1 == 0).all()) and _hardly_repeat(len(np.unique(values)), len(values))
+
+
+def _hardly_repeat(distinct: int, rows: int) -> bool:
+    return distinct > 2 and distinct >= (0.5 if distinct > 20 else 0.9) * rows
+
+
+def _kind_of_labels(column: pd.Series) -> Kind:
+    if column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype):
+        return Kind.DATE
+    filled = columns.categories(column).drop_null()
+    levels = filled.unique()
+    if len(levels) < 2:
+        return Kind.CONSTANT if len(levels) else Kind.EMPTY
+    if cells.matches(filled, _DATE).mean() > 0.8:
+        return Kind.DATE
+    many = len(levels) > MAX_LEVELS or _hardly_repeat(len(levels), len(filled))
+    if _mean_words(levels) >= (3 if many else 5) and (many or len(levels) > 10):
+        return Kind.TEXT
+    return Kind.IDENTIFIER if many else Kind.CATEGORY
+
+
+def _mean_words(texts: pa.Array) -> float:
+    return pc.mean(pc.count_substring_regex(texts, r"\S+")).as_py()
