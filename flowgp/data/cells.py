@@ -28,8 +28,8 @@ _CURRENCY = "$€£¥₹"
 def _pattern(decimal: str, thousands: str) -> str:
     groups = [rf"[1-9]\d{{0,2}}(?:[{marks}]\d{{3}})+" for marks in (thousands, _SPACE, "'’")]
     lakhs = rf"[1-9]\d?(?:[{thousands}]\d\d)+[{thousands}]\d{{3}}"
-    whole = "|".join([r"\d+", *groups, lakhs])
-    digits = rf"(?:(?:{whole})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+−-]?\d+)?"
+    grouped = rf"(?:{'|'.join([*groups, lakhs])})(?:[{decimal}]\d*)?"
+    digits = rf"(?:(?:\d+(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+−-]?\d+)?|{grouped})"
     money, space = f"[{_CURRENCY}]", f"[{_SPACE}]*"
     amount = f"(?:{money}{space}{digits}|{digits}(?:{space}(?:{money}|%))?)"
     signed = rf"[+−–-]?{amount}|{money}{space}[−-]{digits}|{amount}-|\({amount}\)"
@@ -38,6 +38,7 @@ def _pattern(decimal: str, thousands: str) -> str:
 
 NUMBER: dict[Decimal, str] = {"point": _pattern(".", ","), "comma": _pattern(",", ".")}
 ANY_NUMBER = "|".join(NUMBER.values())
+_WITH_UNIT = rf"^[+−-]?(?:\d[\d.,]*[{_SPACE}]|\d+[.,]\d+)[\pL°%]\S{{0,7}}$"
 
 
 def matches(cells: pa.Array, pattern: str) -> np.ndarray:
@@ -71,7 +72,8 @@ def is_numeric(cells: pa.Array) -> bool:
     if 2 * number.sum() >= len(filled):
         return True
     numbers, words = (len(filled.filter(mask).unique()) for mask in (number, ~number))
-    return numbers > max(words, 2)
+    measured = filled.filter(matches(filled, _WITH_UNIT))
+    return numbers > max(words, 2) or len(measured.unique()) > max(words / 2, 10)
 
 
 def to_numbers(cells: pa.Array, decimal: Decimal = "point") -> tuple[np.ndarray, np.ndarray]:

@@ -32,9 +32,9 @@ def option(key: str, value: str) -> str:
     return f"data.{key}={value} (--{key.replace('_', '-')} {value})"
 
 
-def nearest(name: str, names: Iterable[str]) -> str:
+def nearest(name: str, names: Iterable[str], noun: str = "columns") -> str:
     """A sentence that offers the names most like `name`, or else the first few."""
     folded = {other.casefold(): other for other in names}
     if close := difflib.get_close_matches(name.casefold(), folded, cutoff=0.5):
-        return f"Nearest names: {listing(folded[other] for other in close)}."
-    return f"Its columns are {listing(folded.values(), 10)}."
+        return f"The nearest {noun}: {listing(folded[other] for other in close)}."
+    return f"The {noun} are {listing(folded.values(), 10)}."

@@ -81,6 +81,16 @@ def usable_columns(frame: pd.DataFrame) -> dict[str, Kind]:
     return usable
 
 
+def with_target(table: pd.DataFrame, target: str, noun: str = "row") -> pd.DataFrame:
+    """The rows that have a target. The user is told of the others."""
+    gaps = table[target].isna()
+    if gaps.all():
+        raise FlowGPError(f"No {noun} has a value of the target {quote(target)}.")
+    if gaps.any():
+        tell(f"Left out {count(gaps.sum(), noun)} without a value of the target {quote(target)}.")
+    return table[~gaps]
+
+
 def checked_target(y: np.ndarray | pd.Series, name: str | None = None) -> np.ndarray:
     """The target as a float64 vector, if it can be fitted."""
     target = "The target" if name is None else f"The target {quote(name)}"

@@ -14,9 +14,9 @@ from sklearn.model_selection import KFold, ShuffleSplit
 from flowgp.config.data import Bace, DataSettings, Diabetes, Simulated, Split, Table
 from flowgp.data import bace
 from flowgp.data.dataset import Dataset
-from flowgp.data.messages import count, quote, tell
+from flowgp.data.messages import count
 from flowgp.data.reader.table import read_columns, read_table
-from flowgp.data.screening import Kind, checked_target, classify
+from flowgp.data.screening import Kind, checked_target, classify, with_target
 from flowgp.data.simulated import simulate
 from flowgp.errors import FlowGPError
 
@@ -65,13 +65,13 @@ def make_dataset(settings: DataSettings, source: Source) -> Dataset:
         _require_memory(3 * rows**2 + 4 * rows * settings.d, "data.n, data.n_test or data.d")
         return simulate(**settings.model_dump(exclude={"name"}))
     assert source.table is not None
-    table, target = _with_target(source.table, source.target, "row"), source.target
+    table, target = with_target(source.table, source.target), source.target
     if isinstance(settings, Diabetes):
         table = table.join(_noise(len(table), settings))
     if source.test_table is None:
         train, test = _split(table, settings)
     else:
-        train, test = table, _with_target(source.test_table, target, "test row")
+        train, test = table, with_target(source.test_table, target, "test row")
     _require_rows(len(train), len(table))
     checked_target(train[target], target)
     return Dataset(
@@ -103,15 +103,6 @@ def _read_test_table(
     kinds = classify(table) | {target: Kind.NUMBER}
     numeric = {name: kind is Kind.NUMBER for name, kind in kinds.items() if kind.usable}
     return read_columns(path, settings, numeric).reindex(columns=table.columns)
-
-
-def _with_target(table: pd.DataFrame, target: str, noun: str) -> pd.DataFrame:
-    gaps = table[target].isna()
-    if gaps.all():
-        raise FlowGPError(f"No {noun} has a value of the target {quote(target)}.")
-    if gaps.any():
-        tell(f"Left out {count(gaps.sum(), noun)} without a value of the target {quote(target)}.")
-    return table[~gaps]
 
 
 def _noise(rows: int, settings: Diabetes) -> pd.DataFrame:

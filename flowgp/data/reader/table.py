@@ -1,20 +1,185 @@
-"""A file as a data frame of numbers and categories."""
+"""A file as a data frame, whose columns are float64 or of the category dtype."""
 
-from collections.abc import Collection, Mapping
+from collections import Counter
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from flowgp.config.data import Reading
+from flowgp.data import cells
+from flowgp.data.columns import labels
+from flowgp.data.export import printable
+from flowgp.data.messages import count, listing, nearest, option, quote, tell
+from flowgp.data.reader import formats
+from flowgp.data.reader.decimal import decimal_mark
+from flowgp.data.reader.grid import RawTable
+from flowgp.data.reader.names import find, tidy
+from flowgp.errors import FlowGPError
 
 
 def read_table(
     path: str | Path, options: Reading, target: str | None = None, ignore: Collection[str] = ()
 ) -> tuple[pd.DataFrame, str | None]:
-    table = pd.read_csv(path)
-    unwanted = [name for name in (*ignore, *options.drop) if name != target]
-    return table.drop(columns=unwanted, errors="ignore"), target
+    """The table, with the kinds of its columns worked out, and the target as the file spells it.
+
+    The columns in `ignore` are left out if they are there and are not the target.
+    """
+    with _reading(path):
+        raw = _read(path, options)
+        if target is not None:
+            target = _require([target], raw, "to use as the target")[0]
+        dropped = set(_require(options.drop, raw, "to drop"))
+        forced = set(_require(options.categorical, raw, "to read as categories"))
+        if target in dropped | forced:
+            raise FlowGPError(f"The target {quote(str(target))} cannot be dropped or categorical.")
+        dropped |= set(find(ignore, raw.names).values()) - {target}
+        forced |= raw.categorical - {target}
+        columns = _select(raw, [name for name in raw.names if name not in dropped], options)
+        numeric = [name for name in columns if name not in forced and _is_numeric(columns[name])]
+        if target is not None and target not in numeric:
+            raise FlowGPError(
+                f"The target {quote(target)} is not numeric: it holds "
+                f"{listing(columns[target].drop_null().unique().to_pylist(), 3)}."
+                + (f" {nearest(target, numeric, 'columns of numbers')}" if numeric else "")
+            )
+        numbers = _numbers(raw, {name: columns[name] for name in numeric}, options, [target])
+        words = {name: _categories(columns[name]) for name in columns if name not in numbers}
+        frame = _frame(numbers | words, columns, raw)
+        if _ends_in_sums(frame[numeric].to_numpy()):
+            tell(f"Skipped {raw.place(-1)}, which holds the sums of the rows above.")
+            frame = frame[:-1]
+    return frame, target
 
 
 def read_columns(path: str | Path, options: Reading, numeric: Mapping[str, bool]) -> pd.DataFrame:
-    return pd.read_csv(path)[list(numeric)]
+    """The named columns alone, each as numbers or as categories, whatever its cells look like."""
+    with _reading(path):
+        raw = _read(path, options, numeric.keys())
+        found = find(numeric, raw.names)
+        if missing := [name for name in numeric if name not in found]:
+            spare = sorted(set(raw.names) - set(found.values()))
+            raise FlowGPError(
+                f"The table lacks {count(len(missing), 'column')} that the model uses: "
+                f"{listing(missing, 10)}."
+                + (f" {nearest(missing[0], spare, 'other columns')}" if spare else "")
+            )
+        selected = _select(raw, list(dict.fromkeys(found.values())), options)
+        columns = {name: selected[found[name]] for name in numeric}
+        numbers = _numbers(raw, {n: columns[n] for n in columns if numeric[n]}, options, columns)
+        # Only the model knows whether "-" or "NA" is one of its levels.
+        words = {n: _categories(columns[n], gaps=False) for n in columns if not numeric[n]}
+        if (np.diff(raw.lines) > 1).any():
+            tell("Some lines hold no row of their own, so rows and lines do not match one to one.")
+        return _frame(numbers | words, columns, raw)
+
+
+@contextmanager
+def _reading(path: str | Path) -> Iterator[None]:
+    try:
+        yield
+    except FlowGPError as error:
+        raise FlowGPError(f"{printable(str(path))}: {error}") from error.__cause__
+
+
+def _read(path: str | Path, options: Reading, expected: Collection[str] = ()) -> RawTable:
+    raw = formats.read(path, options, expected)
+    if not len(raw.lines):
+        raise FlowGPError("The table has a header but no rows.")
+    return replace(
+        raw, names=list(map(tidy, raw.names)), categorical=set(map(tidy, raw.categorical))
+    )
+
+
+def _require(typed: list[str], raw: RawTable, purpose: str) -> list[str]:
+    found = find(typed, raw.names)
+    for name in typed:
+        if name not in found:
+            raise FlowGPError(
+                f"There is no column {quote(name)} {purpose}. {nearest(name, raw.names)}"
+            )
+    return list(found.values())
+
+
+def _select(raw: RawTable, names: list[str], options: Reading) -> dict[str, pa.Array]:
+    """The named columns, with nulls for the user's own words for a gap."""
+    times = Counter(raw.names)
+    if repeated := [name for name in dict.fromkeys(names) if times[name] > 1]:
+        raise FlowGPError(
+            f"The header has repeated names: {listing(repeated)}. Rename those columns, or leave "
+            f"them out with {option('drop', 'NAME')}."
+        )
+    columns = dict(zip(raw.names, raw.columns, strict=True))
+    return {name: _blanked(columns[name], options.missing) for name in names}
+
+
+def _blanked(column: pa.Array, missing: list[str]) -> pa.Array:
+    if not missing or pa.types.is_floating(column.type):
+        return column
+    return cells.blank(column, cells.among(column, missing))
+
+
+def _is_numeric(column: pa.Array) -> bool:
+    return cells.plain_numbers(column) is not None or cells.is_numeric(column)
+
+
+def _numbers(
+    raw: RawTable, columns: dict[str, pa.Array], options: Reading, needed: Collection[str | None]
+) -> dict[str, np.ndarray]:
+    """`needed` are the columns that can be neither dropped nor read as categories."""
+    texts = {name: c for name, c in columns.items() if not pa.types.is_floating(c.type)}
+    decimal = options.decimal or decimal_mark(raw, texts)
+    sentinels, _ = cells.to_numbers(pa.array(options.missing, pa.large_string()), decimal)
+    numbers = {}
+    for name, column in columns.items():
+        values, stray = cells.to_numbers(column, decimal if name in texts else "point")
+        if stray.any():
+            row = int(stray.argmax())
+            raise FlowGPError(
+                f"Column {quote(name)} should be numeric, but has "
+                f"{count(stray.sum(), 'other value')}, first {quote(column[row].as_py())} on "
+                f"{raw.place(row)}. {_remedy(column[row].as_py(), name in needed)}"
+            )
+        numbers[name] = values = np.where(np.isin(values, sentinels), np.nan, values)
+        if (infinite := np.isinf(values)).any():
+            raise FlowGPError(
+                f"Column {quote(name)} has {count(infinite.sum(), 'infinite value')}, first on "
+                f"{raw.place(int(infinite.argmax()))}. Correct it, or make it a gap with "
+                f"{option('missing', f'{values[infinite][0]}')}."
+            )
+    return numbers
+
+
+def _remedy(cell: str, needed: bool) -> str:
+    for decimal, pattern in cells.NUMBER.items():
+        if cells.matches(pa.array([cell]), pattern)[0]:
+            return f"That is a number only with {option('decimal', decimal)}."
+    gap = f"Correct it, or name it as a gap with {option('missing', 'WORD')}."
+    if needed:
+        return gap
+    return f"{gap} For the column, set {option('categorical', 'NAME')} or {option('drop', 'NAME')}."
+
+
+def _categories(column: pa.Array, gaps: bool = True) -> pd.Categorical:
+    texts = labels(column.to_pandas())
+    return pd.Categorical((cells.without_gaps(texts) if gaps else texts).to_pandas())
+
+
+def _frame(
+    columns: Mapping[str, np.ndarray | pd.Categorical], order: Collection[str], raw: RawTable
+) -> pd.DataFrame:
+    return pd.DataFrame({name: columns[name] for name in order}, index=range(len(raw.lines)))
+
+
+def _ends_in_sums(values: np.ndarray) -> bool:
+    """Whether the last row is a row of totals without a label."""
+    last, above = values[-1], values[:-1]
+    filled = ~np.isnan(last)
+    with np.errstate(over="ignore", invalid="ignore"):
+        sums = np.isclose(last, np.nansum(above, axis=0), rtol=1e-6, atol=0)
+    telling = sums & ((np.nan_to_num(above) != 0).sum(axis=0) >= 5)
+    return bool(sums[filled].all() and telling.sum() >= 2)

@@ -1,0 +1,44 @@
+"""Which decimal mark a file uses. 1,234 and 1.234 could be written with either."""
+
+import pyarrow as pa
+
+from flowgp.data.cells import NUMBER, Decimal, matches, plain_numbers
+from flowgp.data.messages import option, quote, tell
+from flowgp.data.reader.grid import RawTable
+from flowgp.errors import FlowGPError
+
+_CHOICE = f"{option('decimal', 'point')} or {option('decimal', 'comma')}"
+
+
+def decimal_mark(table: RawTable, columns: dict[str, pa.Array]) -> Decimal:
+    """The mark that the numbers in these columns of text agree on."""
+    # Beside these separators, a point is rarely a mark of thousands.
+    points_are_decimal = table.separator in (",", None)
+    if not columns or (
+        points_are_decimal and all(plain_numbers(cells) is not None for cells in columns.values())
+    ):
+        return "point"
+    cells = pa.concat_arrays(list(columns.values()))
+    point, comma = matches(cells, NUMBER["point"]), matches(cells, NUMBER["comma"])
+    either_point, either_comma = (point & comma & matches(cells, mark) for mark in (r"\.", ","))
+    point, comma = (point & ~comma) | (either_point & points_are_decimal), comma & ~point
+
+    def example(index: int) -> str:
+        column, row = divmod(index, len(table.lines))
+        name = list(columns)[column]
+        return f"{quote(cells[index].as_py())} ({table.place(row)}, column {quote(name)})"
+
+    if point.any() and comma.any():
+        raise FlowGPError(
+            f"The numbers have two decimal marks: {example(int(point.argmax()))} and "
+            f"{example(int(comma.argmax()))}. Make them agree, or set {_CHOICE}. If a column "
+            f"holds codes, set {option('categorical', 'NAME')}."
+        )
+    if point.any() or comma.any():
+        return "point" if point.any() else "comma"
+    if (either := either_point | either_comma).any():
+        doubt = f"The mark in {example(int(either.argmax()))} could be for decimals or thousands"
+        if either_comma.any() or table.separator == ";":
+            raise FlowGPError(f"{doubt}. Name the decimal mark: {_CHOICE}.")
+        tell(f"{doubt}. It is read as decimal, unless you set {option('decimal', 'comma')}.")
+    return "point"

@@ -1,0 +1,79 @@
+"""From bytes to text."""
+
+import codecs
+import re
+
+from flowgp.data.messages import option, quote, tell
+from flowgp.errors import FlowGPError
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1259), 874, 932, 949, 950)] + ["gb18030"]
+_SAMPLE = 1 << 16
+
+
+def decode(content: bytes, encoding: str | None) -> str:
+    """The text in `content`. A byte-order mark outranks `encoding`, which outranks a guess."""
+    marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+    encoding = marked or encoding or _unmarked_utf16(content)
+    if encoding is None and _is_binary(content):
+        raise FlowGPError(
+            "The file is not a table that can be read: text (CSV, TSV), xlsx or Parquet."
+        )
+    try:
+        text = content.decode(encoding or "utf-8")
+        text.encode()  # some codecs let lone surrogates through
+    except LookupError:
+        raise FlowGPError(
+            f"There is no encoding {quote(str(encoding))}. Try {option('encoding', 'cp1252')}."
+        ) from None
+    except UnicodeError as error:
+        start = getattr(error, "start", 0)
+        line = content.count(b"\n", 0, start) + 1
+        if marked or encoding:
+            advice = "It is damaged." if marked else f"Set {option('encoding', 'NAME')}."
+            raise FlowGPError(f"The file is not {encoding} at line {line}. {advice}") from None
+        text = _decode_legacy(content, start, line)
+    return text.lstrip("\ufeff").rstrip("\x1a")
+
+
+def _unmarked_utf16(content: bytes) -> str | None:
+    """UTF-16 of mostly ASCII characters has a zero in every other byte."""
+    halves = {"utf-16-be": content[0:_SAMPLE:2], "utf-16-le": content[1:_SAMPLE:2]}
+    zeros = [name for name, half in halves.items() if 2 * half.count(0) > len(half)]
+    return zeros[0] if len(zeros) == 1 else None
+
+
+def _is_binary(content: bytes) -> bool:
+    sample = content[:_SAMPLE]
+    return len(re.findall(rb"[\x00-\x08\x0e-\x19]", sample)) > 1 + len(sample) // 25
+
+
+def _decode_legacy(content: bytes, start: int, line: int) -> str:
+    # Digits say nothing of the language, so the guess sees only the cells beyond ASCII.
+    cells = re.split(rb"[,;\t\r\n]", content[max(start - 100, 0) : start + _SAMPLE])
+    sample = b" ".join(dict.fromkeys(cell for cell in cells if not cell.isascii()))
+    encoding = _guess(sample)
+    text = content.decode(encoding, errors="replace")
+    example = sample[:30].decode(encoding, errors="ignore")
+    tell(
+        f"The file is not UTF-8 (line {line}), and was read as {encoding}: {quote(example)}. "
+        f"If that looks wrong, set {option('encoding', 'NAME')}."
+    )
+    return text
+
+
+def _guess(sample: bytes) -> str:
+    # Detectors are erratic on a few accents and unit signs, for which cp1252 is the usual source.
+    western = not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", sample)
+    if western:
+        return "cp1252"
+    from charset_normalizer import from_bytes
+
+    best = from_bytes(sample, cp_isolation=_CODE_PAGES).best()
+    return "cp1252" if best is None else best.encoding

@@ -1,0 +1,71 @@
+"""From a path to named columns. The format is told by the content, not by the file's name."""
+
+import gzip
+import io
+import zlib
+from collections.abc import Collection
+from pathlib import Path
+
+from flowgp.config.data import Reading
+from flowgp.data.reader import delimited, layout, limits
+from flowgp.data.reader.grid import RawTable
+from flowgp.errors import FlowGPError
+
+_UNREAD = {
+    b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook",
+    b"%PDF-": "a PDF",
+    b"BZh91": "compressed with bzip2",
+    b"\xfd7zXZ": "compressed with xz",
+    b"\x28\xb5\x2f\xfd": "compressed with zstd",
+    b"<!DOCTYPE": "a web page",
+    b"<html": "a web page",
+    b"<?xml": "XML",
+    b'{"': "JSON",
+    b'[{"': "JSON",
+}
+
+
+def read(path: str | Path, options: Reading, expected: Collection[str] = ()) -> RawTable:
+    """`expected` are names that mark the header, where they are known."""
+    content = _content(path)
+    for start, kind in _UNREAD.items():
+        if content.startswith(start):
+            raise FlowGPError(f"The file is {kind}. Save the table as CSV, xlsx or Parquet.")
+    # These two readers are imported only when needed, since they are slow to load.
+    if content.startswith(b"PAR1\x15"):
+        from flowgp.data.reader import parquet
+
+        return parquet.read(content)
+    if content.startswith(b"PK\x03\x04"):
+        from flowgp.data.reader import workbook
+
+        grid = workbook.read(content, options)
+    else:
+        grid = delimited.read(content, options)
+    del content
+    return layout.arrange(grid, options, expected)
+
+
+def _content(path: str | Path) -> bytes:
+    try:
+        path = Path(path).expanduser()
+        limits.check(size=path.stat().st_size)
+        with path.open("rb") as file:
+            content = _bounded(file)
+    except (OSError, RuntimeError) as error:
+        raise FlowGPError(f"{getattr(error, 'strerror', None) or error}.") from error
+    if not content.startswith(b"\x1f\x8b"):
+        return content
+    try:
+        with gzip.GzipFile(fileobj=io.BytesIO(content)) as packed:
+            return _bounded(packed)
+    except (OSError, EOFError, zlib.error) as error:
+        raise FlowGPError("The file is a damaged or unfinished gzip file.") from error
+
+
+def _bounded(file: io.BufferedIOBase) -> bytes:
+    content = io.BytesIO()
+    while chunk := file.read(1 << 20):
+        content.write(chunk)
+        limits.check(size=content.tell())
+    return content.getvalue()

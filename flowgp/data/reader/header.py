@@ -1,0 +1,100 @@
+"""Which row names the columns."""
+
+from collections.abc import Collection
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from flowgp.data.cells import ANY_NUMBER, NUMERIC_GAPS, among, matches
+from flowgp.data.messages import option
+from flowgp.data.reader.grid import Grid
+from flowgp.data.reader.names import fold
+from flowgp.errors import FlowGPError
+
+SAMPLE = 200
+"""How many rows and columns are looked at."""
+
+
+class Top:
+    """The top of a grid. Its lower half is taken to show what rows of data look like."""
+
+    def __init__(self, grid: Grid, missing: Collection[str]) -> None:
+        self.grid = grid = grid[:SAMPLE]
+        width = int(grid.lengths.max())
+        picked = np.unique(np.linspace(0, width - 1, min(width, SAMPLE)).round().astype(int))
+        cells = pa.concat_arrays([grid.column(j) for j in picked])
+
+        def shaped(values: np.ndarray) -> np.ndarray:
+            return values.reshape(len(picked), len(grid)).T
+
+        self.texts = shaped(cells.fill_null("").to_numpy(zero_copy_only=False))
+        self.filled = self.texts != ""
+        self.number = shaped(matches(cells, ANY_NUMBER))
+        gap = among(pc.utf8_lower(cells), NUMERIC_GAPS) & ~among(cells, ["Na"])
+        self.word = self.filled & ~self.number & ~shaped(gap | among(cells, missing))
+        self.body = body = slice(len(grid) // 2, None)
+        self.used = self.filled[body].any(axis=0)
+        self.numeric = self.number[body].sum(axis=0) >= np.maximum(self.word[body].sum(axis=0), 1)
+
+    def header(self, expected: Collection[str]) -> int:
+        if expected:
+            names = set(map(fold, expected))
+            found = [len(names & set(map(fold, row))) for row in self.texts]
+            if max(found):
+                return int(np.argmax(found))
+        if not self.numeric.any():
+            return max(range(len(self.grid) // 2 + 1), key=self._coverage)
+        words = self.word[:, self.numeric].any(axis=1)
+        share = self.filled[:, self.used].mean(axis=1)
+        labelled = np.array([row[0].endswith(":") for row in self.texts])
+        data = ~words & ~labelled & (share >= np.median(share[self.body]))
+        data &= self.number.any(axis=1)
+        first = int(data.argmax()) if data.any() else len(data)
+        if first < len(data) and self._counts_from_zero(first) and not words[:first].any():
+            return first
+        candidates = [row for row in range(first) if words[row] or not self.number[row].any()]
+        if not candidates:
+            line = str(self.grid.lines[0])
+            raise FlowGPError(
+                f"Line {line} looks like data, not column names. If it is the header, set "
+                f"{option('header_row', line)}; if there is none, {option('header_row', '0')}."
+            )
+        best = max(candidates, key=self._fitness)
+        for row in candidates:
+            # A title can look just like a header, but then an empty line sets it apart.
+            apart = row > best and self.grid.lines[row] > self.grid.lines[row - 1] + 1
+            if apart and self._fitness(row) == self._fitness(best) and not self.number[row].any():
+                best = row
+        return best
+
+    def holds_units(self, row: int) -> bool:
+        """Whether a row has words over the columns of numbers, and no number at all."""
+        return bool(
+            row + 1 < len(self.grid)
+            and self.numeric.sum() > 1
+            and self.word[row, self.numeric].any()
+            and not self.number[row].any()
+        )
+
+    def _coverage(self, row: int) -> float:
+        """The share of columns that the row names, up to what a real header always reaches."""
+        first, *others = self.texts[row, self.used]
+        if not others:
+            return float(bool(first))
+        return min((1 + len(set(others) - {"", first})) / (1 + len(others)), 0.8)
+
+    def _fitness(self, row: int) -> tuple[bool, bool, float, bool, bool]:
+        coverage = self._coverage(row)
+        return (
+            coverage > 0.5,
+            self.word[row, self.numeric].sum() >= self.number[row, self.numeric].sum(),
+            coverage,
+            not self.texts[row, 0].endswith(":"),
+            self.grid.lengths[row] <= self.grid.lengths[self.body].max() + 1,
+        )
+
+    def _counts_from_zero(self, row: int) -> bool:
+        """pandas names the columns of an array 0, 1, 2 and so on."""
+        names = [name for name in self.grid.row(row) if name]
+        return len(names) > 1 and names == [str(j) for j in range(len(names))]

@@ -1,0 +1,159 @@
+"""From a grid to named columns: what is header, data and mere surroundings."""
+
+import re
+from collections.abc import Collection
+
+import numpy as np
+import pyarrow as pa
+
+from flowgp.config.data import Reading
+from flowgp.data.cells import ANY_NUMBER, NUMERIC_GAPS, among, matches
+from flowgp.data.messages import count, listing, option, quote, tell
+from flowgp.data.reader.grid import Grid, RawTable
+from flowgp.data.reader.header import Top
+from flowgp.errors import FlowGPError
+
+_SUMMARY = re.compile(
+    r"((grand |sub)?totals?|sum|summe|gesamt|mean|average|avg|median|sd|std|stdev)[.:]?", re.I
+)
+_INDEX = re.compile(r"|Unnamed: 0(\.\d+)*|\.\.\.1")
+_FOOTER_ROWS = 20
+
+
+def arrange(grid: Grid, options: Reading, expected: Collection[str]) -> RawTable:
+    names, body = _split_header(grid, options, expected)
+    if len(body):
+        names, body = _without_comments(names, body)
+        body = _without_footer(body, len(names))
+    if not len(body):
+        raise FlowGPError("The table has a header but no rows.")
+    names = _fitted_to_rows(names, body)
+    columns = [body.column(j) for j in range(len(names))]
+    _refuse_second_header(names, columns, body)
+    return _named(names, columns, body)
+
+
+def _split_header(
+    grid: Grid, options: Reading, expected: Collection[str]
+) -> tuple[list[str], Grid]:
+    if options.header_row == 0:
+        return [f"x{j + 1}" for j in range(grid.lengths.max())], grid
+    if options.header_row is not None:
+        grid = grid[grid.lines >= options.header_row]
+        if not len(grid) or grid.lines[0] != options.header_row:
+            raise FlowGPError(
+                f"{option('header_row', str(options.header_row))} names an empty line."
+            )
+    top = Top(grid, options.missing)
+    header = top.header(expected) if options.header_row is None else 0
+    advice = f"If the column names are on another line, set {option('header_row', 'N')}."
+    if header:
+        tell(f"Took line {grid.lines[header]} as the header, and skipped those above. {advice}")
+    names, first = grid.row(header), header + 1
+    if top.holds_units(first) and grid.row(first) != names:
+        units = listing(filter(None, grid.row(first)), 3)
+        tell(f"Skipped line {grid.lines[first]}, which looks like units: {units}. {advice}")
+        first += 1
+    return names, grid[first:]
+
+
+def _without_comments(names: list[str], body: Grid) -> tuple[list[str], Grid]:
+    """Remove the mark that numpy puts before a header, and comment lines among the rows."""
+    if body.separator is None:
+        return names, body
+    if body.separator == " " and names[0] == "#" and len(names) > np.median(body.lengths):
+        names = names[1:]
+    comment = matches(body.column(0), "^#(?: |$)")
+    return names, body[~comment | (body.lengths == len(names)) & (body.separator != " ")]
+
+
+def _without_footer(body: Grid, width: int) -> Grid:
+    """Cut the totals and the notes below the data."""
+    end = len(body)
+    for index in range(len(body) - 1, max(len(body) - _FOOTER_ROWS, 1), -1):
+        row = body.row(index)
+        label, *others = filter(None, row)
+        if width > 1 and _SUMMARY.fullmatch(label):
+            if among(body[:index].column(row.index(label)), [label]).any():
+                break
+            end = index
+        elif width > 1 and not others and _is_word(label):
+            apart = body.lines[index] > body.lines[index - 1] + 1
+            if apart or (body.separator is not None and len(row) == 1):
+                end = index
+        else:
+            break
+    if end < len(body):
+        start = quote(next(filter(None, body.row(end))))
+        tell(
+            f"Skipped {count(len(body) - end, 'line')} of totals or notes below the table, "
+            f"from line {body.lines[end]}: {start}."
+        )
+    return body[:end]
+
+
+def _is_word(cell: str) -> bool:
+    return cell.lower() not in NUMERIC_GAPS and not matches(pa.array([cell]), ANY_NUMBER)[0]
+
+
+def _fitted_to_rows(names: list[str], body: Grid) -> list[str]:
+    """A name for every column, provided that each cell lies under the right one."""
+    if body.separator is None:
+        return names + [""] * (body.lengths.max() - len(names))
+    long = body.filled(len(names)) > 0
+    one_more = long.any() and (body.lengths == len(names) + 1).all()
+    if one_more and body.may_have_row_names and _are_row_names(body.column(0)):
+        return ["", *names]
+    short = body.lengths <= max(j for j, name in enumerate(names) if name)
+    wrong = long | short if body.separator == " " else long
+    if wrong.any():
+        row = wrong.argmax()
+        raise FlowGPError(
+            f"Line {body.lines[row]} has {count(body.lengths[row], 'cell')}, but the header has "
+            f"{len(names)}. Quote cells that hold the separator and write gaps as NA, or set "
+            f"{option('separator', 'NAME')} or {option('header_row', 'N')}."
+        )
+    if short.any():
+        tell(
+            f"Found {count(short.sum(), 'line')} with fewer cells than the header, first line "
+            f"{body.lines[short.argmax()]}. The last columns there are read as gaps."
+        )
+    return names
+
+
+def _are_row_names(column: pa.Array) -> bool:
+    return len(column.drop_null().unique()) == len(column) and not _has_fractions(column)
+
+
+def _has_fractions(column: pa.Array) -> bool:
+    return bool(matches(column, r"^[+-]?\d*[.,]\d*[1-9]\d*([eE].*)?$").any())
+
+
+def _refuse_second_header(names: list[str], columns: list[pa.Array], body: Grid) -> None:
+    pairs = [(name, column) for name, column in zip(names, columns, strict=True) if name]
+    again = np.all([among(column, [name]) for name, column in pairs[:20]], axis=0)
+    if len(pairs) > 1 and again.any() and any(_is_word(name) for name, _ in pairs[:20]):
+        raise FlowGPError(
+            f"The header is repeated on line {body.lines[again.argmax()]}. Remove that line."
+        )
+
+
+def _named(names: list[str], columns: list[pa.Array], body: Grid) -> RawTable:
+    """Leave out the index that pandas and R write, and name the other unnamed columns."""
+    kept: list[tuple[str, pa.Array]] = []
+    unnamed = []
+    for j, (name, column) in enumerate(zip(names, columns, strict=True)):
+        if not name and column.null_count == len(column):
+            continue
+        leading = not kept and j + 1 < len(names)
+        if leading and _INDEX.fullmatch(name) and not _has_fractions(column):
+            tell("Left out the unnamed first column, as row names. Name it to keep it.")
+            continue
+        if not name:
+            unnamed.append(name := f"column {j + 1}")
+        kept.append((name, column))
+    if unnamed:
+        tell(f"Columns without a name are called by their place: {listing(unnamed)}.")
+    return RawTable(
+        [name for name, _ in kept], [column for _, column in kept], body.lines, body.separator
+    )

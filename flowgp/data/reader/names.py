@@ -1,0 +1,32 @@
+"""Column names, and how a typed name finds its column."""
+
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterable
+
+from flowgp.data.messages import listing, quote
+from flowgp.errors import FlowGPError
+
+
+def tidy(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFC", name).split())
+
+
+def fold(name: str) -> str:
+    return tidy(unicodedata.normalize("NFKC", name)).casefold()
+
+
+def find(typed: Iterable[str], names: Iterable[str]) -> dict[str, str]:
+    """For each typed name that has one, its column: exactly, or but for case and spacing."""
+    typed, names = list(typed), dict.fromkeys(names)
+    alike = defaultdict(list)
+    for name in names.keys() - set(typed):
+        alike[fold(name)].append(name)
+    found = {}
+    for name in typed:
+        candidates = [name] if name in names else alike[fold(name)]
+        if len(candidates) > 1:
+            raise FlowGPError(f"{quote(name)} could be any of {listing(sorted(candidates))}.")
+        if candidates:
+            found[name] = candidates[0]
+    return found
