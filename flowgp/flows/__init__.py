@@ -1,0 +1,1 @@
+"""The built-in flow layers. Each maps `(draws, dim)` to `(z_next, log_det)`."""

@@ -1,0 +1,26 @@
+"""The planar flow of Rezende and Mohamed (2015)."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import softplus
+
+_ONE = math.log(math.e - 1)  # softplus of this is 1
+
+
+class Planar(nn.Module):
+    """z + û tanh(wᵀz + b). û is u moved along w so that wᵀû > −1, which makes it invertible."""
+
+    def __init__(self, dim: int) -> None:
+        super().__init__()
+        self.w = nn.Parameter(0.5 * nn.functional.normalize(torch.randn(dim), dim=0))
+        self.u = nn.Parameter(torch.zeros(dim))
+        self.b = nn.Parameter(torch.zeros(()))
+
+    def forward(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        raw = self.w @ self.u
+        gain = softplus(raw + _ONE) - 1
+        u = self.u + (gain - raw) / (self.w @ self.w) * self.w
+        h = torch.tanh(z @ self.w + self.b)
+        return torch.addr(z, h, u), torch.log1p(gain * (1 - h * h))

@@ -1,0 +1,55 @@
+"""The Sylvester flow of van den Berg et al. (2018), with Householder reflections."""
+
+from typing import Literal
+
+import torch
+from torch import Tensor, nn
+
+
+class Sylvester(nn.Module):
+    """z + Q R tanh(S Qᵀz + b), with Q orthonormal and R and S upper triangular.
+
+    Q is the first `rank` columns (all, if None) of a product of `reflections` Householder
+    reflections (as many as `rank`, if None). The layer is invertible because the diagonals of R and
+    S pass through tanh. `init="uniform"` draws every weight from ±1/√dim, as in Knaus (2025).
+    """
+
+    def __init__(
+        self,
+        dim: int,
+        rank: int | None = 16,
+        reflections: int | None = None,
+        init: Literal["identity", "uniform"] = "identity",
+    ) -> None:
+        super().__init__()
+        if any(count is not None and count < 1 for count in (rank, reflections)):
+            raise ValueError("rank and reflections must be at least 1")
+        rank = min(rank or dim, dim)
+        self.normals = nn.Parameter(torch.randn(max(1, min(reflections or rank, dim - 1)), dim))
+        self.outer = nn.Parameter(torch.zeros(rank, rank))
+        self.inner = nn.Parameter(0.5 * torch.eye(rank))
+        self.bias = nn.Parameter(torch.zeros(rank))
+        with torch.no_grad():
+            self.normals /= dim**0.5
+            if init == "uniform":
+                for weight in self.parameters():
+                    weight.uniform_(-(dim**-0.5), dim**-0.5)
+
+    def forward(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        rank, v = len(self.bias), self.normals
+        # The product of the reflections is I − Vᵀ T⁻¹ V, so Q = E − Vᵀ mix with E = I[:, :rank].
+        gram = v @ v.T
+        t = torch.diagonal_scatter(gram, 0.5 * gram.diagonal())
+        mix = torch.linalg.solve_triangular(t, v[:, :rank], upper=True)
+        (r, r_diagonal), (s, s_diagonal) = _triangle(self.outer), _triangle(self.inner)
+
+        h = torch.addmm(self.bias, z[:, :rank] - z @ v.T @ mix, s.T).tanh()
+        step = h @ r.T
+        shift = nn.functional.pad(step, (0, z.shape[1] - rank)) - step @ mix.T @ v
+        return z + shift, torch.log1p((1 - h * h) * (r_diagonal * s_diagonal)).sum(1)
+
+
+def _triangle(weight: Tensor) -> tuple[Tensor, Tensor]:
+    """The upper triangle of `weight` with its diagonal squeezed into (−1, 1), and that diagonal."""
+    diagonal = weight.diagonal().tanh()
+    return torch.diagonal_scatter(weight.triu(), diagonal), diagonal

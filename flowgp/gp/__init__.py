@@ -1,0 +1,1 @@
+"""Kernels, marginal likelihoods and prediction."""

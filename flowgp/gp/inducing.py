@@ -1,0 +1,138 @@
+"""The collapsed bound of Titsias (2009): O(N·M²) time a draw, and no matrix with N rows.
+
+With K_mm = LLᵀ, V = L⁻¹K_mn and B = I + VVᵀ/σ², the covariance is taken as VᵀV + σ²I and its log
+determinant is charged (N·v − tr VVᵀ)/σ² for what that leaves out. With u = B⁻¹Vy/σ² and
+α = (y − Vᵀu)/σ², the gradient with respect to the two kernel matrices is
+
+    ∂/∂K_mn = L⁻ᵀ [w uαᵀ + (I − B⁻¹) V/σ²]      ∂/∂K_mm = −L⁻ᵀ [w uuᵀ + B − 2I + B⁻¹] L⁻¹ / 2
+"""
+
+import torch
+from torch import Tensor, nn
+
+from flowgp.gp.profile import Kernel, covariance, squared_distances, value_and_slope
+from flowgp.gp.solver import Inputs, Terms, Weigh
+
+JITTER = 1e-8
+CANDIDATES = 20
+"""Inducing rows are picked from at most this many times as many evenly spaced rows."""
+
+
+class Inducing(nn.Module):
+    """The inducing inputs are training rows, which `adapt` picks anew as θ is learnt."""
+
+    rows: Tensor
+
+    def __init__(self, kernel: Kernel, count: int, n: int) -> None:
+        super().__init__()
+        self.kernel = kernel
+        self.register_buffer("rows", _spread(min(count, n), n, torch.device("cpu")))
+
+    def entries(self, rows: int) -> int:
+        return len(self.rows) * rows
+
+    def cost(self, rows: int, columns: int) -> float:
+        return 6 * rows * len(self.rows) * (len(self.rows) + columns)
+
+    def adapt(self, x: Tensor, theta: Tensor) -> None:
+        """Pick, one by one, the row that those before it explain least: a pivoted Cholesky."""
+        count = len(self.rows)
+        candidates = _spread(min(CANDIDATES * count, len(x)), len(x), x.device)
+        points = x[candidates] * theta.sqrt()
+        factor, left = x.new_zeros(count, len(points)), x.new_ones(len(points))
+        for m in range(count):
+            pick = left.argmax(keepdim=True)
+            column = self.kernel((points - points[pick]).square().sum(1))
+            column -= (factor[:m, pick].T @ factor[:m])[0]
+            factor[m] = column / (left[pick].clamp(min=0) + JITTER).sqrt()
+            left = (left - factor[m].square()).index_fill(0, pick, -torch.inf)
+            self.rows[m : m + 1] = candidates[pick]
+
+    def condition(self, x: Tensor, inputs: Inputs) -> "InducingConditioned":
+        return InducingConditioned(self.kernel, x, x[self.rows], inputs)
+
+    def differentiate(self, x: Tensor, inputs: Inputs, weigh: Weigh) -> tuple[Terms, Inputs]:
+        state = self.condition(x, inputs)
+        z, u, whiten, eye = state.z, state.u, state.whiten, state.eye
+        theta = inputs.theta
+        v, noise, w = (s[:, None, None] for s in (*inputs[1:3], weigh(state.terms.quadratic)))
+        b_inverse = state.inner.mT @ state.inner
+        core = 0.5 * (w * u @ u.mT + state.b - 2 * eye + b_inverse)
+        weights = whiten.mT @ u
+        mixing = whiten.mT @ (eye - b_inverse) @ whiten * (v / noise)
+
+        _, slope = value_and_slope(self.kernel, squared_distances(z, z, theta))
+        d_theta = _by_distance(-whiten.mT @ core @ whiten * slope * (1 - eye), z, z)
+        alphas = []
+        for rows, residual in state.batches():
+            g, slope = value_and_slope(self.kernel, squared_distances(z, rows, theta))
+            alphas.append((residual.mT - v * weights.mT @ g) / noise)
+            d_kernel = (mixing @ g).baddbmm_(w * weights, alphas[-1])
+            d_theta += _by_distance(d_kernel.mul_(slope), z, rows)
+        alpha = torch.cat(alphas, dim=2)[:, 0]
+
+        n, weighted = len(x), w[:, 0] * alpha
+        d_amplitude = _trace(core) / inputs.amplitude - 0.5 * n / inputs.noise
+        inverse_trace = (n - len(z) + _trace(b_inverse)) / inputs.noise
+        d_noise = 0.5 * ((weighted * alpha).sum(1) - inverse_trace + state.charge / inputs.noise)
+        return state.terms, Inputs(v[:, 0] * d_theta, d_amplitude, d_noise, -weighted)
+
+
+class InducingConditioned:
+    def __init__(self, kernel: Kernel, x: Tensor, z: Tensor, inputs: Inputs) -> None:
+        self.kernel, self.x, self.z, self.inputs = kernel, x, z, inputs
+        self.eye = torch.eye(len(z), dtype=z.dtype, device=z.device)
+        v, noise = inputs.amplitude[:, None, None], inputs.noise[:, None, None]
+        self.whiten = _inverse_factor(covariance(kernel, z, z, inputs) + JITTER * v * self.eye)
+
+        gram, projected = torch.zeros_like(self.whiten), z.new_zeros(len(v), len(z), 1)
+        for rows, residual in self.batches():
+            white = self.whiten @ covariance(kernel, z, rows, inputs)
+            gram.baddbmm_(white, white.mT)
+            projected.baddbmm_(white, residual)
+        self.b = self.eye + gram / noise
+        self.inner = _inverse_factor(self.b)
+        self.u = self.inner.mT @ (self.inner @ projected) / noise
+
+        self.charge = (len(x) * inputs.amplitude - _trace(gram)) / inputs.noise
+        log_det_b = -2 * self.inner.diagonal(dim1=1, dim2=2).log().sum(1)
+        explained = (projected * self.u).sum((1, 2))
+        self.terms = Terms(
+            len(x) * inputs.noise.log() + log_det_b + self.charge,
+            (inputs.residual.square().sum(1) - explained) / inputs.noise,
+        )
+
+    def batches(self) -> list[tuple[Tensor, Tensor]]:
+        """The training rows and their residuals, a cache's worth at a time."""
+        size = max(256, (2**18 if self.x.device.type == "cpu" else 2**25) // len(self.z))
+        residuals = self.inputs.residual[:, :, None].split(size, dim=1)
+        return list(zip(self.x.split(size), residuals, strict=True))
+
+    def at(self, x: Tensor, joint: bool = False) -> tuple[Tensor, Tensor]:
+        white = self.whiten @ covariance(self.kernel, self.z, x, self.inputs)
+        mean, back = (self.u.mT @ white)[:, 0], self.inner @ white
+        if joint:
+            prior = covariance(self.kernel, x, x, self.inputs)
+            return mean, prior - white.mT @ white + back.mT @ back
+        return mean, self.inputs.amplitude[:, None] + (back.square() - white.square()).sum(1)
+
+
+def _spread(count: int, n: int, device: torch.device) -> Tensor:
+    return torch.arange(count, device=device) * n // count
+
+
+def _trace(a: Tensor) -> Tensor:
+    return a.diagonal(dim1=1, dim2=2).sum(1)
+
+
+def _inverse_factor(a: Tensor) -> Tensor:
+    """L⁻¹ for each A = LLᵀ, and NaN where there is no such L."""
+    lower, failure = torch.linalg.cholesky_ex(a)
+    eye = torch.eye(a.shape[1], dtype=a.dtype, device=a.device)
+    inverse = torch.linalg.solve_triangular(lower, eye, upper=False)
+    return inverse.masked_fill(failure[:, None, None] > 0, torch.nan)
+
+
+def _by_distance(m: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    """Σ_ik m_ik (a_ij − b_kj)² for each draw and column j."""
+    return m.sum(2) @ a.square() + m.sum(1) @ b.square() - 2 * ((m @ b) * a).sum(1)

@@ -1,0 +1,58 @@
+"""A batched Cholesky inverse that spends its time in matrix products."""
+
+import itertools
+import math
+
+import torch
+from torch import Tensor
+
+Span = tuple[int, int]
+
+
+def spans(n: int, device: torch.device) -> list[Span]:
+    """Cut `n` rows into blocks: small on a CPU, whose LAPACK is slow, and large on a GPU."""
+    size = min(max(64, n // 12), 256) if device.type == "cpu" else 2048
+    size = 4 * math.ceil(n / math.ceil(n / size) / 4)
+    return list(itertools.pairwise([*range(0, n, size), n]))
+
+
+def factor_(a: Tensor, blocks: list[Span]) -> tuple[Tensor, list[Tensor]]:
+    """Overwrite the blocks above the diagonal of each A = UᵀU with those of U.
+
+    Only blocks on and above the diagonal are read. Returns log det A, which is NaN where A is not
+    positive definite, and the inverse transpose of each diagonal block of U.
+    """
+    pivots, failures, inverses = [], [], []
+    for i, j in blocks:
+        if i:
+            a[:, i:j, i:].baddbmm_(a[:, :i, i:j].mT, a[:, :i, i:], alpha=-1)
+        lower, failure = torch.linalg.cholesky_ex(a[:, i:j, i:j].mT)
+        eye = torch.eye(j - i, dtype=a.dtype, device=a.device)
+        inverse = torch.linalg.solve_triangular(lower, eye, upper=False)
+        if j < a.shape[1]:
+            a[:, i:j, j:] = inverse @ a[:, i:j, j:]
+        pivots.append(lower.diagonal(dim1=1, dim2=2))
+        failures.append(failure)
+        inverses.append(inverse)
+    log_det = 2 * torch.cat(pivots, dim=1).log().sum(1, dtype=torch.float64)
+    return log_det.masked_fill(torch.stack(failures).any(0), math.nan), inverses
+
+
+def invert_(a: Tensor, blocks: list[Span], inverses: list[Tensor]) -> None:
+    """Overwrite the output of `factor_` with the whole of A⁻¹, from the last block upwards."""
+    for (i, j), inverse in zip(reversed(blocks), reversed(inverses), strict=True):
+        corner = inverse.mT @ inverse
+        if j < a.shape[1]:
+            weights = -inverse.mT @ a[:, i:j, j:]
+            row = weights @ a[:, j:, j:]
+            a[:, i:j, j:] = row
+            a[:, j:, i:j] = row.mT
+            corner.baddbmm_(row, weights.mT)
+        a[:, i:j, i:j] = corner
+
+
+def whiten_(a: Tensor, blocks: list[Span], inverses: list[Tensor], b: Tensor) -> Tensor:
+    """Overwrite `b` with U⁻ᵀb, given the output of `factor_`."""
+    for (i, j), inverse in zip(blocks, inverses, strict=True):
+        b[:, i:j] = inverse @ torch.baddbmm(b[:, i:j], a[:, :i, i:j].mT, b[:, :i], alpha=-1)
+    return b

@@ -1,0 +1,49 @@
+"""What the likelihoods ask of any kernel: weighted distances, and the profile's slope."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from flowgp.gp.solver import Inputs
+
+Kernel = Callable[[Tensor], Tensor]
+
+
+def features(kernel: Kernel, x: Tensor) -> Tensor:
+    """The columns that the kernel measures distances on."""
+    return kernel.features(x) if hasattr(kernel, "features") else x
+
+
+def value_and_slope(kernel: Kernel, r2: Tensor) -> tuple[Tensor, Tensor]:
+    """g(r²) and g′(r²). A kernel that gives no slope is differentiated entry by entry."""
+    if hasattr(kernel, "slope"):
+        g = kernel(r2)
+        return g, kernel.slope(r2, g)
+    with torch.enable_grad():
+        r2 = r2.detach().requires_grad_()
+        g = kernel(r2)
+        (slope,) = torch.autograd.grad(g.sum(), r2)
+    # A root of r² has no slope at zero, where coinciding rows add nothing to the gradient.
+    return g.detach(), torch.where(r2 > 0, slope, 0)
+
+
+def squared_norms(x: Tensor, theta: Tensor) -> Tensor:
+    """Σ θ_j x_j² as (draws, rows), a few ulps low so that equal rows end at distance zero."""
+    return (theta * (1 - 4 * torch.finfo(x.dtype).eps)) @ x.square().T
+
+
+def squared_distances(
+    a: Tensor, b: Tensor, theta: Tensor, norms: tuple[Tensor, Tensor] | None = None
+) -> Tensor:
+    """r² between the rows of `a` and of `b` for each row of `theta`: (draws, len(a), len(b))."""
+    norms_a, norms_b = norms or (squared_norms(a, theta), squared_norms(b, theta))
+    r2 = norms_a[:, :, None] + norms_b[:, None, :]
+    weighted = (a * theta[:, None, :]).flatten(0, 1)
+    r2.view(len(weighted), len(b)).addmm_(weighted, b.T, alpha=-2)
+    return r2.clamp_(min=0)
+
+
+def covariance(kernel: Kernel, a: Tensor, b: Tensor, inputs: Inputs) -> Tensor:
+    """v·g(r²) between the rows of `a` and of `b`."""
+    return kernel(squared_distances(a, b, inputs.theta)) * inputs.amplitude[:, None, None]

@@ -1,0 +1,29 @@
+"""The distribution of the residual given its covariance A: Gaussian, or Student-t.
+
+Either depends on A through `Terms` alone. `dof` holds each draw's ν > 2, or is None for a Gaussian.
+The Student-t process is that of Shah, Wilson and Ghahramani (2014), whose covariance is A itself.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from flowgp.gp.solver import Terms
+
+
+def log_density(terms: Terms, n: int, dof: Tensor | None) -> Tensor:
+    if dof is None:
+        return -0.5 * (terms.log_det + terms.quadratic + n * math.log(2 * math.pi))
+    constant = ((dof + n) / 2).lgamma() - (dof / 2).lgamma() - n / 2 * (math.pi * (dof - 2)).log()
+    return constant - 0.5 * (terms.log_det + (dof + n) * torch.log1p(terms.quadratic / (dof - 2)))
+
+
+def weight(quadratic: Tensor, n: int, dof: Tensor | None) -> Tensor:
+    """−2 times the slope of the log density in the quadratic term."""
+    return torch.ones_like(quadratic) if dof is None else (dof + n) / (dof - 2 + quadratic)
+
+
+def widening(quadratic: Tensor, n: int, dof: Tensor | None) -> Tensor:
+    """The factor from a Gaussian's predictive covariance to this one's, which has ν + n dof."""
+    return torch.ones_like(quadratic) if dof is None else (dof - 2 + quadratic) / (dof - 2 + n)

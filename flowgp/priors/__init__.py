@@ -1,0 +1,1 @@
+"""Shrinkage priors on the inverse lengthscales."""

@@ -1,0 +1,59 @@
+"""The logarithm of Tricomi's confluent hypergeometric function U(α, β, z), for fixed α and β."""
+
+import functools
+import math
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import softplus
+
+LOW, HIGH, SPACING = -60.0, 44.0, 1 / 16
+
+
+class LogU(nn.Module):
+    """log U as a function of log z, by cubic Hermite interpolation of a table.
+
+    Beyond the table the asymptotic forms hold to rounding error: U ∝ z^−α on the right, and
+    U = A + B·z^(1−β) on the left, which becomes A + B·log z at β = 1.
+    """
+
+    cubics: Tensor
+
+    def __init__(self, alpha: float, beta: float) -> None:
+        super().__init__()
+        self.alpha, self.power = alpha, 1 - beta
+        self.register_buffer("cubics", _cubics(alpha, beta).clone(), persistent=False)
+        self.left_slope = float(self.cubics[0, 1]) / SPACING
+
+    def forward(self, log_z: Tensor) -> Tensor:
+        inside = log_z.clamp(LOW, HIGH)
+        position = (inside - LOW) / SPACING
+        cell = position.detach().nan_to_num().long()
+        t = position - cell
+        c0, c1, c2, c3 = self.cubics[cell].unbind(-1)
+        value = torch.addcmul(c0, t, torch.addcmul(c1, t, torch.addcmul(c2, t, c3)))
+
+        beyond = log_z - inside
+        left = beyond.clamp(max=0)
+        rate, pole = max(abs(self.power), 1e-12), min(self.power, 0)
+        bend = torch.log1p((self.left_slope - pole) / rate * torch.expm1(rate * left))
+        return value + bend + (pole + self.alpha) * left - self.alpha * beyond
+
+
+@functools.lru_cache(maxsize=64)
+def _cubics(alpha: float, beta: float) -> Tensor:
+    """The polynomial of each cell, from U = ∫ exp(−zt) t^(α−1) (1+t)^(β−α−1) dt / Γ(α).
+
+    In log t the integrand is analytic and dies off at both ends, so the trapezoid rule is exact
+    to rounding error.
+    """
+    step = min(0.25, 0.5 / math.sqrt(alpha + abs(beta)))
+    grid = functools.partial(torch.arange, dtype=torch.float64, device="cpu")
+    log_z = grid(LOW, HIGH + 1.5 * SPACING, SPACING)
+    log_t = grid(-HIGH - 5 - 36 / alpha, 5 + math.log1p(alpha) - LOW, step)
+    zt = log_z.exp()[:, None] * log_t.exp()
+    integrand = alpha * log_t + (beta - alpha - 1) * softplus(log_t, threshold=40) - zt
+    value = integrand.logsumexp(1) + math.log(step) - math.lgamma(alpha)
+    slope = -SPACING * (integrand.softmax(1) * zt).sum(1)
+    rise, start, end = value.diff(), slope[:-1], slope[1:]
+    return torch.stack([value[:-1], start, 3 * rise - 2 * start - end, start + end - 2 * rise], 1)
