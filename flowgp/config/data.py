@@ -52,18 +52,20 @@ class Diabetes(Split):
 class Reading(Section):
     """How a table is read. Whatever is left unset is worked out from the file."""
 
-    encoding: str | None = Field(None, description="the text's encoding, such as cp1250")
+    encoding: str | None = Field(default=None, description="the text's encoding, such as cp1250")
     separator: Literal["comma", "semicolon", "tab", "pipe", "space"] | None = Field(
-        None, description="what stands between cells"
+        default=None, description="what stands between cells"
     )
-    decimal: Literal["point", "comma"] | None = Field(None, description="the decimal mark")
+    decimal: Literal["point", "comma"] | None = Field(default=None, description="the decimal mark")
     header_row: int | None = Field(
-        None, ge=0, description="the line that names the columns, from 1; 0 if none does"
+        default=None, ge=0, description="the line that names the columns, from 1; 0 if none does"
     )
-    sheet: str | None = Field(None, description="a workbook's sheet, by name or number from 1")
-    missing: Words = Field([], description="a further word or number that marks a gap")
-    categorical: Words = Field([], description="a column to read as categories")
-    drop: Words = Field([], description="a column to leave out")
+    sheet: str | None = Field(
+        default=None, description="a workbook's sheet, by name or number from 1"
+    )
+    missing: Words = Field(default=[], description="a further word or number that marks a gap")
+    categorical: Words = Field(default=[], description="a column to read as categories")
+    drop: Words = Field(default=[], description="a column to leave out")
 
 
 class File(Reading, Split):

@@ -68,19 +68,24 @@ def is_numeric(cells: pa.Array) -> bool:
     filled = without_numeric_gaps(cells).drop_null()
     if not len(filled):
         return len(without_gaps(cells).drop_null().unique()) < 2
+    if plain_numbers(filled) is not None or plain_numbers(filled, "comma") is not None:
+        return True
     number = matches(filled, ANY_NUMBER)
     if 2 * number.sum() >= len(filled):
         return True
     numbers, words = (len(filled.filter(mask).unique()) for mask in (number, ~number))
-    measured = filled.filter(matches(filled, _WITH_UNIT))
-    return numbers > max(words, 2) or len(measured.unique()) > max(words / 2, 10)
+    # Many different amounts with a unit are measurements; a few may well be levels.
+    measured = matches(filled.unique(), _WITH_UNIT).sum() if words > 10 else 0
+    return numbers > max(words, 2) or measured > max(words / 2, 10)
 
 
 def to_numbers(cells: pa.Array, decimal: Decimal = "point") -> tuple[np.ndarray, np.ndarray]:
     """The cells' values with NaN for gaps, and a mask of the cells that are neither."""
-    if decimal == "point" and (plain := plain_numbers(cells)) is not None:
+    if (plain := plain_numbers(cells, decimal)) is None:
+        cells = without_numeric_gaps(cells)
+        plain = plain_numbers(cells, decimal)
+    if plain is not None:
         return plain, np.zeros(len(cells), bool)
-    cells = without_numeric_gaps(cells)
     stray = _mask(cells.is_valid()) & ~matches(cells, NUMBER[decimal])
     cells = blank(cells, stray)
     percent = matches(cells, "%")
@@ -93,8 +98,12 @@ def to_numbers(cells: pa.Array, decimal: Decimal = "point") -> tuple[np.ndarray,
     return np.where(negative, -values, values) / np.where(percent, 100, 1), stray
 
 
-def plain_numbers(cells: pa.Array) -> np.ndarray | None:
-    """The values of a column that is written as programs write numbers, or else None."""
+def plain_numbers(cells: pa.Array, decimal: Decimal = "point") -> np.ndarray | None:
+    """The values of a column of bare numbers, or else None. Far quicker than the patterns."""
+    if decimal == "comma":
+        if _mask(pc.match_substring(cells, ".")).any():
+            return None
+        cells = pc.replace_substring(cells, ",", ".")
     try:
         return cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
     except pa.ArrowInvalid:

@@ -10,7 +10,7 @@ from flowgp.data import cells
 from flowgp.data.messages import count, listing, option, quote
 from flowgp.errors import FlowGPError
 
-_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
+_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal"}
 
 
 def holds_numbers(column: pd.Series) -> bool:
@@ -58,7 +58,7 @@ def _label(value: object) -> str:
 
 
 def _numbers(column: pd.Series) -> np.ndarray:
-    if column.dtype.kind in "iufb":
+    if column.dtype.kind in "iufb" or pd.api.types.infer_dtype(column) in _NUMBERS:
         return column.to_numpy(np.float64, na_value=np.nan)
     texts = labels(column)
     values, stray = cells.to_numbers(texts)

@@ -170,7 +170,9 @@ def _indicators(column: pd.Series, levels: list[str]) -> tuple[np.ndarray, list[
 
 
 def _as_number(label: str) -> float | str:
-    """Lets 1 find the level "01" or "1.0", which another program may have read as a number."""
+    """Lets 1 find the level "01", "1.0" or "True", which a program may have made a number."""
+    if label in ("True", "False"):
+        return float(label == "True")
     try:
         return float(label.replace(",", "."))
     except ValueError:

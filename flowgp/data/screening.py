@@ -22,6 +22,9 @@ _IDENTIFIER = re.compile(
     rf"(.* )?(id|uid|uuid|cid)|id .*|({_THING}) ?(id|no|nr|num|number|index|#)?"
     r"|index|idx|no|nr|#|unnamed \d+"
 )
+_DATE_WORDS = {"date", "datum", "datetime", "timestamp"}
+# A spreadsheet's day numbers, yyyymmdd, and Unix time in seconds and in milliseconds.
+_DATE_RANGES = [(25_000, 60_000), (19_000_101, 21_001_231), (5e8, 3e9), (5e11, 3e12)]
 _MONTH = r"(?:jan|feb|m[aä]r|apr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*\.?"
 _DAY = (
     r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.] ?\d\d?[-/.] ?(?:\d{4}|\d\d)|(?:19|20)\d\d-[01]\d"
@@ -60,7 +63,7 @@ def classify(frame: pd.DataFrame) -> dict[str, Kind]:
         if constant[j]:
             kinds[name] = Kind.EMPTY if empty[j] else Kind.CONSTANT
         else:
-            kinds[name] = Kind.IDENTIFIER if _counts_rows(name, values[:, j]) else Kind.NUMBER
+            kinds[name] = _kind_of_numbers(name, values[:, j])
     return {name: kinds[name] for name in frame.columns}
 
 
@@ -139,13 +142,18 @@ def _varies(values: np.ndarray) -> np.ndarray:
     return high / 2 - low / 2 > ROUNDING / 2 * np.abs(high)
 
 
-def _counts_rows(name: str, values: np.ndarray) -> bool:
-    """Whole numbers that hardly repeat may be years or doses, so the name has to agree."""
+def _kind_of_numbers(name: str, values: np.ndarray) -> Kind:
+    """Numbers that look like row numbers or dates may be doses, so the name has to agree."""
     words = re.findall(r"[^\W_]+|#", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
-    if not _IDENTIFIER.fullmatch(" ".join(words)):
-        return False
-    values = values[~np.isnan(values)]
-    return bool((values % 1 == 0).all()) and _hardly_repeat(len(np.unique(values)), len(values))
+    if _IDENTIFIER.fullmatch(" ".join(words)):
+        values = values[~np.isnan(values)]
+        if (values % 1 == 0).all() and _hardly_repeat(len(np.unique(values)), len(values)):
+            return Kind.IDENTIFIER
+    if not _DATE_WORDS.isdisjoint(words):
+        low, high = np.nanmin(values), np.nanmax(values)
+        if any(first <= low and high <= last for first, last in _DATE_RANGES):
+            return Kind.DATE
+    return Kind.NUMBER
 
 
 def _hardly_repeat(distinct: int, rows: int) -> bool:

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.linalg import cholesky, solve_triangular
 from scipy.spatial.distance import cdist
 from scipy.stats import norm
+from threadpoolctl import threadpool_limits
 
 from flowgp.data.dataset import Dataset
 
@@ -32,8 +33,9 @@ def simulate(n: int, d: int, sparsity: float, rho: float, n_test: int, seed: int
     scaled = x * np.sqrt(theta)
     covariance = AMPLITUDE * np.exp(-0.5 * cdist(scaled, scaled, "sqeuclidean"))
     covariance[np.diag_indices(rows)] += NOISE
-    factor = cholesky(covariance, lower=True, overwrite_a=True)
-    y = factor @ rng.standard_normal(rows)
+    with threadpool_limits(1):  # the last digits must not depend on the thread count
+        factor = cholesky(covariance, lower=True, overwrite_a=True)
+        y = factor @ rng.standard_normal(rows)
 
     frame = pd.DataFrame(x, columns=[f"x{j + 1}" for j in range(d)])
     target = pd.Series(y, name="y")

@@ -19,6 +19,7 @@ from flowgp.errors import FlowGPError
 SEPARATORS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}
 ONE_COLUMN = "\x1f"
 """A separator that no table uses."""
+_LONG_LINE = 20_000
 
 
 def read(content: bytes, options: Reading) -> Grid:
@@ -33,7 +34,9 @@ def read(content: bytes, options: Reading) -> Grid:
     separator = separator or _sniff(lines[max((options.header_row or 0) - 1, 0) :])
     if separator == " ":
         lines = _single_spaced(lines)
-    marks = [line.count(separator) for line in lines]
+        marks = [len(line.split(maxsplit=limits.MAX_COLUMNS)) for line in lines]
+    else:
+        marks = [line.count(separator) for line in lines]
     limits.check(columns=max(marks), cells=sum(marks))
     grid = Grid.from_rows(_rows(lines, separator), separator)
     # R quotes its row names. Unquoted, a cell too many is more likely a decimal comma.
@@ -111,14 +114,11 @@ def _try(sample: list[str], separator: str) -> _Trial:
 def _sniff(lines: list[str]) -> str:
     """The separator that splits most rows and leaves the most numbers whole."""
     sample = [_shortened(line) for line in lines[:1000] if line.strip()][:200]
+    sample = sample[: 20 * _LONG_LINE // max(map(len, sample), default=1)]
     *marks, spaces = (_try(sample, separator) for separator in SEPARATORS.values())
     splitting = [trial for trial in marks if trial.width > 1]
     best = max(splitting, key=lambda trial: (trial.digits, trial.regular), default=None)
-    if best is not None and best.separator == "\t":
-        # Tabs that only line columns up give uneven rows, where any blank gives even ones.
-        aligned = best.regular < spaces.regular == len(sample)
-        return " " if aligned and spaces.digits >= best.digits else "\t"
-    if best is not None and not (best.separator == "," and _commas_are_decimal(sample, spaces)):
+    if best is not None and not _splits_worse(best, spaces, sample):
         return best.separator
     if spaces.width > 1 and spaces.digits > _try(sample, ONE_COLUMN).digits:
         return " "
@@ -128,14 +128,21 @@ def _sniff(lines: list[str]) -> str:
 
 
 def _shortened(line: str) -> str:
-    start = line[:2000]
+    start = line[:_LONG_LINE]
     return start + '"' if start != line and start.count('"') % 2 else start
 
 
-def _commas_are_decimal(sample: list[str], spaces: _Trial) -> bool:
-    """Whether commas stand only inside numbers, under a header that has none."""
-    return (
-        "," not in sample[0]
+def _splits_worse(mark: _Trial, spaces: _Trial, sample: list[str]) -> bool:
+    """Whether a mark that splits most rows is only padding, or part of the cells."""
+    if mark.separator == "\t":
+        # Tabs that only line columns up give uneven rows, where any blank gives even ones.
+        uneven = len(set(mark.widths) - {1}) > 1
+        return uneven and spaces.regular == len(sample) and spaces.digits >= max(mark.digits, 1)
+    if spaces.digits <= mark.digits:
+        return False
+    decimal_commas = (
+        mark.separator == ","
+        and "," not in sample[0]
         and not any(re.search(r"(?<!\d),|,(?!\d)", line) for line in sample)
-        and spaces.digits > _try(sample, ",").digits
     )
+    return decimal_commas or (spaces.width > 1 and spaces.regular > mark.regular)

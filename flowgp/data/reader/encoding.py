@@ -14,6 +14,7 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1259), 874, 932, 949, 950)] + ["gb18030"]
+_STRAY_BYTES = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
 _SAMPLE = 1 << 16
 
 
@@ -55,6 +56,10 @@ def _is_binary(content: bytes) -> bool:
 
 
 def _decode_legacy(content: bytes, start: int, line: int) -> str:
+    window = content[max(start - _SAMPLE, 0) : start + _SAMPLE].decode(errors="replace")
+    if len(re.findall("[\x80-\ufffc]", window)) >= 2 * window.count("\ufffd"):
+        tell(f"The file is UTF-8 but for stray bytes, first on line {line}, read as cp1252.")
+        return content.decode(errors="surrogateescape").translate(_STRAY_BYTES)
     # Digits say nothing of the language, so the guess sees only the cells beyond ASCII.
     cells = re.split(rb"[,;\t\r\n]", content[max(start - 100, 0) : start + _SAMPLE])
     sample = b" ".join(dict.fromkeys(cell for cell in cells if not cell.isascii()))

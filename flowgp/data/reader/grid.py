@@ -37,7 +37,8 @@ class Grid:
 
     @classmethod
     def from_rows(cls, rows: Iterable[tuple[int, Sequence[str]]], separator: str | None) -> Self:
-        batches, batch, lengths, lines, total = [], [], [], [], 0
+        batch: list[str] = []
+        batches, lengths, lines, total = [], [], [], 0
         for line, row in rows:
             lines.append(line)
             lengths.append(len(row))

@@ -43,6 +43,8 @@ class Top:
             found = [len(names & set(map(fold, row))) for row in self.texts]
             if max(found):
                 return int(np.argmax(found))
+        if self._counts_from_zero():
+            return 0
         if not self.numeric.any():
             return max(range(len(self.grid) // 2 + 1), key=self._coverage)
         words = self.word[:, self.numeric].any(axis=1)
@@ -51,8 +53,6 @@ class Top:
         data = ~words & ~labelled & (share >= np.median(share[self.body]))
         data &= self.number.any(axis=1)
         first = int(data.argmax()) if data.any() else len(data)
-        if first < len(data) and self._counts_from_zero(first) and not words[:first].any():
-            return first
         candidates = [row for row in range(first) if words[row] or not self.number[row].any()]
         if not candidates:
             line = str(self.grid.lines[0])
@@ -64,17 +64,18 @@ class Top:
         for row in candidates:
             # A title can look just like a header, but then an empty line sets it apart.
             apart = row > best and self.grid.lines[row] > self.grid.lines[row - 1] + 1
-            if apart and self._fitness(row) == self._fitness(best) and not self.number[row].any():
+            wordy = words[row] and not self.number[row].any()
+            if apart and wordy and self._fitness(row) == self._fitness(best):
                 best = row
         return best
 
     def holds_units(self, row: int) -> bool:
-        """Whether a row has words over the columns of numbers, and no number at all."""
+        """Whether a row has words or dashes over the columns of numbers, and no number at all."""
         return bool(
             row + 1 < len(self.grid)
             and self.numeric.sum() > 1
-            and self.word[row, self.numeric].any()
             and not self.number[row].any()
+            and (self.word[row, self.numeric].any() or set("".join(self.texts[row])) == {"-"})
         )
 
     def _coverage(self, row: int) -> float:
@@ -94,7 +95,7 @@ class Top:
             self.grid.lengths[row] <= self.grid.lengths[self.body].max() + 1,
         )
 
-    def _counts_from_zero(self, row: int) -> bool:
+    def _counts_from_zero(self) -> bool:
         """pandas names the columns of an array 0, 1, 2 and so on."""
-        names = [name for name in self.grid.row(row) if name]
+        names = [name for name in self.grid.row(0) if name]
         return len(names) > 1 and names == [str(j) for j in range(len(names))]
