@@ -1,0 +1,78 @@
+import datetime
+import io
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+
+from flowgp.data.reader import limits
+from flowgp.errors import FlowGPError, FlowGPWarning
+
+FRAME = pd.DataFrame(
+    {
+        "x": [1.234, np.nan, 2.5e-9],
+        "n": pd.array([1, None, 3], "Int64"),
+        "colour": ["red", " blue", None],
+        "stirred": [True, False, True],
+    }
+)
+TABLE = [["a", "y"], [1.234, 2], [3, 4]]
+
+
+def workbook(**sheets):
+    book = openpyxl.Workbook(write_only=True)
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+    book.save(file := io.BytesIO())
+    return file.getvalue()
+
+
+@pytest.mark.parametrize("index", [False, True])
+@pytest.mark.parametrize("save", [pd.DataFrame.to_excel, pd.DataFrame.to_parquet])
+def test_workbooks_and_parquet_read_as_csv_does(read, save, index):
+    save(FRAME, file := io.BytesIO(), index=index)
+    pd.testing.assert_frame_equal(read(file.getvalue()), read(FRAME.to_csv(index=False)))
+
+
+def test_a_table_is_found_anywhere_on_its_sheet(read):
+    rows = [["Results"], [], *([None, None, *row] for row in TABLE), [], [None, None, "By Kim"]]
+    assert read(workbook(data=rows)).to_dict("list") == {"a": [1.234, 3], "y": [2, 4]}
+
+
+def test_the_sheet_is_the_first_with_numbers_or_the_one_asked_for(read):
+    content = workbook(Notes=[["Read me"]], First=TABLE, Second=[["b"], [5]])
+    with pytest.warns(FlowGPWarning, match="sheet 'First', not 'Notes', 'Second'.*--sheet"):
+        assert list(read(content)) == ["a", "y"]
+    assert list(read(content, sheet="second")) == list(read(content, sheet=3)) == ["b"]
+    with pytest.raises(FlowGPError, match="sheets are 'Notes', 'First', 'Second'"):
+        read(content, sheet="Third")
+
+
+def test_the_decimal_option_leaves_stored_numbers_alone(read):
+    content = workbook(data=[*TABLE, ["1.000,5", 6]])
+    assert read(content, decimal="comma")["a"].tolist() == [1.234, 3, 1000.5]
+    assert read(FRAME.to_parquet(), decimal="comma")["x"][0] == 1.234
+
+
+def test_a_date_among_numbers_is_refused_by_its_row(read):
+    with pytest.raises(FlowGPError, match=r"'2024-03-01.*' on row 4"):
+        read(workbook(data=[*TABLE, [datetime.date(2024, 3, 1), 5]]))
+
+
+def test_parquet_keeps_declared_categories_and_survives_odd_types(read):
+    odd = {"lists": [[1], [2]], "bytes": [b"\xff", b"a"], "when": pd.date_range("2024", periods=2)}
+    table = read(pd.DataFrame({"code": pd.Categorical(["01", "02"]), **odd}).to_parquet())
+    assert table["code"].tolist() == ["01", "02"]
+    assert table.nunique().tolist() == [2, 2, 2, 2]
+
+
+def test_limits_apply_to_what_a_file_unpacks_to(read, monkeypatch):
+    monkeypatch.setattr(limits, "MAX_BYTES", 50_000)
+    long = "x" * 1000
+    for content in (workbook(a=[[long]] * 100), pd.DataFrame({"a": [long] * 100}).to_parquet()):
+        assert len(content) < limits.MAX_BYTES
+        with pytest.raises(FlowGPError, match="too large"):
+            read(content)
