@@ -1,5 +1,7 @@
 """The errors and warnings that flowgp addresses to its users."""
 
+import warnings
+
 
 class FlowGPError(ValueError):
     """A fault that the user can act on. The command prints it without a traceback."""
@@ -9,5 +11,17 @@ class NumericalError(FlowGPError):
     """A fit broke down and could not recover."""
 
 
+class Interrupted(FlowGPError):
+    """A signal stopped the work, which can be resumed."""
+
+    def __init__(self, signal: int, folder: object) -> None:
+        super().__init__(f"Stopped. Finish it with: flowgp resume {folder}")
+        self.signal = signal
+
+
 class FlowGPWarning(UserWarning):
     """Something about the data or the fit that the user should know."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, FlowGPWarning, stacklevel=3)

@@ -1,15 +1,9 @@
 """The wording that the data layer's errors and warnings share."""
 
 import difflib
-import warnings
 from collections.abc import Iterable
 
 from flowgp.data.export import printable
-from flowgp.errors import FlowGPWarning
-
-
-def tell(message: str) -> None:
-    warnings.warn(message, FlowGPWarning, stacklevel=3)
 
 
 def quote(text: str, length: int = 60) -> str:

@@ -9,10 +9,10 @@ import pandas as pd
 import pyarrow.compute as pc
 
 from flowgp.data import cells, columns
-from flowgp.data.messages import count, listing, tell
+from flowgp.data.messages import count, listing
 from flowgp.data.scaling import is_binary, median, moments, without_extremes
 from flowgp.data.screening import Kind, checked_target, usable_columns, warn_of_leaks
-from flowgp.errors import FlowGPError
+from flowgp.errors import FlowGPError, warn
 
 CLIP = 100.0
 
@@ -98,7 +98,7 @@ class Preprocessor:
         gaps = np.isnan(encoded)
         if gaps.any():
             per_name = gaps.sum(axis=0)[np.unique(self.owner, return_index=True)[1]]
-            tell(
+            warn(
                 f"Filled {count(per_name.sum(), 'gap')} in {count(len(x), 'row')} from the "
                 f"training rows: {listing(self.names[j] for j in np.flatnonzero(per_name))}."
             )
@@ -148,7 +148,7 @@ class Preprocessor:
             encoded[:, self.owner == index] = indicators
             unseen += [f"{name}={label}" for label in strangers]
         if unseen:
-            tell(f"Categories that no training row had match none of the known: {listing(unseen)}.")
+            warn(f"Categories that no training row had match none of the known: {listing(unseen)}.")
         return encoded
 
 

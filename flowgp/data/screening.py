@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from flowgp.data import cells, columns
-from flowgp.data.messages import count, listing, quote, tell
-from flowgp.errors import FlowGPError
+from flowgp.data.messages import count, listing, quote
+from flowgp.errors import FlowGPError, warn
 
 MAX_LEVELS = 200
 LEAK_CORRELATION = 0.995
@@ -80,7 +80,7 @@ def usable_columns(frame: pd.DataFrame) -> dict[str, Kind]:
         found = f": there are only {'; '.join(reasons)}" if reasons else ""
         raise FlowGPError(f"No column can serve as a covariate{found}.")
     for reason in reasons:
-        tell(f"Left out {reason}.")
+        warn(f"Left out {reason}.")
     return usable
 
 
@@ -90,7 +90,7 @@ def with_target(table: pd.DataFrame, target: str, noun: str = "row") -> pd.DataF
     if gaps.all():
         raise FlowGPError(f"No {noun} has a value of the target {quote(target)}.")
     if gaps.any():
-        tell(f"Left out {count(gaps.sum(), noun)} without a value of the target {quote(target)}.")
+        warn(f"Left out {count(gaps.sum(), noun)} without a value of the target {quote(target)}.")
     return table[~gaps]
 
 
@@ -131,7 +131,7 @@ def warn_of_leaks(names: list[str], x: np.ndarray, y: np.ndarray) -> None:
     with np.errstate(invalid="ignore"):
         correlation = np.einsum("ij,ij->j", centred(x), centred(y[:, None]))
     if (leaks := np.flatnonzero((np.abs(correlation) > LEAK_CORRELATION) & (rows >= 8))).size:
-        tell(
+        warn(
             f"The target all but equals {listing(names[j] for j in leaks)} (correlation beyond "
             f"±{LEAK_CORRELATION}). Drop any such column that is not known before the target."
         )

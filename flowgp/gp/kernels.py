@@ -1,7 +1,7 @@
 """The built-in kernels.
 
 A kernel is a callable profile g(r²) with g(0) = 1, where r² = Σ θ_j (x_j − x'_j)². It may also give
-`slope(r2, g)`, which is dg/dr², and `features(x)`, which puts k blocks of columns in the place of x.
+`slope(r2, g)`, which is dg/dr², and `features(x)`, which replaces x by blocks of x's width.
 """
 
 import math

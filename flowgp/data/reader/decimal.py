@@ -3,9 +3,9 @@
 import pyarrow as pa
 
 from flowgp.data.cells import NUMBER, Decimal, matches, plain_numbers
-from flowgp.data.messages import option, quote, tell
+from flowgp.data.messages import option, quote
 from flowgp.data.reader.grid import RawTable
-from flowgp.errors import FlowGPError
+from flowgp.errors import FlowGPError, warn
 
 _CHOICE = f"{option('decimal', 'point')} or {option('decimal', 'comma')}"
 
@@ -40,5 +40,5 @@ def decimal_mark(table: RawTable, columns: dict[str, pa.Array]) -> Decimal:
         doubt = f"The mark in {example(int(either.argmax()))} could be for decimals or thousands"
         if either_comma.any() or table.separator == ";":
             raise FlowGPError(f"{doubt}. Name the decimal mark: {_CHOICE}.")
-        tell(f"{doubt}. It is read as decimal, unless you set {option('decimal', 'comma')}.")
+        warn(f"{doubt}. It is read as decimal, unless you set {option('decimal', 'comma')}.")
     return "point"

@@ -3,8 +3,8 @@
 import codecs
 import re
 
-from flowgp.data.messages import option, quote, tell
-from flowgp.errors import FlowGPError
+from flowgp.data.messages import option, quote
+from flowgp.errors import FlowGPError, warn
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -58,7 +58,7 @@ def _is_binary(content: bytes) -> bool:
 def _decode_legacy(content: bytes, start: int, line: int) -> str:
     window = content[max(start - _SAMPLE, 0) : start + _SAMPLE].decode(errors="replace")
     if len(re.findall("[\x80-\ufffc]", window)) >= 2 * window.count("\ufffd"):
-        tell(f"The file is UTF-8 but for stray bytes, first on line {line}, read as cp1252.")
+        warn(f"The file is UTF-8 but for stray bytes, first on line {line}, read as cp1252.")
         return content.decode(errors="surrogateescape").translate(_STRAY_BYTES)
     # Digits say nothing of the language, so the guess sees only the cells beyond ASCII.
     cells = re.split(rb"[,;\t\r\n]", content[max(start - 100, 0) : start + _SAMPLE])
@@ -66,7 +66,7 @@ def _decode_legacy(content: bytes, start: int, line: int) -> str:
     encoding = _guess(sample)
     text = content.decode(encoding, errors="replace")
     example = sample[:30].decode(encoding, errors="ignore")
-    tell(
+    warn(
         f"The file is not UTF-8 (line {line}), and was read as {encoding}: {quote(example)}. "
         f"If that looks wrong, set {option('encoding', 'NAME')}."
     )

@@ -8,10 +8,10 @@ import pyarrow as pa
 
 from flowgp.config.data import Reading
 from flowgp.data.cells import ANY_NUMBER, NUMERIC_GAPS, among, matches
-from flowgp.data.messages import count, listing, option, quote, tell
+from flowgp.data.messages import count, listing, option, quote
 from flowgp.data.reader.grid import Grid, RawTable
 from flowgp.data.reader.header import Top
-from flowgp.errors import FlowGPError
+from flowgp.errors import FlowGPError, warn
 
 _SUMMARY = re.compile(
     r"((grand |sub)?totals?|sum|summe|gesamt|mean|average|avg|median|sd|std|stdev)[.:]?", re.I
@@ -48,11 +48,11 @@ def _split_header(
     header = top.header(expected) if options.header_row is None else 0
     advice = f"If the column names are on another line, set {option('header_row', 'N')}."
     if header:
-        tell(f"Took line {grid.lines[header]} as the header, and skipped those above. {advice}")
+        warn(f"Took line {grid.lines[header]} as the header, and skipped those above. {advice}")
     names, first = grid.row(header), header + 1
     if top.holds_units(first) and grid.row(first) != names:
         units = listing(filter(None, grid.row(first)), 3)
-        tell(f"Skipped line {grid.lines[first]}, which looks like units: {units}. {advice}")
+        warn(f"Skipped line {grid.lines[first]}, which looks like units: {units}. {advice}")
         first += 1
     return names, grid[first:]
 
@@ -85,7 +85,7 @@ def _without_footer(body: Grid, width: int) -> Grid:
             break
     if end < len(body):
         start = quote(next(filter(None, body.row(end))))
-        tell(
+        warn(
             f"Skipped {count(len(body) - end, 'line')} of totals or notes below the table, "
             f"from line {body.lines[end]}: {start}."
         )
@@ -114,7 +114,7 @@ def _fitted_to_rows(names: list[str], body: Grid) -> list[str]:
             f"{option('separator', 'NAME')} or {option('header_row', 'N')}."
         )
     if short.any():
-        tell(
+        warn(
             f"Found {count(short.sum(), 'line')} with fewer cells than the header, first line "
             f"{body.lines[short.argmax()]}. The last columns there are read as gaps."
         )
@@ -147,13 +147,13 @@ def _named(names: list[str], columns: list[pa.Array], body: Grid) -> RawTable:
             continue
         leading = not kept and j + 1 < len(names)
         if leading and _INDEX.fullmatch(name) and not _has_fractions(column):
-            tell("Left out the unnamed first column, as row names. Name it to keep it.")
+            warn("Left out the unnamed first column, as row names. Name it to keep it.")
             continue
         if not name:
             unnamed.append(name := f"column {j + 1}")
         kept.append((name, column))
     if unnamed:
-        tell(f"Columns without a name are called by their place: {listing(unnamed)}.")
+        warn(f"Columns without a name are called by their place: {listing(unnamed)}.")
     return RawTable(
         [name for name, _ in kept], [column for _, column in kept], body.lines, body.separator
     )

@@ -14,12 +14,12 @@ from flowgp.config.data import Reading
 from flowgp.data import cells
 from flowgp.data.columns import labels
 from flowgp.data.export import printable
-from flowgp.data.messages import count, listing, nearest, option, quote, tell
+from flowgp.data.messages import count, listing, nearest, option, quote
 from flowgp.data.reader import formats
 from flowgp.data.reader.decimal import decimal_mark
 from flowgp.data.reader.grid import RawTable
 from flowgp.data.reader.names import find, tidy
-from flowgp.errors import FlowGPError
+from flowgp.errors import FlowGPError, warn
 
 
 def read_table(
@@ -51,7 +51,7 @@ def read_table(
         words = {name: _categories(columns[name]) for name in columns if name not in numbers}
         frame = _frame(numbers | words, columns, raw)
         if _ends_in_sums(frame[numeric].to_numpy()):
-            tell(f"Skipped {raw.place(-1)}, which holds the sums of the rows above.")
+            warn(f"Skipped {raw.place(-1)}, which holds the sums of the rows above.")
             frame = frame[:-1]
     return frame, target
 
@@ -74,7 +74,7 @@ def read_columns(path: str | Path, options: Reading, numeric: Mapping[str, bool]
         # Only the model knows whether "-" or "NA" is one of its levels.
         words = {n: _categories(columns[n], gaps=False) for n in columns if not numeric[n]}
         if (np.diff(raw.lines) > 1).any():
-            tell("Some lines hold no row of their own, so rows and lines do not match one to one.")
+            warn("Some lines hold no row of their own, so rows and lines do not match one to one.")
         return _frame(numbers | words, columns, raw)
 
 

@@ -11,10 +11,10 @@ from typing import Any
 from openpyxl import load_workbook
 
 from flowgp.config.data import Reading
-from flowgp.data.messages import listing, option, quote, tell
+from flowgp.data.messages import listing, option, quote
 from flowgp.data.reader import limits
 from flowgp.data.reader.grid import Grid
-from flowgp.errors import FlowGPError
+from flowgp.errors import FlowGPError, warn
 
 
 def read(content: bytes, options: Reading) -> Grid:
@@ -52,7 +52,7 @@ def _choose(sheets: list[Any], wanted: str | None) -> Any:
     most = max(scores.values(), default=0)
     chosen = next((sheet for sheet, score in scores.items() if 4 * score >= most), sheets[0])
     if others := [sheet.title for sheet in scores if sheet is not chosen]:
-        tell(
+        warn(
             f"Read the sheet {quote(chosen.title)}, not {listing(others)}. "
             f"Choose with {option('sheet', 'NAME')}."
         )

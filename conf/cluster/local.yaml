@@ -1,0 +1,2 @@
+# Start Ray on this machine, on loopback only, for the length of the sweep.
+name: local

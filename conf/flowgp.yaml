@@ -1,0 +1,13 @@
+# `schema` and the groups data, prior, kernel and flow have no files. They come from the classes in
+# flowgp/config and from the constructors of the installed plugins.
+defaults:
+  - schema
+  - data: diabetes
+  - prior: balanced
+  - kernel: se
+  - flow: sylvester
+  - cluster: local
+  - recipe: default
+  - optional _recipe_flow: ${recipe}_${flow}
+  - experiment: null
+  - _self_

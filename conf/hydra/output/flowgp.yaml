@@ -1,0 +1,10 @@
+# @package hydra
+# flowgp makes its own output folder, and keeps passwords out of it. Hydra writes nothing.
+run:
+  dir: .
+sweep:
+  dir: .
+  subdir: .
+output_subdir: null
+job:
+  name: flowgp

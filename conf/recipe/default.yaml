@@ -1,0 +1,3 @@
+# @package _global_
+# The schema's own defaults: see flowgp/config/fit.py.
+recipe: default

@@ -1,0 +1,22 @@
+# @package _global_
+# Algorithm 1 of Knaus (2025), with the author's settings where the paper is silent.
+defaults:
+  - override /prior: triple_gamma
+
+recipe: paper
+flow:
+  layers: 10
+model:
+  amplitude: tied
+  scaling: paper
+train:
+  steps: 3000
+  draws: 10
+  lr: 0.001
+  weight_decay: 0.001
+  last_layer: softplus
+  schedule: constant
+  anneal_from: 1.0
+  guard: false
+  antithetic: false
+  clip: null

@@ -1,0 +1,3 @@
+from flowgp.cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,44 @@
+"""Choose the subcommand, and show errors and warnings without a traceback."""
+
+import contextlib
+import importlib
+import os
+import sys
+import warnings
+
+from flowgp.config.passwords import redact
+from flowgp.environment import switch_off_calls_out
+from flowgp.errors import FlowGPError, FlowGPWarning, Interrupted
+
+COMMANDS = ("resume", "report", "ui", "inspect", "predict", "plugins")
+
+
+def main(argv: list[str] | None = None) -> int:
+    argv = sys.argv[1:] if argv is None else argv
+    command, arguments = (argv[0], argv[1:]) if argv and argv[0] in COMMANDS else ("fit", argv)
+    switch_off_calls_out()
+    with contextlib.suppress(AttributeError):  # a name that the terminal's encoding lacks
+        sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", FlowGPWarning)
+        warnings.showwarning = lambda message, *_: _say(f"Note: {message}")
+        try:
+            importlib.import_module(f"flowgp.cli.{command}").main(arguments)
+            sys.stdout.flush()
+        except Interrupted as error:
+            _say(str(error))
+            return 128 + error.signal
+        except FlowGPError as error:
+            _say(f"Error: {error}")
+            return 1
+        except KeyboardInterrupt:
+            _say("Interrupted.")
+            return 130
+        except BrokenPipeError:  # the reader of standard output has seen enough
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 141
+    return 0
+
+
+def _say(message: str) -> None:
+    print(redact(message), file=sys.stderr)

@@ -1,0 +1,48 @@
+"""From what Hydra composes, or fails to, to a checked config or a plain message."""
+
+import re
+from typing import Any
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import MissingConfigException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
+
+from flowgp.config.keys import Tree
+from flowgp.config.validation import unknown_key
+from flowgp.errors import FlowGPError
+
+
+def to_tree(config: DictConfig, context: DictConfig) -> Tree:
+    """The job's part of a composed config, resolved. `context` serves `${hydra:...}`."""
+    HydraConfig.instance().cfg = context
+    job = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
+    try:
+        tree: Any = OmegaConf.to_container(job, resolve=True, throw_on_missing=True)
+    except MissingMandatoryValue as error:
+        raise FlowGPError(f"{error.full_key} needs a value.") from None
+    return tree
+
+
+def explain(error: Exception) -> FlowGPError:
+    """Hydra's error, with the key, the value and the choices where it is about one of them."""
+    cause: BaseException | None = error
+    while cause is not None:
+        if isinstance(cause, FlowGPError):
+            return cause
+        cause = cause.__cause__ or cause.__context__
+    if isinstance(error, MissingConfigException) and error.options:
+        group, _, name = str(error.missing_cfg_file).rpartition("/")
+        choices = ", ".join(error.options)
+        return FlowGPError(f"{group}={name} is not known. The choices are: {choices}.")
+    typed = re.match(
+        r"Could not override '(.*)'\.\nTo append to your config use \+.*?=(.*)", str(error)
+    )
+    cause = error.__cause__
+    if typed and isinstance(cause, OmegaConfBaseException) and cause.parent_node is not None:
+        known = [str(key) for key in cause.parent_node if key != "hydra"]
+        return FlowGPError(unknown_key(str(cause.full_key), typed[2], known))
+    lines = f"{error}\n{cause or ''}".strip().splitlines()
+    if "Ambiguous value" in lines[0]:
+        lines = [lines[0], "To sweep over the values, add -m. For a list, write key=[a,b]."]
+    return FlowGPError("\n".join(lines[:6]))

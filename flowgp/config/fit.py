@@ -1,0 +1,83 @@
+"""The settings of one fit, shared by the command and the estimator. These are `recipe=default`."""
+
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from flowgp.config.data import Words
+from flowgp.config.plugin import Flow, Kernel, Plugin, Prior
+from flowgp.config.section import Section
+
+Method = Literal["flow", "mean_field", "max_likelihood", "nuts"]
+VARIATIONAL = ("flow", "mean_field")
+
+
+class Model(Section):
+    amplitude: Literal["free", "tied"] = "free"
+    scaling: Literal["standard", "paper"] = "standard"
+    noise_rate: float = Field(10.0, gt=0)
+    mean: Literal["zero", "linear"] = "zero"
+    mean_columns: Words = Field([])
+    process: Literal["gaussian", "student_t"] = "gaussian"
+    inducing_points: int | None = Field(None, ge=1)
+    threshold: float | None = Field(None, gt=0)
+    draws: int = Field(1000, ge=32)
+    predictive_draws: int | None = Field(None, ge=1)
+
+
+class Train(Section):
+    steps: int | None = Field(None, ge=1)
+    max_steps: int = Field(3000, ge=1)
+    max_time: float | None = Field(None, gt=0)
+    draws: int | None = Field(None, ge=1)
+    lr: float = Field(0.005, gt=0)
+    last_layer: Literal["marginals", "softplus"] = "marginals"
+    last_layer_speed: float = Field(20.0, gt=0)
+    schedule: Literal["cosine", "constant"] = "cosine"
+    anneal_from: float = Field(0.2, gt=0, le=1)
+    guard: bool = True
+    antithetic: bool = True
+    clip: float | None = Field(2.0, gt=0)
+    weight_decay: float = Field(0.0, ge=0)
+    precision: Literal[32, 64] = 64
+    accelerator: Literal["auto", "cpu", "cuda"] = "auto"
+    devices: int = Field(1, ge=1)
+    checkpoint_seconds: float = Field(10.0, gt=0)
+    restarts: int = Field(10, ge=1)
+    chains: int = Field(2, ge=1)
+    warmup: int = Field(300, ge=1)
+
+
+class FitSettings(Section):
+    recipe: str = "default"
+    method: Method = "flow"
+    prior: Prior = Prior()
+    kernel: Kernel = Kernel()
+    flow: Flow = Flow()
+    model: Model = Model()
+    train: Train = Train()
+    seed: int = Field(0, ge=0, lt=2**32)
+
+    @model_validator(mode="after")
+    def _supported(self) -> Self:
+        model, train = self.model, self.train
+        if model.mean_columns and model.mean != "linear":
+            raise ValueError("model.mean_columns needs model.mean=linear")
+        if self.method not in VARIATIONAL and train.devices > 1:
+            raise ValueError(f"method={self.method} does not support train.devices above 1")
+        if model.inducing_points and self.method not in VARIATIONAL:
+            raise ValueError(f"method={self.method} does not support model.inducing_points")
+        if model.inducing_points and train.precision == 32:
+            raise ValueError("model.inducing_points does not support train.precision=32")
+        return self
+
+    def unused(self) -> set[str]:
+        """The sections that the method ignores."""
+        return {"flow": set(), "max_likelihood": {"flow", "prior"}}.get(self.method, {"flow"})
+
+    def plugins(self) -> list[Plugin]:
+        return [p for p in (self.prior, self.kernel, self.flow) if p.kind not in self.unused()]
+
+    def completed(self) -> Self:
+        """These settings with every plugin's defaults written out, so that they outlast them."""
+        return self.model_copy(update={p.kind: p.completed() for p in self.plugins()})

@@ -1,0 +1,114 @@
+"""The `flow`, `kernel` and `prior` sections, whose options come from a plugin's constructor."""
+
+import functools
+import inspect
+from typing import Any, ClassVar, Self
+
+from pydantic import ConfigDict, Field, PydanticUserError, TypeAdapter, ValidationError
+
+from flowgp import registry
+from flowgp.config.section import Section
+from flowgp.errors import FlowGPError
+
+
+class Plugin(Section):
+    """A plugin's name and options. `factory` is a class that was given from Python instead."""
+
+    model_config = ConfigDict(extra="allow")
+    kind: ClassVar[registry.Kind]
+    name: str
+    factory: registry.Factory | None = Field(None, exclude=True, repr=False)
+
+    def load(self) -> registry.Factory:
+        return self.factory or registry.load(self.kind, self.name)
+
+    def completed(self) -> Self:
+        values = self.model_dump()
+        return type(self)(
+            factory=self.factory, **values | defaults(self.kind, self.load()) | values
+        )
+
+    def build(self, *arguments: Any) -> Any:
+        """An instance with these options, which are checked against the constructor first."""
+        factory, options = self.load(), self._checked_options()
+        try:
+            return registry.build(self.kind, factory, options, *arguments)
+        except Exception as error:
+            shown = " ".join(f"{self.kind}.{key}={value}" for key, value in options.items())
+            setting = f"{self.kind}={self.name} {shown}".strip()
+            raise FlowGPError(f"Cannot build {setting}: {error}.") from error
+
+    def _checked_options(self) -> dict[str, Any]:
+        parameters = registry.parameters(self.kind, self.load())
+        named = {p.name: p for p in parameters if p.kind != p.VAR_KEYWORD}
+        options = dict(self.model_extra or {})
+        for key, value in options.items():
+            setting = f"{self.kind}.{key}={value}"
+            if key in named:
+                options[key] = _convert(named[key], value, setting)
+            elif len(named) == len(parameters):
+                own = [k for k in type(self).model_fields if k not in Plugin.model_fields]
+                known = ", ".join(f"{self.kind}.{k}" for k in [*own, *named]) or "none"
+                raise FlowGPError(
+                    f"{setting} is not an option of {self.kind}={self.name}. Its options: {known}."
+                )
+        for key, parameter in named.items():
+            if key in type(self).model_fields:  # the section's own key of that name wins
+                continue
+            if parameter.default is parameter.empty and key not in options:
+                raise FlowGPError(f"{self.kind}={self.name} needs a value for {self.kind}.{key}.")
+        return options
+
+
+class Flow(Plugin):
+    kind: ClassVar[registry.Kind] = "flow"
+    name: str = "sylvester"
+    layers: int = Field(2, ge=0)
+
+
+class Kernel(Plugin):
+    kind: ClassVar[registry.Kind] = "kernel"
+    name: str = "se"
+
+
+class Prior(Plugin):
+    kind: ClassVar[registry.Kind] = "prior"
+    name: str = "balanced"
+
+
+PLUGINS: dict[registry.Kind, type[Plugin]] = {"flow": Flow, "kernel": Kernel, "prior": Prior}
+
+
+def defaults(kind: registry.Kind, factory: registry.Factory) -> dict[str, Any]:
+    """The constructor's defaults, as far as a config file can hold them."""
+    return {
+        p.name: list(p.default) if isinstance(p.default, tuple) else p.default
+        for p in registry.parameters(kind, factory)
+        if _is_plain(p.default) and p.name not in PLUGINS[kind].model_fields
+    }
+
+
+def _is_plain(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return all(map(_is_plain, value))
+    return value is None or type(value) in (bool, int, float, str)
+
+
+def _convert(parameter: inspect.Parameter, value: Any, setting: str) -> Any:
+    """`value` as the type that the parameter is annotated with, or else that its default has."""
+    expected, default = parameter.annotation, parameter.default
+    if value is None and default is None:
+        return None
+    if expected is parameter.empty or isinstance(expected, str):
+        guesses = {int: int | float, float: float, bool: bool, tuple: tuple}
+        expected = guesses.get(type(default), Any)
+    try:
+        return _adapter(expected).validate_python(value)
+    except (PydanticUserError, TypeError):  # a type that pydantic cannot check
+        return value
+    except ValidationError as error:
+        reason = error.errors()[0]["msg"].replace("Input should", "it should")
+        raise FlowGPError(f"{setting} is not valid: {reason}.") from None
+
+
+_adapter = functools.cache(TypeAdapter)

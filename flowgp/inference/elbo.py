@@ -1,0 +1,165 @@
+"""The LightningModule that maximises the ELBO."""
+
+import io
+import math
+import time
+from typing import Any
+
+import lightning
+import torch
+from torch import Tensor
+
+from flowgp.config.fit import Train
+from flowgp.inference.diagnostics import breakdown
+from flowgp.inference.family import Family
+from flowgp.inference.joint import Joint
+from flowgp.inference.result import Progress, Watch
+from flowgp.inference.schedule import Schedule
+
+GUARD = 3.0
+ADAPT_EVERY = 20
+PATIENCE = 30
+"""Training gives up when most of this many steps in a row were not finite."""
+
+
+class Elbo(lightning.LightningModule):
+    """E_q[log p(y | z) + weight · (log p(z) − log q(z))], by Adam on reparameterised draws.
+
+    One of Lightning's batches is `block` steps. That spreads the cost of its loop, and the host
+    reads from the device once a block. A step's draws follow from the seed and its number alone,
+    and each rank takes its share of them, so neither resuming nor DDP changes the result.
+
+    With `train.guard`, crowding is penalised for as long as the fit has no clear gain over noise.
+    That keeps it out of the mode in which every θ is large and nothing is predicted.
+    """
+
+    usual_norm: Tensor
+    usual_gain: Tensor
+
+    def __init__(
+        self, joint: Joint, family: Family, train: Train, draws: int, seed: int, block: int
+    ) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.joint, self.family, self.settings = joint, family, train
+        self.draws, self.seed, self.block = draws, seed, block
+        self.schedule = Schedule(train)
+        self.curve: list[float] = []
+        self.register_buffer("usual_norm", joint.process.y.new_tensor(math.inf))
+        self.register_buffer("usual_gain", joint.process.y.new_tensor(0))
+        self.watch: Watch | None = None
+        self.stopped = False
+        self._adam_state: dict[str, Any] | None = None
+
+    def gradient(self, step: int, weight: float) -> Tensor:
+        """The loss's gradient, then the gain and the ELBO, as one vector summed over the ranks."""
+        distinct = math.ceil(self.draws / 2) if self.settings.antithetic else self.draws
+        noise = self.family.noise(distinct, self.seed, step, self.device)
+        if self.settings.antithetic:
+            noise = torch.cat([noise, -noise])[: self.draws]
+        ranks = self.trainer.world_size
+        z, log_q = self.family(noise[self.global_rank :: ranks])
+        (fit, gain), rest = self.joint.likelihood_and_gain(z), self.joint.log_prior(z) - log_q
+        objective = torch.add(fit, rest, alpha=weight)
+        if self.settings.guard:
+            unproven = self.usual_gain < self.joint.clear_gain
+            objective = objective - GUARD * unproven * self.joint.crowding(z).square()
+        loss = objective.sum() / -self.draws
+        parts = torch.autograd.grad(loss, self.weights, materialize_grads=True)
+        scores = torch.stack([gain, (fit + rest).detach()]).sum(1) / self.draws
+        vector = torch.cat([*(part.flatten() for part in parts), scores])
+        return self.trainer.strategy.reduce(vector, reduce_op="sum")
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        speeds = {self.family.layers: 1.0, self.family.last: self.settings.last_layer_speed}
+        groups = [
+            {"params": weights, "full_lr": speed * self.settings.lr}
+            for module, speed in speeds.items()
+            if (weights := [weight for weight in module.parameters() if weight.requires_grad])
+        ]
+        betas = (0.9, 0.999 if self.settings.schedule == "constant" else 0.99)
+        self.adam = torch.optim.Adam(
+            groups, betas=betas, weight_decay=self.settings.weight_decay, fused=True
+        )
+        if self._adam_state:
+            self.adam.load_state_dict(self._adam_state)
+        return self.adam
+
+    def on_train_start(self) -> None:
+        self.weights = [weight for group in self.adam.param_groups for weight in group["params"]]
+        sizes = [weight.numel() for weight in self.weights]
+        self.grads = self.weights[0].new_zeros(sum(sizes))
+        for weight, grad in zip(self.weights, self.grads.split(sizes), strict=True):
+            weight.grad = grad.view_as(weight)
+        self._started = time.monotonic() - self.schedule.seconds
+
+    def training_step(self, batch: int) -> None:
+        first = len(self.curve)
+        steps = range(first, min(first + self.block, self.schedule.total(first)))
+        if steps:
+            self.curve += torch.stack([self._step(step) for step in steps]).tolist()
+        self._check_faults()
+        self.schedule.observe(self.curve)
+        shared = time.monotonic() - self._started, bool(self.watch and self.watch(self._progress()))
+        self.schedule.seconds, stop = self.trainer.strategy.broadcast(shared)
+        done = self.schedule.done(len(self.curve))
+        self.stopped = stop and not done
+        self.trainer.should_stop = stop or done
+
+    def checkpoint(self) -> bytes:
+        state = {
+            "module": self.state_dict(),
+            "adam": self.adam.state_dict(),
+            "curve": self.curve,
+            "schedule": [self.schedule.end, self.schedule.levelled, self.schedule.seconds],
+            "recoveries": dict(self.joint.process.recoveries),
+        }
+        torch.save(state, buffer := io.BytesIO())
+        return buffer.getvalue()
+
+    def restore(self, checkpoint: bytes) -> None:
+        state = torch.load(io.BytesIO(checkpoint), map_location="cpu", weights_only=True)
+        self.load_state_dict(state["module"])
+        self._adam_state, self.curve = state["adam"], state["curve"]
+        self.schedule = Schedule(self.settings, *state["schedule"])
+        self.joint.process.recoveries.update(state["recoveries"])
+
+    def _step(self, step: int) -> Tensor:
+        """One update. A gradient that is not finite counts as zero, and its ELBO as NaN."""
+        self.joint.process.careful = "skipped" in self.joint.process.recoveries
+        if step % ADAPT_EVERY == 0:
+            with torch.no_grad():
+                centre, _ = self.family(self.grads.new_zeros(1, self.joint.dim))
+                self.joint.process.adapt(self.joint.unpack(centre).theta[0])
+        vector = self.gradient(step, self.schedule.weight(step))
+        gradient, gain, elbo = vector[:-2], vector[-2], vector[-1]
+        norm = gradient.norm()
+        finite = (norm + elbo).isfinite()
+        self.usual_gain = torch.where(finite, self.usual_gain.lerp(gain, 0.1), self.usual_gain)
+        if self.settings.clip:
+            clipped = torch.minimum(norm, self.settings.clip * self.usual_norm)
+            gradient = gradient * (clipped / norm)
+            usual = torch.where(self.usual_norm.isinf(), norm, self.usual_norm.lerp(clipped, 0.1))
+            self.usual_norm = torch.where(finite, usual, self.usual_norm)
+        self.grads.copy_(torch.where(finite, gradient, 0))
+        for group in self.adam.param_groups:
+            group["lr"] = group["full_lr"] * self.schedule.rate(step)
+        self.adam.step()
+        return torch.where(finite, elbo, math.nan)
+
+    def _check_faults(self) -> None:
+        """After a first skipped step the likelihood checks and mends each draw."""
+        if skipped := sum(map(math.isnan, self.curve)):
+            self.joint.process.recoveries["skipped"] = skipped
+        if sum(map(math.isnan, self.curve[-PATIENCE:])) > 0.8 * PATIENCE:
+            raise breakdown(self.joint, self.family, self.settings.lr)
+
+    def _progress(self) -> Progress:
+        step = len(self.curve)
+        return Progress(
+            step,
+            self.schedule.total(step),
+            self.curve,
+            lambda count: self.family.sample(count, self.seed, self.device)[0],
+            self.checkpoint,
+        )

@@ -1,0 +1,103 @@
+"""The variational family: standard normal noise, the flow's layers, and one last layer."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import logsigmoid, softplus
+
+
+class Family(nn.Module):
+    def __init__(self, dim: int, layers: Iterable[nn.Module], last: nn.Module) -> None:
+        super().__init__()
+        self.dim, self.layers, self.last = dim, nn.ModuleList(layers), last
+
+    def forward(self, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """Draws z, and log q(z), from standard normal `noise` of shape (draws, dim)."""
+        z, log_q = noise, -0.5 * (noise.square().sum(1) + self.dim * math.log(2 * math.pi))
+        for layer in (*self.layers, self.last):
+            z, log_det = layer(z)
+            log_q = log_q - log_det
+        return z, log_q
+
+    def noise(self, draws: int, seed: int, step: int, device: torch.device) -> Tensor:
+        """Noise that depends on nothing but the seed and the training step."""
+        (mixed,) = np.random.SeedSequence([seed, step + 1]).generate_state(1)
+        generator = torch.Generator(device).manual_seed(int(mixed))
+        return torch.randn(draws, self.dim, generator=generator, dtype=torch.float64, device=device)
+
+    @torch.no_grad()
+    def sample(self, draws: int, seed: int, device: torch.device) -> tuple[Tensor, Tensor]:
+        """Independent draws that no training step has seen, with their log density."""
+        batches = self.noise(draws, seed, -1, device).split(max(1, 2**18 // self.dim))
+        z, log_q = zip(*map(self, batches), strict=True)
+        return torch.cat(z), torch.cat(log_q)
+
+
+class Gaussians(nn.Module):
+    """A location and a scale per entry. Alone, this is the mean-field family."""
+
+    def __init__(self, start: Tensor) -> None:
+        super().__init__()
+        self.location = nn.Parameter(start.clone())
+        self.log_scale = nn.Parameter(torch.full_like(start, -1.0))
+
+    def forward(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        z = torch.addcmul(self.location, u, self.log_scale.exp())
+        return z, self.log_scale.sum().expand(len(u))
+
+
+class Marginals(nn.Module):
+    """An increasing curve per entry, after which every entry leans on the entries in `hubs`.
+
+    The curve's slope blends learnt values, one between each pair of knots, and grows linearly
+    to the left. That gives log θ the exponential left tail that a pole at θ = 0 implies, which no
+    bounded layer can reach. Leaning lets the idle θ move with τ and the active θ against v.
+    The constant factors slow some weights down against the location.
+    """
+
+    knots: Tensor
+    spokes: Tensor
+    SHARPNESS = 3.0
+
+    def __init__(self, start: Tensor, hubs: slice) -> None:
+        super().__init__()
+        self.hubs = hubs
+        self.register_buffer("knots", start.new_tensor([-1.5, -0.5, 0.5, 1.5]), persistent=False)
+        self.location = nn.Parameter(start.clone())
+        self.log_scale = nn.Parameter(torch.full_like(start, -1.0))
+        self.shape = nn.Parameter(start.new_zeros(len(start), len(self.knots) + 2))
+        self.lean = nn.Parameter(start.new_zeros(len(start[hubs]), len(start)))
+        spokes = torch.full_like(start, 0.3)
+        spokes[hubs] = 0
+        self.register_buffer("spokes", spokes, persistent=False)
+
+    def forward(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        k = self.SHARPNESS
+        slopes = torch.add(self.log_scale[:, None], self.shape, alpha=0.5).exp()
+        first, kinks, tail = slopes[:, 0], slopes[:, :-1].diff(), 0.3 * slopes[:, -1]
+        past = k * (u[:, :, None] - self.knots)
+        ramps = softplus(past) - softplus(-k * self.knots)
+        left = softplus(-u, beta=k)
+        curve = first * u + (kinks * ramps).sum(2) / k - 0.5 * tail * left.square()
+        slope = first + (kinks * past.sigmoid()).sum(2) + tail * left * (-k * u).sigmoid()
+        z = torch.addmm(curve + self.location, curve[:, self.hubs], self.lean * self.spokes)
+        return z, slope.log().sum(1)
+
+
+class Softplus(nn.Module):
+    """The paper's map onto the positive numbers, then the logarithm, for the first entries."""
+
+    BETA = 0.7
+
+    def __init__(self, positive: int) -> None:
+        super().__init__()
+        self.positive = positive
+
+    def forward(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        scaled = self.BETA * u[:, : self.positive]
+        floored = scaled.clamp(min=-30)  # below this, log softplus is the identity
+        z = softplus(floored, threshold=40).log() + (scaled - floored) - math.log(self.BETA)
+        return torch.cat([z, u[:, self.positive :]], dim=1), (logsigmoid(scaled) - z).sum(1)

@@ -1,0 +1,81 @@
+"""`method=max_likelihood`: automatic relevance determination by L-BFGS, with restarts."""
+
+import math
+import time
+
+import numpy as np
+import torch
+from scipy.optimize import Bounds, OptimizeResult, minimize
+from threadpoolctl import threadpool_limits
+
+from flowgp.config.fit import Train
+from flowgp.errors import NumericalError
+from flowgp.inference.joint import Joint
+from flowgp.inference.result import Inference, Progress, Watch
+
+ITERATIONS = 500
+
+
+def maximise(joint: Joint, train: Train, seed: int, watch: Watch) -> Inference:
+    """The best of `train.restarts` climbs, each of at most `train.steps` iterations.
+
+    It climbs in √θ, where a covariate that has been switched off can come back. The first start
+    is θ = 1/d. The others scatter in turn around that and around the best point so far.
+    """
+    d, first = joint.covariates, joint.start()
+    iterations = train.steps or ITERATIONS
+    deadline = time.monotonic() + (train.max_time or math.inf)
+    start = first.cpu().numpy().copy()
+    start[:d] = np.exp(start[:d] / 2)
+    is_root = np.arange(joint.dim) < d
+    bounds = Bounds(np.where(is_root, 1e-8, start - 25), np.where(is_root, 1e3, start + 20))
+    steps, restart, stopped = 0, 0, False
+
+    def to_z(point: torch.Tensor) -> torch.Tensor:
+        return torch.cat([2 * point[:d].log(), point[d:]])[None]
+
+    def loss(values: np.ndarray) -> tuple[float, np.ndarray]:
+        with torch.enable_grad():
+            point = first.new_tensor(values).requires_grad_()
+            value = -joint.log_likelihood(to_z(point)).sum()
+            (gradient,) = torch.autograd.grad(value, point)
+        if not (value + gradient.sum()).isfinite():
+            return 1e100, np.zeros_like(values)
+        return value.item(), gradient.cpu().numpy()
+
+    def after_iteration(intermediate_result: OptimizeResult) -> None:
+        nonlocal steps, stopped
+        steps += 1
+        stopped = watch(Progress(steps, steps + (train.restarts - restart) * iterations // 2))
+        if stopped or time.monotonic() > deadline:
+            raise StopIteration
+
+    rng, climbs = np.random.default_rng(seed), []
+    point = start
+    while restart < train.restarts and not (stopped or (climbs and time.monotonic() > deadline)):
+        with threadpool_limits(1, "blas"):  # SciPy's idle threads would spin against torch's
+            climb = minimize(
+                loss,
+                point.clip(bounds.lb, bounds.ub),
+                jac=True,
+                method="L-BFGS-B",
+                bounds=bounds,
+                callback=after_iteration,
+                options={"maxiter": iterations, "maxcor": 30},
+            )
+        climbs.append(climb)
+        best = min(climbs, key=lambda climb: climb.fun)
+        restart += 1
+        scatter = rng.standard_normal(joint.dim)
+        point = np.where(is_root, start * np.exp(0.7 * scatter), start + scatter)
+        if restart % 2 == 0:
+            point[:d] = np.where(rng.random(d) < 0.75, best.x[:d] + 0.1 * point[:d], point[:d])
+    if best.fun >= 1e100:
+        raise NumericalError(
+            "The likelihood is not finite at any start: the kernel matrix cannot be factorised. "
+            "If the kernel is a plugin, run `flowgp plugins --check NAME`."
+        )
+    converged = best.status in (0, 2) and best.nit < iterations  # 2: no step gains any more
+    z = to_z(first.new_tensor(best.x))
+    value, gain = map(float, joint.likelihood_and_gain(z))
+    return Inference(z, steps, converged, stopped, gain, figures={"log_likelihood": value})

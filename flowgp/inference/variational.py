@@ -1,0 +1,63 @@
+"""`method=flow` and `method=mean_field`: train the family, then judge it on fresh draws."""
+
+import numpy as np
+import torch
+
+from flowgp.config.fit import Train
+from flowgp.inference.diagnostics import breakdown, pareto_k
+from flowgp.inference.elbo import Elbo
+from flowgp.inference.family import Family
+from flowgp.inference.joint import Joint
+from flowgp.inference.ranks import other_ranks
+from flowgp.inference.result import Inference, Watch
+from flowgp.inference.trainer import train as run_trainer
+
+
+def approximate(
+    joint: Joint,
+    family: Family,
+    train: Train,
+    seed: int,
+    keep: int,
+    watch: Watch,
+    checkpoint: bytes | None = None,
+) -> Inference:
+    """Fit `family` to the posterior in place, and return `keep` of its draws."""
+    device, cost = joint.process.y.device, joint.process.cost
+    draws = max(train.draws or (8 if cost < 5e7 else 4 if cost < 5e8 else 2), train.devices)
+    module = Elbo(joint, family, train, draws, seed, block=10 if cost * draws < 2e9 else 1)
+    if checkpoint:
+        module.restore(checkpoint)
+    with other_ranks(module, device), torch.enable_grad():
+        module.watch = watch
+        run_trainer(module, device)
+    family.zero_grad()
+    joint.process.careful = True
+
+    # Judging never costs more than a third of what training did.
+    steps = len(module.curve)
+    judged = min(int(np.clip(2e9 / cost, 100, 1000)), max(32, steps * draws // 2))
+    z, log_q = family.sample(max(keep, judged), seed, device)
+    with torch.no_grad():
+        fit, gain = joint.likelihood_and_gain(z[:judged])
+        log_weights = fit + joint.log_prior(z[:judged]) - log_q[:judged]
+    finite = log_weights.isfinite()
+    if finite.double().mean() < 0.95 or not log_weights[finite].std().isfinite():
+        raise breakdown(joint, family, train.lr)
+    usable = z.isfinite().all(1)
+    usable[:judged] &= finite
+    joint.process.recoveries["dropped"] += int((~usable).sum())
+    weights = log_weights[finite].cpu().numpy()
+    return Inference(
+        z[usable][:keep],
+        steps,
+        module.schedule.converged(module.curve),
+        module.stopped,
+        float(gain[finite].mean()),
+        module.curve,
+        {
+            "elbo": float(weights.mean()),
+            "pareto_k": pareto_k(weights),
+            "weight_spread": float(weights.var() / joint.dim),
+        },
+    )

@@ -1,0 +1,264 @@
+"""The scikit-learn estimator."""
+
+import numbers
+import os
+import signal
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils import Tags, check_array, check_consistent_length, check_random_state
+from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
+
+from flowgp import registry
+from flowgp.config.keys import flatten
+from flowgp.config.recipes import compose
+from flowgp.data.messages import count
+from flowgp.environment import catching
+from flowgp.errors import FlowGPError, warn
+from flowgp.files import write_atomically
+from flowgp.model import storage
+from flowgp.model.mixture import Mixture
+from flowgp.model.posterior import Posterior
+from flowgp.model.progress import progress_bar
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Rows = pd.DataFrame | ArrayLike
+Seed = int | np.random.RandomState | None
+PluginChoice = str | registry.Factory | None
+
+_KEYS = {
+    "prior": "prior",
+    "kernel": "kernel",
+    "flow": "flow",
+    "method": "method",
+    "steps": "train.steps",
+    "draws": "train.draws",
+    "mean": "model.mean",
+    "process": "model.process",
+    "inducing_points": "model.inducing_points",
+}
+
+
+class FlowGPRegressor(RegressorMixin, BaseEstimator):
+    """Gaussian-process regression that finds the few covariates that matter.
+
+    Each argument is the config key of the same name, and None leaves it to the recipe. `prior`,
+    `kernel` and `flow` take a plugin's name or a class. `options` sets any other key, as in
+    `{"prior.a": 0.2, "train.max_time": 60}`.
+
+    After `fit`, `relevance_` ranks the covariates, `feature_importances_` holds each input
+    column's probability of being relevant, `coefficients_` a linear mean's β, and `summary_` the
+    ELBO and the diagnostics.
+    """
+
+    def __init__(
+        self,
+        *,
+        prior: PluginChoice = None,
+        kernel: PluginChoice = None,
+        flow: PluginChoice = None,
+        recipe: str = "default",
+        method: str | None = None,
+        steps: int | None = None,
+        draws: int | None = None,
+        mean: str | None = None,
+        process: str | None = None,
+        inducing_points: int | None = None,
+        options: dict[str, Any] | None = None,
+        random_state: Seed = 0,
+    ) -> None:
+        self.prior, self.kernel, self.flow = prior, kernel, flow
+        self.recipe, self.method, self.steps, self.draws = recipe, method, steps, draws
+        self.mean, self.process, self.inducing_points = mean, process, inducing_points
+        self.options, self.random_state = options, random_state
+
+    def fit(self, X: Rows, y: ArrayLike) -> Self:
+        """Fit to an array, or to a frame that may have gaps and text. Ctrl-C ends it early."""
+        from flowgp.model.fit import fit  # Lightning is slow to import, and predicting needs none
+
+        given = {key: getattr(self, name) for name, key in _KEYS.items()}
+        chosen = {key: value for key, value in given.items() if value is not None}
+        seed = {"seed": _seed(self.random_state)}
+        settings = compose(self.recipe, chosen | seed | (self.options or {}))
+        if y is None:
+            raise FlowGPError("FlowGPRegressor requires y to be passed, but the target y is None.")
+        target = column_or_1d(y, warn=True)
+        if isinstance(X, pd.DataFrame):
+            validate_data(self, X.rename(columns=_same_kind(X.columns)), skip_check_array=True)
+            frame = X.rename(columns=str)
+        else:
+            frame = pd.DataFrame(validate_data(self, X, **_NUMBERS)).add_prefix("x")
+        check_consistent_length(frame, target)
+        if isinstance(X, pd.DataFrame) and (gaps := pd.isna(target)).any() and not gaps.all():
+            warn(f"Left out {count(gaps.sum(), 'row')} without a value of the target.")
+            frame, target = frame[~gaps], target[~gaps]
+
+        with catching(signal.SIGINT) as interrupted, progress_bar() as show:
+            found = fit(frame, target, settings, lambda p, _: show(p) or bool(interrupted))
+        return self._adopt(found)
+
+    def predict(self, X: Rows, return_std: bool = False) -> Any:
+        """The predictive mean, and with `return_std` the standard deviation, noise included."""
+        mean, std = self._per_row(X, lambda mixture, _: [mixture.mean(), mixture.std()])
+        return (mean, std) if return_std else mean
+
+    def predict_quantiles(self, X: Rows, quantiles: ArrayLike = (0.05, 0.5, 0.95)) -> np.ndarray:
+        """Quantiles of the predictive mixture, as (rows, quantiles)."""
+        levels = [_level(level, "Each quantile") for level in np.ravel(quantiles)]
+        return self._per_row(X, lambda mixture, _: [mixture.quantile(q) for q in levels]).T
+
+    def predict_table(self, X: Rows, level: float = 0.9) -> pd.DataFrame:
+        """`mean`, `std`, and the ends `lower` and `upper` of a central interval, per row."""
+        tail = (1 - _level(level, "The level")) / 2
+        columns = self._per_row(
+            X, lambda m, _: [m.mean(), m.std(), m.quantile(tail), m.quantile(1 - tail)]
+        )
+        index = X.index if isinstance(X, pd.DataFrame) else None
+        return pd.DataFrame(columns.T, index, ["mean", "std", "lower", "upper"])
+
+    def log_predictive_density(self, X: Rows, y: ArrayLike) -> np.ndarray:
+        """The log density of each target under the mixture, in the target's units."""
+        target = column_or_1d(check_array(y, ensure_2d=False, input_name="y"), dtype=np.float64)
+        check_consistent_length(X, target)
+        return self._per_row(X, lambda mixture, rows: [mixture.log_density(target[rows])])[0]
+
+    def sample_y(
+        self, X: Rows, n_samples: int = 1, random_state: Seed = 0, noise: bool = True
+    ) -> np.ndarray:
+        """Joint predictive samples as (rows, n_samples); of the function alone without `noise`."""
+        frame = self._frame(X)
+        return self.posterior_.sample_targets(frame, n_samples, _seed(random_state), noise)
+
+    def sample_posterior(self, n_samples: int = 1000, random_state: Seed = 0) -> pd.DataFrame:
+        """Posterior draws, a row each."""
+        check_is_fitted(self)
+        return self.posterior_.draws(self.posterior_.sample(n_samples, _seed(random_state)))
+
+    def shrinkage(self) -> pd.DataFrame:
+        """Each covariate's mean shrinkage `factor` ρ, and the `probability` that ρ < ½."""
+        check_is_fitted(self)
+        factor, probability = (draws.mean(0) for draws in self.posterior_.shrinkage())
+        names = self.preprocessor_.names
+        return pd.DataFrame({"name": names, "factor": factor, "probability": probability})
+
+    def model_size(self) -> pd.Series:
+        """The posterior probability of each count of covariates with ρ < ½."""
+        check_is_fitted(self)
+        return self.posterior_.model_size()
+
+    def to_arviz(self) -> Any:
+        """The posterior as ArviZ's InferenceData, with θ along the dimension `covariate`."""
+        from flowgp.model.export import to_arviz
+
+        check_is_fitted(self)
+        return to_arviz(self.posterior_)
+
+    def plot_relevance(self, top: int = 30, ax: "Axes | None" = None) -> "Axes":
+        """The medians and 90% intervals of the `top` largest θ."""
+        from flowgp.plots import relevance
+
+        check_is_fitted(self)
+        return relevance.ranked(_axes(ax), self.relevance_.head(top), self.posterior_.threshold)
+
+    def plot_effect(
+        self, covariates: str | int | Sequence[str | int], level: float = 0.9, ax: Any = None
+    ) -> Any:
+        """The function over one or two covariates, the others at typical values, with its band."""
+        from flowgp.model.effects import effect
+        from flowgp.plots import effects
+
+        check_is_fitted(self)
+        chosen = [covariates] if isinstance(covariates, str | numbers.Integral) else covariates
+        columns = self.posterior_.columns
+        names = [name if isinstance(name, str) else columns[name] for name in chosen]  # type: ignore[union-attr]
+        table = effect(self.posterior_, names, _level(level, "The level"))
+        return effects.draw(_axes(ax), table, level)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        check_is_fitted(self)
+        write_atomically(Path(path), storage.dumps(self.posterior_))
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "posterior_")
+
+    def _adopt(self, posterior: Posterior) -> Self:
+        self.posterior_, self.preprocessor_ = posterior, posterior.preprocessor
+        self.summary_, self.relevance_ = posterior.summary, posterior.relevance()
+        self.coefficients_ = posterior.coefficients()
+        probability = self.relevance_.set_index("name")["probability"]
+        self.feature_importances_ = np.array(probability.reindex(posterior.columns, fill_value=0))
+        return self
+
+    def _frame(self, X: Rows) -> pd.DataFrame:
+        """A frame's columns are matched by name if the fit's had names, and all else by place."""
+        check_is_fitted(self)
+        columns = self.posterior_.columns
+        if not isinstance(X, pd.DataFrame):
+            X = pd.DataFrame(check_array(X, **_NUMBERS))
+        elif hasattr(self, "feature_names_in_") or set(columns) <= set(map(str, X.columns)):
+            return X.rename(columns=str)
+        if X.shape[1] != len(columns):
+            raise FlowGPError(
+                f"X has {X.shape[1]} features, but FlowGPRegressor is expecting {len(columns)} "
+                "features as input."
+            )
+        return X.set_axis(columns, axis=1)
+
+    def _per_row(self, X: Rows, read: Callable[[Mixture, slice], list[np.ndarray]]) -> np.ndarray:
+        frame = self._frame(X)
+        batches = self.posterior_.predictive(frame)
+        return np.concatenate([read(mixture, rows) for rows, mixture in batches], axis=1)
+
+
+def load(path: str | os.PathLike[str], **classes: registry.Factory) -> FlowGPRegressor:
+    """Open a saved model. A flow, kernel or prior that was given as a class is given again here."""
+    posterior = storage.read(Path(path), classes)
+    settings = posterior.settings
+    values = flatten(settings.model_dump())
+    arguments = {name: values.pop(key, None) for name, key in _KEYS.items()}
+    arguments |= {kind: classes.get(kind, values.pop(f"{kind}.name")) for kind in registry.KINDS}
+    recipe, seed = values.pop("recipe"), values.pop("seed")
+    model = FlowGPRegressor(**arguments, recipe=recipe, random_state=seed, options=values)
+    model.n_features_in_ = len(posterior.columns)
+    if posterior.columns != [f"x{j}" for j in range(model.n_features_in_)]:
+        model.feature_names_in_ = np.array(posterior.columns, dtype=object)
+    return model._adopt(posterior)
+
+
+_NUMBERS: dict[str, Any] = {"dtype": np.float64, "ensure_all_finite": "allow-nan"}
+
+
+def _same_kind(names: pd.Index) -> Callable[[Any], Any]:
+    """scikit-learn refuses a mix of text and numbers as column names; spreadsheets have them."""
+    return str if any(isinstance(name, str) for name in names) else lambda name: name
+
+
+def _seed(random_state: Seed) -> int:
+    if isinstance(random_state, numbers.Integral):
+        return int(random_state)
+    source = np.random.RandomState() if random_state is None else check_random_state(random_state)
+    return int(source.randint(2**31))
+
+
+def _level(value: float, noun: str) -> float:
+    if not 0 < value < 1:
+        raise FlowGPError(f"{noun} must lie between 0 and 1, but it is {value}.")
+    return value
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    from matplotlib import pyplot
+
+    return ax or pyplot.figure(layout="constrained").add_subplot()

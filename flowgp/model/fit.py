@@ -1,0 +1,116 @@
+"""The one path from rows and settings to a fitted model, for the command, sweeps and Python."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from flowgp.config.fit import VARIATIONAL, FitSettings
+from flowgp.data.preprocess import Preprocessor
+from flowgp.errors import warn
+from flowgp.inference import max_likelihood, nuts, variational
+from flowgp.inference.result import Inference, Progress
+from flowgp.model import assembly, memory
+from flowgp.model.posterior import Posterior
+
+Watch = Callable[[Progress, Callable[[], Posterior]], bool]
+"""Given the progress and a way to get the model as it stands. True stops the fit."""
+
+POOR_K, POOR_SPREAD = 0.7, 0.5
+RECOVERIES = {
+    "float64": "draws done again in float64",
+    "jitter": "draws given jitter",
+    "skipped": "steps skipped",
+    "dropped": "posterior draws dropped",
+}
+
+
+def fit(
+    x: pd.DataFrame,
+    y: np.ndarray,
+    settings: FitSettings,
+    watch: Watch = lambda progress, model: False,
+    checkpoint: bytes | None = None,
+) -> Posterior:
+    """Fit, and warn of whatever the user should know about the result."""
+    started = time.perf_counter()
+    settings, train = settings.completed(), settings.train
+    memory.require(*x.shape, settings, memory.machine_bytes())
+    preprocessor = Preprocessor.fit(x, y, settings.model.scaling)
+    encoded = preprocessor.transform(x)
+    target = (np.asarray(y, np.float64) - preprocessor.y_center) / preprocessor.y_scale
+    joint, family = assembly.build(settings, preprocessor, encoded, target)
+    device = assembly.choose_device(settings)
+    joint.to(device)
+    parts = settings, preprocessor, list(x.columns), encoded, joint, family
+    to_user_units = len(target) * math.log(preprocessor.y_scale)
+
+    def observe(progress: Progress) -> bool:
+        shown = progress._replace(curve=[elbo - to_user_units for elbo in progress.curve])
+        return watch(shown, lambda: Posterior(*parts, progress.draws(32)))  # type: ignore[misc]
+
+    with assembly.suitable_threads(joint):
+        if family is not None:
+            keep = settings.model.draws
+            found = variational.approximate(
+                joint, family.to(device), train, settings.seed, keep, observe, checkpoint
+            )
+        else:
+            method = nuts.sample if settings.method == "nuts" else max_likelihood.maximise
+            found = method(joint, train, settings.seed, observe)
+
+    summary: dict[str, Any] = dict(found.figures)
+    for name in summary.keys() & {"elbo", "log_likelihood"}:
+        summary[name] -= to_user_units
+    summary |= {
+        "steps": found.steps,
+        "converged": found.converged,
+        "stopped": found.stopped,
+        "signal": found.gain >= joint.clear_gain,
+        "recoveries": dict(+joint.process.recoveries),
+        "device": device.type,
+        "fit_seconds": time.perf_counter() - started,
+    }
+    for message in _concerns(found, summary, settings):
+        warn(message)
+    return Posterior(*parts, found.z, summary, np.subtract(found.curve, to_user_units))
+
+
+def is_poor(summary: dict[str, Any]) -> bool:
+    """Pareto-k alone exceeds 0.7 on nearly every large problem, however good the marginals are."""
+    return (summary.get("pareto_k") or 0) > POOR_K and summary["weight_spread"] > POOR_SPREAD
+
+
+def _concerns(found: Inference, summary: dict[str, Any], settings: FitSettings) -> list[str]:
+    train, concerns = settings.train, []
+    if found.stopped:
+        concerns.append(f"The fit was stopped after {found.steps} steps; the model is usable.")
+    elif not found.converged:
+        remedy = "Raise train.steps"
+        if train.max_time and summary["fit_seconds"] >= train.max_time:
+            remedy = "Raise train.max_time"
+        elif settings.method in VARIATIONAL:
+            remedy += ", or set it to null" if train.steps else " or train.max_steps"
+        concerns.append(f"The fit has not converged after {found.steps} steps. {remedy}.")
+    if summary.get("divergences"):
+        concerns.append(
+            f"NUTS diverged {summary['divergences']} times, so its draws may be biased."
+        )
+    if not summary["signal"]:
+        beyond = " beyond the linear mean" if settings.model.mean == "linear" else ""
+        concerns.append(
+            f"The fit found no signal{beyond} that chance could not explain, so no covariate is "
+            "called relevant."
+        )
+    elif is_poor(summary):
+        concerns.append(
+            f"The approximation to the posterior is poor (Pareto k = {summary['pareto_k']:.2f}), "
+            "so the intervals of θ are rough. Try the default recipe, more steps, or method=nuts."
+        )
+    if counts := summary["recoveries"]:
+        listed = ", ".join(f"{count} {RECOVERIES[kind]}" for kind, count in counts.items())
+        concerns.append(f"The fit recovered from numerical faults: {listed}.")
+    return concerns

@@ -1,0 +1,56 @@
+"""The posterior predictive distribution: an equal mixture with one component per draw."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import stats
+from scipy.special import logsumexp, ndtr, ndtri, stdtr, stdtrit
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """`means` and `variances` are (draws, rows). Components are Student-t if `dof` is given."""
+
+    means: np.ndarray
+    variances: np.ndarray
+    dof: np.ndarray | None = None
+
+    def mean(self) -> np.ndarray:
+        return self.means.mean(0)
+
+    def std(self) -> np.ndarray:
+        return np.sqrt(self.variances.mean(0) + self.means.var(0))
+
+    def log_density(self, y: np.ndarray) -> np.ndarray:
+        return logsumexp(self._log_densities(y), axis=0) - np.log(len(self.means))
+
+    def cdf(self, y: np.ndarray) -> np.ndarray:
+        z = (y - self.means) / self._scales()
+        return (ndtr(z) if self.dof is None else stdtr(self.dof, z)).mean(0)
+
+    def quantile(self, level: float) -> np.ndarray:
+        """By Newton's method, kept inside a bracket that the components' own quantiles start."""
+        z = ndtri(level) if self.dof is None else stdtrit(self.dof, level)
+        candidates = self.means + z * self._scales()
+        low, high, y = candidates.min(0), candidates.max(0), candidates.mean(0)
+        for _ in range(100):
+            error = self.cdf(y) - level
+            unsettled = np.abs(error) > 1e-11 * min(level, 1 - level) + 1e-15
+            if not (unsettled & (low < y) & (y < high)).any():
+                break
+            low, high = np.where(error < 0, y, low), np.where(error > 0, y, high)
+            with np.errstate(all="ignore"):
+                newton = y - error / np.exp(self._log_densities(y)).mean(0)
+            step = np.where((low < newton) & (newton < high), newton, (low + high) / 2)
+            y = np.where(unsettled, step, y)
+        return y
+
+    def _scales(self) -> np.ndarray:
+        return np.sqrt(self.variances if self.dof is None else self.variances * (1 - 2 / self.dof))
+
+    def _log_densities(self, y: np.ndarray) -> np.ndarray:
+        scales = self._scales()
+        z = (y - self.means) / scales
+        if self.dof is None:
+            return -0.5 * z**2 - np.log(scales * np.sqrt(2 * np.pi))
+        return stats.t.logpdf(z, self.dof) - np.log(scales)

@@ -1,0 +1,164 @@
+"""A fitted model: posterior draws over encoded training rows, spoken of in the user's terms."""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from flowgp.config.fit import FitSettings
+from flowgp.data.preprocess import Preprocessor
+from flowgp.errors import FlowGPError, NumericalError
+from flowgp.gp.process import Predictive
+from flowgp.inference.family import Family
+from flowgp.inference.joint import Joint
+from flowgp.model.assembly import suitable_threads
+from flowgp.model.mixture import Mixture
+
+THRESHOLD = 0.03
+INTERVAL = (0.05, 0.95)
+MOST_JOINT_ROWS = 10_000
+
+
+@dataclass(eq=False)
+class Posterior:
+    settings: FitSettings
+    preprocessor: Preprocessor
+    columns: list[str]
+    """Every column that the fit was given, also those that were left out."""
+    x: np.ndarray
+    joint: Joint
+    family: Family | None
+    z: Tensor
+    summary: dict[str, Any] = field(default_factory=dict)
+    """How the fit went, in the target's units."""
+    curve: np.ndarray = field(default_factory=lambda: np.zeros(0))
+
+    def draws(self, z: Tensor | None = None) -> pd.DataFrame:
+        """θ and the scalars on the encoded scale, and β in the user's units."""
+        found = {
+            k: v.cpu().numpy() for k, v in self.joint.values(self.z if z is None else z).items()
+        }
+        if self.joint.prior is None:
+            found["tau"] = 1 / found["amplitude"]  # the paper's name for it
+        encoding = self.preprocessor
+        parts = [pd.DataFrame(found.pop("theta"), columns=[f"theta[{n}]" for n in encoding.names])]
+        beta = found.pop("beta", None)
+        usual = {name: found[name] for name in ("tau", "sigma2", "amplitude") if name in found}
+        parts.append(pd.DataFrame(usual | found))
+        if beta is not None:
+            linear = self.joint.process.linear.tolist()
+            names = [f"beta[{encoding.labels[k]}]" for k in linear]
+            parts.append(
+                pd.DataFrame(beta * encoding.y_scale / encoding.scale[linear], None, names)
+            )
+        return pd.concat(parts, axis=1)
+
+    def sample(self, count: int, seed: int) -> Tensor:
+        """Fresh draws from the family, or else the stored ones in a random order."""
+        if self.family is None:
+            picks = np.random.default_rng(seed).choice(len(self.z), count, count > len(self.z))
+            return self.z[picks]
+        return self.family.sample(count, seed, self.z.device)[0]
+
+    @functools.cached_property
+    def threshold(self) -> float:
+        """The θ above which a covariate counts as relevant.
+
+        v·θ_j is the mean squared slope along covariate j, so a function with an amplitude above
+        the target's variance reaches the same slope at a θ that much smaller.
+        """
+        amplitude = self.joint.values(self.z)["amplitude"].median() / self.joint.process.y.var()
+        return self.settings.model.threshold or THRESHOLD / max(1, float(amplitude))
+
+    def relevance(self) -> pd.DataFrame:
+        theta = self.joint.values(self.z)["theta"].cpu().numpy()
+        table = _quantiles(self.preprocessor.names, theta)
+        # Without a signal the θ are not identified, and their size means nothing.
+        table["probability"] = (theta > self.threshold).mean(0) * self.summary["signal"]
+        return table.sort_values("median", ascending=False, kind="stable", ignore_index=True)
+
+    def coefficients(self) -> pd.DataFrame:
+        """The linear mean's β in the user's units. It has no rows under a zero mean."""
+        draws = self.draws()
+        beta = draws.iloc[:, draws.shape[1] - len(self.joint.process.linear) :]
+        return _quantiles([name[len("beta[") : -1] for name in beta], beta.to_numpy())
+
+    def shrinkage(self) -> tuple[np.ndarray, np.ndarray]:
+        """E[ρ_j] and Pr(ρ_j < ½), each as (draws, covariates)."""
+        if not hasattr(self.joint.prior, "shrinkage"):
+            raise FlowGPError("Shrinkage factors need a triple gamma prior and a Bayesian method.")
+        per_draw = (
+            self.joint.prior.shrinkage(*self.joint.prior_arguments(z[None]))
+            for z in self._some(100)
+        )
+        factor, probability = (
+            torch.cat(side).cpu().numpy() for side in zip(*per_draw, strict=True)
+        )
+        return factor, probability
+
+    def model_size(self) -> pd.Series:
+        """The distribution of the count of ρ_j < ½, which are independent given a draw."""
+        _, chances = self.shrinkage()
+        sizes = np.eye(1, chances.shape[1] + 1).repeat(len(chances), axis=0)
+        for chance in chances.T[:, :, None]:
+            sizes = (1 - chance) * sizes + chance * np.roll(sizes, 1, axis=1)
+        return pd.Series(sizes.mean(0), name="probability").rename_axis("size")
+
+    def predictive(self, x: pd.DataFrame, noise: bool = True) -> Iterator[tuple[slice, Mixture]]:
+        """The mixture for each batch of rows, so that memory does not grow with their number."""
+        z, encoded = self._predictive_draws(), self.preprocessor.transform(x)
+        size = max(1, min(2**21 // len(z), 2**24 // encoded.shape[1]))
+        for start in range(0, max(len(encoded), 1), size):
+            rows = slice(start, start + size)
+            mean, variance, dof = self._predict(z, encoded[rows], noise=noise)
+            yield rows, Mixture(mean, variance, None if dof is None else dof[:, None])
+
+    def sample_targets(self, x: pd.DataFrame, count: int, seed: int, noise: bool) -> np.ndarray:
+        """Joint draws of the target at the rows of `x`, as (rows, count)."""
+        if len(x) > MOST_JOINT_ROWS:
+            raise FlowGPError(f"Joint samples take at most {MOST_JOINT_ROWS:,} rows at a time.")
+        rng, encoded = np.random.default_rng(seed), self.preprocessor.transform(x)
+        z, samples = self._predictive_draws(), np.empty((len(x), count))
+        chosen = rng.integers(len(z), size=count)
+        for draw in np.unique(chosen):
+            mean, covariance, dof = self._predict(z[draw : draw + 1], encoded, True, noise)
+            spread, axes = np.linalg.eigh(covariance[0])  # singular, if there is no noise
+            white = rng.standard_normal((len(x), (chosen == draw).sum()))
+            if dof is not None:
+                white *= np.sqrt((dof - 2) / rng.chisquare(dof[0], white.shape[1]))
+            samples[:, chosen == draw] = mean.T + axes * np.sqrt(spread.clip(min=0)) @ white
+        return samples
+
+    def _predictive_draws(self) -> Tensor:
+        affordable = int(np.clip(4e9 / self.joint.process.cost, 32, 128))
+        return self._some(self.settings.model.predictive_draws or affordable)
+
+    def _some(self, count: int) -> Tensor:
+        count = min(count, len(self.z))
+        return self.z[np.arange(count) * len(self.z) // count]
+
+    def _predict(
+        self, z: Tensor, encoded: np.ndarray, joint: bool = False, noise: bool = True
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        with torch.no_grad(), suitable_threads(self.joint):
+            rows = torch.tensor(encoded, device=z.device)
+            found: Predictive = self.joint.process.predict(self.joint.unpack(z), rows, joint, noise)
+        if not (found.mean.isfinite().all() and found.variance.isfinite().all()):
+            raise NumericalError("The predictions are not finite: some rows are too far out.")
+        centre, scale = self.preprocessor.y_center, self.preprocessor.y_scale
+        dof = None if found.dof is None else found.dof.cpu().numpy()
+        return (
+            found.mean.cpu().numpy() * scale + centre,
+            found.variance.cpu().numpy() * scale**2,
+            dof,
+        )
+
+
+def _quantiles(names: list[str], draws: np.ndarray) -> pd.DataFrame:
+    median, lower, upper = np.quantile(draws, [0.5, *INTERVAL], axis=0).reshape(3, len(names))
+    return pd.DataFrame({"name": names, "median": median, "lower": lower, "upper": upper})

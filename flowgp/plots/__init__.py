@@ -1,0 +1,1 @@
+"""Figures that the estimator, MLflow and the report share. Each draws on given axes."""

@@ -1,0 +1,1 @@
+"""One configured fit: its scores and its files."""

@@ -1,0 +1,162 @@
+"""An `output_dir`: what was asked for, and what has come of it so far."""
+
+import contextlib
+import functools
+import json
+import os
+import shlex
+import time
+import uuid
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import filelock
+import pandas as pd
+
+from flowgp.config.keys import Tree
+from flowgp.config.run import RunConfig
+from flowgp.errors import FlowGPError
+from flowgp.files import PARTIAL, write_atomically
+from flowgp.runs.outcome import FIELDS, METRICS, FitFolder, Result
+
+FORMAT = 1
+NOT_RUN = "Not finished yet. Run flowgp resume."
+
+
+class Trial(NamedTuple):
+    number: int
+    swept: Tree
+    """Its value of each swept key."""
+    json: str
+    """Its config, kept as text because a sweep holds many thousands."""
+
+    def config(self) -> RunConfig:
+        return RunConfig.model_validate_json(self.json)
+
+    def name(self) -> str:
+        return " ".join(f"{key}={value}" for key, value in self.swept.items() if value is not None)
+
+
+@dataclass
+class Output:
+    """`run.json` holds the manifest and `trials.jsonl` the trials. A single fit is one trial."""
+
+    root: Path
+    manifest: dict[str, Any]
+
+    @classmethod
+    def choose(cls, wanted: str | None) -> Path:
+        """The folder for a new run, which must hold nothing."""
+        if wanted is None:
+            name = time.strftime("%Y-%m-%d_%H-%M-%S_") + uuid.uuid4().hex[:4]
+            return Path("outputs", name).absolute()
+        root = Path(wanted).expanduser().absolute()
+        if (root / "run.json").exists():
+            raise FlowGPError(
+                f"output_dir={root} already holds a run. Choose another folder, or finish that "
+                f"run with: flowgp resume {root}"
+            )
+        if root.exists() and not root.is_dir():
+            raise FlowGPError(f"output_dir={root} is a file.")
+        leftovers = (".lock", PARTIAL, "trials.jsonl")  # of a start that was cut short
+        if root.exists() and any(not p.name.endswith(leftovers) for p in root.iterdir()):
+            raise FlowGPError(f"output_dir={root} is not empty. Choose a new or an empty folder.")
+        return root
+
+    @classmethod
+    @contextlib.contextmanager
+    def create(cls, root: Path, trials: list[Trial], **manifest: Any) -> Iterator[Self]:
+        """Claim `root`, and hold it for the length of the block."""
+        output = cls(root, {"format": FORMAT, "id": uuid.uuid4().hex, **manifest})
+        with output.locked():
+            if (root / "run.json").exists():  # another driver was quicker
+                cls.choose(str(root))
+            output.trials = []
+            output.add(trials)
+            write_atomically(root / "run.json", json.dumps(output.manifest, indent=2))
+            yield output
+
+    @classmethod
+    def open(cls, root: Path) -> Self:
+        try:
+            manifest = json.loads((root / "run.json").read_bytes())
+            version = int(manifest["format"])
+        except (FileNotFoundError, NotADirectoryError):
+            raise FlowGPError(f"{root} is not the output_dir of a fit or a sweep.") from None
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise FlowGPError(f"{root / 'run.json'} cannot be read: {error}") from error
+        if version > FORMAT:
+            raise FlowGPError(f"{root} has the newer format version {version}. Upgrade flowgp.")
+        return cls(root.absolute(), manifest)
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        lock = filelock.FileLock(self.root / ".driver.lock", timeout=0)
+        try:
+            self.root.mkdir(parents=True, exist_ok=True)
+            lock.acquire()
+        except filelock.Timeout:
+            raise FlowGPError(f"Another flowgp is already running in {self.root}.") from None
+        except OSError as error:
+            raise FlowGPError(f"Cannot write to {self.root}: {error.strerror}.") from error
+        try:
+            yield
+        finally:
+            lock.release()
+
+    @property
+    def is_sweep(self) -> bool:
+        return self.manifest["kind"] == "sweep"
+
+    @property
+    def keys(self) -> list[str]:
+        """The swept keys."""
+        return self.manifest.get("keys", [])
+
+    @property
+    def settings(self) -> Tree:
+        """The `cluster`, `tracking` and `search` sections, which all trials share."""
+        return self.manifest["settings"]
+
+    @functools.cached_property
+    def trials(self) -> list[Trial]:
+        try:
+            with (self.root / "trials.jsonl").open(encoding="utf-8") as lines:
+                rows = map(json.loads, lines)
+                return [Trial(r["trial"], r["swept"], json.dumps(r["config"])) for r in rows]
+        except (OSError, ValueError, KeyError) as error:
+            raise FlowGPError(f"{self.root / 'trials.jsonl'} cannot be read: {error}") from error
+
+    def add(self, trials: list[Trial]) -> None:
+        self.trials += trials
+        lines = (
+            f'{{"trial": {t.number}, "swept": {json.dumps(t.swept)}, "config": {t.json}}}\n'
+            for t in self.trials
+        )
+        write_atomically(self.root / "trials.jsonl", "".join(lines))
+
+    def folder(self, trial: int) -> FitFolder:
+        return FitFolder(self.root / "trials" / str(trial) if self.is_sweep else self.root)
+
+    def results(self) -> dict[int, Result]:
+        """The result of each trial that has a whole one."""
+        found = ((trial.number, self.folder(trial.number).result()) for trial in self.trials)
+        return {number: result for number, result in found if result}
+
+    def is_final(self, result: Result) -> bool:
+        """Whether resuming leaves this result be. In a sweep, only a search stops a trial."""
+        return result["status"] == "finished" or (self.is_sweep and result["status"] == "stopped")
+
+    def table(self, results: dict[int, Result] | None = None) -> pd.DataFrame:
+        """`results.csv`: a row per trial, also for those that have not ended."""
+        results = self.results() if results is None else results
+        absent = {"status": "stopped", "error": NOT_RUN}
+        rows = [{"trial": t.number} | t.swept | results.get(t.number, absent) for t in self.trials]
+        table = pd.DataFrame(rows, columns=["trial", *self.keys, *FIELDS], dtype=object)
+        return table.astype({"trial": int} | dict.fromkeys(METRICS, float))
+
+    def shown(self) -> str:
+        """The folder as short as it can be typed."""
+        return shlex.quote(min(str(self.root), os.path.relpath(self.root), key=len))

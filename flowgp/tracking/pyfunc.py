@@ -1,0 +1,45 @@
+"""A saved model as an MLflow model, for `mlflow.pyfunc.load_model`."""
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from flowgp import __version__
+from flowgp.model import container
+
+OUTPUTS = ("mean", "std", "lower", "upper")
+
+
+def save(model_file: Path, destination: Path) -> None:
+    import mlflow.pyfunc
+    from mlflow.models import ModelSignature
+    from mlflow.types import ColSpec, Schema
+    from mlflow.types.schema import AnyType
+
+    description, _ = container.read(model_file)
+    # MLflow refuses whole numbers for a double column, and gaps for a whole one. The model's own
+    # preprocessing checks the types instead.
+    inputs = [ColSpec(AnyType(), name) for name in description["preprocessor"]["names"]]
+    signature = ModelSignature(Schema(inputs), Schema([ColSpec("double", n) for n in OUTPUTS]))
+    plugins = set(description["packages"].values()) - {"flowgp", None}
+    mlflow.pyfunc.save_model(
+        destination,
+        loader_module=__name__,
+        data_path=str(model_file),
+        signature=signature,
+        pip_requirements=[f"flowgp=={__version__}", *sorted(plugins)],
+    )
+
+
+class _Model:
+    def __init__(self, path: str) -> None:
+        from flowgp import load
+
+        self.model = load(path)
+
+    def predict(self, rows: pd.DataFrame, params: Any = None) -> pd.DataFrame:
+        return self.model.predict_table(rows)
+
+
+_load_pyfunc = _Model

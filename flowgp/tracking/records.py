@@ -1,0 +1,102 @@
+"""What MLflow is told of a trial: its name, parameters, tags and artifacts."""
+
+import contextlib
+import getpass
+import json
+import platform
+import re
+import shutil
+import subprocess
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from mlflow.entities import Metric, Param, RunTag
+
+from flowgp.config.keys import flatten
+from flowgp.plots import relevance as relevance_plots
+from flowgp.runs.output import Output
+from flowgp.tracking import pyfunc
+
+_LIBRARIES = ("flowgp", "torch", "lightning", "ray", "hydra-core", "mlflow", "numpy")
+
+
+def identity(output: Output, number: int | None) -> tuple[str, list[Param]]:
+    """The name and the parameters of a trial's run, or of the parent run for None."""
+    if number is None:
+        values = {"swept": ", ".join(output.keys), "overrides": output.manifest["overrides"]}
+        name = f"sweep over {values['swept']}" if output.keys else "sweep"
+    else:
+        trial = output.trials[number]
+        config = trial.config()
+        flat = flatten(config.model_dump(exclude={"output_dir", "dry_run", *config.unused()}))
+        values = {key.removesuffix(".name"): value for key, value in flat.items()}
+        values |= {key: value for key, value in trial.swept.items() if value is not None}
+        chosen = [config.data.name, config.method, *(p.name for p in config.plugins())]
+        name = trial.name() or " ".join(word for word in chosen if word != "flow")
+    params = {_key(key): _text(value)[:6000] for key, value in values.items()}
+    return name[:250], [Param(key, value) for key, value in params.items()]
+
+
+def origin() -> dict[str, str]:
+    """The versions, the user, and the git commit of the working directory."""
+    found = {f"version.{name}": version(name) for name in _LIBRARIES}
+    found |= {"version.python": platform.python_version(), "mlflow.source.name": "flowgp"}
+    with contextlib.suppress(OSError, KeyError):
+        found["mlflow.user"] = getpass.getuser()
+    with contextlib.suppress(OSError, subprocess.SubprocessError):
+        commit = subprocess.check_output(["git", "rev-parse", "HEAD"], text=True, timeout=10)
+        found["mlflow.source.git.commit"] = commit.strip()
+    return found
+
+
+def about(result: dict[str, Any], info: dict[str, Any]) -> dict[str, Any]:
+    facts = {key: info[key] for key in ("device", "host", "threads", "data_digest") if key in info}
+    said = [result["error"], *info.get("notes", [])]
+    facts |= {"status": result["status"], "error": result["error"] or ""}
+    return facts | {"mlflow.note.content": "\n\n".join(filter(None, said))}
+
+
+def tags(values: dict[str, Any]) -> list[RunTag]:
+    return [RunTag(key, _text(value)[:5000]) for key, value in values.items()]
+
+
+def stage(
+    folder: Path, staged: Path, info: dict[str, Any], with_model: bool, when: int
+) -> tuple[list[Metric], dict[str, str]]:
+    """Gather a trial's artifacts in `staged`, and return the metrics and tags that sum up θ.
+
+    `theta_log10_median` and `theta_probability` have the covariate's place as their step, so two
+    keys let the UI overlay the θ of any runs on one table.
+    """
+    for name in info["sizes"].keys() - {"model.flowgp"}:
+        shutil.copyfile(folder / name, staged / name)
+    if "relevance.csv" not in info["sizes"]:
+        return [], {}
+    table = pd.read_csv(folder / "relevance.csv", dtype={"name": str}, keep_default_na=False)
+    (staged / "theta.png").write_bytes(relevance_plots.png(table, info["threshold"]))
+    if with_model:
+        pyfunc.save(folder / "model.flowgp", staged / "model")
+    in_order = table.iloc[np.argsort(info["places"])]
+    series = {
+        "theta_log10_median": np.log10(in_order["median"]),
+        "theta_probability": in_order["probability"],
+    }
+    metrics = [
+        Metric(key, float(value), when, place)
+        for key, values in series.items()
+        for place, value in enumerate(values, 1)
+    ]
+    relevant = table["name"][table["probability"] > 0.5]
+    metrics.append(Metric("relevant_covariates", len(relevant), when, 0))
+    return metrics, {"relevant": ", ".join(relevant[:50])}
+
+
+def _key(key: str) -> str:
+    return re.sub(r"[^\w /.:-]", "_", key)[:250]
+
+
+def _text(value: Any) -> str:
+    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
