@@ -163,7 +163,7 @@ class Logbook:
         when, files = int(info.get("ended", 0) * 1000) or _now(), info["sizes"]
         metrics = []
         if "elbo.csv" in files:
-            curve = pd.read_csv(folder / "elbo.csv", float_precision="round_trip")
+            curve = pd.read_csv(folder / "elbo.csv")
             metrics = self._new_points(run, list(curve.itertuples(index=False, name=None)), when)
         for name in (name for name in METRICS if result.get(name) is not None):
             metrics.append(

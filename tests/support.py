@@ -1,0 +1,115 @@
+"""What tests of the real command share."""
+
+import contextlib
+import os
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import pandas as pd
+import psutil
+import pytest
+
+ROOT = Path(__file__).parents[1]
+FLOWGP = str(Path(sys.executable).with_name("flowgp"))
+TINY = ["data=simulated", "data.n=30", "data.d=4", "data.sparsity=0.5", "data.n_test=20"]
+QUICK = [*TINY, "train.steps=20"]
+
+
+class Ran(NamedTuple):
+    code: int
+    out: str
+    err: str
+
+
+def run(folder, *arguments, env=None, code=0, prefix=()):
+    """Run the command as a process in `folder`, and require this exit code unless it is None."""
+    done = subprocess.run(
+        [*prefix, FLOWGP, *map(str, arguments)],
+        cwd=folder,
+        env=os.environ | (env or {}),
+        capture_output=True,
+        text=True,
+        timeout=600,
+    )
+    assert code in (None, done.returncode), done.stdout + done.stderr
+    assert "Traceback" not in done.stderr, done.stderr
+    return Ran(done.returncode, done.stdout, done.stderr)
+
+
+@contextlib.contextmanager
+def running(folder, *arguments, env=None, prefix=()):
+    """The command in the background, with all its output in the file `process.log`."""
+    log = Path(folder, f"log-{time.monotonic_ns()}.txt")
+    with log.open("w") as file:
+        command = [*prefix, FLOWGP, *map(str, arguments)]
+        env = os.environ | (env or {})
+        process = subprocess.Popen(command, cwd=folder, env=env, stdout=file, stderr=file)
+    process.log = log
+    try:
+        yield process
+    finally:
+        if process.poll() is None:
+            end(psutil.Process(process.pid))
+        process.wait()
+
+
+def end(process):
+    """Kill a process that a test started, with its descendants."""
+    with contextlib.suppress(psutil.NoSuchProcess):
+        for each in [*process.children(recursive=True), process]:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                each.kill()
+
+
+def wait_for(condition, seconds=300, process=None):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert process is None or process.poll() is None, process.log.read_text()
+        assert time.monotonic() < deadline, f"still waiting after {seconds} s"
+        time.sleep(0.05)
+    return value
+
+
+def results(output_dir):
+    return pd.read_csv(Path(output_dir, "results.csv"))
+
+
+def mlflow_runs(uri, experiment="flowgp"):
+    """The client and all runs of a store. A folder stands for the default store in it."""
+    from mlflow import MlflowClient
+
+    client = MlflowClient(uri if isinstance(uri, str) else f"sqlite:///{uri}/mlflow.db")
+    return client, client.search_runs([client.get_experiment_by_name(experiment).experiment_id])
+
+
+def package(site, name, source, **groups):
+    """Lay out an installed package in `site`, and return the variables that put it on the path.
+
+    Each group, such as `flows={"mine": "Layer"}`, maps plugin names to names in `source`.
+    """
+    module, info = name.replace("-", "_"), Path(site, f"{name.replace('-', '_')}-1.0.dist-info")
+    info.mkdir(parents=True)
+    Path(site, f"{module}.py").write_text(source)
+    (info / "METADATA").write_text(f"Metadata-Version: 2.1\nName: {name}\nVersion: 1.0\n")
+    sections = (
+        f"[flowgp.{group}]\n" + "".join(f"{k} = {module}:{v}\n" for k, v in entries.items())
+        for group, entries in groups.items()
+    )
+    (info / "entry_points.txt").write_text("\n".join(sections))
+    return {"PYTHONPATH": str(site)}
+
+
+def require(present, what):
+    """Skip on a user's machine that lacks something. CI must have it."""
+    if not present:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {what}")
+
+
+def require_namespaces():
+    possible = shutil.which("ip") and shutil.which("unshare") and os.geteuid() == 0
+    works = possible and subprocess.run(["unshare", "--net", "true"]).returncode == 0
+    require(works, "root and iproute2, to make network namespaces")
