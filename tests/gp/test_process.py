@@ -1,0 +1,212 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process import kernels as reference
+
+from flowgp.gp import kernels
+from flowgp.gp.exact import Exact
+from flowgp.gp.inducing import Inducing
+from flowgp.gp.process import Parameters, Process
+
+KERNELS = {
+    "se": kernels.SquaredExponential(),
+    "matern12": kernels.Matern12(),
+    "matern32": kernels.Matern32(),
+    "matern52": kernels.Matern52(),
+    "rational_quadratic": kernels.RationalQuadratic(1.7),
+    "periodic": kernels.Periodic(2.5),
+    "profile_only": lambda r2: torch.exp(-r2.sqrt()),
+}
+UNIT = {
+    "se": reference.RBF(),
+    "matern12": reference.Matern(nu=0.5),
+    "matern32": reference.Matern(nu=1.5),
+    "matern52": reference.Matern(nu=2.5),
+    "rational_quadratic": reference.RationalQuadratic(alpha=1.7),
+    "profile_only": reference.Matern(nu=0.5),
+}
+D = 4
+
+
+def problem(n, name="se", draws=3, inducing=None, extras=False, **options):
+    """A process with repeated rows, and parameters for it."""
+    rng = np.random.default_rng(n)
+    x, kernel = torch.tensor(rng.standard_normal((n, D))), KERNELS[name]
+    x[1], x[-1] = x[0], x[2]
+    y = torch.tensor(rng.standard_normal(n))
+    solver = Inducing(kernel, inducing, n) if inducing else Exact(kernel)
+    linear = torch.tensor([0, 2]) if extras else None
+    process = Process(x, y, torch.arange(D), kernel, solver, linear, **options)
+    shapes = [(draws, D), (draws,), (draws,), (draws, 2), (draws,)][: 5 if extras else 3]
+    values = [torch.tensor(rng.uniform(0.05, 1, shape)) for shape in shapes]
+    return process, Parameters(*values[:4], *(2 + 8 * v for v in values[4:])), x
+
+
+def plain_covariance(name, a, b, theta):
+    """g between rows, from the textbook formulas and from explicit differences."""
+    delta = a[:, None] - b
+    if name == "periodic":
+        return torch.exp(-2 * (theta * torch.sin(math.pi * delta / 2.5) ** 2).sum(-1))
+    r2 = (theta * delta**2).sum(-1)
+    r = torch.where(r2 > 0, r2.clamp(min=1e-300).sqrt(), 0)
+    return {
+        "se": torch.exp(-r2 / 2),
+        "matern32": (1 + 3**0.5 * r) * torch.exp(-(3**0.5) * r),
+        "matern52": (1 + 5**0.5 * r + 5 * r2 / 3) * torch.exp(-(5**0.5) * r),
+        "rational_quadratic": (1 + r2 / 3.4) ** -1.7,
+    }.get(name, torch.exp(-r))
+
+
+def plain_log_likelihood(name, process, x, p):
+    values, n = [], len(x)
+    for s in range(len(p.theta)):
+        k = exact = p.amplitude[s] * plain_covariance(name, x, x, p.theta[s])
+        if isinstance(process.solver, Inducing):
+            rows = process.solver.rows
+            inner = k[rows][:, rows] + 1e-8 * p.amplitude[s] * torch.eye(len(rows)).double()
+            k = k[:, rows] @ torch.linalg.solve(inner, k[rows])
+        a = k + p.noise[s] * torch.eye(n).double()
+        r = process.y if p.coefficients is None else process.y - x[:, [0, 2]] @ p.coefficients[s]
+        q = r @ torch.linalg.solve(a, r)
+        value = -0.5 * (a.logdet() + (exact - k).trace() / p.noise[s])
+        if p.dof is None:
+            values.append(value - 0.5 * (q + n * math.log(2 * math.pi)))
+        else:
+            nu = p.dof[s]
+            value += torch.lgamma((nu + n) / 2) - torch.lgamma(nu / 2)
+            value -= n / 2 * torch.log((nu - 2) * math.pi)
+            values.append(value - (nu + n) / 2 * torch.log(1 + q / (nu - 2)))
+    return torch.stack(values)
+
+
+def value_and_gradient(function, parameters):
+    leaves = Parameters(*(v if v is None else v.clone().requires_grad_() for v in parameters))
+    value = function(leaves)
+    weights = torch.arange(1.0, len(value) + 1)
+    return value.detach(), *torch.autograd.grad(
+        (weights * value).sum(), [v for v in leaves if v is not None]
+    )
+
+
+@pytest.mark.parametrize("name", UNIT)
+def test_likelihood_and_predictions_equal_scikit_learns(name):
+    process, p, x = problem(150, name)
+    new = torch.cat([x[:2], x[:9] + 0.3])
+    marginal, joint = process.predict(p, new), process.predict(p, new, joint=True)
+    for s in range(3):
+        kernel = float(p.amplitude[s]) * UNIT[name] + reference.WhiteKernel(float(p.noise[s]))
+        root = p.theta[s].sqrt()
+        peer = GaussianProcessRegressor(kernel, alpha=0, optimizer=None).fit(x * root, process.y)
+        mean, covariance = peer.predict(new * root, return_cov=True)
+        expected = peer.log_marginal_likelihood_value_
+        assert process.log_likelihood(p)[s] == pytest.approx(expected, rel=1e-9)
+        np.testing.assert_allclose(marginal.mean[s], mean, atol=1e-8)
+        np.testing.assert_allclose(marginal.variance[s], covariance.diagonal(), atol=1e-8)
+        np.testing.assert_allclose(joint.variance[s], covariance, atol=1e-8)
+
+
+@pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.parametrize(("n", "inducing"), [(9, None), (203, None), (60, 11)])
+@pytest.mark.parametrize("extras", [False, True], ids=["plain", "linear_student_t"])
+def test_closed_form_gradient_equals_autograd(name, n, inducing, extras):
+    process, p, x = problem(n, name, inducing=inducing, extras=extras)
+    found = value_and_gradient(process.log_likelihood, p)
+    expected = value_and_gradient(lambda q: plain_log_likelihood(name, process, x, q), p)
+    torch.testing.assert_close(found, expected, rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize("inducing", [None, 600])
+def test_chunks_of_draws_and_rows_change_nothing(inducing):
+    process, p, _ = problem(600, draws=5, inducing=inducing)
+    together = value_and_gradient(process.log_likelihood, p)
+    exact = problem(600)[0]
+    for s in range(5):
+        value, theta, *_ = value_and_gradient(exact.log_likelihood, p.rows(slice(s, s + 1)))
+        torch.testing.assert_close(together[0][s], value[0], rtol=1e-6, atol=0)
+        torch.testing.assert_close(together[1][s], (s + 1) * theta[0], rtol=1e-3, atol=1e-3)
+
+
+def test_columns_that_share_a_theta_add_their_gradients():
+    process, p, x = problem(20)
+    shared = Process(x, process.y, torch.tensor([0, 1, 1, 2]), process.kernel, process.solver)
+    _, own, *_ = value_and_gradient(shared.log_likelihood, p._replace(theta=p.theta[:, :3]))
+    spread = p._replace(theta=p.theta[:, [0, 1, 1, 2]])
+    _, each, *_ = value_and_gradient(process.log_likelihood, spread)
+    torch.testing.assert_close(own[:, 1], each[:, 1] + each[:, 2])
+
+
+def test_float32_falls_back_for_the_draw_that_needs_it():
+    single, p, _ = problem(120, precision=torch.float32)
+    p.noise[1] = 1e-8
+    found = value_and_gradient(single.log_likelihood, p)
+    expected = value_and_gradient(problem(120)[0].log_likelihood, p)
+    torch.testing.assert_close(found, expected, rtol=2e-3, atol=2e-3)
+    assert single.recoveries == {"float64": 1}
+    assert found[0][0] != expected[0][0]
+
+
+def test_a_matrix_that_jitter_cannot_mend_gives_nan_and_is_counted():
+    process, p, _ = problem(40)
+    process.solver = Exact(lambda r2: torch.cos(3 * r2))
+    assert (
+        value_and_gradient(process.log_likelihood, p._replace(noise=p.noise / 100))[0].isnan().all()
+    )
+    assert process.recoveries == {"jitter": 6}
+
+
+def test_student_t_density_and_predictions_equal_scipys():
+    process, p, x = problem(25, extras=True)
+    new, target = x[:1] + 0.4, 0.7
+    found = process.predict(p, new)
+
+    def joint(s, rows, y):
+        a = p.amplitude[s] * plain_covariance("se", rows, rows, p.theta[s])
+        a, nu = a + p.noise[s] * torch.eye(len(rows)).double(), float(p.dof[s])
+        mean = rows[:, [0, 2]] @ p.coefficients[s]
+        return stats.multivariate_t.logpdf(y, mean.numpy(), a.numpy() * (nu - 2) / nu, nu)
+
+    for s in range(3):
+        alone = joint(s, x, process.y.numpy())
+        assert process.log_likelihood(p)[s] == pytest.approx(alone, rel=1e-10)
+        ratio = joint(s, torch.cat([x, new]), np.append(process.y, target)) - alone
+        scale = (found.variance[s, 0] * (1 - 2 / found.dof[s])).sqrt()
+        assert stats.t.logpdf(target, found.dof[s], found.mean[s, 0], scale) == pytest.approx(ratio)
+
+
+def test_student_t_tends_to_the_gaussian():
+    process, p, x = problem(25)
+    wide = p._replace(dof=torch.full((3,), 1e9, dtype=torch.float64))
+    torch.testing.assert_close(
+        process.log_likelihood(wide), process.log_likelihood(p), atol=1e-4, rtol=0
+    )
+    torch.testing.assert_close(
+        process.predict(wide, x)[:2], process.predict(p, x)[:2], atol=1e-6, rtol=0
+    )
+
+
+@pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.parametrize("extras", [False, True])
+def test_the_collapsed_bound_rises_to_the_exact_likelihood(name, extras):
+    exact, p, x = problem(50, name, extras=extras)
+    truth = exact.log_likelihood(p)
+    for count in (1, 7, 30, 50):
+        sparse = problem(50, name, inducing=count, extras=extras)[0]
+        sparse.adapt(p.theta[0])
+        assert len(sparse.solver.rows.unique()) == count
+        assert (sparse.log_likelihood(p) <= truth).all()
+    torch.testing.assert_close(sparse.log_likelihood(p), truth, atol=1e-4, rtol=0)
+    for joint in (False, True):
+        found, expected = (each.predict(p, x + 0.1, joint)[:2] for each in (sparse, exact))
+        torch.testing.assert_close(found, expected, atol=1e-4, rtol=0)
+
+
+def test_inducing_rows_spread_over_the_covariate_that_matters():
+    process, p, x = problem(400, inducing=20)
+    p = p._replace(theta=torch.tensor([[2.0, 1e-9, 1e-9, 1e-9]] * 3, dtype=torch.float64))
+    truth, blind = problem(400)[0].log_likelihood(p), process.log_likelihood(p)
+    process.adapt(p.theta[0])
+    assert (truth - process.log_likelihood(p) < 0.2 * (truth - blind)).all()
