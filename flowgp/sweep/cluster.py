@@ -5,6 +5,7 @@ import logging
 import math
 import os
 import secrets
+import signal
 import site
 import socket
 import tempfile
@@ -16,7 +17,9 @@ import psutil
 
 from flowgp import __version__
 from flowgp.config.data import Simulated
+from flowgp.config.passwords import redact
 from flowgp.config.run import Cluster, RunConfig
+from flowgp.data.messages import listing
 from flowgp.data.sources import Source, source_key
 from flowgp.environment import switch_off_calls_out, variables
 from flowgp.errors import FlowGPError, warn
@@ -41,7 +44,7 @@ class Request(NamedTuple):
 
     def __str__(self) -> str:
         size = f" and {self.memory / GB:g} GB of memory" if self.memory else ""
-        return f"{self.CPU} CPUs, {self.GPU:g} GPUs{size}"
+        return f"{_units(self.CPU, 'CPU')}, {_units(self.GPU, 'GPU')}{size}"
 
 
 def prepare(settings: Cluster) -> None:
@@ -63,11 +66,13 @@ def connected(settings: Cluster) -> Iterator[Path]:
         scratch = Path(stack.enter_context(folder))
         stack.callback(ray.shutdown)
         options = {"log_to_driver": False, "logging_level": logging.CRITICAL}
-        if settings.name == "local":
-            stack.enter_context(variables(_local_variables()))
-            _start(scratch, options)
-        else:
-            _join(settings.address or os.environ.get("RAY_ADDRESS") or "auto", options)
+        _hide_passwords()
+        with _sigterm_kept():
+            if settings.name == "local":
+                stack.enter_context(variables(_local_variables()))
+                _start(scratch, options)
+            else:
+                _join(settings.address or os.environ.get("RAY_ADDRESS") or "auto", options)
         yield scratch
 
 
@@ -78,7 +83,12 @@ def request(config: RunConfig, sources: dict[str, Source], cluster_has_gpus: boo
         wanted = train.accelerator == "cuda" or (train.accelerator == "auto" and cluster_has_gpus)
         gpus = train.devices if wanted else 0
     if train.devices > 1 and 0 < gpus < train.devices:
-        raise FlowGPError(f"train.devices={train.devices} needs more than {gpus:g} GPUs a trial.")
+        raise FlowGPError(
+            f"train.devices={train.devices} needs {train.devices} GPUs a trial, and "
+            f"cluster.gpus_per_trial is {gpus:g}."
+        )
+    if train.accelerator == "cuda" and not gpus:
+        raise FlowGPError("train.accelerator=cuda needs cluster.gpus_per_trial above 0.")
     if isinstance(config.data, Simulated):
         rows, columns = config.data.n, config.data.d
         making = memory.LIBRARIES + 24 * (rows + config.data.n_test) ** 2
@@ -106,8 +116,8 @@ def capacity(requests: set[Request], settings: Cluster) -> int:
         most = (max(offer.get(name, 0) for offer in offers) for name in Request._fields)
         cpus, gpus, size = most
         message = (
-            f"A trial needs {wanted}, and no node has that: they offer at most {cpus:g} CPUs, "
-            f"{gpus:g} GPUs and {size / GB:.1f} GB."
+            f"A trial needs {wanted}, and no node has that: they offer at most "
+            f"{_units(cpus, 'CPU')}, {_units(gpus, 'GPU')} and {size / GB:.1f} GB."
         )
         if settings.name == "existing" and settings.wait_for_nodes:
             warn(f"{message} Waiting for such a node to join.")
@@ -125,44 +135,76 @@ def check_workers(configs: Iterable[RunConfig], requests: set[Request]) -> None:
     import ray
     from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-    plugins, modules = set(), set()
+    plugins, modules, needs_cuda = set(), {"lightning"}, False
     for config in configs:
         plugins |= {(plugin.kind, plugin.name) for plugin in config.plugins()}
-        modules |= {"lightning", "pyro"} if config.method == "nuts" else {"lightning"}
+        modules |= {"pyro"} if config.method == "nuts" else set()
+        needs_cuda |= config.train.accelerator == "cuda"
 
-    def lacking(version: str) -> str | None:  # nested, so that it travels without flowgp
+    def inspect(version: str) -> bool:  # nested, so that it travels to a node without flowgp
+        """Raise what the node lacks. Return whether its torch is built for GPUs."""
+        import importlib.util
+
+        import flowgp.registry
+
+        if flowgp.__version__ != version:
+            raise ImportError(f"It has flowgp {flowgp.__version__}, and the driver {version}.")
+        for kind, name in plugins:
+            flowgp.registry.load(kind, name)
+        if absent := [name for name in modules if not importlib.util.find_spec(name)]:
+            raise ImportError(f"It lacks {', '.join(absent)}.")
+        return importlib.import_module("torch").backends.cuda.is_built()
+
+    task = ray.remote(num_cpus=0, max_retries=0, max_calls=1)(inspect)
+    asked = []
+    for name, node in nodes().items():
+        if fitting := [wanted for wanted in requests if wanted.fits(node["Resources"])]:
+            there = task.options(scheduling_strategy=NodeAffinitySchedulingStrategy(name, False))
+            asked.append((node, any(wanted.GPU for wanted in fitting), there.remote(__version__)))
+    faults, without_cuda = [], []
+    for node, gets_gpu_trials, answer in asked:
+        name = f"{node['NodeManagerHostname']} ({node['NodeManagerAddress']})"
         try:
-            import importlib.util
-
-            import flowgp.registry
-
-            if flowgp.__version__ != version:
-                return f"it has flowgp {flowgp.__version__}, and the driver {version}"
-            for kind, name in plugins:
-                flowgp.registry.load(kind, name)
-            if absent := [name for name in modules if not importlib.util.find_spec(name)]:
-                return f"it lacks {', '.join(absent)}"
-        except Exception as error:
-            return str(error)
-        return None
-
-    task = ray.remote(num_cpus=0, max_retries=0, max_calls=1)(lacking)
-    asked = {
-        task.options(scheduling_strategy=NodeAffinitySchedulingStrategy(name, False)).remote(
-            __version__
-        ): node["NodeManagerAddress"]
-        for name, node in nodes().items()
-        if any(wanted.fits(node["Resources"]) for wanted in requests)
-    }
-    faults = []
-    for reference, address in asked.items():
-        try:
-            fault = ray.get(reference, timeout=300)
+            if not ray.get(answer, timeout=300) and gets_gpu_trials:
+                without_cuda.append(name)
         except ray.exceptions.RayError as error:
-            fault = str(error).strip().splitlines()[-1]
-        faults += [f"The node {address} cannot run these trials: {fault}"] if fault else []
+            if node["NodeID"] in nodes():  # one that has left meanwhile gets no trial
+                cause = getattr(error, "cause", error)
+                faults.append(f"The node {name} cannot run these trials: {cause}")
+    if without_cuda:
+        message = f"torch is built without CUDA on {listing(without_cuda)}"
+        if needs_cuda:
+            faults.append(f"{message}, and train.accelerator=cuda needs it.")
+        else:
+            warn(f"{message}, so trials there reserve GPUs but fit on the CPU.")
     if faults:
         raise FlowGPError("\n".join([*faults, "Install the same packages on every node."]))
+
+
+def _units(amount: float, noun: str) -> str:
+    return f"{amount:g} {noun}{'' if amount == 1 else 's'}"
+
+
+def _hide_passwords() -> None:
+    """Ray copies the driver's command line into its logs and its table of jobs."""
+    from ray._raylet import setproctitle
+
+    words = psutil.Process().cmdline()
+    if (hidden := list(map(redact, words))) != words:
+        setproctitle(" ".join(hidden))
+
+
+@contextlib.contextmanager
+def _sigterm_kept() -> Iterator[None]:
+    """`ray.init` puts in a handler that exits at once, and the driver's stops in good order."""
+    handler = signal.getsignal(signal.SIGTERM)
+    try:
+        yield
+    except SystemExit as error:
+        raise SystemExit(128 + signal.SIGTERM) if error.code == signal.SIGTERM else error from None
+    finally:
+        if signal.getsignal(signal.SIGTERM) != handler:
+            signal.signal(signal.SIGTERM, handler)
 
 
 def _local_variables() -> dict[str, str]:
@@ -188,17 +230,33 @@ def _start(scratch: Path, options: dict) -> None:
 
 
 def _join(address: str, options: dict) -> None:
+    """Ray keeps trying a hopeless address for minutes, so the plain mistakes are found first."""
     import ray
 
-    if address.startswith("ray://"):
+    refusal = f"Cannot join the Ray cluster at {address}:"
+    if address != "auto":
+        host, _, port = address.rpartition(":")
+        if "://" in address or not (host and port.isdecimal() and int(port) < 2**16):
+            raise FlowGPError(
+                f"{refusal} give the head's HOST:PORT, as for `ray start --address`. The "
+                "addresses of Ray Client and of the dashboard do not work."
+            )
+        try:
+            socket.create_connection((host.strip("[]"), int(port)), timeout=10).close()
+        except (OSError, UnicodeError) as error:
+            raise FlowGPError(f"{refusal} nothing answers there ({error}).") from error
+    if not any(process.info["name"] == "raylet" for process in psutil.process_iter(["name"])):
         raise FlowGPError(
-            f"cluster.address={address} is a Ray Client address. Run flowgp on one of the "
-            "cluster's nodes, with the head's HOST:PORT."
+            f"{refusal} no Ray node runs on this machine. Run flowgp on one of the cluster's "
+            "nodes, or make this machine one with `ray start --address=HOST:PORT --num-cpus=0`."
         )
     try:
-        if address != "auto":  # Ray itself would keep trying for many minutes
-            host, _, port = address.rpartition(":")
-            socket.create_connection((host.strip("[]"), int(port)), timeout=10).close()
-        ray.init(address, **options)
+        with variables({"RAY_gcs_server_port_wait_time_s": "2"}):  # counts attempts to connect
+            ray.init(address, **options)
+    except ray.exceptions.AuthenticationError as error:
+        raise FlowGPError(
+            f"{refusal} the token is missing or wrong. Put the cluster's token in RAY_AUTH_TOKEN, "
+            "or name its file in RAY_AUTH_TOKEN_PATH. If it has none, set RAY_AUTH_MODE=disabled."
+        ) from error
     except Exception as error:
-        raise FlowGPError(f"Cannot join the Ray cluster at {address}: {error}") from error
+        raise FlowGPError(f"{refusal} {error}") from error
