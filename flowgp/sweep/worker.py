@@ -4,6 +4,7 @@ import os
 from dataclasses import dataclass
 from typing import Any
 
+import ray
 from ray import tune
 
 from flowgp.config.run import RunConfig
@@ -30,6 +31,8 @@ class Parcel:
 def run_trial(parameters: dict[str, Parcel], sources: dict[str, Source]) -> None:
     if USER_HOME in os.environ:  # only Ray's own processes need the private one
         os.environ["HOME"] = os.environ[USER_HOME]
+    if not ray.get_gpu_ids():  # Ray would leave it all the node's GPUs, which others have reserved
+        os.environ["CUDA_VISIBLE_DEVICES"] = ""
     from flowgp.runs.trial import Hooks, execute
 
     text, cpus, checkpoint = parameters["job"].take()
