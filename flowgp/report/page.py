@@ -1,12 +1,37 @@
-"""`report.html`."""
+"""`report.html`: one file with its figures inside, which needs no network and runs no script."""
 
+from collections.abc import Iterable
 from pathlib import Path
 
 from flowgp.files import write_atomically
+from flowgp.report.comparison import Comparison
+from flowgp.runs.outcome import Result
 from flowgp.runs.output import Output
 
 
-def write(output: Output) -> Path:
-    path = output.root / "report.html"
-    write_atomically(path, output.table().to_html(index=False))
+def write(output: Output, results: dict[int, Result] | None = None) -> Path:
+    """The page of a sweep or of a fit, as far as it has come. `results` saves reading them."""
+    if not output.is_sweep:
+        return write_fit(output)
+    from flowgp.report import sweep_page
+
+    title = f"Sweep over {', '.join(output.keys)}" if output.keys else "Sweep"
+    return _write(output.root, title, sweep_page.parts(Comparison(output, results)))
+
+
+def write_fit(output: Output, trial: int = 0) -> Path:
+    """The page of a fit, or of one trial of a sweep, in its own folder."""
+    from flowgp.report import fit_page
+
+    folder, name = output.folder(trial), output.trials[trial].name()
+    title = f"Trial {trial}: {name}" if output.is_sweep else f"Fit {output.root.name}"
+    return _write(folder.path, title, fit_page.parts(folder))
+
+
+def _write(folder: Path, title: str, parts: Iterable[str]) -> Path:
+    from flowgp.report import markup
+
+    with markup.drawing():
+        html = markup.document(title, parts)
+    write_atomically(path := folder / "report.html", html.encode(errors="backslashreplace"))
     return path

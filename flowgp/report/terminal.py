@@ -1,30 +1,154 @@
-"""What a fit and a sweep print when they end."""
+"""What a fit and a sweep print when they end: plain text, as wide as the terminal allows."""
 
-import pandas as pd
+import shlex
+import shutil
+import textwrap
+from collections.abc import Iterable
 
+from rich.cells import cell_len
+
+from flowgp.config.passwords import redact
+from flowgp.config.run import Tracking
 from flowgp.data.export import printable
+from flowgp.data.messages import count
+from flowgp.plots import tables
+from flowgp.report import wording
+from flowgp.report.comparison import Comparison, titles
+from flowgp.report.wording import Table
 from flowgp.runs.outcome import Result
 from flowgp.runs.output import Output
+from flowgp.tracking import store
 
 TOP = 10
-_SCORES = {"lpds": "LPDS", "rmse": "RMSE", "coverage_90": "90% coverage", "elbo": "ELBO"}
+MOST_ROWS, LEADERS = 80, 30
+"""A comparison with more rows than the first is cut down to at most the second."""
 
 
-def describe_fit(output: Output) -> str:
-    result = output.folder(0).result() or {}
-    scores = [f"{label} {result[k]:.4g}" for k, label in _SCORES.items() if result[k] is not None]
-    table = pd.read_csv(output.root / "relevance.csv", dtype={"name": str}, keep_default_na=False)
-    top = table.head(TOP).assign(name=lambda rows: rows["name"].map(printable))
-    return "\n".join(
-        [
-            "   ".join([*scores, f"{result['steps']} steps in {result['fit_seconds']:.1f} s"]),
-            f"\n{(table['probability'] > 0.5).sum()} of {len(table)} covariates are relevant:",
-            top.to_string(index=False, float_format="{:.3g}".format),
-            f"\nFiles: {output.shown()}",
+def describe_fit(output: Output, trial: int = 0) -> str:
+    folder = output.folder(trial)
+    result = folder.result()
+    parts = [_wrapped(printable(f"Trial {trial}: {output.trials[trial].name()}")) * output.is_sweep]
+    if result is None:
+        parts.append(f"The fit has not ended. If it was cut short: flowgp resume {output.shown()}")
+    elif result["status"] == "failed":
+        parts.append(_wrapped(f"The fit failed: {printable(' '.join(result['error'].split()))}"))
+    else:
+        said = [f"{head} {text}" for head, text in wording.scores(result).items()]
+        said.append(f"{count(result['steps'], 'step')} in {result['fit_seconds']:.1f} s")
+        said += ["stopped early"] * (result["status"] == "stopped")
+        table = tables.relevance(folder)
+        relevant = int((table["probability"] > 0.5).sum())
+        shown = min(max(TOP, relevant), LEADERS)
+        heading = f"{relevant:,} of {len(table):,} covariates are relevant"
+        heading += f"; the top {shown}:" if len(table) > shown else ":"
+        parts += [
+            _packed(said),
+            "\n".join([heading, *_lines(wording.estimates(table.head(shown)))]),
         ]
+    return "\n\n".join(
+        filter(None, [*parts, _next_steps(output, trial if output.is_sweep else None)])
     )
 
 
-def describe_sweep(output: Output, results: dict[int, Result] | None = None) -> str:
-    table = output.table(results)[["trial", *output.keys, "status", *_SCORES]]
-    return f"{table.to_string(index=False)}\n\nFiles: {output.shown()}\nCompare the runs: flowgp ui"
+def describe_sweep(
+    output: Output, results: dict[int, Result] | None = None, everything: bool = False
+) -> str:
+    found = Comparison(output, results)
+    parts = [_wrapped(f"{wording.tally(found)} {wording.key(found)}")]
+    if len(found.rows):
+        parts += _comparison(found, everything or len(found.rows) <= MOST_ROWS)
+    if (paces := found.timing()) is not None:
+        parts.append("\n".join(["Seconds per 100 steps:", *_lines(wording.timing(paces))]))
+    failures = wording.failures(found)
+    said = [_wrapped(f"{who} failed: {_cut(error, 300)}") for who, error in failures[:3]]
+    said += ["results.csv gives the other causes."] * (len(failures) > 3)
+    return "\n\n".join(filter(None, [*parts, "\n".join(said), _next_steps(output)]))
+
+
+def _comparison(found: Comparison, whole: bool) -> list[str]:
+    faceted = len(found.facets) > 1 and not found.settings.columns.empty
+    rest = f"flowgp report --all {found.output.shown()}"
+    if not whole and faceted:
+        heading = _wrapped(f"Over the {len(found.facets):,} choices of {', '.join(found.facets)}:")
+        lines = _lines(wording.overall(found, LEADERS))
+        return ["\n".join([heading, *lines]), f"A table for each: {rest}"]
+    if not whole:
+        lines = _lines(wording.compared(found, found.rows.head(LEADERS)))
+        return ["\n".join([*lines, f"{len(found.rows) - LEADERS:,} more rows: {rest}"])]
+    head, *lines = _lines(wording.compared(found, found.rows))
+    if not faceted:
+        return ["\n".join([head, *lines])]
+    blocks = [[_wrapped(title), head] for title in titles(found.facets)]
+    for facet, line in zip(found.rows["facet"], lines, strict=True):
+        blocks[facet].append(line)
+    return ["\n".join(block) for block in blocks]
+
+
+def _next_steps(output: Output, trial: int | None = None) -> str:
+    folder = output.shown() + ("" if trial is None else f"/trials/{trial}")
+    written = (
+        (output.root if trial is None else output.folder(trial).path) / "report.html"
+    ).exists()
+    lines = [f"Files: {folder}"]
+    lines.append(f"Plots: {folder}/report.html" if written else f"Plots: flowgp report {folder}")
+    tracking = Tracking.model_validate(output.settings["tracking"])
+    if tracking.enabled:
+        command = ["flowgp", "ui"]
+        if tracking.uri and tracking.uri != redact(store.resolve(None)):
+            command += ["--uri", tracking.uri]
+        if tracking.experiment != Tracking().experiment:
+            command += ["--experiment", tracking.experiment]
+        lines.append(f"Compare the runs: {shlex.join(command)}")
+    return "\n".join(lines)
+
+
+def _lines(table: Table) -> list[str]:
+    """The header, then each row. If the terminal is too narrow, a row's labels go above it."""
+    labels = [_padded([head, *cells], left=True) for head, cells in table.labels.items()]
+    lines = _beside(labels, table)
+    if cell_len(lines[0]) <= _width():
+        return lines
+    lines = _beside([["  "] * (len(table) + 1)], table)
+    for k, cells in enumerate(zip(*table.labels.values(), strict=True), 1):
+        pairs = zip(table.labels, cells, strict=True)
+        named = [text if key in ("", "name") else f"{key}={text}" for key, text in pairs]
+        lines[k] = f"{_packed((_cut(word, _width()) for word in named), ' ')}\n{lines[k]}"
+    return lines
+
+
+def _beside(labels: list[list[str]], table: Table) -> list[str]:
+    """The labels with as many of the figures as fit, and with those that must be shown."""
+    figures = {head: _padded([head, *cells]) for head, cells in table.figures.items()}
+    for head in table.optional:
+        if sum(cell_len(cells[0]) + 2 for cells in (*labels, *figures.values())) - 2 > _width():
+            figures.pop(head, None)
+    return ["  ".join(cells).rstrip() for cells in zip(*labels, *figures.values(), strict=True)]
+
+
+def _padded(cells: list[str], left: bool = False) -> list[str]:
+    width = max(map(cell_len, cells))
+    gaps = (" " * (width - cell_len(cell)) for cell in cells)
+    return [cell + gap if left else gap + cell for cell, gap in zip(cells, gaps, strict=True)]
+
+
+def _packed(phrases: Iterable[str], gap: str = "   ") -> str:
+    """Lines that break only between phrases."""
+    lines: list[str] = []
+    for phrase in phrases:
+        if lines and cell_len(lines[-1] + gap + phrase) <= _width():
+            lines[-1] += gap + phrase
+        else:
+            lines.append(phrase)
+    return "\n".join(lines)
+
+
+def _wrapped(text: str) -> str:
+    return textwrap.fill(text, _width(), break_on_hyphens=False)
+
+
+def _cut(text: str, length: int) -> str:
+    return text if len(text) <= length else f"{text[: length - 3]}..."
+
+
+def _width() -> int:
+    return max(40, shutil.get_terminal_size((100, 24)).columns)

@@ -7,16 +7,18 @@ import platform
 import re
 import shutil
 import subprocess
+import textwrap
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from mlflow.entities import Metric, Param, RunTag
 
 from flowgp.config.keys import flatten
-from flowgp.plots import relevance as relevance_plots
+from flowgp.data.export import printable
+from flowgp.plots import relevance, tables
+from flowgp.runs.outcome import FitFolder
 from flowgp.runs.output import Output
 from flowgp.tracking import pyfunc
 
@@ -33,9 +35,11 @@ def identity(output: Output, number: int | None) -> tuple[str, list[Param]]:
         config = trial.config()
         flat = flatten(config.model_dump(exclude={"output_dir", "dry_run", *config.unused()}))
         values = {key.removesuffix(".name"): value for key, value in flat.items()}
-        values |= {key: value for key, value in trial.swept.items() if value is not None}
+        swept = {k: v for k, v in trial.swept.items() if k.split(".")[0] not in config.unused()}
+        values |= {k: v for k, v in swept.items() if v is not None or k not in values}
         chosen = [config.data.name, config.method, *(p.name for p in config.plugins())]
-        name = trial.name() or " ".join(word for word in chosen if word != "flow")
+        name = " ".join(f"{key}={_short(values[key])}" for key in swept)
+        name = name or " ".join(word for word in chosen if word != "flow")
     params = {_key(key): _text(value)[:6000] for key, value in values.items()}
     return name[:250], [Param(key, value) for key, value in params.items()]
 
@@ -47,8 +51,8 @@ def origin() -> dict[str, str]:
     with contextlib.suppress(OSError, KeyError):
         found["mlflow.user"] = getpass.getuser()
     with contextlib.suppress(OSError, subprocess.SubprocessError):
-        commit = subprocess.check_output(["git", "rev-parse", "HEAD"], text=True, timeout=10)
-        found["mlflow.source.git.commit"] = commit.strip()
+        found["mlflow.source.git.commit"] = _git("rev-parse", "HEAD")
+        found["git.dirty"] = _text(bool(_git("status", "--porcelain", "--untracked-files=no")))
     return found
 
 
@@ -56,7 +60,9 @@ def about(result: dict[str, Any], info: dict[str, Any]) -> dict[str, Any]:
     facts = {key: info[key] for key in ("device", "host", "threads", "data_digest") if key in info}
     said = [result["error"], *info.get("notes", [])]
     facts |= {"status": result["status"], "error": result["error"] or ""}
-    return facts | {"mlflow.note.content": "\n\n".join(filter(None, said))}
+    # The UI reads the note as Markdown, but leaves a block of code as it is.
+    lines = (line for text in filter(None, said) for line in textwrap.wrap(text, 100))
+    return facts | {"mlflow.note.content": "\n".join(f"    {printable(line)}" for line in lines)}
 
 
 def tags(values: dict[str, Any]) -> list[RunTag]:
@@ -75,13 +81,13 @@ def stage(
         shutil.copyfile(folder / name, staged / name)
     if "relevance.csv" not in info["sizes"]:
         return [], {}
-    table = pd.read_csv(folder / "relevance.csv", dtype={"name": str}, keep_default_na=False)
-    (staged / "theta.png").write_bytes(relevance_plots.png(table, info["threshold"]))
+    table, truth = tables.relevance(FitFolder(folder)), tables.true_theta(FitFolder(folder))
+    (staged / "theta.png").write_bytes(relevance.png(table, info["threshold"], truth))
     if with_model:
         pyfunc.save(folder / "model.flowgp", staged / "model")
-    in_order = table.iloc[np.argsort(info["places"])]
+    in_order = table.sort_index()
     series = {
-        "theta_log10_median": np.log10(in_order["median"]),
+        "theta_log10_median": np.log10(in_order["median"].clip(lower=1e-300)),
         "theta_probability": in_order["probability"],
     }
     metrics = [
@@ -92,6 +98,17 @@ def stage(
     relevant = table["name"][table["probability"] > 0.5]
     metrics.append(Metric("relevant_covariates", len(relevant), when, 0))
     return metrics, {"relevant": ", ".join(relevant[:50])}
+
+
+def _git(*arguments: str) -> str:
+    command = ["git", "--no-optional-locks", *arguments]
+    return subprocess.check_output(
+        command, stderr=subprocess.DEVNULL, text=True, timeout=10
+    ).strip()
+
+
+def _short(value: Any) -> str:
+    return f"{value:g}" if isinstance(value, float) and len(str(value)) > 10 else _text(value)
 
 
 def _key(key: str) -> str:

@@ -1,0 +1,204 @@
+"""The figures of a sweep. A setting has the same colour in all of them."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from flowgp.plots import scores, tables
+from flowgp.plots.scores import Box
+from flowgp.plots.style import IDLE, PALETTE, label, logarithmic
+from flowgp.report.comparison import SCORES, Comparison, titles
+
+WIDTH = 10
+MOST_BOXES, MOST_CURVE_PANELS = 25, 6
+LAYOUT = ("data.sparsity", "data.n", "data.d")
+"""The paper's layout: along a panel's axis, across the panels, and down them."""
+MOST_LEVELS = (20, 5, 5, 6)
+"""Along an axis, across, down, and of figures."""
+
+
+class Charts:
+    def __init__(self, found: Comparison) -> None:
+        self.found, self.score = found, SCORES[found.score]
+        leaders = sorted(found.overall()["setting"].head(len(PALETTE)))
+        self.colours = dict(zip(leaders, PALETTE, strict=False))
+        values = found.repeats[found.score].dropna()
+        self.values = {
+            key: values.to_numpy()[at] for key, at in values.groupby(level=[0, 1]).indices.items()
+        }
+
+    def boxes(self) -> Iterator[Figure]:
+        """The scores of the repeats: a row per setting, or faceted as in the paper."""
+        if len(self.found.facets) == 1:
+            yield self._ranked_boxes()
+            return
+        facets = self.found.facets.loc[sorted({facet for facet, _ in self.values})]
+        keys = [key for key in LAYOUT if key in facets] + [k for k in facets if k not in LAYOUT]
+        roles = [titles(facets[part]) for part in (keys[:1], keys[1:2], keys[2:3], keys[3:])]
+        places = pd.DataFrame(np.transpose(roles), facets.index, ["x", "column", "row", "figure"])
+        for role, most in zip(list(places), MOST_LEVELS, strict=True):
+            places = places[places[role].isin(places[role].unique()[:most])]
+        for title, part in places.groupby("figure", sort=False):
+            yield self._faceted_boxes(str(title), part, keys[0])
+
+    def curves(self) -> Figure | None:
+        """A panel for each of a few data sets from across the sweep."""
+        found, fits = self.found, self.found.finished.dropna(subset="elbo")
+        fits = fits[fits["setting"].isin(self.colours)]
+        # Seeds of one data set share a panel, since their ELBOs compare.
+        fits = fits.assign(repeat=fits["repeat"] * (found.pooled != ["seed"]))
+        sets = fits.groupby(["facet", "repeat"]).size().sort_values(ascending=False, kind="stable")
+        if fits["facet"].nunique() > 1:
+            sets = sets.groupby("facet").head(1)
+        sets = sets.sort_index()
+        picks = np.linspace(0, len(sets) - 1, min(len(sets), MOST_CURVE_PANELS)).round()
+        facets, repeats = titles(found.facets), titles(found.repeat_values)
+        panels, drawn = {}, set()
+        for facet, repeat in sets.index[picks.astype(int)]:
+            rows = fits[(fits["facet"] == facet) & (fits["repeat"] == repeat)]
+            curves = []
+            for row in rows.groupby("setting").head(3).itertuples():
+                if (curve := tables.read(found.output.folder(row.trial), "elbo.csv")) is not None:
+                    curves.append((self.colours[row.setting], curve))
+                    drawn.add(row.setting)
+            if curves:
+                panels[f"{facets[facet]} {repeats[repeat] * (found.pooled != ['seed'])}"] = curves
+        if not panels:
+            return None
+        across = 2 if len(panels) == 4 else min(3, len(panels))
+        down = -(-len(panels) // across)
+        figure = self._figure(3.2 if down == 1 else 2.6 * down, drawn)
+        for k, (title, curves) in enumerate(panels.items(), 1):
+            ax = scores.elbo_curves(figure.add_subplot(down, across, k), curves)
+            words = [label(word, 40) for word in title.split()]
+            lines = (" ".join(words[i : i + 3]) for i in range(0, len(words), 3))
+            ax.set_title("\n".join(lines), fontsize=8)
+        return figure
+
+    def time_against_score(self) -> Figure | None:
+        """A point per row of the table. Several facets share an axis only by their differences."""
+        found = self.found
+        relative = len(found.facets) > 1 or found.score == "elbo"
+        relative &= found.score == "elbo" or bool(found.rows["best"].any())
+        y, error = ("difference", "difference_se") if relative else (found.score, "se")
+        rows = found.rows.dropna(subset=[y, "fit_seconds"])
+        if rows.empty:
+            return None
+        figure = self._figure(3.4, set(rows["setting"]))
+        ax = figure.add_subplot()
+        self._points(ax, rows["fit_seconds"], rows[y], rows["setting"])
+        if len(rows) <= 40:
+            colours = [self.colours.get(setting, IDLE) for setting in rows["setting"]]
+            ax.vlines(rows["fit_seconds"], rows[y] - rows[error], rows[y] + rows[error], colours)
+        ax.set(xlabel="seconds a fit", ylabel=self.score + " minus the best's" * relative)
+        if rows["fit_seconds"].max() > 10 * rows["fit_seconds"].min():
+            logarithmic(ax.xaxis)
+        return figure
+
+    def search(self) -> Figure:
+        """The validation score against each key that a search explores."""
+        found, fits = self.found, self.found.finished
+        intervals = found.output.manifest["search"]["intervals"]
+        across = min(3, len(intervals))
+        down = -(-len(intervals) // across)
+        figure = Figure((WIDTH, 3 * down), layout="constrained")
+        for k, (key, interval) in enumerate(intervals.items(), 1):
+            ax = figure.add_subplot(down, across, k, xlabel=label(key), ylabel=self.score)
+            tried = [found.output.trials[number].swept[key] for number in fits["trial"]]
+            self._points(
+                ax, pd.Series(tried, fits.index, float), fits[found.score], fits["setting"]
+            )
+            if interval["log"]:
+                logarithmic(ax.xaxis)
+        return figure
+
+    def _points(self, ax: Axes, x: pd.Series, y: pd.Series, settings: pd.Series) -> None:
+        colours = settings.map(self.colours)
+        rest, size = colours.isna(), 36 if len(x) <= 40 else 14
+        ax.scatter(x[rest], y[rest], 10, IDLE, alpha=0.5, lw=0, rasterized=len(x) > 1000)
+        ax.scatter(x[~rest], y[~rest], size, list(colours[~rest]), lw=0, rasterized=len(x) > 1000)
+
+    def _ranked_boxes(self) -> Figure:
+        settings = [s for s in self.found.rows["setting"] if (0, s) in self.values][:MOST_BOXES]
+        boxes = [
+            Box(k, self.colours.get(s, IDLE), self.values[0, s]) for k, s in enumerate(settings)
+        ]
+        figure = Figure((WIDTH, 0.9 + 0.3 * len(boxes)), layout="constrained")
+        ax, lowest = figure.add_subplot(), scores.floor(boxes)
+        for box in boxes:
+            scores.box(ax, box, 0.6, lowest, upright=False)
+        ax.set_yticks(range(len(boxes)), [label(self.found.names[s], 60) for s in settings])
+        ax.set(ylim=(len(boxes) - 0.4, -0.6), xlabel=self.score, axisbelow=True)
+        ax.grid(color="#e6e8eb")
+        return figure
+
+    def _faceted_boxes(self, title: str, places: pd.DataFrame, key: str) -> Figure:
+        along, across, down = (list(places[role].unique()) for role in ("x", "column", "row"))
+        settings = [s for s in self.colours if any((f, s) in self.values for f in places.index)]
+        figure = self._figure(0.9 + 2.3 * len(down), set(settings))
+        # ELBOs of different data sets do not belong on one scale.
+        shared = self.found.score != "elbo" and "row"
+        axes = figure.subplots(len(down), len(across), sharex=True, sharey=shared, squeeze=False)
+        width = 0.8 / max(2, len(settings))
+        shifts = width * (np.arange(len(settings)) - (len(settings) - 1) / 2)
+        for row, panels in zip(down, axes, strict=True):
+            boxes = [
+                (panels[across.index(column)], Box(along.index(x) + shift, self.colours[s], values))
+                for facet, x, column, *_ in places[places["row"] == row].itertuples()
+                for s, shift in zip(settings, shifts, strict=True)
+                if (values := self.values.get((facet, s))) is not None
+            ]
+            lowest = scores.floor([box for _, box in boxes]) if boxes else 0
+            for ax, box in boxes:
+                scores.box(ax, box, 0.8 * width, lowest)
+            panels[0].set_ylabel(f"{label(row)}\n{self.score}".strip())
+        ticks = [label(x.partition("=")[2], 100 // (len(along) * len(across)) + 6) for x in along]
+        for top, bottom, column in zip(axes[0], axes[-1], across, strict=True):
+            top.set_title(label(column))
+            bottom.set_xticks(range(len(along)), ticks)
+            bottom.set(xlabel=label(key), xlim=(-0.5, len(along) - 0.5))
+        for ax in axes.flat:
+            ax.grid(axis="y", color="#e6e8eb")
+            ax.set_axisbelow(True)
+        if title:
+            figure.suptitle(label(title, 100))
+        return figure
+
+    def _figure(self, height: float, settings: set[int]) -> Figure:
+        """An empty figure with the legend of these settings below it."""
+        names = {c: self.found.names[s] for s, c in self.colours.items() if s in settings}
+        return _with_legend(height, {colour: name for colour, name in names.items() if name})
+
+
+def timing(paces: pd.DataFrame) -> Figure:
+    """Seconds per 100 steps against N. Past the palette's end, lines are dashed."""
+    figure = Figure((WIDTH, 3.8), layout="constrained")
+    ax = figure.add_subplot(xlabel="N", ylabel="seconds per 100 steps")
+    styles = itertools.product(["-", "--"], PALETTE)
+    lines = [
+        ax.plot(row.dropna(), "o", ls=dashes, color=colour, ms=4)[0]
+        for (_, row), (dashes, colour) in zip(paces.iterrows(), styles, strict=False)
+    ]
+    logarithmic(ax.xaxis)
+    logarithmic(ax.yaxis)
+    if len(paces.columns) <= 10:
+        ax.set_xticks(list(paces.columns))
+    if len(lines) > 1:
+        names = [label(name, 60) for name in paces.index]
+        figure.legend(lines, names, loc="outside right upper", frameon=False)
+    return figure
+
+
+def _with_legend(height: float, names: dict[str, str]) -> Figure:
+    texts = [label(name, 110) for name in names.values()]
+    columns = max(1, 135 // (max(map(len, texts), default=0) + 8))
+    figure = Figure((WIDTH, height + 0.2 * -(-len(texts) // columns)), layout="constrained")
+    if texts:
+        keys = [Patch(color=colour) for colour in names]
+        figure.legend(keys, texts, loc="outside lower center", ncols=columns, frameon=False)
+    return figure

@@ -1,0 +1,103 @@
+"""The page of one fit."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from flowgp.data.messages import count
+from flowgp.errors import FlowGPError
+from flowgp.plots import predictions, relevance, scores, tables
+from flowgp.plots.style import RELEVANT
+from flowgp.report import markup, wording
+from flowgp.runs.outcome import FitFolder, Result
+
+PAIRED = 4
+
+
+def parts(folder: FitFolder) -> Iterator[str]:
+    if (result := folder.result()) is None:
+        yield markup.text("The fit has not ended. If it was cut short, flowgp resume finishes it.")
+        return
+    info = folder.info()
+    if result["status"] == "failed":
+        yield markup.text("The fit failed.") + markup.text(result["error"], "pre")
+    else:
+        yield _summary(result, info["rows"])
+    yield from (markup.text(f"Note: {note}") for note in info.get("notes", []))
+    if result["status"] != "failed":
+        yield from _theta(folder, info["threshold"])
+        yield from _predictions(folder)
+    yield markup.text("Settings", "h2")
+    config = (folder.path / "config.yaml").read_text(encoding="utf-8")
+    yield markup.folded("config.yaml", markup.text(config, "pre"))
+
+
+def _summary(result: Result, rows: int) -> str:
+    ending = "Finished" if result["status"] == "finished" else "Stopped early"
+    took = f"{count(result['steps'], 'step')} and {result['fit_seconds']:.1f} s"
+    figures = {head: [text] for head, text in wording.scores(result).items()}
+    said = markup.text(f"{ending} after {took}, on {count(rows, 'training row')}.")
+    return said + markup.table(wording.Table({}, figures))
+
+
+def _theta(folder: FitFolder, threshold: float) -> Iterator[str]:
+    table, truth = tables.relevance(folder), tables.true_theta(folder)
+    yield markup.section(
+        "Which covariates matter",
+        "The larger its θ, the faster the function changes along a covariate. One is relevant if "
+        f"its θ is more likely than not to exceed {threshold:.2g}.",
+    )
+    yield markup.image(relevance.overview(table, threshold, truth), "The θ posterior")
+    listed = table if truth is None else table.assign(true=table["name"].map(truth))
+    yield markup.folded("Every covariate", markup.table(wording.estimates(listed)))
+    if (coefficients := tables.read(folder, "coefficients.csv")) is not None:
+        yield markup.folded("The linear mean", markup.table(wording.estimates(coefficients)))
+
+    draws = pd.read_csv(folder.path / "posterior.csv").iloc[:, table.index]
+    if len(draws) == 1:  # maximum likelihood
+        return
+    if len(table) > 1:
+        yield markup.section(
+            "Pairs of the top covariates",
+            "Posterior draws of θ. A falling cloud means that one can stand in for the other.",
+        )
+        top = draws.set_axis(table["name"], axis=1).iloc[:1000, :PAIRED]
+        yield markup.image(relevance.pairs(top, threshold), "Pairs of the top covariates")
+    sizes = {"covariates above the threshold": (draws > threshold).sum(axis=1).value_counts(True)}
+    said = "How many covariates the posterior uses."
+    if (by_shrinkage := _model_size(folder)) is not None:
+        sizes["covariates with a shrinkage factor below ½"] = by_shrinkage
+        said += " The count by shrinkage factor is the paper's, and is usually the stricter."
+    yield markup.section("Model size", said) + markup.image(relevance.sizes(sizes), "Model size")
+
+
+def _model_size(folder: FitFolder) -> pd.Series | None:
+    """The paper's model size, unless the prior has none or the model's plugins are missing."""
+    from flowgp.model import storage
+
+    try:
+        return storage.read(folder.path / "model.flowgp", {}).model_size()
+    except FlowGPError:
+        return None
+
+
+def _predictions(folder: FitFolder) -> Iterator[str]:
+    if (test := tables.read(folder, "predictions.csv")) is None:
+        yield markup.section("Predictions", "No rows were held out, so none are scored.")
+    else:
+        yield markup.section(
+            "Predictions",
+            "Predicted against observed, and calibration. A curve below the grey band means that "
+            "the intervals are too narrow.",
+        )
+        figure = Figure((9, 3.8), layout="constrained")
+        left, right = figure.subplots(1, 2)
+        predictions.against_observed(left, test)
+        predictions.calibration(right, test)
+        yield markup.image(figure, "Predicted against observed, and calibration")
+    if (curve := tables.read(folder, "elbo.csv")) is not None:
+        yield markup.section("Training", "The ELBO levels off once the fit has converged.")
+        figure = Figure((6, 2.8), layout="constrained")
+        scores.elbo_curves(figure.add_subplot(), [(RELEVANT, curve)])
+        yield markup.image(figure, "The ELBO curve")

@@ -1,0 +1,68 @@
+"""The page of a sweep."""
+
+from collections.abc import Iterator
+
+from flowgp.report import charts, markup, wording
+from flowgp.report.comparison import SCORES, Comparison, titles
+
+MOST_ROWS, MOST_FACETS, MOST_ERRORS = 100, 200, 20
+OPEN_ROWS = 50
+"""More rows than this are folded away."""
+
+
+def parts(found: Comparison) -> Iterator[str]:
+    yield markup.text(f"{wording.tally(found)} {wording.key(found)}")
+    if len(found.rows):
+        yield from _tables(found)
+    if len(found.finished):
+        yield from _figures(found)
+    if failures := wording.failures(found):
+        yield markup.section("Failures", "results.csv gives the cause of each.")
+        for who, error in failures[:MOST_ERRORS]:
+            yield markup.text(who, "h3") + markup.text(error[:2000], "pre")
+    yield markup.section("Settings", "For one trial's own page: flowgp report DIR/trials/NUMBER")
+    yield markup.text(" ".join(["flowgp -m", *found.output.manifest["overrides"]]), "pre")
+
+
+def _tables(found: Comparison) -> Iterator[str]:
+    if len(found.facets) == 1 or found.settings.columns.empty:
+        yield markup.table(wording.compared(found, found.rows.head(MOST_ROWS)))
+        shown = min(len(found.rows), MOST_ROWS)
+    else:
+        keys = ", ".join(found.facets)
+        yield markup.text(f"Over the {len(found.facets):,} choices of {keys}", "h3")
+        yield markup.table(wording.overall(found, MOST_ROWS))
+        rows = found.rows[found.rows["facet"] < MOST_FACETS].groupby("facet").head(MOST_ROWS)
+        names, shown = titles(found.facets), len(rows)
+        each = "".join(
+            markup.text(names[facet], "h3") + markup.table(wording.compared(found, part))
+            for facet, part in rows.groupby("facet")
+        )
+        yield each if shown <= OPEN_ROWS else markup.folded("A table for each", each)
+    if left := len(found.rows) - shown:
+        yield markup.text(f"{left:,} more rows are printed by flowgp report --all.")
+
+
+def _figures(found: Comparison) -> Iterator[str]:
+    drawn, score = charts.Charts(found), SCORES[found.score]
+    leaders = f" The {len(drawn.colours)} leading settings have colours."
+    leaders *= len(found.settings) > len(drawn.colours)
+    if (paces := found.timing()) is not None:
+        yield markup.section("Time against N", "Seconds per 100 steps, set-up included.")
+        yield markup.image(charts.timing(paces), "Seconds per 100 steps against N")
+        yield markup.table(wording.timing(paces))
+    if found.has_scores:
+        said = "Boxes span the quartiles of the repeats. " * bool(found.pooled)
+        said += "Higher is better. An arrowhead marks a score far off the axis."
+        yield markup.section(score[0].upper() + score[1:], said + leaders)
+        yield from (markup.image(figure, f"{score} by setting") for figure in drawn.boxes())
+    if found.is_search:
+        yield markup.section("The search", "Each point is a finished trial.")
+        yield markup.image(drawn.search(), f"{score} against the searched keys")
+    if figure := drawn.curves():
+        said = "A panel holds one data set, since ELBOs compare only there."
+        yield markup.section("ELBO curves", f"{said} A large sweep shows a sample.")
+        yield markup.image(figure, "ELBO curves")
+    if figure := drawn.time_against_score():
+        yield markup.section("Time against score", "Up and to the left is better.")
+        yield markup.image(figure, "Time against score")
