@@ -1,0 +1,41 @@
+#!/usr/bin/env bash
+# Run one Ray node in the foreground, with Ray's calls out switched off.
+#
+#   RAY_ADDRESS=HOST:PORT RAY_AUTH_TOKEN=... ray-node.sh head|worker [options of `ray start`]
+set -euo pipefail
+
+role=${1:?Give the role: head or worker}
+shift
+address=${RAY_ADDRESS:?Set RAY_ADDRESS to the HOST:PORT of the head}
+unset RAY_ADDRESS MLFLOW_TRACKING_URI # only the driver logs, so no node needs that password
+
+case $role in
+head)
+  # A machine's own name may also stand for a loopback address, which no worker could reach.
+  ip=$(getent ahostsv4 "${address%:*}" | awk '$1 !~ /^127\./ && !found++ {print $1}') || true
+  : "${ip:?${address%:*} has no address that other nodes can reach}"
+  options=(--head --node-ip-address="$ip" --port="${address##*:}" --include-dashboard=false)
+  ;;
+worker) options=(--address="$address") ;;
+*)
+  echo "The role is head or worker, not $role." >&2
+  exit 2
+  ;;
+esac
+
+export RAY_USAGE_STATS_ENABLED=0 RAY_USAGE_STATS_REPORT_URL=http://127.0.0.1:9/
+export MLFLOW_DISABLE_TELEMETRY=true MLFLOW_MODEL_CATALOG_URI=
+export RAY_AUTH_MODE=token
+
+# Ray asks cloud metadata addresses where it runs, unless its home has this file. So Ray gets a
+# home of its own, and is told what it would have found in the user's.
+folder=$(mktemp -d "${RAY_TMPDIR:-/tmp}/ray.XXXXXX")
+echo '{}' >"$folder/ray_bootstrap_config.yaml"
+if [[ -z ${RAY_AUTH_TOKEN:-} ]]; then
+  export RAY_AUTH_TOKEN_PATH=${RAY_AUTH_TOKEN_PATH:-$HOME/.ray/auth_token}
+fi
+export FLOWGP_USER_HOME=$HOME PYTHONUSERBASE=${PYTHONUSERBASE:-$HOME/.local}
+
+# Port 0 takes any free one, so that the nodes of several clusters can share a machine.
+HOME=$folder exec ray start --block --temp-dir="$folder" "${options[@]}" \
+  --min-worker-port=0 --max-worker-port=0 --dashboard-agent-listen-port=0 "$@"
