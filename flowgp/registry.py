@@ -50,6 +50,15 @@ def load(kind: Kind, name: str) -> Factory:
     return factory
 
 
+def fault(kind: Kind, name: str) -> str | None:
+    """Why this plugin cannot be loaded, if it cannot."""
+    try:
+        load(kind, name)
+    except FlowGPError as error:
+        return str(error)
+    return None
+
+
 def parameters(kind: Kind, factory: Factory) -> list[inspect.Parameter]:
     """The arguments of a plugin that are options: all but a flow's `dim` or a profile's `r2`."""
     constructor = getattr(factory, "__init__", None)

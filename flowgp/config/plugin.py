@@ -52,10 +52,8 @@ class Plugin(Section):
                 raise FlowGPError(
                     f"{setting} is not an option of {self.kind}={self.name}. Its options: {known}."
                 )
-        for key, parameter in named.items():
-            if key in type(self).model_fields:  # the section's own key of that name wins
-                continue
-            if parameter.default is parameter.empty and key not in options:
+        for key in required(self.kind, self.load()):
+            if key not in options:
                 raise FlowGPError(f"{self.kind}={self.name} needs a value for {self.kind}.{key}.")
         return options
 
@@ -86,6 +84,17 @@ def defaults(kind: registry.Kind, factory: registry.Factory) -> dict[str, Any]:
         for p in registry.parameters(kind, factory)
         if _is_plain(p.default) and p.name not in PLUGINS[kind].model_fields
     }
+
+
+def required(kind: registry.Kind, factory: registry.Factory) -> list[str]:
+    """The options without a default. The section's own key of the same name hides one."""
+    return [
+        p.name
+        for p in registry.parameters(kind, factory)
+        if p.default is p.empty
+        and p.kind != p.VAR_KEYWORD
+        and p.name not in PLUGINS[kind].model_fields
+    ]
 
 
 def _is_plain(value: Any) -> bool:

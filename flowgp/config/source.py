@@ -1,6 +1,5 @@
 """The configs that Hydra gets from the schema and from the installed plugins, not from YAML."""
 
-import inspect
 from typing import Any, ClassVar, get_args
 
 from hydra.core.config_search_path import ConfigSearchPath
@@ -11,7 +10,7 @@ from omegaconf import MISSING, OmegaConf
 
 from flowgp import registry
 from flowgp.config.data import DataSettings
-from flowgp.config.plugin import PLUGINS, defaults
+from flowgp.config.plugin import PLUGINS, defaults, required
 from flowgp.config.recipes import CONF
 from flowgp.config.run import RunConfig
 
@@ -49,7 +48,8 @@ class Installed(ConfigSource):
         return name in self.list(group, ObjectType.CONFIG)
 
     def list(self, config_path: str, results_filter: ObjectType | None) -> Names:
-        groups = {"data": _DATA, **{kind: registry.installed(kind) for kind in registry.KINDS}}
+        groups: dict[str, Any] = {"data": _DATA}
+        groups |= {kind: registry.installed(kind) for kind in registry.KINDS}
         configs = groups.get(config_path, []) if config_path else ["schema"]
         subgroups = [] if config_path else groups
         wanted = {ObjectType.CONFIG: [*configs], ObjectType.GROUP: [*subgroups]}
@@ -64,18 +64,13 @@ class Installed(ConfigSource):
 
     def _values(self, group: Any, name: str) -> dict[str, Any]:
         if not group:
-            return RunConfig().model_dump(exclude={"data", *registry.KINDS})
+            return RunConfig.model_validate({}).model_dump(exclude={"data", *registry.KINDS})
         if group == "data":
             fields = _DATA[name].model_fields
             values = {k: MISSING if f.is_required() else f.default for k, f in fields.items()}
             return {"name": name} | values
-        values = PLUGINS[group](name=name).model_dump()
+        values = PLUGINS[group].model_validate({"name": name}).model_dump()
         if not self.with_options:
             return values
         factory = registry.load(group, name)
-        required = {
-            p.name: MISSING
-            for p in registry.parameters(group, factory)
-            if p.default is inspect.Parameter.empty and p.kind != p.VAR_KEYWORD
-        }
-        return values | required | defaults(group, factory) | values
+        return values | dict.fromkeys(required(group, factory), MISSING) | defaults(group, factory)

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import nn
 
+from flowgp.checks import contract
 from flowgp.config.fit import VARIATIONAL, FitSettings
 from flowgp.data.messages import listing
 from flowgp.data.preprocess import Preprocessor
@@ -42,7 +43,9 @@ def build(
                 f"{listing(names, 20)}."
             )
         linear = [k for k, owner in enumerate(preprocessor.owner) if names[owner] in wanted]
-    return _assemble(settings, x, y, preprocessor.owner, linear)
+    joint, family = _assemble(settings, x, y, preprocessor.owner, linear)
+    contract.require(settings.plugins(), joint.dim, x.shape[1], joint.covariates)
+    return joint, family
 
 
 def _assemble(

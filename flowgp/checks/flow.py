@@ -1,0 +1,251 @@
+"""The checks of a flow layer. Most move its weights first, since it may start as the identity."""
+
+import itertools
+import math
+
+import torch
+from torch import Tensor, nn
+
+from flowgp.checks import contract
+from flowgp.checks.probe import Fault, agree, build, normal
+from flowgp.config.plugin import Plugin
+from flowgp.inference.family import Family, Gaussians
+
+DIMS = (2, 5, 12)
+NEAR, FAR = 0.5, 1.5
+"""Standard deviations by which the weights are moved."""
+CORRELATION, LAYERS, STEPS = 0.8, 4, 600
+
+
+def shapes(plugin: Plugin) -> None:
+    for dim, draws in itertools.product(DIMS, (7, 1)):
+        contract.flow(plugin, dim, draws)
+    with torch.no_grad():  # as when the posterior is sampled
+        contract.flow(plugin, 5, 7)
+
+
+def precision(plugin: Plugin) -> None:
+    layer, z = _moved(plugin, 5, NEAR), normal(16, 5)
+    results = []
+    for dtype in (torch.float64, torch.float32):
+        remedy = (
+            "Make new tensors from z, as with z.new_zeros, and keep constant ones with "
+            "register_buffer, so that they follow the layer's dtype and device."
+        )
+        try:
+            outputs = layer.to(dtype)(z.to(dtype))
+        except RuntimeError as error:
+            raise Fault(f"forward fails in {dtype}: {error}. {remedy}") from None
+        for name, value in zip(("z_next", "log_det"), outputs, strict=True):
+            if value.dtype != dtype:
+                raise Fault(f"For z in {dtype}, {name} is in {value.dtype}. {remedy}")
+            if not value.isfinite().all():
+                raise Fault(f"{name} is not finite in {dtype} once the weights have moved.")
+        results.append(torch.column_stack(tuple(outputs)))
+    if not agree(results[1], results[0], 1e-2).all():
+        gap = (results[1] - results[0]).abs().max()
+        raise Fault(f"float32 and float64 differ by {gap:.3g}. Look for terms that nearly cancel.")
+
+
+def independence(plugin: Plugin) -> None:
+    layer, z = _moved(plugin, 5, NEAR), normal(8, 5)
+    together = _outputs(layer, z)
+    if not _same(_outputs(layer, z), together):
+        raise Fault(
+            "The same z gives different results in two calls. forward must not draw random "
+            "numbers, as dropout does, or keep state."
+        )
+    if not _same(torch.cat([_outputs(layer, row) for row in z.split(1)]), together):
+        raise Fault(
+            "A draw's result depends on the other draws in its batch. Look for a sum, mean or "
+            "norm over dimension 0, or for batch normalisation."
+        )
+
+
+def log_determinant(plugin: Plugin) -> None:
+    for size, dim in itertools.product((0, NEAR), DIMS):
+        layer, z = _moved(plugin, dim, size), 1.5 * normal(16, dim)
+        found, expected = layer(z)[1].detach(), _jacobians(layer, z).slogdet().logabsdet
+        if (right := agree(found, expected, 1e-5) & expected.isfinite()).all():
+            continue
+        hint = ""
+        if agree(-found, expected, 1e-5).all():
+            hint = " The sign is wrong: it must be that of the map from z to z_next."
+        elif agree(dim * found, expected, 1e-5).all():
+            hint = " Sum over the entries of z: this is their mean."
+        raise Fault(
+            f"log_det is {found[~right][0]:.6g} where log |det ∂z_next/∂z| is "
+            f"{expected[~right][0]:.6g}, with dim={dim} {_when(size)}.{hint}"
+        )
+
+
+def invertibility(plugin: Plugin) -> None:
+    """A layer gives no inverse, so look for proof that none exists."""
+    remedy = "Constrain the weights inside forward, so that all their values give a one-to-one map."
+    for size, dim in itertools.product((0, NEAR, *[FAR] * 6), DIMS[:2]):
+        layer, z = _moved(plugin, dim, size), 1.5 * normal(128, dim)
+        matrices, where = _jacobians(layer, z), f"with dim={dim} {_when(size)}"
+        regular = _conditioned(matrices, 1e10)  # elsewhere, rounding decides the sign
+        if size < FAR and regular.double().mean() < 0.9:
+            raise Fault(f"The Jacobian is singular or not finite for many z, {where}. {remedy}")
+        if matrices[regular].slogdet().sign.unique().numel() > 1:
+            raise Fault(
+                f"The Jacobian's determinant changes sign with z, {where}, so the layer folds "
+                f"different z onto one z_next. {remedy}"
+            )
+        if size < FAR and _has_twins(layer, z):
+            raise Fault(f"Two different z give the same z_next, {where}. {remedy}")
+
+
+def gradients(plugin: Plugin) -> None:
+    for size in (0, NEAR):
+        layer, z = _moved(plugin, 5, size), (1.5 * normal(32, 5)).requires_grad_()
+        weights = {name: p for name, p in layer.named_parameters() if p.requires_grad}
+        if not weights:
+            raise Fault(
+                "The layer has nothing to train. Wrap weights in nn.Parameter, and keep "
+                "submodules in an nn.ModuleList, not in a list."
+            )
+        inputs, mix = {"z": z} | {f"the parameter {k}": p for k, p in weights.items()}, normal(6)
+        total = (_outputs(layer, z) @ mix).sum()
+        if not total.requires_grad:
+            raise Fault("No gradient passes through forward. Look for no_grad, detach or NumPy.")
+        found = torch.autograd.grad(total, list(inputs.values()), materialize_grads=True)
+        for (name, value), gradient in zip(inputs.items(), found, strict=True):
+            if not gradient.isfinite().all():
+                raise Fault(
+                    f"The gradient of {name} is not finite {_when(size)}. Look for a root, norm "
+                    "or logarithm at zero, also in the unused branch of a torch.where."
+                )
+            if not size:
+                continue
+            if not gradient.any():
+                raise Fault(f"No gradient reaches {name}, so training never changes it.")
+            direction = normal(*value.shape)
+            expected = (_difference(layer, z, value, direction) @ mix).sum()
+            if not agree((gradient * direction).sum(), expected, 1e-3):
+                raise Fault(
+                    f"The gradient of {name} disagrees with finite differences. Look for "
+                    "detach, .data, .item() or no_grad in forward."
+                )
+
+
+def reloading(plugin: Plugin) -> None:
+    saved, fresh, z = _moved(plugin, 12, NEAR), build(plugin, 12), normal(8, 12)
+    state = saved.state_dict()
+    for name, value in state.items():
+        if not isinstance(value, Tensor):
+            raise Fault(f"{name} in the state_dict is not a tensor, and a model file holds those.")
+    fresh.load_state_dict(state)
+    if not _same(_outputs(fresh, z), _outputs(saved, z)):
+        raise Fault(
+            "A new layer that loads this one's state_dict gives other results. Keep whatever "
+            "__init__ draws at random, such as a permutation or a mask, with register_buffer."
+        )
+
+
+def fitting(plugin: Plugin) -> None:
+    """Under a location and a scale, the layers must halve the KL that those two leave."""
+    mean = torch.tensor([1.0, -0.5], dtype=torch.float64)
+    covariance = mean.new_tensor([[1, CORRELATION], [CORRELATION, 1]])
+    target = torch.distributions.MultivariateNormal(mean, covariance, validate_args=False)
+    family = Family(2, [build(plugin, 2) for _ in range(LAYERS)], Gaussians(mean))
+    adam = torch.optim.Adam(family.parameters())
+    without = -0.5 * math.log(1 - CORRELATION**2)
+
+    def divergence(draws: int) -> Tensor:
+        z, log_q = family(normal(draws, 2))
+        return (log_q - target.log_prob(z)).mean()
+
+    for step in range(1, STEPS + 1):
+        # A deep network is done at the low rates that it needs, and a weak layer at high ones.
+        adam.param_groups[0]["lr"] = min(1e-4 * step, 0.03)
+        adam.zero_grad()
+        divergence(128).backward()
+        nn.utils.clip_grad_norm_(family.parameters(), 5.0)
+        adam.step()
+        if step % 50:
+            continue
+        with torch.no_grad():
+            left = float(divergence(4096))
+        if not math.isfinite(left):
+            raise Fault(f"Training gave results that are not finite within {step} steps.")
+        if left < -0.05:
+            raise Fault(f"Training took the KL divergence to {left:.2f}, so log_det is too large.")
+        if left < without / 2:
+            return
+    raise Fault(
+        f"{LAYERS} layers did not learn a Gaussian with correlation {CORRELATION} in {STEPS} "
+        f"steps: the KL divergence is {left:.2f}, and {without:.2f} with no layer. Entries must be "
+        "able to depend on others, and two factors that both start at zero get no gradient."
+    )
+
+
+CHECKS = {
+    "shapes": shapes,
+    "precision": precision,
+    "independence": independence,
+    "log-determinant": log_determinant,
+    "invertibility": invertibility,
+    "gradients": gradients,
+    "reloading": reloading,
+    "fitting": fitting,
+}
+
+
+def _moved(plugin: Plugin, dim: int, size: float) -> nn.Module:
+    """A layer with noise on its weights, less for a matrix so that its outputs move as much."""
+    layer = build(plugin, dim)
+    with torch.no_grad():
+        for weight in layer.parameters():
+            if weight.requires_grad and weight.numel():
+                inputs = weight.shape[-1] if weight.ndim > 1 else 1
+                weight += size / math.sqrt(inputs) * normal(*weight.shape)
+    return layer
+
+
+def _when(size: float) -> str:
+    return "once the weights have moved" if size else "at the initial weights"
+
+
+def _outputs(layer: nn.Module, z: Tensor) -> Tensor:
+    return torch.column_stack(tuple(layer(z)))
+
+
+def _same(found: Tensor, expected: Tensor) -> bool:
+    return torch.allclose(found.double(), expected.double(), 1e-7, 1e-7, equal_nan=True)
+
+
+def _jacobians(layer: nn.Module, z: Tensor) -> Tensor:
+    """∂z_next/∂z of each draw, as (draws, dim, dim)."""
+    matrices = torch.autograd.functional.jacobian(lambda u: layer(u)[0].sum(0), z)
+    return matrices.transpose(0, 1)
+
+
+def _conditioned(matrices: Tensor, limit: float) -> Tensor:
+    """Which matrices are finite, and further from singular than 1/limit."""
+    values = torch.linalg.svdvals(matrices.nan_to_num(0, 0, 0))
+    return matrices.isfinite().all((1, 2)) & (limit * values[:, -1] > values[:, 0].clamp(min=1))
+
+
+def _has_twins(layer: nn.Module, z: Tensor) -> bool:
+    """Whether Newton's method, started elsewhere, finds a second point with the image of a z."""
+    image, other = layer(z)[0].detach(), z.roll(1, 0)
+    for _ in range(12):
+        miss = layer(other)[0].detach() - image
+        step = torch.linalg.solve_ex(_jacobians(layer, other), miss).result.nan_to_num(0, 0, 0)
+        other = other - step / step.norm(dim=1, keepdim=True).clamp(min=1)
+    arrived = (layer(other)[0] - image).norm(dim=1) < 1e-10
+    apart = (other - z).norm(dim=1) > 1e-2
+    return bool((arrived & apart & _conditioned(_jacobians(layer, other), 1e5)).any())
+
+
+@torch.no_grad()
+def _difference(layer: nn.Module, z: Tensor, value: Tensor, direction: Tensor) -> Tensor:
+    """The slope of the outputs as `value`, which is z or a weight, moves in this direction."""
+    step, start, ends = 1e-8, value.clone(), []  # so short that it crosses no kink
+    for sign in (1, -1):
+        value.copy_(start + sign * step * direction)
+        ends.append(_outputs(layer, z))
+    value.copy_(start)
+    return (ends[0] - ends[1]) / (2 * step)

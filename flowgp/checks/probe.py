@@ -1,0 +1,65 @@
+"""What every check does with a plugin: build it, look at what it returns, and find fault."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from flowgp.config.plugin import Plugin
+
+
+class Fault(Exception):
+    """What is wrong with a plugin, in its author's terms."""
+
+
+@contextlib.contextmanager
+def isolated() -> Iterator[None]:
+    """Fixed random numbers and torch's usual defaults, with the caller's put back afterwards."""
+    with torch.random.fork_rng(devices=[]), torch.device("cpu"), torch.enable_grad():
+        torch.default_generator.manual_seed(0)
+        with _default_dtype(torch.float32):
+            yield
+
+
+def build(plugin: Plugin, *arguments: int) -> Any:
+    """An instance made as a fit makes it, which is in float64."""
+    with _default_dtype(torch.float64):
+        instance = plugin.build(*arguments)
+    return instance.double() if isinstance(instance, nn.Module) else instance
+
+
+def normal(*shape: int) -> Tensor:
+    return torch.randn(shape, dtype=torch.float64)
+
+
+def require_shape(value: Any, shape: tuple[int, ...], what: str, remedy: str) -> None:
+    if not isinstance(value, Tensor):
+        raise Fault(f"{what} is a {type(value).__name__}, and must be a tensor of shape {shape}.")
+    if value.shape != shape:
+        raise Fault(f"{what} has shape {tuple(value.shape)}, and must have {shape}: {remedy}.")
+
+
+def leaving_inputs(function: Callable[..., Any], name: str, *inputs: Tensor) -> Any:
+    """The result of a function that must not write to its arguments."""
+    copies = [value.clone() for value in inputs]
+    result = function(*copies)
+    if not all(map(torch.equal, copies, inputs)):
+        raise Fault(f"{name} changes its input in place. Return a new tensor instead.")
+    return result
+
+
+def agree(found: Tensor, expected: Tensor, tolerance: float) -> Tensor:
+    """Entry by entry. NaN agrees with nothing."""
+    return (found - expected).abs() <= tolerance * (1 + expected.abs())
+
+
+@contextlib.contextmanager
+def _default_dtype(dtype: torch.dtype) -> Iterator[None]:
+    before = torch.get_default_dtype()
+    torch.set_default_dtype(dtype)
+    try:
+        yield
+    finally:
+        torch.set_default_dtype(before)

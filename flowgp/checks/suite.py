@@ -1,0 +1,77 @@
+"""Run all the checks of a plugin, and say how each went."""
+
+import traceback
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from flowgp import registry
+from flowgp.checks import flow, kernel, prior
+from flowgp.checks.probe import Fault, build, isolated
+from flowgp.config.plugin import PLUGINS, Plugin
+from flowgp.config.validation import validate
+from flowgp.errors import FlowGPError
+
+Check = Callable[[Plugin], None]
+CHECKS: dict[registry.Kind, dict[str, Any]] = {
+    "flow": flow.CHECKS,
+    "kernel": kernel.CHECKS,
+    "prior": prior.CHECKS,
+}
+_NOT_THE_AUTHORS = tuple(str(Path(file).parent) for file in (torch.__file__, registry.__file__))
+
+
+def choose(kind: registry.Kind, choice: str | registry.Factory, options: dict[str, Any]) -> Plugin:
+    if isinstance(choice, str):
+        registry.load(kind, choice)
+        return validate(PLUGINS[kind], options | {"name": choice})
+    if not hasattr(choice, "__name__"):
+        raise FlowGPError(f"Pass the {kind}'s class and its options, not an instance.")
+    return validate(PLUGINS[kind], options | {"name": choice.__name__, "factory": choice})
+
+
+def verdicts(plugin: Plugin) -> Iterator[tuple[str, str | None]]:
+    """Each check's name, and the fault that it found. Wrong shapes leave nothing else to check."""
+    for name, check in ({"options": _options} | CHECKS[plugin.kind]).items():
+        yield name, (fault := _fault(check, plugin))
+        if fault and name in ("options", "shapes"):
+            return
+
+
+def require_all(kind: registry.Kind, choice: str | registry.Factory, options: Any) -> None:
+    plugin = choose(kind, choice, options)
+    if faults := [f"  {name}: {fault}" for name, fault in verdicts(plugin) if fault]:
+        raise AssertionError("\n".join([f"{kind}={plugin.name} fails these checks:", *faults]))
+
+
+def _options(plugin: Plugin) -> None:
+    for parameter in registry.parameters(plugin.kind, plugin.load()):
+        if parameter.name in type(plugin).model_fields:
+            raise Fault(
+                f"{plugin.kind}.{parameter.name} is one of flowgp's own keys, so it never reaches "
+                "the constructor. Give that option another name."
+            )
+    if plugin.kind != "flow" and isinstance(instance := build(plugin), nn.Module):
+        for name, weight in instance.named_parameters():
+            if weight.requires_grad:
+                raise Fault(
+                    f"{name} is an nn.Parameter, but only a flow's are trained. Make it an "
+                    "option, or in a prior one of the hyperparameters."
+                )
+
+
+def _fault(check: Check, plugin: Plugin) -> str | None:
+    try:
+        with isolated():
+            check(plugin)
+    except (Fault, FlowGPError) as fault:
+        return str(fault)
+    except Exception as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        own = [frame for frame in frames if not frame.filename.startswith(_NOT_THE_AUTHORS)]
+        where = f" at {Path(own[-1].filename).name}:{own[-1].lineno}" if own else ""
+        return f"The {plugin.kind} raises {type(error).__name__}{where}: {error}"
+    return None
