@@ -1,5 +1,7 @@
 """Marginal effects, from a table of `mean`, `lower` and `upper` indexed by a grid."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -16,7 +18,7 @@ def draw(ax: Axes, table: pd.DataFrame, level: float) -> Axes:
     across = names[numeric.index(True) if any(numeric) else 0]
     other = next((name for name in names if name != across), None)
     groups = dict(iter(table.groupby(level=other))) if other is not None else {"": table}
-    handles = []
+    handles: list[Any] = []
     for k, rows in enumerate(groups.values()):
         x = rows.index.get_level_values(across)
         if any(numeric):
@@ -29,13 +31,13 @@ def draw(ax: Axes, table: pd.DataFrame, level: float) -> Axes:
     return with_fonts(ax)
 
 
-def _band(ax: Axes, x: pd.Index, rows: pd.DataFrame) -> object:
+def _band(ax: Axes, x: pd.Index, rows: pd.DataFrame) -> Any:
     (line,) = ax.plot(x, rows["mean"])
     ax.fill_between(x, rows["lower"], rows["upper"], color=line.get_color(), alpha=0.25, lw=0)
     return line
 
 
-def _bars(ax: Axes, levels: pd.Index, rows: pd.DataFrame, shift: float) -> object:
+def _bars(ax: Axes, levels: pd.Index, rows: pd.DataFrame, shift: float) -> Any:
     places, texts = np.arange(len(levels)), [label(level, 20) for level in levels]
     crowded = len(texts) * max(map(len, texts)) > 60
     ax.set_xticks(places, texts, rotation=45 * crowded, ha="right" if crowded else "center")

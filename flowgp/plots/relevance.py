@@ -13,8 +13,6 @@ from matplotlib.ticker import MaxNLocator
 from flowgp.plots.style import IDLE, RELEVANT, TRUTH, label, with_fonts
 
 NAMED = 25
-DEPTH = 1e-6
-"""The axis ends this far below the threshold: an idle θ has a tail of dozens of decades."""
 
 
 def ranked(ax: Axes, table: pd.DataFrame, threshold: float, truth: pd.Series | None = None) -> Axes:
@@ -35,8 +33,9 @@ def ranked(ax: Axes, table: pd.DataFrame, threshold: float, truth: pd.Series | N
     }
     if truth is not None:
         keys["true θ, if not 0"] = Line2D([], [], color=TRUTH, marker="x", ls="")
-    place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0, "ncols": 4}
-    ax.legend(keys.values(), keys, fontsize=8, frameon=False, columnspacing=1, **place)
+    ax.legend(
+        list(keys.values()), keys, loc=(0, 1), ncols=4, fontsize=8, frameon=False, columnspacing=1
+    )
     return with_fonts(ax)
 
 
@@ -65,7 +64,7 @@ def overview(table: pd.DataFrame, threshold: float, truth: pd.Series | None = No
     width, height = 10 if crowded else 7.5, max(2.5, 1.4 + 0.17 * len(top))
     figure = Figure((width, height), dpi=90)
     ems = max(sum(map(_ems, label(name))) for name in top["name"])
-    box = {"left": min(0.25 + ems / 9, 3.8) / width, "right": 1 - 0.7 / width, "wspace": 0.05}
+    box = {"left": min(0.25 + ems / 9, 3.8) / width, "right": 1 - 0.75 / width, "wspace": 0.05}
     box |= {"bottom": 0.55 / height, "top": 1 - 0.65 / height}
     axes = figure.subplots(1, 1 + crowded, squeeze=False, gridspec_kw=box)[0]
     ranked(axes[0], top, threshold, truth)
@@ -84,7 +83,7 @@ def png(table: pd.DataFrame, threshold: float, truth: pd.Series | None = None) -
 
 def pairs(draws: pd.DataFrame, threshold: float) -> Figure:
     """Draws of θ, a column per covariate: each against each, and alone on the diagonal."""
-    logs, size = np.log10(draws.clip(lower=threshold * DEPTH)), draws.shape[1]
+    logs, size = np.log10(draws.clip(lower=_floor(threshold))), draws.shape[1]
     figure = Figure((1 + 1.9 * size, 0.6 + 1.6 * size), layout="constrained")
     axes = figure.subplots(size, size, sharex="col")
     for (i, j), ax in np.ndenumerate(axes):
@@ -111,7 +110,7 @@ def sizes(distributions: dict[str, pd.Series]) -> Figure:
         likely = chances[chances > 1e-3 * chances.max()]
         ax.bar(likely.index, likely, color=RELEVANT)
         ax.set(xlabel=counted, ylabel="posterior probability")
-        ax.set_xlim(likely.index.min() - 1.5, likely.index.max() + 1.5)
+        ax.set_xlim(max(likely.index.min() - 1.5, -0.6), likely.index.max() + 1.5)
         ax.xaxis.set_major_locator(MaxNLocator(8, integer=True))
     return figure
 
@@ -125,19 +124,26 @@ def _logs(table: pd.DataFrame, threshold: float, truth: pd.Series | None) -> lis
     true = np.full(len(table), np.nan) if truth is None else truth.reindex(table["name"]).to_numpy()
     columns = [table[name].to_numpy() for name in ("median", "lower", "upper")]
     columns.append(np.where(true > 0, true, np.nan))
-    return [np.log10(np.maximum(column, threshold * DEPTH)) for column in columns]
+    return [np.log10(np.maximum(column, _floor(threshold))) for column in columns]
+
+
+def _floor(threshold: float) -> float:
+    """Where the axis ends: an idle θ has a tail of dozens of decades."""
+    return 10.0 ** (round(np.log10(threshold)) - 6)
 
 
 def _powers(axis: Axis, threshold: float, ticks: int = 6) -> None:
-    """Mark an axis of logarithms with the values themselves, and with where they are cut off."""
+    """Mark an axis of logarithms with round values, and with where they are cut off."""
     low, high = axis.get_data_interval()
-    floor = np.log10(threshold * DEPTH)
-    places = np.asarray(MaxNLocator(ticks, integer=True).tick_values(low, high))
-    places = places[(low <= places) & (places <= high)]
-    if np.isclose(low, floor):
-        places = np.r_[floor, places[places > floor + 0.9 * (high - low) / ticks]]
-    texts = [("≤" if power == floor else "") + f"{10**power:.3g}" for power in places]
-    axis.set_ticks(places, texts)
+    if high - low >= 2:
+        values = 10 ** np.arange(np.ceil(low - 1e-9), high, np.ceil((high - low) / ticks))
+    elif high - low >= 0.9:
+        values = np.outer(10 ** np.arange(np.floor(low), high), [1, 3]).ravel()
+    else:
+        values = np.asarray(MaxNLocator(ticks).tick_values(10**low, 10**high))
+    values = values[(0.999 * 10**low <= values) & (values <= 1.001 * 10**high)]
+    texts = [("≤" if x < 1.001 * _floor(threshold) else "") + f"{x:.3g}" for x in values]
+    axis.set_ticks(np.log10(values), texts)
 
 
 def _ems(letter: str) -> float:

@@ -63,7 +63,8 @@ class Charts:
             rows = fits[(fits["facet"] == facet) & (fits["repeat"] == repeat)]
             curves = []
             for row in rows.groupby("setting").head(3).itertuples():
-                if (curve := tables.read(found.output.folder(row.trial), "elbo.csv")) is not None:
+                folder = found.output.folder(row.trial).path
+                if (curve := tables.read(folder, "elbo.csv")) is not None:
                     curves.append((self.colours[row.setting], curve))
                     drawn.add(row.setting)
             if curves:
@@ -98,6 +99,9 @@ class Charts:
         ax.set(xlabel="seconds a fit", ylabel=self.score + " minus the best's" * relative)
         if rows["fit_seconds"].max() > 10 * rows["fit_seconds"].min():
             logarithmic(ax.xaxis)
+        if relative and rows[y].min() < -20 * (usual := rows[y][rows[y] < 0].abs().median()):
+            ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(usual)))  # a few are far off
+            ax.yaxis.set_major_formatter("{x:g}")
         return figure
 
     def search(self) -> Figure:
@@ -141,9 +145,7 @@ class Charts:
         along, across, down = (list(places[role].unique()) for role in ("x", "column", "row"))
         settings = [s for s in self.colours if any((f, s) in self.values for f in places.index)]
         figure = self._figure(0.9 + 2.3 * len(down), set(settings))
-        # ELBOs of different data sets do not belong on one scale.
-        shared = self.found.score != "elbo" and "row"
-        axes = figure.subplots(len(down), len(across), sharex=True, sharey=shared, squeeze=False)
+        axes = figure.subplots(len(down), len(across), sharex=True, sharey="row", squeeze=False)
         width = 0.8 / max(2, len(settings))
         shifts = width * (np.arange(len(settings)) - (len(settings) - 1) / 2)
         for row, panels in zip(down, axes, strict=True):
@@ -197,6 +199,7 @@ def timing(paces: pd.DataFrame) -> Figure:
 def _with_legend(height: float, names: dict[str, str]) -> Figure:
     texts = [label(name, 110) for name in names.values()]
     columns = max(1, 135 // (max(map(len, texts), default=0) + 8))
+    columns = len(PALETTE) if sum(len(text) + 8 for text in texts) <= 135 else columns
     figure = Figure((WIDTH, height + 0.2 * -(-len(texts) // columns)), layout="constrained")
     if texts:
         keys = [Patch(color=colour) for colour in names]

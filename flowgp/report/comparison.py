@@ -22,6 +22,7 @@ MEANS = [*SCORES, "rmse", "coverage_90", "fit_seconds", "pace"]
 STATUSES = ["finished", "failed", "stopped", "not run"]
 IGNORED = "-"
 """Stands for the value of a key that the method ignores."""
+_PLAIN = ("null", "true", "false")
 
 
 class Comparison:
@@ -71,7 +72,7 @@ class Comparison:
         by_setting = self.rows.groupby("setting")
         table = by_setting[[*STATUSES, "best"]].sum()
         table["difference"] = by_setting["difference"].mean()
-        order = ["best"] if self.score == "elbo" else ["best", "difference"]
+        order = "best" if self.score == "elbo" else "difference"
         return table.sort_values(order, ascending=False, kind="stable").reset_index()
 
     def timing(self) -> pd.DataFrame | None:
@@ -118,9 +119,6 @@ class Comparison:
         rows["best"] = rivals & (rows["setting"] == rows["facet"].map(bests))
         rows["difference"] = rows["difference"].where(rivals)
         return rows.sort_values(["facet", "best", "difference"], ascending=[True, False, False])
-
-
-_PLAIN = ("null", "true", "false")
 
 
 def titles(choices: pd.DataFrame) -> list[str]:

@@ -42,7 +42,8 @@ def _summary(result: Result, rows: int) -> str:
 
 
 def _theta(folder: FitFolder, threshold: float) -> Iterator[str]:
-    table, truth = tables.relevance(folder), tables.true_theta(folder)
+    table = tables.relevance(folder.path, folder.info()["places"])
+    truth = tables.true_theta(folder.path)
     yield markup.section(
         "Which covariates matter",
         "The larger its θ, the faster the function changes along a covariate. One is relevant if "
@@ -51,21 +52,26 @@ def _theta(folder: FitFolder, threshold: float) -> Iterator[str]:
     yield markup.image(relevance.overview(table, threshold, truth), "The θ posterior")
     listed = table if truth is None else table.assign(true=table["name"].map(truth))
     yield markup.folded("Every covariate", markup.table(wording.estimates(listed)))
-    if (coefficients := tables.read(folder, "coefficients.csv")) is not None:
+    if (coefficients := tables.read(folder.path, "coefficients.csv")) is not None:
         yield markup.folded("The linear mean", markup.table(wording.estimates(coefficients)))
 
     draws = pd.read_csv(folder.path / "posterior.csv").iloc[:, table.index]
-    if len(draws) == 1:  # maximum likelihood
-        return
-    if len(table) > 1:
+    if len(draws) > 1:  # maximum likelihood has one point
+        yield from _joint(folder, draws.set_axis(table["name"], axis=1), threshold)
+
+
+def _joint(folder: FitFolder, draws: pd.DataFrame, threshold: float) -> Iterator[str]:
+    if draws.shape[1] > 1:
         yield markup.section(
             "Pairs of the top covariates",
             "Posterior draws of θ. A falling cloud means that one can stand in for the other.",
         )
-        top = draws.set_axis(table["name"], axis=1).iloc[:1000, :PAIRED]
+        top = draws.iloc[:1000, :PAIRED]
         yield markup.image(relevance.pairs(top, threshold), "Pairs of the top covariates")
     sizes = {"covariates above the threshold": (draws > threshold).sum(axis=1).value_counts(True)}
     said = "How many covariates the posterior uses."
+    if not folder.info()["signal"]:
+        said += " The fit found no signal, so this says little."
     if (by_shrinkage := _model_size(folder)) is not None:
         sizes["covariates with a shrinkage factor below ½"] = by_shrinkage
         said += " The count by shrinkage factor is the paper's, and is usually the stricter."
@@ -83,7 +89,7 @@ def _model_size(folder: FitFolder) -> pd.Series | None:
 
 
 def _predictions(folder: FitFolder) -> Iterator[str]:
-    if (test := tables.read(folder, "predictions.csv")) is None:
+    if (test := tables.read(folder.path, "predictions.csv")) is None:
         yield markup.section("Predictions", "No rows were held out, so none are scored.")
     else:
         yield markup.section(
@@ -96,7 +102,7 @@ def _predictions(folder: FitFolder) -> Iterator[str]:
         predictions.against_observed(left, test)
         predictions.calibration(right, test)
         yield markup.image(figure, "Predicted against observed, and calibration")
-    if (curve := tables.read(folder, "elbo.csv")) is not None:
+    if (curve := tables.read(folder.path, "elbo.csv")) is not None:
         yield markup.section("Training", "The ELBO levels off once the fit has converged.")
         figure = Figure((6, 2.8), layout="constrained")
         scores.elbo_curves(figure.add_subplot(), [(RELEVANT, curve)])

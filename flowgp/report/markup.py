@@ -15,14 +15,15 @@ from flowgp.report.wording import Table
 
 _CSS = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2128; background: white;
-       max-width: 66rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
+       max-width: 72rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
 h1 { font-size: 1.5rem } h2 { font-size: 1.2rem; margin: 2.2rem 0 .4rem }
 h3 { font-size: 1rem; margin: 1.2rem 0 .2rem } p { margin: .4rem 0 }
 img { display: block; max-width: 100%; margin: .6rem 0 }
 .table { overflow-x: auto; margin: .6rem 0 }
 table { border-collapse: collapse; font-size: 14px; font-variant-numeric: tabular-nums }
 th, td { padding: .15rem .6rem; text-align: right; white-space: nowrap }
-th { border-bottom: 1px solid #57606a } .label { text-align: left }
+th { border-bottom: 1px solid #57606a; white-space: normal; overflow-wrap: normal }
+.label { text-align: left }
 tbody tr:nth-child(even) { background: #f3f5f7 } .best { font-weight: 600 }
 pre { background: #f3f5f7; padding: .6rem; font-size: 13px; white-space: pre-wrap }
 summary { cursor: pointer; color: #1f63b5 } footer { margin-top: 3rem; color: #57606a }

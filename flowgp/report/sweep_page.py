@@ -5,13 +5,17 @@ from collections.abc import Iterator
 from flowgp.report import charts, markup, wording
 from flowgp.report.comparison import SCORES, Comparison, titles
 
-MOST_ROWS, MOST_FACETS, MOST_ERRORS = 100, 200, 20
-OPEN_ROWS = 50
+MOST_ROWS, MOST_FACETS, MOST_ERRORS = 200, 200, 20
+OPEN_ROWS = 30
 """More rows than this are folded away."""
 
 
 def parts(found: Comparison) -> Iterator[str]:
     yield markup.text(f"{wording.tally(found)} {wording.key(found)}")
+    if (paces := found.timing()) is not None:
+        yield markup.section("Time against N", "Seconds per 100 steps, set-up included.")
+        yield markup.image(charts.timing(paces), "Seconds per 100 steps against N")
+        yield markup.table(wording.timing(paces)) + markup.text("Scores", "h2")
     if len(found.rows):
         yield from _tables(found)
     if len(found.finished):
@@ -26,7 +30,9 @@ def parts(found: Comparison) -> Iterator[str]:
 
 def _tables(found: Comparison) -> Iterator[str]:
     if len(found.facets) == 1 or found.settings.columns.empty:
-        yield markup.table(wording.compared(found, found.rows.head(MOST_ROWS)))
+        yield markup.table(wording.compared(found, found.rows.head(OPEN_ROWS)))
+        if len(rest := found.rows.iloc[OPEN_ROWS:MOST_ROWS]):
+            yield markup.folded("More rows", markup.table(wording.compared(found, rest)))
         shown = min(len(found.rows), MOST_ROWS)
     else:
         keys = ", ".join(found.facets)
@@ -47,11 +53,7 @@ def _figures(found: Comparison) -> Iterator[str]:
     drawn, score = charts.Charts(found), SCORES[found.score]
     leaders = f" The {len(drawn.colours)} leading settings have colours."
     leaders *= len(found.settings) > len(drawn.colours)
-    if (paces := found.timing()) is not None:
-        yield markup.section("Time against N", "Seconds per 100 steps, set-up included.")
-        yield markup.image(charts.timing(paces), "Seconds per 100 steps against N")
-        yield markup.table(wording.timing(paces))
-    if found.has_scores:
+    if found.has_scores and found.score != "elbo":  # data sets cannot share an axis of ELBOs
         said = "Boxes span the quartiles of the repeats. " * bool(found.pooled)
         said += "Higher is better. An arrowhead marks a score far off the axis."
         yield markup.section(score[0].upper() + score[1:], said + leaders)

@@ -36,7 +36,7 @@ def describe_fit(output: Output, trial: int = 0) -> str:
         said = [f"{head} {text}" for head, text in wording.scores(result).items()]
         said.append(f"{count(result['steps'], 'step')} in {result['fit_seconds']:.1f} s")
         said += ["stopped early"] * (result["status"] == "stopped")
-        table = tables.relevance(folder)
+        table = tables.relevance(folder.path, folder.info()["places"])
         relevant = int((table["probability"] > 0.5).sum())
         shown = min(max(TOP, relevant), LEADERS)
         heading = f"{relevant:,} of {len(table):,} covariates are relevant"
@@ -96,7 +96,7 @@ def _next_steps(output: Output, trial: int | None = None) -> str:
         command = ["flowgp", "ui"]
         if tracking.uri and tracking.uri != redact(store.resolve(None)):
             command += ["--uri", tracking.uri]
-        if tracking.experiment != Tracking().experiment:
+        if tracking.experiment != Tracking.model_fields["experiment"].default:
             command += ["--experiment", tracking.experiment]
         lines.append(f"Compare the runs: {shlex.join(command)}")
     return "\n".join(lines)

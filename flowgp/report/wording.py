@@ -34,9 +34,9 @@ def number(name: str, value: float | None) -> str:
     if name == "coverage_90":
         return f"{value:.0%}"
     if name == "elbo" and abs(value) < 1e6:
-        return f"{value:.1f}"
+        return f"{value:z.1f}"
     if "lpds" in name and abs(value) < 1e3:
-        return f"{value:.3f}"
+        return f"{value:z.3f}"
     return f"{value:.0f}" if 99.9 <= value < 1e6 else f"{value:#.3g}"
 
 
@@ -117,6 +117,8 @@ def key(found: Comparison) -> str:
         said.append(f"Means ± standard errors over {' and '.join(found.pooled)}.")
         if found.rows["best"].any():
             said.append("'vs best' is the difference on the same repeats.")
+    elif found.rows["best"].any() and not found.is_search:
+        said.append("A small gap may be chance: sweep data.seed too, for standard errors.")
     return " ".join(said)
 
 

@@ -18,7 +18,6 @@ from mlflow.entities import Metric, Param, RunTag
 from flowgp.config.keys import flatten
 from flowgp.data.export import printable
 from flowgp.plots import relevance, tables
-from flowgp.runs.outcome import FitFolder
 from flowgp.runs.output import Output
 from flowgp.tracking import pyfunc
 
@@ -57,7 +56,8 @@ def origin() -> dict[str, str]:
 
 
 def about(result: dict[str, Any], info: dict[str, Any]) -> dict[str, Any]:
-    facts = {key: info[key] for key in ("device", "host", "threads", "data_digest") if key in info}
+    kept = ("device", "host", "threads", "data_digest")
+    facts = {key: value for key, value in info.items() if key in kept}
     said = [result["error"], *info.get("notes", [])]
     facts |= {"status": result["status"], "error": result["error"] or ""}
     # The UI reads the note as Markdown, but leaves a block of code as it is.
@@ -81,7 +81,7 @@ def stage(
         shutil.copyfile(folder / name, staged / name)
     if "relevance.csv" not in info["sizes"]:
         return [], {}
-    table, truth = tables.relevance(FitFolder(folder)), tables.true_theta(FitFolder(folder))
+    table, truth = tables.relevance(folder, info["places"]), tables.true_theta(folder)
     (staged / "theta.png").write_bytes(relevance.png(table, info["threshold"], truth))
     if with_model:
         pyfunc.save(folder / "model.flowgp", staged / "model")
