@@ -1,0 +1,69 @@
+"""Sweep folders with made-up results, and a reader for the page."""
+
+import base64
+import itertools
+import json
+from html.parser import HTMLParser
+from xml.etree import ElementTree
+
+from flowgp.config.keys import assign_all
+from flowgp.config.run import RunConfig
+from flowgp.runs.outcome import FIELDS
+from flowgp.runs.output import Output, Trial
+
+CURVE = "step,elbo\n" + "".join(f"{10 * k},{-100 - 50 * 0.8**k}\n" for k in range(30))
+
+
+def grid(axes):
+    return [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
+
+
+def sweep(root, points, score, base=None, search=None):
+    """A trial per point. `score` gives the fields of its result, or None if it has not run."""
+    base = {"data.name": "simulated"} | (base or {})
+    trials = [Trial(k, p, _config(base | p).model_dump_json()) for k, p in enumerate(points)]
+    settings = _config(base).model_dump(include={"cluster", "tracking", "search"})
+    manifest = {"kind": "sweep", "keys": list(points[0]), "overrides": [], "search": search}
+    with Output.create(root, trials, settings=settings, **manifest) as output:
+        for trial in trials:
+            if (found := score(trial.swept)) is not None:
+                _write(output.folder(trial.number).path, found)
+    return Output.open(root)
+
+
+def _config(values):
+    groups = ("data", "prior", "kernel", "flow")
+    named = {f"{k}.name" if k in groups else k: v for k, v in values.items() if v is not None}
+    return RunConfig.model_validate(assign_all({}, named))
+
+
+def _write(folder, found):
+    usual = {"status": "finished", "elbo": -100.0, "fit_seconds": 2.0, "steps": 300}
+    result = dict.fromkeys(FIELDS) | ({"status": "failed"} if "error" in found else usual) | found
+    folder.mkdir(parents=True)
+    if result["elbo"] is not None:
+        (folder / "elbo.csv").write_text(CURVE)
+    (folder / "info.json").write_text('{"sizes": {}}')
+    (folder / "result.json").write_text(json.dumps(result))
+
+
+class Page(HTMLParser):
+    """`tags` and `text` of a report, and `figures`: the texts in each, by its description."""
+
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.text, self.figures = set(), "", {}
+        self.feed(path.read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        attributes = dict(attributes)
+        assert "href" not in attributes
+        if "src" in attributes:
+            kind, _, data = attributes["src"].partition(",")
+            assert kind == "data:image/svg+xml;base64"
+            texts = ElementTree.fromstring(base64.b64decode(data)).findall(".//{*}text")
+            self.figures.setdefault(attributes["alt"], []).extend(text.text for text in texts)
+
+    def handle_data(self, data):
+        self.text += data + " "

@@ -1,0 +1,143 @@
+import re
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from flowgp.report import terminal
+from flowgp.report.comparison import Comparison
+from tests.report.sweeps import grid, sweep
+
+FLOWS = ["planar", "radial"]
+
+
+def row(text, start):
+    return re.split(r"\s{2,}", next(line for line in text.splitlines() if line.startswith(start)))
+
+
+def test_repeats_are_pooled_and_differences_are_paired(tmp_path):
+    lpds = {"planar": np.array([-1.0, -2.0, -4.0]), "radial": np.array([-0.9, -1.8, -3.7])}
+    points = grid({"flow": FLOWS, "data.seed": range(3)})
+    output = sweep(tmp_path, points, lambda p: {"lpds": lpds[p["flow"]][p["data.seed"]]})
+    text, gaps = terminal.describe_sweep(output), lpds["planar"] - lpds["radial"]
+    assert row(text, "radial")[1:4] == ["3", f"-2.133 ± {stats.sem(lpds['radial']):.3f}", "best"]
+    assert row(text, "planar")[3] == f"-0.200 ± {stats.sem(gaps):.3f}"
+
+
+def test_seeds_on_one_data_set_do_not_shrink_the_standard_error(tmp_path):
+    points = grid({"seed": range(4), "data.seed": range(3)})
+    found = Comparison(sweep(tmp_path, points, lambda p: {"lpds": -p["data.seed"]}))
+    assert found.rows["se"].tolist() == [pytest.approx(stats.sem([0, 1, 2]))]
+
+
+@pytest.mark.parametrize("score", ["lpds", "elbo"])
+def test_failing_on_the_hard_data_set_does_not_win(tmp_path, score):
+    def result(point):
+        if point == {"flow": "planar", "data.seed": 1}:
+            return {"error": "It broke down."}
+        return {score: -10.0 * point["data.seed"] - (point["flow"] == "planar")}
+
+    text = terminal.describe_sweep(
+        sweep(tmp_path, grid({"flow": FLOWS, "data.seed": [0, 1]}), result)
+    )
+    assert "best" in row(text, "radial")
+    assert float(row(text, "planar")[3]) == -1
+    assert row(text, "planar")[-1] == "1"
+    assert "Trial 1 failed: It broke down." in text
+    assert ("no test rows" in text) == (score == "elbo")
+
+
+def test_each_facet_has_its_own_best(tmp_path):
+    points = grid({"data.d": [10, 50], "flow": FLOWS})
+    wins = {10: "planar", 50: "radial"}
+    output = sweep(tmp_path, points, lambda p: {"lpds": (wins[p["data.d"]] == p["flow"]) - 1.0})
+    blocks = [b.splitlines() for b in terminal.describe_sweep(output).split("\n\n")[1:3]]
+    assert [(b[0], b[2].split()[1]) for b in blocks] == [
+        ("data.d=10", "planar"),
+        ("data.d=50", "radial"),
+    ]
+
+
+def test_different_data_sets_are_never_ranked(tmp_path):
+    output = sweep(tmp_path / "n", grid({"data.n": [20, 40]}), lambda p: {"elbo": -p["data.n"]})
+    assert "vs best" not in terminal.describe_sweep(output)
+    apart = [{"flow": "planar", "data.seed": 0}, {"flow": "radial", "data.seed": 1}]
+    output = sweep(tmp_path / "apart", apart, lambda p: {"elbo": -p["data.seed"]})
+    assert "vs best" not in terminal.describe_sweep(output)
+
+
+def test_data_that_moves_with_another_key_forms_facets(tmp_path):
+    points = [{"flow": "planar", "data.n": 20}, {"flow": "radial", "data.n": 40}]
+    output = sweep(tmp_path, points, lambda p: {})
+    output.manifest["keys"] = ["flow"]
+    assert Comparison(output).facets.to_dict("list") == {"data.n": ["20", "40"]}
+
+
+def test_an_ignored_key_differs_from_a_null_value(tmp_path):
+    points = [
+        {"method": "max_likelihood", "prior": None, "model.inducing_points": None},
+        {"method": "flow", "prior": "horseshoe", "model.inducing_points": 5},
+    ]
+    text = terminal.describe_sweep(sweep(tmp_path, points, lambda p: {"lpds": -1.0}))
+    assert row(text, "0")[:4] == ["0", "max_likelihood", "-", "null"]
+
+
+def test_a_search_is_ranked_by_its_validation_rows(tmp_path):
+    def result(point):
+        status = "stopped" if point["prior.a"] == 0.3 else "finished"
+        return {"validation_lpds": point["prior.a"], "lpds": -point["prior.a"], "status": status}
+
+    points, space = grid({"prior.a": [0.1, 0.2, 0.3]}), {"intervals": {"prior.a": {"log": True}}}
+    text = terminal.describe_sweep(sweep(tmp_path, points, result, {"search.samples": 5}, space))
+    assert text.startswith("5 trials: 2 finished, 1 stopped, 2 not run.")
+    assert row(text, "1")[:5] == ["1", "0.2", "0.200", "best", "-0.200"]
+
+
+def test_fixed_steps_give_seconds_per_100_steps_against_n(tmp_path):
+    points = grid({"method": ["flow", "mean_field"], "data.n": [200, 100]})
+
+    def result(point):
+        return {"fit_seconds": point["data.n"] / 100, "steps": 50}
+
+    text = terminal.describe_sweep(sweep(tmp_path / "a", points, result, {"train.steps": 50}))
+    assert row(text.partition("per 100 steps")[2], "flow") == ["flow", "2.00", "4.00"]
+    assert "per 100 steps" not in terminal.describe_sweep(sweep(tmp_path / "b", points, result))
+
+
+@pytest.mark.parametrize("width", [80, 120])
+@pytest.mark.parametrize("keys", [2, 6])
+def test_the_table_fits_the_terminal(tmp_path, monkeypatch, width, keys):
+    monkeypatch.setenv("COLUMNS", str(width))
+    monkeypatch.chdir(tmp_path)
+    axes = {"kernel": ["se", "rational_quadratic"], "data.seed": [0, 1], "prior": ["triple_gamma"]}
+    axes |= {"model.process": ["student_t"], "train.last_layer": ["softplus"], "flow": FLOWS}
+    figures = {"lpds": -1.0, "rmse": 0.5, "coverage_90": 0.9}
+    output = sweep(tmp_path / "out", grid(dict(list(axes.items())[:keys])), lambda p: figures)
+    text = terminal.describe_sweep(output)
+    assert max(map(len, text.splitlines())) <= width
+    assert all(word in text for word in ("rational_quadratic", "-1.000 ± 0.000", "best", "failed"))
+
+
+def test_a_long_table_is_summed_up_unless_all_is_asked_for(cli, tmp_path):
+    points = grid({"data.n": range(10, 55), "flow": FLOWS})
+    points = [point | {"train.draws": 2 if point["data.n"] > 50 else 10} for point in points]
+    output = sweep(tmp_path / "out", points, lambda p: {"lpds": -1.0 * (p["flow"] == "planar")})
+    text = terminal.describe_sweep(output)
+    assert len(text.splitlines()) < 20
+    assert row(text, "radial") == ["radial", "45", "45 of 45", "0.000", "0"]
+    assert cli("report", "--all", "out").out.count("planar") == 45
+
+
+@pytest.mark.parametrize(
+    ("tracking", "last"),
+    [
+        ({}, "Compare the runs: flowgp ui"),
+        ({"tracking.uri": "sqlite:////a b.db"}, "flowgp ui --uri 'sqlite:////a b.db'"),
+        ({"tracking.experiment": "mine"}, "flowgp ui --experiment mine"),
+        ({"tracking.enabled": False}, "Plots: flowgp report out"),
+    ],
+)
+def test_the_table_ends_with_the_way_to_the_ui(tmp_path, monkeypatch, tracking, last):
+    monkeypatch.chdir(tmp_path)
+    output = sweep(tmp_path / "out", grid({"flow": FLOWS}), lambda p: {}, tracking)
+    assert terminal.describe_sweep(output).endswith(last)

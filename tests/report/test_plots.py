@@ -1,0 +1,66 @@
+import runpy
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from scipy import stats
+
+from flowgp.plots import effects, predictions, relevance, scores
+from tests.support import ROOT
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")  # such as of a missing glyph
+
+
+def test_names_stay_apart_and_inside_the_figure_at_363_covariates():
+    names = ["$\\frac{$", "温度", "Давление", *(f"{'W' * 40} {j}" for j in range(360))]
+    median = np.geomspace(1, 1e-30, 363)
+    columns = {"name": names, "median": median, "lower": median / 9, "upper": median * 9}
+    figure = relevance.overview(pd.DataFrame(columns | {"probability": median}), 0.03)
+    FigureCanvasAgg(figure).draw()
+    labels = figure.axes[0].get_yticklabels()
+    boxes = [label.get_window_extent() for label in labels]
+    assert len({label.get_text() for label in labels}) == relevance.NAMED
+    assert all(box.x0 >= 0 and box.count_overlaps(boxes) == 1 for box in boxes)
+    assert figure.axes[1].get_yticklabels()[0].get_text() == "≤1e-08"
+    assert len(figure.axes[1].collections[1].get_offsets()) == 363
+
+
+@pytest.mark.parametrize("first", [[0.0, 1.0], ["$a$", "温"]])
+@pytest.mark.parametrize("second", [[0.0, 1.0], ["_b", "$\\x{$"]])
+def test_effects_are_drawn_over_numbers_and_categories(first, second):
+    index = pd.MultiIndex.from_product([first, second], names=["$\\x{$", "Ω <b>"])
+    mean = np.arange(4.0)
+    table = pd.DataFrame({"mean": mean, "lower": mean / 2, "upper": mean * 2}, index)
+    ax = effects.draw(Figure().add_subplot(), table, 0.9)
+    FigureCanvasAgg(ax.figure).draw()
+    assert "90% credible band" in ax.get_title() + ax.get_ylabel()
+    if isinstance(first[0], str) or isinstance(second[0], str):
+        assert len(ax.get_legend().get_texts()) == 2
+
+
+def test_calibration_shows_intervals_that_are_too_narrow():
+    errors = 2 * stats.norm.ppf(np.linspace(0.001, 0.999, 999))
+    ax = predictions.calibration(Figure().gca(), pd.DataFrame({"cdf": stats.norm.cdf(errors)}))
+    expected = 2 * stats.norm.cdf(stats.norm.ppf(0.95) / 2) - 1
+    assert np.interp(0.9, *ax.lines[0].get_data()) == pytest.approx(expected, abs=0.005)
+
+
+def test_one_wild_score_does_not_flatten_the_boxes():
+    box, ax = scores.Box(0, "blue", np.r_[np.linspace(-1, 0, 19), -1e6]), Figure().gca()
+    scores.box(ax, box, 0.5, scores.floor([box]))
+    assert -5 < ax.get_ylim()[0] < -1
+    assert ax.lines[-1].get_marker() == "v"
+
+
+def test_the_example_draws_the_papers_figures(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["paper_figures.py", str(tmp_path)])
+    figures = runpy.run_path(str(ROOT / "examples/paper_figures.py"), run_name="__main__")[
+        "figures"
+    ]
+    assert {p.name for p in tmp_path.iterdir()} == {"gp_draws.png", "theta_sums.png", "radial.png"}
+    roughness = [np.std(np.diff(ax.lines[0].get_ydata())) for ax in figures["gp_draws"].axes]
+    assert roughness == sorted(roughness, reverse=True)
+    assert roughness[-1] < 1e-5

@@ -1,0 +1,150 @@
+"""One real sweep, and the MLflow UI on it as a new user meets it."""
+
+import re
+import shutil
+import signal
+import socket
+import sqlite3
+import urllib.error
+import urllib.request
+
+import psutil
+import pytest
+
+from flowgp.tracking import records
+from tests import support
+from tests.report.sweeps import Page, sweep
+
+pytestmark = pytest.mark.xdist_group("ui")
+TRIALS = ["flow=planar", "flow=radial"]
+QUIET = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
+QUIET += ["--disable-component-update", "--disable-sync"]
+QUIET += ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    path = tmp_path_factory.mktemp("ui")
+    arguments = ["flow=planar,radial", "cluster.max_concurrent=1", "output_dir=out"]
+    assert "vs best" in support.run(path, "-m", *support.QUICK, *arguments).out
+    return path
+
+
+@pytest.fixture
+def page():
+    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
+    support.require(chromium, "Chromium on the PATH")
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium, args=QUIET)
+        page = browser.new_page(viewport={"width": 1400, "height": 900}, service_workers="block")
+        page.set_default_timeout(120_000)
+        yield page
+        browser.close()
+
+
+def address(ui):
+    """The server's root and the printed link."""
+    pattern = re.compile(r"(http://127\.0\.0\.1:\d+/)\S+\n")
+    found = support.wait_for(lambda: pattern.search(ui.log.read_text()), process=ui)
+    return found[1], found[0].strip()
+
+
+def test_a_new_user_compares_two_trials(folder, page):
+    with support.running(folder, "ui", "--port", 0) as ui:
+        root, link = address(ui)
+        page.context.route(lambda url: not url.startswith(root), lambda route: route.abort())
+        page.goto(link)
+        page.get_by_role("gridcell", name="sweep over flow").get_by_role("button").click()
+        page.get_by_role("columnheader", name="lpds", exact=True).first.wait_for()
+        for name in TRIALS:
+            page.get_by_role("row").filter(has_text=name).get_by_role("checkbox").first.check()
+        page.get_by_role("button", name="Compare", exact=True).click()
+        page.get_by_role("heading", name="Comparing 2 Runs").wait_for()
+        assert not page.get_by_role("link", name="Prompts").count()  # the mode for language models
+
+        page.get_by_text("theta.png").click()
+        page.wait_for_function(
+            "[...document.images].filter(i => i.alt == 'theta.png' && i.naturalWidth).length == 2"
+        )
+        for metric in ("elbo", "theta_log10_median"):
+            page.get_by_role("link", name=metric, exact=True).click()
+            for name in TRIALS:
+                page.get_by_text(f"{name} ({metric})").wait_for()
+            page.locator(".scatterlayer .js-line").nth(1).wait_for(state="attached")
+            page.go_back()
+
+        page.goto(link)
+        page.get_by_role("link", name="sweep over flow").click()
+        page.get_by_role("tab", name="Artifacts").click()
+        page.get_by_text("report.html").click()
+        figure = page.frame_locator("iframe").get_by_alt_text("ELBO curves")
+        assert figure.evaluate("image => image.decode().then(() => image.naturalWidth)") > 0
+
+        server = psutil.Process(ui.pid)
+        listening = {c.laddr.ip for c in server.net_connections() if c.status == "LISTEN"}
+        assert (listening, server.children()) == ({"127.0.0.1"}, [])
+        ui.send_signal(signal.SIGINT)
+        assert ui.wait(60) == 0
+    assert len(ui.log.read_text().splitlines()) == 2
+
+
+def test_the_store_can_come_from_the_environment(folder, tmp_path):
+    env = {"MLFLOW_TRACKING_URI": f"sqlite:///{folder}/mlflow.db"}
+    with support.running(tmp_path, "ui", "--port", 0, "--experiment", "flowgp", env=env) as ui:
+        root, link = address(ui)
+        assert "/runs?workflowType=machine_learning" in link
+        get = urllib.request.build_opener(urllib.request.ProxyHandler({})).open
+        assert b'"flowgp"' in get(f"{root}api/2.0/mlflow/experiments/search?max_results=9").read()
+        with pytest.raises(urllib.error.HTTPError, match="404"):
+            get(f"{root}ajax-api/3.0/mlflow/assistant/config")
+        ui.terminate()
+        assert ui.wait(60) == 0
+    assert list(tmp_path.iterdir()) == [ui.log]
+
+
+def test_runs_record_what_was_swept_and_what_they_ran_on(folder):
+    client, _ = support.mlflow_runs(folder)
+    experiment = client.get_experiment_by_name("flowgp").experiment_id
+    (run,) = client.search_runs(
+        [experiment], """params.flow = 'radial' and params."data.n" = '30'"""
+    )
+    assert (run.info.run_name, run.data.params["seed"]) == ("flow=radial", "0")
+    assert {"version.flowgp", "version.torch", "device", "data_digest"} <= run.data.tags.keys()
+    assert len(client.get_metric_history(run.info.run_id, "theta_probability")) == 4
+
+
+def test_one_trial_of_a_sweep_has_its_own_report(folder, cli):
+    assert cli("report", folder / "out/trials/1").out.startswith("Trial 1: flow=radial")
+    assert "Model size" in Page(folder / "out/trials/1/report.html").figures
+
+
+def test_a_name_keeps_a_null_value_and_drops_an_ignored_key(tmp_path):
+    point = {"method": "max_likelihood", "prior": None, "train.steps": None, "train.lr": 1 / 3}
+    name, params = records.identity(sweep(tmp_path, [point], lambda p: None), 0)
+    assert name == "method=max_likelihood train.steps=null train.lr=0.333333"
+    assert float({param.key: param.value for param in params}["train.lr"]) == 1 / 3
+
+
+def test_a_missing_store_and_a_taken_port_are_named(cli, tmp_path):
+    assert "There is no store at" in cli("ui").err
+    assert not list(tmp_path.iterdir())
+    assert "sqlite:///runs.db" in cli("ui", "--uri", "runs.db").err
+    sqlite3.connect(tmp_path / "mlflow.db").close()
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        ran = cli("ui", "--port", port := taken.getsockname()[1])
+    assert ran.code == 1
+    assert f"Port {port} is taken" in ran.err
+
+
+def test_no_password_is_printed(cli, tmp_path):
+    with socket.socket() as closed:  # bound, and not listening
+        closed.bind(("127.0.0.1", 0))
+        place = f"127.0.0.1:{closed.getsockname()[1]}"
+        server = cli("ui", "--uri", f"http://ada:s3cret@{place}")
+        uri = f"postgresql+psycopg2://ada:s3cret@{place}/runs"
+        database = support.run(tmp_path, "ui", "--port", 0, "--uri", uri, code=1)
+    assert f"http://{place}/#/experiments" in server.out
+    assert "Cannot open the store" in database.err
+    assert "s3cret" not in server.out + server.err + database.out + database.err
