@@ -9,14 +9,14 @@ shift
 address=${RAY_ADDRESS:?Set RAY_ADDRESS to the HOST:PORT of the head}
 unset RAY_ADDRESS MLFLOW_TRACKING_URI # only the driver logs, so no node needs that password
 
+# Ray needs the number to choose its interface. On the head, its name may also stand for a loopback
+# address, which no worker could reach.
+ip=$(getent ahostsv4 "${address%:*}" | awk '$1 !~ /^127\./ && !found++ {print $1}') || true
+: "${ip:?${address%:*} has no address that other nodes can reach}"
+
 case $role in
-head)
-  # A machine's own name may also stand for a loopback address, which no worker could reach.
-  ip=$(getent ahostsv4 "${address%:*}" | awk '$1 !~ /^127\./ && !found++ {print $1}') || true
-  : "${ip:?${address%:*} has no address that other nodes can reach}"
-  options=(--head --node-ip-address="$ip" --port="${address##*:}" --include-dashboard=false)
-  ;;
-worker) options=(--address="$address") ;;
+head) options=(--head --node-ip-address="$ip" --port="${address##*:}" --include-dashboard=false) ;;
+worker) options=(--address="$ip:${address##*:}") ;;
 *)
   echo "The role is head or worker, not $role." >&2
   exit 2

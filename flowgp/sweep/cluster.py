@@ -112,6 +112,7 @@ def capacity(requests: set[Request], settings: Cluster) -> int:
     """The most trials that can run at once. A request that no node can meet is refused."""
     offers = [node["Resources"] for node in nodes().values()]
     slots = {wanted: sum(map(wanted.fits, offers)) for wanted in requests}
+    grows = settings.name == "existing" and settings.wait_for_nodes
     for wanted in (wanted for wanted, count in slots.items() if not count):
         most = (max(offer.get(name, 0) for offer in offers) for name in Request._fields)
         cpus, gpus, size = most
@@ -119,7 +120,7 @@ def capacity(requests: set[Request], settings: Cluster) -> int:
             f"A trial needs {wanted}, and no node has that: they offer at most "
             f"{_units(cpus, 'CPU')}, {_units(gpus, 'GPU')} and {size / GB:.1f} GB."
         )
-        if settings.name == "existing" and settings.wait_for_nodes:
+        if grows:
             warn(f"{message} Waiting for such a node to join.")
         else:
             raise FlowGPError(
@@ -127,7 +128,7 @@ def capacity(requests: set[Request], settings: Cluster) -> int:
                 "for memory set model.inducing_points; on a cluster that grows by itself, set "
                 "cluster.wait_for_nodes=true."
             )
-    return max(1, *slots.values())
+    return max((settings.max_concurrent or 1) if grows else 1, *slots.values())
 
 
 def check_workers(configs: Iterable[RunConfig], requests: set[Request]) -> None:
@@ -251,7 +252,7 @@ def _join(address: str, options: dict) -> None:
             "nodes, or make this machine one with `ray start --address=HOST:PORT --num-cpus=0`."
         )
     try:
-        with variables({"RAY_gcs_server_port_wait_time_s": "2"}):  # counts attempts to connect
+        with variables({"RAY_gcs_server_port_wait_time_s": "1"}):  # one attempt, not twenty
             ray.init(address, **options)
     except ray.exceptions.AuthenticationError as error:
         raise FlowGPError(
@@ -259,4 +260,4 @@ def _join(address: str, options: dict) -> None:
             "or name its file in RAY_AUTH_TOKEN_PATH. If it has none, set RAY_AUTH_MODE=disabled."
         ) from error
     except Exception as error:
-        raise FlowGPError(f"{refusal} {error}") from error
+        raise FlowGPError(f"{refusal} {error}\nIs that the address of a running head?") from error
