@@ -66,10 +66,7 @@ def maximise(joint: Joint, train: Train, seed: int, watch: Watch) -> Inference:
         climbs.append(climb)
         best = min(climbs, key=lambda climb: climb.fun)
         restart += 1
-        scatter = rng.standard_normal(joint.dim)
-        point = np.where(is_root, start * np.exp(0.7 * scatter), start + scatter)
-        if restart % 2 == 0:
-            point[:d] = np.where(rng.random(d) < 0.75, best.x[:d] + 0.1 * point[:d], point[:d])
+        point = _next_start(start, best.x if restart % 2 == 0 else None, d, rng)
     if best.fun >= 1e100:
         raise NumericalError(
             "The likelihood is not finite at any start: the kernel matrix cannot be factorised. "
@@ -79,3 +76,19 @@ def maximise(joint: Joint, train: Train, seed: int, watch: Watch) -> Inference:
     z = to_z(first.new_tensor(best.x))
     value, gain = map(float, joint.likelihood_and_gain(z))
     return Inference(z, steps, converged, stopped, gain, figures={"log_likelihood": value})
+
+
+def _next_start(
+    first: np.ndarray, best: np.ndarray | None, d: int, rng: np.random.Generator
+) -> np.ndarray:
+    """A scatter around the first start, or the best point with a few covariates switched on.
+
+    Rival optima mostly trade noise for short lengthscales, so the starts lean that way.
+    """
+    point = first + rng.standard_normal(len(first))
+    point[d] -= 1  # log σ²
+    point[:d] = first[:d] * np.exp(rng.uniform(0, 1.2) + 0.8 * rng.standard_normal(d))
+    if best is not None:
+        chosen = rng.random(d) < min(0.5, 4 / d)
+        point[:d] = np.where(chosen, rng.uniform(0.2, 1, d), best[:d] + 0.1 * first[:d])
+    return point

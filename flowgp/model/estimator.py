@@ -54,8 +54,8 @@ class FlowGPRegressor(RegressorMixin, BaseEstimator):
     `{"prior.a": 0.2, "train.max_time": 60}`.
 
     After `fit`, `relevance_` ranks the covariates, `feature_importances_` holds each input
-    column's probability of being relevant, `coefficients_` a linear mean's β, and `summary_` the
-    ELBO and the diagnostics.
+    column's probability that θ exceeds `threshold_`, `coefficients_` a linear mean's β, and
+    `summary_` the ELBO and the diagnostics.
     """
 
     def __init__(
@@ -165,7 +165,7 @@ class FlowGPRegressor(RegressorMixin, BaseEstimator):
         from flowgp.plots import relevance
 
         check_is_fitted(self)
-        return relevance.ranked(_axes(ax), self.relevance_.head(top), self.posterior_.threshold)
+        return relevance.ranked(_axes(ax), self.relevance_.head(top), self.threshold_)
 
     def plot_effect(
         self, covariates: str | int | Sequence[str | int], level: float = 0.9, ax: Any = None
@@ -196,7 +196,7 @@ class FlowGPRegressor(RegressorMixin, BaseEstimator):
     def _adopt(self, posterior: Posterior) -> Self:
         self.posterior_, self.preprocessor_ = posterior, posterior.preprocessor
         self.summary_, self.relevance_ = posterior.summary, posterior.relevance()
-        self.coefficients_ = posterior.coefficients()
+        self.threshold_, self.coefficients_ = posterior.threshold, posterior.coefficients()
         probability = self.relevance_.set_index("name")["probability"]
         self.feature_importances_ = np.array(probability.reindex(posterior.columns, fill_value=0))
         return self

@@ -19,7 +19,7 @@ from flowgp.inference.joint import Joint
 from flowgp.model.assembly import suitable_threads
 from flowgp.model.mixture import Mixture
 
-THRESHOLD = 0.03
+THRESHOLD_SHARE, THRESHOLD_LIMIT = 0.03, 0.05
 INTERVAL = (0.05, 0.95)
 MOST_JOINT_ROWS = 10_000
 
@@ -67,13 +67,15 @@ class Posterior:
 
     @functools.cached_property
     def threshold(self) -> float:
-        """The θ above which a covariate counts as relevant.
+        """The θ above which a covariate counts as relevant: a small share of all θ, up to a limit.
 
         v·θ_j is the mean squared slope along covariate j, so a function with an amplitude above
         the target's variance reaches the same slope at a θ that much smaller.
         """
-        amplitude = self.joint.values(self.z)["amplitude"].median() / self.joint.process.y.var()
-        return self.settings.model.threshold or THRESHOLD / max(1, float(amplitude))
+        found = {name: self.joint.values(self.z)[name].cpu() for name in ("theta", "amplitude")}
+        share = min(THRESHOLD_SHARE * np.median(found["theta"], axis=0).sum(), THRESHOLD_LIMIT)
+        excess = np.median(found["amplitude"]) / float(self.joint.process.y.square().mean())
+        return self.settings.model.threshold or float(share / max(1, excess))
 
     def relevance(self) -> pd.DataFrame:
         theta = self.joint.values(self.z)["theta"].cpu().numpy()

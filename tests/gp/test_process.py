@@ -205,7 +205,7 @@ def test_the_collapsed_bound_rises_to_the_exact_likelihood(name, extras):
 
 
 def test_inducing_rows_spread_over_the_covariate_that_matters():
-    process, p, x = problem(400, inducing=20)
+    process, p, _ = problem(400, inducing=20)
     p = p._replace(theta=torch.tensor([[2.0, 1e-9, 1e-9, 1e-9]] * 3, dtype=torch.float64))
     truth, blind = problem(400)[0].log_likelihood(p), process.log_likelihood(p)
     process.adapt(p.theta[0])
