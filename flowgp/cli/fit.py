@@ -24,6 +24,7 @@ from flowgp.errors import FlowGPError, warn
 # Given as overrides so that they also hold under a primary config such as a fit's config.yaml.
 HYDRA_SETTINGS = [
     "hydra/output=flowgp",
+    "hydra.output_subdir=null",
     "hydra/help=flowgp",
     "hydra/sweeper=tune",
     "hydra/job_logging=none",

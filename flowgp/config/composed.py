@@ -4,7 +4,7 @@ import re
 from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
-from hydra.errors import MissingConfigException
+from hydra.errors import MissingConfigException, OverrideParseException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
@@ -35,6 +35,12 @@ def explain(error: Exception) -> FlowGPError:
         group, _, name = str(error.missing_cfg_file).rpartition("/")
         choices = ", ".join(error.options)
         return FlowGPError(f"{group}={name} is not known. The choices are: {choices}.")
+    if isinstance(error, OverrideParseException):
+        reason = error.message.splitlines()[0]
+        return FlowGPError(
+            f"{error.override} cannot be parsed: {reason}. A value with special characters needs "
+            """quotes that reach Hydra, as in "data.target='Yield (%)'"."""
+        )
     typed = re.match(
         r"Could not override '(.*)'\.\nTo append to your config use \+.*?=(.*)", str(error)
     )

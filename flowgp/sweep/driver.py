@@ -121,7 +121,10 @@ def _sum_up(ledger: Ledger, fault: FlowGPError | None) -> str | None:
     ledger.write_table(results)
     tags = {}
     if ledger.results and not isinstance(fault, Interrupted):
-        page.write(output)
+        try:
+            page.write(output, results)
+        except Exception as trouble:  # the results stand without their page
+            warn(f"report.html could not be written: {trouble}")
         print(terminal.describe_sweep(output, results))
         if ledger.search and (best := search.best(output, results)):
             print(f"\nBest on the validation rows is trial {best[0]}:\n  flowgp {best[1]}")

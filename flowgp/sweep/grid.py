@@ -10,14 +10,15 @@ from typing import Any, NamedTuple
 
 from hydra.core.config_loader import ConfigLoader
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import IntervalSweep, Override
+from hydra.core.override_parser.types import Glob, IntervalSweep, Override
 from omegaconf import DictConfig, OmegaConf
 
+from flowgp import registry
 from flowgp.config.composed import to_tree
 from flowgp.config.keys import Tree, assign_all, lookup
 from flowgp.config.run import RunConfig
 from flowgp.config.validation import validate
-from flowgp.errors import FlowGPError
+from flowgp.errors import FlowGPError, warn
 from flowgp.model import assembly
 from flowgp.runs.output import Trial
 
@@ -102,6 +103,11 @@ def _axis(override: Override, loader: ConfigLoader) -> Axis:
         return Axis(key, [f"{prefix}{values[0]}"], values, True, False)
     # One pass only: a shuffled sweep comes out differently each time.
     raw = list(itertools.islice(override.sweep_iterator(), MOST_TRIALS + 1))
+    if key in registry.KINDS and isinstance(override.value(), Glob):
+        faults = {name: fault for name in raw if (fault := registry.fault(key, name))}
+        for fault in faults.values():
+            warn(f"Left out of the sweep: {fault}")
+        raw = [name for name in raw if name not in faults]
     if not raw:
         raise FlowGPError(f"{override.input_line} gives no values.")
     lines = [prefix + Override._get_value_element_as_str(value) for value in raw]

@@ -87,7 +87,6 @@ def test_an_option_without_a_default_must_be_given(cli, install):
     assert cli("plugins", "--check", "needy", "kernel.power=1e-1").code == 0
 
 
-@pytest.mark.xfail(strict=True, reason="a trial's JSON holds infinity as null")
 def test_an_infinite_default_survives_the_way_to_a_worker_and_to_a_file(cli, install):
     source = "def g(r2, most=float('inf')): return 1 / (1 + r2.clamp(max=most))"
     install("capped", source, kernels={"capped": "g"})
@@ -157,7 +156,6 @@ def test_a_broken_plugin_breaks_nothing_else(cli, install):
     assert lines["broken"][0] == "half-baked" and "a_library_that_is_missing" in lines["broken"][1]
 
 
-@pytest.mark.xfail(strict=True, reason="a sweep is refused if any of its plugins is broken")
 def test_a_glob_leaves_out_a_broken_plugin_and_says_so(cli, install):
     sweep = ["-m", *QUICK, "flow=glob(*)", "dry_run=true"]
     healthy = cli(*sweep)

@@ -5,6 +5,5 @@ run:
 sweep:
   dir: .
   subdir: .
-output_subdir: null
 job:
   name: flowgp

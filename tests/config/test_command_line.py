@@ -1,0 +1,130 @@
+import itertools
+import subprocess
+import sys
+
+import pytest
+import yaml
+
+from flowgp import FlowGPError
+from flowgp.config.fit import FitSettings
+from flowgp.config.passwords import redact
+from flowgp.config.recipes import compose
+from flowgp.config.run import RunConfig
+from tests.support import FLOWGP
+
+
+@pytest.mark.parametrize("multirun", [[], ["-m"]], ids=["fit", "sweep"])
+@pytest.mark.parametrize(
+    ("overrides", "words"),
+    [
+        ("flow=sylvestre", ["flow=sylvestre", "planar", "sylvester"]),
+        ("data=iris", ["data=iris", "diabetes"]),
+        ("recipe=mine", ["recipe=mine", "paper"]),
+        ("experiment=none", ["experiment=none", "quickstart"]),
+        ("method=mcmc", ["method=mcmc", "nuts", "mean_field"]),
+        ("train.stepz=5", ["train.stepz=5", "Did you mean train.steps?", "train.lr"]),
+        ("trian.steps=5", ["trian", "Did you mean train?"]),
+        ("+train.foo=5", ["train.foo=5", "train.draws"]),
+        ("+data.foo=5", ["data.foo=5", "data.noise_columns"]),
+        ("data.n=50", ["data.n=50", "data.noise_columns"]),
+        ("train.steps=many", ["train.steps=many", "integer"]),
+        ("train.steps=0", ["train.steps=0", "1"]),
+        ("train.lr=nan", ["train.lr=nan", "finite"]),
+        ("train.precision=16", ["train.precision=16", "32 or 64"]),
+        ("model.amplitude=loose", ["model.amplitude=loose", "'free' or 'tied'"]),
+        ("prior.a=-1", ["prior.a=-1", "above 0"]),
+        ("prior.c=big", ["prior.c=big", "number"]),
+        ("flow=planar flow.rank=3", ["flow.rank=3", "flow.layers"]),
+        ("data=simulated data.sparsity=2", ["data.sparsity=2", "1"]),
+        ("data=table", ["data.path", "needs a value"]),
+        ("data=table data.path=absent.csv data.target=y", ["absent.csv"]),
+        ("data.folds=5 data.fold=5", ["data.fold=5", "0 to 4"]),
+        ("method=nuts model.inducing_points=9", ["method=nuts", "model.inducing_points"]),
+        ("cluster.address=head:6379", ["cluster=existing"]),
+        ("seed=${nothing}", ["nothing"]),
+        ("seed=[1", ["seed=[1"]),
+        ("fit", ["'fit'", "--help"]),
+    ],
+)
+def test_a_mistake_is_explained_before_anything_starts(cli, tmp_path, multirun, overrides, words):
+    ran = cli(*multirun, *overrides.split())
+    assert (ran.code, ran.out) == (1, "")
+    assert all(word in ran.err for word in words), ran.err
+    assert not list(tmp_path.iterdir())
+
+
+def test_several_values_need_a_multirun(cli):
+    assert "add -m" in cli("seed=1,2").err
+
+
+def shown(cli, *overrides):
+    ran = cli("--cfg", "job", *overrides)
+    assert ran.code == 0, ran.err
+    return yaml.safe_load(ran.out)
+
+
+def test_the_command_and_the_schema_have_the_same_defaults(cli):
+    assert shown(cli) == RunConfig().completed().model_dump()
+
+
+@pytest.mark.parametrize(
+    ("recipe", "flow", "prior"),
+    list(itertools.product(["default", "paper"], [None, "iaf"], [None, "horseshoe"])),
+)
+def test_python_composes_what_hydra_does(cli, recipe, flow, prior):
+    chosen = {key: name for key, name in {"flow": flow, "prior": prior}.items() if name}
+    config = shown(cli, f"recipe={recipe}", *(f"{key}={name}" for key, name in chosen.items()))
+    expected = {key: config[key] for key in FitSettings.model_fields}
+    assert compose(recipe, chosen).completed().model_dump() == expected
+
+
+def test_the_papers_recipe_can_be_overridden_key_by_key(cli):
+    paper, mine = (
+        shown(cli, "recipe=paper"),
+        shown(cli, "prior=balanced", "recipe=paper", "flow.layers=3"),
+    )
+    assert (paper["prior"]["a"], paper["prior"]["c"], paper["flow"]["layers"]) == (0.1, 0.1, 10)
+    assert (paper["model"]["amplitude"], paper["train"]["steps"]) == ("tied", 3000)
+    assert (mine["prior"]["c"], mine["flow"]["layers"], mine["train"]) == (2, 3, paper["train"])
+
+
+def test_python_names_a_wrong_option():
+    with pytest.raises(FlowGPError, match=r"train.stepz=3.*train.steps"):
+        compose("default", {"train.stepz": 3})
+
+
+def test_a_users_own_folder_adds_to_the_groups(cli, tmp_path):
+    (tmp_path / "mine/experiment").mkdir(parents=True)
+    text = "# @package _global_\ndefaults:\n  - override /flow: iaf\nseed: 7\n"
+    (tmp_path / "mine/experiment/night.yaml").write_text(text)
+    config = shown(cli, "--config-dir", "mine", "experiment=night")
+    assert (config["flow"]["name"], config["seed"]) == ("iaf", 7)
+
+
+def test_hydras_other_flags_work(cli, monkeypatch):
+    assert "recipe/default" in cli("--info", "defaults").out
+    assert "--config-dir" in cli("--hydra-help").out
+    monkeypatch.setenv("COMP_LINE", "flowgp kernel=mat")
+    assert "kernel=matern52" in cli("-sc", "query=bash").out.split()
+
+
+def test_help_imports_nothing_heavy(tmp_path):
+    command = [sys.executable, "-X", "importtime", FLOWGP, "--help"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+    imported = {line.split()[-1] for line in done.stderr.splitlines()}
+    assert "hydra" in imported and not imported & {"torch", "ray", "mlflow", "pandas"}
+    assert "flowgp resume" in done.stdout and "sylvester" in done.stdout
+
+
+@pytest.mark.parametrize(
+    "uri",
+    [
+        "http://me:s3cret@host:5000",
+        "postgresql://me:p@s3cret/x@host/db",
+        "x://h/db?password=s3cret&a=1",
+    ],
+)
+def test_passwords_are_hidden(uri):
+    assert "s3cret" not in redact(f"tracking.uri={uri} seed=1")
+    assert "s3cret" not in redact(f"refused {uri.split('me:')[-1]}", uri)
+    assert redact("http://host:5000/a") == "http://host:5000/a"

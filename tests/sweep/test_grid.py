@@ -1,0 +1,120 @@
+"""Hydra's grammar, from the command line to the list of trials."""
+
+import collections
+import itertools
+
+import pytest
+
+from flowgp.sweep import grid
+
+
+@pytest.fixture
+def planned(cli, monkeypatch):
+    plans, plan = [], grid.plan
+    monkeypatch.setattr(grid, "plan", lambda *given: plans.append(plan(*given)) or plans[-1])
+
+    def dry_run(*overrides):
+        ran = cli("-m", "dry_run=true", *overrides)
+        assert ran.code == 0, ran.err
+        return plans[-1], ran
+
+    return dry_run
+
+
+@pytest.mark.parametrize(
+    ("override", "values"),
+    [
+        ("seed=3,1", [3, 1]),
+        ("seed=choice(2)", [2]),
+        ("seed=range(1,8,3)", [1, 4, 7]),
+        ("seed=sort(5,2,3)", [2, 3, 5]),
+        ("seed=int(choice('4','6'))", [4, 6]),
+        ("seed=tag(mine,range(2))", [0, 1]),
+        ("++train.lr=1e-3,0.01", [0.001, 0.01]),
+        ("train.steps=null,5", [None, 5]),
+        ("kernel=glob(matern*,exclude=matern12)", ["matern32", "matern52"]),
+    ],
+)
+def test_each_form_of_sweep_gives_its_values(planned, override, values):
+    plan, ran = planned(override)
+    key = override.lstrip("+").partition("=")[0]
+    assert [trial.swept for trial in plan.trials] == [{key: value} for value in values]
+    assert [grid.lookup(trial.config().model_dump(), key) for trial in plan.trials] == values
+    assert ran.out == f"{len(values)} trials\n"
+
+
+def test_a_shuffled_sweep_keeps_each_value_with_its_trial(planned):
+    plan, _ = planned("kernel=shuffle(se,matern12,matern32,periodic)")
+    assert len(plan.trials) == 4
+    assert all(trial.config().kernel.name == trial.swept["kernel"] for trial in plan.trials)
+
+
+def test_values_come_after_groups_and_feed_interpolations(planned):
+    plan, _ = planned(
+        "prior.a=0.2,0.3", "prior=horseshoe,balanced", "data.seed=1,2", "seed=${data.seed}"
+    )
+    configs = [trial.config() for trial in plan.trials]
+    expected = itertools.product([0.2, 0.3], [0.5, 2], [1, 2])
+    assert [(c.prior.a, c.prior.c, c.seed) for c in configs] == list(expected)
+
+
+def test_lists_and_mappings_can_be_swept(planned):
+    plan, _ = planned(
+        "model.mean=linear", "model.mean_columns=[age,bmi],[bp]", "train={steps:3},{draws:2}"
+    )
+    found = [(c.model.mean_columns, c.train.steps) for c in (t.config() for t in plan.trials)]
+    assert found == list(itertools.product([["age", "bmi"], ["bp"]], [3, None]))
+
+
+def test_an_option_that_only_the_swept_choices_have(planned):
+    plan, _ = planned("flow=choice(iaf)", "flow.hidden=8")
+    assert plan.trials[0].config().flow.hidden == 8
+
+
+def test_trials_that_would_repeat_a_fit_are_left_out(planned):
+    plan, ran = planned(
+        "method=max_likelihood,mean_field", "prior=horseshoe,balanced", "flow=iaf,planar"
+    )
+    assert [tuple(trial.swept.values()) for trial in plan.trials] == [
+        ("max_likelihood", None, None),
+        ("mean_field", "horseshoe", None),
+        ("mean_field", "balanced", None),
+    ]
+    assert "Left out 5 trials" in ran.err
+
+
+def test_the_papers_study_has_five_methods_on_each_data_set(planned, tmp_path):
+    plan, ran = planned("experiment=paper_simulation")
+    assert ran.out == "13500 trials\n" and not list(tmp_path.iterdir())
+    configs = [trial.config() for trial in plan.trials]
+    assert set(collections.Counter(config.data for config in configs).values()) == {5}
+    assert {(c.data.n, c.train.draws) for c in configs} == {(100, 10), (500, 10), (2500, 2)}
+
+
+@pytest.mark.parametrize(
+    "name", ["quickstart", "paper_simulation_small", "paper_bace", "paper_timing"]
+)
+def test_an_experiment_composes_and_yields_to_the_command_line(planned, name):
+    plan, _ = planned(f"experiment={name}", "method=mean_field")
+    assert {trial.config().method for trial in plan.trials} == {"mean_field"}
+
+
+@pytest.mark.parametrize(
+    ("overrides", "words"),
+    [
+        ("prior.a=0.1,-1", "prior.a=-1"),
+        ("flow=planar,nothing", "flow=nothing"),
+        ("flow=sylvester,planar flow.rank=2", "flow.rank=2"),
+        ("tracking.experiment=a,b", "cannot be swept"),
+        ("seed=range(0)", "no values"),
+        ("seed=range(2000) data.seed=range(2000)", "4,000,000 trials"),
+        ("prior.a=interval(0.1,1)", "search.samples"),
+        ("seed=1,2 search.asha=true", "A grid runs every trial"),
+        ("prior.a=interval(0.1,1) search.samples=2 data.seed=1,2", "data.seed"),
+        ("flow.layers=interval(1,3) search.samples=2", "flow.layers"),
+    ],
+)
+def test_one_bad_trial_refuses_the_sweep(cli, tmp_path, overrides, words):
+    ran = cli("-m", *overrides.split())
+    assert ran.code == 1 and words in ran.err, ran.err
+    assert not list(tmp_path.iterdir())

@@ -1,0 +1,162 @@
+"""Real sweeps on a local Ray cluster. Each costs many seconds, so each shows several things."""
+
+import json
+import os
+import shlex
+import shutil
+
+import pytest
+import yaml
+
+from tests.support import QUICK, TINY, mlflow_runs, package, results, run, running
+
+pytestmark = pytest.mark.xdist_group("sweeps")
+SCORES = ["elbo", "lpds", "rmse", "coverage_90", "steps", "pareto_k"]
+FAULTY = """
+import os, pathlib, signal, torch
+from flowgp.flows.planar import Planar
+
+def count(name):
+    with open(pathlib.Path(os.environ["TALLY"], name), "a") as file:
+        file.write("x")
+        return file.tell()
+
+class Raises(Planar):
+    def forward(self, z):
+        count("raises")
+        torch.set_default_dtype(torch.float16), torch.set_num_threads(3), torch.manual_seed(1)
+        raise KeyError("<no> such, thing")
+
+class Dies(Planar):
+    def forward(self, z):
+        count("dies")
+        os.kill(os.getpid(), signal.SIGKILL)
+
+class DiesOnce(Planar):
+    def forward(self, z):
+        if not pathlib.Path(os.environ["TALLY"], "once").exists() and count("once"):
+            os.kill(os.getpid(), signal.SIGKILL)
+        return super().forward(z)
+"""
+
+
+def faulty(folder):
+    flows = {"raises": "Raises", "dies": "Dies", "dies_once": "DiesOnce"}
+    return package(folder / "site", "faulty", FAULTY, flows=flows) | {"TALLY": str(folder)}
+
+
+def info(folder, trial):
+    return json.loads((folder / f"trials/{trial}/info.json").read_text())
+
+
+@pytest.fixture(scope="module")
+def swept(tmp_path_factory):
+    """Two sweeps that start at the same moment on one new SQLite store: one sound, one hopeless."""
+    folder = tmp_path_factory.mktemp("sweeps")
+    sound = ["prior=balanced,horseshoe", "flow=sylvester,iaf", "++seed=0,1", "output_dir=out"]
+    hopeless = ["flow=raises", "seed=range(40)", "tracking.experiment=hopeless", "output_dir=bad"]
+    with running(folder, "-m", *QUICK, *hopeless, env=faulty(folder)) as other:
+        ran = run(folder, "-m", *QUICK, *sound)
+        other.wait()
+    return folder, ran, other
+
+
+def test_a_sweep_has_a_row_and_a_folder_per_trial(swept):
+    folder, ran, _ = swept
+    table = results(folder / "out")
+    assert list(table)[:5] == ["trial", "prior", "flow", "seed", "status"]
+    assert len(table.drop_duplicates(["prior", "flow", "seed"])) == table["lpds"].nunique() == 8
+    for row in table.to_dict("records"):
+        stored = json.loads((folder / f"out/trials/{row['trial']}/result.json").read_text())
+        assert [row[name] for name in SCORES] == pytest.approx([stored[n] for n in SCORES], 1e-12)
+    assert "8 finished, 0 running, 0 failed" in ran.err and "horseshoe" in ran.out
+
+
+def test_workers_are_reused(swept):
+    assert len({info(swept[0] / "out", trial)["pid"] for trial in range(8)}) <= os.cpu_count()
+
+
+def test_mlflow_has_a_parent_and_a_child_per_trial(swept):
+    client, runs = mlflow_runs(swept[0])
+    by_id = {logged.info.run_id: logged for logged in runs}
+    assert [logged.info.status for logged in runs] == ["FINISHED"] * 9
+    for row in results(swept[0] / "out").to_dict("records"):
+        child = by_id[row["mlflow_run_id"]]
+        assert child.info.run_name == f"prior={row['prior']} flow={row['flow']} seed={row['seed']}"
+        assert (child.data.params["flow"], child.data.params["seed"]) == (
+            row["flow"],
+            str(row["seed"]),
+        )
+        assert child.data.metrics["lpds"] == pytest.approx(row["lpds"])
+        parent = child.data.tags["mlflow.parentRunId"]
+    assert {"results.csv", "report.html"} <= {file.path for file in client.list_artifacts(parent)}
+
+
+def test_a_seed_gives_the_same_numbers_alone(swept, cli, tmp_path):
+    cli(*QUICK, "prior=horseshoe", "flow=iaf", "seed=1", "tracking.enabled=false", "output_dir=one")
+    inside = swept[0] / "out/trials/7/posterior.csv"
+    assert (tmp_path / "one/posterior.csv").read_bytes() == inside.read_bytes()
+
+
+def test_a_sweep_whose_first_trials_all_fail_alike_stops(swept):
+    folder, _, process = swept
+    assert process.returncode == 1
+    assert "all failed alike, so the sweep has stopped: KeyError" in process.log.read_text()
+    table = results(folder / "bad")
+    assert len(table) == 40 and 5 <= (table["status"] == "failed").sum() < 20
+    assert "RUNNING" not in {logged.info.status for logged in mlflow_runs(folder, "hopeless")[1]}
+
+
+def test_failed_trials_do_not_end_the_sweep(tmp_path):
+    flows = "flow=raises,planar,dies_once,dies"
+    options = ["cluster.retries=1", "cluster.max_concurrent=1", "output_dir=out"]
+    ran = run(tmp_path, "-m", *QUICK, flows, *options, env=faulty(tmp_path), code=1)
+
+    table = results(tmp_path / "out").set_index("flow")
+    assert table["status"].tolist() == ["failed", "finished", "finished", "failed"]
+    assert table["error"]["raises"] == "KeyError: '<no> such, thing'"
+    assert "lost 2 times" in table["error"]["dies"] and "2 of 4 trials failed" in ran.err
+    assert [(tmp_path / name).read_text() for name in ("raises", "dies")] == ["x", "xx"]
+    # `planar` ran in the worker that `raises` had meddled with, and `dies_once` in a new one.
+    assert info(tmp_path / "out", 0)["pid"] == info(tmp_path / "out", 1)["pid"]
+    assert table["lpds"]["planar"] == table["lpds"]["dies_once"]
+    statuses = {logged.info.run_id: logged.info.status for logged in mlflow_runs(tmp_path)[1]}
+    assert [statuses.pop(run_id) for run_id in table["mlflow_run_id"]] == list(
+        table["status"].str.upper()
+    )
+    assert list(statuses.values()) == ["FAILED"]
+
+
+def test_ddp_runs_inside_a_sweep(tmp_path):
+    run(tmp_path, "-m", *QUICK, "train.devices=2,1", "train.accelerator=cpu", "output_dir=out")
+    two, one = results(tmp_path / "out")["lpds"]
+    assert two == pytest.approx(one, abs=1e-6) and len(mlflow_runs(tmp_path)[1]) == 3
+
+
+def test_a_search_prunes_and_selects_on_validation_rows(tmp_path, cli):
+    space = ["train.lr=tag(log, interval(1e-6, 1e-2))", "flow=planar,radial", "train.steps=60"]
+    search = ["search.samples=10", "search.asha=true", "search.grace_steps=10", "output_dir=out"]
+    ran = run(tmp_path, "-m", *TINY, *space, *search)
+
+    table = results(tmp_path / "out")
+    assert table["train.lr"].between(1e-6, 1e-2).all() and table["train.lr"].nunique() == 10
+    assert set(table["status"]) == {"finished", "stopped"} and table["error"].isna().all()
+    statuses = [logged.info.status for logged in mlflow_runs(tmp_path)[1]]
+    assert statuses.count("KILLED") == (table["status"] == "stopped").sum() and len(statuses) == 11
+
+    best = table[table["status"] == "finished"].nlargest(1, "validation_lpds").iloc[0]
+    assert info(tmp_path / "out", best["trial"])["rows"] == 22  # of the 30 training rows
+    pasted = shlex.split(ran.out.splitlines()[-1])
+    config = yaml.safe_load(cli("--cfg", "job", *pasted[1:]).out)
+    assert (config["flow"]["name"], config["data"]["n"]) == (best["flow"], 30)
+    assert config["train"]["lr"] == pytest.approx(best["train.lr"])
+
+    # A search that lost its last trials proposes new ones, knowing the others' scores.
+    lines = (tmp_path / "out/trials.jsonl").read_text().splitlines(keepends=True)
+    (tmp_path / "out/trials.jsonl").write_text("".join(lines[:8]))
+    for trial in (7, 8, 9):
+        shutil.rmtree(tmp_path / f"out/trials/{trial}")
+    run(tmp_path, "resume", "out", "tracking.enabled=false")
+    again = results(tmp_path / "out")
+    assert again["train.lr"][:8].equals(table["train.lr"][:8]) and again["train.lr"].nunique() == 10
+    assert again["validation_lpds"].notna().all()
