@@ -1,0 +1,1 @@
+"""flowgp beside its peers. Each module with a `main` prints one table."""

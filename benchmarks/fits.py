@@ -1,0 +1,48 @@
+"""flowgp's own fits, scored as the peers' are."""
+
+import functools
+import time
+import warnings
+from typing import Any
+
+import numpy as np
+
+from benchmarks.harness import Answer
+from flowgp import FlowGPRegressor, FlowGPWarning
+from flowgp.data.dataset import Dataset
+from flowgp.model.fit import is_poor
+
+
+def scored(data: Dataset, **arguments: Any) -> Answer:
+    model, seconds = timed_fit(data, **arguments)
+    table = model.predict_table(data.x_test)
+    answer = model.summary_ | {
+        "lpds": float(model.log_predictive_density(data.x_test, data.y_test).mean()),
+        "rmse": float(np.sqrt(((table["mean"] - data.y_test) ** 2).mean())),
+        "coverage": float(data.y_test.between(table["lower"], table["upper"]).mean()),
+        "seconds": seconds,
+        "poor": is_poor(model.summary_),
+    }
+    if data.true_theta is None:
+        return answer
+    called, active = model.feature_importances_ > 0.5, data.true_theta.to_numpy() > 0
+    counts = {"found": called & active, "false": called & ~active, "active": active}
+    return answer | {name: int(flags.sum()) for name, flags in counts.items()}
+
+
+def timed_fit(data: Dataset, **arguments: Any) -> tuple[FlowGPRegressor, float]:
+    """The whole of `fit`, with Lightning and the final ELBO, and like the peers without imports."""
+    _warm_up()
+    start = time.process_time()
+    model = FlowGPRegressor(**arguments).fit(data.x_train, data.y_train)
+    return model, time.process_time() - start
+
+
+def paper(data: Dataset) -> Answer:
+    return scored(data, recipe="paper")
+
+
+@functools.cache
+def _warm_up() -> None:
+    warnings.simplefilter("ignore", FlowGPWarning)
+    FlowGPRegressor(steps=1).fit(np.eye(3), [1, 2, 4])

@@ -1,0 +1,71 @@
+"""python -m benchmarks.likelihood: the marginal likelihood and its gradient, beside GPyTorch."""
+
+import gpytorch
+import pandas as pd
+import torch
+from torch import Tensor
+
+from benchmarks.harness import one_core, race, show
+from flowgp.gp.exact import Exact
+from flowgp.gp.kernels import SquaredExponential
+from flowgp.gp.process import Parameters, Process
+
+SIZES = {(10, 100, 50): 30, (10, 500, 50): 4, (2, 1362, 363): 2, (2, 2500, 200): 2}
+
+
+def problem(draws: int, n: int, d: int, device: str = "cpu") -> tuple[Tensor, Tensor, Parameters]:
+    torch.manual_seed(0)
+    x, y, theta = torch.randn(n, d), torch.randn(n), (0.5 + torch.rand(draws, d)) / d
+    values = (theta, 0.5 + torch.rand(draws), 0.1 + 0.1 * torch.rand(draws))
+    x, y, *leaves = (value.to(device, torch.float64) for value in (x, y, *values))
+    return x, y, Parameters(*(leaf.requires_grad_() for leaf in leaves))
+
+
+def ours(x: Tensor, y: Tensor, p: Parameters, precision: torch.dtype) -> tuple[Tensor, ...]:
+    kernel, owner = SquaredExponential(), torch.arange(x.shape[1], device=x.device)
+    value = Process(x, y, owner, kernel, Exact(kernel), None, precision).log_likelihood(p)
+    return value, *torch.autograd.grad(value.sum(), p[:3])
+
+
+def theirs(x: Tensor, y: Tensor, p: Parameters) -> tuple[Tensor, ...]:
+    """A batched ARD kernel with an exact Cholesky factorisation, differentiated by autograd."""
+    batch = torch.Size([len(p.theta)])
+    rbf = gpytorch.kernels.RBFKernel(ard_num_dims=x.shape[1], batch_shape=batch)
+    kernel = gpytorch.kernels.ScaleKernel(rbf, batch_shape=batch).to(x)
+    noise = gpytorch.likelihoods.GaussianLikelihood(batch_shape=batch).to(x)
+    rbf.lengthscale, kernel.outputscale = p.theta.detach().rsqrt()[:, None], p.amplitude.detach()
+    noise.noise = p.noise.detach()[:, None]
+    with gpytorch.settings.fast_computations(False, False, False):
+        prior = gpytorch.distributions.MultivariateNormal(y.new_zeros(*batch, len(y)), kernel(x))
+        value = noise(prior).log_prob(y)
+        return value, *torch.autograd.grad(value.sum(), [*kernel.parameters(), *noise.parameters()])
+
+
+def compare(size: tuple[int, int, int], rounds: int) -> dict[str, float]:
+    (draws, n, d), given, values = size, problem(*size), {}
+    square = torch.randn(1000, 1000, dtype=torch.float64)
+    seconds = race(
+        {
+            "flowgp": lambda: values.update(ours=ours(*given, torch.float64)[0]),
+            "float32": lambda: ours(*given, torch.float32),
+            "GPyTorch": lambda: values.update(theirs=theirs(*given)[0]),
+            "product": lambda: square @ square,
+        },
+        rounds,
+    )
+    torch.testing.assert_close(values["ours"], values["theirs"])
+    least = draws * (n**3 + 2 * n * n * d)  # the operations of the inverse and the two products
+    return {
+        "flowgp ms": 1000 * seconds["flowgp"],
+        "GPyTorch ms": 1000 * seconds["GPyTorch"],
+        "ratio": seconds["GPyTorch"] / seconds["flowgp"],
+        "share of product rate": least / seconds["flowgp"] / (2e9 / seconds["product"]),
+        "product GFLOP/s": 2 / seconds["product"],
+        "float32 speed-up": seconds["flowgp"] / seconds["float32"],
+    }
+
+
+if __name__ == "__main__":
+    one_core()
+    rows = {str(size): compare(size, rounds) for size, rounds in SIZES.items()}
+    show("Value and gradient at (draws, N, d), float64, one core", pd.DataFrame(rows).T, 2)
