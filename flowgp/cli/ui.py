@@ -5,7 +5,6 @@ import contextlib
 import json
 import logging
 import os
-import re
 import signal
 import socket
 import warnings
@@ -16,10 +15,9 @@ from flowgp.config.passwords import redact
 from flowgp.environment import catching, switch_off_calls_out
 from flowgp.errors import FlowGPError
 from flowgp.tracking import store
+from flowgp.tracking.store import MODE
 
 HOST, PORT = "127.0.0.1", 5000
-MODE = "workflowType=machine_learning"
-"""Without this, the UI opens in its mode for language models."""
 FIRST_VISIT = """<script>
 localStorage["mlflow.workflowType_v1"] ??= '"machine_learning"';
 localStorage["mlflow.assistant.fab.autoOpenedOnFirstLoad_v1"] = "true";
@@ -40,9 +38,8 @@ def main(argv: list[str]) -> None:
     parser.add_argument("--experiment", help="the one to link to; by default that of the last run")
     arguments = parser.parse_args(argv)
     uri = _existing(arguments.uri)
-    if uri.startswith(("http://", "https://")):
-        address = re.sub(r"://[^/]*@", "://", redact(uri)).partition("?")[0].rstrip("/")
-        print(f"That store is a server with a UI of its own: {address}/#/experiments?{MODE}")
+    if link := store.server_link(uri):
+        print(f"That store is a server with a UI of its own: {link}")
         return
     with _listening(arguments.port) as listener:
         _serve(listener, uri, arguments.experiment)

@@ -15,7 +15,7 @@ from flowgp.errors import FlowGPError
 
 def to_tree(config: DictConfig, context: DictConfig) -> Tree:
     """The job's part of a composed config, resolved. `context` serves `${hydra:...}`."""
-    HydraConfig.instance().cfg = context
+    HydraConfig.instance().cfg = context  # type: ignore[assignment]
     job = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
     try:
         tree: Any = OmegaConf.to_container(job, resolve=True, throw_on_missing=True)

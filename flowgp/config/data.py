@@ -19,21 +19,21 @@ Words = Annotated[list[str], BeforeValidator(_listed)]
 
 class Simulated(Section):
     name: Literal["simulated"] = "simulated"
-    n: int = Field(100, ge=5)
-    d: int = Field(50, ge=1)
-    sparsity: float = Field(0.9, ge=0, le=1)
-    rho: float = Field(0.5, ge=0, lt=1)
-    n_test: int = Field(300, ge=0)
-    seed: int = Field(0, ge=0, lt=2**32)
+    n: int = Field(default=100, ge=5)
+    d: int = Field(default=50, ge=1)
+    sparsity: float = Field(default=0.9, ge=0, le=1)
+    rho: float = Field(default=0.5, ge=0, lt=1)
+    n_test: int = Field(default=300, ge=0)
+    seed: int = Field(default=0, ge=0, lt=2**32)
 
 
 class Split(Section):
     """How real data is divided: by `test_fraction`, or into `folds` of which `fold` is held out."""
 
-    test_fraction: float = Field(0.2, ge=0, lt=1)
-    folds: int | None = Field(None, ge=2)
-    fold: int = Field(0, ge=0)
-    seed: int = Field(0, ge=0, lt=2**32)
+    test_fraction: float = Field(default=0.2, ge=0, lt=1)
+    folds: int | None = Field(default=None, ge=2)
+    fold: int = Field(default=0, ge=0)
+    seed: int = Field(default=0, ge=0, lt=2**32)
 
     @model_validator(mode="after")
     def _fold_exists(self) -> Self:
@@ -46,7 +46,7 @@ class Split(Section):
 
 class Diabetes(Split):
     name: Literal["diabetes"] = "diabetes"
-    noise_columns: int = Field(40, ge=0)
+    noise_columns: int = Field(default=40, ge=0)
 
 
 class Reading(Section):

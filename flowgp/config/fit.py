@@ -15,37 +15,37 @@ VARIATIONAL = ("flow", "mean_field")
 class Model(Section):
     amplitude: Literal["free", "tied"] = "free"
     scaling: Literal["standard", "paper"] = "standard"
-    noise_rate: float = Field(10.0, gt=0)
+    noise_rate: float = Field(default=10.0, gt=0)
     mean: Literal["zero", "linear"] = "zero"
-    mean_columns: Words = Field([])
+    mean_columns: Words = Field(default=[])
     process: Literal["gaussian", "student_t"] = "gaussian"
-    inducing_points: int | None = Field(None, ge=1)
-    threshold: float | None = Field(None, gt=0)
-    draws: int = Field(1000, ge=32)
-    predictive_draws: int | None = Field(None, ge=1)
+    inducing_points: int | None = Field(default=None, ge=1)
+    threshold: float | None = Field(default=None, gt=0)
+    draws: int = Field(default=1000, ge=32)
+    predictive_draws: int | None = Field(default=None, ge=1)
 
 
 class Train(Section):
-    steps: int | None = Field(None, ge=1)
-    max_steps: int = Field(3000, ge=1)
-    max_time: float | None = Field(None, gt=0)
-    draws: int | None = Field(None, ge=1)
-    lr: float = Field(0.005, gt=0)
+    steps: int | None = Field(default=None, ge=1)
+    max_steps: int = Field(default=3000, ge=1)
+    max_time: float | None = Field(default=None, gt=0)
+    draws: int | None = Field(default=None, ge=1)
+    lr: float = Field(default=0.005, gt=0)
     last_layer: Literal["marginals", "softplus"] = "marginals"
-    last_layer_speed: float = Field(20.0, gt=0)
+    last_layer_speed: float = Field(default=20.0, gt=0)
     schedule: Literal["cosine", "constant"] = "cosine"
-    anneal_from: float = Field(0.2, gt=0, le=1)
+    anneal_from: float = Field(default=0.2, gt=0, le=1)
     guard: bool = True
     antithetic: bool = True
-    clip: float | None = Field(2.0, gt=0)
-    weight_decay: float = Field(0.0, ge=0)
+    clip: float | None = Field(default=2.0, gt=0)
+    weight_decay: float = Field(default=0.0, ge=0)
     precision: Literal[32, 64] = 64
     accelerator: Literal["auto", "cpu", "cuda"] = "auto"
-    devices: int = Field(1, ge=1)
-    checkpoint_seconds: float = Field(10.0, gt=0)
-    restarts: int = Field(10, ge=1)
-    chains: int = Field(2, ge=1)
-    warmup: int = Field(300, ge=1)
+    devices: int = Field(default=1, ge=1)
+    checkpoint_seconds: float = Field(default=10.0, gt=0)
+    restarts: int = Field(default=10, ge=1)
+    chains: int = Field(default=2, ge=1)
+    warmup: int = Field(default=300, ge=1)
 
 
 class FitSettings(Section):
@@ -56,7 +56,7 @@ class FitSettings(Section):
     flow: Flow = Flow()
     model: Model = Model()
     train: Train = Train()
-    seed: int = Field(0, ge=0, lt=2**32)
+    seed: int = Field(default=0, ge=0, lt=2**32)
 
     @model_validator(mode="after")
     def _supported(self) -> Self:

@@ -17,7 +17,7 @@ class Plugin(Section):
     model_config = ConfigDict(extra="allow")
     kind: ClassVar[registry.Kind]
     name: str
-    factory: registry.Factory | None = Field(None, exclude=True, repr=False)
+    factory: registry.Factory | None = Field(default=None, exclude=True, repr=False)
 
     def load(self) -> registry.Factory:
         return self.factory or registry.load(self.kind, self.name)
@@ -61,7 +61,7 @@ class Plugin(Section):
 class Flow(Plugin):
     kind: ClassVar[registry.Kind] = "flow"
     name: str = "sylvester"
-    layers: int = Field(2, ge=0)
+    layers: int = Field(default=2, ge=0)
 
 
 class Kernel(Plugin):

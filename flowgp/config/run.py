@@ -14,10 +14,10 @@ from flowgp.config.section import Section
 class Cluster(Section):
     name: Literal["local", "existing"] = "local"
     address: str | None = None
-    cpus_per_trial: int | None = Field(None, ge=1)
-    gpus_per_trial: float | None = Field(None, ge=0)
-    max_concurrent: int | None = Field(None, ge=1)
-    retries: int = Field(2, ge=0)
+    cpus_per_trial: int | None = Field(default=None, ge=1)
+    gpus_per_trial: float | None = Field(default=None, ge=0)
+    max_concurrent: int | None = Field(default=None, ge=1)
+    retries: int = Field(default=2, ge=0)
     wait_for_nodes: bool = False
 
     @model_validator(mode="after")
@@ -32,19 +32,19 @@ class Cluster(Section):
 class Tracking(Section):
     enabled: bool = True
     uri: str | None = None
-    experiment: str = Field("flowgp", min_length=1)
+    experiment: str = Field(default="flowgp", min_length=1)
     log_model: bool | None = None
 
 
 class Search(Section):
-    samples: int | None = Field(None, ge=1)
-    validation_fraction: float = Field(0.25, gt=0, lt=1)
+    samples: int | None = Field(default=None, ge=1)
+    validation_fraction: float = Field(default=0.25, gt=0, lt=1)
     asha: bool = False
-    grace_steps: int = Field(100, ge=1)
+    grace_steps: int = Field(default=100, ge=1)
 
 
 class RunConfig(FitSettings):
-    data: DataSettings = Field(Diabetes(), discriminator="name")
+    data: DataSettings = Field(default=Diabetes(), discriminator="name")
     cluster: Cluster = Cluster()
     tracking: Tracking = Tracking()
     search: Search = Search()

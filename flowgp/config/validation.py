@@ -41,7 +41,7 @@ def _describe(schema: type[BaseModel], fault: Any) -> str:
             continue
         path.append(str(part))
         section = options[0] if options else section
-        kind = getattr(section.model_fields.get(part), "annotation", None)
+        kind: Any = getattr(section.model_fields.get(part), "annotation", None)
         options = [k for k in get_args(kind) or [kind] if _is_section(k)]
     key, value = ".".join(path), fault["input"]
     if fault["type"] == "extra_forbidden":

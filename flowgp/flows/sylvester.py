@@ -30,7 +30,7 @@ class Sylvester(nn.Module):
         self.inner = nn.Parameter(0.5 * torch.eye(rank))
         self.bias = nn.Parameter(torch.zeros(rank))
         with torch.no_grad():
-            self.normals /= dim**0.5
+            self.normals.div_(dim**0.5)
             if init == "uniform":
                 for weight in self.parameters():
                     weight.uniform_(-(dim**-0.5), dim**-0.5)

@@ -31,7 +31,8 @@ class Parameters(NamedTuple):
     """Of a Student-t process."""
 
     def rows(self, index: slice | Tensor) -> "Parameters":
-        return self._make(None if value is None else value[index] for value in self)
+        picked: list[Any] = [None if value is None else value[index] for value in self]
+        return Parameters(*picked)
 
 
 class Predictive(NamedTuple):

@@ -50,8 +50,8 @@ def maximise(joint: Joint, train: Train, seed: int, watch: Watch) -> Inference:
         if stopped or time.monotonic() > deadline:
             raise StopIteration
 
-    rng, climbs = np.random.default_rng(seed), []
-    point = start
+    rng, point = np.random.default_rng(seed), start
+    climbs: list[OptimizeResult] = []
     while restart < train.restarts and not (stopped or (climbs and time.monotonic() > deadline)):
         with threadpool_limits(1, "blas"):  # SciPy's idle threads would spin against torch's
             climb = minimize(

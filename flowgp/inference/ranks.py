@@ -98,7 +98,7 @@ def _serve(folder: Path, rank: int, parent: int) -> None:
     torch.set_num_threads(threads)
     (folder / f"{rank}.ready").touch()
     with _group(folder, rank, module.settings.devices, device_type):
-        train(module, torch.device(device_type, rank if device_type == "cuda" else None), rank)
+        train(module, torch.device(f"cuda:{rank}" if device_type == "cuda" else "cpu"), rank)
 
 
 if __name__ == "__main__":

@@ -27,7 +27,8 @@ class Schedule:
             steps = self.train.max_steps
         self.fixed = steps is not None
         self.end = self.end or steps
-        self.anneal, self.decay = (ANNEAL, DECAY) if steps is None else (steps / 2, steps / 2)
+        self.anneal: float = steps / 2 if steps else ANNEAL
+        self.decay: float = steps / 2 if steps else DECAY
 
     def rate(self, step: int) -> float:
         """The share of `train.lr` to use."""

@@ -5,7 +5,7 @@ import os
 import signal
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -29,7 +29,7 @@ from flowgp.model.progress import progress_bar
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Rows = pd.DataFrame | ArrayLike
+Rows: TypeAlias = pd.DataFrame | ArrayLike
 Seed = int | np.random.RandomState | None
 PluginChoice = str | registry.Factory | None
 

@@ -38,7 +38,7 @@ def fit(
     """Fit, and warn of whatever the user should know about the result."""
     started = time.perf_counter()
     settings, train = settings.completed(), settings.train
-    memory.require(*x.shape, settings, memory.machine_bytes())
+    memory.require(len(x), x.shape[1], settings, memory.machine_bytes())
     preprocessor = Preprocessor.fit(x, y, settings.model.scaling)
     encoded = preprocessor.transform(x)
     target = (np.asarray(y, np.float64) - preprocessor.y_center) / preprocessor.y_scale

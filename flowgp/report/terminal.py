@@ -92,7 +92,9 @@ def _next_steps(output: Output, trial: int | None = None) -> str:
     lines = [f"Files: {folder}"]
     lines.append(f"Plots: {folder}/report.html" if written else f"Plots: flowgp report {folder}")
     tracking = Tracking.model_validate(output.settings["tracking"])
-    if tracking.enabled:
+    if tracking.enabled and (link := store.server_link(tracking.uri or "")):
+        lines.append(f"Compare the runs: {link}")
+    elif tracking.enabled:
         command = ["flowgp", "ui"]
         if tracking.uri and tracking.uri != redact(store.resolve(None)):
             command += ["--uri", tracking.uri]

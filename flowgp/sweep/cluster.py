@@ -188,7 +188,7 @@ def _units(amount: float, noun: str) -> str:
 
 def _hide_passwords() -> None:
     """Ray copies the driver's command line into its logs and its table of jobs."""
-    from ray._raylet import setproctitle
+    from ray._raylet import setproctitle  # type: ignore[attr-defined]
 
     words = psutil.Process().cmdline()
     if (hidden := list(map(redact, words))) != words:

@@ -104,7 +104,7 @@ def _axis(override: Override, loader: ConfigLoader) -> Axis:
     # One pass only: a shuffled sweep comes out differently each time.
     raw = list(itertools.islice(override.sweep_iterator(), MOST_TRIALS + 1))
     if key in registry.KINDS and isinstance(override.value(), Glob):
-        faults = {name: fault for name in raw if (fault := registry.fault(key, name))}
+        faults = {name: fault for name in raw if (fault := registry.fault(key, str(name)))}
         for fault in faults.values():
             warn(f"Left out of the sweep: {fault}")
         raw = [name for name in raw if name not in faults]

@@ -111,20 +111,22 @@ class _Events(tune.Callback):
         self.ledger, self.in_flight, self.tick = ledger, feed.in_flight, tick
         self.error: Exception | None = None
 
-    def on_step_end(self, **_: Any) -> None:
+    def on_step_end(self, iteration: int, trials: list, **_: Any) -> None:
         if self.tick() or self.ledger.done:
             raise _Over
 
-    def on_trial_start(self, trial: TuneTrial, **_: Any) -> None:
+    def on_trial_start(self, iteration: int, trials: list, trial: TuneTrial, **_: Any) -> None:
         self.ledger.started(self.in_flight[trial.trial_id])
 
-    def on_trial_result(self, trial: TuneTrial, result: dict[str, Any], **_: Any) -> None:
+    def on_trial_result(
+        self, iteration: int, trials: list, trial: TuneTrial, result: dict[str, Any], **_: Any
+    ) -> None:
         if "saved" in result:
             self._do(self.ledger.saved, self.in_flight[trial.trial_id], *result["saved"].take())
         if "outcome" in result:
             self._do(self.ledger.ended, self._release(trial), result["outcome"].take())
 
-    def on_trial_complete(self, trial: TuneTrial, **_: Any) -> None:
+    def on_trial_complete(self, iteration: int, trials: list, trial: TuneTrial, **_: Any) -> None:
         if trial.trial_id not in self.in_flight:
             return
         number, last = self._release(trial), trial.last_result
@@ -135,7 +137,7 @@ class _Events(tune.Callback):
             outcome = Outcome.of(config, "failed", error="The trial exited without a result.")
         self._do(self.ledger.ended, number, outcome)
 
-    def on_trial_error(self, trial: TuneTrial, **_: Any) -> None:
+    def on_trial_error(self, iteration: int, trials: list, trial: TuneTrial, **_: Any) -> None:
         if trial.trial_id in self.in_flight:
             said = str(trial.get_pickled_error() or trial.get_error() or "")
             self._do(self.ledger.lost, self._release(trial), _cause(said))

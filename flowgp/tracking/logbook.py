@@ -111,7 +111,7 @@ class Logbook:
     def _experiment(self, name: str) -> str:
         if not (found := self.client.get_experiment_by_name(name)):
             beside = store.sqlite_path(self.uri)
-            location = beside and (beside.parent / "mlartifacts").as_uri()
+            location = (beside.parent / "mlartifacts").as_uri() if beside else None
             kind = {"mlflow.experimentKind": "custom_model_development"}
             try:
                 return self.client.create_experiment(name, location, kind)

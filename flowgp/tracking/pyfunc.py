@@ -20,7 +20,7 @@ def save(model_file: Path, destination: Path) -> None:
     description, _ = container.read(model_file)
     # MLflow refuses whole numbers for a double column, and gaps for a whole one. The model's own
     # preprocessing checks the types instead.
-    inputs = [ColSpec(AnyType(), name) for name in description["preprocessor"]["names"]]
+    inputs: list[Any] = [ColSpec(AnyType(), name) for name in description["preprocessor"]["names"]]
     signature = ModelSignature(Schema(inputs), Schema([ColSpec("double", n) for n in OUTPUTS]))
     plugins = set(description["packages"].values()) - {"flowgp", None}
     mlflow.pyfunc.save_model(

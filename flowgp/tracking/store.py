@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -10,6 +11,8 @@ import filelock
 from flowgp.config.passwords import HIDDEN, redact
 from flowgp.errors import FlowGPError
 
+MODE = "workflowType=machine_learning"
+"""Without this in a link, the UI opens in its mode for language models."""
 _SQLITE = "sqlite:///"
 
 
@@ -26,6 +29,14 @@ def resolve(uri: str | None) -> str:
         uri = str(from_environment)
     path = sqlite_path(uri)
     return f"{_SQLITE}{path}" if path else uri
+
+
+def server_link(uri: str) -> str | None:
+    """The address of the UI, if the store is an MLflow server."""
+    if not uri.startswith(("http://", "https://")):
+        return None
+    address = re.sub(r"://[^/]*@", "://", redact(uri)).partition("?")[0].rstrip("/")
+    return f"{address}/#/experiments?{MODE}"
 
 
 def sqlite_path(uri: str) -> Path | None:
