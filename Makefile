@@ -10,7 +10,7 @@ sweep: .venv/installed
 	$(BIN)/flowgp -m experiment=quickstart
 
 test: .venv/installed-for-tests
-	$(BIN)/pytest -n 2 --dist loadgroup
+	$(BIN)/pytest -n 2 --dist loadgroup --no-loadscope-reorder
 
 lint: .venv/installed-for-tests
 	$(BIN)/ruff check .

@@ -1,3 +1,4 @@
+import logging
 import os
 
 import pytest
@@ -11,6 +12,11 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")  # tests run side by side
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 
+def pytest_collection_modifyitems(items):
+    """Start the longest tests first, so that no worker is left alone with them at the end."""
+    items.sort(key=lambda item: item.path.stem not in ("test_survival", "test_installation"))
+
+
 @pytest.fixture
 def cli(tmp_path, monkeypatch, capsys):
     """Runs the command in this process, in an empty folder. Sweeps need `support.run`."""
@@ -18,6 +24,9 @@ def cli(tmp_path, monkeypatch, capsys):
     from tests.support import Ran
 
     monkeypatch.chdir(tmp_path)
+    root = logging.getLogger()  # which a command may set up as its own
+    monkeypatch.setattr(root, "handlers", list(root.handlers))
+    level = root.level
 
     def call(*arguments):
         capsys.readouterr()
@@ -27,4 +36,5 @@ def cli(tmp_path, monkeypatch, capsys):
             code = exit.code
         return Ran(code, *capsys.readouterr())
 
-    return call
+    yield call
+    root.setLevel(level)

@@ -1,5 +1,6 @@
 """`flowgp [overrides]` and `flowgp -m [overrides]`: Hydra's command line."""
 
+import logging
 import re
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from yaml import YAMLError
 
 from flowgp import __version__
 from flowgp.config.composed import explain, to_tree
+from flowgp.config.passwords import redact
 from flowgp.config.run import RunConfig
 from flowgp.config.source import Installed, SearchPath
 from flowgp.config.validation import validate
@@ -51,6 +53,7 @@ def main(argv: list[str]) -> None:
         args.config_path = str(Path(args.config_path).absolute())
         args.config_name = args.config_name or "config"
 
+    logging.getLogger("hydra._internal.hydra").addFilter(_hide_passwords)
     version.setbase("1.3")
     Plugins.instance().register(SearchPath)
     Plugins.instance().register(Installed)
@@ -81,6 +84,12 @@ def _fit(config: RunConfig, hydra: Any) -> None:
     from flowgp.sweep import single
 
     single.start(config, config.output_dir or (None if hydra.run.dir == "." else hydra.run.dir))
+
+
+def _hide_passwords(record: logging.LogRecord) -> bool:
+    """Under `--info` and `hydra.verbose`, Hydra logs the whole config."""
+    record.msg, record.args = redact(record.getMessage()), None
+    return True
 
 
 def _allow_options_of_swept_groups(overrides: list[str]) -> list[str]:

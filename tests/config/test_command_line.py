@@ -103,6 +103,8 @@ def test_a_users_own_folder_adds_to_the_groups(cli, tmp_path):
 
 def test_hydras_other_flags_work(cli, monkeypatch):
     assert "recipe/default" in cli("--info", "defaults").out
+    everything = cli("--info", "config", "tracking.uri=http://me:s3cret@host").out
+    assert "me:***@host" in everything and "s3cret" not in everything
     assert "--config-dir" in cli("--hydra-help").out
     monkeypatch.setenv("COMP_LINE", "flowgp kernel=mat")
     assert "kernel=matern52" in cli("-sc", "query=bash").out.split()
