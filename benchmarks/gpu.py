@@ -13,12 +13,12 @@ from benchmarks.harness import show
 from flowgp.data.simulated import simulate
 
 
-def seconds(call: Callable[..., object], *arguments: object) -> float:
+def seconds(call: Callable[[], object]) -> float:
     """The best wall time of three calls, waiting for the GPU if there is one."""
     times = []
     for _ in range(3):
         start = time.perf_counter()
-        call(*arguments)
+        call()
         if torch.cuda.is_available():
             torch.cuda.synchronize()
         times.append(time.perf_counter() - start)
@@ -29,13 +29,13 @@ def check(device: str, sizes: list[tuple[int, int, int]], n: int) -> None:
     rows = {}
     for size in sizes:
         here, there = likelihood.problem(*size), likelihood.problem(*size, device)
-        found, expected = (likelihood.ours(*given, torch.float64) for given in (there, here))
+        found, expected = (likelihood.ours(*given)() for given in (there, here))
         torch.testing.assert_close(found, expected, check_device=False, rtol=1e-6, atol=1e-6)
         rows[str(size)] = {
-            "CPU": seconds(likelihood.ours, *here, torch.float64),
-            "device": seconds(likelihood.ours, *there, torch.float64),
-            "device, float32": seconds(likelihood.ours, *there, torch.float32),
-            "device, GPyTorch": seconds(likelihood.theirs, *there),
+            "CPU": seconds(likelihood.ours(*here)),
+            "device": seconds(likelihood.ours(*there)),
+            "device, float32": seconds(likelihood.ours(*there, torch.float32)),
+            "device, GPyTorch": seconds(likelihood.theirs(*there)),
         }
     show("Seconds for the value and gradient, which agree with the CPU's", pd.DataFrame(rows).T, 4)
 

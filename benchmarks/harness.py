@@ -43,11 +43,11 @@ def stored(method: Callable[[Dataset], Answer], problem: str, seed: int) -> Answ
     return answer
 
 
-def race(contestants: dict[str, Callable[[], object]], rounds: int) -> dict[str, float]:
-    """Each one's best processor time, taking turns so that all meet the same machine."""
+def race(contestants: dict[str, Callable[[], object]], calls: int) -> dict[str, float]:
+    """Each one's best processor time, from two turns of `calls` calls in a row."""
     best = dict.fromkeys(contestants, float("inf"))
-    for _ in range(rounds):
-        for name, call in contestants.items():
+    for name, call in 2 * [*contestants.items()]:
+        for _ in range(calls):
             start = time.process_time()
             call()
             best[name] = min(best[name], time.process_time() - start)

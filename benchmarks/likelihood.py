@@ -1,5 +1,7 @@
 """python -m benchmarks.likelihood: the marginal likelihood and its gradient, beside GPyTorch."""
 
+from collections.abc import Callable
+
 import gpytorch
 import pandas as pd
 import torch
@@ -10,7 +12,8 @@ from flowgp.gp.exact import Exact
 from flowgp.gp.kernels import SquaredExponential
 from flowgp.gp.process import Parameters, Process
 
-SIZES = {(10, 100, 50): 30, (10, 500, 50): 4, (2, 1362, 363): 2, (2, 2500, 200): 2}
+Call = Callable[[], tuple[Tensor, ...]]
+SIZES = {(10, 100, 50): 30, (10, 500, 50): 3, (2, 1362, 363): 1, (2, 2500, 200): 1}
 
 
 def problem(draws: int, n: int, d: int, device: str = "cpu") -> tuple[Tensor, Tensor, Parameters]:
@@ -21,13 +24,18 @@ def problem(draws: int, n: int, d: int, device: str = "cpu") -> tuple[Tensor, Te
     return x, y, Parameters(*(leaf.requires_grad_() for leaf in leaves))
 
 
-def ours(x: Tensor, y: Tensor, p: Parameters, precision: torch.dtype) -> tuple[Tensor, ...]:
+def ours(x: Tensor, y: Tensor, p: Parameters, precision: torch.dtype = torch.float64) -> Call:
     kernel, owner = SquaredExponential(), torch.arange(x.shape[1], device=x.device)
-    value = Process(x, y, owner, kernel, Exact(kernel), None, precision).log_likelihood(p)
-    return value, *torch.autograd.grad(value.sum(), p[:3])
+    process = Process(x, y, owner, kernel, Exact(kernel), None, precision)
+
+    def call() -> tuple[Tensor, ...]:
+        value = process.log_likelihood(p)
+        return value, *torch.autograd.grad(value.sum(), p[:3])
+
+    return call
 
 
-def theirs(x: Tensor, y: Tensor, p: Parameters) -> tuple[Tensor, ...]:
+def theirs(x: Tensor, y: Tensor, p: Parameters) -> Call:
     """A batched ARD kernel with an exact Cholesky factorisation, differentiated by autograd."""
     batch = torch.Size([len(p.theta)])
     rbf = gpytorch.kernels.RBFKernel(ard_num_dims=x.shape[1], batch_shape=batch)
@@ -35,25 +43,28 @@ def theirs(x: Tensor, y: Tensor, p: Parameters) -> tuple[Tensor, ...]:
     noise = gpytorch.likelihoods.GaussianLikelihood(batch_shape=batch).to(x)
     rbf.lengthscale, kernel.outputscale = p.theta.detach().rsqrt()[:, None], p.amplitude.detach()
     noise.noise = p.noise.detach()[:, None]
-    with gpytorch.settings.fast_computations(False, False, False):
-        prior = gpytorch.distributions.MultivariateNormal(y.new_zeros(*batch, len(y)), kernel(x))
-        value = noise(prior).log_prob(y)
-        return value, *torch.autograd.grad(value.sum(), [*kernel.parameters(), *noise.parameters()])
+    weights = [*kernel.parameters(), *noise.parameters()]
+
+    def call() -> tuple[Tensor, ...]:
+        with gpytorch.settings.fast_computations(False, False, False):
+            mean = y.new_zeros(*batch, len(y))
+            value = noise(gpytorch.distributions.MultivariateNormal(mean, kernel(x))).log_prob(y)
+            return value, *torch.autograd.grad(value.sum(), weights)
+
+    return call
 
 
-def compare(size: tuple[int, int, int], rounds: int) -> dict[str, float]:
-    (draws, n, d), given, values = size, problem(*size), {}
+def compare(size: tuple[int, int, int], calls: int) -> dict[str, float]:
+    (draws, n, d), given = size, problem(*size)
     square = torch.randn(1000, 1000, dtype=torch.float64)
-    seconds = race(
-        {
-            "flowgp": lambda: values.update(ours=ours(*given, torch.float64)[0]),
-            "float32": lambda: ours(*given, torch.float32),
-            "GPyTorch": lambda: values.update(theirs=theirs(*given)[0]),
-            "product": lambda: square @ square,
-        },
-        rounds,
-    )
-    torch.testing.assert_close(values["ours"], values["theirs"])
+    contestants = {
+        "flowgp": ours(*given),
+        "float32": ours(*given, torch.float32),
+        "GPyTorch": theirs(*given),
+        "product": lambda: square @ square,
+    }
+    torch.testing.assert_close(contestants["flowgp"]()[0], contestants["GPyTorch"]()[0])
+    seconds = race(contestants, calls)
     least = draws * (n**3 + 2 * n * n * d)  # the operations of the inverse and the two products
     return {
         "flowgp ms": 1000 * seconds["flowgp"],
@@ -67,5 +78,5 @@ def compare(size: tuple[int, int, int], rounds: int) -> dict[str, float]:
 
 if __name__ == "__main__":
     one_core()
-    rows = {str(size): compare(size, rounds) for size, rounds in SIZES.items()}
+    rows = {str(size): compare(size, calls) for size, calls in SIZES.items()}
     show("Value and gradient at (draws, N, d), float64, one core", pd.DataFrame(rows).T, 2)
