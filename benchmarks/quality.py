@@ -1,4 +1,4 @@
-"""python -m benchmarks.quality [cells|functions|collapse]: held-out scores and whole-fit times.
+"""python -m benchmarks.quality [cells|functions|collapse|maxima]: scores and whole-fit times.
 
 The answers of SAAS, GPy and `recipe=paper` are kept in `answers/`. The default fit always runs.
 """
@@ -62,6 +62,19 @@ def collapse() -> None:
     show_collapses(default_fits(SPARSE_CELLS, 10))
 
 
+def maxima() -> None:
+    rows = {}
+    for problem in CELLS:
+        for seed in range(FIRST_SEED, FIRST_SEED + 10):
+            ours = fits.scored(PROBLEMS[problem](seed), method="max_likelihood")
+            theirs = stored(peers.gpy, problem, seed)
+            lead = ours["log_likelihood"] - theirs["log_likelihood"]
+            rows[problem, seed] = {"lead": lead, "behind": lead < -1e-3, "lpds": ours["lpds"]}
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["problem", "seed"])
+    figures = {"lead": ["min", "mean"], "behind": "sum", "lpds": "mean"}
+    show("max_likelihood's log likelihood, less GPy's", by_problem(table).agg(figures))
+
+
 def show_collapses(ours: pd.DataFrame) -> None:
     clear = ours[ours["truth"] - ours["mean"] >= 0.4]
     gain = by_problem(clear["lpds"] - clear["mean"]).agg(["count", "min", "mean"])
@@ -69,7 +82,7 @@ def show_collapses(ours: pd.DataFrame) -> None:
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (cells, functions, collapse)}
+    tables = {table.__name__: table for table in (cells, functions, collapse, maxima)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=tables)
     chosen = tables[parser.parse_args().table]

@@ -7,10 +7,10 @@ hydra:
   sweeper:
     params:
       data.n: 100
-      data.rho: 0.5
-      data.d: 10,50
+      data.rho: 0.5,0.9
+      data.d: 10,50,200
       data.sparsity: 0.9
-      data.seed: range(4)
+      data.seed: range(100,104)  # the default recipe was tuned on seeds below 100
     grids:
       - recipe: paper
         method: max_likelihood,mean_field,flow

@@ -7,19 +7,22 @@ With α = A⁻¹y, W = (w ααᵀ − A⁻¹)/2 and M = W ⊙ v·g′(r²):
 Every N × N matrix is symmetric, so only the blocks on and above its diagonal are computed.
 """
 
-from collections.abc import Iterator
-
 import torch
 from torch import Tensor
 
 from flowgp.gp import linalg
-from flowgp.gp.profile import Kernel, covariance, squared_distances, squared_norms, value_and_slope
+from flowgp.gp.layouts import Pairs, Panels
+from flowgp.gp.profile import Kernel, covariance
 from flowgp.gp.solver import Inputs, Terms, Weigh
+
+LARGEST_TABLE = 2**20
+"""How many squared differences a CPU's cache is taken to hold."""
 
 
 class Exact:
     def __init__(self, kernel: Kernel) -> None:
         self.kernel = kernel
+        self._last: tuple[Tensor, Pairs] | None = None
 
     def entries(self, rows: int) -> int:
         return rows**2
@@ -30,49 +33,45 @@ class Exact:
     def adapt(self, x: Tensor, theta: Tensor) -> None:
         """Nothing here depends on θ."""
 
+    def scout(self, turn: int | None) -> None:
+        """The exact terms need no stand-in."""
+
     def condition(self, x: Tensor, inputs: Inputs) -> "ExactConditioned":
         return ExactConditioned(self.kernel, x, inputs)
 
     def differentiate(self, x: Tensor, inputs: Inputs, weigh: Weigh) -> tuple[Terms, Inputs]:
-        theta, amplitude, noise, residual = inputs
-        blocks = linalg.spans(len(x), x.device)
-        a = x.new_empty(len(theta), len(x), len(x))
-        slopes = []
-        for panel, r2 in _panels(a, x, theta, blocks):
-            g, slope = value_and_slope(self.kernel, r2)
-            torch.mul(g, amplitude[:, None, None], out=panel)
-            slopes.append(slope)
-        diagonal = a.diagonal(dim1=1, dim2=2)
-        diagonal += noise[:, None]
+        _, amplitude, noise, residual = inputs
+        layout, a = self._layout(x, noise.dtype), noise.new_empty(len(noise), len(x), len(x))
+        slopes = layout.fill(a, self.kernel, inputs)
+        diagonal = a.diagonal(dim1=1, dim2=2).copy_((amplitude + noise)[:, None])
 
-        log_det, inverses = linalg.factor_(a, blocks)
-        linalg.invert_(a, blocks, inverses)
-        alpha = (residual[:, None, :] @ a)[:, 0]
-        quadratic = (alpha * residual).sum(1)
-        weighted = weigh(quadratic).to(x.dtype)[:, None] * alpha
-        d_noise = 0.5 * (weighted * alpha - diagonal).sum(1)
+        log_det, inverses = linalg.factor_(a, layout.blocks)
+        linalg.invert_(a, layout.blocks, inverses)
+        alpha = residual[:, None].bmm(a)
+        quadratic = (alpha[:, 0] * residual).sum(1)
+        weight = weigh(quadratic).to(noise.dtype)
+        d_residual = alpha[:, 0] * -weight[:, None]
+        a.addcmul_(d_residual[:, :, None], alpha)  # now −2W
+        d_noise = -0.5 * diagonal.sum(1)
         # v·g = A − σ²I, and Σ (W ⊙ A) needs no pass over the matrix.
-        d_amplitude = (0.5 * ((weighted * residual).sum(1) - len(x)) - noise * d_noise) / amplitude
+        d_amplitude = (0.5 * (weight * quadratic - len(x)) - noise * d_noise) / amplitude
+        d_theta = amplitude[:, None] * layout.contract(a, slopes)
+        return Terms(log_det, quadratic), Inputs(d_theta, d_amplitude, d_noise, d_residual)
 
-        sums, products = torch.zeros_like(residual), torch.zeros_like(theta)
-        for (i, j), slope in zip(blocks, slopes, strict=True):
-            m = torch.addcmul(a[:, i:j, i:], weighted[:, i:j, None], alpha[:, None, i:], value=-1)
-            m *= slope
-            m[:, :, : j - i] *= 0.5  # this block holds each of its pairs twice
-            m.diagonal(dim1=1, dim2=2).zero_()
-            sums[:, i:j] += m.sum(2)
-            sums[:, i:] += m.sum(1)
-            products += (m @ x[i:]).mul_(x[i:j]).sum(1)
-        d_theta = amplitude[:, None] * (2 * products - sums @ x.square())
-        return Terms(log_det, quadratic), Inputs(d_theta, d_amplitude, d_noise, -weighted)
+    def _layout(self, x: Tensor, dtype: torch.dtype) -> Pairs | Panels:
+        if x.device.type != "cpu" or len(x) * x.numel() / 2 > LARGEST_TABLE:
+            return Panels(x.to(dtype))
+        if self._last is None or self._last[0] is not x or self._last[1].table.dtype != dtype:
+            self._last = x, Pairs(x.to(dtype))
+        return self._last[1]
 
 
 class ExactConditioned:
     def __init__(self, kernel: Kernel, x: Tensor, inputs: Inputs) -> None:
         self.kernel, self.x, self.inputs = kernel, x, inputs
-        self.blocks = linalg.spans(len(x), x.device)
-        self.factor = x.new_empty(len(inputs.theta), len(x), len(x))
-        for panel, r2 in _panels(self.factor, x, inputs.theta, self.blocks):
+        layout = Panels(x)
+        self.blocks, self.factor = layout.blocks, x.new_empty(len(inputs.theta), len(x), len(x))
+        for panel, r2 in layout.distances(self.factor, inputs.theta):
             torch.mul(kernel(r2), inputs.amplitude[:, None, None], out=panel)
         self.factor.diagonal(dim1=1, dim2=2).add_(inputs.noise[:, None])
         log_det, self.inverses = linalg.factor_(self.factor, self.blocks)
@@ -88,14 +87,3 @@ class ExactConditioned:
 
     def _whiten(self, b: Tensor) -> Tensor:
         return linalg.whiten_(self.factor, self.blocks, self.inverses, b)
-
-
-def _panels(
-    a: Tensor, x: Tensor, theta: Tensor, blocks: list[linalg.Span]
-) -> Iterator[tuple[Tensor, Tensor]]:
-    """Each row of blocks of `a` from its diagonal on, with the squared distances that go there."""
-    norms = squared_norms(x, theta)
-    for i, j in blocks:
-        r2 = squared_distances(x[i:j], x[i:], theta, (norms[:, i:j], norms[:, i:]))
-        r2.diagonal(dim1=1, dim2=2).zero_()
-        yield a[:, i:j, i:], r2

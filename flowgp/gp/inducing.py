@@ -10,23 +10,30 @@ determinant is charged (N·v − tr VVᵀ)/σ² for what that leaves out. With u
 import torch
 from torch import Tensor, nn
 
+from flowgp.gp.exact import Exact
 from flowgp.gp.profile import Kernel, covariance, squared_distances, value_and_slope
 from flowgp.gp.solver import Inputs, Terms, Weigh
 
 JITTER = 1e-8
 CANDIDATES = 20
-"""Inducing rows are picked from at most this many times as many evenly spaced rows."""
+"""Inducing rows are picked from at most this many times as many random rows."""
+FEWEST_SCOUTS = 256
 
 
 class Inducing(nn.Module):
-    """The inducing inputs are training rows, which `adapt` picks anew as θ is learnt."""
+    """The inducing inputs are training rows, which `adapt` picks anew as θ is learnt.
+
+    While every covariate is still in use, M points cover nothing, and the bound would switch off
+    each one without a linear effect. So training first scouts on exact subsets of the rows.
+    """
 
     rows: Tensor
 
     def __init__(self, kernel: Kernel, count: int, n: int) -> None:
         super().__init__()
-        self.kernel = kernel
-        self.register_buffer("rows", _spread(min(count, n), n, torch.device("cpu")))
+        self.kernel, self.exact = kernel, Exact(kernel)
+        self.register_buffer("rows", _some(count, n, 0))
+        self.turn: int | None = None
 
     def entries(self, rows: int) -> int:
         return len(self.rows) * rows
@@ -37,7 +44,7 @@ class Inducing(nn.Module):
     def adapt(self, x: Tensor, theta: Tensor) -> None:
         """Pick, one by one, the row that those before it explain least: a pivoted Cholesky."""
         count = len(self.rows)
-        candidates = _spread(min(CANDIDATES * count, len(x)), len(x), x.device)
+        candidates = _some(CANDIDATES * count, len(x), 0).to(x.device)
         points = x[candidates] * theta.sqrt()
         factor, left = x.new_zeros(count, len(points)), x.new_ones(len(points))
         for m in range(count):
@@ -48,10 +55,15 @@ class Inducing(nn.Module):
             left = (left - factor[m].square()).index_fill(0, pick, -torch.inf)
             self.rows[m : m + 1] = candidates[pick]
 
+    def scout(self, turn: int | None) -> None:
+        self.turn = turn
+
     def condition(self, x: Tensor, inputs: Inputs) -> "InducingConditioned":
         return InducingConditioned(self.kernel, x, x[self.rows], inputs)
 
     def differentiate(self, x: Tensor, inputs: Inputs, weigh: Weigh) -> tuple[Terms, Inputs]:
+        if self.turn is not None and len(x) > 2 * len(self.rows):
+            return self._differentiate_subset(x, inputs, weigh, self.turn)
         state = self.condition(x, inputs)
         z, u, whiten, eye = state.z, state.u, state.whiten, state.eye
         theta = inputs.theta
@@ -76,6 +88,18 @@ class Inducing(nn.Module):
         inverse_trace = (n - len(z) + _trace(b_inverse)) / inputs.noise
         d_noise = 0.5 * ((weighted * alpha).sum(1) - inverse_trace + state.charge / inputs.noise)
         return state.terms, Inputs(v[:, 0] * d_theta, d_amplitude, d_noise, -weighted)
+
+    def _differentiate_subset(
+        self, x: Tensor, inputs: Inputs, weigh: Weigh, turn: int
+    ) -> tuple[Terms, Inputs]:
+        """The exact terms of as many random rows as N·M² operations pay for, scaled up to N."""
+        affordable = round((len(x) * len(self.rows) ** 2) ** (1 / 3))
+        rows = _some(min(max(affordable, FEWEST_SCOUTS), len(x) // 2), len(x), turn).to(x.device)
+        scale, part = len(x) / len(rows), inputs._replace(residual=inputs.residual[:, rows])
+        terms, gradient = self.exact.differentiate(x[rows], part, lambda q: weigh(scale * q))
+        spread = x.new_zeros(inputs.residual.shape).index_copy_(1, rows, gradient.residual)
+        scaled = (scale * value for value in gradient._replace(residual=spread))
+        return Terms(*(scale * term for term in terms)), Inputs(*scaled)
 
 
 class InducingConditioned:
@@ -117,8 +141,9 @@ class InducingConditioned:
         return mean, self.inputs.amplitude[:, None] + (back.square() - white.square()).sum(1)
 
 
-def _spread(count: int, n: int, device: torch.device) -> Tensor:
-    return torch.arange(count, device=device) * n // count
+def _some(count: int, n: int, seed: int) -> Tensor:
+    """Random rows, since evenly spaced ones can fall in step with a table's order."""
+    return torch.randperm(n, generator=torch.Generator().manual_seed(seed), device="cpu")[:count]
 
 
 def _trace(a: Tensor) -> Tensor:

@@ -11,9 +11,9 @@ Span = tuple[int, int]
 
 def spans(n: int, device: torch.device) -> list[Span]:
     """Cut `n` rows into blocks: small on a CPU, whose LAPACK is slow, and large on a GPU."""
-    size = min(max(64, n // 12), 256) if device.type == "cpu" else 2048
+    size = min(max(48, n // 12), 256) if device.type == "cpu" else 2048
     size = 4 * math.ceil(n / math.ceil(n / size) / 4)
-    return list(itertools.pairwise([*range(0, n, size), n]))
+    return list(itertools.pairwise([0, *reversed(range(n, 0, -size))]))
 
 
 def factor_(a: Tensor, blocks: list[Span]) -> tuple[Tensor, list[Tensor]]:
@@ -30,7 +30,7 @@ def factor_(a: Tensor, blocks: list[Span]) -> tuple[Tensor, list[Tensor]]:
         eye = torch.eye(j - i, dtype=a.dtype, device=a.device)
         inverse = torch.linalg.solve_triangular(lower, eye, upper=False)
         if j < a.shape[1]:
-            a[:, i:j, j:] = inverse @ a[:, i:j, j:]
+            a[:, i:j, j:] = inverse.bmm(a[:, i:j, j:])
         pivots.append(lower.diagonal(dim1=1, dim2=2))
         failures.append(failure)
         inverses.append(inverse)
@@ -41,10 +41,10 @@ def factor_(a: Tensor, blocks: list[Span]) -> tuple[Tensor, list[Tensor]]:
 def invert_(a: Tensor, blocks: list[Span], inverses: list[Tensor]) -> None:
     """Overwrite the output of `factor_` with the whole of A⁻¹, from the last block upwards."""
     for (i, j), inverse in zip(reversed(blocks), reversed(inverses), strict=True):
-        corner = inverse.mT @ inverse
+        corner = inverse.mT.bmm(inverse)
         if j < a.shape[1]:
-            weights = -inverse.mT @ a[:, i:j, j:]
-            row = weights @ a[:, j:, j:]
+            weights = inverse.mT.bmm(a[:, i:j, j:]).neg_()
+            row = weights.bmm(a[:, j:, j:])
             a[:, i:j, j:] = row
             a[:, j:, i:j] = row.mT
             corner.baddbmm_(row, weights.mT)

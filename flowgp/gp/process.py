@@ -85,7 +85,7 @@ class Process(nn.Module):
     def log_likelihood(self, parameters: Parameters) -> Tensor:
         """log p(y | parameters) per draw. Autograd receives the solver's closed-form gradient."""
         values = [self._log_likelihood(part) for part in self._chunks(parameters)]
-        return torch.cat(values)
+        return values[0] if len(values) == 1 else torch.cat(values)
 
     def log_likelihood_of_noise(self, parameters: Parameters) -> Tensor:
         """The best log likelihood that independent noise around the mean can reach."""
@@ -143,9 +143,9 @@ class Process(nn.Module):
         inputs, n = self._inputs(parameters), len(self.y)
         if not any(value.requires_grad for value in inputs):
             return tails.log_density(self._condition(inputs).terms, n, parameters.dof)
-        with torch.no_grad():
+        with torch.inference_mode():  # unlike no_grad, it spares each view its bookkeeping
             log_det, quadratic, *gradient = self._differentiate(inputs, parameters.dof)
-        value = tails.log_density(Terms(log_det, quadratic), n, parameters.dof)
+        value = tails.log_density(Terms(log_det, quadratic.clone()), n, parameters.dof)
         return _KnownGradient.apply(value, gradient, *inputs)
 
     def _condition(self, inputs: Inputs) -> Conditioned:
@@ -182,7 +182,7 @@ class Process(nn.Module):
             terms, gradient = self.solver.differentiate(self.x, inputs, weigh)
             return [*terms, *gradient]
         cast = Inputs(*(value.to(dtype) for value in inputs))
-        terms, gradient = self.solver.differentiate(self.x.to(dtype), cast, weigh)
+        terms, gradient = self.solver.differentiate(self.x, cast, weigh)
         # N·v/σ² bounds the condition number. Past this, a factor may exist and still be wrong.
         rounding = len(self.y) * torch.finfo(dtype).eps * inputs.amplitude
         log_det = terms.log_det.masked_fill(rounding > 0.05 * inputs.noise, math.nan)
@@ -199,4 +199,6 @@ class _KnownGradient(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
-        return seed, None, *(g * (seed if g.ndim == 1 else seed[:, None]) for g in ctx.gradient)
+        seeds = {1: seed, 2: seed[:, None]}
+        wanted = zip(ctx.gradient, ctx.needs_input_grad[2:], strict=True)
+        return seed, None, *(g * seeds[g.ndim] if needed else None for g, needed in wanted)

@@ -20,8 +20,8 @@ def value_and_slope(kernel: Kernel, r2: Tensor) -> tuple[Tensor, Tensor]:
     if hasattr(kernel, "slope"):
         g = kernel(r2)
         return g, kernel.slope(r2, g)
-    with torch.enable_grad():
-        r2 = r2.detach().requires_grad_()
+    with torch.inference_mode(False), torch.enable_grad():
+        r2 = r2.detach().clone().requires_grad_()
         g = kernel(r2)
         (slope,) = torch.autograd.grad(g.sum(), r2)
     # A root of r² has no slope at zero, where coinciding rows add nothing to the gradient.

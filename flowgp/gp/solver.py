@@ -49,7 +49,13 @@ class Solver(Protocol):
     def adapt(self, x: Tensor, theta: Tensor) -> None:
         """Prepare for draws near this one θ."""
 
+    def scout(self, turn: int | None) -> None:
+        """Early in training, let `differentiate` use a stand-in that differs by `turn`."""
+
     def condition(self, x: Tensor, inputs: Inputs) -> Conditioned: ...
 
     def differentiate(self, x: Tensor, inputs: Inputs, weigh: Weigh) -> tuple[Terms, Inputs]:
-        """The terms, and the gradient of −(log_det + w·quadratic)/2 with w held fixed."""
+        """The terms, and the gradient of −(log_det + w·quadratic)/2 with w held fixed.
+
+        The work is done in the precision of `inputs`.
+        """

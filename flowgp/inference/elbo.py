@@ -127,6 +127,7 @@ class Elbo(lightning.LightningModule):
     def _step(self, step: int) -> Tensor:
         """One update. A gradient that is not finite counts as zero, and its ELBO as NaN."""
         self.joint.process.careful = "skipped" in self.joint.process.recoveries
+        self.joint.process.solver.scout(step if self.schedule.risen(step) < 1 else None)
         if step % ADAPT_EVERY == 0:
             with torch.no_grad():
                 centre, _ = self.family(self.grads.new_zeros(1, self.joint.dim))

@@ -14,6 +14,8 @@ from flowgp.inference.joint import Joint
 from flowgp.inference.result import Inference, Progress, Watch
 
 ITERATIONS = 500
+PACE, HORIZON = 10, 1000
+"""A climb is dropped if HORIZON iterations at the pace of its last PACE would not catch up."""
 
 
 def maximise(joint: Joint, train: Train, seed: int, watch: Watch) -> Inference:
@@ -47,11 +49,13 @@ def maximise(joint: Joint, train: Train, seed: int, watch: Watch) -> Inference:
         nonlocal steps, stopped
         steps += 1
         stopped = watch(Progress(steps, steps + (train.restarts - restart) * iterations // 2))
-        if stopped or time.monotonic() > deadline:
+        path.append(intermediate_result.fun)
+        if stopped or time.monotonic() > deadline or _hopeless(path, climbs):
             raise StopIteration
 
     rng, point = np.random.default_rng(seed), start
     climbs: list[OptimizeResult] = []
+    path: list[float] = []
     while restart < train.restarts and not (stopped or (climbs and time.monotonic() > deadline)):
         with threadpool_limits(1, "blas"):  # SciPy's idle threads would spin against torch's
             climb = minimize(
@@ -64,6 +68,7 @@ def maximise(joint: Joint, train: Train, seed: int, watch: Watch) -> Inference:
                 options={"maxiter": iterations, "maxcor": 30},
             )
         climbs.append(climb)
+        path.clear()
         best = min(climbs, key=lambda climb: climb.fun)
         restart += 1
         point = _next_start(start, best.x if restart % 2 == 0 else None, d, rng)
@@ -76,6 +81,13 @@ def maximise(joint: Joint, train: Train, seed: int, watch: Watch) -> Inference:
     z = to_z(first.new_tensor(best.x))
     value, gain = map(float, joint.likelihood_and_gain(z))
     return Inference(z, steps, converged, stopped, gain, figures={"log_likelihood": value})
+
+
+def _hopeless(losses: list[float], climbs: list[OptimizeResult]) -> bool:
+    if not climbs or len(losses) <= PACE:
+        return False
+    pace = (losses[-1 - PACE] - losses[-1]) / PACE
+    return losses[-1] - HORIZON * pace > min(climb.fun for climb in climbs)
 
 
 def _next_start(

@@ -41,8 +41,11 @@ class Schedule:
 
     def weight(self, step: int) -> float:
         """The weight of log prior − log q. Starting low keeps the fit out of the all-noise mode."""
-        risen = min(1, max(step / self.anneal, 2 * self._time_used))
-        return self.train.anneal_from + (1 - self.train.anneal_from) * risen
+        return self.train.anneal_from + (1 - self.train.anneal_from) * self.risen(step)
+
+    def risen(self, step: int) -> float:
+        """The share of the rise that is over."""
+        return min(1, max(step / self.anneal, 2 * self._time_used))
 
     def observe(self, curve: list[float]) -> None:
         """Set the end once the ELBO has stopped rising, or `train.max_steps` is near."""

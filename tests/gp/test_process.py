@@ -7,7 +7,7 @@ from scipy import stats
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process import kernels as reference
 
-from flowgp.gp import kernels
+from flowgp.gp import exact, kernels
 from flowgp.gp.exact import Exact
 from flowgp.gp.inducing import Inducing
 from flowgp.gp.process import Parameters, Process
@@ -64,7 +64,7 @@ def plain_covariance(name, a, b, theta):
 def plain_log_likelihood(name, process, x, p):
     values, n = [], len(x)
     for s in range(len(p.theta)):
-        k = exact = p.amplitude[s] * plain_covariance(name, x, x, p.theta[s])
+        k = full = p.amplitude[s] * plain_covariance(name, x, x, p.theta[s])
         if isinstance(process.solver, Inducing):
             rows = process.solver.rows
             inner = k[rows][:, rows] + 1e-8 * p.amplitude[s] * torch.eye(len(rows)).double()
@@ -72,7 +72,7 @@ def plain_log_likelihood(name, process, x, p):
         a = k + p.noise[s] * torch.eye(n).double()
         r = process.y if p.coefficients is None else process.y - x[:, [0, 2]] @ p.coefficients[s]
         q = r @ torch.linalg.solve(a, r)
-        value = -0.5 * (a.logdet() + (exact - k).trace() / p.noise[s])
+        value = -0.5 * (a.logdet() + (full - k).trace() / p.noise[s])
         if p.dof is None:
             values.append(value - 0.5 * (q + n * math.log(2 * math.pi)))
         else:
@@ -110,9 +110,10 @@ def test_likelihood_and_predictions_equal_scikit_learns(name):
 
 
 @pytest.mark.parametrize("name", KERNELS)
-@pytest.mark.parametrize(("n", "inducing"), [(9, None), (203, None), (60, 11)])
+@pytest.mark.parametrize(("n", "inducing"), [(9, None), (110, None), (203, None), (60, 11)])
 @pytest.mark.parametrize("extras", [False, True], ids=["plain", "linear_student_t"])
-def test_closed_form_gradient_equals_autograd(name, n, inducing, extras):
+def test_closed_form_gradient_equals_autograd(name, n, inducing, extras, monkeypatch):
+    monkeypatch.setattr(exact, "LARGEST_TABLE", 150**2 * D / 2)  # 203 rows take the other layout
     process, p, x = problem(n, name, inducing=inducing, extras=extras)
     found = value_and_gradient(process.log_likelihood, p)
     expected = value_and_gradient(lambda q: plain_log_likelihood(name, process, x, q), p)
@@ -210,3 +211,24 @@ def test_inducing_rows_spread_over_the_covariate_that_matters():
     truth, blind = problem(400)[0].log_likelihood(p), process.log_likelihood(p)
     process.adapt(p.theta[0])
     assert (truth - process.log_likelihood(p) < 0.2 * (truth - blind)).all()
+
+
+def test_inducing_rows_reach_every_level_of_a_column_that_cycles():
+    x = torch.arange(4000, dtype=torch.float64)[:, None] % 4
+    solver = Inducing(KERNELS["se"], 5, len(x))
+    solver.adapt(x, torch.ones(1).double())
+    assert x[solver.rows].unique().tolist() == [0, 1, 2, 3]
+
+
+@pytest.mark.parametrize("extras", [False, True], ids=["plain", "linear_student_t"])
+def test_scouting_is_the_exact_likelihood_of_half_the_rows_counted_twice(extras):
+    process, p, x = problem(60, inducing=5, extras=extras)
+    process.solver.scout(3)
+    rows = torch.randperm(60, generator=torch.Generator().manual_seed(3))[:30]
+    kernel, owner = KERNELS["se"], torch.arange(D)
+    twice = Process(x[rows].repeat(2, 1), process.y[rows].repeat(2), owner, kernel, Exact(kernel))
+    apart = x[rows].repeat(2, 1)
+    apart[30:, 1] += 1000  # a column outside the linear mean, so that the halves are independent
+    found = value_and_gradient(process.log_likelihood, p)
+    expected = value_and_gradient(lambda q: plain_log_likelihood("se", twice, apart, q), p)
+    torch.testing.assert_close(found, expected, rtol=1e-6, atol=1e-6)

@@ -121,6 +121,14 @@ def test_lasting_faults_end_in_an_error_that_names_the_part(steps):
         fit(kernel=lambda r2: torch.where(r2 > 0, 50 + r2, 1), steps=steps)
 
 
+def test_inducing_points_find_a_covariate_that_has_no_linear_effect():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-1, 1, (1000, 40))
+    y = 4 * x[:, 3] + 3 * np.sin(2 * x[:, 7]) + 2 * x[:, 11] ** 2 + rng.standard_normal(len(x))
+    model = FlowGPRegressor(inducing_points=20, steps=200).fit(x, y)
+    assert np.flatnonzero(model.feature_importances_ > 0.5).tolist() == [3, 7, 11]
+
+
 def test_a_problem_that_cannot_fit_in_memory_is_refused_with_the_way_out():
     x = np.random.default_rng(0).standard_normal((1_000_000, 1))
     with pytest.raises(FlowGPError, match=r"about 16,0\d\d.\d GB.*model.inducing_points"):
