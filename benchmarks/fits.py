@@ -23,11 +23,17 @@ def scored(data: Dataset, **arguments: Any) -> Answer:
         "seconds": seconds,
         "poor": is_poor(model.summary_),
     }
+    return answer | selection(data, model.feature_importances_)
+
+
+def selection(data: Dataset, probability: np.ndarray) -> Answer:
+    """What `probability > 0.5` finds of the active covariates, where those are known."""
     if data.true_theta is None:
-        return answer
-    called, active = model.feature_importances_ > 0.5, data.true_theta.to_numpy() > 0
+        return {}
+    called, active = probability > 0.5, data.true_theta.to_numpy() > 0
     counts = {"found": called & active, "false": called & ~active, "active": active}
-    return answer | {name: int(flags.sum()) for name, flags in counts.items()}
+    f1 = 2 * counts["found"].sum() / max(1, called.sum() + active.sum())
+    return {name: int(flags.sum()) for name, flags in counts.items()} | {"f1": float(f1)}
 
 
 def timed_fit(data: Dataset, **arguments: Any) -> tuple[FlowGPRegressor, float]:

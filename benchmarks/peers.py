@@ -61,6 +61,64 @@ def gpy(data: Dataset) -> dict[str, Any]:
     }
 
 
+def sgpr(data: Dataset, count: int, seconds: float) -> dict[str, Any]:
+    """GPyTorch's SGPR with learnt inducing inputs, after `seconds` of Adam at a decaying rate.
+
+    It gets the standardised data and the starting values that flowgp has.
+    """
+    import gpytorch
+    import torch
+
+    keep_freed_memory()
+    centre, scale = data.x_train.mean(), data.x_train.std(ddof=0)
+    x, x_test = (
+        torch.tensor(((v - centre) / scale).to_numpy()) for v in (data.x_train, data.x_test)
+    )
+    y_centre, y_scale = data.y_train.mean(), data.y_train.std(ddof=0)
+    y = torch.tensor(((data.y_train - y_centre) / y_scale).to_numpy())
+    noise = gpytorch.likelihoods.GaussianLikelihood()
+    kernel = gpytorch.kernels.ScaleKernel(gpytorch.kernels.RBFKernel(ard_num_dims=x.shape[1]))
+    kernel.base_kernel.lengthscale, kernel.outputscale, noise.noise = x.shape[1] ** 0.5, 1.0, 0.2
+
+    class Sparse(gpytorch.models.ExactGP):
+        def __init__(self) -> None:
+            super().__init__(x, y, noise)
+            self.kernel = gpytorch.kernels.InducingPointKernel(kernel, x[:count].clone(), noise)
+
+        def forward(self, rows: torch.Tensor) -> gpytorch.distributions.MultivariateNormal:
+            mean = rows.new_zeros(len(rows))
+            return gpytorch.distributions.MultivariateNormal(mean, self.kernel(rows))
+
+    model = Sparse().double()
+    bound = gpytorch.mlls.ExactMarginalLogLikelihood(noise, model)
+    # Lengthscales must travel to hundreds. Of the rates 0.1, 0.5, 2 and 5 for them, 2 did best.
+    lengthscale = kernel.base_kernel.raw_lengthscale
+    others = [weight for weight in model.parameters() if weight is not lengthscale]
+    adam, rates = torch.optim.Adam([{"params": [lengthscale]}, {"params": others}]), (2.0, 0.1)
+    start, steps = time.perf_counter(), 0
+    while (used := (time.perf_counter() - start) / seconds) < 1:
+        for group, rate in zip(adam.param_groups, rates, strict=True):
+            group["lr"] = rate * min(1, 2 * (1 - used))
+        adam.zero_grad()
+        (-bound(model(x), y)).backward()
+        adam.step()
+        steps += 1
+    with torch.no_grad():
+        parts = [noise(model.eval()(rows)) for rows in x_test.split(1000)]
+        mean = torch.cat([part.mean for part in parts]).numpy() * y_scale + y_centre
+        std = torch.cat([part.stddev for part in parts]).numpy() * y_scale
+    return {"lpds": _lpds(data, mean[None], std[None]), "steps": steps}
+
+
+def forest(data: Dataset) -> dict[str, Any]:
+    """scikit-learn's random forest, with 500 trees that each see a third of the columns a split."""
+    from sklearn.ensemble import RandomForestRegressor
+
+    model = RandomForestRegressor(500, max_features=1 / 3, random_state=0)
+    errors = model.fit(data.x_train, data.y_train).predict(data.x_test) - data.y_test
+    return {"rmse": float(np.sqrt((errors**2).mean()))}
+
+
 def _lpds(data: Dataset, mean: np.ndarray, std: np.ndarray) -> float:
     """The test LPDS of an equal mixture of normals, one per row of `mean` and `std`."""
     densities = norm.logpdf(data.y_test.to_numpy(), mean, std)

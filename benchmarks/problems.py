@@ -61,10 +61,11 @@ def hidden(
     n: int,
     noise: float,
     seed: int,
+    test_rows: int = TEST_ROWS,
 ) -> Dataset:
     """A function of `active` of `d` uniform covariates. `true_theta` is 1 for those, else 0."""
     rng = np.random.default_rng(seed)
-    x = pd.DataFrame(rng.uniform(size=(n + TEST_ROWS, d))).add_prefix("x")
+    x = pd.DataFrame(rng.uniform(size=(n + test_rows, d))).add_prefix("x")
     used = rng.permutation(d)[:active]
     signal = function(x.to_numpy()[:, used])
     y = pd.Series(signal + noise * rng.standard_normal(len(x)), name="y")

@@ -21,9 +21,7 @@ def default_fits(problems: dict, count: int) -> pd.DataFrame:
             data = PROBLEMS[problem](seed)
             flat = norm.logpdf(data.y_test, data.y_train.mean(), data.y_train.std()).mean()
             rows[problem, seed] = fits.scored(data) | {"truth": data.lpds_oracle, "mean": flat}
-    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["problem", "seed"])
-    called = table["found"] + table["false"]
-    return table.assign(f1=2 * table["found"] / (called + table["active"]))
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["problem", "seed"])
 
 
 def by_problem(table: pd.DataFrame | pd.Series):

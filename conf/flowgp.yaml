@@ -8,6 +8,6 @@ defaults:
   - flow: sylvester
   - cluster: local
   - recipe: default
-  - optional _recipe_flow: ${recipe}_${flow}
+  - optional hydra/recipe_flow: ${recipe}_${flow}  # there, so that --help does not offer it
   - experiment: null
   - _self_

@@ -41,13 +41,11 @@ def run(folder, *arguments, env=None, code=0, prefix=()):
 
 
 @contextlib.contextmanager
-def running(folder, *arguments, env=None, prefix=()):
-    """The command in the background, with all its output in the file `process.log`."""
+def background(command, folder, **options):
+    """Any command in the background, with all its output in the file `process.log`."""
     log = Path(folder, f"log-{time.monotonic_ns()}.txt")
     with log.open("w") as file:
-        command = [*prefix, FLOWGP, *map(str, arguments)]
-        env = os.environ | (env or {})
-        process = subprocess.Popen(command, cwd=folder, env=env, stdout=file, stderr=file)
+        process = subprocess.Popen([*map(str, command)], stdout=file, stderr=file, **options)
     process.log = log
     try:
         yield process
@@ -55,6 +53,11 @@ def running(folder, *arguments, env=None, prefix=()):
         if process.poll() is None:
             end(psutil.Process(process.pid))
         process.wait()
+
+
+def running(folder, *arguments, env=None, prefix=()):
+    env = os.environ | (env or {})
+    return background([*prefix, FLOWGP, *arguments], folder, cwd=folder, env=env)
 
 
 def end(process):

@@ -5,7 +5,7 @@ defaults:
   - override /recipe: paper
 
 model:
-  draws: 200  # kept per trial; a thousand would fill some 70 GB
+  draws: 200  # kept per trial; the default would take five times the disk
 
 hydra:
   sweeper:

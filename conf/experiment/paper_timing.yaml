@@ -17,5 +17,6 @@ train:
 hydra:
   sweeper:
     params:
+      data.seed: range(3)
       data.n: 100,250,500,1000
       method: flow,mean_field,max_likelihood,nuts

@@ -31,7 +31,7 @@ def compose(recipe: str, values: Tree) -> FitSettings:
     for kind, choice in choices.items():
         tree[kind] = tree.get(kind, {}) | _plugin(kind, choice)
     flow = tree.get("flow", {}).get("name", FitSettings().flow.name)
-    tree = assign_all(tree, flatten(_read(CONF / "_recipe_flow" / f"{recipe}_{flow}.yaml")))
+    tree = assign_all(tree, flatten(_read(CONF / f"hydra/recipe_flow/{recipe}_{flow}.yaml")))
     rest = flatten({key: value for key, value in values.items() if key not in choices})
     return validate(FitSettings, assign_all(tree, rest))
 

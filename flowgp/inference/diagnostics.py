@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import torch
-from scipy.special import softmax
+from scipy.special import ndtri, softmax
 
 from flowgp.errors import NumericalError
 from flowgp.inference.family import Family
@@ -30,6 +30,15 @@ def pareto_k(log_weights: np.ndarray) -> float | None:
     shape = np.log1p(-(softmax(profile) @ grid) * excess).mean()
     k = float((n * shape + 5) / (n + 10))  # a weak prior at 0.5
     return k if math.isfinite(k) else None
+
+
+def central_variance(log_weights: np.ndarray) -> float:
+    """The variance of a normal with the same central 80%.
+
+    With many rows the likelihood has cliffs, and one draw past them rules the plain variance.
+    """
+    low, high = np.quantile(log_weights, [0.1, 0.9])
+    return float(((high - low) / (2 * ndtri(0.9))) ** 2)
 
 
 def breakdown(joint: Joint, family: Family, lr: float) -> NumericalError:

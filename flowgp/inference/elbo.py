@@ -62,7 +62,7 @@ class Elbo(lightning.LightningModule):
         (fit, gain), rest = self.joint.likelihood_and_gain(z), self.joint.log_prior(z) - log_q
         objective = torch.add(fit, rest, alpha=weight)
         if self.settings.guard:
-            unproven = self.usual_gain < self.joint.clear_gain
+            unproven = self.usual_gain < self.joint.clear_gain()
             objective = objective - GUARD * unproven * self.joint.crowding(z).square()
         loss = objective.sum() / -self.draws
         parts = torch.autograd.grad(loss, self.weights, materialize_grads=True)
@@ -98,7 +98,7 @@ class Elbo(lightning.LightningModule):
         steps = range(first, min(first + self.block, self.schedule.total(first)))
         if steps:
             self.curve += torch.stack([self._step(step) for step in steps]).tolist()
-        self._check_faults()
+        self._check_faults(first)
         self.schedule.observe(self.curve)
         shared = time.monotonic() - self._started, bool(self.watch and self.watch(self._progress()))
         self.schedule.seconds, stop = self.trainer.strategy.broadcast(shared)
@@ -148,10 +148,10 @@ class Elbo(lightning.LightningModule):
         self.adam.step()
         return torch.where(finite, elbo, math.nan)
 
-    def _check_faults(self) -> None:
+    def _check_faults(self, first: int) -> None:
         """After a first skipped step the likelihood checks and mends each draw."""
-        if skipped := sum(map(math.isnan, self.curve)):
-            self.joint.process.recoveries["skipped"] = skipped
+        if skipped := sum(map(math.isnan, self.curve[first:])):
+            self.joint.process.recoveries["skipped"] += skipped
         if sum(map(math.isnan, self.curve[-PATIENCE:])) > 0.8 * PATIENCE:
             raise breakdown(self.joint, self.family, self.settings.lr)
 

@@ -45,10 +45,12 @@ class Joint(nn.Module):
                 "Use model.amplitude=free."
             )
 
-    @property
-    def clear_gain(self) -> float:
-        """The gain in log likelihood over pure noise that chance alone rarely gives."""
-        return 2 + 1.6 * math.log(self.covariates)
+    def clear_gain(self, overlap: float = 0.0) -> float:
+        """The gain in log likelihood over pure noise that chance alone rarely gives.
+
+        Chance has fewer tries as `overlap`, the covariates' mean squared correlation, grows.
+        """
+        return 2 + 1.6 * (1 - overlap) * math.log(self.covariates)
 
     def start(self) -> Tensor:
         """θ_j = τ = 1/d, where distances are of order one and the gradient is informative."""

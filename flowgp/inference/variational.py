@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from flowgp.config.fit import Train
-from flowgp.inference.diagnostics import breakdown, pareto_k
+from flowgp.inference.diagnostics import breakdown, central_variance, pareto_k
 from flowgp.inference.elbo import Elbo
 from flowgp.inference.family import Family
 from flowgp.inference.joint import Joint
@@ -58,6 +58,6 @@ def approximate(
         {
             "elbo": float(weights.mean()),
             "pareto_k": pareto_k(weights),
-            "weight_spread": float(weights.var() / joint.dim),
+            "weight_spread": central_variance(weights) / joint.dim,
         },
     )

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.preprocessing import normalize
 
 from flowgp.config.fit import VARIATIONAL, FitSettings
 from flowgp.data.preprocess import Preprocessor
@@ -19,7 +20,7 @@ from flowgp.model.posterior import Posterior
 Watch = Callable[[Progress, Callable[[], Posterior]], bool]
 """Given the progress and a way to get the model as it stands. True stops the fit."""
 
-POOR_K, POOR_SPREAD = 0.7, 0.5
+POOR_K, POOR_SPREAD = 0.7, 0.3
 RECOVERIES = {
     "float64": "draws done again in float64",
     "jitter": "draws given jitter",
@@ -69,7 +70,7 @@ def fit(
         "steps": found.steps,
         "converged": found.converged,
         "stopped": found.stopped,
-        "signal": found.gain >= joint.clear_gain,
+        "signal": found.gain >= joint.clear_gain(_overlap(encoded)),
         "recoveries": dict(+joint.process.recoveries),
         "device": device.type,
         "fit_seconds": time.perf_counter() - started,
@@ -82,6 +83,15 @@ def fit(
 def is_poor(summary: dict[str, Any]) -> bool:
     """Pareto-k alone exceeds 0.7 on nearly every large problem, however good the marginals are."""
     return (summary.get("pareto_k") or 0) > POOR_K and summary["weight_spread"] > POOR_SPREAD
+
+
+def _overlap(x: np.ndarray) -> float:
+    """The mean squared correlation between two different columns."""
+    if (d := x.shape[1]) == 1:
+        return 0.0
+    unit = normalize(x - x.mean(0), axis=0)
+    gram = unit.T @ unit if d < len(x) else unit @ unit.T  # either has the same sum of squares
+    return float((np.square(gram).sum() - d) / (d * (d - 1)))
 
 
 def _concerns(found: Inference, summary: dict[str, Any], settings: FitSettings) -> list[str]:

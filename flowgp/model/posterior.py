@@ -40,22 +40,17 @@ class Posterior:
 
     def draws(self, z: Tensor | None = None) -> pd.DataFrame:
         """θ and the scalars on the encoded scale, and β in the user's units."""
-        found = {
-            k: v.cpu().numpy() for k, v in self.joint.values(self.z if z is None else z).items()
-        }
+        z = self.z if z is None else z
+        found = {name: value.cpu().numpy() for name, value in self.joint.values(z).items()}
         if self.joint.prior is None:
             found["tau"] = 1 / found["amplitude"]  # the paper's name for it
         encoding = self.preprocessor
         parts = [pd.DataFrame(found.pop("theta"), columns=[f"theta[{n}]" for n in encoding.names])]
-        beta = found.pop("beta", None)
+        found.pop("beta", None)
         usual = {name: found[name] for name in ("tau", "sigma2", "amplitude") if name in found}
         parts.append(pd.DataFrame(usual | found))
-        if beta is not None:
-            linear = self.joint.process.linear.tolist()
-            names = [f"beta[{encoding.labels[k]}]" for k in linear]
-            parts.append(
-                pd.DataFrame(beta * encoding.y_scale / encoding.scale[linear], None, names)
-            )
+        names, beta = self._beta(z)
+        parts.append(pd.DataFrame(beta, columns=[f"beta[{name}]" for name in names]))
         return pd.concat(parts, axis=1)
 
     def sample(self, count: int, seed: int) -> Tensor:
@@ -72,7 +67,7 @@ class Posterior:
         v·θ_j is the mean squared slope along covariate j, so a function with an amplitude above
         the target's variance reaches the same slope at a θ that much smaller.
         """
-        found = {name: self.joint.values(self.z)[name].cpu() for name in ("theta", "amplitude")}
+        found = {name: value.cpu() for name, value in self.joint.values(self.z).items()}
         share = min(THRESHOLD_SHARE * np.median(found["theta"], axis=0).sum(), THRESHOLD_LIMIT)
         excess = np.median(found["amplitude"]) / float(self.joint.process.y.square().mean())
         return self.settings.model.threshold or float(share / max(1, excess))
@@ -86,9 +81,7 @@ class Posterior:
 
     def coefficients(self) -> pd.DataFrame:
         """The linear mean's β in the user's units. It has no rows under a zero mean."""
-        draws = self.draws()
-        beta = draws.iloc[:, draws.shape[1] - len(self.joint.process.linear) :]
-        return _quantiles([name[len("beta[") : -1] for name in beta], beta.to_numpy())
+        return _quantiles(*self._beta(self.z))
 
     def shrinkage(self) -> tuple[np.ndarray, np.ndarray]:
         """E[ρ_j] and Pr(ρ_j < ½), each as (draws, covariates)."""
@@ -135,6 +128,13 @@ class Posterior:
                 white *= np.sqrt((dof - 2) / rng.chisquare(dof[0], white.shape[1]))
             samples[:, chosen == draw] = mean.T + axes * np.sqrt(spread.clip(min=0)) @ white
         return samples
+
+    def _beta(self, z: Tensor) -> tuple[list[str], np.ndarray]:
+        """The columns of the linear mean, and their coefficients in the user's units."""
+        encoding, linear = self.preprocessor, self.joint.process.linear.tolist()
+        beta = self.joint.values(z).get("beta", z[:, :0]).cpu().numpy()
+        names = [encoding.labels[k] for k in linear]
+        return names, beta * encoding.y_scale / encoding.scale[linear]
 
     def _predictive_draws(self) -> Tensor:
         affordable = int(np.clip(4e9 / self.joint.process.cost, 32, 128))

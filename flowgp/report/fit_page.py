@@ -54,8 +54,12 @@ def _theta(folder: FitFolder, threshold: float) -> Iterator[str]:
     yield markup.folded("Every covariate", markup.table(wording.estimates(listed)))
     if (coefficients := tables.read(folder.path, "coefficients.csv")) is not None:
         yield markup.folded("The linear mean", markup.table(wording.estimates(coefficients)))
+    everything = pd.read_csv(folder.path / "posterior.csv")
+    scalars = everything.filter(regex=r"^(?!theta\[|beta\[)").quantile([0.5, 0.05, 0.95])
+    summed = scalars.set_axis(["median", "lower", "upper"]).T.reset_index(names="name")
+    yield markup.folded("The other parameters", markup.table(wording.estimates(summed)))
 
-    draws = pd.read_csv(folder.path / "posterior.csv").iloc[:, table.index]
+    draws = everything.iloc[:, table.index]
     if len(draws) > 1:  # maximum likelihood has one point
         yield from _joint(folder, draws.set_axis(table["name"], axis=1), threshold)
 

@@ -4,6 +4,7 @@ The folder is the truth. Runs are found again by their tags and get their status
 call can be repeated after a crash without logging anything twice.
 """
 
+import importlib
 import tempfile
 import time
 from collections.abc import Callable
@@ -52,6 +53,9 @@ class Logbook:
         self.lock = filelock.FileLock(self.output.root / ".tracking.lock", is_singleton=True)
         self.lock.acquire()  # the logbook of a killed driver may still be closing its runs
         self.origin = records.origin()
+        self.with_model = not self.output.is_sweep if self.log_model is None else self.log_model
+        if self.with_model:
+            importlib.import_module("mlflow.pyfunc")  # while the fit runs, not after it
         if resumed:
             self._find_runs()
 
@@ -171,8 +175,7 @@ class Logbook:
             )
         with tempfile.TemporaryDirectory() as name:
             staged = Path(name)
-            wanted = not self.output.is_sweep if self.log_model is None else self.log_model
-            theta_metrics, tags = records.stage(folder, staged, info, wanted, when)
+            theta_metrics, tags = records.stage(folder, staged, info, self.with_model, when)
             self._log(
                 run, metrics + theta_metrics, tags=records.tags(tags | records.about(result, info))
             )

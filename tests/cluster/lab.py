@@ -12,12 +12,11 @@ import shutil
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import psutil
 
-from tests.support import ROOT, end
+from tests.support import ROOT, background
 
 DEPLOY = ROOT / "deploy"
 ADDRESS = "head:6379"
@@ -86,20 +85,8 @@ class Lab:
         assert not (check and done.returncode), done.stdout + done.stderr
         return done
 
-    @contextlib.contextmanager
     def running(self, machine, *command, **env):
-        """The command in the background, with all its output in the file `process.log`."""
-        log = self.folder / f"log-{time.monotonic_ns()}.txt"
-        with log.open("w") as file:
-            command = [*self.on(machine, **env), *map(str, command)]
-            process = subprocess.Popen(command, stdout=file, stderr=file)
-        process.log = log
-        try:
-            yield process
-        finally:
-            if process.poll() is None:
-                end(psutil.Process(process.pid))
-            process.wait()
+        return background([*self.on(machine, **env), *command], self.folder)
 
 
 def inside(process):

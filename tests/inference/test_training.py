@@ -7,11 +7,11 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from flowgp import FlowGPError, FlowGPRegressor, FlowGPWarning
+from flowgp import FlowGPError, FlowGPRegressor, FlowGPWarning, registry
 from flowgp.config.fit import Train
 from flowgp.data.simulated import simulate
 from flowgp.flows.planar import Planar
-from flowgp.inference.diagnostics import pareto_k
+from flowgp.inference.diagnostics import central_variance, pareto_k
 from flowgp.inference.elbo import Elbo
 from flowgp.inference.schedule import Schedule
 
@@ -63,6 +63,12 @@ def test_pure_noise_has_no_relevant_covariate():
     assert not model.relevance_["probability"].any()
 
 
+def test_a_weak_signal_counts_among_covariates_that_are_much_alike():
+    data = simulate(100, 200, 0.9, 0.9, 300, seed=7)
+    model, mean_alone = fit(data), -0.5 * np.log(2 * np.pi * np.e * data.y_test.var())
+    assert model.summary_["signal"] and lpds(model, data) > mean_alone + 0.1
+
+
 def test_the_guard_keeps_a_weak_signal_out_of_the_noise_mode():
     data = simulate(100, 50, 0.9, 0.5, 300, seed=28)
     mean_alone = -0.5 * np.log(2 * np.pi * np.e * data.y_test.var())
@@ -93,6 +99,11 @@ def test_pareto_k_equals_arvizs(spread):
         float(arviz.psislw(log_weights.copy())[1]), abs=1e-6
     )
     assert pareto_k(np.zeros(100)) is None
+
+
+def test_the_spread_of_the_weights_is_not_ruled_by_one_draw():
+    log_weights = 3 * np.random.default_rng(0).standard_normal(20_000)
+    assert central_variance(np.append(log_weights, -1e6)) == pytest.approx(9, rel=0.05)
 
 
 def failing(when):
@@ -127,6 +138,15 @@ def test_inducing_points_find_a_covariate_that_has_no_linear_effect():
     y = 4 * x[:, 3] + 3 * np.sin(2 * x[:, 7]) + 2 * x[:, 11] ** 2 + rng.standard_normal(len(x))
     model = FlowGPRegressor(inducing_points=20, steps=200).fit(x, y)
     assert np.flatnonzero(model.feature_importances_ > 0.5).tolist() == [3, 7, 11]
+
+
+@pytest.mark.parametrize("kind", ["flow", "prior", "kernel"])
+def test_the_extensions_work_with_every_plugin(kind):
+    extensions = {"mean": "linear", "process": "student_t", "inducing_points": 8}
+    for name in registry.installed(kind):
+        model = fit(steps=12, **{kind: name}, **extensions)
+        assert np.isfinite(lpds(model)) and not model.summary_["recoveries"], name
+        assert len(model.coefficients_) == 5 and model.sample_posterior(9)["nu"].min() > 2
 
 
 def test_a_problem_that_cannot_fit_in_memory_is_refused_with_the_way_out():

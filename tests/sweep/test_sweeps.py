@@ -8,6 +8,7 @@ import shutil
 import pytest
 import yaml
 
+from tests.report.sweeps import Page
 from tests.support import QUICK, TINY, mlflow_runs, package, results, run, running
 
 pytestmark = pytest.mark.xdist_group("sweeps")
@@ -131,6 +132,19 @@ def test_ddp_runs_inside_a_sweep(tmp_path):
     run(tmp_path, "-m", *QUICK, "train.devices=2,1", "train.accelerator=cpu", "output_dir=out")
     two, one = results(tmp_path / "out")["lpds"]
     assert two == pytest.approx(one, abs=1e-6) and len(mlflow_runs(tmp_path)[1]) == 3
+
+
+def test_the_extensions_are_swept_and_reported(tmp_path, cli):
+    axes = ["model.mean=zero,linear", "model.process=gaussian,student_t"]
+    axes += ["model.inducing_points=null,6", "tracking.enabled=false"]
+    run(tmp_path, "-m", *QUICK, *axes, "output_dir=out")
+    table = results(tmp_path / "out")
+    assert table["lpds"].nunique() == 8
+    both = (table["model.mean"] == "linear") & (table["model.process"] == "student_t")
+    trial = table["trial"][both].max()
+    assert cli("report", f"out/trials/{trial}").code == 0
+    text = Page(tmp_path / f"out/trials/{trial}/report.html").text
+    assert "The linear mean" in text and {"nu", "tau_beta"} <= set(text.split())
 
 
 def test_a_search_prunes_and_selects_on_validation_rows(tmp_path, cli):
