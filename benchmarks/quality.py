@@ -1,6 +1,6 @@
-"""python -m benchmarks.quality [cells|functions|collapse|maxima]: scores and whole-fit times.
+"""python -m benchmarks.quality [cells|times|functions|collapse|maxima]: whole fits.
 
-The answers of SAAS, GPy and `recipe=paper` are kept in `answers/`. The default fit always runs.
+The scores of SAAS, GPy and `recipe=paper` are kept in `answers/`. `times` runs every method afresh.
 """
 
 import argparse
@@ -30,24 +30,31 @@ def by_problem(table: pd.DataFrame | pd.Series):
 
 def cells() -> None:
     ours = pd.concat([default_fits(CELLS, 10), default_fits(LARGE_CELL, 3)])
-    lpds, seconds = ours[["truth", "lpds"]].copy(), ours[["seconds"]].copy()
+    lpds = ours[["truth", "lpds"]].copy()
     for method in (fits.paper, peers.saas, peers.gpy):
         keys = [key for key in ours.index if key[0] in CELLS or method is fits.paper]
         answers = pd.DataFrame([stored(method, *key) for key in keys]).set_index(ours.index.names)
-        lpds[method.__name__], seconds[method.__name__] = answers["lpds"], answers["seconds"]
+        lpds[method.__name__] = answers["lpds"]
     show("Mean test LPDS", by_problem(lpds).mean().rename(columns={"lpds": "default"}))
     gains = lpds[["paper", "saas"]].rsub(lpds["lpds"], axis=0)
     show("The default's paired gain", by_problem(gains).agg(["mean", "sem"]))
     show("The same over the four cells", gains.loc[list(CELLS)].agg(["mean", "sem"]))
-    medians = by_problem(seconds).median().rename(columns={"seconds": "default"})
-    show("Median seconds a fit, one core", medians, 1)
-    ratios = medians.loc[list(CELLS)].div(medians["default"], axis=0)
-    show(
-        "Geometric mean of the ratio to the default", np.exp(np.log(ratios).mean()).to_frame(""), 1
-    )
     columns = ["coverage", "f1", "found", "false", "pareto_k", "poor", "converged", "signal"]
     show("The default fit, on average", by_problem(ours[columns]).mean())
     show_collapses(ours[ours.index.get_level_values("problem").str.contains("s=0.9")])
+
+
+def times() -> None:
+    methods = {"default": fits.scored, "paper": fits.paper, "saas": peers.saas, "gpy": peers.gpy}
+    rows = {}
+    for problem in CELLS:
+        for seed in range(FIRST_SEED, FIRST_SEED + 2):
+            data = PROBLEMS[problem](seed)
+            rows[problem, seed] = {name: fit(data)["seconds"] for name, fit in methods.items()}
+    seconds = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["problem", "seed"])
+    show("Mean seconds a fit, one core", by_problem(seconds).mean(), 1)
+    ratios = np.exp(np.log(seconds.div(seconds["default"], axis=0)).mean())
+    show("Geometric mean of the ratio to the default", ratios.to_frame(""), 1)
 
 
 def functions() -> None:
@@ -80,7 +87,7 @@ def show_collapses(ours: pd.DataFrame) -> None:
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (cells, functions, collapse, maxima)}
+    tables = {table.__name__: table for table in (cells, times, functions, collapse, maxima)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=tables)
     chosen = tables[parser.parse_args().table]
