@@ -1,6 +1,6 @@
 """Scores over repeats, and the ELBO over the steps of a fit."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,13 +18,16 @@ class Box(NamedTuple):
     values: np.ndarray
 
 
-def floor(boxes: Sequence[Box]) -> float:
-    """Where to cut the axis, so that one wild fit does not flatten all boxes."""
-    low = min(np.median(box.values) for box in boxes)
-    high = max(box.values.max() for box in boxes)
-    typical = np.quantile(np.concatenate([box.values for box in boxes]), 0.25)
-    bottom = min(low, typical)
-    return float(bottom - 3 * (high - bottom))
+def floor(facets: Iterable[np.ndarray]) -> float:
+    """Where to cut an axis of LPDS, so that a wild fit or method does not flatten all boxes.
+
+    A score is wild only beside those of its own facet, and never within 1 of their median.
+    """
+    usual = []
+    for values in facets:
+        centre = np.median(values)
+        usual += [*values[values >= centre - max(1, 3 * (values.max() - centre))]]
+    return float(min(usual) - 0.1 * (np.ptp(usual) or 1))
 
 
 def box(ax: Axes, found: Box, width: float, lowest: float, upright: bool = True) -> None:

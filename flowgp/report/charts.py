@@ -102,6 +102,7 @@ class Charts:
         if relative and rows[y].min() < -20 * (usual := rows[y][rows[y] < 0].abs().median()):
             ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(usual)))  # a few are far off
             ax.yaxis.set_major_formatter("{x:g}")
+            ax.set_ylim(2 * ax.dataLim.y0, max(2 * ax.dataLim.y1, usual / 2))
         return figure
 
     def search(self) -> Figure:
@@ -133,7 +134,7 @@ class Charts:
             Box(k, self.colours.get(s, IDLE), self.values[0, s]) for k, s in enumerate(settings)
         ]
         figure = Figure((WIDTH, 0.9 + 0.3 * len(boxes)), layout="constrained")
-        ax, lowest = figure.add_subplot(), scores.floor(boxes)
+        ax, lowest = figure.add_subplot(), self._floor([0], settings)
         for box in boxes:
             scores.box(ax, box, 0.6, lowest, upright=False)
         ax.set_yticks(range(len(boxes)), [label(self.found.names[s], 60) for s in settings])
@@ -149,13 +150,14 @@ class Charts:
         width = 0.8 / max(2, len(settings))
         shifts = width * (np.arange(len(settings)) - (len(settings) - 1) / 2)
         for row, panels in zip(down, axes, strict=True):
+            shown = places[places["row"] == row]
             boxes = [
                 (panels[across.index(column)], Box(along.index(x) + shift, self.colours[s], values))
-                for facet, x, column, *_ in places[places["row"] == row].itertuples()
+                for facet, x, column, *_ in shown.itertuples()
                 for s, shift in zip(settings, shifts, strict=True)
                 if (values := self.values.get((facet, s))) is not None
             ]
-            lowest = scores.floor([box for _, box in boxes]) if boxes else 0
+            lowest = self._floor(list(shown.index), settings) if boxes else 0
             for ax, box in boxes:
                 scores.box(ax, box, 0.8 * width, lowest)
             panels[0].set_ylabel(f"{label(row)}\n{self.score}".strip())
@@ -170,6 +172,10 @@ class Charts:
         if title:
             figure.suptitle(label(title, 100))
         return figure
+
+    def _floor(self, facets: list[int], settings: list[int]) -> float:
+        parts = ([self.values[f, s] for s in settings if (f, s) in self.values] for f in facets)
+        return scores.floor(np.concatenate(part) for part in parts if part)
 
     def _figure(self, height: float, settings: set[int]) -> Figure:
         """An empty figure with the legend of these settings below it."""

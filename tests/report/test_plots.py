@@ -50,9 +50,16 @@ def test_calibration_shows_intervals_that_are_too_narrow():
 
 def test_one_wild_score_does_not_flatten_the_boxes():
     box, ax = scores.Box(0, "blue", np.r_[np.linspace(-1, 0, 19), -1e6]), Figure().gca()
-    scores.box(ax, box, 0.5, scores.floor([box]))
+    scores.box(ax, box, 0.5, scores.floor([box.values]))
     assert -5 < ax.get_ylim()[0] < -1
     assert ax.lines[-1].get_marker() == "v"
+
+
+def test_a_collapsed_method_is_cut_off_and_a_harder_data_set_is_not():
+    good, collapsed = np.linspace(-0.6, -0.4, 8), np.linspace(-160, -20, 4)
+    assert -0.7 < scores.floor([np.r_[good, collapsed]]) < -0.6
+    assert -7 < scores.floor([good, good, np.r_[good - 5, collapsed]]) < -5.6
+    assert scores.floor([np.array([-0.5, -0.501, -0.9])]) < -0.9
 
 
 def test_the_example_draws_the_papers_figures(tmp_path, monkeypatch):
