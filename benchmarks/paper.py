@@ -51,19 +51,32 @@ def simulation(folder: Path) -> None:
 def bace(folder: Path) -> None:
     table, output = pd.read_csv(folder / "results.csv"), Output.open(folder)
     flows = table[table["method"] == "flow"]
-    forests, relevant = [], []
+    forests = []
     for number, fold in zip(flows["trial"], flows["data.fold"], strict=True):
         data = output.trials[number].config().data
         answer = peers.forest(make_dataset(data, read_source(data)))
         forests.append(answer | {"method": "forest", "data.fold": fold})
-        found = pd.read_csv(output.folder(number).path / "relevance.csv")
-        relevant.append({"all": len(found), "relevant": (found["probability"] > 0.5).sum()})
+    fits = table[table["method"] != "max_likelihood"].set_index("method")["trial"]
+    shapes = fits.apply(lambda number: _shape(output.folder(number).path))
     table = pd.concat([table, pd.DataFrame(forests)])
-    for score in ("lpds", "rmse", "coverage_90", "converged"):
-        wide = table.pivot(index="data.fold", columns="method", values=score).astype(float)
+    for score in ("lpds", "rmse", "coverage_90", "converged", "fit_seconds"):
+        wide = table.pivot(index="data.fold", columns="method", values=score)
+        wide = wide.dropna(axis=1, how="all").astype(float)
         rows = {"mean": pooled(wide), "less the flow's": pooled(wide.sub(wide["flow"], axis=0))}
         show(score, pd.DataFrame(rows))
-    show("Covariates in the flow's fits", pooled(pd.DataFrame(relevant), 1).to_frame(""))
+    show("The posterior of θ", shapes.groupby("method").apply(pooled, 2))
+
+
+def _shape(folder: Path) -> pd.Series:
+    found, draws = (pd.read_csv(folder / f"{name}.csv") for name in ("relevance", "posterior"))
+    top = np.log(draws[[f"theta[{name}]" for name in found["name"].head(20)]])
+    figures = {
+        "covariates": len(found),
+        "median below 0.001": (found["median"] < 1e-3).sum(),
+        "relevant": (found["probability"] > 0.5).sum(),
+        "largest correlation in the top 20": np.abs(np.triu(top.corr(), 1)).max(),
+    }
+    return pd.Series(figures)
 
 
 def timing(folder: Path) -> None:
