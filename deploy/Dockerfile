@@ -13,7 +13,8 @@ RUN apt-get update \
 
 WORKDIR /src
 COPY constraints.txt .
-# On Linux, the torch of PyPI is the CUDA build and brings its libraries. The host gives the driver.
+# On Linux, the torch of PyPI is the CUDA build and brings its libraries. The host gives the driver,
+# which must be version 580 or later.
 # hadolint ignore=DL3013
 RUN case "$DEVICE" in \
         cpu) pip install --no-cache-dir -c constraints.txt --no-deps torch \
@@ -41,6 +42,10 @@ ENV HOME=/home/flowgp \
     RAY_USAGE_STATS_REPORT_URL=http://127.0.0.1:9/ \
     MLFLOW_DISABLE_TELEMETRY=true \
     MLFLOW_MODEL_CATALOG_URI=""
+
+# GKE mounts the host's driver here, and leaves it to the image to look for it.
+ENV LD_LIBRARY_PATH=/usr/local/nvidia/lib64 \
+    PATH=$PATH:/usr/local/nvidia/bin
 
 USER 1000:1000
 WORKDIR /data

@@ -6,9 +6,15 @@ import warnings
 class FlowGPError(ValueError):
     """A fault that the user can act on. The command prints it without a traceback."""
 
+    exit_code = 1
+
 
 class NumericalError(FlowGPError):
     """A fit broke down and could not recover."""
+
+
+class MachineError(FlowGPError):
+    """A fit lost a process or ran out of device memory, and may well succeed elsewhere."""
 
 
 class Interrupted(FlowGPError):
@@ -16,7 +22,7 @@ class Interrupted(FlowGPError):
 
     def __init__(self, signal: int, folder: object) -> None:
         super().__init__(f"Stopped. Finish it with: flowgp resume {folder}")
-        self.signal = signal
+        self.exit_code = 128 + signal
 
 
 class FlowGPWarning(UserWarning):

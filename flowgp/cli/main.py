@@ -27,10 +27,10 @@ def main(argv: list[str] | None = None) -> int:
             sys.stdout.flush()
         except Interrupted as error:
             _say(str(error))
-            return 128 + error.signal
+            return error.exit_code
         except FlowGPError as error:
             _say(f"Error: {error}")
-            return 1
+            return error.exit_code
         except KeyboardInterrupt:
             _say("Interrupted.")
             return 130

@@ -1,4 +1,7 @@
-"""From the `data` settings to a data set, in two steps: read once, then split for each fit."""
+"""From the `data` settings to a data set, in two steps: read once, then split for each fit.
+
+A sweep's driver only reads, so scikit-learn and SciPy, which are slow to import, come in on use.
+"""
 
 import hashlib
 import json
@@ -7,17 +10,14 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-import psutil
-from sklearn.datasets import load_diabetes
-from sklearn.model_selection import KFold, ShuffleSplit
 
+from flowgp import machine
 from flowgp.config.data import Bace, DataSettings, Diabetes, Simulated, Split, Table
 from flowgp.data import bace
 from flowgp.data.dataset import Dataset
 from flowgp.data.messages import count
 from flowgp.data.reader.table import read_columns, read_table
 from flowgp.data.screening import Kind, checked_target, classify, with_target
-from flowgp.data.simulated import simulate
 from flowgp.errors import FlowGPError
 
 MIN_TRAINING_ROWS = 5
@@ -45,6 +45,8 @@ def read_source(settings: DataSettings) -> Source:
     if isinstance(settings, Simulated):
         return Source(_digest())
     if isinstance(settings, Diabetes):
+        from sklearn.datasets import load_diabetes
+
         table = load_diabetes(as_frame=True, scaled=False).frame
         return Source(_digest(table), table, "target")
     if isinstance(settings, Bace):
@@ -61,6 +63,8 @@ def read_source(settings: DataSettings) -> Source:
 def make_dataset(settings: DataSettings, source: Source) -> Dataset:
     """The training and test rows that have a target, in the user's units."""
     if isinstance(settings, Simulated):
+        from flowgp.data.simulated import simulate
+
         rows = settings.n + settings.n_test
         _require_memory(3 * rows**2 + 4 * rows * settings.d, "data.n, data.n_test or data.d")
         return simulate(**settings.model_dump(exclude={"name"}))
@@ -112,6 +116,8 @@ def _noise(rows: int, settings: Diabetes) -> pd.DataFrame:
 
 
 def _split(table: pd.DataFrame, split: Split) -> tuple[pd.DataFrame, pd.DataFrame]:
+    from sklearn.model_selection import KFold, ShuffleSplit
+
     rows = len(table)
     _require_rows(rows, rows)
     if split.folds is not None:
@@ -139,7 +145,7 @@ def _require_rows(training: int, rows: int) -> None:
 
 
 def _require_memory(floats: int, keys: str) -> None:
-    needed, memory = 8 * floats, psutil.virtual_memory().total
+    needed, memory = 8 * floats, machine.memory_bytes()
     if needed > memory:
         raise FlowGPError(
             f"Making this data needs about {needed // 10**9:,} GB of memory, and the machine has "

@@ -13,7 +13,7 @@ from torch import Tensor
 from flowgp.gp import linalg
 from flowgp.gp.layouts import Pairs, Panels
 from flowgp.gp.profile import Kernel, covariance
-from flowgp.gp.solver import Inputs, Terms, Weigh
+from flowgp.gp.solver import CACHE_ENTRIES, Inputs, Terms, Weigh
 
 LARGEST_TABLE = 2**20
 """How many squared differences a CPU's cache is taken to hold."""
@@ -21,7 +21,7 @@ LARGEST_TABLE = 2**20
 
 class Exact:
     def __init__(self, kernel: Kernel) -> None:
-        self.kernel = kernel
+        self.kernel, self.budget = kernel, CACHE_ENTRIES
         self._last: tuple[Tensor, Pairs] | None = None
 
     def entries(self, rows: int) -> int:

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from flowgp.gp.exact import Exact
 from flowgp.gp.profile import Kernel, covariance, squared_distances, value_and_slope
-from flowgp.gp.solver import Inputs, Terms, Weigh
+from flowgp.gp.solver import CACHE_ENTRIES, Inputs, Terms, Weigh
 
 JITTER = 1e-8
 CANDIDATES = 20
@@ -31,7 +31,7 @@ class Inducing(nn.Module):
 
     def __init__(self, kernel: Kernel, count: int, n: int) -> None:
         super().__init__()
-        self.kernel, self.exact = kernel, Exact(kernel)
+        self.kernel, self.exact, self.budget = kernel, Exact(kernel), CACHE_ENTRIES
         self.register_buffer("rows", _some(count, n, 0))
         self.turn: int | None = None
 
@@ -59,7 +59,7 @@ class Inducing(nn.Module):
         self.turn = turn
 
     def condition(self, x: Tensor, inputs: Inputs) -> "InducingConditioned":
-        return InducingConditioned(self.kernel, x, x[self.rows], inputs)
+        return InducingConditioned(self.kernel, x, x[self.rows], inputs, self.budget)
 
     def differentiate(self, x: Tensor, inputs: Inputs, weigh: Weigh) -> tuple[Terms, Inputs]:
         if self.turn is not None and len(x) > 2 * len(self.rows):
@@ -103,8 +103,9 @@ class Inducing(nn.Module):
 
 
 class InducingConditioned:
-    def __init__(self, kernel: Kernel, x: Tensor, z: Tensor, inputs: Inputs) -> None:
+    def __init__(self, kernel: Kernel, x: Tensor, z: Tensor, inputs: Inputs, budget: int) -> None:
         self.kernel, self.x, self.z, self.inputs = kernel, x, z, inputs
+        self.batch = max(256, budget // 4 // len(z))
         self.eye = torch.eye(len(z), dtype=z.dtype, device=z.device)
         v, noise = inputs.amplitude[:, None, None], inputs.noise[:, None, None]
         self.whiten = _inverse_factor(covariance(kernel, z, z, inputs) + JITTER * v * self.eye)
@@ -127,10 +128,9 @@ class InducingConditioned:
         )
 
     def batches(self) -> list[tuple[Tensor, Tensor]]:
-        """The training rows and their residuals, a cache's worth at a time."""
-        size = max(256, (2**18 if self.x.device.type == "cpu" else 2**25) // len(self.z))
-        residuals = self.inputs.residual[:, :, None].split(size, dim=1)
-        return list(zip(self.x.split(size), residuals, strict=True))
+        """The training rows and their residuals, a part of the budget at a time."""
+        residuals = self.inputs.residual[:, :, None].split(self.batch, dim=1)
+        return list(zip(self.x.split(self.batch), residuals, strict=True))
 
     def at(self, x: Tensor, joint: bool = False) -> tuple[Tensor, Tensor]:
         white = self.whiten @ covariance(self.kernel, self.z, x, self.inputs)

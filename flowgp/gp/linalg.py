@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 Span = tuple[int, int]
+GPU_BLOCK = 2048
 
 
 def spans(n: int, device: torch.device) -> list[Span]:
     """Cut `n` rows into blocks: small on a CPU, whose LAPACK is slow, and large on a GPU."""
-    size = min(max(48, n // 12), 256) if device.type == "cpu" else 2048
+    size = min(max(48, n // 12), 256) if device.type == "cpu" else GPU_BLOCK
     size = 4 * math.ceil(n / math.ceil(n / size) / 4)
     return list(itertools.pairwise([0, *reversed(range(n, 0, -size))]))
 

@@ -3,12 +3,13 @@
 import functools
 import math
 from collections import Counter
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor, nn
 
+from flowgp.errors import MachineError
 from flowgp.gp import tails
 from flowgp.gp.profile import Kernel, features
 from flowgp.gp.solver import Conditioned, Inputs, Solver, Terms
@@ -17,6 +18,9 @@ NOISE_FLOOR = 1e-11
 """σ² counts as at least this times N·v, so that A stays invertible for a noise-free target."""
 JITTERS = (1e-6, 1e-4)
 """The multiples of v that are added to σ², in turn, when float64 cannot factorise A."""
+SMALLEST_BUDGET = 256
+
+P, T = ParamSpec("P"), TypeVar("T")
 
 
 class Parameters(NamedTuple):
@@ -41,6 +45,28 @@ class Predictive(NamedTuple):
     mean: Tensor
     variance: Tensor
     dof: Tensor | None
+
+
+def _within_memory(
+    method: Callable[Concatenate["Process", P], T],
+) -> Callable[Concatenate["Process", P], T]:
+    """Halve the chunks and call again, for as long as the device's memory runs out."""
+
+    @functools.wraps(method)
+    def retried(process: "Process", /, *args: P.args, **kwargs: P.kwargs) -> T:
+        while True:
+            try:
+                return method(process, *args, **kwargs)
+            except torch.OutOfMemoryError as error:
+                if process.solver.budget <= SMALLEST_BUDGET:
+                    raise MachineError(
+                        "The GPU ran out of memory, even for one draw at a time. Raise "
+                        "cluster.gpus_per_trial, or set model.inducing_points."
+                    ) from error
+            process.solver.budget //= 2
+            process.recoveries["memory"] += 1
+
+    return retried
 
 
 class Process(nn.Module):
@@ -82,6 +108,7 @@ class Process(nn.Module):
         """Roughly the floating-point operations of one draw's value and gradient."""
         return self.solver.cost(*self.x.shape)
 
+    @_within_memory
     def log_likelihood(self, parameters: Parameters) -> Tensor:
         """log p(y | parameters) per draw. Autograd receives the solver's closed-form gradient."""
         values = [self._log_likelihood(part) for part in self._chunks(parameters)]
@@ -92,6 +119,7 @@ class Process(nn.Module):
         variance = self._residual(parameters).square().mean(-1)
         return -0.5 * len(self.y) * (1 + (2 * math.pi * variance).log())
 
+    @_within_memory
     def predict(
         self, parameters: Parameters, x: Tensor, joint: bool = False, noise: bool = True
     ) -> Predictive:
@@ -101,7 +129,7 @@ class Process(nn.Module):
         for part in self._chunks(parameters):
             inputs = self._inputs(part)
             state = self._condition(inputs)
-            rows = len(x) if joint else max(256, self._budget // inputs.residual.numel())
+            rows = len(x) if joint else max(256, self.solver.budget // inputs.residual.numel())
             batches = [state.at(batch, joint) for batch in columns.split(rows)]
             mean, variance = (torch.cat(side, dim=1) for side in zip(*batches, strict=True))
             if part.coefficients is not None:
@@ -118,14 +146,10 @@ class Process(nn.Module):
         """Let the solver prepare for draws near this θ."""
         self.solver.adapt(self.x, theta[self.owner])
 
-    @property
-    def _budget(self) -> int:
-        """How many matrix entries to work on at once: a CPU's cache, or enough to fill a GPU."""
-        return 2**20 if self.x.device.type == "cpu" else 2**26
-
     def _chunks(self, parameters: Parameters) -> Iterator[Parameters]:
         draws = len(parameters.theta)
-        size = max(1, self._budget // max(self.solver.entries(len(self.y)), self.x.numel() // 4))
+        entries = max(self.solver.entries(len(self.y)), self.x.numel() // 4)
+        size = max(1, self.solver.budget // entries)
         for start in range(0, draws, size):
             yield parameters if size >= draws else parameters.rows(slice(start, start + size))
 

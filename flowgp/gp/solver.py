@@ -5,6 +5,9 @@ from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
+CACHE_ENTRIES = 2**20
+"""The budget that suits a CPU's cache."""
+
 
 class Inputs(NamedTuple):
     """What a solver is given, one row per draw. The gradient comes back in the same form."""
@@ -40,6 +43,9 @@ class Conditioned(Protocol):
 
 
 class Solver(Protocol):
+    budget: int
+    """How many matrix entries to work on at once."""
+
     def entries(self, rows: int) -> int:
         """The size of the largest matrix that one draw needs, for `rows` rows."""
 

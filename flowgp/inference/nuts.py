@@ -26,8 +26,11 @@ def sample(joint: Joint, train: Train, seed: int, watch: Watch) -> Inference:
     deadline = time.monotonic() + (train.max_time or math.inf)
     chains: list[Tensor] = []
     steps, divergences, stopped, cut = 0, 0, False, False
-    with torch.random.fork_rng(), torch.enable_grad(), start.device:
-        torch.manual_seed(seed)
+    gpus = [start.device] if start.is_cuda else []  # by default torch would touch every GPU
+    with torch.random.fork_rng(gpus), torch.enable_grad(), start.device:
+        torch.default_generator.manual_seed(seed)
+        if gpus:
+            torch.cuda.manual_seed(seed)
         while len(chains) < train.chains and not cut:
             sampler = NUTS(potential_fn=potential, max_tree_depth=8)
             point = sampler.initial_params = {"z": start + 0.5 * torch.randn_like(start)}

@@ -1,7 +1,10 @@
-"""Start the further processes of a DDP fit. The calling process is rank 0.
+"""Train on `train.devices` processes with DDP. The calling process is rank 0.
 
 The ranks meet through a file and talk over loopback. This works alike from the command, from
 Python and inside a Ray worker, none of which Lightning's own launcher could run again.
+
+When a rank dies, Gloo raises in the others, but NCCL leaves them waiting. So rank 0 trains in a
+thread, while its caller watches the processes and can leave that thread behind.
 """
 
 import contextlib
@@ -13,6 +16,7 @@ import tempfile
 import threading
 import time
 from collections.abc import Iterator
+from concurrent import futures
 from datetime import timedelta
 from pathlib import Path
 
@@ -21,45 +25,47 @@ import torch
 import torch.distributed as dist
 
 from flowgp.environment import variables
-from flowgp.errors import FlowGPError
+from flowgp.errors import FlowGPError, MachineError
+from flowgp.inference import trainer
 from flowgp.inference.elbo import Elbo
-from flowgp.inference.trainer import train
+from flowgp.inference.result import Watch
+
+GRACE = 2.0
+"""Seconds that rank 0 gets to raise an error of its own, once another rank has died."""
+_LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
+
+
+def train(module: Elbo, device: torch.device, watch: Watch) -> None:
+    """Train `module` in place. Rank 0 alone reports to `watch`."""
+    with trainer.quiet(), contextlib.ExitStack() as stack:
+        if module.settings.devices == 1:
+            module.watch = watch
+            trainer.train(module, device)
+            return
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        others = stack.enter_context(_other_ranks(module, device, folder))
+        module.watch = watch
+        _supervise(module, device, folder, others)
 
 
 @contextlib.contextmanager
-def other_ranks(module: Elbo, device: torch.device) -> Iterator[None]:
-    """Have ranks 1 and up train copies of `module` for as long as the block runs."""
-    count = module.settings.devices
-    if count == 1:
-        yield
-        return
-    threads = torch.get_num_threads()
-    with tempfile.TemporaryDirectory() as name, contextlib.ExitStack() as stack:
-        folder = Path(name)
+def _other_ranks(module: Elbo, device: torch.device, folder: Path) -> Iterator[list]:
+    count, threads = module.settings.devices, torch.get_num_threads()
+    with contextlib.ExitStack() as stack:
         torch.set_num_threads(max(1, threads // count))
         stack.callback(torch.set_num_threads, threads)
+        stack.enter_context(variables({f"{b}_SOCKET_IFNAME": _LOOPBACK for b in ("GLOO", "NCCL")}))
         try:
-            job = pickle.dumps((module, device.type, torch.get_num_threads()))
+            torch.save((module, device.type, torch.get_num_threads()), folder / "job")
         except (pickle.PicklingError, AttributeError) as error:
             raise FlowGPError(f"train.devices={count} needs importable plugins: {error}") from error
-        (folder / "job").write_bytes(job)
-        ranks = [stack.enter_context(_started(folder, rank)) for rank in range(1, count)]
-        try:
-            while not all((folder / f"{rank}.ready").exists() for rank in range(1, count)):
-                if any(process.poll() is not None for process in ranks):
-                    raise RuntimeError("it ended before training began")
-                time.sleep(0.05)
-            with _group(folder, 0, count, device.type):
-                yield
-        except RuntimeError as error:
-            said = [log.read_text().strip() for log in folder.glob("*.log")]
-            cause = next((text.splitlines()[-1] for text in said if "Traceback" in text), error)
-            raise FlowGPError(f"A rank of train.devices={count} failed: {cause}") from error
+        yield [stack.enter_context(_started(folder, rank)) for rank in range(1, count)]
 
 
 @contextlib.contextmanager
 def _started(folder: Path, rank: int) -> Iterator[subprocess.Popen[bytes]]:
-    command = [sys.executable, "-m", __name__, str(folder), str(rank), str(os.getpid())]
+    # -P keeps the working directory from shadowing the modules that this process has imported.
+    command = [sys.executable, "-P", "-m", __name__, str(folder), str(rank), str(os.getpid())]
     env = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
     with (
         (folder / f"{rank}.log").open("w") as log,
@@ -71,20 +77,62 @@ def _started(folder: Path, rank: int) -> Iterator[subprocess.Popen[bytes]]:
             child.kill()
 
 
-@contextlib.contextmanager
-def _group(folder: Path, rank: int, count: int, device_type: str) -> Iterator[None]:
-    loopback = "lo0" if sys.platform == "darwin" else "lo"
-    with variables({"GLOO_SOCKET_IFNAME": loopback, "NCCL_SOCKET_IFNAME": loopback}):
-        backend = "nccl" if device_type == "cuda" else "gloo"
-        store = dist.FileStore(str(folder / "store"), count)
-        dist.init_process_group(
-            backend, store=store, rank=rank, world_size=count, timeout=timedelta(hours=1)
-        )
+def _supervise(
+    module: Elbo, device: torch.device, folder: Path, others: list[subprocess.Popen[bytes]]
+) -> None:
+    own: futures.Future[None] = futures.Future()
+
+    def run() -> None:
         try:
-            yield
-        finally:
-            if dist.is_initialized():
-                dist.destroy_process_group()
+            own.set_result(_train_as(0, module, device, folder))
+        except BaseException as error:
+            own.set_exception(error)
+
+    def dead() -> list[int]:
+        ended = (rank for rank, process in enumerate(others, 1) if process.poll() is not None)
+        return [rank for rank in ended if not (folder / f"{rank}.done").exists()]
+
+    threading.Thread(target=run, daemon=True).start()
+    try:
+        while not (futures.wait([own], 0.2).done or dead()):
+            pass
+        if futures.wait([own], GRACE).done and not isinstance(own.exception(), RuntimeError):
+            return own.result()
+        deadline = time.monotonic() + GRACE  # Gloo can be quicker than the process is to end
+        while not dead() and time.monotonic() < deadline:
+            time.sleep(0.05)
+        if not (lost := dead()):
+            return own.result()
+        raise _death(folder, lost[0], others[lost[0] - 1].returncode, len(others) + 1)
+    finally:
+        if dist.is_initialized():
+            if not own.done() and dist.group.WORLD is not None:
+                dist.group.WORLD.abort()  # frees a GPU that waits for the dead rank
+            dist.destroy_process_group()
+
+
+def _death(folder: Path, rank: int, code: int, count: int) -> FlowGPError:
+    said = (folder / f"{rank}.log").read_text(errors="replace").strip()
+    failed = f"A rank of train.devices={count} failed:"
+    if "Traceback" not in said:
+        how = f"was killed by signal {-code}" if code < 0 else f"exited with code {code}"
+        return MachineError(f"{failed} rank {rank} {how}.")
+    lines = said.rpartition("Traceback")[2].splitlines()[1:]
+    messages = (line.removeprefix(f"[rank{rank}]: ") for line in lines)
+    return FlowGPError(f"{failed} {next((m for m in messages if not m.startswith(' ')), said)}")
+
+
+def _train_as(rank: int, module: Elbo, device: torch.device, folder: Path) -> None:
+    count = module.settings.devices
+    backend, store = "nccl" if device.type == "cuda" else "gloo", str(folder / "store")
+    dist.init_process_group(
+        backend,
+        store=dist.FileStore(store, count),
+        rank=rank,
+        world_size=count,
+        timeout=timedelta(hours=1),
+    )
+    trainer.train(module, device, rank)
 
 
 def _serve(folder: Path, rank: int, parent: int) -> None:
@@ -94,11 +142,14 @@ def _serve(folder: Path, rank: int, parent: int) -> None:
         os._exit(1)
 
     threading.Thread(target=end_with_parent, daemon=True).start()
-    module, device_type, threads = pickle.loads((folder / "job").read_bytes())
+    # Loaded as they were saved, the tensors would open a context on rank 0's GPU.
+    module, device_type, threads = torch.load(folder / "job", "cpu", weights_only=False)
     torch.set_num_threads(threads)
-    (folder / f"{rank}.ready").touch()
-    with _group(folder, rank, module.settings.devices, device_type):
-        train(module, torch.device(f"cuda:{rank}" if device_type == "cuda" else "cpu"), rank)
+    _train_as(
+        rank, module, torch.device(f"cuda:{rank}" if device_type == "cuda" else "cpu"), folder
+    )
+    (folder / f"{rank}.done").touch()
+    dist.destroy_process_group()
 
 
 if __name__ == "__main__":

@@ -29,6 +29,16 @@ class _Ranks(LightningEnvironment):
     def local_rank(self) -> int:
         return self._rank
 
+    def node_rank(self) -> int:
+        return 0
+
+
+class _Trainer(lightning.Trainer):
+    def _run_stage(self) -> None:
+        """Lightning's own would save the random state of every GPU, also for a fit on the CPU."""
+        self.strategy.barrier("run-stage")
+        self.fit_loop.run()
+
 
 def train(module: Elbo, device: torch.device, rank: int = 0) -> None:
     """Train as one rank of `train.devices`. For several, the process group must be open."""
@@ -36,25 +46,24 @@ def train(module: Elbo, device: torch.device, rank: int = 0) -> None:
     strategy: Strategy = SingleDeviceStrategy(device)
     if count > 1:
         strategy = DDPStrategy(broadcast_buffers=False)
-    with _quiet():
-        trainer = lightning.Trainer(
-            accelerator=device.type,
-            devices=count,
-            strategy=strategy,
-            plugins=[_Ranks(rank)],
-            max_epochs=1,
-            barebones=True,
-        )
-        try:
-            trainer.fit(module, itertools.count())
-        except SIGTERMException:
-            if not trainer.should_stop:  # nobody was there to ask for a graceful stop
-                raise SystemExit(143) from None
+    trainer = _Trainer(
+        accelerator=device.type,
+        devices=count,
+        strategy=strategy,
+        plugins=[_Ranks(rank)],
+        max_epochs=1,
+        barebones=True,
+    )
+    try:
+        trainer.fit(module, itertools.count())
+    except SIGTERMException:
+        if not trainer.should_stop:  # nobody was there to ask for a graceful stop
+            raise SystemExit(143) from None
     module.to(device)
 
 
 @contextlib.contextmanager
-def _quiet() -> Iterator[None]:
+def quiet() -> Iterator[None]:
     loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
     levels = [logger.level for logger in loggers]
     with warnings.catch_warnings():

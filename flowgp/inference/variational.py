@@ -4,13 +4,17 @@ import numpy as np
 import torch
 
 from flowgp.config.fit import Train
+from flowgp.inference import ranks
 from flowgp.inference.diagnostics import breakdown, central_variance, pareto_k
 from flowgp.inference.elbo import Elbo
 from flowgp.inference.family import Family
 from flowgp.inference.joint import Joint
-from flowgp.inference.ranks import other_ranks
 from flowgp.inference.result import Inference, Watch
-from flowgp.inference.trainer import train as run_trainer
+
+
+def draws_per_step(joint: Joint, train: Train) -> int:
+    cost = joint.process.cost
+    return max(train.draws or (8 if cost < 5e7 else 4 if cost < 5e8 else 2), train.devices)
 
 
 def approximate(
@@ -24,13 +28,12 @@ def approximate(
 ) -> Inference:
     """Fit `family` to the posterior in place, and return `keep` of its draws."""
     device, cost = joint.process.y.device, joint.process.cost
-    draws = max(train.draws or (8 if cost < 5e7 else 4 if cost < 5e8 else 2), train.devices)
+    draws = draws_per_step(joint, train)
     module = Elbo(joint, family, train, draws, seed, block=10 if cost * draws < 2e9 else 1)
     if checkpoint:
         module.restore(checkpoint)
-    with other_ranks(module, device), torch.enable_grad():
-        module.watch = watch
-        run_trainer(module, device)
+    with torch.enable_grad():
+        ranks.train(module, device, watch)
     family.zero_grad()
     joint.process.careful = True
 

@@ -69,18 +69,6 @@ def _assemble(
         return joint, _family(settings, joint)
 
 
-def choose_device(settings: FitSettings) -> torch.device:
-    wanted, found = settings.train.accelerator, torch.cuda.device_count()
-    if wanted == "cpu" or (wanted == "auto" and not found):
-        return torch.device("cpu")
-    if found < settings.train.devices:
-        raise FlowGPError(
-            f"train.devices={settings.train.devices} needs that many GPUs, and torch finds "
-            f"{found}. Ask for fewer, or set train.accelerator=cpu."
-        )
-    return torch.device("cuda", 0)
-
-
 @contextlib.contextmanager
 def suitable_threads(joint: Joint) -> Iterator[None]:
     before = torch.get_num_threads()

@@ -7,14 +7,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 from sklearn.preprocessing import normalize
 
+from flowgp import machine
 from flowgp.config.fit import VARIATIONAL, FitSettings
 from flowgp.data.preprocess import Preprocessor
 from flowgp.errors import warn
 from flowgp.inference import max_likelihood, nuts, variational
+from flowgp.inference.joint import Joint
 from flowgp.inference.result import Inference, Progress
-from flowgp.model import assembly, memory
+from flowgp.model import assembly, devices, memory
 from flowgp.model.posterior import Posterior
 
 Watch = Callable[[Progress, Callable[[], Posterior]], bool]
@@ -26,6 +29,7 @@ RECOVERIES = {
     "jitter": "draws given jitter",
     "skipped": "steps skipped",
     "dropped": "posterior draws dropped",
+    "memory": "halvings of the chunks for lack of GPU memory",
 }
 
 
@@ -35,17 +39,20 @@ def fit(
     settings: FitSettings,
     watch: Watch = lambda progress, model: False,
     checkpoint: bytes | None = None,
+    gpu_share: float = 1.0,
 ) -> Posterior:
-    """Fit, and warn of whatever the user should know about the result."""
+    """Fit, and warn of whatever the user should know about the result.
+
+    `gpu_share` is the part of a GPU's memory that the fit should stay within.
+    """
     started = time.perf_counter()
     settings, train = settings.completed(), settings.train
-    memory.require(len(x), x.shape[1], settings, memory.machine_bytes())
+    memory.require(len(x), x.shape[1], settings, machine.memory_bytes())
     preprocessor = Preprocessor.fit(x, y, settings.model.scaling)
     encoded = preprocessor.transform(x)
     target = (np.asarray(y, np.float64) - preprocessor.y_center) / preprocessor.y_scale
     joint, family = assembly.build(settings, preprocessor, encoded, target)
-    device = assembly.choose_device(settings)
-    joint.to(device)
+    device = _place(joint, settings, gpu_share)
     parts = settings, preprocessor, list(x.columns), encoded, joint, family
     to_user_units = len(target) * math.log(preprocessor.y_scale)
 
@@ -83,6 +90,21 @@ def fit(
 def is_poor(summary: dict[str, Any]) -> bool:
     """Pareto-k alone exceeds 0.7 on nearly every large problem, however good the marginals are."""
     return (summary.get("pareto_k") or 0) > POOR_K and summary["weight_spread"] > POOR_SPREAD
+
+
+def _place(joint: Joint, settings: FitSettings, gpu_share: float) -> torch.device:
+    """Move `joint` to the fit's device, with chunks that suit its memory."""
+    (rows, columns), solver = joint.process.x.shape, joint.process.solver
+    needed = memory.gpu_bytes(rows, columns, settings)
+    device = devices.choose(settings.train, needed)
+    if device != devices.CPU:
+        draws = math.ceil(
+            variational.draws_per_step(joint, settings.train) / settings.train.devices
+        )
+        spare = gpu_share * devices.gpu_bytes() - needed
+        solver.budget = memory.gpu_chunk(draws * solver.entries(rows), spare)
+    joint.to(device)
+    return device
 
 
 def _overlap(x: np.ndarray) -> float:

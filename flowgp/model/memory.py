@@ -1,26 +1,38 @@
-"""How much memory a fit needs, and whether this machine has it."""
-
-from pathlib import Path
-
-import psutil
+"""How much memory a fit needs, on the host and on a GPU."""
 
 from flowgp.config.fit import FitSettings
 from flowgp.errors import FlowGPError
+from flowgp.gp.linalg import GPU_BLOCK
 
 LIBRARIES = 600e6
-_CONTAINER_LIMITS = ["/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"]
+CUDA_CONTEXT = 600e6
+"""What each process takes of a GPU before it holds any tensor."""
+COPIES = 9
+"""About how many tensors of a chunk's size are alive at once."""
+SMALL_CHUNK, LARGE_CHUNK = 2**21, 2**26
+"""Matrix entries: enough to hide a GPU's launch times, and enough to fill it."""
 
 
 def needed_bytes(rows: int, columns: int, settings: FitSettings) -> float:
     """The peak of one process. Draws are taken in chunks, so their number hardly matters."""
-    inducing = settings.model.inducing_points
-    matrices = 2 * rows**2 if inducing is None else 12 * min(inducing, rows) ** 2 + 4 * 2**20
-    return LIBRARIES + 8 * (matrices + 8 * rows * columns + 8 * settings.model.draws * columns)
+    return LIBRARIES + _tensor_bytes(rows, columns, settings)
 
 
-def machine_bytes() -> float:
-    limits = [text for p in map(Path, _CONTAINER_LIMITS) if p.exists() and (text := p.read_text())]
-    return min([psutil.virtual_memory().total, *(int(x) for x in limits if x.strip().isdigit())])
+def gpu_bytes(rows: int, columns: int, settings: FitSettings) -> float:
+    """What one process needs of a GPU, when its chunks are small."""
+    panel = 0 if settings.model.inducing_points else rows * min(rows, GPU_BLOCK)
+    chunk = 8 * COPIES * max(SMALL_CHUNK, panel)
+    return CUDA_CONTEXT + _tensor_bytes(rows, columns, settings) + chunk
+
+
+def gpu_chunk(step_entries: int, spare_bytes: float) -> int:
+    """How many matrix entries to work on at once, given the memory beyond `gpu_bytes`.
+
+    That is a training step's worth if there is room, and no more, so that the many draws that are
+    evaluated after training do not raise the peak.
+    """
+    affordable = SMALL_CHUNK + int(spare_bytes / (8 * COPIES))
+    return max(SMALL_CHUNK // 8, min(max(step_entries, SMALL_CHUNK), affordable, LARGE_CHUNK))
 
 
 def require(rows: int, columns: int, settings: FitSettings, available: float) -> None:
@@ -32,3 +44,9 @@ def require(rows: int, columns: int, settings: FitSettings, available: float) ->
             f"A fit to {rows:,} rows and {columns:,} columns needs about {needed / 1e9:,.1f} GB of "
             f"memory, and there are {available / 1e9:,.1f} GB. Use less data, or {fewer}."
         )
+
+
+def _tensor_bytes(rows: int, columns: int, settings: FitSettings) -> float:
+    inducing = settings.model.inducing_points
+    matrices = 2 * rows**2 if inducing is None else 12 * min(inducing, rows) ** 2 + 4 * 2**20
+    return 8 * (matrices + 8 * rows * columns + 8 * settings.model.draws * columns)

@@ -1,0 +1,45 @@
+"""The CPUs and the memory that this process has been given, which may be part of a machine."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+import psutil
+
+_CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+
+
+def cpus() -> int:
+    """The CPUs that this process may run on, as `taskset` and `srun -c` limit them."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def memory_limit() -> int | None:
+    """The bytes that a container or a Slurm job allows, if that is less than the machine has."""
+    limits = [*_cgroup_limits(), _slurm_limit()]
+    return min((n for n in limits if 0 < n < psutil.virtual_memory().total), default=None)
+
+
+def memory_bytes() -> int:
+    return memory_limit() or psutil.virtual_memory().total
+
+
+def _cgroup_limits() -> Iterator[int]:
+    """Those of this process's control group and of all above it, in cgroup v2 and v1."""
+    lines = _MEMBERSHIP.read_text().splitlines() if _MEMBERSHIP.exists() else []
+    files = {"": "memory.max", "memory": "memory.limit_in_bytes"}
+    for _, controller, path in (line.split(":", 2) for line in lines):
+        group = Path(path.lstrip("/"))
+        for folder in [group, *group.parents] if controller in files else []:
+            with contextlib.suppress(OSError, ValueError):  # no such file, or "max"
+                yield int((_CGROUPS / controller / folder / files[controller]).read_text())
+
+
+def _slurm_limit() -> int:
+    """Not every Slurm enforces this through a control group."""
+    per_node, per_cpu, count = (
+        int(value) if (value := os.environ.get(f"SLURM_{name}", "")).isdecimal() else 0
+        for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE")
+    )
+    return 2**20 * (per_node or per_cpu * (count or cpus()))

@@ -1,0 +1,74 @@
+"""Which device a fit can use, and which errors are a device's."""
+
+import os
+import re
+import warnings
+from pathlib import Path
+
+import torch
+
+from flowgp.config.fit import Train
+from flowgp.errors import FlowGPError, warn
+
+CPU, GPU = torch.device("cpu"), torch.device("cuda", 0)
+_DEVICE_WORDS = re.compile(
+    r"\b(CUDA|HIP|NCCL|cuDNN|cusolver|ECC) (\w+ )?(error|failure)|\b(CUDA|NVIDIA) driver"
+    r"|\bCU(DA|BLAS|DNN|SOLVER)_(ERROR|STATUS)|No CUDA GPUs|CUDA-capable device",
+    re.IGNORECASE,
+)
+
+
+def gpu_fault(index: int = 0) -> str | None:
+    """Why torch cannot compute on this GPU, or None if it can. Being listed proves nothing."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            a = torch.eye(2, dtype=torch.float64, device=torch.device("cuda", index))
+            torch.linalg.cholesky(a @ a + a).sum().item()
+    except Exception as error:
+        return (str(error).strip() or repr(error)).splitlines()[0].rstrip(".")
+    return None
+
+
+def gpu_bytes(index: int = 0) -> int:
+    return torch.cuda.get_device_properties(index).total_memory
+
+
+def choose(train: Train, needed_bytes: float) -> torch.device:
+    """The device for a fit that needs this much of a GPU's memory."""
+    if train.accelerator == "cpu" or (train.accelerator == "auto" and not _has_gpu()):
+        return CPU
+    fault = gpu_fault()
+    if not fault and needed_bytes > (size := gpu_bytes()):
+        fault = f"the fit needs about {needed_bytes / 1e9:,.1f} GB of its {size / 1e9:,.1f} GB"
+    if fault and train.accelerator == "auto":
+        warn(f"Fitting on the CPU, since the GPU cannot be used: {fault}.")
+        return CPU
+    if fault:
+        raise FlowGPError(
+            f"train.accelerator=cuda, but the GPU cannot be used: {fault}. "
+            "Set train.accelerator=cpu to do without."
+        )
+    if (found := torch.cuda.device_count()) < train.devices:
+        raise FlowGPError(
+            f"train.devices={train.devices} needs that many GPUs, and torch finds {found}. "
+            "Ask for fewer, or set train.accelerator=cpu."
+        )
+    return GPU
+
+
+def is_device_error(error: BaseException | None) -> bool:
+    """Whether this error, or one that led to it, came from a GPU or its driver."""
+    if error is None or isinstance(error, torch.OutOfMemoryError):
+        return False
+    typed = isinstance(error, torch.AcceleratorError | torch.cuda.CudaError)
+    said = isinstance(error, RuntimeError | FlowGPError) and _DEVICE_WORDS.search(str(error))
+    return bool(typed or said) or is_device_error(error.__cause__ or error.__context__)
+
+
+def _has_gpu() -> bool:
+    """Whether this process has been given a GPU, be it one that torch cannot even count."""
+    if torch.cuda.device_count():
+        return True
+    if (visible := os.environ.get("CUDA_VISIBLE_DEVICES")) is not None:
+        return visible.strip() not in ("", "-1", "NoDevFiles")
+    return any(Path("/dev").glob("nvidia[0-9]*"))
