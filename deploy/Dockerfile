@@ -26,6 +26,7 @@ RUN case "$DEVICE" in \
 COPY pyproject.toml README.md ./
 COPY conf conf
 COPY flowgp flowgp
+COPY deploy/*.sh deploy/*.py deploy/slurm.sbatch deploy/
 COPY plugins plugins
 # ray[default] adds the job server, through which KubeRay starts the sweep.
 # hadolint ignore=DL3013

@@ -23,6 +23,14 @@ worker) options=(--address="$ip:${address##*:}") ;;
   ;;
 esac
 
+# Ray would count the whole machine. A fifth of a job's memory is left to Ray and the driver.
+if cpus=${SLURM_CPUS_PER_TASK:-${SLURM_CPUS_ON_NODE:-}} && [[ -n $cpus ]]; then
+  options+=(--num-cpus="$cpus")
+  bytes=$((${SLURM_MEM_PER_NODE:-$((${SLURM_MEM_PER_CPU:-0} * cpus))} * 2 ** 20))
+  store=$((bytes < 10 ** 9 ? 10 ** 8 : bytes > 10 ** 11 ? 10 ** 10 : bytes / 10))
+  ((bytes == 0)) || options+=(--memory=$((bytes * 8 / 10)) --object-store-memory="$store")
+fi
+
 export RAY_USAGE_STATS_ENABLED=0 RAY_USAGE_STATS_REPORT_URL=http://127.0.0.1:9/
 export MLFLOW_DISABLE_TELEMETRY=true MLFLOW_MODEL_CATALOG_URI=
 export RAY_AUTH_MODE=token
@@ -36,6 +44,9 @@ if [[ -z ${RAY_AUTH_TOKEN:-} ]]; then
 fi
 export FLOWGP_USER_HOME=$HOME PYTHONUSERBASE=${PYTHONUSERBASE:-$HOME/.local}
 
+ray=(ray)
+[[ -z ${FLOWGP_PYTHON:-} ]] || ray=("$FLOWGP_PYTHON" -P -m ray.scripts.scripts)
+
 # Port 0 takes any free one, so that the nodes of several clusters can share a machine.
-HOME=$folder exec ray start --block --temp-dir="$folder" "${options[@]}" \
+HOME=$folder exec "${ray[@]}" start --block --temp-dir="$folder" "${options[@]}" \
   --min-worker-port=0 --max-worker-port=0 --dashboard-agent-listen-port=0 "$@"

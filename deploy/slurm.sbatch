@@ -4,6 +4,7 @@
 #   sbatch [--nodes=8 --gpus-per-node=2 ...] deploy/slurm.sbatch OUTPUT_DIR [overrides]
 #
 # Submit from the repository's root, or set FLOWGP_DEPLOY to this folder, with flowgp on PATH.
+# `flowgp -m cluster=slurm` submits this file too, with its own options in the place of these.
 #
 #SBATCH --job-name=flowgp
 #SBATCH --nodes=2
@@ -26,38 +27,67 @@ export RAY_ADDRESS=${nodes[0]}:$((20000 + SLURM_JOB_ID % 10000)) RAY_AUTH_MODE=t
 RAY_AUTH_TOKEN=$(od -An -N32 -tx1 /dev/urandom | tr -d ' \n')
 export RAY_AUTH_TOKEN
 
-# Ray would count the whole machine. A fifth of the memory is left to Ray and the driver.
-share=(--num-cpus="$SLURM_CPUS_PER_TASK")
-if ((${SLURM_MEM_PER_NODE:-0})); then
-  bytes=$((SLURM_MEM_PER_NODE * 2 ** 20))
-  share+=(--memory=$((bytes * 8 / 10)) --object-store-memory=$((bytes / 10)))
-fi
-
+# Ray's own output is kept out of the job's log, and the results are kept for its end.
+scratch=$(mktemp -d)
 steps=() child='' signal=''
-trap 'kill "${steps[@]}" 2>/dev/null || true; wait' EXIT
+# shellcheck disable=SC2317 # the trap calls it
+finish() {
+  kill "${steps[@]}" 2>/dev/null || true
+  wait
+  cat "$scratch/results" 2>/dev/null || true
+  rm -rf "$scratch"
+}
+trap finish EXIT
 trap 'signal=TERM; kill "$child" 2>/dev/null || true' TERM # cancelled or preempted
 trap 'signal=USR1; kill "$child" 2>/dev/null || true' USR1 # the time limit is near
 
-# Run a command to its end. Bash takes signals only while it waits, and a signal ends the wait.
+alive() { kill -0 "$1" 2>/dev/null; }
+
+# Run a command to its end, or to the head's. Bash takes signals only while it waits.
 attend() {
   [[ -z $signal ]] || return 143
   "$@" &
   child=$!
-  while kill -0 "$child" 2>/dev/null; do wait "$child" || true; done
+  while alive "$child"; do
+    alive "${steps[0]}" || kill "$child" 2>/dev/null || true
+    sleep 0.5 &
+    wait $! || true
+  done
   wait "$child"
 }
 
+# Say why Ray has ended on a node. The sweep goes on without any but the first.
+report_lost_nodes() {
+  for k in "${!steps[@]}"; do
+    if [[ -z $signal && -f $scratch/$k ]] && ! alive "${steps[k]}"; then
+      echo "Ray has ended on ${nodes[k]}:" >&2
+      tail -n 15 "$scratch/$k" >&2
+      rm "$scratch/$k"
+    fi
+  done
+}
+
+share=--cpu-bind=none # a whole node
+[[ -z ${SLURM_CPUS_PER_TASK:-} ]] || share=--cpus-per-task=$SLURM_CPUS_PER_TASK
 role='head'
-for node in "${nodes[@]}"; do
-  srun --nodes=1 --ntasks=1 --nodelist="$node" --cpus-per-task="$SLURM_CPUS_PER_TASK" \
-    --export=ALL "$deploy/ray-node.sh" "$role" "${share[@]}" &
+for k in "${!nodes[@]}"; do
+  srun --nodes=1 --ntasks=1 --nodelist="${nodes[k]}" "$share" --export=ALL \
+    bash "$deploy/ray-node.sh" "$role" >"$scratch/$k" 2>&1 &
   steps+=($!)
   role='worker'
 done
 
-code=0
-attend "$deploy/wait-for-nodes.py" "${#nodes[@]}" && attend "$deploy/sweep.sh" "$@" || code=$?
+echo "Starting Ray on $SLURM_JOB_NODELIST." >&2
+attend "${FLOWGP_PYTHON:-python3}" "$deploy/wait-for-nodes.py" --seconds=120 "${#nodes[@]}" || true
+report_lost_nodes
+code=1
+if [[ -n $signal ]] || alive "${steps[0]}"; then
+  code=0
+  attend bash "$deploy/sweep.sh" "$@" >"$scratch/results" || code=$?
+  report_lost_nodes
+fi
 if [[ $signal == USR1 && $code != 0 ]]; then
+  echo "The time limit is near, so the job goes back into the queue." >&2
   scontrol requeue "$SLURM_JOB_ID"
 fi
 exit "$code"

@@ -1,6 +1,8 @@
 """Changes to the process that last only as long as a block, and the switches that keep it quiet."""
 
 import contextlib
+import faulthandler
+import gc
 import os
 import signal
 import threading
@@ -12,6 +14,15 @@ NO_CALLS_OUT = {
     "MLFLOW_DISABLE_TELEMETRY": "true",
     "MLFLOW_MODEL_CATALOG_URI": "",
 }
+USER_HOME = "FLOWGP_USER_HOME"
+"""Holds the user's home while Ray's processes have one of their own."""
+
+
+class TimedOut(BaseException):
+    """Not an `Exception`, so that no plugin can swallow it."""
+
+    def __init__(self, seconds: float) -> None:
+        self.seconds = seconds
 
 
 def switch_off_calls_out() -> None:
@@ -33,6 +44,44 @@ def variables(defaults: Mapping[str, str], force: bool = False) -> Iterator[None
                 os.environ.pop(name, None)
             else:
                 os.environ[name] = value
+
+
+@contextlib.contextmanager
+def importing() -> Iterator[None]:
+    """Spare large imports the garbage collector, which would add a quarter to their time.
+
+    What exists afterwards is never collected, so this is for flowgp's own processes.
+    """
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+@contextlib.contextmanager
+def time_limit(seconds: float | None) -> Iterator[None]:
+    """Raise `TimedOut` in the block after this long.
+
+    Code that hangs in C never sees that, so a little later the process prints where it is and ends.
+    """
+    if seconds is None:
+        yield
+        return
+
+    def expire(number: int, frame: object) -> None:
+        raise TimedOut(seconds)
+
+    before = signal.signal(signal.SIGALRM, expire)
+    signal.setitimer(signal.ITIMER_REAL, seconds)
+    faulthandler.dump_traceback_later(seconds + 5, file=2, exit=True)
+    try:
+        yield
+    finally:
+        faulthandler.cancel_dump_traceback_later()
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, before)
 
 
 @contextlib.contextmanager

@@ -17,6 +17,10 @@ class MachineError(FlowGPError):
     """A fit lost a process or ran out of device memory, and may well succeed elsewhere."""
 
 
+class NotStarted(FlowGPError):
+    """The tracking store or Slurm has refused a run before anything was fitted."""
+
+
 class Interrupted(FlowGPError):
     """A signal stopped the work, which can be resumed."""
 

@@ -1,7 +1,9 @@
-"""Files that are either whole or absent."""
+"""Files that are either whole or absent, and those that come with flowgp."""
 
+import contextlib
 import os
 import uuid
+from collections.abc import Iterable
 from pathlib import Path
 
 from flowgp.errors import FlowGPError
@@ -9,17 +11,25 @@ from flowgp.errors import FlowGPError
 PARTIAL = ".partial"
 
 
-def write_atomically(path: Path, content: bytes | str) -> None:
+def shipped(name: str) -> Path:
+    """A folder that a wheel has inside the package, and a checkout beside it."""
+    package = Path(__file__).parent
+    return package / name if (package / name).is_dir() else package.parent / name
+
+
+def write_atomically(path: Path, content: bytes | str | Iterable[bytes]) -> None:
     """Replace `path` in one step, once all of `content` is on the disk."""
     partial = path.with_name(f".{uuid.uuid4().hex}{PARTIAL}")
+    content = content.encode() if isinstance(content, str) else content
     try:
         with partial.open("wb") as file:
-            file.write(content.encode() if isinstance(content, str) else content)
+            file.writelines([content] if isinstance(content, bytes) else content)
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
-    except OSError as error:
-        raise FlowGPError(f"Cannot write {path}: {error.strerror}.") from error
-    finally:
-        if partial.exists():
+    except BaseException as error:
+        with contextlib.suppress(OSError):
             partial.unlink()
+        if isinstance(error, OSError):
+            raise FlowGPError(f"Cannot write {path}: {error.strerror}.") from error
+        raise

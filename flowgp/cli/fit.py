@@ -81,7 +81,7 @@ def main(argv: list[str]) -> None:
 def _fit(config: RunConfig, hydra: Any) -> None:
     if hydra.sweeper.get("params") or hydra.sweeper.get("grids"):
         warn("This experiment is a sweep, and without -m only its base config is fitted.")
-    from flowgp.sweep import single
+    from flowgp.launch import single
 
     single.start(config, config.output_dir or (None if hydra.run.dir == "." else hydra.run.dir))
 

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import yaml
 
-from flowgp.config.keys import assign_all
-from flowgp.config.run import RunConfig
+from flowgp.config.keys import Tree, assign_all
+from flowgp.config.run import SLURM_KEYS, RunConfig
 from flowgp.config.validation import validate
 from flowgp.errors import FlowGPError
 from flowgp.runs.output import Output
@@ -16,7 +16,8 @@ def main(argv: list[str]) -> None:
     parser = argparse.ArgumentParser(
         prog="flowgp resume",
         description="Finish the fit or sweep in DIR, try its failed trials again, and fill in "
-        "what MLflow lacks. Finished trials are not run again.",
+        "what MLflow lacks. Finished trials are not run again. With cluster=slurm, or for a "
+        "sweep that was started so, it queues a job that does this.",
     )
     parser.add_argument("folder", metavar="DIR", type=Path, help="the output_dir")
     parser.add_argument(
@@ -24,24 +25,33 @@ def main(argv: list[str]) -> None:
     )
     arguments = parser.parse_args(argv)
     changes = dict(map(_change, arguments.overrides))
-    if changes.get("cluster.name") == "local":
-        changes.setdefault("cluster.address", None)
     output = Output.open(arguments.folder)
-    with output.locked():
-        config = validate(RunConfig, assign_all(output.settings, changes))
-        if output.is_sweep:
-            from flowgp.sweep import driver
+    config = validate(RunConfig, assign_all(output.settings, _left_behind(changes) | changes))
+    if output.is_sweep:
+        from flowgp.sweep import driver
 
-            driver.resume(output, config, {k: v for k, v in changes.items() if "per_trial" in k})
-        else:
-            from flowgp.sweep import single
+        driver.resume(output, config, changes)
+    else:
+        from flowgp.launch import single
 
-            single.resume(output, config)
+        single.resume(output, config)
 
 
 def _change(override: str) -> tuple[str, object]:
     key, equals, text = override.partition("=")
     if not equals or key.partition(".")[0] not in ("cluster", "tracking"):
         raise FlowGPError(f"{override} is refused: only cluster and tracking settings can change.")
-    plain = text in ("null", "true", "false")
-    return "cluster.name" if key == "cluster" else key, yaml.safe_load(text) if plain else text
+    typed = text in ("null", "true", "false") or (
+        key in SLURM_KEYS and text.startswith(tuple("[{'\""))
+    )
+    try:
+        return "cluster.name" if key == "cluster" else key, yaml.safe_load(text) if typed else text
+    except yaml.YAMLError:
+        raise FlowGPError(f"{override} cannot be parsed.") from None
+
+
+def _left_behind(changes: Tree) -> Tree:
+    """The defaults of the keys that only another kind of cluster has."""
+    name = changes.get("cluster.name")
+    address = {"cluster.address": None} if name in ("local", "slurm") else {}
+    return address | (SLURM_KEYS if name in ("local", "existing") else {})

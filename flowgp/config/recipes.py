@@ -11,9 +11,9 @@ from flowgp.config.fit import FitSettings
 from flowgp.config.keys import Tree, assign_all, flatten
 from flowgp.config.validation import validate
 from flowgp.errors import FlowGPError
+from flowgp.files import shipped
 
-_PACKAGE = Path(__file__).parents[1]
-CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+CONF = shipped("conf")
 
 
 def compose(recipe: str, values: Tree) -> FitSettings:

@@ -1,9 +1,10 @@
 """The whole config of the command: a fit's settings, its data, and where it runs and is logged."""
 
+import shlex
 from pathlib import Path
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from flowgp.config.data import DataSettings, Diabetes
 from flowgp.config.fit import FitSettings
@@ -11,22 +12,64 @@ from flowgp.config.passwords import redact
 from flowgp.config.section import Section
 
 
-class Cluster(Section):
-    name: Literal["local", "existing"] = "local"
+def _options(value: object) -> object:
+    """Options as a list, from a line as the shell would split it or from a mapping."""
+    if isinstance(value, dict):
+        given = {name.lstrip("-"): v for name, v in value.items() if v is not False}
+        return [f"--{name}" if v is True else f"--{name}={v}" for name, v in given.items()]
+    return shlex.split(value) if isinstance(value, str) else value
+
+
+class Slurm(Section):
+    """What `cluster=slurm` asks of `sbatch`. None leaves it to Slurm."""
+
+    nodes: int = Field(default=1, ge=1)
+    cpus_per_node: int | None = Field(default=None, ge=1)
+    """None takes whole nodes."""
+    gpus_per_node: Annotated[int, Field(ge=0)] | str | None = None
+    memory: str | None = Field(default=None, pattern=r"(?i)^\d+([KMGT]B?)?$")
+    time: str | None = Field(
+        default=None, pattern=r"(?i)^((\d+-)?\d+(:\d+){0,2}|unlimited|infinite)$"
+    )
+    partition: str | None = None
+    account: str | None = None
+    sbatch: Annotated[list[str] | None, BeforeValidator(_options)] = None
+    wait: bool = False
+
+
+SLURM_KEYS = {f"cluster.{name}": field.default for name, field in Slurm.model_fields.items()}
+"""Each with its default."""
+
+
+class _Placement(Section):
+    name: Literal["local", "existing", "slurm"] = "local"
     address: str | None = None
     cpus_per_trial: int | None = Field(default=None, ge=1)
     gpus_per_trial: float | None = Field(default=None, ge=0)
     max_concurrent: int | None = Field(default=None, ge=1)
     retries: int = Field(default=2, ge=0)
+    timeout: float | None = Field(default=None, gt=0)
+    fail_fast: bool = False
     wait_for_nodes: bool = False
 
+
+class Cluster(Slurm, _Placement):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.address and self.name == "local":
+        if self.address and self.name != "existing":
             raise ValueError(f"cluster.address={self.address} needs cluster=existing")
         if (gpus := self.gpus_per_trial or 0) > 1 and not float(gpus).is_integer():
             raise ValueError(f"cluster.gpus_per_trial={gpus} must be whole, or below 1")
+        for key, default in SLURM_KEYS.items() if self.name != "slurm" else ():
+            if (value := getattr(self, key.removeprefix("cluster."))) != default:
+                raise ValueError(f"{key}={value} needs cluster=slurm")
         return self
+
+    def inside(self) -> "Cluster":
+        """These settings as a trial meets them: inside a Slurm job, Ray is running already."""
+        if self.name != "slurm":
+            return self
+        return Cluster(**self.model_dump(exclude={"name", *Slurm.model_fields}), name="existing")
 
 
 class Tracking(Section):
@@ -59,6 +102,7 @@ class RunConfig(FitSettings):
         return self.model_copy(
             update={
                 "data": self.data.model_copy(update=absolute) if absolute else self.data,
+                "cluster": self.cluster.inside(),
                 "tracking": self.tracking.model_copy(update={"uri": uri}),
                 "output_dir": None,
             }

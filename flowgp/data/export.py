@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,15 @@ def to_csv(frame: pd.DataFrame, verbatim: Collection[str] = ()) -> bytes:
         comma = pa.scalar(",", _TEXT)
         lines += pc.binary_join_element_wise(*columns, comma, null_handling="replace").to_pylist()
     return "".join((line or '""') + "\n" for line in lines).encode(errors="backslashreplace")
+
+
+def csv_line(values: Iterable[object]) -> bytes:
+    """One row as `to_csv` would write it, for a table that changes a row at a time."""
+    cells = (
+        repr(float(v)) if isinstance(v, float) else "" if v is None else _quoted(_inert(str(v)))
+        for v in values
+    )
+    return (",".join(cells) + "\n").encode(errors="backslashreplace")
 
 
 def printable(text: str) -> str:

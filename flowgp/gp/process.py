@@ -20,7 +20,8 @@ JITTERS = (1e-6, 1e-4)
 """The multiples of v that are added to σ², in turn, when float64 cannot factorise A."""
 SMALLEST_BUDGET = 256
 
-P, T = ParamSpec("P"), TypeVar("T")
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 class Parameters(NamedTuple):

@@ -84,7 +84,8 @@ def _supervise(
 
     def run() -> None:
         try:
-            own.set_result(_train_as(0, module, device, folder))
+            _train_as(0, module, device, folder)
+            own.set_result(None)
         except BaseException as error:
             own.set_exception(error)
 

@@ -44,6 +44,12 @@ def read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     return json.loads(header["model"]), arrays
 
 
+def description(path: Path) -> dict[str, Any]:
+    """What `read` gives first, without reading or checking the arrays."""
+    with safetensors.safe_open(path, "numpy") as file:
+        return json.loads(file.metadata()["model"])
+
+
 def _digest(description: str, arrays: dict[str, np.ndarray]) -> str:
     hashed = hashlib.sha256(description.encode())
     for name, array in sorted(arrays.items()):

@@ -1,7 +1,5 @@
 """The θ posterior: sorted by its median, in pairs, and as a model size."""
 
-import io
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -10,21 +8,21 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from flowgp.plots import theta_axis
 from flowgp.plots.style import IDLE, RELEVANT, TRUTH, label, with_fonts
-
-NAMED = 25
+from flowgp.plots.theta_axis import NAMED, colours
 
 
 def ranked(ax: Axes, table: pd.DataFrame, threshold: float, truth: pd.Series | None = None) -> Axes:
     """One named row per covariate of a relevance table. `truth` is θ by name, where known."""
-    rows, (median, lower, upper, true) = np.arange(len(table)), _logs(table, threshold, truth)
-    ax.hlines(rows, lower, upper, _colours(table))
-    ax.scatter(median, rows, 18, _colours(table), zorder=3)
+    rows = np.arange(len(table))
+    median, lower, upper, true = theta_axis.logs(table, threshold, truth)
+    ax.hlines(rows, lower, upper, colours(table))
+    ax.scatter(median, rows, 18, colours(table), zorder=3)
     ax.scatter(true, rows, 30, TRUTH, marker="x", zorder=4)
     ax.axvline(np.log10(threshold), color="black", lw=0.8, ls="--")
     ax.set_yticks(rows, [label(name) for name in table["name"]], fontsize=8)
-    spread = "median and 90% interval" if (table["upper"] > table["lower"]).any() else "estimate"
-    ax.set(ylim=(len(table) - 0.4, -0.6), xlabel=f"θ: {spread}")
+    ax.set(ylim=(len(table) - 0.4, -0.6), xlabel=theta_axis.axis_label(table))
     _powers(ax.xaxis, threshold)
     keys = {
         "relevant": Line2D([], [], color=RELEVANT, marker="o", ms=4),
@@ -43,10 +41,10 @@ def profile(
     ax: Axes, table: pd.DataFrame, threshold: float, truth: pd.Series | None = None
 ) -> Axes:
     """All covariates by rank and without names, which stays readable for thousands."""
-    rank, (median, lower, upper, true) = np.arange(len(table)) + 1, _logs(table, threshold, truth)
-    many = len(table) > 1000
+    rank, many = np.arange(len(table)) + 1, len(table) > 1000
+    median, lower, upper, true = theta_axis.logs(table, threshold, truth)
     ax.fill_between(rank, lower, upper, step="mid", color=IDLE, alpha=0.3, lw=0, rasterized=many)
-    ax.scatter(rank, median, 6, _colours(table), rasterized=many)
+    ax.scatter(rank, median, 6, colours(table), rasterized=many)
     ax.scatter(rank, true, 20, TRUTH, marker="x")
     ax.axhline(np.log10(threshold), color="black", lw=0.8, ls="--")
     ax.set(xlabel=f"all {len(table):,} covariates, by rank")
@@ -56,10 +54,7 @@ def profile(
 
 
 def overview(table: pd.DataFrame, threshold: float, truth: pd.Series | None = None) -> Figure:
-    """The top covariates by name, beside all of them if there are more.
-
-    Every trial of a sweep draws this, so the margins are set by hand, which halves the time.
-    """
+    """The top covariates by name, beside all of them if there are more."""
     top, crowded = table.head(NAMED), len(table) > NAMED
     width, height = 10 if crowded else 7.5, max(2.5, 1.4 + 0.17 * len(top))
     figure = Figure((width, height), dpi=90)
@@ -70,20 +65,13 @@ def overview(table: pd.DataFrame, threshold: float, truth: pd.Series | None = No
     ranked(axes[0], top, threshold, truth)
     if crowded:
         profile(axes[1], table, threshold, truth)
-    relevant = (table["probability"] > 0.5).sum()
-    figure.suptitle(f"Relevant covariates: {relevant:,} of {len(table):,}", fontsize=11)
+    figure.suptitle(theta_axis.title(table), fontsize=11)
     return figure
-
-
-def png(table: pd.DataFrame, threshold: float, truth: pd.Series | None = None) -> bytes:
-    figure, buffer = overview(table, threshold, truth), io.BytesIO()
-    figure.savefig(buffer, format="png", pil_kwargs={"compress_level": 2})
-    return buffer.getvalue()
 
 
 def pairs(draws: pd.DataFrame, threshold: float) -> Figure:
     """Draws of θ, a column per covariate: each against each, and alone on the diagonal."""
-    logs, size = np.log10(draws.clip(lower=_floor(threshold))), draws.shape[1]
+    logs, size = np.log10(draws.clip(lower=theta_axis.floor(threshold))), draws.shape[1]
     figure = Figure((1 + 1.9 * size, 0.6 + 1.6 * size), layout="constrained")
     axes = figure.subplots(size, size, sharex="col")
     for (i, j), ax in np.ndenumerate(axes):
@@ -115,35 +103,10 @@ def sizes(distributions: dict[str, pd.Series]) -> Figure:
     return figure
 
 
-def _colours(table: pd.DataFrame) -> list[str]:
-    return [RELEVANT if probability > 0.5 else IDLE for probability in table["probability"]]
-
-
-def _logs(table: pd.DataFrame, threshold: float, truth: pd.Series | None) -> list[np.ndarray]:
-    """log₁₀ of the median, the interval's ends and the truth."""
-    true = np.full(len(table), np.nan) if truth is None else truth.reindex(table["name"]).to_numpy()
-    columns = [table[name].to_numpy() for name in ("median", "lower", "upper")]
-    columns.append(np.where(true > 0, true, np.nan))
-    return [np.log10(np.maximum(column, _floor(threshold))) for column in columns]
-
-
-def _floor(threshold: float) -> float:
-    """Where the axis ends: an idle θ has a tail of dozens of decades."""
-    return 10.0 ** (round(np.log10(threshold)) - 6)
-
-
-def _powers(axis: Axis, threshold: float, ticks: int = 6) -> None:
-    """Mark an axis of logarithms with round values, and with where they are cut off."""
+def _powers(axis: Axis, threshold: float, most: int = 6) -> None:
     low, high = axis.get_data_interval()
-    if high - low >= 2:
-        values = 10 ** np.arange(np.ceil(low - 1e-9), high, np.ceil((high - low) / ticks))
-    elif high - low >= 0.9:
-        values = np.outer(10 ** np.arange(np.floor(low), high), [1, 3]).ravel()
-    else:
-        values = np.asarray(MaxNLocator(ticks).tick_values(10**low, 10**high))
-    values = values[(0.999 * 10**low <= values) & (values <= 1.001 * 10**high)]
-    texts = [("≤" if x < 1.001 * _floor(threshold) else "") + f"{x:.3g}" for x in values]
-    axis.set_ticks(np.log10(values), texts)
+    ticks = theta_axis.ticks(low, high, threshold, most)
+    axis.set_ticks(list(ticks), list(ticks.values()))
 
 
 def _ems(letter: str) -> float:

@@ -20,22 +20,25 @@ PALETTE = (
 
 
 def label(text: object, length: int = 32) -> str:
-    """Short, and safe from matplotlib's reading of `$…$` as maths.
+    """Short, and safe from matplotlib's reading of `$…$` as maths."""
+    viewer_draws = matplotlib.rcParams["svg.fonttype"] == "none"
+    return shortened(text, length, viewer_draws).replace("$", r"\$")
 
-    A letter that no installed font has is written as its code, unless the viewer draws the text.
-    """
+
+def shortened(text: object, length: int = 32, any_letter: bool = False) -> str:
+    """A letter that no installed font has is written as its code, unless `any_letter` will do."""
     plain = printable(str(text))
-    if matplotlib.rcParams["svg.fonttype"] != "none":
-        plain = "".join(c if c.isascii() or _family(c) else ascii(c)[1:-1] for c in plain)
+    if not any_letter:
+        plain = "".join(c if c.isascii() or font_family(c) else ascii(c)[1:-1] for c in plain)
     if len(plain) > length:  # long names often differ only in their ends
         plain = f"{plain[: length - length // 3 - 1]}…{plain[-(length // 3) :]}"
-    return plain.replace("$", r"\$")
+    return plain
 
 
 def with_fonts(ax: Axes) -> Axes:
     """Let each text fall back on fonts that have its letters."""
     for text in ax.findobj(Text):
-        needed = {_family(c) or "" for c in text.get_text() if not c.isascii()} - {""}
+        needed = {font_family(c) or "" for c in text.get_text() if not c.isascii()} - {""}
         if needed:
             text.set_fontfamily([*text.get_fontfamily(), *sorted(needed)])
     return ax
@@ -51,7 +54,7 @@ def logarithmic(axis: Axis) -> None:
 
 
 @functools.cache
-def _family(letter: str) -> str | None:
+def font_family(letter: str) -> str | None:
     """An installed font with this letter, the usual one if possible."""
     fonts = [f for f in font_manager.fontManager.ttflist if "Last Resort" not in f.name]
     upright = (font for font in fonts if font.style == "normal" and font.weight in (400, "normal"))

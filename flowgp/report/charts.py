@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from flowgp.plots import scores, tables
+from flowgp.plots import scores
 from flowgp.plots.scores import Box
 from flowgp.plots.style import IDLE, PALETTE, label, logarithmic
 from flowgp.report.comparison import SCORES, Comparison, titles
@@ -63,8 +63,7 @@ class Charts:
             rows = fits[(fits["facet"] == facet) & (fits["repeat"] == repeat)]
             curves = []
             for row in rows.groupby("setting").head(3).itertuples():
-                folder = found.output.folder(row.trial).path
-                if (curve := tables.read(folder, "elbo.csv")) is not None:
+                if (curve := found.output.folder(row.trial).table("elbo.csv")) is not None:
                     curves.append((self.colours[row.setting], curve))
                     drawn.add(row.setting)
             if curves:

@@ -7,10 +7,11 @@ from matplotlib.figure import Figure
 
 from flowgp.data.messages import count
 from flowgp.errors import FlowGPError
-from flowgp.plots import predictions, relevance, scores, tables
+from flowgp.plots import predictions, relevance, scores
 from flowgp.plots.style import RELEVANT
 from flowgp.report import markup, wording
-from flowgp.runs.outcome import FitFolder, Result
+from flowgp.runs.folder import FitFolder
+from flowgp.runs.outcome import Result
 
 PAIRED = 4
 
@@ -20,13 +21,13 @@ def parts(folder: FitFolder) -> Iterator[str]:
         yield markup.text("The fit has not ended. If it was cut short, flowgp resume finishes it.")
         return
     info = folder.info()
-    if result["status"] == "failed":
-        yield markup.text("The fit failed.") + markup.text(result["error"], "pre")
+    if result.status == "failed":
+        yield markup.text("The fit failed.") + markup.text(str(result.error), "pre")
     else:
-        yield _summary(result, info["rows"])
-    yield from (markup.text(f"Note: {note}") for note in info.get("notes", []))
-    if result["status"] != "failed":
-        yield from _theta(folder, info["threshold"])
+        yield _summary(result, info.rows)
+    yield from (markup.text(f"Note: {note}") for note in info.notes)
+    if info.threshold is not None:  # a failed or pruned fit has no posterior
+        yield from _theta(folder, info.threshold)
         yield from _predictions(folder)
     yield markup.text("Settings", "h2")
     config = (folder.path / "config.yaml").read_text(encoding="utf-8")
@@ -34,16 +35,17 @@ def parts(folder: FitFolder) -> Iterator[str]:
 
 
 def _summary(result: Result, rows: int) -> str:
-    ending = "Finished" if result["status"] == "finished" else "Stopped early"
-    took = f"{count(result['steps'], 'step')} and {result['fit_seconds']:.1f} s"
+    ending = "Finished" if result.status == "finished" else "Stopped early"
     figures = {head: [text] for head, text in wording.scores(result).items()}
-    said = markup.text(f"{ending} after {took}, on {count(rows, 'training row')}.")
+    said = markup.text(
+        f"{ending} after {wording.effort(result)}, on {count(rows, 'training row')}."
+    )
     return said + markup.table(wording.Table({}, figures))
 
 
 def _theta(folder: FitFolder, threshold: float) -> Iterator[str]:
-    table = tables.relevance(folder.path, folder.info()["places"])
-    truth = tables.true_theta(folder.path)
+    table = folder.relevance()
+    truth = folder.true_theta()
     yield markup.section(
         "Which covariates matter",
         "The larger its θ, the faster the function changes along a covariate. One is relevant if "
@@ -52,7 +54,7 @@ def _theta(folder: FitFolder, threshold: float) -> Iterator[str]:
     yield markup.image(relevance.overview(table, threshold, truth), "The θ posterior")
     listed = table if truth is None else table.assign(true=table["name"].map(truth))
     yield markup.folded("Every covariate", markup.table(wording.estimates(listed)))
-    if (coefficients := tables.read(folder.path, "coefficients.csv")) is not None:
+    if (coefficients := folder.table("coefficients.csv")) is not None:
         yield markup.folded("The linear mean", markup.table(wording.estimates(coefficients)))
     everything = pd.read_csv(folder.path / "posterior.csv")
     scalars = everything.filter(regex=r"^(?!theta\[|beta\[)").quantile([0.5, 0.05, 0.95])
@@ -74,7 +76,7 @@ def _joint(folder: FitFolder, draws: pd.DataFrame, threshold: float) -> Iterator
         yield markup.image(relevance.pairs(top, threshold), "Pairs of the top covariates")
     sizes = {"covariates above the threshold": (draws > threshold).sum(axis=1).value_counts(True)}
     said = "How many covariates the posterior uses."
-    if not folder.info()["signal"]:
+    if not folder.info().signal:
         said += " The fit found no signal, so this says little."
     if (by_shrinkage := _model_size(folder)) is not None:
         sizes["covariates with a shrinkage factor below ½"] = by_shrinkage
@@ -93,7 +95,7 @@ def _model_size(folder: FitFolder) -> pd.Series | None:
 
 
 def _predictions(folder: FitFolder) -> Iterator[str]:
-    if (test := tables.read(folder.path, "predictions.csv")) is None:
+    if (test := folder.table("predictions.csv")) is None:
         yield markup.section("Predictions", "No rows were held out, so none are scored.")
     else:
         yield markup.section(
@@ -106,7 +108,7 @@ def _predictions(folder: FitFolder) -> Iterator[str]:
         predictions.against_observed(left, test)
         predictions.calibration(right, test)
         yield markup.image(figure, "Predicted against observed, and calibration")
-    if (curve := tables.read(folder.path, "elbo.csv")) is not None:
+    if (curve := folder.table("elbo.csv")) is not None:
         yield markup.section("Training", "The ELBO levels off once the fit has converged.")
         figure = Figure((6, 2.8), layout="constrained")
         scores.elbo_curves(figure.add_subplot(), [(RELEVANT, curve)])

@@ -5,13 +5,12 @@ import shutil
 import textwrap
 from collections.abc import Iterable
 
+import pandas as pd
 from rich.cells import cell_len
 
 from flowgp.config.passwords import redact
 from flowgp.config.run import Tracking
 from flowgp.data.export import printable
-from flowgp.data.messages import count
-from flowgp.plots import tables
 from flowgp.report import wording
 from flowgp.report.comparison import Comparison, titles
 from flowgp.report.wording import Table
@@ -30,21 +29,14 @@ def describe_fit(output: Output, trial: int = 0) -> str:
     parts = [_wrapped(printable(f"Trial {trial}: {output.trials[trial].name()}")) * output.is_sweep]
     if result is None:
         parts.append(f"The fit has not ended. If it was cut short: flowgp resume {output.shown()}")
-    elif result["status"] == "failed":
-        parts.append(_wrapped(f"The fit failed: {printable(' '.join(result['error'].split()))}"))
+    elif result.status == "failed":
+        parts.append(_wrapped(f"The fit failed: {printable(' '.join(str(result.error).split()))}"))
     else:
         said = [f"{head} {text}" for head, text in wording.scores(result).items()]
-        said.append(f"{count(result['steps'], 'step')} in {result['fit_seconds']:.1f} s")
-        said += ["stopped early"] * (result["status"] == "stopped")
-        table = tables.relevance(folder.path, folder.info()["places"])
-        relevant = int((table["probability"] > 0.5).sum())
-        shown = min(max(TOP, relevant), LEADERS)
-        heading = f"{relevant:,} of {len(table):,} covariates are relevant"
-        heading += f"; the top {shown}:" if len(table) > shown else ":"
-        parts += [
-            _packed(said),
-            "\n".join([heading, *_lines(wording.estimates(table.head(shown)))]),
-        ]
+        said += [wording.effort(result), *["stopped early"] * (result.status == "stopped")]
+        parts.append(_packed(said))
+        if folder.info().threshold is not None:  # a pruned trial has no posterior
+            parts.append(_covariates(folder.relevance()))
     return "\n\n".join(
         filter(None, [*parts, _next_steps(output, trial if output.is_sweep else None)])
     )
@@ -63,6 +55,14 @@ def describe_sweep(
     said = [_wrapped(f"{who} failed: {_cut(error, 300)}") for who, error in failures[:3]]
     said += ["results.csv gives the other causes."] * (len(failures) > 3)
     return "\n\n".join(filter(None, [*parts, "\n".join(said), _next_steps(output)]))
+
+
+def _covariates(table: pd.DataFrame) -> str:
+    relevant = int((table["probability"] > 0.5).sum())
+    shown = min(max(TOP, relevant), LEADERS)
+    heading = f"{relevant:,} of {len(table):,} covariates are relevant"
+    heading += f"; the top {shown}:" if len(table) > shown else ":"
+    return "\n".join([heading, *_lines(wording.estimates(table.head(shown)))])
 
 
 def _comparison(found: Comparison, whole: bool) -> list[str]:

@@ -47,10 +47,15 @@ def scores(result: Result) -> dict[str, str]:
     }
     heads |= {"lpds_oracle": "LPDS of the true model", "log_likelihood": "log likelihood"}
     heads |= {"pareto_k": "Pareto k", "r_hat": "R-hat", "ess": "ESS"}
-    found = {head: number(name, result.get(name)) for name, head in heads.items()}
-    if result.get("divergences") is not None:
-        found["divergences"] = f"{result['divergences']:.0f}"
+    found = {head: number(name, getattr(result, name)) for name, head in heads.items()}
+    if result.divergences is not None:
+        found["divergences"] = f"{result.divergences:.0f}"
     return {head: text for head, text in found.items() if text}
+
+
+def effort(result: Result) -> str:
+    seconds = "" if result.fit_seconds is None else f" in {result.fit_seconds:.1f} s"
+    return count(result.steps or 0, "step") + seconds
 
 
 def estimates(rows: pd.DataFrame) -> Table:

@@ -1,41 +1,100 @@
-"""What a fit leaves behind, and the folder that holds it."""
+"""What a fit leaves behind: its figures, the facts about its run, and its files."""
 
-import hashlib
-import json
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Any, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import yaml
 
 from flowgp.config.run import RunConfig
-from flowgp.errors import FlowGPError
-from flowgp.files import write_atomically
 
-METRICS = (
-    *("elbo", "lpds", "rmse", "coverage_90", "fit_seconds", "steps", "pareto_k", "lpds_oracle"),
-    *("validation_lpds", "log_likelihood", "r_hat", "ess", "divergences"),
-)
-FIELDS = ("status", *METRICS, "converged", "mlflow_run_id", "error")
-
-Result = dict[str, Any]
+Status = Literal["finished", "failed", "stopped"]
+Cause = Literal["error", "device", "lost", "timeout"]
+"""Why a fit failed: it raised, its GPU did, it lost a process or memory, or it took too long."""
 Curve = list[tuple[int, float]]
+
+
+class Result(NamedTuple):
+    """`result.json`. A figure that does not apply is None."""
+
+    status: Status
+    elbo: float | None = None
+    lpds: float | None = None
+    rmse: float | None = None
+    coverage_90: float | None = None
+    fit_seconds: float | None = None
+    steps: int | None = None
+    pareto_k: float | None = None
+    lpds_oracle: float | None = None
+    validation_lpds: float | None = None
+    log_likelihood: float | None = None
+    r_hat: float | None = None
+    ess: float | None = None
+    divergences: int | None = None
+    converged: bool | None = None
+    mlflow_run_id: str | None = None
+    error: str | None = None
+
+    @classmethod
+    def among(cls, values: dict[str, Any]) -> Self:
+        """The result whose fields are among these values."""
+        return cls._make(map(values.get, cls._fields))
+
+    def metrics(self) -> dict[str, float]:
+        return {name: x for name in METRICS if (x := getattr(self, name)) is not None}
+
+
+FIELDS = Result._fields
+METRICS = FIELDS[FIELDS.index("elbo") : FIELDS.index("converged")]
+
+
+@dataclass
+class Info:
+    """`info.json`: where and on what the fit ran, and what it has to tell the user."""
+
+    started: float | None = None
+    ended: float | None = None
+    host: str | None = None
+    pid: int | None = None
+    gpus: str | None = None
+    threads: int | None = None
+    device: str | None = None
+    resumed: bool = False
+    data_digest: str | None = None
+    rows: int = 0
+    signal: bool | None = None
+    threshold: float | None = None
+    places: list[int] = field(default_factory=list)
+    """For each row of `relevance.csv`, the index of its covariate in the model."""
+    recoveries: dict[str, int] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    traceback: str | None = None
+    sizes: dict[str, int] = field(default_factory=dict)
+    """The bytes of each of the fit's other files."""
 
 
 @dataclass
 class Outcome:
     result: Result
     files: dict[str, bytes]
-    info: dict[str, Any] = field(default_factory=dict)
-    """The notes to the user, and where and on what the fit ran."""
+    info: Info = field(default_factory=Info)
+    cause: Cause | None = None
 
     @classmethod
-    def of(cls, config: RunConfig, status: str, **values: Any) -> Self:
-        result = {name: values.get(name) for name in FIELDS} | {"status": status}
+    def of(cls, config: RunConfig, result: Result) -> Self:
         text = yaml.safe_dump(config.model_dump(), sort_keys=False, allow_unicode=True)
         return cls(result, {"config.yaml": text.replace("${", "\\${").encode()})
+
+    @classmethod
+    def failed(cls, config: RunConfig, error: str, cause: Cause) -> Self:
+        outcome = cls.of(config, Result("failed", error=error))
+        outcome.cause = cause
+        return outcome
+
+    @classmethod
+    def timed_out(cls, config: RunConfig, seconds: float) -> Self:
+        return cls.failed(config, f"Timed out after cluster.timeout={seconds:g} s.", "timeout")
 
 
 def thinned(curve: Sequence[float], config: RunConfig) -> Curve:
@@ -44,52 +103,3 @@ def thinned(curve: Sequence[float], config: RunConfig) -> Curve:
     blocks = {i: curve[i : i + stride] for i in range(0, len(curve) - stride + 1, stride)}
     finite = {step: list(filter(math.isfinite, block)) for step, block in blocks.items()}
     return [(step, sum(block) / len(block)) for step, block in finite.items() if block]
-
-
-@dataclass(frozen=True)
-class FitFolder:
-    """`result.json` is written last, and counts only if the other files are there in full."""
-
-    path: Path
-
-    def write(self, outcome: Outcome) -> None:
-        self._make()
-        (self.path / "result.json").unlink(missing_ok=True)
-        for name, content in outcome.files.items():
-            write_atomically(self.path / name, content)
-        sizes = {name: len(content) for name, content in outcome.files.items()}
-        write_atomically(self.path / "info.json", json.dumps(outcome.info | {"sizes": sizes}))
-        self.write_result(outcome.result)
-        if outcome.result["status"] == "finished":
-            (self.path / "checkpoint").unlink(missing_ok=True)
-
-    def write_result(self, result: Result) -> None:
-        write_atomically(self.path / "result.json", json.dumps(result, indent=2, allow_nan=False))
-
-    def result(self) -> Result | None:
-        try:
-            result = json.loads((self.path / "result.json").read_bytes())
-            sizes = self.info()["sizes"].items()
-            whole = all((self.path / name).stat().st_size == size for name, size in sizes)
-            return result if whole and result["status"] else None
-        except (OSError, ValueError, KeyError, TypeError):
-            return None
-
-    def info(self) -> dict[str, Any]:
-        return json.loads((self.path / "info.json").read_bytes())
-
-    def save_checkpoint(self, checkpoint: bytes) -> None:
-        self._make()
-        write_atomically(self.path / "checkpoint", hashlib.sha256(checkpoint).digest() + checkpoint)
-
-    def checkpoint(self) -> bytes | None:
-        """The last checkpoint, unless it is damaged: starting afresh gives the same numbers."""
-        path = self.path / "checkpoint"
-        stored = path.read_bytes() if path.is_file() else b""
-        return stored[32:] if stored[:32] == hashlib.sha256(stored[32:]).digest() else None
-
-    def _make(self) -> None:
-        try:
-            self.path.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise FlowGPError(f"Cannot make {self.path}: {error.strerror}.") from error

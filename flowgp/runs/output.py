@@ -4,10 +4,11 @@ import contextlib
 import functools
 import json
 import os
+import re
 import shlex
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -19,10 +20,14 @@ from flowgp.config.keys import Tree
 from flowgp.config.run import RunConfig
 from flowgp.errors import FlowGPError
 from flowgp.files import PARTIAL, write_atomically
-from flowgp.runs.outcome import FIELDS, METRICS, FitFolder, Result
+from flowgp.runs.folder import FitFolder
+from flowgp.runs.outcome import FIELDS, METRICS, Result
 
 FORMAT = 1
-NOT_RUN = "Not finished yet. Run flowgp resume."
+NOT_RUN = Result("stopped", error="Not finished yet. Run flowgp resume.")
+_SEED = re.compile(r'"seed": ?\d+')
+_LINE = re.compile(r'\{"trial": (\d+), "swept": ')
+_CONFIG, _DECODER = ', "config": ', json.JSONDecoder()
 
 
 class Trial(NamedTuple):
@@ -37,6 +42,29 @@ class Trial(NamedTuple):
 
     def name(self) -> str:
         return " ".join(f"{key}={value}" for key, value in self.swept.items() if value is not None)
+
+    def line(self) -> str:
+        """Its line of `trials.jsonl`."""
+        swept = json.dumps(self.swept)
+        return f'{{"trial": {self.number}, "swept": {swept}, "config": {self.json}}}\n'
+
+    @classmethod
+    def from_line(cls, line: str) -> Self:
+        """The config is cut out, since parsing it would take seconds in a large sweep."""
+        if head := _LINE.match(line):
+            swept, end = _DECODER.raw_decode(line, head.end())
+            if line.startswith(_CONFIG, end) and line.endswith("}}\n"):
+                return cls(int(head[1]), swept, line[end + len(_CONFIG) : -2])
+        row = json.loads(line)
+        return cls(row["trial"], row["swept"], json.dumps(row["config"]))
+
+
+def alike(trials: Iterable[Trial]) -> Iterator[tuple[RunConfig, list[int]]]:
+    """The numbers of the trials that differ only in their seeds, with the config of the first."""
+    groups: dict[int, tuple[Trial, list[int]]] = {}
+    for trial in trials:
+        groups.setdefault(hash(_SEED.sub("", trial.json)), (trial, []))[1].append(trial.number)
+    return ((first.config(), numbers) for first, numbers in groups.values())
 
 
 @dataclass
@@ -124,37 +152,40 @@ class Output:
     def trials(self) -> list[Trial]:
         try:
             with (self.root / "trials.jsonl").open(encoding="utf-8") as lines:
-                rows = map(json.loads, lines)
-                return [Trial(r["trial"], r["swept"], json.dumps(r["config"])) for r in rows]
+                return list(map(Trial.from_line, lines))
         except (OSError, ValueError, KeyError) as error:
             raise FlowGPError(f"{self.root / 'trials.jsonl'} cannot be read: {error}") from error
 
     def add(self, trials: list[Trial]) -> None:
         self.trials += trials
-        lines = (
-            f'{{"trial": {t.number}, "swept": {json.dumps(t.swept)}, "config": {t.json}}}\n'
-            for t in self.trials
-        )
-        write_atomically(self.root / "trials.jsonl", "".join(lines))
+        write_atomically(self.root / "trials.jsonl", (t.line().encode() for t in self.trials))
 
     def folder(self, trial: int) -> FitFolder:
         return FitFolder(self.root / "trials" / str(trial) if self.is_sweep else self.root)
 
     def results(self) -> dict[int, Result]:
         """The result of each trial that has a whole one."""
-        found = ((trial.number, self.folder(trial.number).result()) for trial in self.trials)
+        begun = {path.name for path in self.root.glob("trials/*")} if self.is_sweep else {"0"}
+        numbers = (trial.number for trial in self.trials if str(trial.number) in begun)
+        found = ((number, self.folder(number).result()) for number in numbers)
         return {number: result for number, result in found if result}
 
     def is_final(self, result: Result) -> bool:
         """Whether resuming leaves this result be. In a sweep, only a search stops a trial."""
-        return result["status"] == "finished" or (self.is_sweep and result["status"] == "stopped")
+        return result.status == "finished" or (self.is_sweep and result.status == "stopped")
+
+    @property
+    def columns(self) -> list[str]:
+        return ["trial", *self.keys, *FIELDS]
+
+    def row(self, trial: Trial, result: Result | None) -> list[Any]:
+        return [trial.number, *map(trial.swept.get, self.keys), *(result or NOT_RUN)]
 
     def table(self, results: dict[int, Result] | None = None) -> pd.DataFrame:
         """`results.csv`: a row per trial, also for those that have not ended."""
         results = self.results() if results is None else results
-        absent = {"status": "stopped", "error": NOT_RUN}
-        rows = [{"trial": t.number} | t.swept | results.get(t.number, absent) for t in self.trials]
-        table = pd.DataFrame(rows, columns=["trial", *self.keys, *FIELDS], dtype=object)
+        rows = [self.row(trial, results.get(trial.number)) for trial in self.trials]
+        table = pd.DataFrame(rows, columns=self.columns, dtype=object)
         return table.astype({"trial": int} | dict.fromkeys(METRICS, float))
 
     def shown(self) -> str:

@@ -9,7 +9,6 @@ import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,66 +19,99 @@ from flowgp.config.run import RunConfig
 from flowgp.data.dataset import Dataset
 from flowgp.data.export import to_csv
 from flowgp.data.sources import Source, digest, make_dataset
-from flowgp.errors import FlowGPError, FlowGPWarning, NumericalError
+from flowgp.errors import FlowGPError, FlowGPWarning, MachineError, NumericalError, warn
 from flowgp.inference.result import Progress
 from flowgp.model import storage
+from flowgp.model.devices import is_device_error
 from flowgp.model.fit import fit
 from flowgp.model.posterior import Posterior
-from flowgp.runs.outcome import Curve, Outcome, thinned
+from flowgp.plots import theta_png
+from flowgp.runs.outcome import Cause, Curve, Info, Outcome, Result, thinned
 
 
 @dataclass
-class Hooks:
+class Callbacks:
     """How a fit keeps in touch with whoever runs it."""
 
     save: Callable[[bytes, Curve], None]
     """Gets a checkpoint and the ELBO curve every `train.checkpoint_seconds`."""
     stop: Callable[[Progress], bool] = lambda progress: False
-    validate: Callable[[int, float], None] | None = None
-    """Gets the step and the validation LPDS every `search.grace_steps`."""
+    prune: Callable[[int, float], bool] | None = None
+    """Gets the step and the validation LPDS every `search.grace_steps`. True drops the fit."""
     note: Callable[[str], None] = lambda message: None
 
 
+class _Pruned(Exception):
+    def __init__(self, step: int, score: float) -> None:
+        self.result = Result("stopped", steps=step, validation_lpds=score)
+
+
 def execute(
-    config: RunConfig, source: Source, hooks: Hooks, checkpoint: bytes | None, threads: int | None
+    config: RunConfig,
+    source: Source,
+    callbacks: Callbacks,
+    checkpoint: bytes | None,
+    threads: int | None,
+    gpus: float | None = None,
 ) -> Outcome:
-    """The outcome of the fit. Whatever goes wrong makes a failed outcome, not an exception."""
-    info: dict[str, Any] = {"started": time.time(), "host": platform.node(), "pid": os.getpid()}
-    info |= {"resumed": checkpoint is not None, "gpus": os.environ.get("CUDA_VISIBLE_DEVICES")}
-    with _noted(hooks.note) as notes, _threads(threads):
-        info["threads"] = torch.get_num_threads()
+    """The outcome of the fit. Whatever goes wrong makes a failed outcome, not an exception.
+
+    `threads` and `gpus` are what has been reserved for it, or None for all that it sees.
+    """
+    info = Info(time.time(), host=platform.node(), pid=os.getpid(), resumed=checkpoint is not None)
+    info.gpus = os.environ.get("CUDA_VISIBLE_DEVICES")
+    with _noted(callbacks.note) as info.notes, _threads(threads):
+        info.threads = torch.get_num_threads()
         try:
             data = make_dataset(config.data, source)
-            info["data_digest"] = digest(data)
-            outcome = _fit(config.completed(), data, hooks, checkpoint)
+            info.data_digest = digest(data)
+            outcome = _fit(config.completed(), data, callbacks, checkpoint, gpus or 1, info)
+        except _Pruned as pruned:
+            outcome = Outcome.of(config, pruned.result)
         except Exception as error:
             kind = "" if isinstance(error, FlowGPError) else f"{type(error).__name__}: "
-            outcome = Outcome.of(config, "failed", error=f"{kind}{error}")
-            info["traceback"] = traceback.format_exc()
-    outcome.info |= info | {"notes": notes, "ended": time.time()}
+            outcome = Outcome.failed(config, f"{kind}{error}", _cause(error))
+            info.traceback = traceback.format_exc()
+    outcome.info, info.ended = info, time.time()
     return outcome
 
 
-def _fit(config: RunConfig, data: Dataset, hooks: Hooks, checkpoint: bytes | None) -> Outcome:
+def _cause(error: Exception) -> Cause:
+    if isinstance(error, MachineError | torch.OutOfMemoryError):
+        return "lost"
+    return "device" if is_device_error(error) else "error"
+
+
+def _fit(
+    config: RunConfig,
+    data: Dataset,
+    callbacks: Callbacks,
+    checkpoint: bytes | None,
+    gpus: float,
+    info: Info,
+) -> Outcome:
     inner = _with_validation_rows(data, config) if config.search.samples else None
     rows = inner or data
-    due, rung = time.monotonic() + config.train.checkpoint_seconds, 1
+    due, rung, info.rows = time.monotonic() + config.train.checkpoint_seconds, 1, len(rows.y_train)
 
     def watch(progress: Progress, model: Callable[[], Posterior]) -> bool:
         nonlocal due, rung
-        stop, now = hooks.stop(progress), time.monotonic()
+        stop, now = callbacks.stop(progress), time.monotonic()
         if progress.checkpoint and (stop or now >= due):
-            hooks.save(progress.checkpoint(), thinned(progress.curve, config))
+            callbacks.save(progress.checkpoint(), thinned(progress.curve, config))
             took = time.monotonic() - now  # large checkpoints come less often
             due = now + max(config.train.checkpoint_seconds, 20 * took)
         grace = config.search.grace_steps
-        if inner and hooks.validate and progress.draws and progress.step >= rung * grace:
+        if inner and callbacks.prune and progress.draws and progress.step >= rung * grace:
             rung = progress.step // grace + 1
-            hooks.validate(progress.step, _predictions(model(), inner)["log_density"].mean())
+            score = float(_predictions(model(), inner)["log_density"].mean())
+            if callbacks.prune(progress.step, score):
+                raise _Pruned(progress.step, score)
         return stop
 
-    model = fit(rows.x_train, rows.y_train.to_numpy(), config, watch, checkpoint)
-    tables = {"posterior.csv": model.draws(), "relevance.csv": model.relevance()}
+    model = fit(rows.x_train, rows.y_train.to_numpy(), config, watch, checkpoint, min(gpus, 1))
+    relevance, truth = model.relevance(), None
+    tables = {"posterior.csv": model.draws(), "relevance.csv": relevance}
     scores = {"lpds_oracle": data.lpds_oracle}
     if len(data.y_test):
         test = tables["predictions.csv"] = _predictions(model, data)
@@ -97,15 +129,20 @@ def _fit(config: RunConfig, data: Dataset, hooks: Hooks, checkpoint: bytes | Non
     if curve := thinned(model.curve.tolist(), config):
         tables["elbo.csv"] = pd.DataFrame(curve, columns=["step", "elbo"])
     if data.true_theta is not None:  # on the covariates as the kernel sees them
-        theta = data.true_theta[model.preprocessor.names] * model.preprocessor.scale**2
-        tables["true_theta.csv"] = theta.rename_axis("name").reset_index(name="theta")
-    outcome = Outcome.of(config, "stopped" if model.summary["stopped"] else "finished", **values)
+        truth = data.true_theta[model.preprocessor.names] * model.preprocessor.scale**2
+        tables["true_theta.csv"] = truth.rename_axis("name").reset_index(name="theta")
+    status = "stopped" if model.summary["stopped"] else "finished"
+    outcome = Outcome.of(config, Result.among(values | {"status": status}))
     outcome.files |= {name: to_csv(table) for name, table in tables.items()}
     outcome.files["model.flowgp"] = storage.dumps(model)
-    outcome.info = {key: model.summary[key] for key in ("device", "signal", "recoveries")}
-    outcome.info |= {"threshold": model.threshold, "rows": len(rows.y_train)}
-    place = {name: j for j, name in enumerate(model.preprocessor.names)}
-    outcome.info["places"] = [place[name] for name in tables["relevance.csv"]["name"]]
+    try:
+        outcome.files["theta.png"] = theta_png.draw(relevance, model.threshold, truth)
+    except OSError as error:  # a font that this machine lacks must not cost the fit
+        warn(f"theta.png could not be drawn: {error}")
+    info.device, info.signal = model.summary["device"], model.summary["signal"]
+    info.recoveries, info.threshold = model.summary["recoveries"], model.threshold
+    index = {name: j for j, name in enumerate(model.preprocessor.names)}
+    info.places = [index[name] for name in relevance["name"]]
     return outcome
 
 

@@ -1,1 +1,1 @@
-"""Starting and resuming fits and sweeps."""
+"""A sweep: from overrides to trials, and from trials to workers on Ray Tune."""

@@ -1,23 +1,25 @@
 """A sweep from start to end: plan it, run what is left of it, and sum it up."""
 
-import json
 import signal
 
 from hydra.core.config_loader import ConfigLoader
 from omegaconf import DictConfig
 
-from flowgp.config.keys import Tree, assign_all
+from flowgp.config.keys import Tree
 from flowgp.config.passwords import redact
 from flowgp.config.run import RunConfig
 from flowgp.data.messages import count
-from flowgp.data.sources import Source
 from flowgp.environment import catching
-from flowgp.errors import FlowGPError, Interrupted, warn
+from flowgp.errors import FlowGPError, Interrupted, NotStarted, warn
+from flowgp.launch import backlog
+from flowgp.launch.start import new_output, read_sources
 from flowgp.report import page, terminal
-from flowgp.runs.output import Output, Trial
-from flowgp.sweep import cluster, grid, launch, search
-from flowgp.sweep.ledger import Ledger
-from flowgp.sweep.status import live_count
+from flowgp.runs.outcome import Result, Status
+from flowgp.runs.output import Output
+from flowgp.sweep import cluster, grid, search, slurm
+from flowgp.sweep.state import SweepState
+from flowgp.sweep.workload import Workload
+from flowgp.tracking.messages import PARENT, Ended, Running, SweepEnded
 from flowgp.tracking.tracker import Tracker
 
 
@@ -32,105 +34,113 @@ def start(loader: ConfigLoader, master: DictConfig, grids: list[list[str]]) -> N
         return
     hydra_dir = master.hydra.sweep.dir
     root = Output.choose(config.output_dir or (None if hydra_dir == "." else hydra_dir))
-    sources = launch.read_sources(plan.trials)
+    workload = Workload(plan.trials, read_sources(plan.trials), changes={})
     cluster.prepare(config.cluster)
     overrides = [redact(line) for line in master.hydra.overrides.task]
     manifest = {"kind": "sweep", "keys": plan.keys, "overrides": overrides, "search": space}
     trials = [] if space else plan.trials
-    with launch.new_output(root, config, trials, sources, **manifest) as (output, tracker):
-        _complete(output, config, tracker, sources, plan.trials, {})
+    with (
+        Tracker(config.tracking) as tracker,
+        new_output(root, config, tracker, trials, workload.sources, **manifest) as output,
+    ):
+        job = _go_on(SweepState(output, tracker, {}, config.search.samples), config, workload)
+    if job and config.cluster.wait:
+        job.follow()
 
 
 def resume(output: Output, config: RunConfig, changes: Tree) -> None:
-    """`changes` are other resources for each trial."""
-    final = {number for number, result in output.results().items() if output.is_final(result)}
-    todo = [trial for trial in output.trials if trial.number not in final]
-    if output.manifest["search"] and len(final) < (config.search.samples or 0):
-        todo = search.choices(output.manifest["search"])
-    sources = launch.read_sources(todo, output)
+    """`changes` are the settings in `config` that differ from those of the start."""
     cluster.prepare(config.cluster)
-    with launch.reopened(output, config) as tracker:
-        _complete(output, config, tracker, sources, todo, changes)
+    with output.locked(), Tracker(config.tracking) as tracker:
+        state = SweepState(output, tracker, output.results(), config.search.samples)
+        todo = [output.trials[number] for number in state.todo]
+        if state.search and not state.done:
+            todo = state.search.choices
+        job = _go_on(state, config, Workload(todo, read_sources(todo, output), changes, True))
+    if job and config.cluster.wait:
+        job.follow()
 
 
-def _complete(
-    output: Output,
-    config: RunConfig,
-    tracker: Tracker,
-    sources: dict[str, Source],
-    todo: list[Trial],
-    changes: Tree,
-) -> None:
-    ledger = Ledger(output, tracker, config.cluster.retries, config.search.samples)
-    fault = None
+def _go_on(state: SweepState, config: RunConfig, workload: Workload) -> slurm.Job | None:
+    """Finish the sweep here, or queue a job that does."""
+    if config.cluster.name == "slurm" and not state.done:
+        state.tracker.connected()
+        state.flush()
+        return slurm.submit(state.output, config.cluster, workload, state.tracker.uri)
+    faults: list[FlowGPError] = []
     with catching(signal.SIGINT, signal.SIGTERM) as caught:
         try:
-            if not ledger.done:
-                _schedule(ledger, config, sources, todo, changes, caught)
+            _run(state, config, workload, caught)
+        except NotStarted:
+            raise
         except FlowGPError as error:
-            fault = FlowGPError(f"{error}\nOnce that is mended: flowgp resume {output.shown()}")
-        if caught and not ledger.done:
-            fault = Interrupted(caught[0], output.shown())
+            hint = f"Once that is mended: flowgp resume {state.output.shown()}"
+            faults.append(FlowGPError(f"{error}\n{hint}"))
+        if caught and not state.done:
+            faults.insert(0, Interrupted(caught[0], state.output.shown()))
         try:
-            tracking_error = _sum_up(ledger, fault)
+            _sum_up(state, faults, caught)
         except FlowGPError as error:
-            raise fault or error from None
-    if fault:
-        raise fault
-    if failed := ledger.counts["failed"]:
-        raise FlowGPError(
-            f"{failed:,} of {ledger.total:,} trials failed; results.csv gives the causes. "
-            f"Try them again with: flowgp resume {output.shown()}"
+            faults.append(error)
+    if faults:
+        raise faults[0]
+    return None
+
+
+def _run(state: SweepState, config: RunConfig, workload: Workload, caught: list[int]) -> None:
+    def begin() -> None:
+        """Called once the workers are starting, which takes as long as reaching the store."""
+        state.tracker.connected()
+        state.tracker.open(state.output.root, workload.resumed)
+        if not state.done:
+            state.tracker.send(Running(PARENT))
+        for number in state.statuses:
+            state.tracker.send(Ended(number, earlier=True))
+
+    if state.done:
+        return begin()
+    from flowgp.sweep import execution
+
+    execution.run(state, config.cluster, workload, begin, caught)
+
+
+def _sum_up(state: SweepState, faults: list[FlowGPError], caught: list[int]) -> None:
+    """Write and print the results, and only then wait for MLflow. Adds to `faults`."""
+    output, tracker = state.output, state.tracker
+    state.flush()
+    stopped = any(isinstance(fault, Interrupted) for fault in faults)
+    tags = _report(output, state.results) if state.statuses and not stopped else {}
+    if failed := state.counts["failed"]:
+        faults.append(
+            FlowGPError(
+                f"{failed:,} of {state.total:,} trials failed; results.csv gives the causes. "
+                f"Try them again with: flowgp resume {output.shown()}"
+            )
         )
-    launch.require_logged(tracking_error, output)
+    if not tracker.is_open:
+        return
+    status: Status = "stopped" if stopped else "failed" if faults else "finished"
+    unlogged = backlog.work_off(tracker, output, caught, state.settle)
+    state.flush()  # results.csv now has the ids of the runs
+    if isinstance(unlogged, Interrupted):
+        faults.insert(0, unlogged)
+        status = "stopped"
+    elif unlogged:
+        raise unlogged
+    counts = {f"trials_{name}": state.counts[name] for name in ("finished", "failed", "stopped")}
+    tracker.send(SweepEnded(status, counts, tags))
+    if unlogged := backlog.work_off(tracker, output, caught, trial=PARENT):
+        raise unlogged
 
 
-def _schedule(
-    ledger: Ledger,
-    config: RunConfig,
-    sources: dict[str, Source],
-    todo: list[Trial],
-    changes: Tree,
-    caught: list[int],
-) -> None:
-    from flowgp.sweep import scheduling
-
-    ledger.tracker.send("begin")
-    ledger.write_table()
-    with cluster.connected(config.cluster) as scratch, live_count(ledger) as refresh:
-        gpus = any(node["Resources"].get("GPU") for node in cluster.nodes().values())
-
-        def request(trial: Trial) -> cluster.Request:
-            settings = RunConfig.model_validate(assign_all(json.loads(trial.json), changes))
-            return cluster.request(settings, sources, gpus)
-
-        requests = set(map(request, todo))
-        slots = cluster.capacity(requests, config.cluster)
-        if config.cluster.name == "existing":
-            cluster.check_workers((trial.config() for trial in todo), requests)
-        if not caught:
-            tick = lambda: refresh() or bool(caught)  # noqa: E731
-            scheduling.run(ledger, config, sources, request, slots, scratch, tick)
-
-
-def _sum_up(ledger: Ledger, fault: FlowGPError | None) -> str | None:
-    """Write and print the results, and close the parent run. Returns what kept MLflow from it."""
-    output, tracker = ledger.output, ledger.tracker
-    error = tracker.flush()
-    results = output.results()  # with the run ids that the tracker has filled in
-    ledger.write_table(results)
-    tags = {}
-    if ledger.results and not isinstance(fault, Interrupted):
-        try:
-            page.write(output, results)
-        except Exception as trouble:  # the results stand without their page
-            warn(f"report.html could not be written: {trouble}")
-        print(terminal.describe_sweep(output, results))
-        if ledger.search and (best := search.best(output, results)):
-            print(f"\nBest on the validation rows is trial {best[0]}:\n  flowgp {best[1]}")
-            tags = {"best_trial": str(best[0]), "best_overrides": best[1]}
-    status = "failed" if fault or ledger.counts["failed"] else "finished"
-    status = "stopped" if isinstance(fault, Interrupted) else status
-    counts = {f"trials_{name}": ledger.counts[name] for name in ("finished", "failed", "stopped")}
-    tracker.send("close", status, counts, tags)
-    return error or tracker.flush()
+def _report(output: Output, results: dict[int, Result]) -> dict[str, str]:
+    """Write the page and print the table. Returns the tags of a search's best trial."""
+    try:
+        page.write(output, results)
+    except Exception as trouble:  # the results stand without their page
+        warn(f"report.html could not be written: {trouble}")
+    print(terminal.describe_sweep(output, results))
+    if not (output.manifest["search"] and (best := search.best(output, results))):
+        return {}
+    print(f"\nBest on the validation rows is trial {best[0]}:\n  flowgp {best[1]}")
+    return {"best_trial": str(best[0]), "best_overrides": best[1]}

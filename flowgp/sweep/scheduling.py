@@ -1,103 +1,154 @@
-"""Feed a ledger's trials to Ray Tune, and its events back to the ledger.
+"""Ray Tune, in a thread of the driver. It places each worker, starts it, and notices its end.
 
-Tune places trials, reuses workers and prunes. The record of the sweep is the output folder, so
-Tune's own snapshots, loggers and retries are off.
+A worker is one Tune trial that runs many of the sweep's trials. Tune takes time and memory for
+each of its own trials and never forgets one, so this keeps a trial's cost small and level. The
+record of the sweep is the output folder: Tune's snapshots, loggers and retries are off.
 """
 
 import contextlib
 import logging
-from collections.abc import Callable
+import queue
+import threading
+import time
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import ray
 from ray import tune
 from ray.tune.experiment import Trial as TuneTrial
-from ray.tune.schedulers import ASHAScheduler
 from ray.tune.search import Searcher
 
-from flowgp.config.run import RunConfig
-from flowgp.data.sources import Source
 from flowgp.environment import variables
-from flowgp.runs.outcome import Outcome
-from flowgp.runs.output import Trial
-from flowgp.sweep.cluster import Request
-from flowgp.sweep.ledger import Ledger
-from flowgp.sweep.search import SCORE
-from flowgp.sweep.worker import Parcel, run_trial
+from flowgp.sweep.messages import Briefing
 
 _SWITCHES = {
     "TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1",
     "TUNE_DISABLE_SIGINT_HANDLER": "1",
     "TUNE_DISABLE_STRICT_METRIC_CHECKING": "1",
     "TUNE_GLOBAL_CHECKPOINT_S": "1e9",
+    "TUNE_MAX_PENDING_TRIALS_PG": "100000",
     "TUNE_PRINT_ALL_TRIAL_ERRORS": "0",
     "TUNE_RESULT_BUFFER_LENGTH": "1",
     "RAY_AIR_NEW_OUTPUT": "0",
 }
+QUIET_AFTER, QUIET_STEP = 5.0, 1.0
+"""Once no worker has come or gone for this long, Tune looks this seldom."""
+
+
+class Placed(NamedTuple):
+    worker: int
+    node: str
+
+
+class Gone(NamedTuple):
+    worker: int
+    cause: str
+    raised: bool
+    """Whether it ended by an error of its own, and was not killed."""
+    details: str = ""
 
 
 class _Over(BaseException):
     """Leaves Tune's loop at once, without the summary of all trials that it would then write."""
 
 
-def run(
-    ledger: Ledger,
-    config: RunConfig,
-    sources: dict[str, Source],
-    request: Callable[[Trial], Request],
-    slots: int,
-    scratch: Path,
-    tick: Callable[[], bool],
-) -> None:
-    """Run trials until none is left, or until `tick`, which is called often, returns True."""
-    # A trial waits behind each running one, so that no worker idles. Optuna does better without.
-    limit = config.cluster.max_concurrent or (slots if ledger.search else None)
-    feed = _Feed(ledger, request, limit)
-    asha = ASHAScheduler("step", SCORE, "max", 10**9, config.search.grace_steps, 3)
-    trainable = tune.with_resources(
-        tune.with_parameters(run_trial, sources=sources),
-        lambda parameters: tune.PlacementGroupFactory([parameters["request"]]),
-    )
-    events = _Events(ledger, feed, tick)
-    logging.getLogger("ray.tune").setLevel(logging.CRITICAL)
-    pending = {"TUNE_MAX_PENDING_TRIALS_PG": str(min(slots, limit or slots, 200))}
-    with variables(_SWITCHES | pending), contextlib.suppress(_Over):
-        tune.run(
-            trainable,
-            name="flowgp",
-            num_samples=-1,
-            search_alg=feed,
-            scheduler=asha if config.search.asha else None,
-            callbacks=[events],
-            reuse_actors=True,
-            storage_path=str(scratch),
-            trial_dirname_creator=lambda trial: trial.trial_id,
-            verbose=0,
+class Scheduler:
+    def __init__(self) -> None:
+        self._orders: queue.SimpleQueue[dict[str, Any]] = queue.SimpleQueue()
+        self._events: queue.SimpleQueue[Placed | Gone | Exception] = queue.SimpleQueue()
+        self._actors: dict[int, Any] = {}
+        self._wake, self._over = threading.Event(), False
+        self._unended, self._eventful = 0, time.monotonic()
+
+    def request(self, worker: int, resources: dict[str, float], nodes: str | None) -> None:
+        """Ask for a worker. `nodes` selects among node ids, in the syntax of Ray's labels."""
+        self._orders.put({"worker": worker, "resources": resources, "nodes": nodes})
+        self._wake.set()
+
+    def kill(self, worker: int) -> None:
+        """End a worker at once, whatever it is doing."""
+        if actor := self._actors.get(worker):
+            ray.kill(actor)
+            self._wake.set()
+
+    def events(self) -> Iterator[Placed | Gone]:
+        while not self._events.empty():
+            if isinstance(event := self._events.get(), Exception):
+                raise event
+            yield event
+
+    @contextlib.contextmanager
+    def running(self, briefing: Briefing, mailbox: Any, scratch: Path) -> Iterator[None]:
+        trainable = tune.with_resources(
+            tune.with_parameters(_trainable(), briefing=[ray.put(briefing)], mailbox=mailbox),
+            lambda order: tune.PlacementGroupFactory(
+                [order["resources"]],
+                bundle_label_selector=order["nodes"] and [{"ray.io/node-id": order["nodes"]}],
+            ),
         )
-    if events.error:
-        raise events.error
+        thread = threading.Thread(target=self._run, args=(trainable, scratch), daemon=True)
+        logging.getLogger("ray.tune").setLevel(logging.CRITICAL)
+        with variables(_SWITCHES):
+            thread.start()
+            try:
+                yield
+            finally:
+                self._over = True
+                self._wake.set()
+                thread.join(5)
+
+    def _run(self, trainable: Callable, scratch: Path) -> None:
+        try:
+            tune.run(
+                trainable,
+                name="flowgp",
+                num_samples=-1,
+                search_alg=_Orders(self),
+                callbacks=[_Events(self)],
+                reuse_actors=False,  # a worker ends when there is nothing left for it, or it is bad
+                storage_path=str(scratch),
+                trial_dirname_creator=lambda trial: trial.trial_id,
+                verbose=0,
+            )
+        except _Over:
+            pass
+        except Exception as error:
+            self._events.put(error)
+
+    def _next_order(self) -> dict[str, Any] | None:
+        while not (self._over or self._unended) and self._orders.empty():
+            self._rest()  # with no trial at all, Tune would poll more slowly
+        if self._over:
+            raise _Over
+        if self._orders.empty():
+            return None
+        self._unended, self._eventful = self._unended + 1, time.monotonic()
+        return self._orders.get()
+
+    def _tell(self, event: Placed | Gone) -> None:
+        if isinstance(event, Gone):
+            self._unended -= 1
+            self._actors.pop(event.worker, None)
+        self._eventful = time.monotonic()
+        self._events.put(event)
+
+    def _rest(self) -> None:
+        if self._wake.wait(QUIET_STEP):
+            self._wake.clear()
+            self._eventful = time.monotonic()
 
 
-class _Feed(Searcher):
-    def __init__(
-        self, ledger: Ledger, request: Callable[[Trial], Request], limit: int | None
-    ) -> None:
+class _Orders(Searcher):
+    def __init__(self, scheduler: Scheduler) -> None:
         super().__init__()
-        self.ledger, self.request, self.limit = ledger, request, limit
-        self.in_flight: dict[str, int] = {}
+        self.scheduler = scheduler
 
     def suggest(self, trial_id: str) -> dict[str, Any] | None:
-        if len(self.in_flight) == self.limit or (trial := self.ledger.next()) is None:
-            return None
-        self.in_flight[trial_id] = trial.number
-        wanted, checkpoint = (
-            self.request(trial),
-            self.ledger.output.folder(trial.number).checkpoint(),
-        )
-        return {"job": Parcel((trial.json, wanted.CPU, checkpoint)), "request": wanted.amounts()}
+        return self.scheduler._next_order()
 
     def on_trial_complete(self, *_: Any, **__: Any) -> None:
-        """`_Events` hears of that too, and with the outcome."""
+        """`_Events` hears of that too."""
 
     def get_state(self) -> dict:
         return {}
@@ -107,58 +158,44 @@ class _Feed(Searcher):
 
 
 class _Events(tune.Callback):
-    def __init__(self, ledger: Ledger, feed: _Feed, tick: Callable[[], bool]) -> None:
-        self.ledger, self.in_flight, self.tick = ledger, feed.in_flight, tick
-        self.error: Exception | None = None
+    def __init__(self, scheduler: Scheduler) -> None:
+        self.scheduler = scheduler
 
     def on_step_end(self, iteration: int, trials: list, **_: Any) -> None:
-        if self.tick() or self.ledger.done:
+        if self.scheduler._over:
             raise _Over
-
-    def on_trial_start(self, iteration: int, trials: list, trial: TuneTrial, **_: Any) -> None:
-        self.ledger.started(self.in_flight[trial.trial_id])
+        if time.monotonic() > self.scheduler._eventful + QUIET_AFTER:
+            self.scheduler._rest()
 
     def on_trial_result(
         self, iteration: int, trials: list, trial: TuneTrial, result: dict[str, Any], **_: Any
     ) -> None:
-        if "saved" in result:
-            self._do(self.ledger.saved, self.in_flight[trial.trial_id], *result["saved"].take())
-        if "outcome" in result:
-            self._do(self.ledger.ended, self._release(trial), result["outcome"].take())
+        self.scheduler._actors[trial.config["worker"]] = trial.temporary_state.ray_actor
+        self.scheduler._tell(Placed(trial.config["worker"], result["node"]))
 
     def on_trial_complete(self, iteration: int, trials: list, trial: TuneTrial, **_: Any) -> None:
-        if trial.trial_id not in self.in_flight:
-            return
-        number, last = self._release(trial), trial.last_result
-        config = self.ledger.output.trials[number].config()
-        if SCORE in last:  # ASHA has stopped it
-            outcome = Outcome.of(config, "stopped", steps=last["step"], **{SCORE: last[SCORE]})
-        else:
-            outcome = Outcome.of(config, "failed", error="The trial exited without a result.")
-        self._do(self.ledger.ended, number, outcome)
+        self.scheduler._tell(Gone(trial.config["worker"], "its process exited.", raised=False))
 
     def on_trial_error(self, iteration: int, trials: list, trial: TuneTrial, **_: Any) -> None:
-        if trial.trial_id in self.in_flight:
-            said = str(trial.get_pickled_error() or trial.get_error() or "")
-            self._do(self.ledger.lost, self._release(trial), _cause(said))
-
-    def _release(self, trial: TuneTrial) -> int:
-        for config in (trial.config, trial.evaluated_params):
-            config["job"].take()
-        return self.in_flight.pop(trial.trial_id)
-
-    def _do(self, action: Callable[..., None], *arguments: Any) -> None:
-        """Tune would take a fault of the driver, such as a full disk, for a fault of the trial."""
-        try:
-            action(*arguments)
-        except Exception as error:
-            self.error = error
-            raise _Over from None
+        error = trial.get_pickled_error()
+        said, own = str(error or trial.get_error() or ""), getattr(error, "cause", None)
+        raised = isinstance(own, Exception) and not isinstance(own, ray.exceptions.RayError)
+        cause = str(own) or repr(own) if raised else _death(said)
+        self.scheduler._tell(Gone(trial.config["worker"], cause, raised, said))
 
 
-def _cause(error: str) -> str:
+def _death(error: str) -> str:
     if "low on memory" in error or "OutOfMemory" in error:
         return "its node ran out of memory."
-    if "ActorDiedError" in error or "died" in error or "unavailable" in error or not error:
-        return "its process or its node was killed, or crashed."
-    return error.strip().splitlines()[-1]
+    return "its process or its node was killed, or crashed."
+
+
+def _trainable() -> Callable[..., None]:
+    def flowgp_worker(order: dict[str, Any], briefing: list[ray.ObjectRef], mailbox: Any) -> None:
+        """Nested, it travels as code. So even a node that lacks flowgp says which one it is."""
+        tune.report({"node": ray.get_runtime_context().get_node_id()})
+        from flowgp.sweep import worker
+
+        worker.serve(order["worker"], ray.get(briefing[0]), mailbox)
+
+    return flowgp_worker

@@ -3,6 +3,7 @@
 import json
 import math
 import shlex
+from types import SimpleNamespace
 from typing import Any
 
 from flowgp.config.keys import Tree, assign_all
@@ -53,6 +54,7 @@ class Search:
     def __init__(self, output: Output, samples: int, results: dict[int, Result]) -> None:
         import optuna
         from ray import tune
+        from ray.tune.schedulers import ASHAScheduler
         from ray.tune.search.optuna import OptunaSearch
 
         optuna.logging.set_verbosity(optuna.logging.ERROR)
@@ -69,6 +71,8 @@ class Search:
         # A resumed search must not propose its first points again.
         seed = (self.choices[0].config().seed + len(output.trials)) % 2**32
         self.optuna = OptunaSearch(domains, SCORE, "max", seed=seed)
+        grace = output.settings["search"]["grace_steps"]
+        self.asha = ASHAScheduler("step", SCORE, "max", 10**9, grace, reduction_factor=3)
         self.asked: set[int] = set()
         for number, result in results.items():
             self.tell(number, result)
@@ -85,20 +89,31 @@ class Search:
         self.output.add([trial])
         return trial
 
+    def prunes(self, number: int, step: int, score: float) -> bool:
+        """Whether ASHA drops the trial, which has this validation score at this step."""
+        trial: Any = SimpleNamespace(trial_id=str(number))  # all that ASHA asks of a Tune trial
+        controller: Any = None
+        self.asha.on_trial_add(controller, trial)
+        verdict = self.asha.on_trial_result(controller, trial, {"step": step, SCORE: score})
+        return verdict == self.asha.STOP
+
     def tell(self, number: int, result: Result) -> None:
+        score = result.validation_lpds
         if number in self.asked:
-            scored = result[SCORE] is not None
-            self.optuna.on_trial_complete(str(number), result if scored else None, not scored)
-        elif result[SCORE] is not None:
+            self.asked.remove(number)
+            scored = None if score is None else {SCORE: score}
+            self.optuna.on_trial_complete(str(number), scored, error=score is None)
+        elif score is not None:
             swept = self.output.trials[number].swept
             point = {key: swept[key] for key in self.intervals}
             choice = next(c.number for c in self.choices if c.swept | point == swept)
-            self.optuna.add_evaluated_point(point | {"choice": choice}, result[SCORE])
+            self.optuna.add_evaluated_point(point | {"choice": choice}, score)
 
 
 def best(output: Output, results: dict[int, Result]) -> tuple[int, str] | None:
     """The finished trial with the best validation score, and the overrides for its config."""
-    scores = {number: r[SCORE] for number, r in results.items() if r["status"] == "finished"}
+    finished = {n: r.validation_lpds for n, r in results.items() if r.status == "finished"}
+    scores = {number: score for number, score in finished.items() if score is not None}
     if not scores:
         return None
     number = max(scores, key=scores.__getitem__)

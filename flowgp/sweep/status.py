@@ -9,13 +9,13 @@ from rich import progress as bars
 from rich.console import Console
 
 from flowgp.errors import warn
-from flowgp.sweep.ledger import Ledger
+from flowgp.sweep.state import SweepState
 
 LOG_EVERY, STALLED = 10.0, 60.0
 
 
 @contextlib.contextmanager
-def live_count(ledger: Ledger) -> Iterator[Callable[[], None]]:
+def live_count(state: SweepState) -> Iterator[Callable[[], None]]:
     """Yields the refresh of a bar on a terminal, or of a line now and then in a log."""
     bar = bars.Progress(
         bars.BarColumn(),
@@ -27,17 +27,17 @@ def live_count(ledger: Ledger) -> Iterator[Callable[[], None]]:
         refresh_per_second=2,
         disable=not sys.stderr.isatty(),
     )
-    task = bar.add_task("", total=ledger.total, completed=len(ledger.results))
+    task = bar.add_task("", total=state.total, completed=len(state.statuses))
     logged, log_due, stall_due = "", 0.0, time.monotonic() + STALLED
 
     def refresh() -> None:
         nonlocal logged, log_due, stall_due
-        now, line = time.monotonic(), _line(ledger)
-        bar.update(task, completed=len(ledger.results), description=line)
+        now, line = time.monotonic(), _line(state)
+        bar.update(task, completed=len(state.statuses), description=line)
         if bar.disable and line != logged and now >= log_due:
             print(line, file=sys.stderr)
-            logged, log_due = line, now + LOG_EVERY * bool(ledger.running)
-        if ledger.running:
+            logged, log_due = line, now + LOG_EVERY * bool(state.running)
+        if state.running:
             stall_due = now + STALLED
         elif now >= stall_due:
             warn("No trial is running: the cluster has no free node that fits one. Still waiting.")
@@ -47,13 +47,13 @@ def live_count(ledger: Ledger) -> Iterator[Callable[[], None]]:
         with bar if not bar.disable else contextlib.nullcontext():
             yield refresh
     finally:
-        print(_line(ledger), file=sys.stderr)
+        print(_line(state), file=sys.stderr)
 
 
-def _line(ledger: Ledger) -> str:
-    counts = ledger.counts
+def _line(state: SweepState) -> str:
+    counts = state.counts
     stopped = f", {counts['stopped']:,} stopped" if counts["stopped"] else ""
     return (
-        f"{counts['finished']:,} finished, {len(ledger.running)} running, "
-        f"{counts['failed']:,} failed{stopped} of {ledger.total:,} trials"
+        f"{counts['finished']:,} finished, {len(state.running)} running, "
+        f"{counts['failed']:,} failed{stopped} of {state.total:,} trials"
     )

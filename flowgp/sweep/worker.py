@@ -1,44 +1,67 @@
-"""What runs on a Ray worker. It needs no file: the job comes in and the outcome goes out by Ray."""
+"""What runs in a Tune trial: one fit after another, for as long as the driver has any.
 
+It needs no file. Jobs come in and outcomes go out through Ray.
+"""
+
+import contextlib
 import os
-from dataclasses import dataclass
+import time
 from typing import Any
 
 import ray
-from ray import tune
 
 from flowgp.config.run import RunConfig
-from flowgp.data.sources import Source, source_key
-from flowgp.sweep.search import SCORE
+from flowgp.data.sources import source_key
+from flowgp.environment import USER_HOME, importing
+from flowgp.runs.outcome import Curve, Outcome
+from flowgp.sweep.mailbox import Line
+from flowgp.sweep.messages import Briefing, Checkpoint, Done, Job, Ready, Stop, Validated
 
-USER_HOME = "FLOWGP_USER_HOME"
-
-
-@dataclass(eq=False)
-class Parcel:
-    """Tune keeps each trial's config and last result for ever. The driver empties this instead."""
-
-    content: Any
-
-    def take(self) -> Any:
-        content, self.content = self.content, None
-        return content
-
-    def __repr__(self) -> str:
-        return "parcel"
+WAIT = 0.5
 
 
-def run_trial(parameters: dict[str, Parcel], sources: dict[str, Source]) -> None:
+def serve(number: int, briefing: Briefing, mailbox: Any) -> None:
+    ready, line = _prepare(briefing), Line(mailbox, number)
+    reply = line.ask(ready)
+    while not isinstance(reply, Stop):
+        if isinstance(reply, Job):
+            reply = line.ask(Done(_fit(reply, briefing, line)))
+        else:
+            time.sleep(WAIT)
+            reply = line.ask(ready)
+
+
+def _prepare(briefing: Briefing) -> Ready:
+    """Make this process like the driver's, and raise if it cannot run the sweep's trials."""
     if USER_HOME in os.environ:  # only Ray's own processes need the private one
         os.environ["HOME"] = os.environ[USER_HOME]
-    if not ray.get_gpu_ids():  # Ray would leave it all the node's GPUs, which others have reserved
+    with contextlib.suppress(OSError):  # where a plugin's relative paths point in a single fit
+        os.chdir(briefing.directory)
+    gpus = tuple(map(str, ray.get_gpu_ids()))
+    if not gpus:  # Ray would leave it all the node's GPUs, which others have reserved
         os.environ["CUDA_VISIBLE_DEVICES"] = ""
-    from flowgp.runs.trial import Hooks, execute
+    with importing():
+        briefing.code.load()
+        import flowgp.runs.trial  # noqa: F401  (so that no trial's time limit pays for it)
+        from flowgp.model.devices import gpu_fault
 
-    text, cpus, checkpoint = parameters["job"].take()
-    config = RunConfig.model_validate_json(text)
-    hooks = Hooks(lambda *state: tune.report({"saved": Parcel(state)}))
+    faults = map(gpu_fault, range(len(gpus) * briefing.needs_gpu))
+    return Ready(gpus, next(filter(None, faults), None))
+
+
+def _fit(job: Job, briefing: Briefing, line: Line) -> Outcome:
+    import torch
+
+    from flowgp.runs.trial import Callbacks, execute
+
+    def save(state: bytes, curve: Curve) -> None:
+        line.ask(Checkpoint(state, curve))
+
+    config, callbacks = RunConfig.model_validate_json(job.config), Callbacks(save)
     if config.search.asha:
-        hooks.validate = lambda step, score: tune.report({"step": step, SCORE: score})
-    outcome = execute(config, sources[source_key(config.data)], hooks, checkpoint, cpus)
-    tune.report({"outcome": Parcel(outcome), "done": True})
+        callbacks.prune = lambda step, score: isinstance(line.ask(Validated(step, score)), Stop)
+    source = briefing.sources[source_key(config.data)]
+    outcome = execute(config, source, callbacks, job.checkpoint, job.cpus, job.gpus)
+    with contextlib.suppress(RuntimeError):  # a GPU that has failed; the outcome says so
+        torch.cuda.empty_cache()  # others may share it
+    return outcome

@@ -17,7 +17,7 @@ def save(model_file: Path, destination: Path) -> None:
     from mlflow.types import ColSpec, Schema
     from mlflow.types.schema import AnyType
 
-    description, _ = container.read(model_file)
+    description = container.description(model_file)
     # MLflow refuses whole numbers for a double column, and gaps for a whole one. The model's own
     # preprocessing checks the types instead.
     inputs: list[Any] = [ColSpec(AnyType(), name) for name in description["preprocessor"]["names"]]

@@ -16,12 +16,15 @@ import numpy as np
 from mlflow.entities import Metric, Param, RunTag
 
 from flowgp.config.keys import flatten
+from flowgp.config.run import SLURM_KEYS
 from flowgp.data.export import printable
-from flowgp.plots import relevance, tables
+from flowgp.runs.folder import FitFolder
+from flowgp.runs.outcome import Curve, Info, Result
 from flowgp.runs.output import Output
 from flowgp.tracking import pyfunc
 
 _LIBRARIES = ("flowgp", "torch", "lightning", "ray", "hydra-core", "mlflow", "numpy")
+_FACTS = ("device", "host", "threads", "data_digest")
 
 
 def identity(output: Output, number: int | None) -> tuple[str, list[Param]]:
@@ -33,6 +36,7 @@ def identity(output: Output, number: int | None) -> tuple[str, list[Param]]:
         trial = output.trials[number]
         config = trial.config()
         flat = flatten(config.model_dump(exclude={"output_dir", "dry_run", *config.unused()}))
+        flat = {key: value for key, value in flat.items() if key not in SLURM_KEYS}
         values = {key.removesuffix(".name"): value for key, value in flat.items()}
         swept = {k: v for k, v in trial.swept.items() if k.split(".")[0] not in config.unused()}
         values |= {k: v for k, v in swept.items() if v is not None or k not in values}
@@ -55,49 +59,63 @@ def origin() -> dict[str, str]:
     return found
 
 
-def about(result: dict[str, Any], info: dict[str, Any]) -> dict[str, Any]:
-    kept = ("device", "host", "threads", "data_digest")
-    facts = {key: value for key, value in info.items() if key in kept}
-    said = [result["error"], *info.get("notes", [])]
-    facts |= {"status": result["status"], "error": result["error"] or ""}
+def of_result(
+    folder: FitFolder, result: Result, info: Info, when: int
+) -> tuple[list[Metric], list[RunTag]]:
+    """The metrics and tags of a fit that has ended.
+
+    `theta_log10_median` and `theta_probability` have the covariate's index as their step, so two
+    keys let the UI overlay the θ of any runs on one table.
+    """
+    metrics = [
+        Metric(name, value, when, (result.steps or 0) if name == "elbo" else 0)
+        for name, value in result.metrics().items()
+    ]
+    facts = {key: value for key in _FACTS if (value := getattr(info, key)) is not None}
+    facts |= {"status": result.status, "error": result.error or ""}
     # The UI reads the note as Markdown, but leaves a block of code as it is.
-    lines = (line for text in filter(None, said) for line in textwrap.wrap(text, 100))
-    return facts | {"mlflow.note.content": "\n".join(f"    {printable(line)}" for line in lines)}
+    said = filter(None, [result.error, *info.notes])
+    lines = (line for text in said for line in textwrap.wrap(text, 100))
+    facts["mlflow.note.content"] = "\n".join(f"    {printable(line)}" for line in lines)
+    if "relevance.csv" in info.sizes:
+        table = folder.relevance()
+        series = {
+            "theta_log10_median": np.log10(np.maximum(table["median"].to_numpy(), 1e-300)),
+            "theta_probability": table["probability"].to_numpy(),
+        }
+        metrics += [
+            Metric(key, float(value), when, index + 1)
+            for key, values in series.items()
+            for index, value in sorted(zip(info.places, values, strict=True))
+        ]
+        relevant = table["name"][table["probability"] > 0.5]
+        metrics.append(Metric("relevant_covariates", len(relevant), when, 0))
+        facts["relevant"] = ", ".join(relevant[:50])
+    return metrics, tags(facts)
+
+
+def curve(folder: FitFolder) -> Curve:
+    table = folder.table("elbo.csv")
+    return [] if table is None else list(zip(table["step"], table["elbo"], strict=True))
 
 
 def tags(values: dict[str, Any]) -> list[RunTag]:
     return [RunTag(key, _text(value)[:5000]) for key, value in values.items()]
 
 
-def stage(
-    folder: Path, staged: Path, info: dict[str, Any], with_model: bool, when: int
-) -> tuple[list[Metric], dict[str, str]]:
-    """Gather a trial's artifacts in `staged`, and return the metrics and tags that sum up θ.
+def stage(folder: FitFolder, info: Info, staged: Path, with_model: bool) -> None:
+    """Gather a fit's artifacts in `staged`."""
+    for name in info.sizes.keys() - {"model.flowgp"}:
+        shutil.copyfile(folder.path / name, staged / name)
+    if info.threshold is None:  # the fit has no posterior
+        return
+    if "theta.png" not in info.sizes:  # older folders lack it
+        from flowgp.plots import theta_png
 
-    `theta_log10_median` and `theta_probability` have the covariate's place as their step, so two
-    keys let the UI overlay the θ of any runs on one table.
-    """
-    for name in info["sizes"].keys() - {"model.flowgp"}:
-        shutil.copyfile(folder / name, staged / name)
-    if "relevance.csv" not in info["sizes"]:
-        return [], {}
-    table, truth = tables.relevance(folder, info["places"]), tables.true_theta(folder)
-    (staged / "theta.png").write_bytes(relevance.png(table, info["threshold"], truth))
+        picture = theta_png.draw(folder.relevance(), info.threshold, folder.true_theta())
+        (staged / "theta.png").write_bytes(picture)
     if with_model:
-        pyfunc.save(folder / "model.flowgp", staged / "model")
-    in_order = table.sort_index()
-    series = {
-        "theta_log10_median": np.log10(in_order["median"].clip(lower=1e-300)),
-        "theta_probability": in_order["probability"],
-    }
-    metrics = [
-        Metric(key, float(value), when, place)
-        for key, values in series.items()
-        for place, value in enumerate(values, 1)
-    ]
-    relevant = table["name"][table["probability"] > 0.5]
-    metrics.append(Metric("relevant_covariates", len(relevant), when, 0))
-    return metrics, {"relevant": ", ".join(relevant[:50])}
+        pyfunc.save(folder.path / "model.flowgp", staged / "model")
 
 
 def _git(*arguments: str) -> str:

@@ -1,0 +1,1 @@
+"""How a fit and a sweep begin and end, and the single fit itself."""

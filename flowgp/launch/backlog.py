@@ -1,0 +1,51 @@
+"""What a fit and a sweep both do last: wait for MLflow, once the results are on disk."""
+
+import sys
+import time
+from collections.abc import Callable
+
+from flowgp.data.messages import count
+from flowgp.errors import FlowGPError, Interrupted
+from flowgp.runs.output import Output
+from flowgp.tracking.tracker import Tracker
+
+FIRST_LINE, LINE_EVERY = 2.0, 5.0
+GRACE = 2.0
+"""Seconds that logging may go on after a signal."""
+
+
+def work_off(
+    tracker: Tracker,
+    output: Output,
+    caught: list[int],
+    tend: Callable[[], None] = lambda: None,
+    trial: int | None = None,
+) -> FlowGPError | None:
+    """Wait until MLflow has everything, or one trial's run. Returns what kept it from that.
+
+    Meanwhile it shows the progress, and calls `tend` often.
+    """
+    began, total, deadline = time.monotonic(), tracker.backlog, None
+    due = began + FIRST_LINE
+
+    def enough() -> bool:
+        nonlocal due, deadline
+        tend()
+        if (now := time.monotonic()) >= due and output.is_sweep:
+            left, due = tracker.backlog, now + LINE_EVERY
+            pace = f", about {(now - began) * left / (total - left):,.0f} s" if left < total else ""
+            print(f"Logging to MLflow: {count(left, 'run')} left{pace}", file=sys.stderr)
+        deadline = deadline or (now + GRACE if caught else None)
+        return deadline is not None and now >= deadline
+
+    sys.stdout.flush()
+    error = tracker.wait(enough, trial)
+    tend()
+    if caught and tracker.backlog:
+        return Interrupted(caught[0], output.shown())
+    if error is None:
+        return None
+    return FlowGPError(
+        f"The results are safe on disk, but MLflow lacks some of them: {error}\n"
+        f"Fill them in with: flowgp resume {output.shown()}"
+    )

@@ -1,0 +1,105 @@
+"""One fit in this process, with its files and its MLflow run."""
+
+import importlib
+import signal
+import sys
+
+from flowgp.config.run import Cluster, RunConfig
+from flowgp.data.sources import Source
+from flowgp.environment import TimedOut, catching, time_limit
+from flowgp.errors import FlowGPError, Interrupted
+from flowgp.launch import backlog
+from flowgp.launch.start import new_output, read_sources
+from flowgp.model import assembly
+from flowgp.report.terminal import describe_fit
+from flowgp.runs.outcome import Curve, Outcome
+from flowgp.runs.output import Output, Trial
+from flowgp.tracking.messages import Ended, Running
+from flowgp.tracking.tracker import Tracker
+
+
+def start(config: RunConfig, wanted: str | None) -> None:
+    _require_here(config.cluster)
+    assembly.check(config)
+    if config.dry_run:
+        print("1 fit")
+        return
+    root = Output.choose(wanted)
+    trials = [Trial(0, {}, config.stored().completed().model_dump_json())]
+    sources = read_sources(trials)
+    with Tracker(config.tracking) as tracker:
+        importlib.import_module("flowgp.runs.trial")  # meanwhile, the tracker imports MLflow
+        tracker.connected()
+        with new_output(root, config, tracker, trials, sources, kind="fit") as output:
+            tracker.open(output.root, resumed=False)
+            _run(output, config.cluster, tracker, sources)
+
+
+def resume(output: Output, config: RunConfig) -> None:
+    _require_here(config.cluster)
+    with output.locked():
+        done = (result := output.folder(0).result()) and output.is_final(result)
+        sources = read_sources([] if done else output.trials, output)
+        with Tracker(config.tracking) as tracker:
+            tracker.connected()
+            tracker.open(output.root, resumed=True)
+            _run(output, config.cluster, tracker, sources)
+
+
+def _require_here(cluster: Cluster) -> None:
+    if cluster.name == "slurm":
+        raise FlowGPError(
+            "cluster=slurm queues a sweep, and a single fit runs in this process. "
+            "Start it with -m, which also takes a single trial."
+        )
+
+
+def _run(output: Output, cluster: Cluster, tracker: Tracker, sources: dict[str, Source]) -> None:
+    """Fit, unless there is nothing to fit on because that is done already."""
+    folder = output.folder(0)
+    with catching(signal.SIGINT, signal.SIGTERM) as caught:
+        for source in sources.values():
+            tracker.send(Running(0))
+            outcome = _fit(output, cluster, tracker, source, caught)
+            outcome.result = outcome.result._replace(mlflow_run_id=tracker.run_ids.get(0))
+            folder.write(outcome)
+        tracker.send(Ended(0, earlier=not sources))
+        result = folder.result()
+        assert result is not None
+        if result.status != "failed":
+            print(describe_fit(output))
+        unlogged = backlog.work_off(tracker, output, caught)
+        if (run_id := tracker.run_ids.get(0)) and run_id != result.mlflow_run_id:
+            folder.write_result(result._replace(mlflow_run_id=run_id))
+    if result.status == "failed":
+        raise FlowGPError(f"{result.error}\nThe details are in {output.shown()}/info.json.")
+    if result.status == "stopped":
+        raise Interrupted(caught[0], output.shown())
+    if unlogged:
+        raise unlogged
+
+
+def _fit(
+    output: Output, cluster: Cluster, tracker: Tracker, source: Source, caught: list[int]
+) -> Outcome:
+    from flowgp.model.progress import progress_bar
+    from flowgp.runs.trial import Callbacks, execute
+
+    folder, config = output.folder(0), output.trials[0].config()
+
+    def save(checkpoint: bytes, curve: Curve) -> None:
+        folder.save_checkpoint(checkpoint)
+        tracker.send(Running(0, curve))
+
+    with progress_bar() as show:
+        callbacks = Callbacks(
+            save,
+            stop=lambda progress: show(progress) or bool(caught),
+            note=lambda message: print(f"Note: {message}", file=sys.stderr),
+        )
+        reserved = cluster.cpus_per_trial, cluster.gpus_per_trial
+        try:
+            with time_limit(cluster.timeout):
+                return execute(config, source, callbacks, folder.checkpoint(), *reserved)
+        except TimedOut as limit:
+            return Outcome.timed_out(config, limit.seconds)

@@ -1,0 +1,48 @@
+"""The logarithmic axis on which θ is drawn, by matplotlib and in `theta.png` alike."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.ticker import MaxNLocator
+
+from flowgp.plots.style import IDLE, RELEVANT
+
+NAMED = 25
+"""How many of the top covariates are drawn with their names."""
+
+
+def colours(table: pd.DataFrame) -> list[str]:
+    return [RELEVANT if probability > 0.5 else IDLE for probability in table["probability"]]
+
+
+def logs(table: pd.DataFrame, threshold: float, truth: pd.Series | None) -> list[np.ndarray]:
+    """log₁₀ of the median, the interval's ends and the truth."""
+    true = np.full(len(table), np.nan) if truth is None else truth.reindex(table["name"]).to_numpy()
+    columns = [table[name].to_numpy() for name in ("median", "lower", "upper")]
+    columns.append(np.where(true > 0, true, np.nan))
+    return [np.log10(np.maximum(column, floor(threshold))) for column in columns]
+
+
+def floor(threshold: float) -> float:
+    """Where the axis ends: an idle θ has a tail of dozens of decades."""
+    return 10.0 ** (round(np.log10(threshold)) - 6)
+
+
+def ticks(low: float, high: float, threshold: float, most: int = 6) -> dict[float, str]:
+    """Round values between two logarithms, by their logarithm. The floor is marked as one."""
+    if high - low >= 2:
+        values = 10 ** np.arange(np.ceil(low - 1e-9), high, np.ceil((high - low) / most))
+    elif high - low >= 0.9:
+        values = np.outer(10 ** np.arange(np.floor(low), high), [1, 3]).ravel()
+    else:
+        values = np.asarray(MaxNLocator(most).tick_values(10**low, 10**high))
+    values = values[(0.999 * 10**low <= values) & (values <= 1.001 * 10**high)]
+    return {np.log10(x): ("≤" if x < 1.001 * floor(threshold) else "") + f"{x:.3g}" for x in values}
+
+
+def title(table: pd.DataFrame) -> str:
+    return f"Relevant covariates: {(table['probability'] > 0.5).sum():,} of {len(table):,}"
+
+
+def axis_label(table: pd.DataFrame) -> str:
+    spread = (table["upper"] > table["lower"]).any()
+    return "θ: median and 90% interval" if spread else "θ: estimate"

@@ -1,0 +1,90 @@
+"""The folder of one fit."""
+
+import dataclasses
+import hashlib
+import json
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+
+from flowgp.errors import FlowGPError
+from flowgp.files import write_atomically
+from flowgp.model import container
+from flowgp.runs.outcome import Info, Outcome, Result
+
+
+@dataclass(frozen=True)
+class FitFolder:
+    """`result.json` is written last, and counts only if the other files are there in full."""
+
+    path: Path
+
+    def write(self, outcome: Outcome) -> None:
+        self._make()
+        self.withdraw()
+        for name, content in outcome.files.items():
+            write_atomically(self.path / name, content)
+        sizes = {name: len(content) for name, content in outcome.files.items()}
+        write_atomically(self.path / "info.json", json.dumps(vars(outcome.info) | {"sizes": sizes}))
+        self.write_result(outcome.result)
+        if outcome.result.status == "finished":
+            (self.path / "checkpoint").unlink(missing_ok=True)
+
+    def write_result(self, result: Result) -> None:
+        text = json.dumps(result._asdict(), indent=2, allow_nan=False)
+        write_atomically(self.path / "result.json", text)
+
+    def withdraw(self) -> None:
+        """Let the fit count as not ended."""
+        (self.path / "result.json").unlink(missing_ok=True)
+
+    def result(self) -> Result | None:
+        try:
+            result = Result.among(json.loads((self.path / "result.json").read_bytes()))
+            sizes = self.info().sizes.items()
+            whole = all((self.path / name).stat().st_size == size for name, size in sizes)
+            return result if whole and result.status else None
+        except (OSError, ValueError, AttributeError, TypeError):
+            return None
+
+    def info(self) -> Info:
+        stored = json.loads((self.path / "info.json").read_bytes())
+        return Info(
+            **{f.name: stored[f.name] for f in dataclasses.fields(Info) if f.name in stored}
+        )
+
+    def table(self, name: str) -> pd.DataFrame | None:
+        """One of the CSV files, or None if this kind of fit has none."""
+        path = self.path / name
+        return pd.read_csv(path, converters={"name": str}) if path.exists() else None
+
+    def relevance(self) -> pd.DataFrame:
+        """`relevance.csv`, by each covariate's index in the model.
+
+        The names are the model's, since a CSV cell disarms a name such as `=x`.
+        """
+        names = container.description(self.path / "model.flowgp")["preprocessor"]["names"]
+        table, places = pd.read_csv(self.path / "relevance.csv"), self.info().places
+        return table.assign(name=[names[j] for j in places]).set_axis(places)
+
+    def true_theta(self) -> pd.Series | None:
+        """θ by name, for simulated data."""
+        table = self.table("true_theta.csv")
+        return None if table is None else table.set_index("name")["theta"]
+
+    def save_checkpoint(self, checkpoint: bytes) -> None:
+        self._make()
+        write_atomically(self.path / "checkpoint", hashlib.sha256(checkpoint).digest() + checkpoint)
+
+    def checkpoint(self) -> bytes | None:
+        """The last checkpoint, unless it is damaged: starting afresh gives the same numbers."""
+        path = self.path / "checkpoint"
+        stored = path.read_bytes() if path.is_file() else b""
+        return stored[32:] if stored[:32] == hashlib.sha256(stored[32:]).digest() else None
+
+    def _make(self) -> None:
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise FlowGPError(f"Cannot make {self.path}: {error.strerror}.") from error

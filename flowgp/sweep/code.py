@@ -1,0 +1,71 @@
+"""The code that the driver has checked, so that each worker can tell whether it has the same."""
+
+import hashlib
+import importlib.util
+import itertools
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple, Self
+
+from flowgp import registry
+from flowgp.config.run import RunConfig
+from flowgp.errors import FlowGPError
+
+
+class Package(NamedTuple):
+    path: str
+    digest: str
+
+
+@dataclass(frozen=True)
+class Code:
+    plugins: dict[tuple[registry.Kind, str], Package]
+    flowgp: Package
+    extras: frozenset[str]
+    """The optional libraries that are needed."""
+
+    @classmethod
+    def of(cls, configs: Iterable[RunConfig]) -> Self:
+        plugins, extras = set(), set()
+        for config in configs:
+            plugins |= {(plugin.kind, plugin.name) for plugin in config.plugins()}
+            extras |= {"pyro"} if config.method == "nuts" else set()
+        packages = {plugin: _package(registry.find(*plugin).module) for plugin in sorted(plugins)}
+        return cls(packages, _package("flowgp"), frozenset(extras))
+
+    def load(self) -> None:
+        """Import it all, and raise if this process lacks any of it or finds other code."""
+        _require_same("flowgp", _package("flowgp"), self.flowgp)
+        for (kind, name), checked in self.plugins.items():
+            registry.load(kind, name)
+            _require_same(f"{kind}={name}", _package(registry.find(kind, name).module), checked)
+        if absent := [name for name in self.extras if not importlib.util.find_spec(name)]:
+            raise FlowGPError(f"It lacks {', '.join(absent)}.")
+
+
+def _require_same(what: str, found: Package, checked: Package) -> None:
+    if found.digest != checked.digest:
+        raise FlowGPError(
+            f"Its {what} in {found.path} is not the code that the driver found in {checked.path} "
+            "when the sweep started."
+        )
+
+
+def _package(module: str) -> Package:
+    """The source of the outermost package that holds this module, or of the module alone."""
+    for name in itertools.accumulate(module.split("."), "{}.{}".format):
+        if (spec := importlib.util.find_spec(name)) is None:
+            raise FlowGPError(f"The module {name} is not installed.")
+        if spec.origin:  # a namespace package has none, and may hold unrelated ones
+            break
+    assert spec is not None
+    origin = Path(spec.origin or name)
+    root = origin.parent if spec.submodule_search_locations else origin
+    files = sorted(root.rglob("*.py")) if root.is_dir() else [root] * root.is_file()
+    digest = hashlib.sha256()
+    for path in files:
+        parts = path.with_suffix("").relative_to(root.parent).parts
+        if path == origin or all(part.isidentifier() for part in parts):  # not an editor's copy
+            digest.update(repr(parts).encode() + path.read_bytes())
+    return Package(str(root), digest.hexdigest())

@@ -1,0 +1,91 @@
+"""What the driver and its workers say to each other. A worker asks, and the driver replies."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from flowgp.data.sources import Source
+from flowgp.runs.outcome import Curve, Outcome
+from flowgp.sweep.code import Code
+
+
+class Place(NamedTuple):
+    """Where a worker runs: a node, or some of its GPUs."""
+
+    node: str
+    gpus: tuple[str, ...]
+    host: str
+
+    def __str__(self) -> str:
+        if not self.gpus:
+            return f"the node {self.host}"
+        return f"GPU {' and '.join(self.gpus)} of {self.host}"
+
+
+@dataclass(frozen=True)
+class Briefing:
+    """What every worker of a sweep is given when it starts."""
+
+    sources: dict[str, Source]
+    code: Code
+    needs_gpu: bool
+    """Whether a GPU that is reserved must also work."""
+    directory: str
+    """The driver's working directory."""
+
+
+@dataclass(frozen=True)
+class Ready:
+    """The worker has passed its checks, and has no trial."""
+
+    gpus: tuple[str, ...]
+    gpu_fault: str | None = None
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    state: bytes
+    curve: Curve
+
+
+@dataclass(frozen=True)
+class Validated:
+    step: int
+    score: float
+
+
+@dataclass(frozen=True)
+class Done:
+    """The trial has ended, and the worker is free for another."""
+
+    outcome: Outcome
+
+
+Message = Ready | Checkpoint | Validated | Done
+
+
+@dataclass(frozen=True)
+class Job:
+    """Fit this config, with what the worker has reserved."""
+
+    config: str
+    cpus: int
+    gpus: float
+    checkpoint: bytes | None = None
+
+
+@dataclass(frozen=True)
+class Wait:
+    """Keep what is reserved, and ask again in a while."""
+
+
+@dataclass(frozen=True)
+class Proceed:
+    """Go on with the fit."""
+
+
+@dataclass(frozen=True)
+class Stop:
+    """To `Validated`: drop the fit. Otherwise: end, and free what is reserved."""
+
+
+Reply = Job | Wait | Proceed | Stop

@@ -1,0 +1,172 @@
+"""What a trial reserves, and what the nodes of the cluster have to offer."""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from flowgp.config.data import Simulated
+from flowgp.config.run import Cluster, RunConfig
+from flowgp.data.messages import listing
+from flowgp.data.sources import Source, source_key
+from flowgp.errors import FlowGPError, warn
+from flowgp.model import memory
+
+GB = 2**30
+SMALL_ROWS, MOST_SHARERS = 1000, 8
+"""Up to this many fits of up to this many rows share a GPU, which one of them cannot fill."""
+
+
+class Node(NamedTuple):
+    id: str
+    name: str
+    address: str
+    resources: dict[str, float]
+
+
+class Gpus(NamedTuple):
+    """The GPUs that torch can compute on."""
+
+    memory: int
+    """Of the smallest."""
+    cpus_each: float
+    """CPUs to a GPU, on the node that has the fewest."""
+
+
+class Request(NamedTuple):
+    """What one trial reserves. A worker runs trials of one request."""
+
+    CPU: int
+    GPU: float
+    memory: int
+
+    def amounts(self) -> dict[str, float]:
+        return {name: amount for name, amount in self._asdict().items() if amount}
+
+    def fits(self, offer: dict[str, float]) -> int:
+        """How many such trials a node can run at once."""
+        counts = {name: offer.get(name, 0) / amount for name, amount in self.amounts().items()}
+        if 0 < self.GPU < 1:  # no trial straddles two GPUs
+            counts["GPU"] = offer.get("GPU", 0) * int(1 / self.GPU + 1e-9)
+        return int(min(counts.values()) + 1e-9)
+
+    def __str__(self) -> str:
+        size = f" and {self.memory / GB:g} GB of memory" if self.memory else ""
+        return f"{_units(self.CPU, 'CPU')}, {_units(self.GPU, 'GPU')}{size}"
+
+
+def request(config: RunConfig, sources: dict[str, Source], usable: Gpus | None) -> Request:
+    cluster, train = config.cluster, config.train
+    if isinstance(config.data, Simulated):
+        rows, columns = config.data.n, config.data.d
+        making = memory.LIBRARIES + 24 * (rows + config.data.n_test) ** 2
+    else:
+        table = sources[source_key(config.data)].table
+        assert table is not None
+        rows, making = len(table), 0
+        columns = table.shape[1] + getattr(config.data, "noise_columns", 0)
+    cpus, gpus = cluster.cpus_per_trial or train.devices, cluster.gpus_per_trial
+    if gpus is None:
+        gpus = _default_gpus(config, rows, columns, cpus, usable)
+    if train.devices > 1 and 0 < gpus < train.devices:
+        raise FlowGPError(
+            f"train.devices={train.devices} needs {train.devices} GPUs a trial, and "
+            f"cluster.gpus_per_trial is {gpus:g}."
+        )
+    if train.accelerator == "cuda" and not gpus:
+        raise FlowGPError("train.accelerator=cuda needs cluster.gpus_per_trial above 0.")
+    needed = max(making, train.devices * memory.needed_bytes(rows, columns, config))
+    return Request(cpus, gpus, math.ceil(needed / GB) * GB if needed > train.devices * GB else 0)
+
+
+def _default_gpus(
+    config: RunConfig, rows: int, columns: int, cpus: int, usable: Gpus | None
+) -> float:
+    train, needed = config.train, memory.gpu_bytes(rows, columns, config)
+    if train.accelerator == "cpu" or not usable or needed > usable.memory:
+        return train.devices if train.accelerator == "cuda" else 0
+    if train.devices > 1 or rows > SMALL_ROWS:
+        return train.devices
+    # Ray fills one GPU before the next, so more sharers than CPUs would leave GPUs idle.
+    sharers = max(1, int(min(MOST_SHARERS, usable.cpus_each / cpus, usable.memory / needed)))
+    return math.floor(1e4 / sharers) / 1e4  # Ray counts in ten-thousandths
+
+
+def nodes() -> dict[str, Node]:
+    import ray
+
+    def node(entry: dict) -> Node:
+        address = entry["NodeManagerAddress"]
+        name = f"{entry['NodeManagerHostname']} ({address})"
+        return Node(entry["NodeID"], name, address, entry["Resources"])
+
+    return {entry["NodeID"]: node(entry) for entry in ray.nodes() if entry["Alive"]}
+
+
+def require_room(wanted: Iterable[Request], offers: list[dict[str, float]], grows: bool) -> None:
+    """Refuse a request that no node can meet, unless the cluster grows."""
+    for each in (each for each in wanted if not any(map(each.fits, offers))):
+        cpus, gpus, size = (max(offer.get(name, 0) for offer in offers) for name in Request._fields)
+        cpus_gpus = f"{_units(cpus, 'CPU')}, {_units(gpus, 'GPU')}"
+        message = (
+            f"A trial needs {each}, and no node has that: they offer at most {cpus_gpus} and "
+            f"{size / GB:.1f} GB."
+        )
+        if not grows:
+            raise FlowGPError(
+                f"{message} Lower cluster.cpus_per_trial, cluster.gpus_per_trial or train.devices; "
+                "for memory set model.inducing_points; on a cluster that grows by itself, set "
+                "cluster.wait_for_nodes=true."
+            )
+        warn(f"{message} Waiting for such a node to join.")
+
+
+def grows(settings: Cluster) -> bool:
+    return settings.name == "existing" and settings.wait_for_nodes
+
+
+def survey_gpus(cluster: Iterable[Node], required: bool) -> Gpus | None:
+    """Try the GPUs that Ray counts. It also counts those of other makers, and broken ones."""
+    import ray
+    from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+    def inspect() -> int | str:  # nested, so that it travels to a node without flowgp
+        """The memory of the first GPU that works, or else what is wrong with the last."""
+        import torch
+
+        from flowgp.model import devices
+
+        for index in range(max(1, torch.cuda.device_count())):
+            if not (fault := devices.gpu_fault(index)):
+                return devices.gpu_bytes(index)
+        return str(fault)
+
+    all_gpus = {"env_vars": {"RAY_EXPERIMENTAL_NOSET_CUDA_VISIBLE_DEVICES": "1"}}
+    task = ray.remote(num_cpus=0, max_calls=1, runtime_env=all_gpus)(inspect)
+    asked = {
+        task.options(scheduling_strategy=NodeAffinitySchedulingStrategy(n.id, False)).remote(): n
+        for n in cluster
+        if n.resources.get("GPU") and n.resources.get("CPU")
+    }
+    answered, _ = ray.wait(list(asked), num_returns=len(asked), timeout=120) if asked else ([], [])
+    usable, faults = [], dict[str, list[str]]()
+    for answer, node in asked.items():
+        try:
+            found = ray.get(answer) if answer in answered else "the node does not answer"
+        except ray.exceptions.RayError as error:
+            found = str(getattr(error, "cause", error)).splitlines()[0]
+        if isinstance(found, str):
+            faults.setdefault(found, []).append(node.name)
+        else:
+            usable.append(Gpus(found, node.resources["CPU"] / node.resources["GPU"]))
+    if usable:  # a worker that lands on one of the others finds that out for itself
+        return Gpus(min(gpus.memory for gpus in usable), min(gpus.cpus_each for gpus in usable))
+    for fault, names in faults.items():
+        message = f"torch cannot use the GPUs of {listing(names)}: {fault}."
+        if required:
+            raise FlowGPError(f"{message} train.accelerator=cuda needs them.")
+        warn(f"{message} Trials fit on the CPU.")
+    return None
+
+
+def _units(amount: float, noun: str) -> str:
+    return f"{amount:g} {noun}{'' if amount == 1 else 's'}"

@@ -1,0 +1,208 @@
+"""The state of a sweep: what runs and what has ended, kept in step with its folder and MLflow."""
+
+import collections
+import contextlib
+import functools
+import time
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+
+from flowgp.data.export import csv_line, printable
+from flowgp.errors import FlowGPError, warn
+from flowgp.files import write_atomically
+from flowgp.runs.outcome import Curve, Outcome, Result
+from flowgp.runs.output import Output
+from flowgp.sweep.health import Failure, kind_of
+from flowgp.sweep.messages import Place
+from flowgp.sweep.search import Search
+from flowgp.tracking.messages import Ended, Running
+from flowgp.tracking.tracker import Tracker
+
+PROBES = 5
+"""This many trials from across the grid go first. If they all fail alike, the sweep stops."""
+WRITERS, MOST_UNWRITTEN = 8, 32
+
+
+class SweepState:
+    def __init__(
+        self, output: Output, tracker: Tracker, results: dict[int, Result], samples: int | None
+    ) -> None:
+        self.output, self.tracker = output, tracker
+        self.results = results
+        """What the folder holds, with failures of an earlier driver that are yet to be retried."""
+        final = {number: result for number, result in results.items() if output.is_final(result)}
+        self.statuses = {number: result.status for number, result in final.items()}
+        """Of each trial that has ended."""
+        self.counts = collections.Counter(self.statuses.values())
+        self.running: set[int] = set()
+        self.total = samples or len(output.trials)
+        self.search = Search(output, samples, final) if samples else None
+        todo = [trial.number for trial in output.trials if trial.number not in final]
+        spread = [todo[k * (len(todo) - 1) // (PROBES - 1)] for k in range(PROBES) if todo]
+        self.todo = list(dict.fromkeys(spread + todo))
+        self._probes = set() if final else set(spread or range(PROBES))
+        self._told: set[str] = set()
+        self._writes = _Writes()
+        self._lines = [csv_line(output.row(t, results.get(t.number))) for t in output.trials]
+        self._table_due, self._table_changed = 0.0, True
+
+    @property
+    def done(self) -> bool:
+        return len(self.statuses) >= self.total
+
+    @property
+    def open_trials(self) -> int:
+        """How many wait or run."""
+        return len(self.output.trials) - len(self.statuses)
+
+    def propose(self) -> int | None:
+        """A new trial of the search."""
+        if not (self.search and (trial := self.search.propose())):
+            return None
+        self._lines.append(csv_line(self.output.row(trial, None)))
+        return trial.number
+
+    def started(self, number: int) -> None:
+        self.running.add(number)
+        self.tracker.send(Running(number))
+
+    def saved(self, number: int, checkpoint: bytes, curve: Curve) -> None:
+        self._writes.add(number, lambda: self.output.folder(number).save_checkpoint(checkpoint))
+        self.tracker.send(Running(number, curve))
+
+    def ended(self, number: int, outcome: Outcome) -> None:
+        result = outcome.result._replace(mlflow_run_id=self.tracker.run_ids.get(number))
+        outcome.result = result
+        write = functools.partial(self.output.folder(number).write, outcome)
+        self._writes.add(number, write, then=lambda: self._written(number, result))
+        self.running.discard(number)
+        self.statuses[number] = result.status
+        self.counts[result.status] += 1
+        if self.search:
+            self.search.tell(number, result)
+        for note in outcome.info.notes:
+            self._tell(f"Trial {number}: {printable(note)}")
+        if result.error:
+            self._tell(f"Trial {number} failed: {printable(result.error)}")
+
+    def put_back(self, failure: Failure, replaced: bool) -> None:
+        """The trial waits again, after a failure that may not be its own."""
+        trial, place = failure.trial, failure.place
+        self.running.discard(trial)
+        if failure.cause == "lost":
+            said = f"Trial {trial} lost its worker on {place} and will be tried again"
+            self._tell(f"{said}: {failure.error}", place)
+        elif replaced:
+            said = f"A worker on {place} is replaced, and the trials that it failed are tried again"
+            self._tell(f"{said}. Trial {trial} gave: {failure.error}", place)
+
+    def reopen(self, number: int) -> bool:
+        """Take back the trial's failure, if it has failed. It then counts as waiting."""
+        if self.statuses.get(number) != "failed":
+            return False
+        self._writes.finish()
+        self.output.folder(number).withdraw()
+        self._record(number, None)
+        self.counts[self.statuses.pop(number)] -= 1
+        return True
+
+    def common_error(self) -> str | None:
+        """The error of the first trials, if they have all ended and all failed alike."""
+        if len(self._probes) < PROBES or self.done or not self._probes <= self.statuses.keys():
+            return None
+        self._writes.finish()
+        errors = [self.results[number].error or "" for number in self.statuses]
+        if all(errors) and len(set(map(kind_of, errors))) == 1:
+            return errors[0]
+        self._probes = set()
+        return None
+
+    def settle(self) -> None:
+        """Take note of what has been written and logged meanwhile. Call this often."""
+        self._writes.finish(all_but=MOST_UNWRITTEN)
+        for number in self.tracker.new_runs():
+            self._stamp(number)
+        if self._table_changed and time.monotonic() >= self._table_due:
+            self._write_table()
+
+    def flush(self) -> None:
+        """Bring the folder up to date. On a full disk, as much of it as there is room for."""
+        fault = None
+        while self._writes:
+            try:
+                self._writes.finish()
+            except FlowGPError as error:
+                fault = fault or error
+        with contextlib.suppress(FlowGPError) if fault else contextlib.nullcontext():
+            self._table_due = 0
+            self.settle()
+            self._writes.finish()
+        if fault:
+            raise fault
+
+    def _written(self, number: int, result: Result) -> None:
+        self._record(number, result)
+        self._stamp(number)
+        self.tracker.send(Ended(number))
+
+    def _stamp(self, number: int) -> None:
+        """Give a result the id of a run that MLflow has created only afterwards."""
+        result, run_id = self.results.get(number), self.tracker.run_ids.get(number)
+        if result and run_id and result.mlflow_run_id != run_id and number in self.statuses:
+            if self._writes.has(number):
+                return  # `_written` comes back to it
+            stamped = result._replace(mlflow_run_id=run_id)
+            self._writes.add(number, lambda: self.output.folder(number).write_result(stamped))
+            self._record(number, stamped)
+
+    def _record(self, number: int, result: Result | None) -> None:
+        if result:
+            self.results[number] = result
+        else:
+            self.results.pop(number, None)
+        self._lines[number] = csv_line(self.output.row(self.output.trials[number], result))
+        self._table_changed = True
+
+    def _write_table(self) -> None:
+        """Large tables are written less often, so that the cost of a trial stays the same."""
+        text = csv_line(self.output.columns) + b"".join(self._lines)
+        self._writes.add(-1, lambda: write_atomically(self.output.root / "results.csv", text))
+        self._table_due = time.monotonic() + max(2, len(self._lines) / 2000)
+        self._table_changed = False
+
+    def _tell(self, message: str, place: Place | None = None) -> None:
+        """Thousands of trials may say the same, so each kind is told once, or once for a place."""
+        if (kind := f"{kind_of(message)} {place}") not in self._told:
+            self._told.add(kind)
+            warn(message)
+
+
+class _Writes:
+    """Writes to the folder, made by threads so that no worker waits for the disk.
+
+    Those of one trial happen in order.
+    """
+
+    def __init__(self) -> None:
+        self._threads = [ThreadPoolExecutor(1) for _ in range(WRITERS)]
+        self._pending = collections.deque[tuple[int, Future, Callable[[], None] | None]]()
+
+    def __bool__(self) -> bool:
+        return bool(self._pending)
+
+    def has(self, trial: int) -> bool:
+        """Whether a result of this trial is on its way."""
+        return any(number == trial and then for number, _, then in self._pending)
+
+    def add(
+        self, trial: int, write: Callable[[], None], then: Callable[[], None] | None = None
+    ) -> None:
+        self._pending.append((trial, self._threads[trial % WRITERS].submit(write), then))
+
+    def finish(self, all_but: int = 0) -> None:
+        """Call `then` for the writes that are done, waiting for them if there are too many."""
+        while self._pending and (len(self._pending) > all_but or self._pending[0][1].done()):
+            _, write, then = self._pending.popleft()
+            write.result()
+            if then:
+                then()

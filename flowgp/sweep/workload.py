@@ -1,0 +1,32 @@
+"""What the trials that are left need of a cluster."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from flowgp.config.keys import Tree, assign_all
+from flowgp.config.run import RunConfig
+from flowgp.data.sources import Source
+from flowgp.runs.output import Trial, alike
+from flowgp.sweep import resources
+from flowgp.sweep.resources import Gpus, Request
+
+
+@dataclass
+class Workload:
+    trials: list[Trial]
+    """For a search, its discrete choices."""
+    sources: dict[str, Source]
+    changes: Tree
+    """The settings that `flowgp resume` was given."""
+    resumed: bool = False
+
+    def kinds(self) -> Iterator[tuple[RunConfig, list[int]]]:
+        """A config for each group of trials that differ only in their seeds, with their numbers."""
+        return ((self.changed(config), numbers) for config, numbers in alike(self.trials))
+
+    def changed(self, config: RunConfig) -> RunConfig:
+        own = {key: value for key, value in self.changes.items() if key.endswith("_per_trial")}
+        return RunConfig.model_validate(assign_all(config.model_dump(), own)) if own else config
+
+    def request(self, config: RunConfig, gpus: Gpus | None) -> Request:
+        return resources.request(config, self.sources, gpus)

@@ -1,0 +1,233 @@
+"""Mirror an output folder in MLflow: a run per trial, under a parent run if it is a sweep.
+
+The folder is the truth, and is only read here. Runs are found again by their tags and get their
+status last, so every update can be repeated after a crash without logging anything twice.
+"""
+
+import contextlib
+import importlib
+import tempfile
+import threading
+import time
+import uuid
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import filelock
+from mlflow import MlflowClient
+from mlflow.entities import Metric, RunTag
+from mlflow.exceptions import MlflowException
+from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
+from mlflow.utils.uri import append_to_uri_path
+
+from flowgp.runs.outcome import Curve
+from flowgp.runs.output import Output
+from flowgp.tracking import records, store
+from flowgp.tracking.messages import PARENT, Ended, Running, Setup, SweepEnded, Update
+
+STATUSES = {"finished": "FINISHED", "failed": "FAILED", "stopped": "KILLED"}
+
+
+@dataclass(slots=True)
+class Run:
+    id: str
+    status: str
+    last_step: int | None = None
+    """Of the ELBO curve as far as it is logged, or None if the store must be asked."""
+    has_params: bool = False
+
+
+class MLflowLogger:
+    """Several threads may log at once, each for a different trial."""
+
+    def __init__(self) -> None:
+        self.runs: dict[int, Run] = {}
+        self.unsure: set[int] = set()
+        """Trials whose run the store may have created although the call failed."""
+        self._ready: Setup | None = None
+        self._lock = threading.RLock()
+
+    def log(self, setup: Setup, update: Update) -> str | None:
+        """Bring the store up to date, and return the id of the update's run."""
+        self._prepare(setup)
+        try:
+            match update:
+                case Running(trial, curve):
+                    self._log(trial, self._running(trial), curve)
+                case Ended(trial, earlier):
+                    self._end_trial(trial, earlier)
+                case SweepEnded():
+                    self._end_sweep(update)
+        except Exception:
+            if run := self.runs.get(update.trial):
+                run.last_step = None
+            raise
+        return self.runs[update.trial].id if update.trial in self.runs else None
+
+    def abandon(self) -> None:
+        """Mark the runs that are still open as killed."""
+        for run in list(self.runs.values()):
+            if run.status == "RUNNING":
+                self._end(run, "KILLED")
+
+    def _prepare(self, setup: Setup) -> None:
+        with self._lock:
+            if self._ready is None:
+                self._connect(setup)
+                self._ready = Setup(setup.uri, setup.experiment, setup.log_model)
+            if setup.root and not self._ready.root:
+                self._open(setup, setup.root)
+                self._ready = setup
+
+    def _connect(self, setup: Setup) -> None:
+        with store.first_use(setup.uri):
+            self.client = MlflowClient(setup.uri)
+            self.experiment = self._experiment(setup)
+        location = self.client.get_experiment(self.experiment).artifact_location
+        try:
+            _try_artifacts(location, setup.uri)
+        except Exception as error:
+            raise OSError(f"it refuses artifacts at {location}: {error}") from error
+
+    def _experiment(self, setup: Setup) -> str:
+        name = setup.experiment
+        if not (found := self.client.get_experiment_by_name(name)):
+            beside = store.sqlite_path(setup.uri)
+            location = (beside.parent / "mlartifacts").as_uri() if beside else None
+            kind = {"mlflow.experimentKind": "custom_model_development"}
+            try:
+                return self.client.create_experiment(name, location, kind)
+            except MlflowException:  # another sweep may just have made it
+                if not (found := self.client.get_experiment_by_name(name)):
+                    raise
+        if found.lifecycle_stage != "active":
+            raise ValueError(f"the experiment {name} is deleted; set another tracking.experiment")
+        return found.experiment_id
+
+    def _open(self, setup: Setup, root: Path) -> None:
+        self.output = Output.open(root)
+        self.file_lock = filelock.FileLock(root / ".tracking.lock", thread_local=False)
+        self.file_lock.acquire()  # the logger of a killed driver may still be closing its runs
+        try:
+            self.runs = dict(self._search()) if setup.resumed else {}
+        except Exception:
+            self.file_lock.release()
+            raise
+        self.origin = records.origin()
+        self.with_model = not self.output.is_sweep if setup.log_model is None else setup.log_model
+        if self.with_model:
+            importlib.import_module("mlflow.pyfunc")  # while the fit runs, not after it
+
+    def _search(self, trial: int | None = None) -> list[tuple[int, Run]]:
+        """The folder's runs in the store, or one trial's."""
+        query, found, token = f"tags.`flowgp.id` = '{self.output.manifest['id']}'", [], None
+        query += "" if trial is None else f" and tags.`flowgp.trial` = '{trial}'"
+        while True:
+            page = self.client.search_runs([self.experiment], query, page_token=token)
+            for run in page:
+                found.append(
+                    (int(run.data.tags["flowgp.trial"]), Run(run.info.run_id, run.info.status))
+                )
+            if not (token := page.token):
+                return found
+
+    def _running(self, trial: int) -> Run:
+        """The trial's one run, made or reopened as need be."""
+        if trial in self.unsure and trial not in self.runs:
+            self.runs.update(self._search(trial))
+        if (run := self.runs.get(trial)) is None:
+            return self._create(trial)
+        if run.status != "RUNNING" or run.last_step is None:
+            run.status = "RUNNING"
+            self.client.update_run(run.id, "RUNNING")
+            history = self.client.get_metric_history(run.id, "elbo")
+            run.last_step = max((point.step for point in history), default=-1)
+        return run
+
+    def _create(self, trial: int) -> Run:
+        tags = {"flowgp.id": self.output.manifest["id"], "flowgp.trial": str(trial)}
+        tags |= self.origin | {"flowgp.output_dir": str(self.output.root)}
+        if self.output.is_sweep and trial != PARENT:
+            tags["mlflow.parentRunId"] = self._parent().id
+        name, _ = self._identity(trial)
+        try:
+            created = self.client.create_run(self.experiment, tags=tags, run_name=name)
+        except Exception:
+            self.unsure.add(trial)
+            raise
+        return self.runs.setdefault(trial, Run(created.info.run_id, "RUNNING", -1))
+
+    def _parent(self) -> Run:
+        with self._lock:
+            return self.runs.get(PARENT) or self._running(PARENT)
+
+    def _identity(self, trial: int) -> tuple[str, list]:
+        with self._lock:
+            if trial >= len(self.output.trials):  # a search has added it
+                self.output = Output.open(self.output.root)
+        return records.identity(self.output, None if trial == PARENT else trial)
+
+    def _end_trial(self, trial: int, earlier: bool) -> None:
+        folder, run = self.output.folder(trial), self.runs.get(trial)
+        if (result := folder.result()) is None:  # it is being tried again
+            return
+        if earlier and run and run.status == STATUSES[result.status]:
+            return
+        run, info = self._running(trial), folder.info()
+        when = int((info.ended or time.time()) * 1000)
+        metrics, tags = records.of_result(folder, result, info, when)
+        self._log(trial, run, records.curve(folder), metrics, tags, when)
+        with tempfile.TemporaryDirectory() as staged:
+            records.stage(folder, info, Path(staged), self.with_model)
+            self.client.log_artifacts(run.id, staged)
+        self._end(run, STATUSES[result.status], when)
+
+    def _end_sweep(self, ended: SweepEnded) -> None:
+        for trial in list(self.unsure):  # a call that timed out may have got through much later
+            for _, twin in self._search(trial):
+                if self.runs.setdefault(trial, twin).id != twin.id:
+                    self.client.delete_run(twin.id)
+        run = self._running(PARENT)
+        metrics = [Metric(name, value, _now(), 0) for name, value in ended.counts.items()]
+        self._log(PARENT, run, [], metrics, records.tags(ended.tags))
+        for name in ("results.csv", "report.html", "run.json"):
+            if (self.output.root / name).exists():
+                self.client.log_artifact(run.id, str(self.output.root / name))
+        self._end(run, STATUSES[ended.status])
+
+    def _log(
+        self,
+        trial: int,
+        run: Run,
+        curve: Curve,
+        metrics: Sequence[Metric] = (),
+        tags: Sequence[RunTag] = (),
+        when: int | None = None,
+    ) -> None:
+        """One batch, with the parameters and the points of the curve that the run still lacks."""
+        last = -1 if run.last_step is None else run.last_step
+        points = [Metric("elbo", elbo, when or _now(), step) for step, elbo in curve if step > last]
+        params = [] if run.has_params else self._identity(trial)[1]
+        self.client.log_batch(run.id, [*points, *metrics], params, tags, synchronous=True)
+        run.last_step, run.has_params = max([last, *(point.step for point in points)]), True
+
+    def _end(self, run: Run, status: str, when: int | None = None) -> None:
+        self.client.set_terminated(run.id, status, when)
+        run.status = status
+
+
+def _try_artifacts(location: str, uri: str) -> None:
+    """Store a file where the experiment's runs will store theirs, and take it away again."""
+    if location.startswith("dbfs:"):  # Databricks takes artifacts of a run alone
+        return
+    probe = append_to_uri_path(location, f"flowgp-probe-{uuid.uuid4().hex}")
+    repository = get_artifact_repository(probe, tracking_uri=uri)
+    with tempfile.NamedTemporaryFile() as file:
+        repository.log_artifact(file.name)
+    with contextlib.suppress(Exception):  # leave to write need not include leave to delete
+        repository.delete_artifacts()
+
+
+def _now() -> int:
+    return int(time.time() * 1000)
