@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/pip install --quiet --constraint constraints.txt
+PYTEST := $(BIN)/pytest -n 2 --dist loadgroup --no-loadscope-reorder
 
-.PHONY: install sweep test lint
+.PHONY: install sweep test check lint
 
 install: .venv/installed
 
@@ -10,7 +11,10 @@ sweep: .venv/installed
 	$(BIN)/flowgp -m experiment=quickstart
 
 test: .venv/installed-for-tests
-	$(BIN)/pytest -n 2 --dist loadgroup --no-loadscope-reorder
+	$(PYTEST)
+
+check: lint
+	$(PYTEST) -q -m 'not slow'
 
 lint: .venv/installed-for-tests
 	$(BIN)/ruff check .

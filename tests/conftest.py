@@ -14,7 +14,8 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 
 def pytest_collection_modifyitems(items):
     """Start the longest tests first, so that no worker is left alone with them at the end."""
-    items.sort(key=lambda item: item.path.stem not in ("test_survival", "test_installation"))
+    longest = ["test_slurm", "test_single_fit"]
+    items.sort(key=lambda item: (item.path.stem not in longest, "slow" not in item.keywords))
 
 
 @pytest.fixture

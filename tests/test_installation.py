@@ -10,6 +10,7 @@ import pytest
 
 from tests.support import QUICK, ROOT, require, results
 
+pytestmark = pytest.mark.slow
 PIP = [sys.executable, "-m", "pip", "--quiet"]
 OFFLINE = ["--no-deps", "--no-build-isolation", "--no-index"]
 

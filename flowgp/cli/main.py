@@ -1,6 +1,7 @@
 """Choose the subcommand, and show errors and warnings without a traceback."""
 
 import contextlib
+import gc
 import importlib
 import os
 import sys
@@ -14,7 +15,9 @@ COMMANDS = ("resume", "report", "ui", "inspect", "predict", "plugins")
 
 
 def main(argv: list[str] | None = None) -> int:
-    argv = sys.argv[1:] if argv is None else argv
+    if argv is None:  # the process is flowgp's own
+        argv = sys.argv[1:]
+        gc.set_threshold(100_000)  # collecting more often would add a quarter to the imports' time
     command, arguments = (argv[0], argv[1:]) if argv and argv[0] in COMMANDS else ("fit", argv)
     switch_off_calls_out()
     with contextlib.suppress(AttributeError):  # a name that the terminal's encoding lacks

@@ -94,16 +94,18 @@ class RunConfig(FitSettings):
     output_dir: str | None = None
     dry_run: bool = False
 
-    def stored(self) -> Self:
-        """This config as it is written down: no password, and paths that hold from anywhere."""
-        files = {key: getattr(self.data, key, None) for key in ("path", "test_path")}
-        absolute = {key: str(Path(p).expanduser().absolute()) for key, p in files.items() if p}
-        uri = self.tracking.uri and redact(self.tracking.uri)
+    def stored(self, **sections: Section) -> Self:
+        """This config as it is written down: no password, and paths that hold from anywhere.
+
+        `sections` take the place of its own.
+        """
+        files = {key: vars(self.data).get(key) for key in ("path", "test_path")}
+        if absolute := {key: str(Path(p).expanduser().absolute()) for key, p in files.items() if p}:
+            sections["data"] = self.data.model_copy(update=absolute)
+        if self.tracking.uri:
+            sections["tracking"] = self.tracking.model_copy(
+                update={"uri": redact(self.tracking.uri)}
+            )
         return self.model_copy(
-            update={
-                "data": self.data.model_copy(update=absolute) if absolute else self.data,
-                "cluster": self.cluster.inside(),
-                "tracking": self.tracking.model_copy(update={"uri": uri}),
-                "output_dir": None,
-            }
+            update=sections | {"cluster": self.cluster.inside(), "output_dir": None}
         )

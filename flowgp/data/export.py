@@ -1,5 +1,6 @@
 """Text that stays text in a spreadsheet and on a terminal."""
 
+import functools
 import re
 import unicodedata
 from collections.abc import Collection, Iterable
@@ -31,11 +32,9 @@ def to_csv(frame: pd.DataFrame, verbatim: Collection[str] = ()) -> bytes:
 
 def csv_line(values: Iterable[object]) -> bytes:
     """One row as `to_csv` would write it, for a table that changes a row at a time."""
-    cells = (
-        repr(float(v)) if isinstance(v, float) else "" if v is None else _quoted(_inert(str(v)))
-        for v in values
+    return (",".join(["" if v is None else _cell(v) for v in values]) + "\n").encode(
+        errors="backslashreplace"
     )
-    return (",".join(cells) + "\n").encode(errors="backslashreplace")
 
 
 def printable(text: str) -> str:
@@ -43,6 +42,15 @@ def printable(text: str) -> str:
     return "".join(
         c if c.isprintable() or unicodedata.category(c) == "Zs" else ascii(c)[1:-1] for c in text
     )
+
+
+def _cell(value: object) -> str:
+    return str(value) if isinstance(value, int | float) else _text_cell(str(value))
+
+
+@functools.lru_cache(1024)
+def _text_cell(text: str) -> str:
+    return _quoted(_inert(text))
 
 
 def _cells(column: pd.Series) -> pa.Array:

@@ -10,8 +10,10 @@ import site
 import socket
 import sys
 import tempfile
+import time
 from collections.abc import Iterator
 from pathlib import Path
+from unittest import mock
 
 import psutil
 
@@ -117,7 +119,7 @@ def _start(scratch: Path, options: dict) -> None:
         options = options | {"_memory": int(max(limit - OVERHEAD, limit / 2))}
     # Ray asks cloud metadata addresses where it runs, unless its home has this file.
     (scratch / "ray_bootstrap_config.yaml").write_text("{}")
-    with variables({"HOME": str(scratch), USER_HOME: str(Path.home())}, force=True):
+    with variables({"HOME": str(scratch), USER_HOME: str(Path.home())}, force=True), _lean_node():
         ray.init(
             "local",
             include_dashboard=False,
@@ -126,6 +128,32 @@ def _start(scratch: Path, options: dict) -> None:
             _temp_dir=str(scratch),
             **options,
         )
+
+
+@contextlib.contextmanager
+def _lean_node() -> Iterator[None]:
+    """Leave out the dashboard's process and two monitors, for which `ray.init` has no switches.
+
+    A local sweep uses none of them, and they take a third of Ray's time to start.
+    """
+    from ray._private import node
+
+    class LeanNode(node.Node):
+        _webui_url = None
+
+        def start_api_server(self, *_: object, **__: object) -> None: ...
+        def start_monitor(self) -> None: ...
+        def start_log_monitor(self) -> None: ...
+
+        def start_ray_processes(self) -> None:
+            super().start_ray_processes()
+            for _ in range(200):  # Ray itself would look for the new node only once a second
+                if self.get_gcs_client().get_all_node_info():
+                    break
+                time.sleep(0.05)
+
+    with mock.patch.object(node, "Node", LeanNode):
+        yield
 
 
 def _join(address: str, options: dict) -> None:

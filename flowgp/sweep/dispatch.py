@@ -46,6 +46,7 @@ class Dispatcher:
             collections.deque
         )
         self.second_tries: dict[Request, list[int]] = collections.defaultdict(list)
+        self._last_ran: dict[Request, float] = {}
         for trial in state.todo:
             self.queues[request(trial)].append(trial)
 
@@ -76,6 +77,7 @@ class Dispatcher:
         running = collections.Counter(
             w.request for w in self.pool.workers.values() if w.trial is not None
         )
+        self._last_ran |= dict.fromkeys(running, now)
         self.pool.staff({request: n + running[request] for request, n in waiting.items()})
 
     def _hear_of_workers(self) -> None:
@@ -127,7 +129,7 @@ class Dispatcher:
         request, place = worker.request, worker.place
         assert place is not None
         barred, orphan = self.health.bars(place), worker.lender and not worker.lender.parked
-        if not self._waiting(request) or orphan or (barred and not place.gpus):
+        if not self._waiting(request) or orphan or (barred and self.pool.is_closed(worker)):
             return self._dismiss(worker)
         if not barred and len(self.state.running) >= self.pool.limits.most:
             return Wait() if worker.parked else self._dismiss(worker)
@@ -143,8 +145,9 @@ class Dispatcher:
         request, queue = worker.request, self.queues[worker.request]
         if self.health.second_tries or worker.parked:
             manned, places = self._manned(request), self.pool.places(request)
+            freed = max((t for other, t in self._last_ran.items() if other != request), default=0)
             for trial in self.second_tries[request]:
-                if self.health.suits(trial, place, manned, places):
+                if self.health.suits(trial, place, manned, places, freed):
                     self.second_tries[request].remove(trial)
                     return trial
             has_lent = any(
@@ -226,9 +229,11 @@ class Dispatcher:
     def _require_hope(self, request: Request) -> None:
         """Stop if the first trials all failed alike, and every place has had its chance."""
         if error := self.state.common_error():
-            starting = any(worker.node and not worker.place for worker in self.pool.crew(request))
-            tried = not starting and all(map(self.health.is_failing, self._manned(request)))
-            if tried or self.pool.places(request) <= 1:
+            failing = self.health.failing()
+            untried = {w.node for w in self.pool.crew(request) if w.node} - {
+                p.node for p in failing
+            }
+            if not untried and self._manned(request) <= failing:
                 raise FlowGPError(
                     f"The first {self.state.counts['failed']} trials all failed alike, so the "
                     f"sweep has stopped: {error}"

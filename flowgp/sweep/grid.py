@@ -65,18 +65,18 @@ def plan(loader: ConfigLoader, master: DictConfig, grids: list[list[str]]) -> Pl
     for tree, typed in (point for axes in all_axes for point in _points(axes, loader, master)):
         config = validate(RunConfig, tree)
         found.config = found.config or config
-        plugins = json.dumps([tree.get(key) for key in _BUILT], default=str)
-        if plugins not in checked:
+        if (plugins := repr([tree.get(key) for key in _BUILT])) not in checked:
             assembly.check(config)
             checked[plugins] = {p.kind: p for p in config.completed().plugins()}
-        config, unused = config.stored().model_copy(update=checked[plugins]), config.unused()
-        if (identity := hash(config.model_dump_json(exclude=unused))) in seen:
+        config, unused = config.stored(**checked[plugins]), config.unused()
+        text = config.model_dump_json()
+        if (identity := hash(config.model_dump_json(exclude=unused) if unused else text)) in seen:
             found.duplicates += 1
             continue
         seen.add(identity)
-        values = {key: typed.get(key, lookup(tree, key)) for key in found.keys}
+        values = {key: typed[key] if key in typed else lookup(tree, key) for key in found.keys}
         values |= {key: None for key in values if key.partition(".")[0] in unused}
-        found.trials.append(Trial(len(found.trials), values, config.model_dump_json()))
+        found.trials.append(Trial(len(found.trials), values, text))
     return found
 
 
@@ -143,10 +143,15 @@ def _points(
             bases[point] = to_tree(config, config), _interpolated(config, axes)
         return bases[point]
 
+    def with_only(point: tuple[int, ...], kept: set[int]) -> tuple[int, ...]:
+        return tuple([i if k in kept else 0 for k, i in enumerate(point)])
+
+    composed = {k for k, axis in enumerate(axes) if axis.composed}
     for point in itertools.product(*(range(len(axis.lines)) for axis in axes)):
-        exact = {k for k, axis in enumerate(axes) if axis.composed}
-        exact |= compose(tuple(i * (k in exact) for k, i in enumerate(point)))[1]
-        base, _ = compose(tuple(i * (k in exact) for k, i in enumerate(point)))
+        base, read = compose(with_only(point, composed))
+        exact = composed | read
+        if read - composed:
+            base, _ = compose(with_only(point, exact))
         typed = {axis.key: axis.values[i] for axis, i in zip(axes, point, strict=True)}
         direct = {axis.key: typed[axis.key] for k, axis in enumerate(axes) if k not in exact}
         yield assign_all(base, direct), typed

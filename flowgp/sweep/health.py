@@ -18,7 +18,7 @@ from flowgp.sweep.messages import Place
 STREAK, LONGEST_STREAK = 3, 100
 """So many failures in a row are suspect. Each time that an error proves to be a trial's own, it
 takes twice as many of that error, so that a grid with many bad trials is not run twice."""
-WITNESSES: dict[Cause, int] = {"device": 1, "error": 2, "timeout": 2, "lost": 3}
+WITNESSES: dict[Cause, int] = {"error": 2, "timeout": 2, "lost": 3}
 """How many workers must have failed in one place before the place is blamed, and not just they."""
 PAUSE = 60.0
 """Seconds that a place rests after a streak, while its trials are tried elsewhere."""
@@ -33,7 +33,7 @@ class Failure:
     place: Place
     cause: Cause
     error: str
-    when: float = field(default_factory=time.monotonic)
+    when: float = field(default_factory=lambda: time.monotonic())
 
 
 class Verdict(NamedTuple):
@@ -49,6 +49,8 @@ class _Streak:
 
     failures: list[Failure] = field(default_factory=list)
     unexamined: list[Failure] = field(default_factory=list)
+    convictions: int = 0
+    """How many of their trials have finished elsewhere."""
 
 
 class Health:
@@ -62,6 +64,8 @@ class Health:
         self._streaks: dict[int | Place, _Streak] = collections.defaultdict(_Streak)
         self._thresholds: dict[str, int] = {}
         self._proven: set[Place] = set()
+        """The places that have finished a trial. Until then, one failure is suspect."""
+        self._acquittals = collections.Counter[Place]()
 
     def bars(self, place: Place) -> bool:
         return any(
@@ -69,8 +73,9 @@ class Health:
             for bad in self.barred
         )
 
-    def is_failing(self, place: Place) -> bool:
-        return place in self._streaks
+    def failing(self) -> set[Place]:
+        """The places whose latest trial has failed."""
+        return {key for key in self._streaks if isinstance(key, Place)}
 
     def doubts(self, place: Place) -> bool:
         """Whether the place should rest until its trials have had their second tries."""
@@ -79,20 +84,26 @@ class Health:
         fresh = len(streak) >= STREAK and time.monotonic() < streak[-1].when + PAUSE
         return fresh or any(failure.cause == "device" for failure in there)
 
-    def suits(self, trial: int, place: Place, manned: Collection[Place], places: int) -> bool:
+    def suits(
+        self, trial: int, place: Place, manned: Collection[Place], places: int, freed: float
+    ) -> bool:
         """Whether `place` is as good for a second try as any that can be had.
 
-        `manned` are the places that have a worker, of the `places` that the cluster has.
+        `manned` are the places that have a worker, of the `places` that the cluster has. Until
+        the time `freed`, the others were taken by different trials of the sweep.
         """
-        tried = {failure.place for failure in self._against(trial)}
+        failures = self._against(trial)
+        tried = {failure.place for failure in failures}
+        raised = {failure.place for failure in failures if failure.cause != "lost"}
 
-        def merit(candidate: Place) -> int:
-            return 0 if candidate in tried else 1 if self.is_failing(candidate) else 2
+        def merits(p: Place) -> tuple[bool, ...]:
+            failing = p in self._streaks
+            return p not in raised, p not in tried, p in self._proven or not failing, not failing
 
-        if merit(place) < max(map(merit, manned)):
+        if merits(place) < max(map(merits, manned)):
             return False
-        waited = time.monotonic() > self._history[trial][-1].when + PATIENCE
-        return merit(place) == 2 or waited or places <= len({*manned, *tried})
+        waited = time.monotonic() > max(self._history[trial][-1].when, freed) + PATIENCE
+        return all(merits(place)[:3]) or waited or places <= len(manned)
 
     def losses(self, trial: int) -> int:
         return sum(failure.cause == "lost" for failure in self._against(trial))
@@ -100,42 +111,46 @@ class Health:
     def failed(self, failure: Failure, alone: bool) -> Verdict:
         """`alone` says that the cluster has no other place for this trial."""
         trial, retire = failure.trial, failure.cause != "error"
+        self.second_tries.discard(trial)
         if self.bars(failure.place):
             return Verdict([trial], retire)
-        examined = any(earlier.cause != "lost" for earlier in self._against(trial))
+        earlier = [other for other in self._against(trial) if other.cause != "lost"]
         self._history[trial].append(failure)
-        streaks = self._streaks[failure.worker], self._streaks[failure.place]
-        for streak in streaks:
-            streak.failures.append(failure)
-        self.second_tries.discard(trial)
-
+        for key in (failure.worker, failure.place):
+            self._streaks[key].failures.append(failure)
         if failure.cause == "lost":
             left = self.retries - self.losses(trial)
-            if left == 0 or (left > 0 and examined):  # the last try must not go the same way
+            if left == 0 or (left > 0 and earlier):  # this try must not go the same way
                 self.second_tries.add(trial)
             return Verdict([trial] * (left >= 0), retire)
-        kind = kind_of(failure.error)
-        threshold = self._thresholds.get(kind, STREAK)
-        if examined:  # the error has followed the trial
-            self._thresholds[kind] = min(2 * threshold, LONGEST_STREAK)
-            return Verdict([], retire)
+        if not earlier:
+            return self._examine(failure, alone)
+        kind = kind_of(failure.error)  # it has followed the trial
+        self._thresholds[kind] = min(2 * self._thresholds.get(kind, STREAK), LONGEST_STREAK)
+        if failure.place in self._proven:
+            self._acquittals.update(other.place for other in earlier)
+        return Verdict([], retire)
 
-        for streak in streaks:
-            streak.unexamined.append(failure)
-        of_worker, of_place = (len(streak.unexamined) >= threshold for streak in streaks)
-        untested = failure.place not in self._proven and kind not in self._thresholds
-        if of_worker or (of_place and not alone):
-            streak = streaks[0 if of_worker else 1]
-            suspects, streak.unexamined = streak.unexamined[-STREAK:], []
-        else:
-            at_once = failure.cause == "device" or (
-                failure.cause == "error" and untested and not alone
-            )
-            suspects = [failure] * at_once
-        fresh = (f.trial for f in suspects if self._history.get(f.trial, [])[-1:] == [f])
-        again = [number for number in fresh if number not in self.second_tries]
+    def _examine(self, failure: Failure, alone: bool) -> Verdict:
+        """Decide which trials get a second try, after one has failed for the first time."""
+        place, threshold = failure.place, self._thresholds.get(kind_of(failure.error), STREAK)
+        of_worker, of_place = (self._streaks[key].unexamined for key in (failure.worker, place))
+        of_worker.append(failure)
+        of_place.append(failure)
+        bad_worker = len(of_worker) >= threshold
+        unproven = place not in self._proven and self._acquittals[place] < STREAK and not alone
+        unproven &= bool(self._proven) or threshold == STREAK  # else no place is a better judge
+        suspects = []
+        if bad_worker or (len(of_place) >= threshold and not alone):
+            streak = of_worker if bad_worker else of_place
+            suspects = streak[-STREAK:]
+            streak.clear()
+        elif failure.cause == "device" or (failure.cause == "error" and unproven):
+            suspects = [failure]
+        latest = (f.trial for f in suspects if self._history.get(f.trial, [])[-1:] == [f])
+        again = [trial for trial in latest if trial not in self.second_tries]
         self.second_tries.update(again)
-        return Verdict(again, retire or of_worker)
+        return Verdict(again, retire=bad_worker or failure.cause != "error")
 
     def finished(self, trial: int, worker: int, place: Place) -> list[int]:
         """Note a success, and bar what it shows to be at fault. Returns the trials to run again."""
@@ -146,10 +161,7 @@ class Health:
         again = []
         for failure in self._history.pop(trial, []):
             again += self._void(self._streaks.pop(failure.worker, _Streak()).failures)
-            streak = self._streaks.get(failure.place, _Streak()).failures
-            witnesses = {f.worker for f in streak} if failure in streak else set()
-            guilty = failure.cause == "device" or len(witnesses) >= WITNESSES[failure.cause]
-            if guilty and failure.place != place and not self.bars(failure.place):
+            if failure.place != place and not self.bars(failure.place) and self._convicts(failure):
                 reason = f"trial {trial} failed there and finished elsewhere: {failure.error}"
                 again += self.bar(failure.place, reason)
         return again
@@ -157,7 +169,19 @@ class Health:
     def bar(self, place: Place, reason: str) -> list[int]:
         """Give the place no more trials. Returns the trials to run again."""
         self.barred[place] = reason
-        return self._void(self._streaks.pop(place, _Streak()).failures)
+        covered = [each for each in self.failing() if self.bars(each)]
+        return self._void([f for each in covered for f in self._streaks.pop(each).failures])
+
+    def _convicts(self, failure: Failure) -> bool:
+        """Whether this failure, which was not its trial's, is enough to blame its place."""
+        if failure.cause == "device":
+            return True
+        if not (streak := self._streaks.get(failure.place)) or failure not in streak.failures:
+            return False  # the place has finished a trial since
+        self._acquittals.pop(failure.place, None)
+        streak.convictions += 1
+        workers = {each.worker for each in streak.failures}
+        return len(workers) >= WITNESSES[failure.cause] or streak.convictions > 2 * STREAK
 
     def _against(self, trial: int) -> list[Failure]:
         """The failures that may still be the trial's own."""

@@ -79,12 +79,17 @@ class Pool:
 
     def slots(self, request: Request) -> int:
         """How many workers the open nodes can hold."""
-        fitting = (request.fits(n.resources) for n in self.nodes.values() if not self._closed(n.id))
-        return max(self.limits.least, sum(fitting))
+        nodes = (node for node in self.nodes.values() if self._places(request, node))
+        return max(self.limits.least, sum(request.fits(node.resources) for node in nodes))
 
     def places(self, request: Request) -> int:
         """How many different nodes or GPUs are open to this request."""
         return sum(self._places(request, node) for node in self.nodes.values())
+
+    def is_closed(self, worker: Worker) -> bool:
+        """Whether nothing on this worker's node is open to its request."""
+        node = self._known.get(worker.node or "")
+        return node is not None and not self._places(worker.request, node)
 
     def is_shut_out(self, request: Request) -> bool:
         """Whether all that ever could run it is at fault. A node that has left may come back."""
@@ -125,7 +130,11 @@ class Pool:
 
     def staff(self, demand: dict[Request, int]) -> None:
         """Ask for the workers that are missing, given the trials that wait or run."""
-        crews = {request: self.crew(request) for request, trials in demand.items() if trials}
+        crews = {
+            request: [worker for worker in self.crew(request) if not self.is_closed(worker)]
+            for request, trials in demand.items()
+            if trials
+        }
         slots = {request: self.slots(request) for request in crews}
         active = {request: _active(crew, slots[request]) for request, crew in crews.items()}
         room = self.limits.most - sum(active.values())
@@ -150,22 +159,19 @@ class Pool:
         self.workers[worker.id] = worker
         if lender:
             self.scheduler.request(worker.id, {"GPU": request.GPU}, lender.node)
-        else:
-            closed = ",".join(filter(self._closed, self._known))
-            self.scheduler.request(
-                worker.id, request.amounts(), f"!in({closed})" if closed else None
-            )
-
-    def _closed(self, node: str) -> bool:
-        return node in self.unfit or self.health.bars(Place(node, (), ""))
+            return
+        fitting = (node for node in self._known.values() if request.fits(node.resources))
+        closed = ",".join(node.id for node in fitting if not self._places(request, node))
+        self.scheduler.request(worker.id, request.amounts(), f"!in({closed})" if closed else None)
 
     def _places(self, request: Request, node: Node) -> int:
-        if self._closed(node.id) or not request.fits(node.resources):
+        barred = node.id in self.unfit or self.health.bars(Place(node.id, (), ""))
+        if barred or not request.fits(node.resources):
             return 0
+        if not request.GPU:
+            return 1
         bad = {gpu for place in self.health.barred if place.node == node.id for gpu in place.gpus}
-        return (
-            int((node.resources["GPU"] - len(bad)) // math.ceil(request.GPU)) if request.GPU else 1
-        )
+        return int((node.resources["GPU"] - len(bad)) // math.ceil(request.GPU))
 
     def _unfit(self, node: str) -> str:
         return f"The node {self.name(node)} cannot run these trials: {self.unfit[node]}"
@@ -174,4 +180,5 @@ class Pool:
 def _active(crew: list[Worker], slots: int) -> int:
     """The workers that can take trials, or will once they have started."""
     own = sum(worker.lender is None for worker in crew)
-    return len(crew) - max(0, own - slots) - sum(worker.parked for worker in crew)
+    borrowers = sum(bool(worker.lender and worker.node) for worker in crew)  # others may never fit
+    return min(own, slots) + borrowers - sum(worker.parked for worker in crew)

@@ -13,6 +13,7 @@ import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest import mock
 
 import ray
 from ray import tune
@@ -89,7 +90,8 @@ class Scheduler:
         )
         thread = threading.Thread(target=self._run, args=(trainable, scratch), daemon=True)
         logging.getLogger("ray.tune").setLevel(logging.CRITICAL)
-        with variables(_SWITCHES):
+        # To count callbacks for its usage statistics, Tune would import MLflow and its rivals.
+        with variables(_SWITCHES), mock.patch("ray.air._internal.usage.tag_callbacks"):
             thread.start()
             try:
                 yield

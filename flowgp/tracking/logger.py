@@ -13,13 +13,15 @@ import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Self
 
 import filelock
 from mlflow import MlflowClient
-from mlflow.entities import Metric, RunTag
+from mlflow.entities import Metric, Param, RunInfo, RunTag
 from mlflow.exceptions import MlflowException
+from mlflow.store.artifact.artifact_repo import ArtifactRepository
 from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
-from mlflow.utils.uri import append_to_uri_path
+from mlflow.utils.uri import add_databricks_profile_info_to_artifact_uri, append_to_uri_path
 
 from flowgp.runs.outcome import Curve
 from flowgp.runs.output import Output
@@ -33,9 +35,14 @@ STATUSES = {"finished": "FINISHED", "failed": "FAILED", "stopped": "KILLED"}
 class Run:
     id: str
     status: str
+    artifacts: str
     last_step: int | None = None
     """Of the ELBO curve as far as it is logged, or None if the store must be asked."""
     has_params: bool = False
+
+    @classmethod
+    def of(cls, info: RunInfo, last_step: int | None = None) -> Self:
+        return cls(info.run_id, info.status, info.artifact_uri, last_step)
 
 
 class MLflowLogger:
@@ -86,7 +93,7 @@ class MLflowLogger:
             self.experiment = self._experiment(setup)
         location = self.client.get_experiment(self.experiment).artifact_location
         try:
-            _try_artifacts(location, setup.uri)
+            self._try_artifacts(location)
         except Exception as error:
             raise OSError(f"it refuses artifacts at {location}: {error}") from error
 
@@ -125,10 +132,7 @@ class MLflowLogger:
         query += "" if trial is None else f" and tags.`flowgp.trial` = '{trial}'"
         while True:
             page = self.client.search_runs([self.experiment], query, page_token=token)
-            for run in page:
-                found.append(
-                    (int(run.data.tags["flowgp.trial"]), Run(run.info.run_id, run.info.status))
-                )
+            found += [(int(run.data.tags["flowgp.trial"]), Run.of(run.info)) for run in page]
             if not (token := page.token):
                 return found
 
@@ -156,13 +160,13 @@ class MLflowLogger:
         except Exception:
             self.unsure.add(trial)
             raise
-        return self.runs.setdefault(trial, Run(created.info.run_id, "RUNNING", -1))
+        return self.runs.setdefault(trial, Run.of(created.info, last_step=-1))
 
     def _parent(self) -> Run:
         with self._lock:
             return self.runs.get(PARENT) or self._running(PARENT)
 
-    def _identity(self, trial: int) -> tuple[str, list]:
+    def _identity(self, trial: int) -> tuple[str, list[Param]]:
         with self._lock:
             if trial >= len(self.output.trials):  # a search has added it
                 self.output = Output.open(self.output.root)
@@ -180,7 +184,7 @@ class MLflowLogger:
         self._log(trial, run, records.curve(folder), metrics, tags, when)
         with tempfile.TemporaryDirectory() as staged:
             records.stage(folder, info, Path(staged), self.with_model)
-            self.client.log_artifacts(run.id, staged)
+            self._artifacts(run.artifacts).log_artifacts(staged)
         self._end(run, STATUSES[result.status], when)
 
     def _end_sweep(self, ended: SweepEnded) -> None:
@@ -193,7 +197,7 @@ class MLflowLogger:
         self._log(PARENT, run, [], metrics, records.tags(ended.tags))
         for name in ("results.csv", "report.html", "run.json"):
             if (self.output.root / name).exists():
-                self.client.log_artifact(run.id, str(self.output.root / name))
+                self._artifacts(run.artifacts).log_artifact(str(self.output.root / name))
         self._end(run, STATUSES[ended.status])
 
     def _log(
@@ -216,17 +220,21 @@ class MLflowLogger:
         self.client.set_terminated(run.id, status, when)
         run.status = status
 
+    def _artifacts(self, location: str) -> ArtifactRepository:
+        """The client would read a whole run from the store, only to learn this location."""
+        uri = self.client.tracking_uri
+        location = add_databricks_profile_info_to_artifact_uri(location, uri)
+        return get_artifact_repository(location, tracking_uri=uri)
 
-def _try_artifacts(location: str, uri: str) -> None:
-    """Store a file where the experiment's runs will store theirs, and take it away again."""
-    if location.startswith("dbfs:"):  # Databricks takes artifacts of a run alone
-        return
-    probe = append_to_uri_path(location, f"flowgp-probe-{uuid.uuid4().hex}")
-    repository = get_artifact_repository(probe, tracking_uri=uri)
-    with tempfile.NamedTemporaryFile() as file:
-        repository.log_artifact(file.name)
-    with contextlib.suppress(Exception):  # leave to write need not include leave to delete
-        repository.delete_artifacts()
+    def _try_artifacts(self, location: str) -> None:
+        """Store a file where the experiment's runs will store theirs, and take it away again."""
+        if location.startswith("dbfs:"):  # Databricks takes artifacts of a run alone
+            return
+        probe = self._artifacts(append_to_uri_path(location, f"flowgp-probe-{uuid.uuid4().hex}"))
+        with tempfile.NamedTemporaryFile() as file:
+            probe.log_artifact(file.name)
+        with contextlib.suppress(Exception):  # leave to write need not include leave to delete
+            probe.delete_artifacts()
 
 
 def _now() -> int:

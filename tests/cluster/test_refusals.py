@@ -7,7 +7,7 @@ from flowgp.errors import FlowGPError
 from flowgp.sweep import cluster
 from tests.support import QUICK, run
 
-pytestmark = pytest.mark.xdist_group("cluster")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("cluster")]
 
 SWEEP = ["-m", *QUICK, "seed=0,1", "cluster=existing", "tracking.enabled=false"]
 JOIN = """
@@ -26,14 +26,6 @@ def refusal(lab, name, *overrides, **env):
     assert not (output / "trials").exists()
     assert f"flowgp resume {name}" in said
     return said
-
-
-def test_a_plugin_that_a_worker_lacks_is_reported(lab, head, node, gate):
-    with node("worker", "--num-cpus=1", PYTHONPATH=""):
-        said = refusal(lab, "plugin", *gate.overrides)
-    assert "The node worker (10.213.0.2) cannot run these trials: flow=gated is not known" in said
-    assert "The node head" not in said
-    assert not gate.held()
 
 
 def test_a_request_that_no_node_can_meet_is_refused(lab, head):

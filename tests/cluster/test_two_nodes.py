@@ -16,7 +16,7 @@ from tests.cluster.gate import infos
 from tests.cluster.lab import DEPLOY
 from tests.support import FLOWGP, end, require, results, wait_for
 
-pytestmark = pytest.mark.xdist_group("cluster")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("cluster")]
 
 JOBS = """
 import logging, ray

@@ -90,10 +90,10 @@ def test_a_sweep_folder_of_each_released_format_opens_whole(cli, tmp_path, versi
     assert cli("report", folder).code == 0
 
     from flowgp.data.sources import read_source
-    from flowgp.runs.trial import Hooks, execute
+    from flowgp.runs.trial import Callbacks, execute
 
-    config, hooks = opened.trials[1].config(), Hooks(save=lambda *_: None)
-    outcome = execute(config, read_source(config.data), hooks, opened.folder(1).checkpoint(), 1)
+    config, quiet = opened.trials[1].config(), Callbacks(save=lambda *_: None)
+    outcome = execute(config, read_source(config.data), quiet, opened.folder(1).checkpoint(), 1)
     expected = json.loads((RELEASED / f"sweep-{version}.json").read_text())
-    assert outcome.info["resumed"] and outcome.result["status"] == "finished"
-    assert outcome.result["lpds"] == pytest.approx(expected["lpds"], abs=0.02)
+    assert outcome.info.resumed and outcome.result.status == "finished"
+    assert outcome.result.lpds == pytest.approx(expected["lpds"], abs=0.02)

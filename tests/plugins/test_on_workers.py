@@ -1,6 +1,7 @@
 from pathlib import Path
 
 import pandas as pd
+import pytest
 
 from flowgp import registry
 from tests.plugins import examples
@@ -13,6 +14,7 @@ class Faulty(Shear):
 """
 
 
+@pytest.mark.slow
 def test_a_glob_sweeps_every_flow_on_ray_and_a_faulty_one_fails_alone(tmp_path):
     source, site = Path(examples.__file__).read_text() + FAULTY, tmp_path / "site"
     flows = {"shear": "Shear", "faulty": "Faulty"}

@@ -6,12 +6,15 @@ import runpy
 import subprocess
 from pathlib import Path
 
+import pytest
+
 from tests.support import FLOWGP, ROOT, mlflow_runs, results
 
 PAGE = (ROOT / "docs/plugins.md").read_text(encoding="utf-8")
 BLOCKS = re.findall(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', PAGE, re.MULTILINE | re.DOTALL)
 
 
+@pytest.mark.slow
 def test_the_page_leads_from_an_empty_folder_to_a_sweep(tmp_path, monkeypatch):
     folder, site = tmp_path / "flowgp-coupling", tmp_path / "site"
     folder.mkdir()

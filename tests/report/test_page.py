@@ -69,8 +69,7 @@ def test_a_fit_shows_its_columns_as_they_are_named(cli, tmp_path):
     assert "test rows inside it" in page.figures["Predicted against observed, and calibration"]
 
     folder = Output.open(tmp_path / "out").folder(0)
-    (staged := tmp_path / "staged").mkdir()
-    metrics, _ = records.stage(folder.path, staged, folder.info(), False, 0)
+    metrics, _ = records.of_result(folder, folder.result(), folder.info(), 0)
     medians = pd.read_csv(folder.path / "posterior.csv").iloc[:, :4].median()
     logged = {m.step: 10**m.value for m in metrics if m.key == "theta_log10_median"}
     assert logged == pytest.approx(dict(enumerate(medians, 1)))

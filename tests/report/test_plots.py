@@ -1,3 +1,4 @@
+import io
 import runpy
 import sys
 
@@ -6,9 +7,11 @@ import pandas as pd
 import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from PIL import Image, ImageColor
 from scipy import stats
 
-from flowgp.plots import effects, predictions, relevance, scores
+from flowgp.plots import effects, predictions, relevance, scores, theta_png
+from flowgp.plots.style import IDLE, RELEVANT
 from tests.support import ROOT
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")  # such as of a missing glyph
@@ -71,3 +74,28 @@ def test_the_example_draws_the_papers_figures(tmp_path, monkeypatch):
     roughness = [np.std(np.diff(ax.lines[0].get_ydata())) for ax in figures["gp_draws"].axes]
     assert roughness == sorted(roughness, reverse=True)
     assert roughness[-1] < 1e-5
+
+
+def test_theta_png_puts_each_covariate_on_its_side_of_the_threshold():
+    median = np.array([1, 0.1, 1e-3, 1e-5])
+    columns = {"name": ["温度", "$a", "W" * 99, "d"], "median": median, "probability": [1, 1, 0, 0]}
+    table = pd.DataFrame(columns | {"lower": median / 2, "upper": median * 2})
+    pixels = np.asarray(Image.open(io.BytesIO(theta_png.draw(table, 0.01))))
+    pixels = pixels[theta_png.TOP + 1 : -theta_png.BOTTOM]
+
+    def columns_with(colour):
+        return (pixels == ImageColor.getrgb(colour)).all(2).sum(0)
+
+    *_, threshold, _ = np.flatnonzero(columns_with("black") > len(pixels) / 3)
+    relevant, idle = (np.flatnonzero(columns_with(colour) > 1) for colour in (RELEVANT, IDLE))
+    assert idle.max() < threshold < relevant.min()
+    assert (relevant.max() - threshold) / (threshold - idle.min()) == pytest.approx(2.3 / 3.3, 0.02)
+    assert (pixels[:, :5] == 255).all()  # no name runs off the edge
+
+
+@pytest.mark.parametrize("covariates", [1, 26, 4000])
+def test_theta_png_draws_point_estimates_of_any_number(covariates):
+    median = np.geomspace(1, 1e-300, covariates)
+    table = pd.DataFrame(dict.fromkeys(["median", "lower", "upper", "probability"], median))
+    picture = Image.open(io.BytesIO(theta_png.draw(table.assign(name="x"), 1.0)))
+    assert (picture.width > 2 * theta_png.PANEL) == (covariates > 25)

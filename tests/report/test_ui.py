@@ -15,7 +15,7 @@ from flowgp.tracking import records
 from tests import support
 from tests.report.sweeps import Page, sweep
 
-pytestmark = pytest.mark.xdist_group("ui")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("ui")]
 TRIALS = ["flow=planar", "flow=radial"]
 QUIET = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
 QUIET += ["--disable-component-update", "--disable-sync"]

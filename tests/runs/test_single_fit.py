@@ -191,3 +191,9 @@ def test_a_terminal_gets_a_bar_with_the_elbo_and_the_time_left(tmp_path):
         assert b"Fitting" not in fit.stdout.read()
     os.close(ours)
     assert all(word in screen for word in (b"Fitting", b"ELBO", b"left"))
+
+
+def test_a_single_fit_keeps_to_its_time_limit_and_is_not_queued(cli, tmp_path):
+    ran = cli(*TINY, "train.steps=10000000", "cluster.timeout=0.5", UNTRACKED, "output_dir=out")
+    assert ran.code == 1 and result(tmp_path / "out")["error"].startswith("Timed out after")
+    assert "Start it with -m" in cli(*QUICK, "cluster=slurm").err

@@ -4,12 +4,15 @@ import ipaddress
 import re
 import shutil
 
+import pytest
+
 from flowgp.environment import NO_CALLS_OUT
 from tests.support import QUICK, require, require_namespaces, results, run
 
 CALL = re.compile(r'\b(bind|connect|sendto|sendm?msg)\(.*?(?:inet_addr\(|AF_INET6, )"([^"]+)"')
 
 
+@pytest.mark.slow
 def test_a_local_sweep_uses_loopback_alone(tmp_path):
     require_namespaces()
     require(shutil.which("strace"), "strace")

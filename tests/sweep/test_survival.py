@@ -14,6 +14,7 @@ import pytest
 
 from tests.support import QUICK, TINY, end, mlflow_runs, require, results, run, running, wait_for
 
+pytestmark = pytest.mark.slow
 PASSWORD = "hunter2secret"
 
 

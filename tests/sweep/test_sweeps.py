@@ -1,7 +1,6 @@
 """Real sweeps on a local Ray cluster. Each costs many seconds, so each shows several things."""
 
 import json
-import os
 import shlex
 import shutil
 
@@ -11,7 +10,7 @@ import yaml
 from tests.report.sweeps import Page
 from tests.support import QUICK, TINY, mlflow_runs, package, results, run, running
 
-pytestmark = pytest.mark.xdist_group("sweeps")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("sweeps")]
 SCORES = ["elbo", "lpds", "rmse", "coverage_90", "steps", "pareto_k"]
 FAULTY = """
 import os, pathlib, signal, torch
@@ -55,6 +54,7 @@ def swept(tmp_path_factory):
     """Two sweeps that start at the same moment on one new SQLite store: one sound, one hopeless."""
     folder = tmp_path_factory.mktemp("sweeps")
     sound = ["prior=balanced,horseshoe", "flow=sylvester,iaf", "++seed=0,1", "output_dir=out"]
+    sound.append("cluster.max_concurrent=2")
     hopeless = ["flow=raises", "seed=range(40)", "tracking.experiment=hopeless", "output_dir=bad"]
     with running(folder, "-m", *QUICK, *hopeless, env=faulty(folder)) as other:
         ran = run(folder, "-m", *QUICK, *sound)
@@ -74,7 +74,7 @@ def test_a_sweep_has_a_row_and_a_folder_per_trial(swept):
 
 
 def test_workers_are_reused(swept):
-    assert len({info(swept[0] / "out", trial)["pid"] for trial in range(8)}) <= os.cpu_count()
+    assert len({info(swept[0] / "out", trial)["pid"] for trial in range(8)}) <= 2
 
 
 def test_mlflow_has_a_parent_and_a_child_per_trial(swept):
@@ -157,6 +157,9 @@ def test_a_search_prunes_and_selects_on_validation_rows(tmp_path, cli):
     assert set(table["status"]) == {"finished", "stopped"} and table["error"].isna().all()
     statuses = [logged.info.status for logged in mlflow_runs(tmp_path)[1]]
     assert statuses.count("KILLED") == (table["status"] == "stopped").sum() and len(statuses) == 11
+
+    pruned = table["trial"][table["status"] == "stopped"].iloc[0]
+    assert "stopped early" in cli("report", f"out/trials/{pruned}").out
 
     best = table[table["status"] == "finished"].nlargest(1, "validation_lpds").iloc[0]
     assert info(tmp_path / "out", best["trial"])["rows"] == 22  # of the 30 training rows

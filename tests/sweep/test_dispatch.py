@@ -1,0 +1,253 @@
+"""The driver's decisions, on a simulated cluster and clock, where any fault can be had at any size.
+
+`test_faults.py` and `tests/cluster` show the same on Ray.
+"""
+
+import collections
+import heapq
+import itertools
+import math
+import random
+import time
+import types
+import warnings
+
+import pytest
+
+from flowgp.config.run import Cluster, Tracking
+from flowgp.errors import FlowGPError
+from flowgp.runs.outcome import Outcome, Result
+from flowgp.sweep import dispatch, health, pool
+from flowgp.sweep.mailbox import Letter
+from flowgp.sweep.messages import Done, Job, Ready, Wait
+from flowgp.sweep.resources import Node, Request
+from flowgp.sweep.scheduling import Gone, Placed
+from flowgp.sweep.state import SweepState
+from flowgp.tracking.tracker import Tracker
+from tests.report.sweeps import grid, sweep
+
+START = 8
+CPU, GPU, HALF = Request(1, 0, 0), Request(1, 1, 0), Request(1, 0.5, 0)
+Attempt = collections.namedtuple("Attempt", "trial worker node gpu start")
+
+
+class Simulation:
+    """Stands for Tune and the mailbox. `fit(attempt)` gives the seconds, and a cause or None."""
+
+    def __init__(self, nodes, fit):
+        self.nodes = {
+            name: Node(name, name, name, {"CPU": cpus, "GPU": gpus})
+            for name, (cpus, gpus) in nodes.items()
+        }
+        self.fit, self.now, self.attempts = fit, 0.0, []
+        self.orders, self.held, self.news, self.agenda, self.serials = (
+            [],
+            {},
+            [],
+            [],
+            itertools.count(),
+        )
+
+    def request(self, worker, resources, nodes):
+        self.orders.append((worker, resources, nodes or "!in()"))
+
+    def kill(self, worker):
+        del self.held[worker]
+
+    def events(self):
+        news, self.news = self.news, []
+        return news
+
+    def exchange(self):
+        self.orders = [order for order in self.orders if not self.place(*order)]
+        self.now = min([self.now + 1, *(entry[0] for entry in self.agenda[:1])])
+        assert self.now < 1e5, "the sweep is stuck"
+        letters = []
+        while self.agenda and self.agenda[0][0] <= self.now:
+            _, serial, worker, message = heapq.heappop(self.agenda)
+            if worker in self.held and message is None:
+                self.kill(worker)
+                self.news.append(Gone(worker, "it was killed.", False))
+            elif worker in self.held:
+                letters.append(Letter(worker, serial, message))
+        return letters
+
+    def reply(self, letter, reply):
+        worker = letter.worker
+        node, gpu, _ = self.held[worker]
+        if isinstance(reply, Wait):
+            self.post(1, worker, Ready(gpu))
+        elif isinstance(reply, Job):
+            trial = self.dispatcher.pool.workers[worker].trial
+            self.attempts.append(attempt := Attempt(trial, worker, node, "".join(gpu), self.now))
+            seconds, cause = self.fit(attempt)
+            result = Result("failed", error=f"an {cause}") if cause else Result("finished")
+            self.post(
+                seconds, worker, None if cause == "lost" else Done(Outcome(result, {}, cause=cause))
+            )
+        else:
+            self.kill(worker)
+
+    def post(self, seconds, worker, message):
+        heapq.heappush(self.agenda, (self.now + seconds, next(self.serials), worker, message))
+
+    def place(self, worker, resources, selector):
+        """On the first node and GPU with room, as Ray packs them."""
+        for name, node in self.nodes.items():
+            used = collections.Counter()
+            for there, gpu, amounts in self.held.values():
+                if there == name:
+                    used.update({"CPU": amounts.get("CPU", 0), gpu: amounts.get("GPU", 0)})
+            gpus = [(str(k),) for k in range(node.resources["GPU"])] if "GPU" in resources else [()]
+            free = [gpu for gpu in gpus if used[gpu] + resources.get("GPU", 0) <= 1]
+            allowed = name not in selector[4:-1].split(",") if "!" in selector else name == selector
+            if allowed and free and used["CPU"] + resources.get("CPU", 0) <= node.resources["CPU"]:
+                self.held[worker] = name, free[0], resources
+                self.news.append(Placed(worker, name))
+                self.post(START + worker % 3, worker, Ready(free[0]))
+                return True
+        return False
+
+
+@pytest.fixture
+def simulate(tmp_path, monkeypatch):
+    monkeypatch.setattr("os.fsync", lambda descriptor: None)
+    folders = (tmp_path / str(k) for k in itertools.count())
+
+    def run(nodes, fit, trials=40, wanted=CPU, spare=0, **settings):
+        cluster, settings = Simulation(nodes, fit), Cluster(**settings)
+        clock = types.SimpleNamespace(monotonic=lambda: cluster.now, time=time.time)
+        for module in (dispatch, health, pool):
+            monkeypatch.setattr(module, "time", clock)
+        output = sweep(next(folders), grid({"seed": range(trials)}), lambda point: None)
+        state = SweepState(output, Tracker(Tracking(enabled=False)), {}, None)
+        limits = pool.Limits(settings.max_concurrent or math.inf, spare=spare)
+        workers = pool.Pool(cluster, health.Health(settings.retries), lambda: cluster.nodes, limits)
+        request = wanted if callable(wanted) else lambda trial: wanted
+        cluster.dispatcher, cluster.error = (
+            dispatch.Dispatcher(state, settings, workers, request),
+            "",
+        )
+        with warnings.catch_warnings(record=True, action="always") as notes:
+            try:
+                cluster.dispatcher.run(cluster, lambda: False)
+            except FlowGPError as error:
+                cluster.error = str(error)
+        state.flush()
+        cluster.said = "\n".join(str(note.message) for note in notes)
+        cluster.statuses = {k: result.status for k, result in output.results().items()}
+        assert cluster.statuses == state.statuses
+        cluster.failed = {k for k, status in cluster.statuses.items() if status == "failed"}
+        cluster.barred = {(place.node, "".join(place.gpus)) for place in workers.health.barred}
+        assert cluster.error or len(cluster.statuses) == trials
+        return cluster
+
+    return run
+
+
+def bad(cause, *places, own=()):
+    """Fits of 3 s, which fail at once in these places. The `own` trials fail anywhere."""
+
+    def fit(attempt):
+        if (attempt.node, attempt.gpu) in places:
+            return 0.1, cause
+        return (0.1, "error") if attempt.trial in own else (3, None)
+
+    return fit
+
+
+def test_no_worker_idles_while_a_trial_waits(simulate):
+    seconds = [500 if trial % 50 == 3 else 1 for trial in range(200)]
+    ran = simulate({"a": (4, 0), "b": (4, 0)}, lambda attempt: (seconds[attempt.trial], None), 200)
+    assert len(ran.attempts) == 200 and len({attempt.worker for attempt in ran.attempts}) == 8
+    for worker in range(8):
+        own = [attempt for attempt in ran.attempts if attempt.worker == worker]
+        assert all(b.start == a.start + seconds[a.trial] for a, b in itertools.pairwise(own))
+        assert own[-1].start + seconds[own[-1].trial] >= ran.attempts[-1].start
+
+
+@pytest.mark.parametrize("cause", ["device", "error", "lost"])
+@pytest.mark.parametrize("most", [None, 1])
+@pytest.mark.parametrize(("cpus", "wanted"), [(2, GPU), (1, GPU), (2, HALF), (8, HALF)])
+@pytest.mark.parametrize("gpu", ["0", "1"])
+def test_a_bad_gpu_costs_no_trial(simulate, cause, most, cpus, wanted, gpu):
+    ran = simulate({"a": (cpus, 2)}, bad(cause, ("a", gpu)), wanted=wanted, max_concurrent=most)
+    there = [attempt for attempt in ran.attempts if attempt.gpu == gpu]
+    assert (
+        not (ran.failed or ran.error) and len(there) <= {"device": 2, "error": 8, "lost": 8}[cause]
+    )
+    assert ran.barred <= {("a", gpu)} and (f"GPU {gpu} of a" in ran.said or not there)
+
+
+@pytest.mark.parametrize("cause", ["error", "lost"])
+@pytest.mark.parametrize("broken", ["a", "c", "ab"])
+def test_bad_nodes_are_named_and_a_trials_own_error_is_not_theirs(simulate, cause, broken):
+    places = [(node, "") for node in broken]
+    ran = simulate(dict.fromkeys("abc", (4, 0)), bad(cause, *places, own={7, 150}), 200, spare=4)
+    assert ran.failed == {7, 150} and ran.barred == set(places)
+    assert all(f"The node {node} gets no more trials" in ran.said for node in broken)
+    assert sum(attempt.node in broken for attempt in ran.attempts) < 25 * len(broken)
+
+
+@pytest.mark.parametrize("nodes", [{"a": (1, 0)}, {"a": (4, 0)}, {"a": (2, 0), "b": (2, 0)}])
+def test_a_worker_that_goes_bad_is_replaced_and_its_node_is_kept(simulate, nodes):
+    ran = simulate(nodes, lambda a: (0.1, "error") if a.worker == 0 and a.start > 15 else (3, None))
+    assert not (ran.failed or ran.barred) and "A worker on the node a is replaced" in ran.said
+
+
+@pytest.mark.parametrize("nodes", [{"a": (2, 0)}, dict.fromkeys("abc", (8, 0))])
+def test_many_bad_trials_are_not_all_run_twice_and_bar_nothing(simulate, nodes):
+    own = set(range(300)) | set(range(300, 400, 4))
+    ran = simulate(nodes, bad(None, own=own), 400)
+    assert ran.failed == own and not ran.barred and len(ran.attempts) < 450
+
+
+@pytest.mark.parametrize("gpus", [1, 2])
+def test_a_device_error_that_follows_the_trial_is_its_own(simulate, gpus):
+    ran = simulate({"a": (2, gpus)}, lambda a: (1, "device" if a.trial == 5 else None), wanted=GPU)
+    tries = [attempt for attempt in ran.attempts if attempt.trial == 5]
+    assert ran.failed == {5} and not ran.barred
+    assert len(tries) == len({t.worker for t in tries}) == 2 and len({t.gpu for t in tries}) == gpus
+
+
+@pytest.mark.parametrize("cause", ["error", "device", "lost"])
+@pytest.mark.parametrize("nodes", [{"a": (1, 1)}, dict.fromkeys("abc", (4, 2))])
+def test_a_sweep_that_fails_everywhere_stops(simulate, cause, nodes):
+    ran = simulate(nodes, lambda attempt: (0.1, cause), 2000, HALF)
+    assert "all failed alike" in ran.error and len(ran.attempts) < 200
+
+
+def test_fail_fast_stops_for_a_trials_fault_and_not_for_a_machines(simulate):
+    fit = bad("device", ("a", "0"), own={20})
+    ran = simulate({"a": (2, 2)}, fit, wanted=GPU, fail_fast=True)
+    assert "Trial 20 failed, and cluster.fail_fast" in ran.error and ran.failed == {20}
+    assert len(ran.statuses) < 30
+
+
+def test_the_time_limit_is_each_trials_own(simulate):
+    ran = simulate({"a": (2, 0)}, lambda a: (1e9 if a.trial == 9 else 4, None), timeout=5)
+    assert ran.failed == {9} and len(ran.attempts) == 40
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_any_mix_of_faults_ends_with_just_the_bad_trials_failed(simulate, seed):
+    rng = random.Random(seed)
+    nodes = {
+        name: (rng.choice([1, 2, 6]), rng.choice([1, 2])) for name in "abc"[: rng.randint(2, 3)]
+    }
+    broken, cause = rng.choice(list(nodes)), rng.choice(["error", "device"])
+    requests, own = rng.sample([CPU, GPU, HALF], rng.randint(1, 2)), set(rng.sample(range(60), 3))
+    most = rng.choice([None, None, 1, 3])
+
+    def fit(attempt):
+        if rng.random() < 0.03:
+            return rng.random(), "lost"
+        if attempt.node == broken:
+            return 0.1, cause
+        return rng.choice([1, 5, 200]), "error" if attempt.trial in own else None
+
+    def wanted(trial):
+        return requests[trial % len(requests)]
+
+    ran = simulate(nodes, fit, 60, wanted, 0 if most else 4, retries=9, max_concurrent=most)
+    assert not ran.error and ran.failed == own and {node for node, _ in ran.barred} <= {broken}
