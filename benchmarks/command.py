@@ -1,10 +1,9 @@
-"""python -m benchmarks.command [start|efficiency|size]: what the command adds to its fits.
+"""python -m benchmarks.command [start|efficiency]: what the command adds to its fits.
 
 These are wall times with every core in use, so nothing else may run meanwhile.
 """
 
 import argparse
-import signal
 import subprocess
 import sys
 import tempfile
@@ -13,7 +12,6 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import psutil
 
 from benchmarks.harness import show
 from flowgp.runs.output import Output
@@ -30,7 +28,9 @@ def wall(folder: Path, *arguments: str) -> float:
 
 def timeline(root: Path) -> pd.DataFrame:
     output = Output.open(root)
-    rows = [output.folder(k).info() | result for k, result in output.results().items()]
+    rows = [
+        vars(output.folder(k).info()) | result._asdict() for k, result in output.results().items()
+    ]
     return pd.DataFrame(rows).sort_values("ended", ignore_index=True)
 
 
@@ -57,39 +57,8 @@ def efficiency(folder: Path) -> None:
     show(f"96 default fits at N = 100, d = 50 on {workers} workers", pd.DataFrame(rows).T)
 
 
-def size(folder: Path) -> None:
-    began = time.time()
-    study = [*FLOWGP, "-m", "experiment=paper_simulation", "output_dir=study"]
-    with subprocess.Popen(study, cwd=folder, **QUIET) as driver:
-        peak = 0
-        while not (done := list(folder.glob("study/trials/*/result.json"))):
-            peak = max(peak, psutil.Process(driver.pid).memory_info().rss)
-            time.sleep(0.5)
-        driver.send_signal(signal.SIGTERM)
-    first = Output.open(folder / "study").folder(int(done[0].parent.name)).info()["started"]
-    rows = {"seconds to the first fit": first - began, "driver GB": peak / 1e9}
-    show("A grid of 13,500 trials", pd.Series(rows).to_frame(""), 2)
-
-    tiny = ["data=simulated", "data.n=10", "data.d=2", "data.n_test=0", "train.steps=1"]
-    wall(
-        folder,
-        "-m",
-        *tiny,
-        "model.draws=32",
-        "seed=range(2000)",
-        "tracking.enabled=false",
-        "output_dir=tiny",
-    )
-    ended = timeline(folder / "tiny")["ended"]
-    rows = {
-        f"trials {a} to {b}": (ended[b - 1] - ended[a]) / (b - 1 - a)
-        for a, b in [(10, 200), (1800, 2000)]
-    }
-    show("Seconds a trial among 2,000 tiny ones", pd.Series(rows).to_frame(""))
-
-
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (start, efficiency, size)}
+    tables = {table.__name__: table for table in (start, efficiency)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=tables)
     with tempfile.TemporaryDirectory() as scratch:

@@ -5,7 +5,9 @@ import os
 import shutil
 import subprocess
 import sys
+import sysconfig
 import time
+import venv
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,6 +17,8 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 FLOWGP = str(Path(sys.executable).with_name("flowgp"))
+PIP = [sys.executable, "-m", "pip", "--quiet"]
+OFFLINE = ["--no-deps", "--no-build-isolation", "--no-index"]
 TINY = ["data=simulated", "data.n=30", "data.d=4", "data.sparsity=0.5", "data.n_test=20"]
 QUICK = [*TINY, "train.steps=20"]
 
@@ -104,6 +108,28 @@ def package(site, name, source, **groups):
     )
     (info / "entry_points.txt").write_text("\n".join(sections))
     return {"PYTHONPATH": str(site)}
+
+
+def installed(folder, source):
+    """Install flowgp as users do, from a wheel or from git, and return its command."""
+    venv.create(home := folder / "venv", symlinks=True)
+    if source == "wheel":
+        subprocess.run([*PIP, "wheel", *OFFLINE, "--wheel-dir", folder, ROOT], check=True)
+        (wanted,) = folder.glob("*.whl")
+    else:
+        require((ROOT / ".git").exists(), "a git checkout")
+        wanted = f"git+{ROOT.as_uri()}"
+    # The new environment borrows the dependencies. A folder named in a .pth file has its own .pth
+    # files ignored, so the editable flowgp stays out.
+    packages = Path(sysconfig.get_path("purelib", vars={"base": home}))
+    (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    python = home / "bin/python"
+    subprocess.run(
+        [python, *PIP[1:], "install", "--ignore-installed", *OFFLINE, wanted], check=True
+    )
+    where = subprocess.check_output([python, "-c", "import flowgp; print(flowgp)"], cwd=folder)
+    assert str(home) in where.decode()
+    return home / "bin/flowgp"
 
 
 def require(present, what):

@@ -172,18 +172,18 @@ class _Events(tune.Callback):
     def on_trial_result(
         self, iteration: int, trials: list, trial: TuneTrial, result: dict[str, Any], **_: Any
     ) -> None:
-        self.scheduler._actors[trial.config["worker"]] = trial.temporary_state.ray_actor
-        self.scheduler._tell(Placed(trial.config["worker"], result["node"]))
+        if "node" in result:
+            self.scheduler._actors[trial.config["worker"]] = trial.temporary_state.ray_actor
+            self.scheduler._tell(Placed(trial.config["worker"], result["node"]))
 
     def on_trial_complete(self, iteration: int, trials: list, trial: TuneTrial, **_: Any) -> None:
-        self.scheduler._tell(Gone(trial.config["worker"], "its process exited.", raised=False))
+        fault = trial.last_result.get("fault")
+        gone = Gone(trial.config["worker"], fault or "its process exited.", raised=bool(fault))
+        self.scheduler._tell(gone)
 
     def on_trial_error(self, iteration: int, trials: list, trial: TuneTrial, **_: Any) -> None:
-        error = trial.get_pickled_error()
-        said, own = str(error or trial.get_error() or ""), getattr(error, "cause", None)
-        raised = isinstance(own, Exception) and not isinstance(own, ray.exceptions.RayError)
-        cause = str(own) or repr(own) if raised else _death(said)
-        self.scheduler._tell(Gone(trial.config["worker"], cause, raised, said))
+        said = str(trial.get_pickled_error() or trial.get_error() or "")
+        self.scheduler._tell(Gone(trial.config["worker"], _death(said), False, said))
 
 
 def _death(error: str) -> str:
@@ -196,8 +196,14 @@ def _trainable() -> Callable[..., None]:
     def flowgp_worker(order: dict[str, Any], briefing: list[ray.ObjectRef], mailbox: Any) -> None:
         """Nested, it travels as code. So even a node that lacks flowgp says which one it is."""
         tune.report({"node": ray.get_runtime_context().get_node_id()})
-        from flowgp.sweep import worker
+        try:
+            from flowgp.sweep import worker
 
-        worker.serve(order["worker"], ray.get(briefing[0]), mailbox)
+            worker.serve(order["worker"], ray.get(briefing[0]), mailbox)
+        except ray.exceptions.RayError:
+            raise
+        except Exception as error:
+            kind = type(error).__name__
+            tune.report({"fault": str(error) if kind == "FlowGPError" else f"{kind}: {error}"})
 
     return flowgp_worker

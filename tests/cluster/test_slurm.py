@@ -1,73 +1,168 @@
-"""deploy/slurm.sbatch for real, on two machines, with stand-ins for Slurm's own commands."""
+"""Sweeps on Debian's real Slurm, with a node on each of the laboratory's two machines."""
 
-import signal
+import contextlib
+import json
+import re
+import secrets
+import shutil
 
 import psutil
 import pytest
 
 from tests.cluster import gate as gates
-from tests.cluster.lab import DEPLOY, inside, laboratory
-from tests.support import QUICK, ROOT, require_namespaces, results, wait_for
+from tests.cluster.lab import DEPLOY, laboratory
+from tests.support import (
+    FLOWGP,
+    QUICK,
+    installed,
+    mlflow_runs,
+    require,
+    require_namespaces,
+    results,
+    wait_for,
+)
 
-SRUN = """#!/bin/sh
-while [ "${1#--}" != "$1" ]; do
-  case $1 in --nodelist=*) node=${1#*=} ;; esac
-  shift
-done
-exec on "$node" "$@"
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("slurm")]
+
+CONF = """
+ClusterName=lab
+SlurmctldHost=head
+AuthInfo=socket={0}/munge,cred_expire=10
+SlurmUser=root
+StateSaveLocation={0}/state
+SlurmdSpoolDir={0}/spool-%n
+SlurmctldPidFile={0}/controller.pid
+SlurmdPidFile={0}/%n.pid
+ProctrackType=proctrack/linuxproc
+TaskPlugin=task/affinity
+SelectType=select/cons_tres
+SelectTypeParameters=CR_CPU_Memory
+SchedulerParameters=sched_interval=2
+SlurmdParameters=config_overrides
+NodeName=head,worker CPUs=2 RealMemory=6000
+PartitionName=main Nodes=ALL Default=YES State=UP
 """
-SCONTROL = """#!/bin/sh
-case $1 in
-show) echo "$3" | tr , '\\n' ;;
-*) echo "$@" >>"$LAB/scontrol.txt" ;;
-esac
-"""
-JOB = {
-    "SLURM_JOB_ID": "4711",
-    "SLURM_JOB_NODELIST": "head,worker",
-    "SLURM_CPUS_PER_TASK": "1",
-    "SLURM_MEM_PER_NODE": "2048",
-    "SLURM_SUBMIT_DIR": ROOT,
-    "RAY_ADDRESS": "",
-    "RAY_AUTH_TOKEN": "",
-}
+SMALL = ["cluster=slurm", "cluster.cpus_per_node=1", "cluster.memory=3G"]
 
 
-@pytest.fixture
-def allocation():
+@pytest.fixture(scope="module")
+def lab():
+    """A laboratory of this module's own, with Slurm running in it."""
     require_namespaces()
-    with laboratory() as lab:
-        lab.env |= gates.install(lab.folder / "site") | JOB
-        lab.script("srun", SRUN)
-        lab.script("scontrol", SCONTROL)
+    require(all(map(shutil.which, ["munged", "slurmctld", "slurmd", "sbatch"])), "Slurm and munge")
+    with laboratory() as lab, contextlib.ExitStack() as daemons:
+        (folder := lab.folder / "slurm").mkdir()
+        (folder / "slurm.conf").write_text(CONF.format(folder))
+        (folder / "key").touch(0o600)
+        (folder / "key").write_bytes(secrets.token_bytes(64))
+        lab.env |= gates.install(lab.folder / "site") | {"RAY_ADDRESS": "", "RAY_AUTH_TOKEN": ""}
+        lab.env["SLURM_CONF"] = folder / "slurm.conf"
+        files = {"key-file": "key", "socket": "munge", "pid-file": "munge.pid", "seed-file": "seed"}
+        munge = [f"--{option}={folder / name}" for option, name in files.items()]
+        daemons.enter_context(lab.running("head", "munged", "--foreground", "--force", *munge))
+        wait_for((folder / "munge").exists)
+        controller = daemons.enter_context(lab.running("head", "slurmctld", "-D"))
+        for machine in ("head", "worker"):
+            daemons.enter_context(lab.running(machine, "slurmd", "-D"))
+        idle = ["sinfo", "--noheader", "--format=%D %T"]
+        wait_for(lambda: lab.run("head", *idle, check=False).stdout == "2 idle\n", 60, controller)
         yield lab
 
 
-def test_a_job_near_its_time_limit_requeues_itself_and_then_resumes(allocation):
-    lab, output = allocation, allocation.head / "my sweep"
-    (folder := lab.folder / "gate").mkdir()
-    gate = gates.Gate(folder)
-    overrides = [*QUICK, *gate.overrides, "seed=range(3)", "tracking.enabled=false"]
-    job = [DEPLOY / "slurm.sbatch", output.name, *overrides, "train.checkpoint_seconds=0.0001"]
+def queued(lab, *command):
+    said = lab.run("head", *command).stdout
+    return re.search(r"job (\d+)", said)[1], said
 
-    def raylets():
-        return [p for p in psutil.Process(lab.pid).children(True) if p.name() == "raylet"]
 
-    with lab.running("head", *job) as first:
-        wait_for(lambda: gate.held("head") and gate.held("worker"), process=first)
-        gate.held("worker")[0].unlink()
-        wait_for(lambda: gate.held("worker"), process=first)
-        inside(first).send_signal(signal.SIGUSR1)
-        assert first.wait(300) == 143, first.log.read_text()
-    assert (lab.folder / "scontrol.txt").read_text() == "requeue 4711\n"
+def fact(lab, job, name):
+    return re.search(rf"\b{name}=(\S+)", lab.run("head", "scontrol", "show", "job", job).stdout)[1]
+
+
+def ended(lab, job):
+    wait_for(lambda: not lab.run("head", "squeue", "--noheader").stdout)
+    names = (p.name() for p in psutil.Process(lab.pid).children(True) if p.status() != "zombie")
+    assert "raylet" not in set(names)
+    return fact(lab, job, "JobState")
+
+
+def test_a_wheel_queues_a_sweep_on_two_nodes_and_its_log_ends_with_the_results(lab, gate, tmp_path):
+    flowgp, output = installed(tmp_path, "wheel"), lab.head / "100% mine"
+    sweep = ["-m", *QUICK, *gate.overrides, "seed=range(4)", f"output_dir='{output}'"]
+    sweep += [*SMALL, "cluster.nodes=2", "cluster.wait=true", "cluster.sbatch='--comment=mine'"]
+    with lab.running("head", flowgp, *sweep, PATH=f"{lab.bin}:/usr/sbin:/usr/bin") as command:
+        wait_for(lambda: gate.held("head") and gate.held("worker"), process=command)
+        gate.open()
+        assert command.wait(300) == 0, command.log.read_text()
+    job = json.loads((output / "slurm.json").read_text())["job"]
+    assert ended(lab, job) == "COMPLETED" and fact(lab, job, "Comment") == "mine"
+    assert len({info["pid"] for info in gates.infos(output)}) == 2
+    log = (output / f"slurm-{job}.log").read_text()
+    assert log in command.log.read_text() and "4 trials: 4 finished" in log
+    assert log.splitlines()[-1].startswith("Compare the runs") and "srun" not in log
+    assert "ray stop" not in log
+    assert [logged.info.status for logged in mlflow_runs(lab.head)[1]] == ["FINISHED"] * 5
+
+
+def test_a_sweep_goes_through_scancel_and_the_time_limit_to_its_end(lab, gate):
+    output = lab.head / "night"
+    sweep = ["-m", *QUICK, *gate.overrides, "seed=range(3)", "train.checkpoint_seconds=0.0001"]
+    sweep += ["tracking.experiment=night", "output_dir=night", *SMALL, "cluster.time=20"]
+    job, said = queued(lab, FLOWGP, *sweep)
+    assert f"scancel {job}" in said and f"night/slurm-{job}.log" in said
+    again = lab.run("head", FLOWGP, "resume", "night", check=False)
+    assert again.returncode == 1 and re.search("queue already|already running", again.stderr)
+    wait_for(gate.held)[0].unlink()
+    wait_for(lambda: gate.held() and list(output.glob("trials/*/result.json")))
+    lab.run("head", "scancel", job)
+    assert ended(lab, job) == "CANCELLED"
     assert sorted(results(output)["status"]) == ["finished", "stopped", "stopped"]
-    assert raylets() == []
+    assert "RUNNING" not in {logged.info.status for logged in mlflow_runs(lab.head, "night")[1]}
     (finished,) = output.glob("trials/*/info.json")
     before = finished.read_bytes()
 
+    shutil.rmtree(output / "trials/1")  # so that it comes to the gate again
+    gate.held()[0].unlink()
+    job, _ = queued(lab, FLOWGP, "resume", "night", "cluster.retries=0", "cluster.time=30")
+    wait_for(gate.held)
+    assert fact(lab, job, "TimeLimit") == "00:30:00"
+    lab.run("head", "scontrol", "update", f"JobId={job}", "TimeLimit=3")  # the notice is now due
+    wait_for(lambda: fact(lab, job, "Restarts") == "1")
+    wait_for(lambda: fact(lab, job, "JobState") != "COMPLETING")
+    lab.run("head", "scontrol", "update", f"JobId={job}", "TimeLimit=30")
     gate.open()
-    lab.run("head", *job)
-    assert list(results(output)["status"]) == ["finished"] * 3
-    assert finished.read_bytes() == before
-    assert sorted(info["resumed"] for info in gates.infos(output)) == [False, True, True]
-    assert (lab.folder / "scontrol.txt").read_text() == "requeue 4711\n"
+    assert ended(lab, job) == "COMPLETED", (output / f"slurm-{job}.log").read_text()
+    assert list(results(output)["status"]) == ["finished"] * 3 and finished.read_bytes() == before
+    assert [info["resumed"] for info in gates.infos(output)] == [False, True, False]
+    assert [logged.info.status for logged in mlflow_runs(lab.head, "night")[1]] == ["FINISHED"] * 4
+
+
+def test_the_script_in_deploy_runs_a_sweep_by_itself(lab):
+    options = ["--nodes=1", "--cpus-per-task=1", "--mem=3G", "--output=by-hand.log"]
+    sweep = [DEPLOY / "slurm.sbatch", "by hand", *QUICK, "seed=0,1", "tracking.enabled=false"]
+    job, _ = queued(lab, "env", f"FLOWGP_DEPLOY={DEPLOY}", "sbatch", *options, *sweep)
+    assert ended(lab, job) == "COMPLETED", (lab.head / "by-hand.log").read_text()
+    assert list(results(lab.head / "by hand")["status"]) == ["finished"] * 2
+    assert (lab.head / "by-hand.log").read_text().endswith("Plots: 'by hand'/report.html\n")
+
+
+def test_a_whole_node_is_the_default_and_waiting_gives_the_jobs_exit_code(lab):
+    sweep = ["-m", *QUICK, "train.lr=0.01,1e4", "train.steps=100", "tracking.enabled=false"]
+    sweep += ["cluster=slurm", "cluster.wait=true", "output_dir=whole"]
+    done = lab.run("head", FLOWGP, *sweep, check=False)
+    assert done.returncode == 1 and "1 of 2 trials failed" in done.stderr, done.stderr
+    assert fact(lab, re.search(r"job (\d+)", done.stderr)[1], "NumCPUs") == "2"
+
+
+@pytest.mark.parametrize(
+    ("overrides", "words"),
+    [
+        (["cluster.partition=nowhere"], "nvalid partition"),
+        (["cluster.cpus_per_trial=2"], "cluster.cpus_per_node leaves it 1"),
+        (["train.accelerator=cuda"], "cluster.gpus_per_node leaves it 0"),
+    ],
+)
+def test_what_cannot_run_is_refused_on_the_login_node(lab, overrides, words):
+    sweep = ["-m", *QUICK, *SMALL, *overrides, "tracking.enabled=false", "output_dir=refused/out"]
+    done = lab.run("head", FLOWGP, *sweep, check=False)
+    assert done.returncode == 1 and words in done.stderr, done.stderr
+    assert not (lab.head / "refused").exists()

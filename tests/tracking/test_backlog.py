@@ -67,7 +67,8 @@ def test_an_update_supersedes_the_last_and_writers_never_share_a_run():
     backlog = Backlog(Setup("http://server", "flowgp", None))
     for serial, update in enumerate([Running(0), Running(1), Ended(0), Running(PARENT)]):
         backlog.put(Task(serial, update))
-    assert (parent := backlog.take()).update == Running(PARENT)
+    parent = backlog.take()
+    assert parent.update == Running(PARENT)
     backlog.release(parent, failed=False)
     first, second = backlog.take(), backlog.take()  # two writers at once
     assert (first.update, second.update) == (Ended(0), Running(1))
