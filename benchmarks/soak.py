@@ -61,8 +61,7 @@ class Cluster:
         if kind not in signs:
             running = (p for name, p in self.processes.items() if kind in name and p.poll() is None)
             return list(map(inside, running))
-        family = psutil.Process(self.lab.pid).children(True)
-        family += [c for p in self.processes.values() for c in psutil.Process(p.pid).children(True)]
+        family = psutil.Process().children(recursive=True)
         return [process for process in family if signs[kind] in " ".join(process.cmdline()[:4])]
 
 

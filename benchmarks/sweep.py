@@ -78,8 +78,8 @@ def release_fit(folder: Path) -> float:
 class Meter:
     """The processor seconds of a driver and of the processes around it, by their role."""
 
-    def __init__(self, driver: psutil.Process, family: psutil.Process | None = None) -> None:
-        self.driver, self.family = driver, family or driver
+    def __init__(self, driver: psutil.Process) -> None:
+        self.driver = driver
         self.seconds: dict[tuple[str, int], float] = {}
         self.helpers: dict[psutil.Process, str] = {driver: "driver"}
         self.peak, self._search_due = 0, 0.0
@@ -88,7 +88,7 @@ class Meter:
         if time.monotonic() > self._search_due:
             self._search_due = time.monotonic() + 3
             with contextlib.suppress(psutil.Error):
-                for process in self.family.children(recursive=True):
+                for process in psutil.Process().children(recursive=True):
                     if role := _role(" ".join(process.cmdline()[:4])):
                         self.helpers[process] = role
         for process, role in self.helpers.items():
@@ -109,8 +109,7 @@ class Meter:
 
 
 def _role(command: str) -> str | None:
-    roles = {"FlowGPMailbox": "mailbox", "tracking.process": "logger"}
-    roles |= {"/raylet ": "Ray", "/gcs_server": "Ray"}
+    roles = {"tracking.process": "logger", "/raylet ": "Ray", "/gcs_server": "Ray"}
     return next((role for sign, role in roles.items() if sign in command), None)
 
 
@@ -219,13 +218,15 @@ def width(folder: Path) -> None:
             options = [f"--num-cpus={cpus}", "--object-store-memory=400000000"]
             node = nodes.enter_context(lab.running(role, "ray-node.sh", role, *options))
             wait_for(lambda node=node: "Ray runtime started" in node.log.read_text(), process=node)
-        for name, seconds in {"as long as a fit": fit, "0.1 s": 0.1}.items():
-            out, trials = lab.head / f"out{len(rows)}", 60 * workers
+        cases = {"shared disk": (lab.folder, fit), "no shared disk": (lab.head, fit)}
+        cases["shared disk, fits of 0.1 s"] = lab.folder, 0.1
+        for name, (disk, seconds) in cases.items():
+            out, trials = disk / "out", 60 * workers
             command = ["python", "-m", "benchmarks.standin", lab.folder / "fit", seconds, "-m"]
             command += [*BRIEF, f"seed=range({trials})", "cluster=existing", f"output_dir={out}"]
             with lab.running("head", *command, PYTHONPATH=ROOT) as driver:
                 wait_for(lambda out=out: list(out.glob("trials/*")), process=driver)
-                meter = Meter(inside(driver), psutil.Process(lab.pid))
+                meter = Meter(inside(driver))
                 marks = [_at(meter, out, share * trials) for share in (0.3, 0.95)]
                 wait_for((out / "report.html").exists, process=driver)
                 inside(driver).send_signal(signal.SIGTERM)

@@ -3,7 +3,7 @@
 import contextlib
 import os
 import uuid
-from collections.abc import Iterable
+from collections.abc import Iterator
 from pathlib import Path
 
 from flowgp.errors import FlowGPError
@@ -17,13 +17,13 @@ def shipped(name: str) -> Path:
     return package / name if (package / name).is_dir() else package.parent / name
 
 
-def write_atomically(path: Path, content: bytes | str | Iterable[bytes]) -> None:
+def write_atomically(path: Path, content: bytes | str | Iterator[bytes]) -> None:
     """Replace `path` in one step, once all of `content` is on the disk."""
     partial = path.with_name(f".{uuid.uuid4().hex}{PARTIAL}")
     content = content.encode() if isinstance(content, str) else content
     try:
         with partial.open("wb") as file:
-            file.writelines([content] if isinstance(content, bytes) else content)
+            file.writelines(content if isinstance(content, Iterator) else [content])
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)

@@ -3,10 +3,12 @@
 import contextlib
 import os
 import shutil
+import socket
 import subprocess
 import sys
 import sysconfig
 import time
+import urllib.request
 import venv
 from pathlib import Path
 from typing import NamedTuple
@@ -91,6 +93,30 @@ def mlflow_runs(uri, experiment="flowgp"):
 
     client = MlflowClient(uri if isinstance(uri, str) else f"sqlite:///{uri}/mlflow.db")
     return client, client.search_runs([client.get_experiment_by_name(experiment).experiment_id])
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        return free.getsockname()[1]
+
+
+@contextlib.contextmanager
+def mlflow_server(folder, port):
+    command = [sys.executable, "-m", "mlflow", "server", "--workers=1", f"--port={port}"]
+    command.append(f"--backend-store-uri=sqlite:///{folder}/server.db")
+    env = os.environ | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
+    server = subprocess.Popen(command, cwd=folder, env=env, stderr=subprocess.DEVNULL)
+
+    def answers():
+        with contextlib.suppress(OSError):
+            return urllib.request.urlopen(f"http://127.0.0.1:{port}/health").status == 200
+
+    try:
+        wait_for(answers)
+        yield
+    finally:
+        end(psutil.Process(server.pid))
+        server.wait()
 
 
 def package(site, name, source, **groups):

@@ -26,7 +26,7 @@ def main(argv: list[str]) -> None:
     arguments = parser.parse_args(argv)
     changes = dict(map(_change, arguments.overrides))
     output = Output.open(arguments.folder)
-    config = validate(RunConfig, assign_all(output.settings, _left_behind(changes) | changes))
+    config = validate(RunConfig, assign_all(output.settings, _reset_keys(changes) | changes))
     if output.is_sweep:
         from flowgp.sweep import driver
 
@@ -50,7 +50,7 @@ def _change(override: str) -> tuple[str, object]:
         raise FlowGPError(f"{override} cannot be parsed.") from None
 
 
-def _left_behind(changes: Tree) -> Tree:
+def _reset_keys(changes: Tree) -> Tree:
     """The defaults of the keys that only another kind of cluster has."""
     name = changes.get("cluster.name")
     address = {"cluster.address": None} if name in ("local", "slurm") else {}

@@ -65,7 +65,7 @@ class Cluster(Slurm, _Placement):
                 raise ValueError(f"{key}={value} needs cluster=slurm")
         return self
 
-    def inside(self) -> "Cluster":
+    def in_job(self) -> "Cluster":
         """These settings as a trial meets them: inside a Slurm job, Ray is running already."""
         if self.name != "slurm":
             return self
@@ -107,5 +107,5 @@ class RunConfig(FitSettings):
                 update={"uri": redact(self.tracking.uri)}
             )
         return self.model_copy(
-            update=sections | {"cluster": self.cluster.inside(), "output_dir": None}
+            update=sections | {"cluster": self.cluster.in_job(), "output_dir": None}
         )

@@ -84,6 +84,11 @@ def _supervise(
 
     def run() -> None:
         try:
+            # A rendezvous that never completes would leave torch unable to make another.
+            while not all((folder / f"{k}.ready").exists() for k in range(1, len(others) + 1)):
+                if dead():
+                    raise RuntimeError("A rank has ended before training began.")
+                time.sleep(0.05)
             _train_as(0, module, device, folder)
             own.set_result(None)
         except BaseException as error:
@@ -146,6 +151,7 @@ def _serve(folder: Path, rank: int, parent: int) -> None:
     # Loaded as they were saved, the tensors would open a context on rank 0's GPU.
     module, device_type, threads = torch.load(folder / "job", "cpu", weights_only=False)
     torch.set_num_threads(threads)
+    (folder / f"{rank}.ready").touch()
     _train_as(
         rank, module, torch.device(f"cuda:{rank}" if device_type == "cuda" else "cpu"), folder
     )

@@ -55,10 +55,11 @@ def _require_here(cluster: Cluster) -> None:
 
 
 def _run(output: Output, cluster: Cluster, tracker: Tracker, sources: dict[str, Source]) -> None:
-    """Fit, unless there is nothing to fit on because that is done already."""
+    """Fit, and log the result. Without `sources`, the folder has its result already."""
     folder = output.folder(0)
     with catching(signal.SIGINT, signal.SIGTERM) as caught:
-        for source in sources.values():
+        if sources:
+            (source,) = sources.values()
             tracker.send(Running(0))
             outcome = _fit(output, cluster, tracker, source, caught)
             outcome.result = outcome.result._replace(mlflow_run_id=tracker.run_ids.get(0))

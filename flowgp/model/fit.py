@@ -52,7 +52,7 @@ def fit(
     encoded = preprocessor.transform(x)
     target = (np.asarray(y, np.float64) - preprocessor.y_center) / preprocessor.y_scale
     joint, family = assembly.build(settings, preprocessor, encoded, target)
-    device = _place(joint, settings, gpu_share)
+    device = _to_device(joint, settings, gpu_share)
     parts = settings, preprocessor, list(x.columns), encoded, joint, family
     to_user_units = len(target) * math.log(preprocessor.y_scale)
 
@@ -92,10 +92,10 @@ def is_poor(summary: dict[str, Any]) -> bool:
     return (summary.get("pareto_k") or 0) > POOR_K and summary["weight_spread"] > POOR_SPREAD
 
 
-def _place(joint: Joint, settings: FitSettings, gpu_share: float) -> torch.device:
+def _to_device(joint: Joint, settings: FitSettings, gpu_share: float) -> torch.device:
     """Move `joint` to the fit's device, with chunks that suit its memory."""
     (rows, columns), solver = joint.process.x.shape, joint.process.solver
-    needed = memory.gpu_bytes(rows, columns, settings)
+    needed = memory.needed_gpu_bytes(rows, columns, settings)
     device = devices.choose(settings.train, needed)
     if device != devices.CPU:
         draws = math.ceil(

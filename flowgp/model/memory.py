@@ -18,7 +18,7 @@ def needed_bytes(rows: int, columns: int, settings: FitSettings) -> float:
     return LIBRARIES + _tensor_bytes(rows, columns, settings)
 
 
-def gpu_bytes(rows: int, columns: int, settings: FitSettings) -> float:
+def needed_gpu_bytes(rows: int, columns: int, settings: FitSettings) -> float:
     """What one process needs of a GPU, when its chunks are small."""
     panel = 0 if settings.model.inducing_points else rows * min(rows, GPU_BLOCK)
     chunk = 8 * COPIES * max(SMALL_CHUNK, panel)
@@ -26,7 +26,7 @@ def gpu_bytes(rows: int, columns: int, settings: FitSettings) -> float:
 
 
 def gpu_chunk(step_entries: int, spare_bytes: float) -> int:
-    """How many matrix entries to work on at once, given the memory beyond `gpu_bytes`.
+    """How many matrix entries to work on at once, given the memory beyond `needed_gpu_bytes`.
 
     That is a training step's worth if there is room, and no more, so that the many draws that are
     evaluated after training do not raise the peak.

@@ -153,7 +153,7 @@ def _runs(text: str, size: int) -> list[tuple[str, ImageFont.FreeTypeFont]]:
 
 @functools.cache
 def _font(family: str, size: int) -> ImageFont.FreeTypeFont:
-    path = font_manager.findfont(font_manager.FontProperties([family]))
+    path = font_manager.findfont(font_manager.FontProperties(family=[family]))
     return ImageFont.truetype(path, size, layout_engine=ImageFont.Layout.BASIC)
 
 

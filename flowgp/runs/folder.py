@@ -21,15 +21,32 @@ class FitFolder:
     path: Path
 
     def write(self, outcome: Outcome) -> None:
+        self.write_files(outcome)
+        self._conclude(outcome.result)
+
+    def write_files(self, outcome: Outcome) -> None:
+        """All but `result.json`."""
         self._make()
         self.withdraw()
         for name, content in outcome.files.items():
             write_atomically(self.path / name, content)
         sizes = {name: len(content) for name, content in outcome.files.items()}
         write_atomically(self.path / "info.json", json.dumps(vars(outcome.info) | {"sizes": sizes}))
-        self.write_result(outcome.result)
-        if outcome.result.status == "finished":
-            (self.path / "checkpoint").unlink(missing_ok=True)
+
+    def adopt(self, staged: Path, result: Result) -> None:
+        """Move in the files that `write_files` has put into another folder of the same disk."""
+        try:
+            if self.path.exists():
+                self.withdraw()
+                for path in list(staged.iterdir()):
+                    path.replace(self.path / path.name)
+                staged.rmdir()
+            else:
+                self.path.parent.mkdir(exist_ok=True)
+                staged.rename(self.path)
+        except OSError as error:
+            raise FlowGPError(f"Cannot move {staged} to {self.path}: {error.strerror}.") from error
+        self._conclude(result)
 
     def write_result(self, result: Result) -> None:
         text = json.dumps(result._asdict(), indent=2, allow_nan=False)
@@ -82,6 +99,11 @@ class FitFolder:
         path = self.path / "checkpoint"
         stored = path.read_bytes() if path.is_file() else b""
         return stored[32:] if stored[:32] == hashlib.sha256(stored[32:]).digest() else None
+
+    def _conclude(self, result: Result) -> None:
+        self.write_result(result)
+        if result.status == "finished":
+            (self.path / "checkpoint").unlink(missing_ok=True)
 
     def _make(self) -> None:
         try:

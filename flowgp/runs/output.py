@@ -6,6 +6,7 @@ import json
 import os
 import re
 import shlex
+import shutil
 import time
 import uuid
 from collections.abc import Iterable, Iterator
@@ -133,6 +134,18 @@ class Output:
             yield
         finally:
             lock.release()
+
+    @contextlib.contextmanager
+    def staging(self) -> Iterator[Path]:
+        """A new folder, in which workers that see this disk write their files for the driver."""
+        path = self.root / f".staging-{uuid.uuid4().hex}"
+        with contextlib.suppress(OSError):  # the workers then send their files
+            path.mkdir()
+        try:
+            yield path
+        finally:
+            for folder in self.root.glob(".staging-*"):  # also those of drivers that were killed
+                shutil.rmtree(folder, ignore_errors=True)
 
     @property
     def is_sweep(self) -> bool:

@@ -2,7 +2,6 @@
 
 import contextlib
 import logging
-import math
 import os
 import secrets
 import signal
@@ -11,7 +10,7 @@ import socket
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from unittest import mock
 
@@ -22,7 +21,7 @@ from flowgp.config.passwords import redact
 from flowgp.config.run import Cluster
 from flowgp.environment import USER_HOME, switch_off_calls_out, variables
 from flowgp.errors import FlowGPError
-from flowgp.model import memory
+from flowgp.sweep.mailbox import Mailbox
 
 OVERHEAD = 1.2e9
 """The memory of the driver, the MLflow logger and Ray's own processes."""
@@ -45,19 +44,14 @@ def connected(settings: Cluster) -> Iterator[Path]:
     with contextlib.ExitStack() as stack:
         folder = tempfile.TemporaryDirectory(prefix="flowgp", dir=short, ignore_cleanup_errors=True)
         scratch = Path(stack.enter_context(folder))
+        # Ray would print its own warnings on standard output, among the results.
+        stack.enter_context(
+            mock.patch("ray._private.worker.print_to_stdstream", lambda *_, **__: None)
+        )
         stack.callback(ray.shutdown)
         options = {"log_to_driver": False, "logging_level": logging.CRITICAL}
         _hide_passwords()
-        # Ray's processes would read a relative entry from another folder.
-        path = os.pathsep.join(
-            map(os.path.abspath, os.environ.get("PYTHONPATH", "").split(os.pathsep))
-        )
-        absolute = {"PYTHONPATH": path} if os.environ.get("PYTHONPATH") else {}
-        with (
-            _sigterm_kept(),
-            variables(absolute, force=True),
-            contextlib.chdir(_code_folder(scratch)),
-        ):
+        with _sigterm_kept(), variables(_absolute_paths(), force=True), _in_code_folder(scratch):
             if settings.name == "local":
                 stack.enter_context(variables(_local_variables()))
                 _start(scratch, options)
@@ -66,20 +60,41 @@ def connected(settings: Cluster) -> Iterator[Path]:
         yield scratch
 
 
-def affordable_workers() -> float:
-    """How many workers a local sweep can have within the memory limit that it was given."""
-    limit = machine.memory_limit()
-    return max(1, int((limit - OVERHEAD) / memory.LIBRARIES)) if limit else math.inf
+def mailbox() -> Mailbox:
+    """One that the connected cluster's nodes can reach, if they can reach this node's workers."""
+    import ray
+
+    own = f"--node_id={ray.get_runtime_context().get_node_id()}"
+    commands = (process.info["cmdline"] or [] for process in psutil.process_iter(["cmdline"]))
+    raylet = next((command for command in commands if own in command), [])
+    return Mailbox(ray.util.get_node_ip_address(), worker_ports(raylet))
 
 
-def _code_folder(scratch: Path) -> Path:
-    """Where to call `ray.init`, which puts that folder first on the path of every worker.
+def worker_ports(raylet: list[str]) -> Sequence[int]:
+    """The ports that this command line gives to Ray's workers, in reverse of Ray's order."""
+    options = dict(word.partition("=")[::2] for word in raylet)
+    if listed := options.get("--worker_port_list"):
+        return [int(port) for port in reversed(listed.split(","))]
+    low, high = (int(options.get(f"--{end}_worker_port", 0)) for end in ("min", "max"))
+    return range(high or 2**16 - 1, low - 1, -1) if low else []
+
+
+def _absolute_paths() -> dict[str, str]:
+    """The variables with paths that Ray reads, which it does from another folder."""
+    names = ["PYTHONPATH", "RAY_AUTH_TOKEN_PATH", "RAY_TMPDIR"]
+    names += [f"RAY_TLS_{file}" for file in ("SERVER_CERT", "SERVER_KEY", "CA_CERT")]
+    given = {name: os.environ[name].split(os.pathsep) for name in names if os.environ.get(name)}
+    return {name: os.pathsep.join(map(os.path.abspath, paths)) for name, paths in given.items()}
+
+
+def _in_code_folder(scratch: Path) -> contextlib.chdir:
+    """Where to call `ray.init`, which puts the working directory first on the path of every worker.
 
     That must be what Python has put first on the driver's, or else a file in the working directory
     would shadow an installed module on the workers alone.
     """
     first = Path(sys.path[0])
-    return first if first.is_dir() and not sys.flags.safe_path else scratch
+    return contextlib.chdir(first if first.is_dir() and not sys.flags.safe_path else scratch)
 
 
 def _hide_passwords() -> None:
@@ -116,7 +131,7 @@ def _start(scratch: Path, options: dict) -> None:
     available = psutil.virtual_memory().available
     if limit := machine.memory_limit():
         available = min(available, limit)
-        options = options | {"_memory": int(max(limit - OVERHEAD, limit / 2))}
+        options = options | {"_memory": int(max(limit - OVERHEAD, limit / 2, 2**30))}
     # Ray asks cloud metadata addresses where it runs, unless its home has this file.
     (scratch / "ray_bootstrap_config.yaml").write_text("{}")
     with variables({"HOME": str(scratch), USER_HOME: str(Path.home())}, force=True), _lean_node():

@@ -1,10 +1,10 @@
 """The driver's loop: give each free worker the next trial, and act on what comes back."""
 
 import collections
-import dataclasses
 import math
 import time
 from collections.abc import Callable
+from pathlib import Path
 
 from flowgp.config.run import Cluster
 from flowgp.data.export import printable
@@ -12,7 +12,7 @@ from flowgp.data.messages import count
 from flowgp.errors import FlowGPError, warn
 from flowgp.runs.outcome import Outcome
 from flowgp.sweep.health import Failure
-from flowgp.sweep.mailbox import Letter, Mailbox
+from flowgp.sweep.mailbox import Mailbox
 from flowgp.sweep.messages import (
     Checkpoint,
     Done,
@@ -32,6 +32,7 @@ from flowgp.sweep.scheduling import Gone
 from flowgp.sweep.state import SweepState
 
 TEND_EVERY = 0.5
+"""Seconds between looks at all that no letter prompts."""
 
 
 class Dispatcher:
@@ -54,26 +55,27 @@ class Dispatcher:
         """Until no trial is left, or `interrupted`, which is asked often, says so."""
         due = 0.0
         while not self.state.done:
-            letters = mailbox.exchange()
+            letter = mailbox.receive(TEND_EVERY)
             if time.monotonic() >= due and interrupted():
                 return
             self._hear_of_workers()
-            for letter in letters:
-                mailbox.reply(letter, self._answer(letter))
+            if letter:
+                worker = self.pool.workers.get(letter.worker)
+                mailbox.reply(letter, self._answer(worker, letter.message) if worker else Stop())
             self.state.settle()
             if time.monotonic() >= due:
                 self.tend()
                 due = time.monotonic() + TEND_EVERY
 
     def tend(self) -> None:
-        """Look after all that no letter prompts: time limits, dead ends and missing workers."""
+        """Look after time limits, dead ends and missing workers."""
         now = time.monotonic()
         for worker in [worker for worker in self.pool.workers.values() if worker.deadline < now]:
             self._time_out(worker)
         self.pool.look()
         self._propose()
         waiting = {request: self._waiting(request) for request in self.queues}
-        self._require_a_way_on(waiting)
+        self._stop_if_no_node_is_left(waiting)
         running = collections.Counter(
             w.request for w in self.pool.workers.values() if w.trial is not None
         )
@@ -85,7 +87,7 @@ class Dispatcher:
             if (worker := self.pool.workers.get(event.worker)) is None:
                 continue
             if not isinstance(event, Gone):
-                worker.node = event.node
+                self.pool.placed(worker, event.node)
                 continue
             self.pool.remove(worker)
             if worker.trial is not None:
@@ -94,19 +96,7 @@ class Dispatcher:
             elif worker.place is None:
                 self.pool.failed_to_start(worker, event)
 
-    def _answer(self, letter: Letter) -> Reply:
-        if (worker := self.pool.workers.get(letter.worker)) is None:
-            return Stop()
-        if worker.answered and worker.answered[0] == letter.serial:
-            return worker.answered[1]
-        reply = self._handle(worker, letter.message)
-        worker.answered = letter.serial, reply
-        if isinstance(reply, Job) and worker.trial is not None:
-            checkpoint = self.state.output.folder(worker.trial).checkpoint()
-            return dataclasses.replace(reply, checkpoint=checkpoint)
-        return reply
-
-    def _handle(self, worker: Worker, message: Message) -> Reply:
+    def _answer(self, worker: Worker, message: Message) -> Reply:
         match message, worker.trial:
             case Checkpoint(state, curve), int(trial):
                 self.state.saved(trial, state, curve)
@@ -114,8 +104,8 @@ class Dispatcher:
             case Validated(step, score), int(trial):
                 assert self.state.search
                 return Stop() if self.state.search.prunes(trial, step, score) else Proceed()
-            case Done(outcome), int():
-                if self._ended(worker, outcome):
+            case Done(outcome, staged), int():
+                if self._ended(worker, outcome, staged):
                     return self._dismiss(worker)
             case Ready(gpus, fault), None if worker.place is None:
                 place = self.pool.ready(worker, gpus)
@@ -129,9 +119,9 @@ class Dispatcher:
         request, place = worker.request, worker.place
         assert place is not None
         barred, orphan = self.health.bars(place), worker.lender and not worker.lender.parked
-        if not self._waiting(request) or orphan or (barred and self.pool.is_closed(worker)):
+        if not self._waiting(request) or orphan or (barred and self.pool.node_is_closed(worker)):
             return self._dismiss(worker)
-        if not barred and len(self.state.running) >= self.pool.limits.most:
+        if not barred and len(self.state.running) >= self.pool.limits.max_trials:
             return Wait() if worker.parked else self._dismiss(worker)
         trial = None if barred else self._pick(worker, place)
         worker.trial, worker.parked = trial, trial is None
@@ -139,21 +129,24 @@ class Dispatcher:
             return Wait()
         worker.deadline = time.monotonic() + (self.settings.timeout or math.inf)
         self.state.started(trial)
-        return Job(self.state.output.trials[trial].json, request.CPU, request.GPU)
+        # From its checkpoint, a trial that is merely too long would finish, and its node be blamed.
+        afresh = self.health.has_timed_out(trial)
+        checkpoint = None if afresh else self.state.output.folder(trial).checkpoint()
+        return Job(self.state.output.trials[trial].json, request.CPU, request.GPU, checkpoint)
 
     def _pick(self, worker: Worker, place: Place) -> int | None:
         request, queue = worker.request, self.queues[worker.request]
         if self.health.second_tries or worker.parked:
-            manned, places = self._manned(request), self.pool.places(request)
+            occupied, places = self._occupied(request), self.pool.places(request)
             freed = max((t for other, t in self._last_ran.items() if other != request), default=0)
             for trial in self.second_tries[request]:
-                if self.health.suits(trial, place, manned, places, freed):
+                if self.health.may_take(trial, place, occupied, places, freed):
                     self.second_tries[request].remove(trial)
                     return trial
             has_lent = any(
                 other.lender is worker and other.node for other in self.pool.crew(request)
             )
-            if has_lent or (places > 1 and self.health.doubts(place)):
+            if has_lent or (places > 1 and self.health.should_rest(place)):
                 return None
         return queue.popleft() if queue else None
 
@@ -162,18 +155,20 @@ class Dispatcher:
         return Stop()
 
     def _time_out(self, worker: Worker) -> None:
-        assert worker.trial is not None and self.settings.timeout
         self.pool.scheduler.kill(worker.id)
         self.pool.remove(worker)
-        config = self.state.output.trials[worker.trial].config()
-        self._ended(worker, Outcome.timed_out(config, self.settings.timeout))
+        if worker.trial is None:
+            self.pool.failed_to_start(worker, Gone(worker.id, "A worker hung as it started.", True))
+        else:
+            config = self.state.output.trials[worker.trial].config()
+            self._ended(worker, Outcome.timed_out(config, self.settings.timeout or 0))
 
-    def _ended(self, worker: Worker, outcome: Outcome) -> bool:
+    def _ended(self, worker: Worker, outcome: Outcome, staged: Path | None = None) -> bool:
         """Record how the worker's trial has ended, or try it again. True retires the worker."""
         trial, place, worker.trial, worker.deadline = worker.trial, worker.place, None, math.inf
         assert trial is not None and place is not None
         if outcome.cause is None:
-            self.state.ended(trial, outcome)
+            self.state.ended(trial, outcome, staged)
             known = len(self.health.barred)
             self._again(self.health.finished(trial, worker.id, place))
             for bad in list(self.health.barred)[known:]:
@@ -182,7 +177,8 @@ class Dispatcher:
 
         error = printable(str(outcome.result.error))
         failure = Failure(trial, worker.id, place, outcome.cause, error)
-        verdict = self.health.failed(failure, alone=self.pool.places(worker.request) <= 1)
+        alone = self.pool.places(worker.request) <= 1
+        verdict = self.health.failed(failure, alone, at_once=self.settings.fail_fast)
         if trial in verdict.again:
             self.state.put_back(failure, replaced=verdict.retire)
             self._enqueue(trial)
@@ -194,7 +190,7 @@ class Dispatcher:
             if self.settings.fail_fast:
                 raise FlowGPError(f"Trial {trial} failed, and cluster.fail_fast is set: {error}")
         self._again(verdict.again)
-        self._require_hope(worker.request)
+        self._stop_if_all_fail(worker.request)
         return verdict.retire
 
     def _again(self, trials: list[int]) -> None:
@@ -214,7 +210,7 @@ class Dispatcher:
             return
         while (
             self.state.open_trials
-            < min(self.pool.limits.most, max([1, *map(self.pool.slots, self.queues)]))
+            < min(self.pool.limits.max_trials, max([1, *map(self.pool.slots, self.queues)]))
             and (trial := self.state.propose()) is not None
         ):
             self.queues[self.request(trial)].append(trial)
@@ -222,26 +218,27 @@ class Dispatcher:
     def _waiting(self, request: Request) -> int:
         return len(self.queues[request]) + len(self.second_tries[request])
 
-    def _manned(self, request: Request) -> set[Place]:
+    def _occupied(self, request: Request) -> set[Place]:
         places = {worker.place for worker in self.pool.crew(request) if worker.place}
         return {place for place in places if not self.health.bars(place)}
 
-    def _require_hope(self, request: Request) -> None:
+    def _stop_if_all_fail(self, request: Request) -> None:
         """Stop if the first trials all failed alike, and every place has had its chance."""
         if error := self.state.common_error():
             failing = self.health.failing()
-            untried = {w.node for w in self.pool.crew(request) if w.node} - {
-                p.node for p in failing
-            }
-            if not untried and self._manned(request) <= failing:
+            nodes = {worker.node for worker in self.pool.crew(request) if worker.node}
+            if nodes <= {place.node for place in failing} and self._occupied(request) <= failing:
                 raise FlowGPError(
                     f"The first {self.state.counts['failed']} trials all failed alike, so the "
                     f"sweep has stopped: {error}"
                 )
 
-    def _require_a_way_on(self, waiting: dict[Request, int]) -> None:
+    def _stop_if_no_node_is_left(self, waiting: dict[Request, int]) -> None:
         left = [request for request, trials in waiting.items() if trials]
-        if self.state.running or self.pool.limits.least or not left:
+        if self.state.running or self.pool.limits.awaited_workers or not left:
             return
-        if all(self.pool.is_shut_out(request) and not self._manned(request) for request in left):
+        if all(
+            self.pool.all_nodes_are_closed(request) and not self._occupied(request)
+            for request in left
+        ):
             raise FlowGPError("\n".join(["Nothing is left to run trials on.", *self.pool.faults()]))

@@ -13,11 +13,12 @@ from flowgp.environment import catching
 from flowgp.errors import FlowGPError, Interrupted, NotStarted, warn
 from flowgp.launch import backlog
 from flowgp.launch.start import new_output, read_sources
-from flowgp.report import page, terminal
+from flowgp.report import page
 from flowgp.runs.outcome import Result, Status
 from flowgp.runs.output import Output
 from flowgp.sweep import cluster, grid, search, slurm
 from flowgp.sweep.state import SweepState
+from flowgp.sweep.status import summary
 from flowgp.sweep.workload import Workload
 from flowgp.tracking.messages import PARENT, Ended, Running, SweepEnded
 from flowgp.tracking.tracker import Tracker
@@ -43,7 +44,9 @@ def start(loader: ConfigLoader, master: DictConfig, grids: list[list[str]]) -> N
         Tracker(config.tracking) as tracker,
         new_output(root, config, tracker, trials, workload.sources, **manifest) as output,
     ):
-        job = _go_on(SweepState(output, tracker, {}, config.search.samples), config, workload)
+        job = _finish_or_queue(
+            SweepState(output, tracker, {}, config.search.samples), config, workload
+        )
     if job and config.cluster.wait:
         job.follow()
 
@@ -56,12 +59,16 @@ def resume(output: Output, config: RunConfig, changes: Tree) -> None:
         todo = [output.trials[number] for number in state.todo]
         if state.search and not state.done:
             todo = state.search.choices
-        job = _go_on(state, config, Workload(todo, read_sources(todo, output), changes, True))
+        job = _finish_or_queue(
+            state, config, Workload(todo, read_sources(todo, output), changes, True)
+        )
     if job and config.cluster.wait:
         job.follow()
 
 
-def _go_on(state: SweepState, config: RunConfig, workload: Workload) -> slurm.Job | None:
+def _finish_or_queue(
+    state: SweepState, config: RunConfig, workload: Workload
+) -> slurm.BatchJob | None:
     """Finish the sweep here, or queue a job that does."""
     if config.cluster.name == "slurm" and not state.done:
         state.tracker.connected()
@@ -139,8 +146,6 @@ def _report(output: Output, results: dict[int, Result]) -> dict[str, str]:
         page.write(output, results)
     except Exception as trouble:  # the results stand without their page
         warn(f"report.html could not be written: {trouble}")
-    print(terminal.describe_sweep(output, results))
-    if not (output.manifest["search"] and (best := search.best(output, results))):
-        return {}
-    print(f"\nBest on the validation rows is trial {best[0]}:\n  flowgp {best[1]}")
-    return {"best_trial": str(best[0]), "best_overrides": best[1]}
+    print(summary(output, results))
+    best = search.best(output, results)
+    return {"best_trial": str(best[0]), "best_overrides": best[1]} if best else {}

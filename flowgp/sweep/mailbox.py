@@ -1,93 +1,139 @@
-"""How workers reach the driver, which Ray cannot call: through an actor on the driver's node.
+"""How workers reach the driver: each over a connection of its own, on which it asks and waits.
 
-The actor holds each letter until it is answered, and nothing else. If it dies, Ray starts it again
-and repeats the calls, so the driver may see a letter twice. The serial number tells.
+Ray cannot call a driver, and a relay through an actor would triple what a trial costs. The port is
+guarded as Ray's own are. It is taken from Ray's range, a caller must know a token that only travels
+through Ray, and a cluster that has TLS uses it here too.
 """
 
-import itertools
+import contextlib
+import hmac
+import os
 import pickle
-from typing import Any, NamedTuple
+import queue
+import secrets
+import socket
+import ssl
+import threading
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
 
-import ray
-from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+from flowgp.errors import FlowGPError
+from flowgp.sweep.messages import Address, Message, Reply
 
-from flowgp.sweep.messages import Message, Reply
-
-PATIENCE = 1.0
-"""Seconds that the driver waits for letters before it looks after other things."""
-MOST_LETTERS = 16
-"""Bounds the results and the checkpoints that are in the driver's memory at once."""
+HANDSHAKE = 60.0
+"""Seconds that a new connection may take."""
 
 
-class Letter(NamedTuple):
+@dataclass(frozen=True)
+class Letter:
     worker: int
-    serial: int
     message: Message
+    replies: queue.SimpleQueue[Reply]
 
 
 class Mailbox:
-    """The driver's end."""
+    """The driver's end. Each connection has a thread, so a stalled worker holds up no other."""
 
-    def __init__(self) -> None:
-        here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False)
-        options: Any = {"max_restarts": -1, "max_task_retries": -1, "max_concurrency": 100_000}
-        options |= {"num_cpus": 0, "scheduling_strategy": here, "enable_task_events": False}
-        self.actor: Any = ray.remote(_actor_class()).options(**options).remote()
-        self._replies: dict[tuple[int, int], bytes] = {}
-        self._call: ray.ObjectRef | None = None
+    def __init__(self, host: str, ports: Sequence[int] = ()) -> None:
+        self._listener = _listen(host, ports)
+        self.address = Address(host, self._listener.getsockname()[1], secrets.token_bytes(32))
+        self._letters: queue.SimpleQueue[Letter] = queue.SimpleQueue()
+        threading.Thread(target=self._accept, daemon=True).start()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with contextlib.suppress(OSError):
+            self._listener.shutdown(socket.SHUT_RDWR)  # which wakes the thread that accepts
+        self._listener.close()
+
+    def receive(self, seconds: float) -> Letter | None:
+        """The oldest letter, whose worker waits until it has a reply."""
+        try:
+            return self._letters.get(timeout=seconds)
+        except queue.Empty:
+            return None
 
     def reply(self, letter: Letter, reply: Reply) -> None:
-        """It leaves with the next `exchange`."""
-        self._replies[letter.worker, letter.serial] = pickle.dumps(reply)
+        letter.replies.put(reply)
 
-    def exchange(self) -> list[Letter]:
-        """Send the replies, and get the oldest letters that have none. Each must be given one."""
-        if self._call is None:
-            self._call = self.actor.exchange.remote(self._replies, MOST_LETTERS, PATIENCE)
-            self._replies = {}
-        try:
-            letters: Any = ray.get(self._call, timeout=2 * PATIENCE)
-        except ray.exceptions.GetTimeoutError:
-            return []
-        self._call = None
-        return [Letter(worker, serial, pickle.loads(text)) for (worker, serial), text in letters]
+    def _accept(self) -> None:
+        while self._listener.fileno() >= 0:
+            try:
+                connection, _ = self._listener.accept()
+            except OSError:  # closed, or out of file descriptors for now
+                time.sleep(0.1)
+            else:
+                threading.Thread(target=self._serve, args=(connection,), daemon=True).start()
+
+    def _serve(self, plain: socket.socket) -> None:
+        """Until the connection ends. Tune tells the driver if its worker has died."""
+        replies: queue.SimpleQueue[Reply] = queue.SimpleQueue()
+        ends = OSError, EOFError, pickle.UnpicklingError
+        with (
+            contextlib.suppress(*ends),
+            _secured(plain, server_side=True) as connection,
+            connection.makefile("rb") as stream,
+        ):
+            if not hmac.compare_digest(stream.read(len(self.address.token)), self.address.token):
+                return
+            connection.settimeout(None)
+            worker = pickle.load(stream)
+            while True:
+                self._letters.put(Letter(worker, pickle.load(stream), replies))
+                connection.sendall(pickle.dumps(replies.get()))
 
 
 class Line:
     """A worker's end."""
 
-    def __init__(self, actor: Any, worker: int) -> None:
-        self.actor, self.worker, self.serials = actor, worker, itertools.count()
+    def __init__(self, address: Address, worker: int) -> None:
+        try:
+            plain = socket.create_connection((address.host, address.port), HANDSHAKE)
+            self._connection = _secured(plain, server_side=False)
+            self._connection.sendall(address.token + pickle.dumps(worker))
+        except OSError as error:
+            where = f"{address.host}:{address.port}"
+            raise FlowGPError(f"It cannot reach the driver at {where}: {error}.") from error
+        self._connection.settimeout(None)
+        self._stream = self._connection.makefile("rb")
 
     def ask(self, message: Message) -> Reply:
-        key = self.worker, next(self.serials)
-        return pickle.loads(ray.get(self.actor.ask.remote(key, pickle.dumps(message))))
+        """Raises `Disconnected` if the driver is gone."""
+        try:
+            self._connection.sendall(pickle.dumps(message))
+            return pickle.load(self._stream)
+        except (OSError, EOFError, pickle.UnpicklingError) as error:
+            raise Disconnected from error
 
 
-def _actor_class() -> type:
-    """Defined in here, it travels as code, and its process need not import flowgp."""
-    import asyncio
+class Disconnected(BaseException):
+    """Not an `Exception`, so that it is not taken for a fault of the fit."""
 
-    class FlowGPMailbox:
-        def __init__(self) -> None:
-            self.open: dict[Any, tuple[bytes, asyncio.Future[bytes]]] = {}
-            self.arrived = asyncio.Event()
 
-        async def ask(self, key: Any, content: bytes) -> bytes:
-            _, reply = self.open.setdefault(key, (content, asyncio.Future()))
-            self.arrived.set()
-            return await reply
+def _listen(host: str, ports: Sequence[int]) -> socket.socket:
+    """On the first of `ports` that is free, or else on any."""
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    for interface in (host, ""):  # behind NAT, a node's address is not its own
+        for port in (*ports, 0):
+            with contextlib.suppress(OSError):
+                return socket.create_server((interface, port), family=family, backlog=4096)
+    raise FlowGPError(f"Cannot listen for workers on {host}.")
 
-        async def exchange(self, replies: dict, most: int, seconds: float) -> list:
-            for key in replies.keys() & self.open.keys():
-                self.open.pop(key)[1].set_result(replies[key])
-            if not self.open:
-                self.arrived.clear()
-                try:
-                    await asyncio.wait_for(self.arrived.wait(), seconds)
-                except TimeoutError:
-                    return []
-            oldest = itertools.islice(self.open.items(), most)
-            return [(key, content) for key, (content, _) in oldest]
 
-    return FlowGPMailbox
+def _secured(plain: socket.socket, server_side: bool) -> socket.socket:
+    plain.settimeout(HANDSHAKE)
+    plain.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    plain.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)  # a fit can be silent for hours
+    if hasattr(socket, "TCP_KEEPIDLE"):
+        plain.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, 120)
+    if os.environ.get("RAY_USE_TLS", "").lower() not in ("1", "true"):
+        return plain
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER if server_side else ssl.PROTOCOL_TLS_CLIENT)
+    context.check_hostname, context.verify_mode = False, ssl.CERT_REQUIRED
+    context.load_cert_chain(os.environ["RAY_TLS_SERVER_CERT"], os.environ["RAY_TLS_SERVER_KEY"])
+    context.load_verify_locations(os.environ["RAY_TLS_CA_CERT"])
+    return context.wrap_socket(plain, server_side)

@@ -1,6 +1,7 @@
 """What the driver and its workers say to each other. A worker asks, and the driver replies."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import NamedTuple
 
 from flowgp.data.sources import Source
@@ -21,16 +22,27 @@ class Place(NamedTuple):
         return f"GPU {' and '.join(self.gpus)} of {self.host}"
 
 
+class Address(NamedTuple):
+    """The driver's mailbox."""
+
+    host: str
+    port: int
+    token: bytes
+
+
 @dataclass(frozen=True)
 class Briefing:
     """What every worker of a sweep is given when it starts."""
 
+    driver: Address
     sources: dict[str, Source]
     code: Code
     needs_gpu: bool
     """Whether a GPU that is reserved must also work."""
-    directory: str
+    directory: Path
     """The driver's working directory."""
+    staging: Path
+    """A folder on the driver's disk, which some workers see too."""
 
 
 @dataclass(frozen=True)
@@ -58,6 +70,8 @@ class Done:
     """The trial has ended, and the worker is free for another."""
 
     outcome: Outcome
+    staged: Path | None = None
+    """Where the worker has written the outcome's files, if it does not send them."""
 
 
 Message = Ready | Checkpoint | Validated | Done

@@ -1,4 +1,10 @@
-"""The workers of a sweep: how many to ask Tune for, and which nodes cannot start any."""
+"""The workers of a sweep: how many to ask Tune for, and which nodes cannot start any.
+
+Ray cannot be told to avoid a GPU, so a worker on a bad one is *parked*: it idles there and keeps
+it. Take two CPUs, two GPUs and trials of half a GPU. Ray puts both workers on GPU 0. If that is
+bad, they hold both CPUs, and GPU 1 could get no worker. So each *lends* its CPU to a further
+worker, for which only a GPU is reserved.
+"""
 
 import collections
 import itertools
@@ -9,7 +15,7 @@ from dataclasses import dataclass
 
 from flowgp.errors import FlowGPError, warn
 from flowgp.sweep.health import Health
-from flowgp.sweep.messages import Place, Reply
+from flowgp.sweep.messages import Place
 from flowgp.sweep.resources import Node, Request
 from flowgp.sweep.scheduling import Gone, Scheduler
 
@@ -17,6 +23,8 @@ LOOK_EVERY = 5.0
 """Seconds between looks at the cluster's nodes."""
 CRASHES = 10
 """A node is given up when this many workers in a row die there before they are ready."""
+START = 900.0
+"""Seconds that a worker may take to get ready. Imports from a busy network disk can be slow."""
 
 
 @dataclass(eq=False)
@@ -33,18 +41,17 @@ class Worker:
     """Idle at a place that is under suspicion, so that Ray does not hand that out again."""
     trial: int | None = None
     deadline: float = math.inf
-    answered: tuple[int, Reply] | None = None
-    """The serial of its last letter, and the reply."""
+    """For its trial to end, or else for it to be ready."""
 
 
 @dataclass(frozen=True)
 class Limits:
-    most: float = math.inf
-    """Trials at once."""
-    least: int = 0
-    """Workers to ask for although no node fits them, on a cluster that grows."""
-    spare: int = 0
-    """Workers to ask for beyond those that fit, which tells an autoscaler that there is work."""
+    max_trials: float = math.inf
+    """At once."""
+    awaited_workers: int = 0
+    """To ask for although no node fits them, on a cluster that grows."""
+    spare_workers: int = 0
+    """To ask for beyond those that fit, which tells an autoscaler that there is work."""
 
 
 class Pool:
@@ -57,7 +64,7 @@ class Pool:
     ) -> None:
         self.scheduler, self.health, self.limits, self._look = scheduler, health, limits, look
         self.workers: dict[int, Worker] = {}
-        self.unfit: dict[str, str] = {}
+        self.broken_nodes: dict[str, str] = {}
         """The nodes that cannot start a worker, with the reasons."""
         self._ids, self._crashes = itertools.count(), collections.Counter[str | None]()
         self._known: dict[str, Node] = {}
@@ -80,35 +87,38 @@ class Pool:
     def slots(self, request: Request) -> int:
         """How many workers the open nodes can hold."""
         nodes = (node for node in self.nodes.values() if self._places(request, node))
-        return max(self.limits.least, sum(request.fits(node.resources) for node in nodes))
+        return max(self.limits.awaited_workers, sum(request.fits(node.resources) for node in nodes))
 
     def places(self, request: Request) -> int:
         """How many different nodes or GPUs are open to this request."""
         return sum(self._places(request, node) for node in self.nodes.values())
 
-    def is_closed(self, worker: Worker) -> bool:
+    def node_is_closed(self, worker: Worker) -> bool:
         """Whether nothing on this worker's node is open to its request."""
         node = self._known.get(worker.node or "")
         return node is not None and not self._places(worker.request, node)
 
-    def is_shut_out(self, request: Request) -> bool:
+    def all_nodes_are_closed(self, request: Request) -> bool:
         """Whether all that ever could run it is at fault. A node that has left may come back."""
         fitting = [node for node in self._known.values() if request.fits(node.resources)]
         return bool(fitting) and not any(self._places(request, node) for node in fitting)
 
     def faults(self) -> list[str]:
         """A sentence on each node and GPU that gets no more trials."""
-        return [*map(self._unfit, self.unfit), *map(self.barred, self.health.barred)]
+        return [*map(self._broken, self.broken_nodes), *map(self.barred, self.health.barred)]
 
     def barred(self, place: Place) -> str:
         text = f"{place} gets no more trials, since {self.health.barred[place]}"
         return text[0].upper() + text[1:]
 
+    def placed(self, worker: Worker, node: str) -> None:
+        worker.node, worker.deadline = node, time.monotonic() + START
+
     def ready(self, worker: Worker, gpus: tuple[str, ...]) -> Place:
         assert worker.node is not None
         self._crashes.pop(worker.node, None)
         self._crashes.pop(None, None)
-        worker.place = Place(worker.node, gpus, self.name(worker.node))
+        worker.place, worker.deadline = Place(worker.node, gpus, self.name(worker.node)), math.inf
         return worker.place
 
     def remove(self, worker: Worker) -> None:
@@ -119,33 +129,33 @@ class Pool:
         named = [node.id for node in self.nodes.values() if f"ip={node.address}," in gone.details]
         node = worker.node or (named[0] if len(named) == 1 else None)
         self._crashes[node] += 1
-        if node in self.unfit or not (gone.raised or self._crashes[node] >= CRASHES):
+        if node in self.broken_nodes or not (gone.raised or self._crashes[node] >= CRASHES):
             return
         reason = gone.cause if gone.raised else f"{CRASHES} workers died there as they started."
         if node is not None:
-            self.unfit[node] = reason
-            warn(self._unfit(node))
+            self.broken_nodes[node] = reason
+            warn(self._broken(node))
         elif self._crashes[node] >= CRASHES and not any(w.node for w in self.workers.values()):
             raise FlowGPError(f"Ray cannot start a worker: {gone.details.strip()[-500:]}")
 
     def staff(self, demand: dict[Request, int]) -> None:
         """Ask for the workers that are missing, given the trials that wait or run."""
         crews = {
-            request: [worker for worker in self.crew(request) if not self.is_closed(worker)]
+            request: [worker for worker in self.crew(request) if not self.node_is_closed(worker)]
             for request, trials in demand.items()
             if trials
         }
         slots = {request: self.slots(request) for request in crews}
         active = {request: _active(crew, slots[request]) for request, crew in crews.items()}
-        room = self.limits.most - sum(active.values())
+        room = self.limits.max_trials - sum(active.values())
         for request, crew in crews.items():
             lack = max(0, int(min(room, min(demand[request], slots[request]) - active[request])))
             own = sum(worker.lender is None for worker in crew)
             new = max(0, min(lack, slots[request] - own))
             for lender in self._lenders(crew)[: lack - new]:
                 self._ask(request, lender)
-            spare = min(demand[request], slots[request] + self.limits.spare) - own
-            for _ in range(max(new, spare if self.limits.spare else 0)):
+            spare = min(demand[request], slots[request] + self.limits.spare_workers) - own
+            for _ in range(max(new, spare if self.limits.spare_workers else 0)):
                 self._ask(request)
             room -= lack
 
@@ -165,7 +175,7 @@ class Pool:
         self.scheduler.request(worker.id, request.amounts(), f"!in({closed})" if closed else None)
 
     def _places(self, request: Request, node: Node) -> int:
-        barred = node.id in self.unfit or self.health.bars(Place(node.id, (), ""))
+        barred = node.id in self.broken_nodes or self.health.bars(Place(node.id, (), ""))
         if barred or not request.fits(node.resources):
             return 0
         if not request.GPU:
@@ -173,8 +183,8 @@ class Pool:
         bad = {gpu for place in self.health.barred if place.node == node.id for gpu in place.gpus}
         return int((node.resources["GPU"] - len(bad)) // math.ceil(request.GPU))
 
-    def _unfit(self, node: str) -> str:
-        return f"The node {self.name(node)} cannot run these trials: {self.unfit[node]}"
+    def _broken(self, node: str) -> str:
+        return f"The node {self.name(node)} cannot run these trials: {self.broken_nodes[node]}"
 
 
 def _active(crew: list[Worker], slots: int) -> int:

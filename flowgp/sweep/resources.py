@@ -30,6 +30,8 @@ class Gpus(NamedTuple):
     """Of the smallest."""
     cpus_each: float
     """CPUs to a GPU, on the node that has the fewest."""
+    trials_each: float = math.inf
+    """How many of the sweep's trials there can be to a GPU at once."""
 
 
 class Request(NamedTuple):
@@ -54,7 +56,10 @@ class Request(NamedTuple):
         return f"{_units(self.CPU, 'CPU')}, {_units(self.GPU, 'GPU')}{size}"
 
 
-def request(config: RunConfig, sources: dict[str, Source], usable: Gpus | None) -> Request:
+def request(
+    config: RunConfig, sources: dict[str, Source], usable: Gpus | None, tight: bool = False
+) -> Request:
+    """Small trials reserve no memory, unless it is `tight`."""
     cluster, train = config.cluster, config.train
     if isinstance(config.data, Simulated):
         rows, columns = config.data.n, config.data.d
@@ -75,19 +80,28 @@ def request(config: RunConfig, sources: dict[str, Source], usable: Gpus | None) 
     if train.accelerator == "cuda" and not gpus:
         raise FlowGPError("train.accelerator=cuda needs cluster.gpus_per_trial above 0.")
     needed = max(making, train.devices * memory.needed_bytes(rows, columns, config))
-    return Request(cpus, gpus, math.ceil(needed / GB) * GB if needed > train.devices * GB else 0)
+    large = needed > train.devices * GB
+    unit = GB if large else GB // 8  # few sizes, since a worker runs trials of one size alone
+    return Request(cpus, gpus, math.ceil(needed / unit) * unit if large or tight else 0)
 
 
 def _default_gpus(
     config: RunConfig, rows: int, columns: int, cpus: int, usable: Gpus | None
 ) -> float:
-    train, needed = config.train, memory.gpu_bytes(rows, columns, config)
-    if train.accelerator == "cpu" or not usable or needed > usable.memory:
+    train, needed = config.train, memory.needed_gpu_bytes(rows, columns, config)
+    if train.accelerator == "cpu" or not usable:
         return train.devices if train.accelerator == "cuda" else 0
+    if needed > usable.memory and train.accelerator == "auto":
+        warn(
+            f"Trials of {rows:,} rows fit on the CPU, since they need about {needed / 1e9:,.1f} GB "
+            f"and the smallest GPU has {usable.memory / 1e9:,.1f} GB."
+        )
+        return 0
     if train.devices > 1 or rows > SMALL_ROWS:
         return train.devices
-    # Ray fills one GPU before the next, so more sharers than CPUs would leave GPUs idle.
-    sharers = max(1, int(min(MOST_SHARERS, usable.cpus_each / cpus, usable.memory / needed)))
+    # Ray fills one GPU before the next, so sharing more than need be would leave GPUs idle.
+    limits = MOST_SHARERS, usable.cpus_each / cpus, usable.trials_each, usable.memory / needed
+    sharers = max(1, int(min(limits)))
     return math.floor(1e4 / sharers) / 1e4  # Ray counts in ten-thousandths
 
 
@@ -124,8 +138,11 @@ def grows(settings: Cluster) -> bool:
     return settings.name == "existing" and settings.wait_for_nodes
 
 
-def survey_gpus(cluster: Iterable[Node], required: bool) -> Gpus | None:
-    """Try the GPUs that Ray counts. It also counts those of other makers, and broken ones."""
+def survey_gpus(cluster: Iterable[Node], required: bool, trials: int) -> Gpus | None:
+    """Try the GPUs that Ray counts. It also counts those of other makers, and broken ones.
+
+    `trials` is the most that can run at once.
+    """
     import ray
     from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
@@ -157,9 +174,12 @@ def survey_gpus(cluster: Iterable[Node], required: bool) -> Gpus | None:
         if isinstance(found, str):
             faults.setdefault(found, []).append(node.name)
         else:
-            usable.append(Gpus(found, node.resources["CPU"] / node.resources["GPU"]))
+            usable.append((found, node.resources["CPU"], node.resources["GPU"]))
     if usable:  # a worker that lands on one of the others finds that out for itself
-        return Gpus(min(gpus.memory for gpus in usable), min(gpus.cpus_each for gpus in usable))
+        smallest, total = min(size for size, _, _ in usable), sum(gpus for _, _, gpus in usable)
+        return Gpus(
+            smallest, min(cpus / gpus for _, cpus, gpus in usable), math.ceil(trials / total)
+        )
     for fault, names in faults.items():
         message = f"torch cannot use the GPUs of {listing(names)}: {fault}."
         if required:

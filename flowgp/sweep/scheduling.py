@@ -33,6 +33,8 @@ _SWITCHES = {
     "TUNE_RESULT_BUFFER_LENGTH": "1",
     "RAY_AIR_NEW_OUTPUT": "0",
 }
+_NO_RESTARTS = {"RAY_TRAIN_COUNT_PREEMPTION_AS_FAILURE": "1"}
+"""Or else Tune would start a preempted node's workers again without a word."""
 QUIET_AFTER, QUIET_STEP = 5.0, 1.0
 """Once no worker has come or gone for this long, Tune looks this seldom."""
 
@@ -80,9 +82,9 @@ class Scheduler:
             yield event
 
     @contextlib.contextmanager
-    def running(self, briefing: Briefing, mailbox: Any, scratch: Path) -> Iterator[None]:
+    def running(self, briefing: Briefing, scratch: Path) -> Iterator[None]:
         trainable = tune.with_resources(
-            tune.with_parameters(_trainable(), briefing=[ray.put(briefing)], mailbox=mailbox),
+            tune.with_parameters(_trainable(), briefing=[ray.put(briefing)]),
             lambda order: tune.PlacementGroupFactory(
                 [order["resources"]],
                 bundle_label_selector=order["nodes"] and [{"ray.io/node-id": order["nodes"]}],
@@ -91,7 +93,11 @@ class Scheduler:
         thread = threading.Thread(target=self._run, args=(trainable, scratch), daemon=True)
         logging.getLogger("ray.tune").setLevel(logging.CRITICAL)
         # To count callbacks for its usage statistics, Tune would import MLflow and its rivals.
-        with variables(_SWITCHES), mock.patch("ray.air._internal.usage.tag_callbacks"):
+        with (
+            variables(_SWITCHES),
+            variables(_NO_RESTARTS, force=True),
+            mock.patch("ray.air._internal.usage.tag_callbacks"),
+        ):
             thread.start()
             try:
                 yield
@@ -193,13 +199,13 @@ def _death(error: str) -> str:
 
 
 def _trainable() -> Callable[..., None]:
-    def flowgp_worker(order: dict[str, Any], briefing: list[ray.ObjectRef], mailbox: Any) -> None:
+    def flowgp_worker(order: dict[str, Any], briefing: list[ray.ObjectRef]) -> None:
         """Nested, it travels as code. So even a node that lacks flowgp says which one it is."""
         tune.report({"node": ray.get_runtime_context().get_node_id()})
         try:
             from flowgp.sweep import worker
 
-            worker.serve(order["worker"], ray.get(briefing[0]), mailbox)
+            worker.serve(order["worker"], ray.get(briefing[0]))
         except ray.exceptions.RayError:
             raise
         except Exception as error:

@@ -111,7 +111,10 @@ class Search:
 
 
 def best(output: Output, results: dict[int, Result]) -> tuple[int, str] | None:
-    """The finished trial with the best validation score, and the overrides for its config."""
+    """The finished trial with the best validation score, and the overrides for its config.
+
+    A grid has none.
+    """
     finished = {n: r.validation_lpds for n, r in results.items() if r.status == "finished"}
     scores = {number: score for number, score in finished.items() if score is not None}
     if not scores:

@@ -22,6 +22,7 @@ from flowgp.errors import FlowGPError, NotStarted
 from flowgp.files import shipped, write_atomically
 from flowgp.runs.output import Output
 from flowgp.sweep.resources import GB
+from flowgp.sweep.status import summary
 from flowgp.sweep.workload import Workload
 
 NOTICE = 120
@@ -31,7 +32,7 @@ _ENDED |= {"OUT_OF_MEMORY", "PREEMPTED", "TIMEOUT"}
 
 
 @dataclass
-class Job:
+class BatchJob:
     id: str
     output: Output
 
@@ -59,20 +60,20 @@ class Job:
 
     def follow(self) -> None:
         """Show the log until the job has ended, through any requeues, and raise if it failed."""
-        shown, pause, ended = 0, 1.0, False
+        shown, pause, final = 0, 1.0, None
         try:
             while True:
                 facts = self.facts()
                 shown += self._show_log(shown)
-                # A job that is being requeued can pass through one of the final states.
-                was_ended, ended = ended, facts is None or facts.get("JobState") in _ENDED
-                if ended and was_ended:
+                ended = facts is None or facts.get("JobState") in _ENDED
+                if ended and final is not None:  # a requeue can pass through a final state
                     break
+                final = (facts or {}) if ended else None
                 time.sleep(1 if ended else (pause := min(1.05 * pause, 15)))
         except KeyboardInterrupt:
             print(f"The job goes on.\n{self.advice()}", file=sys.stderr)
             raise
-        self._conclude(facts or {"JobState": "unknown to Slurm", "ExitCode": "1:0"})
+        self._conclude(facts or final)
 
     def _show_log(self, start: int) -> int:
         with contextlib.suppress(OSError), self.log.open("rb") as log:
@@ -83,26 +84,32 @@ class Job:
         return 0
 
     def _conclude(self, facts: dict[str, str]) -> None:
-        from flowgp.report.terminal import describe_sweep
-
-        code, signal = map(int, facts["ExitCode"].split(":"))
-        if facts["JobState"] == "COMPLETED":
-            if not sys.stdout.isatty():  # a terminal has just had them, at the end of the log
-                print(describe_sweep(Output.open(self.output.root)))
+        """`facts` are empty if Slurm has forgotten the job. The folder then tells how it ended."""
+        output = Output.open(self.output.root)
+        results = output.results()
+        if results and not sys.stdout.isatty():  # a terminal has just had them, in the log
+            print(summary(output, results))
+        total = output.settings["search"]["samples"] or len(output.trials)
+        complete = sum(map(output.is_final, results.values())) == total
+        if facts.get("JobState") == "COMPLETED" or (complete and not facts):
             return
         error = FlowGPError(
-            f"Slurm job {self.id} has ended as {facts['JobState']}. "
-            f"Queue the rest with: flowgp resume {self.output.shown()} cluster=slurm"
+            f"Slurm job {self.id} has ended as {facts.get('JobState', 'unfinished')}. "
+            f"Queue the rest with: flowgp resume {output.shown()} cluster=slurm"
         )
+        code, signal = map(int, facts.get("ExitCode", "1:0").split(":"))
         error.exit_code = code or (128 + signal if signal else 1)
         raise error
 
 
-def submit(output: Output, settings: Cluster, workload: Workload, tracking_uri: str) -> Job:
+def submit(output: Output, settings: Cluster, workload: Workload, tracking_uri: str) -> BatchJob:
     if not shutil.which("sbatch"):
         raise NotStarted("cluster=slurm needs sbatch on the PATH. Run this on a login node.")
     record = output.root / "slurm.json"
-    if record.exists() and (job := Job(json.loads(record.read_text())["job"], output)).is_live():
+    if (
+        record.exists()
+        and (job := BatchJob(json.loads(record.read_text())["job"], output)).is_live()
+    ):
         raise NotStarted(f"This sweep is in the queue already, as job {job.id}.\n{job.advice()}")
     _require_room(settings, workload)
     lines = (shipped("deploy") / "slurm.sbatch").read_text().splitlines(keepends=True)
@@ -119,7 +126,7 @@ def submit(output: Output, settings: Cluster, workload: Workload, tracking_uri: 
     if done.returncode or not (number := re.search(r"^\d+", done.stdout, re.MULTILINE)):
         raise NotStarted(f"Slurm refuses `sbatch {shlex.join(options)}`:\n{done.stderr.strip()}")
     print(done.stderr, end="", file=sys.stderr)
-    job = Job(number[0], output)
+    job = BatchJob(number[0], output)
     write_atomically(record, json.dumps({"job": job.id, "command": command}, indent=2))
     said = f"Queued as Slurm job {job.id}. The results go to {output.shown()}.\n{job.advice()}"
     print(said, file=sys.stderr if settings.wait else sys.stdout)
@@ -192,7 +199,7 @@ def _environment(tracking_uri: str) -> dict[str, str]:
     if not sys.flags.safe_path and Path(sys.path[0]).absolute() == Path.cwd():  # python -m flowgp
         path = filter(None, [str(Path.cwd()), environment.get("PYTHONPATH")])
         environment["PYTHONPATH"] = os.pathsep.join(path)
-    if redact(tracking_uri) != tracking_uri:  # the only way for a password that writes no file
+    if redact(tracking_uri) != tracking_uri:  # the folder has it without its password
         environment["MLFLOW_TRACKING_URI"] = tracking_uri
     return environment | {
         "FLOWGP_DEPLOY": str(shipped("deploy")),

@@ -2,10 +2,11 @@
 
 import collections
 import contextlib
-import functools
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
 
 from flowgp.data.export import csv_line, printable
 from flowgp.errors import FlowGPError, warn
@@ -37,10 +38,11 @@ class SweepState:
         self.running: set[int] = set()
         self.total = samples or len(output.trials)
         self.search = Search(output, samples, final) if samples else None
-        todo = [trial.number for trial in output.trials if trial.number not in final]
+        # Earlier failures go last, or a job that is requeued could spend all its time on them.
+        todo = [trial.number for trial in output.trials if trial.number not in results]
         spread = [todo[k * (len(todo) - 1) // (PROBES - 1)] for k in range(PROBES) if todo]
-        self.todo = list(dict.fromkeys(spread + todo))
-        self._probes = set() if final else set(spread or range(PROBES))
+        self.todo = list(dict.fromkeys(spread + todo)) + sorted(results.keys() - final.keys())
+        self._probes = set() if final else set(range(PROBES) if samples else spread)
         self._told: set[str] = set()
         self._writes = _Writes()
         self._lines = [csv_line(output.row(t, results.get(t.number))) for t in output.trials]
@@ -70,10 +72,11 @@ class SweepState:
         self._writes.add(number, lambda: self.output.folder(number).save_checkpoint(checkpoint))
         self.tracker.send(Running(number, curve))
 
-    def ended(self, number: int, outcome: Outcome) -> None:
+    def ended(self, number: int, outcome: Outcome, staged: Path | None = None) -> None:
         result = outcome.result._replace(mlflow_run_id=self.tracker.run_ids.get(number))
         outcome.result = result
-        write = functools.partial(self.output.folder(number).write, outcome)
+        folder = self.output.folder(number)
+        write = partial(folder.adopt, staged, result) if staged else partial(folder.write, outcome)
         self._writes.add(number, write, then=lambda: self._written(number, result))
         self.running.discard(number)
         self.statuses[number] = result.status
@@ -149,7 +152,7 @@ class SweepState:
         """Give a result the id of a run that MLflow has created only afterwards."""
         result, run_id = self.results.get(number), self.tracker.run_ids.get(number)
         if result and run_id and result.mlflow_run_id != run_id and number in self.statuses:
-            if self._writes.has(number):
+            if self._writes.has_outcome(number):
                 return  # `_written` comes back to it
             stamped = result._replace(mlflow_run_id=run_id)
             self._writes.add(number, lambda: self.output.folder(number).write_result(stamped))
@@ -190,7 +193,7 @@ class _Writes:
     def __bool__(self) -> bool:
         return bool(self._pending)
 
-    def has(self, trial: int) -> bool:
+    def has_outcome(self, trial: int) -> bool:
         """Whether a result of this trial is on its way."""
         return any(number == trial and then for number, _, then in self._pending)
 

@@ -1,4 +1,4 @@
-"""The live count of a sweep's trials, on standard error."""
+"""What a sweep prints: the live count of its trials on standard error, and then its results."""
 
 import contextlib
 import sys
@@ -9,6 +9,10 @@ from rich import progress as bars
 from rich.console import Console
 
 from flowgp.errors import warn
+from flowgp.report import terminal
+from flowgp.runs.outcome import Result
+from flowgp.runs.output import Output
+from flowgp.sweep import search
 from flowgp.sweep.state import SweepState
 
 LOG_EVERY, STALLED = 10.0, 60.0
@@ -40,7 +44,7 @@ def live_count(state: SweepState) -> Iterator[Callable[[], None]]:
         if state.running:
             stall_due = now + STALLED
         elif now >= stall_due:
-            warn("No trial is running: the cluster has no free node that fits one. Still waiting.")
+            warn("No trial is running: workers are slow to start, or no free node fits one.")
             stall_due = now + 10 * STALLED
 
     try:
@@ -48,6 +52,13 @@ def live_count(state: SweepState) -> Iterator[Callable[[], None]]:
             yield refresh
     finally:
         print(_line(state), file=sys.stderr)
+
+
+def summary(output: Output, results: dict[int, Result]) -> str:
+    text = terminal.describe_sweep(output, results)
+    if best := search.best(output, results):
+        text += f"\n\nBest on the validation rows is trial {best[0]}:\n  flowgp {best[1]}"
+    return text
 
 
 def _line(state: SweepState) -> str:

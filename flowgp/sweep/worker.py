@@ -1,34 +1,40 @@
 """What runs in a Tune trial: one fit after another, for as long as the driver has any.
 
-It needs no file. Jobs come in and outcomes go out through Ray.
+It needs no shared disk: the data come through Ray, and jobs and outcomes through the mailbox.
 """
 
 import contextlib
+import dataclasses
 import os
+import shutil
 import time
-from typing import Any
+import uuid
+from pathlib import Path
 
 import ray
 
 from flowgp.config.run import RunConfig
 from flowgp.data.sources import source_key
 from flowgp.environment import USER_HOME, importing
+from flowgp.errors import FlowGPError
+from flowgp.runs.folder import FitFolder
 from flowgp.runs.outcome import Curve, Outcome
-from flowgp.sweep.mailbox import Line
+from flowgp.sweep.mailbox import Disconnected, Line
 from flowgp.sweep.messages import Briefing, Checkpoint, Done, Job, Ready, Stop, Validated
 
 WAIT = 0.5
 
 
-def serve(number: int, briefing: Briefing, mailbox: Any) -> None:
-    ready, line = _prepare(briefing), Line(mailbox, number)
-    reply = line.ask(ready)
-    while not isinstance(reply, Stop):
-        if isinstance(reply, Job):
-            reply = line.ask(Done(_fit(reply, briefing, line)))
-        else:
-            time.sleep(WAIT)
-            reply = line.ask(ready)
+def serve(number: int, briefing: Briefing) -> None:
+    line, ready = Line(briefing.driver, number), _prepare(briefing)
+    with contextlib.suppress(Disconnected):
+        reply = line.ask(ready)
+        while not isinstance(reply, Stop):
+            if isinstance(reply, Job):
+                reply = line.ask(_deliver(_fit(reply, briefing, line), briefing.staging))
+            else:
+                time.sleep(WAIT)
+                reply = line.ask(ready)
 
 
 def _prepare(briefing: Briefing) -> Ready:
@@ -47,6 +53,21 @@ def _prepare(briefing: Briefing) -> Ready:
 
     faults = map(gpu_fault, range(len(gpus) * briefing.needs_gpu))
     return Ready(gpus, next(filter(None, faults), None))
+
+
+def _deliver(outcome: Outcome, staging: Path) -> Done:
+    """Write the files where the driver need only rename them, or else send them.
+
+    Only the driver puts them in their place, since it may have given up on this worker.
+    """
+    folder = FitFolder(staging / uuid.uuid4().hex)
+    with contextlib.suppress(OSError, FlowGPError):
+        if outcome.cause is None:
+            folder.path.mkdir()
+            folder.write_files(outcome)
+            return Done(dataclasses.replace(outcome, files={}), folder.path)
+    shutil.rmtree(folder.path, ignore_errors=True)
+    return Done(outcome)
 
 
 def _fit(job: Job, briefing: Briefing, line: Line) -> Outcome:

@@ -28,5 +28,5 @@ class Workload:
         own = {key: value for key, value in self.changes.items() if key.endswith("_per_trial")}
         return RunConfig.model_validate(assign_all(config.model_dump(), own)) if own else config
 
-    def request(self, config: RunConfig, gpus: Gpus | None) -> Request:
-        return resources.request(config, self.sources, gpus)
+    def request(self, config: RunConfig, gpus: Gpus | None, tight: bool = False) -> Request:
+        return resources.request(config, self.sources, gpus, tight)

@@ -17,7 +17,8 @@ from typing import Self
 
 import filelock
 from mlflow import MlflowClient
-from mlflow.entities import Metric, Param, RunInfo, RunTag
+from mlflow.entities import Metric, Param, RunTag
+from mlflow.entities import Run as StoredRun
 from mlflow.exceptions import MlflowException
 from mlflow.store.artifact.artifact_repo import ArtifactRepository
 from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
@@ -39,10 +40,13 @@ class Run:
     last_step: int | None = None
     """Of the ELBO curve as far as it is logged, or None if the store must be asked."""
     has_params: bool = False
+    has_result: bool = False
+    """A pruned trial's run is KILLED, but so is one that was closed before it had its result."""
 
     @classmethod
-    def of(cls, info: RunInfo, last_step: int | None = None) -> Self:
-        return cls(info.run_id, info.status, info.artifact_uri, last_step)
+    def of(cls, run: StoredRun, last_step: int | None = None) -> Self:
+        info, has_result = run.info, "status" in run.data.tags
+        return cls(info.run_id, info.status, info.artifact_uri, last_step, has_result=has_result)
 
 
 class MLflowLogger:
@@ -61,7 +65,7 @@ class MLflowLogger:
         try:
             match update:
                 case Running(trial, curve):
-                    self._log(trial, self._running(trial), curve)
+                    self._log(trial, self._running(trial, update.started), curve)
                 case Ended(trial, earlier):
                     self._end_trial(trial, earlier)
                 case SweepEnded():
@@ -117,7 +121,8 @@ class MLflowLogger:
         self.file_lock = filelock.FileLock(root / ".tracking.lock", thread_local=False)
         self.file_lock.acquire()  # the logger of a killed driver may still be closing its runs
         try:
-            self.runs = dict(self._search()) if setup.resumed else {}
+            if setup.resumed:
+                self._adopt(self._search())
         except Exception:
             self.file_lock.release()
             raise
@@ -132,16 +137,22 @@ class MLflowLogger:
         query += "" if trial is None else f" and tags.`flowgp.trial` = '{trial}'"
         while True:
             page = self.client.search_runs([self.experiment], query, page_token=token)
-            found += [(int(run.data.tags["flowgp.trial"]), Run.of(run.info)) for run in page]
+            found += [(int(run.data.tags["flowgp.trial"]), Run.of(run)) for run in page]
             if not (token := page.token):
                 return found
 
-    def _running(self, trial: int) -> Run:
+    def _adopt(self, found: list[tuple[int, Run]]) -> None:
+        """Keep one run a trial, and delete twins that never got a result."""
+        for trial, run in sorted(found, key=lambda pair: not pair[1].has_result):
+            if self.runs.setdefault(trial, run).id != run.id and not run.has_result:
+                self.client.delete_run(run.id)
+
+    def _running(self, trial: int, started: float | None = None) -> Run:
         """The trial's one run, made or reopened as need be."""
         if trial in self.unsure and trial not in self.runs:
-            self.runs.update(self._search(trial))
+            self._adopt(self._search(trial))
         if (run := self.runs.get(trial)) is None:
-            return self._create(trial)
+            return self._create(trial, started)
         if run.status != "RUNNING" or run.last_step is None:
             run.status = "RUNNING"
             self.client.update_run(run.id, "RUNNING")
@@ -149,18 +160,18 @@ class MLflowLogger:
             run.last_step = max((point.step for point in history), default=-1)
         return run
 
-    def _create(self, trial: int) -> Run:
+    def _create(self, trial: int, started: float | None) -> Run:
         tags = {"flowgp.id": self.output.manifest["id"], "flowgp.trial": str(trial)}
         tags |= self.origin | {"flowgp.output_dir": str(self.output.root)}
         if self.output.is_sweep and trial != PARENT:
             tags["mlflow.parentRunId"] = self._parent().id
         name, _ = self._identity(trial)
         try:
-            created = self.client.create_run(self.experiment, tags=tags, run_name=name)
+            created = self.client.create_run(self.experiment, _milliseconds(started), tags, name)
         except Exception:
             self.unsure.add(trial)
             raise
-        return self.runs.setdefault(trial, Run.of(created.info, last_step=-1))
+        return self.runs.setdefault(trial, Run.of(created, last_step=-1))
 
     def _parent(self) -> Run:
         with self._lock:
@@ -176,10 +187,10 @@ class MLflowLogger:
         folder, run = self.output.folder(trial), self.runs.get(trial)
         if (result := folder.result()) is None:  # it is being tried again
             return
-        if earlier and run and run.status == STATUSES[result.status]:
+        if earlier and run and run.has_result and run.status == STATUSES[result.status]:
             return
-        run, info = self._running(trial), folder.info()
-        when = int((info.ended or time.time()) * 1000)
+        info = folder.info()
+        run, when = self._running(trial, info.started), _milliseconds(info.ended)
         metrics, tags = records.of_result(folder, result, info, when)
         self._log(trial, run, records.curve(folder), metrics, tags, when)
         with tempfile.TemporaryDirectory() as staged:
@@ -189,11 +200,9 @@ class MLflowLogger:
 
     def _end_sweep(self, ended: SweepEnded) -> None:
         for trial in list(self.unsure):  # a call that timed out may have got through much later
-            for _, twin in self._search(trial):
-                if self.runs.setdefault(trial, twin).id != twin.id:
-                    self.client.delete_run(twin.id)
+            self._adopt(self._search(trial))
         run = self._running(PARENT)
-        metrics = [Metric(name, value, _now(), 0) for name, value in ended.counts.items()]
+        metrics = [Metric(name, value, _milliseconds(), 0) for name, value in ended.counts.items()]
         self._log(PARENT, run, [], metrics, records.tags(ended.tags))
         for name in ("results.csv", "report.html", "run.json"):
             if (self.output.root / name).exists():
@@ -211,7 +220,11 @@ class MLflowLogger:
     ) -> None:
         """One batch, with the parameters and the points of the curve that the run still lacks."""
         last = -1 if run.last_step is None else run.last_step
-        points = [Metric("elbo", elbo, when or _now(), step) for step, elbo in curve if step > last]
+        points = [
+            Metric("elbo", elbo, when or _milliseconds(), step)
+            for step, elbo in curve
+            if step > last
+        ]
         params = [] if run.has_params else self._identity(trial)[1]
         self.client.log_batch(run.id, [*points, *metrics], params, tags, synchronous=True)
         run.last_step, run.has_params = max([last, *(point.step for point in points)]), True
@@ -237,5 +250,6 @@ class MLflowLogger:
             probe.delete_artifacts()
 
 
-def _now() -> int:
-    return int(time.time() * 1000)
+def _milliseconds(seconds: float | None = None) -> int:
+    """That time as MLflow counts it, or else the present."""
+    return int(1000 * (seconds or time.time()))

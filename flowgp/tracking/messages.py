@@ -4,6 +4,7 @@ Each update names the run that it is about, and supersedes any earlier update of
 has not been logged yet. So a backlog holds one update a trial, however long it grows.
 """
 
+import time
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -38,6 +39,7 @@ class Connect:
 class Running:
     trial: int
     curve: Curve = field(default_factory=list)
+    started: float = field(default_factory=time.time, compare=False)
 
 
 @dataclass(frozen=True)

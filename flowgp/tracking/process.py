@@ -28,7 +28,7 @@ WRITERS = 8
 """Threads that write to a server at once. SQLite takes one."""
 PAUSE, HURRIED_PAUSE = 20.0, 1.0
 """The most seconds between attempts during an outage."""
-_PATIENCE = {
+_TIMEOUTS = {
     "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0",  # a repeated request could create a second run
     "MLFLOW_HTTP_REQUEST_TIMEOUT": "15",
     "PGCONNECT_TIMEOUT": "15",
@@ -98,7 +98,7 @@ def serve() -> None:
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
     replies, lock = os.fdopen(os.dup(1), "wb"), threading.Lock()
     os.dup2(2, 1)
-    os.environ.update(_PATIENCE | os.environ)
+    os.environ.update(_TIMEOUTS | os.environ)
 
     def reply(message: Logged | Failed) -> None:
         with lock, contextlib.suppress(OSError):

@@ -62,9 +62,12 @@ def test_only_a_gpu_that_was_given_is_remarked_on(monkeypatch, recwarn, visible,
 def test_a_fit_too_large_for_the_gpu_stays_on_the_cpu(listed_gpu, monkeypatch):
     monkeypatch.setattr(devices, "gpu_fault", lambda: None)
     monkeypatch.setattr(devices, "gpu_bytes", lambda: 4e9)
-    assert devices.choose(Train(), memory.gpu_bytes(5000, 50, FitSettings())) == devices.GPU
+    assert devices.choose(Train(), memory.needed_gpu_bytes(5000, 50, FitSettings())) == devices.GPU
     with pytest.warns(FlowGPWarning, match="needs about 10.0 GB of its 4.0 GB"):
-        assert devices.choose(Train(), memory.gpu_bytes(20_000, 50, FitSettings())) == devices.CPU
+        assert (
+            devices.choose(Train(), memory.needed_gpu_bytes(20_000, 50, FitSettings()))
+            == devices.CPU
+        )
 
 
 @pytest.mark.parametrize("method", ["flow", "nuts", "max_likelihood"])
@@ -145,13 +148,13 @@ def test_the_peak_after_training_is_near_that_of_a_step_and_within_the_estimate(
     with Peak() as after:
         process.log_likelihood(draws(12))
         process.predict(draws(4), torch.randn(3000, d).double())
-    estimate = memory.gpu_bytes(n, d, FitSettings()) - memory.CUDA_CONTEXT
+    estimate = memory.needed_gpu_bytes(n, d, FitSettings()) - memory.CUDA_CONTEXT
     assert 2 * 8 * n**2 < step.most and after.most < 1.5 * step.most
     assert estimate / 3 < max(step.most, after.most) < estimate
 
 
 def test_chunks_follow_the_share_of_the_gpu():
-    needed, step = memory.gpu_bytes(2500, 200, FitSettings()), 10 * 2500**2
+    needed, step = memory.needed_gpu_bytes(2500, 200, FitSettings()), 10 * 2500**2
     whole, eighth, none = (memory.gpu_chunk(step, size - needed) for size in (16e9, 2e9, 1e8))
     assert whole == step and 0 < none < eighth < whole
     assert needed + 8 * memory.COPIES * (eighth - memory.SMALL_CHUNK) <= 2e9
@@ -181,6 +184,13 @@ def test_a_rank_that_dies_ends_the_fit(monkeypatch, backend_raises):
     with pytest.raises(MachineError, match="rank 1 was killed by signal 9"):
         fit(options=TWO_RANKS)
     assert time.monotonic() - killed[0] < 30 and not torch.distributed.is_initialized()
+
+
+def test_a_rank_that_cannot_start_spoils_no_later_fit(monkeypatch):
+    with monkeypatch.context() as patch, pytest.raises(FlowGPError, match="A rank of"):
+        patch.setattr(torch, "save", lambda job, path: path.write_text("damaged"))
+        fit(options=TWO_RANKS)
+    assert fit(options=TWO_RANKS).summary_["steps"] == 10
 
 
 def test_the_limits_of_a_control_group_and_of_slurm_are_found(tmp_path, monkeypatch):

@@ -16,6 +16,7 @@ import pytest
 
 from flowgp.config.run import Cluster, Tracking
 from flowgp.errors import FlowGPError
+from flowgp.runs.folder import FitFolder
 from flowgp.runs.outcome import Outcome, Result
 from flowgp.sweep import dispatch, health, pool
 from flowgp.sweep.mailbox import Letter
@@ -48,6 +49,9 @@ class Simulation:
             itertools.count(),
         )
 
+    def start(self, worker, node):
+        return START + worker % 3
+
     def request(self, worker, resources, nodes):
         self.orders.append((worker, resources, nodes or "!in()"))
 
@@ -58,19 +62,18 @@ class Simulation:
         news, self.news = self.news, []
         return news
 
-    def exchange(self):
+    def receive(self, seconds):
         self.orders = [order for order in self.orders if not self.place(*order)]
         self.now = min([self.now + 1, *(entry[0] for entry in self.agenda[:1])])
         assert self.now < 1e5, "the sweep is stuck"
-        letters = []
-        while self.agenda and self.agenda[0][0] <= self.now:
-            _, serial, worker, message = heapq.heappop(self.agenda)
+        if self.agenda and self.agenda[0][0] <= self.now:
+            _, _, worker, message = heapq.heappop(self.agenda)
             if worker in self.held and message is None:
                 self.kill(worker)
                 self.news.append(Gone(worker, "it was killed.", False))
             elif worker in self.held:
-                letters.append(Letter(worker, serial, message))
-        return letters
+                return Letter(worker, message, None)
+        return None
 
     def reply(self, letter, reply):
         worker = letter.worker
@@ -104,7 +107,7 @@ class Simulation:
             if allowed and free and used["CPU"] + resources.get("CPU", 0) <= node.resources["CPU"]:
                 self.held[worker] = name, free[0], resources
                 self.news.append(Placed(worker, name))
-                self.post(START + worker % 3, worker, Ready(free[0]))
+                self.post(self.start(worker, name), worker, Ready(free[0]))
                 return True
         return False
 
@@ -121,7 +124,7 @@ def simulate(tmp_path, monkeypatch):
             monkeypatch.setattr(module, "time", clock)
         output = sweep(next(folders), grid({"seed": range(trials)}), lambda point: None)
         state = SweepState(output, Tracker(Tracking(enabled=False)), {}, None)
-        limits = pool.Limits(settings.max_concurrent or math.inf, spare=spare)
+        limits = pool.Limits(settings.max_concurrent or math.inf, spare_workers=spare)
         workers = pool.Pool(cluster, health.Health(settings.retries), lambda: cluster.nodes, limits)
         request = wanted if callable(wanted) else lambda trial: wanted
         cluster.dispatcher, cluster.error = (
@@ -222,6 +225,35 @@ def test_fail_fast_stops_for_a_trials_fault_and_not_for_a_machines(simulate):
     ran = simulate({"a": (2, 2)}, fit, wanted=GPU, fail_fast=True)
     assert "Trial 20 failed, and cluster.fail_fast" in ran.error and ran.failed == {20}
     assert len(ran.statuses) < 30
+
+
+def test_fail_fast_does_not_stop_for_a_node_that_goes_bad_midway(simulate):
+    def fit(attempt):
+        return (0.1, "error") if attempt.node == "a" and attempt.start > 20 else (3, None)
+
+    ran = simulate({"a": (2, 0), "b": (2, 0)}, fit, 100, fail_fast=True)
+    assert not (ran.error or ran.failed) and ran.barred == {("a", "")}
+
+
+def test_a_worker_that_hangs_as_it_starts_does_not_hang_the_sweep(simulate, monkeypatch):
+    monkeypatch.setattr(Simulation, "start", lambda self, worker, node: 1e9 if node == "a" else 8)
+    ran = simulate({"a": (1, 0), "b": (1, 0)}, bad(None), max_concurrent=1)
+    assert not ran.error and "The node a cannot run these trials: A worker hung" in ran.said
+
+
+def test_trials_that_are_too_long_are_not_finished_from_checkpoints(simulate, monkeypatch):
+    monkeypatch.setattr(FitFolder, "checkpoint", lambda self: b"most of it")
+    tried, reply = collections.Counter(), Simulation.reply
+
+    def counted(self, letter, job):
+        if isinstance(job, Job):
+            tried[job.config] += 1
+            assert (job.checkpoint is None) == (tried[job.config] > 1)
+        reply(self, letter, job)
+
+    monkeypatch.setattr(Simulation, "reply", counted)
+    ran = simulate({"a": (2, 0), "b": (2, 0)}, lambda a: (3 + a.trial // 20 * 9, None), timeout=9)
+    assert ran.failed == set(range(20, 40)) and not ran.barred and max(tried.values()) == 2
 
 
 def test_the_time_limit_is_each_trials_own(simulate):

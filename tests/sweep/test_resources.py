@@ -30,7 +30,7 @@ def requested(gpus=ROOMY, rows=100, **sections):
         ({"gpus": None, "train": {"devices": 2}}, Request(2, 0, 0)),
         ({"cluster": {"gpus_per_trial": 0.25, "cpus_per_trial": 3}}, Request(3, 0.25, 0)),
         ({"rows": 20_000}, Request(1, 1, 10 * GB)),
-        ({"rows": 20_000, "gpus": Gpus(8e9, 16)}, Request(1, 0, 10 * GB)),
+        ({"gpus": Gpus(40e9, 16, trials_each=2)}, Request(1, 0.5, 0)),
     ],
 )
 def test_what_a_trial_reserves(settings, expected):
@@ -41,6 +41,11 @@ def test_what_a_trial_reserves(settings, expected):
 def test_too_few_gpus_for_the_fit_are_refused(train, gpus):
     with pytest.raises(FlowGPError, match=r"cluster\.gpus_per_trial"):
         requested(train=train, cluster={"gpus_per_trial": gpus})
+
+
+def test_a_trial_too_large_for_the_gpus_reserves_none_and_says_so():
+    with pytest.warns(FlowGPWarning, match="20,000 rows fit on the CPU.*smallest GPU has 8.0 GB"):
+        assert requested(Gpus(8e9, 16), rows=20_000) == Request(1, 0, 10 * GB)
 
 
 def test_the_scarcest_resource_limits_a_node():

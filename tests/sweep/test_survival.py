@@ -4,15 +4,23 @@ import contextlib
 import json
 import os
 import signal
-import socket
 import subprocess
-import sys
-import urllib.request
 
 import psutil
 import pytest
 
-from tests.support import QUICK, TINY, end, mlflow_runs, require, results, run, running, wait_for
+from tests.support import (
+    QUICK,
+    TINY,
+    free_port,
+    mlflow_runs,
+    mlflow_server,
+    require,
+    results,
+    run,
+    running,
+    wait_for,
+)
 
 pytestmark = pytest.mark.slow
 PASSWORD = "hunter2secret"
@@ -71,29 +79,8 @@ def test_a_sweep_survives_every_signal_to_its_driver(tmp_path, cli):
         assert sorted(point.step for point in curve) == list(range(0, 501, 10))
 
 
-@contextlib.contextmanager
-def mlflow_server(folder, port):
-    command = [sys.executable, "-m", "mlflow", "server", "--workers=1", f"--port={port}"]
-    command.append(f"--backend-store-uri=sqlite:///{folder}/server.db")
-    env = os.environ | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
-    server = subprocess.Popen(command, cwd=folder, env=env, stderr=subprocess.DEVNULL)
-
-    def answers():
-        with contextlib.suppress(OSError):
-            return urllib.request.urlopen(f"http://127.0.0.1:{port}/health").status == 200
-
-    try:
-        wait_for(answers)
-        yield
-    finally:
-        end(psutil.Process(server.pid))
-        server.wait()
-
-
 def test_a_tracking_server_that_goes_away_costs_no_result(tmp_path, cli, monkeypatch):
-    with socket.socket() as free:
-        free.bind(("127.0.0.1", 0))
-        port = free.getsockname()[1]
+    port = free_port()
     (work := tmp_path / "work").mkdir()
     uri, out = f"http://me:{PASSWORD}@127.0.0.1:{port}", work / "out"
     sweep = [

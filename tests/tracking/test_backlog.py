@@ -1,5 +1,6 @@
 """MLflow behind the results: a backlog, a store that refuses artifacts, and released runs."""
 
+import contextlib
 import importlib.util
 import json
 import shutil
@@ -7,12 +8,23 @@ import signal
 import threading
 import time
 
+import psutil
 import pytest
 from mlflow import MlflowClient
 
 from flowgp.tracking.messages import PARENT, Ended, Running, Setup, Task
 from flowgp.tracking.process import Backlog
-from tests.support import QUICK, ROOT, mlflow_runs, results, run, running, wait_for
+from tests.support import (
+    QUICK,
+    ROOT,
+    free_port,
+    mlflow_runs,
+    mlflow_server,
+    results,
+    run,
+    running,
+    wait_for,
+)
 
 TRACKED = "tracking.enabled=true"
 
@@ -47,7 +59,24 @@ def test_results_come_first_and_a_signal_ends_the_backlog(tmp_path):
     ids = {int(logged.data.tags["flowgp.trial"]): logged.info.run_id for logged in runs}
     assert list(results(out)["mlflow_run_id"]) == [ids[k] for k in range(300)]
     assert json.loads((out / "trials/299/result.json").read_text())["mlflow_run_id"] == ids[299]
+    assert all(logged.info.end_time > logged.info.start_time for logged in runs)
     assert "theta.png" in {artifact.path for artifact in client.list_artifacts(ids[0])}
+
+
+@pytest.mark.slow
+def test_several_writers_log_to_a_server_at_once(tmp_path):
+    unlogged(tmp_path / "out", 60)
+    uri, most = f"http://127.0.0.1:{(port := free_port())}", 0
+    with mlflow_server(tmp_path, port):
+        with running(tmp_path, "resume", "out", TRACKED, f"tracking.uri={uri}") as driver:
+            while driver.poll() is None:
+                with contextlib.suppress(psutil.Error):
+                    for logger in psutil.Process(driver.pid).children():
+                        most = max(most, len(logger.net_connections()))
+                time.sleep(0.2)
+        assert driver.returncode == 0, driver.log.read_text()
+        assert [logged.info.status for logged in mlflow_runs(uri)[1]] == ["FINISHED"] * 61
+    assert most >= 4  # a connection is opened only when all the others are busy
 
 
 @pytest.mark.parametrize("location", ["s3://bucket/flowgp", "a file"])
@@ -61,6 +90,20 @@ def test_a_store_that_refuses_artifacts_is_found_at_the_start(cli, tmp_path, loc
     ran = cli(*QUICK, "output_dir=out")
     assert ran.code == 1 and "it refuses artifacts at" in ran.err and location in ran.err
     assert not (tmp_path / "out").exists() and mlflow_runs(tmp_path)[1] == []
+
+
+def test_resuming_completes_a_run_that_was_cut_off_and_removes_its_twin(cli, tmp_path):
+    out = unlogged(tmp_path / "out", 1)
+    pruned = json.loads((out / "trials/0/result.json").read_text()) | {"status": "stopped"}
+    (out / "trials/0/result.json").write_text(json.dumps(pruned))
+    client = MlflowClient(f"sqlite:///{tmp_path}/mlflow.db")
+    experiment = client.create_experiment("flowgp", str(tmp_path / "artifacts"))
+    tags = {"flowgp.id": json.loads((out / "run.json").read_text())["id"], "flowgp.trial": "0"}
+    for status in ("RUNNING", "KILLED"):
+        client.update_run(client.create_run(experiment, 0, tags).info.run_id, status)
+    assert cli("resume", "out", TRACKED).code == 0
+    (logged,) = client.search_runs([experiment], "tags.`flowgp.trial` = '0'")
+    assert (logged.info.status, logged.data.metrics["lpds"]) == ("KILLED", pruned["lpds"])
 
 
 def test_an_update_supersedes_the_last_and_writers_never_share_a_run():
