@@ -1,3 +1,4 @@
+import gc
 import logging
 import os
 
@@ -10,6 +11,7 @@ os.environ.pop("MLFLOW_TRACKING_URI", None)
 os.environ.pop("RAY_ADDRESS", None)
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # tests run side by side
 os.environ.setdefault("MPLBACKEND", "Agg")
+gc.set_threshold(100_000)  # with all these libraries loaded, each collection is slow
 
 
 def pytest_collection_modifyitems(items):

@@ -196,6 +196,7 @@ def test_a_step_reads_nothing_back_from_the_device(arguments, monkeypatch):
     assert not {"cpu", "numpy", "tolist", "is_nonzero", *reads} & set(seen)
 
 
+@pytest.mark.slow
 def test_two_ranks_give_the_gradient_of_one_process_on_the_same_draws(monkeypatch):
     gradients, gradient = {1: [], 2: []}, Elbo.gradient
     shares, forward = [], Planar.forward

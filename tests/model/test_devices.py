@@ -160,6 +160,7 @@ def test_chunks_follow_the_share_of_the_gpu():
     assert needed + 8 * memory.COPIES * (eighth - memory.SMALL_CHUNK) <= 2e9
 
 
+@pytest.mark.slow
 def test_the_environments_node_rank_drops_no_draws(monkeypatch):
     for name in ("NODE_RANK", "GROUP_RANK"):
         monkeypatch.setenv(name, "1")
@@ -167,6 +168,7 @@ def test_the_environments_node_rank_drops_no_draws(monkeypatch):
     assert two.summary_["elbo"] == pytest.approx(one.summary_["elbo"], rel=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend_raises", [True, False], ids=["as under Gloo", "as under NCCL"])
 def test_a_rank_that_dies_ends_the_fit(monkeypatch, backend_raises):
     gradient, never, killed = Elbo.gradient, threading.Event(), []
@@ -186,6 +188,7 @@ def test_a_rank_that_dies_ends_the_fit(monkeypatch, backend_raises):
     assert time.monotonic() - killed[0] < 30 and not torch.distributed.is_initialized()
 
 
+@pytest.mark.slow
 def test_a_rank_that_cannot_start_spoils_no_later_fit(monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(FlowGPError, match="A rank of"):
         patch.setattr(torch, "save", lambda job, path: path.write_text("damaged"))
