@@ -77,7 +77,8 @@ def _finish_or_queue(
     faults: list[FlowGPError] = []
     with catching(signal.SIGINT, signal.SIGTERM) as caught:
         try:
-            _run(state, config, workload, caught)
+            if not state.done:
+                _run(state, config, workload, caught)
         except NotStarted:
             raise
         except FlowGPError as error:
@@ -95,20 +96,21 @@ def _finish_or_queue(
 
 
 def _run(state: SweepState, config: RunConfig, workload: Workload, caught: list[int]) -> None:
-    def begin() -> None:
-        """Called once the workers are starting, which takes as long as reaching the store."""
-        state.tracker.connected()
-        state.tracker.open(state.output.root, workload.resumed)
-        if not state.done:
-            state.tracker.send(Running(PARENT))
-        for number in state.statuses:
-            state.tracker.send(Ended(number, earlier=True))
-
-    if state.done:
-        return begin()
     from flowgp.sweep import execution
 
+    def begin() -> None:
+        """Called once the workers are starting, which takes as long as reaching the store."""
+        _open_tracking(state, workload.resumed, caught)
+        state.tracker.send(Running(PARENT))
+
     execution.run(state, config.cluster, workload, begin, caught)
+
+
+def _open_tracking(state: SweepState, resumed: bool, caught: list[int]) -> None:
+    state.tracker.connected(lambda: bool(caught))
+    state.tracker.open(state.output.root, resumed)
+    for number in state.statuses:
+        state.tracker.send(Ended(number, earlier=True))
 
 
 def _sum_up(state: SweepState, faults: list[FlowGPError], caught: list[int]) -> None:
@@ -124,6 +126,8 @@ def _sum_up(state: SweepState, faults: list[FlowGPError], caught: list[int]) -> 
                 f"Try them again with: flowgp resume {output.shown()}"
             )
         )
+    if state.done and not tracker.is_open:  # there was nothing left to run
+        _open_tracking(state, True, caught)
     if not tracker.is_open:
         return
     status: Status = "stopped" if stopped else "failed" if faults else "finished"

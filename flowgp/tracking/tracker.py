@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import itertools
+import os
 import pickle
 import queue
 import subprocess
@@ -48,6 +49,7 @@ class Tracker:
         self._keeper = threading.Thread(target=self._keep_running, daemon=True)
         if self.enabled:
             switch_off_calls_out()
+            self._cwd, self._environment = Path.cwd(), dict(os.environ)  # starting Ray changes both
             self.send(Connect())
             self._keeper.start()
 
@@ -69,8 +71,9 @@ class Tracker:
     def backlog(self) -> int:
         return len(self._owed)
 
-    def connected(self) -> None:
-        if error := self._wait(lambda: STORE not in self._owed, patience=1):
+    def connected(self, enough: Callable[[], bool] = lambda: False) -> None:
+        """Wait until the store has proved usable, or `enough` says so. Raises if it is not."""
+        if error := self._wait(lambda: STORE not in self._owed or enough(), patience=1):
             raise NotStarted(
                 f"Cannot use the tracking store {redact(self.uri)}: {error}\n"
                 "Set tracking.uri to one that works, or tracking.enabled=false."
@@ -140,6 +143,8 @@ class Tracker:
         """Run one process to its end."""
         process = subprocess.Popen(
             [sys.executable, "-P", "-m", "flowgp.tracking.process"],
+            cwd=self._cwd,
+            env=self._environment,
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,  # MLflow's own messages can hold the password

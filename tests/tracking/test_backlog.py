@@ -92,6 +92,13 @@ def test_a_store_that_refuses_artifacts_is_found_at_the_start(cli, tmp_path, loc
     assert not (tmp_path / "out").exists() and mlflow_runs(tmp_path)[1] == []
 
 
+def test_a_finished_sweep_gets_its_report_although_the_store_is_unusable(cli, tmp_path):
+    out = unlogged(tmp_path / "out", 2)
+    ran = cli("resume", "out", TRACKED, "tracking.uri=nothing://here")
+    assert ran.code == 1 and "Cannot use the tracking store" in ran.err
+    assert "2 finished" in ran.out and (out / "report.html").exists()
+
+
 def test_resuming_completes_a_run_that_was_cut_off_and_removes_its_twin(cli, tmp_path):
     out = unlogged(tmp_path / "out", 1)
     pruned = json.loads((out / "trials/0/result.json").read_text()) | {"status": "stopped"}
