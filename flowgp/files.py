@@ -1,9 +1,9 @@
-"""Files that are either whole or absent, and those that come with flowgp."""
+"""Files that are either whole or absent, those that have moved, and those that come with flowgp."""
 
 import contextlib
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from flowgp.errors import FlowGPError
@@ -15,6 +15,16 @@ def shipped(name: str) -> Path:
     """A folder that a wheel has inside the package, and a checkout beside it."""
     package = Path(__file__).parent
     return package / name if (package / name).is_dir() else package.parent / name
+
+
+def whereabouts(path: Path, near: Iterable[Path]) -> Iterator[Path]:
+    """The files or folders that the absolute `path` may have become by a move or a copy.
+
+    They are its tails under each folder of `near` in turn, the longest tail first.
+    """
+    tails = [Path(*path.parts[start:]) for start in range(1, len(path.parts))]
+    places = dict.fromkeys(folder / tail for folder in near for tail in tails)
+    return filter(os.path.exists, places)  # Path.exists raises in an unreadable folder
 
 
 def write_atomically(path: Path, content: bytes | str | Iterator[bytes]) -> None:
