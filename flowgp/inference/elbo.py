@@ -48,7 +48,7 @@ class Elbo(lightning.LightningModule):
         self.register_buffer("usual_norm", joint.process.y.new_tensor(math.inf))
         self.register_buffer("usual_gain", joint.process.y.new_tensor(0))
         self.watch: Watch | None = None
-        self.stopped = False
+        self.stopped = self.ended_by_callback = False
         self._adam_state: dict[str, Any] | None = None
 
     def gradient(self, step: int, weight: float) -> Tensor:
@@ -98,27 +98,28 @@ class Elbo(lightning.LightningModule):
         steps = range(first, min(first + self.block, self.schedule.total(first)))
         if steps:
             self.curve += torch.stack([self._step(step) for step in steps]).tolist()
-        self._check_faults(first)
-        self.schedule.observe(self.curve)
-        shared = time.monotonic() - self._started, bool(self.watch and self.watch(self._progress()))
-        self.schedule.seconds, stop = self.trainer.strategy.broadcast(shared)
-        done = self.schedule.done(len(self.curve))
-        self.stopped = stop and not done
-        self.trainer.should_stop = stop or done
+        self._end_block(first)
 
     def checkpoint(self) -> bytes:
-        state = {
+        torch.save(self._state(), buffer := io.BytesIO())
+        return buffer.getvalue()
+
+    def restore(self, checkpoint: bytes) -> None:
+        self._load(torch.load(io.BytesIO(checkpoint), map_location="cpu", weights_only=True))
+
+    def converged(self) -> bool:
+        return self.schedule.converged(self.curve)
+
+    def _state(self) -> dict[str, Any]:
+        return {
             "module": self.state_dict(),
             "adam": self.adam.state_dict(),
             "curve": self.curve,
             "schedule": [self.schedule.end, self.schedule.levelled, self.schedule.seconds],
             "recoveries": dict(self.joint.process.recoveries),
         }
-        torch.save(state, buffer := io.BytesIO())
-        return buffer.getvalue()
 
-    def restore(self, checkpoint: bytes) -> None:
-        state = torch.load(io.BytesIO(checkpoint), map_location="cpu", weights_only=True)
+    def _load(self, state: dict[str, Any]) -> None:
         self.load_state_dict(state["module"])
         self._adam_state, self.curve = state["adam"], state["curve"]
         self.schedule = Schedule(self.settings, *state["schedule"])
@@ -145,8 +146,21 @@ class Elbo(lightning.LightningModule):
         self.grads.copy_(torch.where(finite, gradient, 0))
         for group in self.adam.param_groups:
             group["lr"] = group["full_lr"] * self.schedule.rate(step)
-        self.adam.step()
+        self._update()
         return torch.where(finite, elbo, math.nan)
+
+    def _update(self) -> None:
+        self.adam.step()
+
+    def _end_block(self, first: int) -> None:
+        """Take stock of the steps from `first` on, report them, and decide whether to go on."""
+        self._check_faults(first)
+        self.schedule.observe(self.curve)
+        shared = time.monotonic() - self._started, bool(self.watch and self.watch(self._progress()))
+        self.schedule.seconds, stop = self.trainer.strategy.broadcast(shared)
+        done = self.schedule.done(len(self.curve))
+        self.stopped = stop and not done
+        self.trainer.should_stop = stop or done
 
     def _check_faults(self, first: int) -> None:
         """After a first skipped step the likelihood checks and mends each draw."""
