@@ -28,6 +28,7 @@ from flowgp.environment import variables
 from flowgp.errors import FlowGPError, MachineError
 from flowgp.inference import trainer
 from flowgp.inference.elbo import Elbo
+from flowgp.inference.quiet import quiet
 from flowgp.inference.result import Watch
 
 GRACE = 2.0
@@ -37,7 +38,7 @@ _LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
 
 def train(module: Elbo, device: torch.device, watch: Watch) -> None:
     """Train `module` in place. Rank 0 alone reports to `watch`."""
-    with trainer.quiet(), contextlib.ExitStack() as stack:
+    with quiet(), contextlib.ExitStack() as stack:
         if module.settings.devices == 1:
             module.watch = watch
             trainer.train(module, device)
@@ -55,10 +56,14 @@ def _other_ranks(module: Elbo, device: torch.device, folder: Path) -> Iterator[l
         torch.set_num_threads(max(1, threads // count))
         stack.callback(torch.set_num_threads, threads)
         stack.enter_context(variables({f"{b}_SOCKET_IFNAME": _LOOPBACK for b in ("GLOO", "NCCL")}))
+        finders = [f for f in sys.meta_path if type(f).__module__.startswith("flowgp.")]
+        (folder / "finders").write_bytes(pickle.dumps(finders))
         try:
             torch.save((module, device.type, torch.get_num_threads()), folder / "job")
-        except (pickle.PicklingError, AttributeError) as error:
-            raise FlowGPError(f"train.devices={count} needs importable plugins: {error}") from error
+        except (pickle.PicklingError, AttributeError, TypeError) as error:
+            raise FlowGPError(
+                f"train.devices={count} needs importable plugins and picklable callbacks: {error}"
+            ) from error
         yield [stack.enter_context(_started(folder, rank)) for rank in range(1, count)]
 
 
@@ -148,6 +153,8 @@ def _serve(folder: Path, rank: int, parent: int) -> None:
         os._exit(1)
 
     threading.Thread(target=end_with_parent, daemon=True).start()
+    # The job may name modules that only rank 0's import finders can serve.
+    sys.meta_path[:0] = pickle.loads((folder / "finders").read_bytes())
     # Loaded as they were saved, the tensors would open a context on rank 0's GPU.
     module, device_type, threads = torch.load(folder / "job", "cpu", weights_only=False)
     torch.set_num_threads(threads)

@@ -35,3 +35,5 @@ class Inference:
     curve: list[float] = field(default_factory=list)
     figures: dict[str, float | None] = field(default_factory=dict)
     """The method's own diagnostics."""
+    ended_by_callback: bool = False
+    """Such a fit is finished, whereas one that was `stopped` can be resumed."""

@@ -1,18 +1,21 @@
-"""A Lightning Trainer that writes nothing, says nothing and ignores Slurm."""
+"""A Lightning Trainer that ignores Slurm, and of itself writes nothing and says nothing."""
 
-import contextlib
 import itertools
-import logging
-import warnings
-from collections.abc import Iterator
+import math
+from collections.abc import Iterable
+from typing import Any, cast
 
 import lightning
 import torch
+from lightning.pytorch.callbacks import Checkpoint, EarlyStopping, ProgressBar
+from lightning.pytorch.loops import _FitLoop
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy, Strategy
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
+from flowgp.inference.callbacks import borrowed
 from flowgp.inference.elbo import Elbo
+from flowgp.inference.stepwise import EPOCH, StepwiseElbo
 
 
 class _Ranks(LightningEnvironment):
@@ -40,38 +43,64 @@ class _Trainer(lightning.Trainer):
         self.fit_loop.run()
 
 
+class _EpochsLoop(_FitLoop):
+    trainer: "_StepwiseTrainer"
+
+    def on_advance_end(self) -> None:
+        """No hook of a module runs after those of EarlyStopping and ModelCheckpoint."""
+        module, everyone = cast(StepwiseElbo, self.trainer.lightning_module), self.trainer.callbacks
+        if not module.finite_in_epoch:  # skipped steps are no reason to stop
+            self.trainer.callbacks = [c for c in everyone if not isinstance(c, EarlyStopping)]
+        super().on_advance_end()
+        self.trainer.callbacks = everyone
+        module.after_epoch()
+
+
+class _StepwiseTrainer(_Trainer):
+    callbacks: list[lightning.Callback]
+
+    def __init__(self, module: StepwiseElbo, **hardware: Any) -> None:
+        steps = module.schedule.end or module.settings.max_steps
+        super().__init__(
+            **hardware,
+            callbacks=list(module.callbacks),
+            logger=False,
+            enable_checkpointing=any(isinstance(c, Checkpoint) for c in module.callbacks),
+            enable_progress_bar=any(isinstance(c, ProgressBar) for c in module.callbacks),
+            enable_model_summary=False,
+        )
+        self.fit_loop = _EpochsLoop(self, max_epochs=math.ceil(steps / EPOCH))
+        self.fit_loop.epoch_loop.max_steps = steps
+
+    @property
+    def received_sigterm(self) -> bool:
+        """Lightning would leave in mid-epoch, before `watch` has had its say. The module waits."""
+        return False
+
+
 def train(module: Elbo, device: torch.device, rank: int = 0) -> None:
     """Train as one rank of `train.devices`. For several, the process group must be open."""
     count = module.settings.devices
     strategy: Strategy = SingleDeviceStrategy(device)
     if count > 1:
         strategy = DDPStrategy(broadcast_buffers=False)
-    trainer = _Trainer(
-        accelerator=device.type,
-        devices=count,
-        strategy=strategy,
-        plugins=[_Ranks(rank)],
-        max_epochs=1,
-        barebones=True,
-    )
-    try:
-        trainer.fit(module, itertools.count())
-    except SIGTERMException:
-        if not trainer.should_stop:  # nobody was there to ask for a graceful stop
-            raise SystemExit(143) from None
+    hardware: dict[str, Any] = {
+        "accelerator": device.type,
+        "devices": count,
+        "strategy": strategy,
+        "plugins": [_Ranks(rank)],
+    }
+    if isinstance(module, StepwiseElbo):
+        with borrowed(module.callbacks):
+            _fit(_StepwiseTrainer(module, **hardware), module, torch.arange(EPOCH, device=device))
+    else:
+        _fit(_Trainer(**hardware, max_epochs=1, barebones=True), module, itertools.count())
     module.to(device)
 
 
-@contextlib.contextmanager
-def quiet() -> Iterator[None]:
-    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
-    levels = [logger.level for logger in loggers]
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="lightning")
-        for logger in loggers:
-            logger.setLevel(logging.ERROR)
-        try:
-            yield
-        finally:
-            for logger, level in zip(loggers, levels, strict=True):
-                logger.setLevel(level)
+def _fit(trainer: _Trainer, module: Elbo, batches: Iterable[Any]) -> None:
+    try:
+        trainer.fit(module, batches)
+    except SIGTERMException:
+        if not trainer.should_stop:  # nobody was there to ask for a graceful stop
+            raise SystemExit(143) from None

@@ -1,7 +1,10 @@
 """`method=flow` and `method=mean_field`: train the family, then judge it on fresh draws."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
+from lightning import Callback
 
 from flowgp.config.fit import Train
 from flowgp.inference import ranks
@@ -10,6 +13,7 @@ from flowgp.inference.elbo import Elbo
 from flowgp.inference.family import Family
 from flowgp.inference.joint import Joint
 from flowgp.inference.result import Inference, Watch
+from flowgp.inference.stepwise import StepwiseElbo
 
 
 def draws_per_step(joint: Joint, train: Train) -> int:
@@ -25,11 +29,17 @@ def approximate(
     keep: int,
     watch: Watch,
     checkpoint: bytes | None = None,
+    callbacks: Sequence[Callback] = (),
+    to_user_units: float = 0.0,
 ) -> Inference:
-    """Fit `family` to the posterior in place, and return `keep` of its draws."""
+    """Fit `family` to the posterior in place, and return `keep` of its draws.
+
+    The `callbacks` see the ELBO less `to_user_units`.
+    """
     device, cost = joint.process.y.device, joint.process.cost
     draws = draws_per_step(joint, train)
-    module = Elbo(joint, family, train, draws, seed, block=10 if cost * draws < 2e9 else 1)
+    parts = joint, family, train, draws, seed, 10 if cost * draws < 2e9 else 1
+    module = StepwiseElbo(*parts, callbacks, to_user_units) if callbacks else Elbo(*parts)
     if checkpoint:
         module.restore(checkpoint)
     with torch.enable_grad():
@@ -54,7 +64,7 @@ def approximate(
     return Inference(
         z[usable][:keep],
         steps,
-        module.schedule.converged(module.curve),
+        module.converged(),
         module.stopped,
         float(gain[finite].mean()),
         module.curve,
@@ -63,4 +73,5 @@ def approximate(
             "pareto_k": pareto_k(weights),
             "weight_spread": central_variance(weights) / joint.dim,
         },
+        module.ended_by_callback,
     )

@@ -2,12 +2,13 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
+from lightning import Callback
 from sklearn.preprocessing import normalize
 
 from flowgp import machine
@@ -15,6 +16,7 @@ from flowgp.config.fit import VARIATIONAL, FitSettings
 from flowgp.data.preprocess import Preprocessor
 from flowgp.errors import warn
 from flowgp.inference import max_likelihood, nuts, variational
+from flowgp.inference.callbacks import require_usable
 from flowgp.inference.joint import Joint
 from flowgp.inference.result import Inference, Progress
 from flowgp.model import assembly, devices, memory
@@ -40,13 +42,18 @@ def fit(
     watch: Watch = lambda progress, model: False,
     checkpoint: bytes | None = None,
     gpu_share: float = 1.0,
+    callbacks: Sequence[Callback] = (),
 ) -> Posterior:
     """Fit, and warn of whatever the user should know about the result.
 
-    `gpu_share` is the part of a GPU's memory that the fit should stay within.
+    `gpu_share` is the part of a GPU's memory that the fit should stay within. Lightning's
+    `callbacks` see `elbo` in the target's units, and may end the fit.
     """
     started = time.perf_counter()
     settings, train = settings.completed(), settings.train
+    require_usable(callbacks)
+    if callbacks and settings.method not in VARIATIONAL:
+        warn(f"method={settings.method} does not run Lightning, so the callbacks are not called.")
     memory.require(len(x), x.shape[1], settings, machine.memory_bytes())
     preprocessor = Preprocessor.fit(x, y, settings.model.scaling)
     encoded = preprocessor.transform(x)
@@ -64,7 +71,15 @@ def fit(
         if family is not None:
             keep = settings.model.draws
             found = variational.approximate(
-                joint, family.to(device), train, settings.seed, keep, observe, checkpoint
+                joint,
+                family.to(device),
+                train,
+                settings.seed,
+                keep,
+                observe,
+                checkpoint,
+                callbacks,
+                to_user_units,
             )
         else:
             method = nuts.sample if settings.method == "nuts" else max_likelihood.maximise
@@ -120,6 +135,8 @@ def _concerns(found: Inference, summary: dict[str, Any], settings: FitSettings) 
     train, concerns = settings.train, []
     if found.stopped:
         concerns.append(f"The fit was stopped after {found.steps} steps; the model is usable.")
+    elif found.ended_by_callback:
+        concerns.append(f"A callback ended the fit after {found.steps} steps; the model is usable.")
     elif not found.converged:
         remedy = "Raise train.steps"
         if train.max_time and summary["fit_seconds"] >= train.max_time:
