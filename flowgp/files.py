@@ -24,7 +24,12 @@ def whereabouts(path: Path, near: Iterable[Path]) -> Iterator[Path]:
     """
     tails = [Path(*path.parts[start:]) for start in range(1, len(path.parts))]
     places = dict.fromkeys(folder / tail for folder in near for tail in tails)
-    return filter(os.path.exists, places)  # Path.exists raises in an unreadable folder
+    return filter(exists, places)
+
+
+def exists(path: Path) -> bool:
+    """Unlike `Path.exists`, this does not raise in a folder that cannot be read."""
+    return os.access(path, os.F_OK)
 
 
 def write_atomically(path: Path, content: bytes | str | Iterator[bytes]) -> None:

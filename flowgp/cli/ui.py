@@ -5,6 +5,7 @@ import contextlib
 import json
 import logging
 import os
+import shlex
 import signal
 import socket
 import warnings
@@ -14,7 +15,7 @@ from typing import Any
 from flowgp.config.passwords import redact
 from flowgp.environment import catching, switch_off_calls_out
 from flowgp.errors import FlowGPError
-from flowgp.tracking import store
+from flowgp.tracking import relocation, store
 from flowgp.tracking.store import MODE
 
 HOST, PORT = "127.0.0.1", 5000
@@ -53,6 +54,11 @@ def _existing(given: str | None) -> str:
     if "://" not in uri:
         raise FlowGPError(f"{uri} is not a URI. For a SQLite file, give sqlite:///{uri}")
     if (path := store.sqlite_path(uri)) and not path.is_file():
+        if (stray := relocation.misplaced(path)) and stray.is_file():
+            raise FlowGPError(
+                f"There is no store at {path}, but an earlier flowgp may have put it at {stray}. "
+                f"If so, move it here: {shlex.join(['mv', str(stray), str(path)])}"
+            )
         raise FlowGPError(
             f"There is no store at {path}. Run flowgp in this folder first, or name the store "
             "with --uri or MLFLOW_TRACKING_URI."
@@ -120,8 +126,12 @@ def _runs_table(uri: str, name: str | None) -> str:
             # MLflow would try again for minutes, and would fill another program's database.
             if not sqlalchemy.inspect(connection).has_table("experiments"):
                 raise ValueError("it holds no MLflow runs")
-        with store.first_use(uri):
+        path = store.sqlite_path(uri)
+        writable = path and all(os.access(each, os.W_OK) for each in (path, path.parent))
+        with store.first_use(uri) if writable else contextlib.nullcontext():
             handlers.initialize_backend_stores(uri, uri, ARTIFACTS)
+            if path and writable:
+                relocation.repair(path)
     except Exception as error:
         reason = redact(str(error), uri).partition("\n")[0]
         raise FlowGPError(f"Cannot open the store {redact(uri)}: {reason}") from None

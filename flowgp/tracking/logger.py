@@ -6,6 +6,7 @@ status last, so every update can be repeated after a crash without logging anyth
 
 import contextlib
 import importlib
+import shutil
 import tempfile
 import threading
 import time
@@ -22,11 +23,13 @@ from mlflow.entities import Run as StoredRun
 from mlflow.exceptions import MlflowException
 from mlflow.store.artifact.artifact_repo import ArtifactRepository
 from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
+from mlflow.store.artifact.local_artifact_repo import LocalArtifactRepository
+from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
 from mlflow.utils.uri import add_databricks_profile_info_to_artifact_uri, append_to_uri_path
 
 from flowgp.runs.outcome import Curve
 from flowgp.runs.output import Output
-from flowgp.tracking import records, store
+from flowgp.tracking import records, relocation, store
 from flowgp.tracking.messages import PARENT, Ended, Running, Setup, SweepEnded, Update
 
 STATUSES = {"finished": "FINISHED", "failed": "FAILED", "stopped": "KILLED"}
@@ -92,23 +95,28 @@ class MLflowLogger:
                 self._ready = setup
 
     def _connect(self, setup: Setup) -> None:
+        self.file = store.sqlite_path(setup.uri)
         with store.first_use(setup.uri):
+            if self.file:
+                # The client would paste the working directory, quotes and all, into a new
+                # store's SQL as the place of the artifacts.
+                SqlAlchemyStore(setup.uri, store.artifacts_beside(self.file).as_uri())
+                relocation.repair(self.file)
             self.client = MlflowClient(setup.uri)
-            self.experiment = self._experiment(setup)
-        location = self.client.get_experiment(self.experiment).artifact_location
+            self.experiment = self._experiment(setup.experiment)
+        self.location = self.client.get_experiment(self.experiment).artifact_location
         try:
-            self._try_artifacts(location)
+            self._try_artifacts(self.location)
         except Exception as error:
-            raise OSError(f"it refuses artifacts at {location}: {error}") from error
+            raise OSError(f"it refuses artifacts at {self.location}: {error}") from error
 
-    def _experiment(self, setup: Setup) -> str:
-        name = setup.experiment
+    def _experiment(self, name: str) -> str:
         if not (found := self.client.get_experiment_by_name(name)):
-            beside = store.sqlite_path(setup.uri)
-            location = (beside.parent / "mlartifacts").as_uri() if beside else None
-            kind = {"mlflow.experimentKind": "custom_model_development"}
+            location, tags = None, {store.KIND: "custom_model_development"}
+            if self.file:
+                location, tags[store.BESIDE] = store.artifacts_beside(self.file).as_uri(), "true"
             try:
-                return self.client.create_experiment(name, location, kind)
+                return self.client.create_experiment(name, location, tags)
             except MlflowException:  # another sweep may just have made it
                 if not (found := self.client.get_experiment_by_name(name)):
                     raise
@@ -171,6 +179,9 @@ class MLflowLogger:
         except Exception:
             self.unsure.add(trial)
             raise
+        if self.file and not created.info.artifact_uri.startswith(self.location):
+            relocation.repair(self.file)  # someone who mounts it elsewhere has opened the store
+            created = self.client.get_run(created.info.run_id)
         return self.runs.setdefault(trial, Run.of(created, last_step=-1))
 
     def _parent(self) -> Run:
@@ -247,7 +258,10 @@ class MLflowLogger:
         with tempfile.NamedTemporaryFile() as file:
             probe.log_artifact(file.name)
         with contextlib.suppress(Exception):  # leave to write need not include leave to delete
-            probe.delete_artifacts()
+            if isinstance(probe, LocalArtifactRepository):  # which would unquote its path twice
+                shutil.rmtree(probe.artifact_dir)
+            else:
+                probe.delete_artifacts()
 
 
 def _milliseconds(seconds: float | None = None) -> int:

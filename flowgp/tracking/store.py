@@ -5,21 +5,32 @@ import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from urllib.parse import quote, unquote
 
 import filelock
 
 from flowgp.config.passwords import HIDDEN, redact
 from flowgp.errors import FlowGPError
+from flowgp.files import exists
 
 MODE = "workflowType=machine_learning"
 """Without this in a link, the UI opens in its mode for language models."""
+KIND = "mlflow.experimentKind"
+"""The tag that does the same for an experiment."""
+BESIDE = "flowgp.artifacts_beside_store"
+"""The tag of an experiment whose artifacts move with its SQLite file."""
 _SQLITE = "sqlite:///"
+_OPTIONS = re.compile(r"(\?[^/]*)?\Z")
+_RESERVED = re.compile(r"[%?#*=]")
+"""The last two can make a path look as if it held a password."""
 
 
 def resolve(uri: str | None) -> str:
     """The URI in full: with its default, with an absolute path, and with its password."""
     from_environment = os.environ.get("MLFLOW_TRACKING_URI")
     uri = uri or from_environment or f"{_SQLITE}mlflow.db"
+    if path := sqlite_path(uri):
+        return sqlite_uri(path, split(uri)[1])
     if HIDDEN in uri:
         if redact(from_environment or "") != uri:
             raise FlowGPError(
@@ -27,8 +38,7 @@ def resolve(uri: str | None) -> str:
                 "tracking.uri=... or in MLFLOW_TRACKING_URI."
             )
         uri = str(from_environment)
-    path = sqlite_path(uri)
-    return f"{_SQLITE}{path}" if path else uri
+    return uri
 
 
 def server_link(uri: str) -> str | None:
@@ -40,7 +50,27 @@ def server_link(uri: str) -> str | None:
 
 
 def sqlite_path(uri: str) -> Path | None:
-    return Path(uri.removeprefix(_SQLITE)).absolute() if uri.startswith(_SQLITE) else None
+    """The file of a SQLite store. Its path is quoted, unless its folder exists only as written."""
+    if not uri.startswith(_SQLITE):
+        return None
+    written = split(uri)[0]
+    path = Path(unquote(str(written)))
+    literal = exists(written.parent) and not exists(path.parent)
+    return (written if literal else path).absolute()
+
+
+def sqlite_uri(path: Path, options: str = "") -> str:
+    return _SQLITE + _RESERVED.sub(lambda match: quote(match[0]), str(path)) + options
+
+
+def split(uri: str) -> tuple[Path, str]:
+    """A SQLite URI's path as written, and its options. A `?` in a folder's name begins none."""
+    path, options, *_ = _OPTIONS.split(uri.removeprefix(_SQLITE), maxsplit=1)
+    return Path(path), options or ""
+
+
+def artifacts_beside(path: Path) -> Path:
+    return path.parent / "mlartifacts"
 
 
 @contextlib.contextmanager

@@ -1,0 +1,142 @@
+"""A SQLite store whose project has been moved or copied: finding it, and mending its paths."""
+
+import contextlib
+import sqlite3
+from pathlib import Path
+from urllib.parse import unquote
+
+from flowgp.errors import FlowGPError
+from flowgp.files import exists, whereabouts
+from flowgp.runs.output import Output
+from flowgp.tracking import store
+
+_LOCATIONS = (
+    ("experiments", "artifact_location"),
+    ("runs", "artifact_uri"),
+    ("logged_models", "artifact_location"),
+    ("model_versions", "source"),
+    ("model_versions", "storage_location"),
+    ("trace_tags", "value"),
+)
+"""The tables and columns in which MLflow keeps artifact locations."""
+_OUTPUT_DIRS = """
+    SELECT DISTINCT folder.value, id.value FROM tags id JOIN tags folder USING (run_uuid)
+    WHERE id.key = 'flowgp.id' AND folder.key = 'flowgp.output_dir'
+"""
+
+
+def locate(uri: str | None, root: Path, run_id: str) -> str | None:
+    """The store to use for the output folder that is now at `root`, and whose manifest has `uri`.
+
+    That is the nearest one with runs of the manifest's id, `run_id`. Failing that it is `uri` if
+    its folder is still there, and otherwise None, the default store. Nothing is written.
+    """
+    if not uri or not (path := store.sqlite_path(uri)):
+        return uri
+    written, options = store.split(uri)
+    stray = misplaced(written)
+    for found in (*whereabouts(path, [root, *root.parents, Path.cwd()]), stray):
+        if found and (began := _output_dir(found, run_id)):
+            project = written.parent
+            if found == stray and project in began.parents and project not in root.parents:
+                return None  # the project has left this store behind, and taken its artifacts
+            return uri if _same(found, path) else store.sqlite_uri(found, options)
+    return uri if exists(path.parent) else None
+
+
+def misplaced(path: Path) -> Path | None:
+    """Where a URI that holds `path` unquoted puts the store, if that is another place."""
+    opened = Path(unquote(str(path).partition("?")[0]))
+    return None if opened == path else opened
+
+
+def repair(path: Path) -> None:
+    """Point the store at `path` to the artifacts and output folders that have come along with it.
+
+    It must have MLflow's tables. If nothing has moved, it is only read.
+    """
+    with contextlib.closing(sqlite3.connect(path, timeout=30)) as db, db:
+        here = store.artifacts_beside(path)
+        if moved := [old for old in _other_folders(db, here) if _has_moved(db, old, here)]:
+            for old in moved:
+                _move_artifacts(db, old.as_uri(), here.as_uri())
+            _move_output_dirs(db, path.parent)
+
+
+def _output_dir(path: Path, run_id: str) -> Path | None:
+    """Where the store at `path` has the output folder with that id, if it has any of its runs."""
+    # Only the first way reads past a lock or a crash's journal, and only the second reads a WAL.
+    for options in ("mode=ro&immutable=1", "mode=ro"):
+        with (
+            contextlib.suppress(sqlite3.Error),
+            contextlib.closing(sqlite3.connect(f"{path.as_uri()}?{options}", 1, uri=True)) as db,
+        ):
+            if row := db.execute(f"{_OUTPUT_DIRS} AND id.value = ? LIMIT 1", [run_id]).fetchone():
+                return Path(row[0])
+    return None
+
+
+def _other_folders(db: sqlite3.Connection, here: Path) -> list[Path]:
+    """The experiments' folders that are named like `here`, but lie in another place."""
+    query = "SELECT DISTINCT artifact_location FROM experiments WHERE artifact_location GLOB ?"
+    rows = db.execute(query, [f"file:///*{here.name}"])
+    folders = (Path(unquote(location.removeprefix("file://"))) for (location,) in rows)
+    return [old for old in folders if old.name == here.name and not _same(old.parent, here.parent)]
+
+
+def _has_moved(db: sqlite3.Connection, old: Path, here: Path) -> bool:
+    """The runs' artifacts tell. If there are none in either place, flowgp's own folder follows."""
+    query = "SELECT run_uuid FROM runs WHERE instr(artifact_uri, ?) = 1"
+    runs = [run for (run,) in db.execute(query, [f"{old.as_uri()}/"])]
+    if any(exists(here / run) for run in runs):
+        return True
+    return _was_beside(db, old) and not any(exists(old / run) for run in runs)
+
+
+def _was_beside(db: sqlite3.Connection, old: Path) -> bool:
+    """Whether flowgp chose this folder.
+
+    Older stores lack the tag that says so. But the location of their experiment 0 gives away the
+    working directory in which they were made, and so the place of a default store.
+    """
+    query = """
+        SELECT 1 FROM experiments JOIN experiment_tags USING (experiment_id)
+        WHERE artifact_location = ? AND (key = ? OR key = ? AND ? IN (
+            SELECT artifact_location FROM experiments WHERE experiment_id = 0))
+    """
+    values = old.as_uri(), store.BESIDE, store.KIND, str(old.with_name("mlruns") / "0")
+    return db.execute(query, values).fetchone() is not None
+
+
+def _move_artifacts(db: sqlite3.Connection, old: str, new: str) -> None:
+    db.execute(
+        "INSERT OR IGNORE INTO experiment_tags (key, value, experiment_id) "
+        "SELECT ?, 'true', experiment_id FROM experiments WHERE artifact_location = ?",
+        [store.BESIDE, old],
+    )
+    for table, column in _LOCATIONS:
+        db.execute(
+            f"UPDATE {table} SET {column} = :new || substr({column}, length(:old) + 1) "
+            f"WHERE instr({column} || '/', :old || '/') = 1",
+            {"old": old, "new": new},
+        )
+
+
+def _move_output_dirs(db: sqlite3.Connection, home: Path) -> None:
+    """Each becomes the nearest folder to the store's `home` that has the same id."""
+    for old, run_id in db.execute(_OUTPUT_DIRS).fetchall():
+        places = (home, *whereabouts(Path(old), [home, *home.parents]))
+        if new := next((place for place in places if _has_id(place, run_id)), None):
+            query = "UPDATE tags SET value = ? WHERE key = 'flowgp.output_dir' AND value = ?"
+            db.execute(query, [str(new), old])
+
+
+def _has_id(folder: Path, run_id: str) -> bool:
+    try:
+        return Output.open(folder).manifest.get("id") == run_id
+    except FlowGPError:
+        return False
+
+
+def _same(one: Path, other: Path) -> bool:
+    return exists(one) and exists(other) and one.resolve() == other.resolve()
