@@ -40,16 +40,21 @@ class Run:
     id: str
     status: str
     artifacts: str
+    name: str
+    params: set[str]
+    """The keys of those that it had when it was found. MLflow lets none of them change."""
     last_step: int | None = None
     """Of the ELBO curve as far as it is logged, or None if the store must be asked."""
-    has_params: bool = False
+    is_described: bool = False
+    """Whether this logger has brought its name and its parameters up to date."""
     has_result: bool = False
     """A pruned trial's run is KILLED, but so is one that was closed before it had its result."""
 
     @classmethod
     def of(cls, run: StoredRun, last_step: int | None = None) -> Self:
-        info, has_result = run.info, "status" in run.data.tags
-        return cls(info.run_id, info.status, info.artifact_uri, last_step, has_result=has_result)
+        info, params = run.info, set(run.data.params)
+        known = info.run_id, info.status, info.artifact_uri, info.run_name
+        return cls(*known, params, last_step, has_result="status" in run.data.tags)
 
 
 class MLflowLogger:
@@ -199,6 +204,8 @@ class MLflowLogger:
         if (result := folder.result()) is None:  # it is being tried again
             return
         if earlier and run and run.has_result and run.status == STATUSES[result.status]:
+            if self.output.manifest.get("extensions"):  # working out every name is slow
+                self._rename(run, self._identity(trial)[0])
             return
         info = folder.info()
         run, when = self._running(trial, info.started), _milliseconds(info.ended)
@@ -236,9 +243,24 @@ class MLflowLogger:
             for step, elbo in curve
             if step > last
         ]
-        params = [] if run.has_params else self._identity(trial)[1]
+        params: list[Param] = []
+        if not run.is_described:
+            name, params = self._identity(trial)
+            self._rename(run, name)
+            params = [param for param in params if param.key not in run.params]
+            tags = [*tags, *self._sweep_tags()] if trial == PARENT else tags
         self.client.log_batch(run.id, [*points, *metrics], params, tags, synchronous=True)
-        run.last_step, run.has_params = max([last, *(point.step for point in points)]), True
+        run.last_step, run.is_described = max([last, *(point.step for point in points)]), True
+
+    def _sweep_tags(self) -> list[RunTag]:
+        """What the sweep has grown to. Its parameters stay as it began."""
+        extensions = self.output.manifest.get("extensions", [])
+        return records.tags({"swept": ", ".join(self.output.keys), "extensions": extensions})
+
+    def _rename(self, run: Run, name: str) -> None:
+        if name != run.name:
+            self.client.update_run(run.id, name=name)
+            run.name = name
 
     def _end(self, run: Run, status: str, when: int | None = None) -> None:
         self.client.set_terminated(run.id, status, when)
