@@ -6,6 +6,7 @@ status last, so every update can be repeated after a crash without logging anyth
 
 import contextlib
 import importlib
+import shutil
 import tempfile
 import threading
 import time
@@ -22,11 +23,13 @@ from mlflow.entities import Run as StoredRun
 from mlflow.exceptions import MlflowException
 from mlflow.store.artifact.artifact_repo import ArtifactRepository
 from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
+from mlflow.store.artifact.local_artifact_repo import LocalArtifactRepository
+from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
 from mlflow.utils.uri import add_databricks_profile_info_to_artifact_uri, append_to_uri_path
 
 from flowgp.runs.outcome import Curve
 from flowgp.runs.output import Output
-from flowgp.tracking import records, store
+from flowgp.tracking import records, relocation, store
 from flowgp.tracking.messages import PARENT, Ended, Running, Setup, SweepEnded, Update
 
 STATUSES = {"finished": "FINISHED", "failed": "FAILED", "stopped": "KILLED"}
@@ -37,16 +40,21 @@ class Run:
     id: str
     status: str
     artifacts: str
+    name: str
+    params: set[str]
+    """The keys of those that it had when it was found. MLflow lets none of them change."""
     last_step: int | None = None
     """Of the ELBO curve as far as it is logged, or None if the store must be asked."""
-    has_params: bool = False
+    is_described: bool = False
+    """Whether this logger has brought its name and its parameters up to date."""
     has_result: bool = False
     """A pruned trial's run is KILLED, but so is one that was closed before it had its result."""
 
     @classmethod
     def of(cls, run: StoredRun, last_step: int | None = None) -> Self:
-        info, has_result = run.info, "status" in run.data.tags
-        return cls(info.run_id, info.status, info.artifact_uri, last_step, has_result=has_result)
+        info, params = run.info, set(run.data.params)
+        known = info.run_id, info.status, info.artifact_uri, info.run_name
+        return cls(*known, params, last_step, has_result="status" in run.data.tags)
 
 
 class MLflowLogger:
@@ -92,23 +100,28 @@ class MLflowLogger:
                 self._ready = setup
 
     def _connect(self, setup: Setup) -> None:
+        self.file = store.sqlite_path(setup.uri)
         with store.first_use(setup.uri):
+            if self.file:
+                # The client would paste the working directory, quotes and all, into a new
+                # store's SQL as the place of the artifacts.
+                SqlAlchemyStore(setup.uri, store.artifacts_beside(self.file).as_uri())
+                relocation.repair(self.file)
             self.client = MlflowClient(setup.uri)
-            self.experiment = self._experiment(setup)
-        location = self.client.get_experiment(self.experiment).artifact_location
+            self.experiment = self._experiment(setup.experiment)
+        self.location = self.client.get_experiment(self.experiment).artifact_location
         try:
-            self._try_artifacts(location)
+            self._try_artifacts(self.location)
         except Exception as error:
-            raise OSError(f"it refuses artifacts at {location}: {error}") from error
+            raise OSError(f"it refuses artifacts at {self.location}: {error}") from error
 
-    def _experiment(self, setup: Setup) -> str:
-        name = setup.experiment
+    def _experiment(self, name: str) -> str:
         if not (found := self.client.get_experiment_by_name(name)):
-            beside = store.sqlite_path(setup.uri)
-            location = (beside.parent / "mlartifacts").as_uri() if beside else None
-            kind = {"mlflow.experimentKind": "custom_model_development"}
+            location, tags = None, {store.KIND: "custom_model_development"}
+            if self.file:
+                location, tags[store.BESIDE] = store.artifacts_beside(self.file).as_uri(), "true"
             try:
-                return self.client.create_experiment(name, location, kind)
+                return self.client.create_experiment(name, location, tags)
             except MlflowException:  # another sweep may just have made it
                 if not (found := self.client.get_experiment_by_name(name)):
                     raise
@@ -171,6 +184,9 @@ class MLflowLogger:
         except Exception:
             self.unsure.add(trial)
             raise
+        if self.file and not created.info.artifact_uri.startswith(self.location):
+            relocation.repair(self.file)  # someone who mounts it elsewhere has opened the store
+            created = self.client.get_run(created.info.run_id)
         return self.runs.setdefault(trial, Run.of(created, last_step=-1))
 
     def _parent(self) -> Run:
@@ -188,6 +204,8 @@ class MLflowLogger:
         if (result := folder.result()) is None:  # it is being tried again
             return
         if earlier and run and run.has_result and run.status == STATUSES[result.status]:
+            if self.output.manifest.get("extensions"):  # working out every name is slow
+                self._rename(run, self._identity(trial)[0])
             return
         info = folder.info()
         run, when = self._running(trial, info.started), _milliseconds(info.ended)
@@ -225,9 +243,24 @@ class MLflowLogger:
             for step, elbo in curve
             if step > last
         ]
-        params = [] if run.has_params else self._identity(trial)[1]
+        params: list[Param] = []
+        if not run.is_described:
+            name, params = self._identity(trial)
+            self._rename(run, name)
+            params = [param for param in params if param.key not in run.params]
+            tags = [*tags, *self._sweep_tags()] if trial == PARENT else tags
         self.client.log_batch(run.id, [*points, *metrics], params, tags, synchronous=True)
-        run.last_step, run.has_params = max([last, *(point.step for point in points)]), True
+        run.last_step, run.is_described = max([last, *(point.step for point in points)]), True
+
+    def _sweep_tags(self) -> list[RunTag]:
+        """What the sweep has grown to. Its parameters stay as it began."""
+        extensions = self.output.manifest.get("extensions", [])
+        return records.tags({"swept": ", ".join(self.output.keys), "extensions": extensions})
+
+    def _rename(self, run: Run, name: str) -> None:
+        if name != run.name:
+            self.client.update_run(run.id, name=name)
+            run.name = name
 
     def _end(self, run: Run, status: str, when: int | None = None) -> None:
         self.client.set_terminated(run.id, status, when)
@@ -247,7 +280,10 @@ class MLflowLogger:
         with tempfile.NamedTemporaryFile() as file:
             probe.log_artifact(file.name)
         with contextlib.suppress(Exception):  # leave to write need not include leave to delete
-            probe.delete_artifacts()
+            if isinstance(probe, LocalArtifactRepository):  # which would unquote its path twice
+                shutil.rmtree(probe.artifact_dir)
+            else:
+                probe.delete_artifacts()
 
 
 def _milliseconds(seconds: float | None = None) -> int:
