@@ -29,7 +29,7 @@ def wall(folder: Path, *arguments: str) -> float:
 def timeline(root: Path) -> pd.DataFrame:
     output = Output.open(root)
     rows = [
-        vars(output.folder(k).info()) | result._asdict() for k, result in output.results().items()
+        vars(output.folder(k).info()) | result.values() for k, result in output.results().items()
     ]
     return pd.DataFrame(rows).sort_values("ended", ignore_index=True)
 

@@ -24,7 +24,7 @@ import psutil
 
 from benchmarks.command import FLOWGP, QUIET, timeline
 from benchmarks.harness import show
-from flowgp.runs.output import Output
+from flowgp import load_results
 from tests.cluster.lab import inside, laboratory
 from tests.support import ROOT, background, package, wait_for
 
@@ -175,7 +175,7 @@ def level(folder: Path) -> None:
     each = table["seconds"].diff() / table["trials"].diff()
     columns = {"ms a trial": 1000 * each, "trials a fit": fit / each, "MB": table["bytes"] / 1e6}
     show("The driver during 20,000 tiny trials", pd.DataFrame(columns).set_axis(table["trials"]), 2)
-    results = Output.open(folder / "out").table()
+    results = load_results(folder / "out")
     assert set(results["status"]) == {"finished"} and results["mlflow_run_id"].nunique() == trials
     print(f"All finished and logged. With the report, the peak was {meter.peak / 1e6:.0f} MB.")
 

@@ -1,20 +1,21 @@
 """Sparse, fully Bayesian Gaussian-process regression with normalizing flows."""
 
+import importlib
 from typing import TYPE_CHECKING, Any
 
 from flowgp.errors import FlowGPError, FlowGPWarning
 
 if TYPE_CHECKING:
+    from flowgp.api.sweeps import load_results, run_sweep
     from flowgp.model.estimator import FlowGPRegressor, load
 
 __version__ = "0.1.0"
-__all__ = ["FlowGPError", "FlowGPRegressor", "FlowGPWarning", "load"]
+__all__ = ["FlowGPError", "FlowGPRegressor", "FlowGPWarning", "load", "load_results", "run_sweep"]
 
 
 def __getattr__(name: str) -> Any:
     """Import torch only when the estimator is asked for, so that the command starts quickly."""
     if name not in __all__:
         raise AttributeError(f"module 'flowgp' has no attribute {name!r}")
-    from flowgp.model import estimator
-
-    return getattr(estimator, name)
+    home = "api.sweeps" if name in ("load_results", "run_sweep") else "model.estimator"
+    return getattr(importlib.import_module(f"flowgp.{home}"), name)

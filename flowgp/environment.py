@@ -4,7 +4,9 @@ import contextlib
 import faulthandler
 import gc
 import os
+import random
 import signal
+import sys
 import threading
 from collections.abc import Iterator, Mapping
 
@@ -44,6 +46,25 @@ def variables(defaults: Mapping[str, str], force: bool = False) -> Iterator[None
                 os.environ.pop(name, None)
             else:
                 os.environ[name] = value
+
+
+@contextlib.contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Seed the global generators for a user's function, which may well draw from them."""
+    import numpy as np
+
+    states = random.getstate(), np.random.get_state()
+    torch = sys.modules.get("torch")
+    with torch.random.fork_rng(devices=[]) if torch else contextlib.nullcontext():
+        random.seed(seed)
+        np.random.seed(seed)
+        if torch:
+            torch.default_generator.manual_seed(seed)
+        try:
+            yield
+        finally:
+            random.setstate(states[0])
+            np.random.set_state(states[1])
 
 
 @contextlib.contextmanager

@@ -21,6 +21,10 @@ class NotStarted(FlowGPError):
     """The tracking store or Slurm has refused a run before anything was fitted."""
 
 
+class TrialsFailed(FlowGPError):
+    """A sweep has run to its end, and some of its trials have failed."""
+
+
 class Interrupted(FlowGPError):
     """A signal stopped the work, which can be resumed."""
 

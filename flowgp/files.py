@@ -32,6 +32,14 @@ def exists(path: Path) -> bool:
     return os.access(path, os.F_OK)
 
 
+def write_with_folders(path: Path, content: bytes | str) -> None:
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise FlowGPError(f"Cannot make {path.parent}: {error.strerror}.") from error
+    write_atomically(path, content)
+
+
 def write_atomically(path: Path, content: bytes | str | Iterator[bytes]) -> None:
     """Replace `path` in one step, once all of `content` is on the disk."""
     partial = path.with_name(f".{uuid.uuid4().hex}{PARTIAL}")

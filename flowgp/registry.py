@@ -1,16 +1,27 @@
-"""Flows, kernels and priors by name, found through entry points. Listing them imports none."""
+"""Plugins by the name of their entry point, or as `module:name`. Listing them imports none."""
 
 import functools
 import inspect
+import re
 from collections.abc import Callable
 from importlib.metadata import EntryPoint, entry_points
 from typing import Any, Literal
 
+from flowgp import user_code
 from flowgp.errors import FlowGPError
 
-Kind = Literal["flow", "kernel", "prior"]
+Kind = Literal["flow", "kernel", "prior", "dataset", "metric"]
 KINDS: tuple[Kind, ...] = ("flow", "kernel", "prior")
+"""Those that make up a model."""
+KEYS: dict[Kind, str] = {kind: kind for kind in KINDS} | {"dataset": "data", "metric": "metrics"}
+"""The config key that takes each kind."""
 Factory = Callable[..., Any]
+OWN_CODE = "Name code of your own as module:name."
+
+
+def is_reference(name: str) -> bool:
+    """Whether a name has the form `module:name`."""
+    return bool(re.fullmatch(r"[\w.]+:[\w.]+", name))
 
 
 @functools.cache
@@ -27,26 +38,35 @@ def package(entry: EntryPoint) -> str:
 
 
 def find(kind: Kind, name: str) -> EntryPoint:
+    setting = f"{KEYS[kind]}={name}"
+    if is_reference(name):
+        return EntryPoint(name, name, f"flowgp.{kind}s")
     claims = installed(kind).get(name)
     if not claims:
-        known = ", ".join(installed(kind))
-        raise FlowGPError(f"{kind}={name} is not known. The choices are: {known}.")
+        known = f" The choices are: {', '.join(installed(kind))}." * bool(installed(kind))
+        raise FlowGPError(f"{setting} is not known.{known} {OWN_CODE}")
     if len(claims) > 1:
         packages = " and ".join(sorted(map(package, claims)))
-        raise FlowGPError(f"The packages {packages} both give {kind}={name}. Uninstall one.")
+        raise FlowGPError(f"The packages {packages} both give {setting}. Uninstall one.")
     return claims[0]
 
 
-@functools.cache
 def load(kind: Kind, name: str) -> Factory:
-    entry = find(kind, name)
-    source = f"{kind}={name} of the package {package(entry)}"
+    entry, source = find(kind, name), f"{KEYS[kind]}={name}"
+    if entry.dist:
+        source += f" of the package {package(entry)}"
     try:
+        if is_reference(name):
+            user_code.load(entry.module)
         factory = entry.load()
+    except FlowGPError as error:
+        raise FlowGPError(f"{source} cannot be used: {error}") from error
     except (Exception, SystemExit) as error:
         raise FlowGPError(f"{source} fails to import: {type(error).__name__}: {error}") from error
     if not callable(factory):
-        raise FlowGPError(f"{source} must name a class, but {entry.value} is not one.")
+        raise FlowGPError(
+            f"{source} must name a class or a function, but {entry.value} is neither."
+        )
     return factory
 
 
@@ -60,7 +80,7 @@ def fault(kind: Kind, name: str) -> str | None:
 
 
 def parameters(kind: Kind, factory: Factory) -> list[inspect.Parameter]:
-    """The arguments of a plugin that are options: all but a flow's `dim` or a profile's `r2`."""
+    """The arguments of a plugin that are options: all but a first `dim`, `r2` or `seed`."""
     constructor = getattr(factory, "__init__", None)
     if getattr(constructor, "__module__", "") == "torch.nn.modules.module":  # takes *args, in vain
         return []
@@ -68,8 +88,14 @@ def parameters(kind: Kind, factory: Factory) -> list[inspect.Parameter]:
         signature = inspect.signature(factory, eval_str=True)
     except Exception:  # an annotation that only a type checker can resolve
         signature = inspect.signature(factory)
-    given = kind == "flow" or (kind == "kernel" and not inspect.isclass(factory))
-    return [p for p in list(signature.parameters.values())[given:] if p.kind != p.VAR_POSITIONAL]
+    found = list(signature.parameters.values())
+    if kind == "dataset":
+        given = all(p.name != "seed" for p in found) and any(
+            p.kind <= p.POSITIONAL_OR_KEYWORD and p.default is p.empty for p in found[:1]
+        )
+    else:
+        given = kind == "flow" or (kind == "kernel" and not inspect.isclass(factory))
+    return [p for p in found[given:] if p.kind != p.VAR_POSITIONAL]
 
 
 def build(kind: Kind, factory: Factory, options: dict[str, Any], *arguments: Any) -> Any:

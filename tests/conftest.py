@@ -1,6 +1,8 @@
 import gc
 import logging
 import os
+import sys
+from pathlib import Path
 
 import pytest
 
@@ -30,6 +32,7 @@ def cli(tmp_path, monkeypatch, capsys):
     root = logging.getLogger()  # which a command may set up as its own
     monkeypatch.setattr(root, "handlers", list(root.handlers))
     level = root.level
+    monkeypatch.setattr(sys, "path", list(sys.path))  # a user's own code adds its folder
 
     def call(*arguments):
         capsys.readouterr()
@@ -41,3 +44,37 @@ def cli(tmp_path, monkeypatch, capsys):
 
     yield call
     root.setLevel(level)
+    for name, module in list(sys.modules.items()):
+        if Path(vars(module).get("__file__") or "/").is_relative_to(tmp_path):
+            del sys.modules[name]
+
+
+@pytest.fixture
+def planned(cli, monkeypatch):
+    """Gives the plan of a sweep's dry run, and what the command has printed."""
+    from flowgp.sweep import grid
+
+    plans, plan = [], grid.plan
+    monkeypatch.setattr(grid, "plan", lambda *given: plans.append(plan(*given)) or plans[-1])
+
+    def dry_run(*overrides):
+        ran = cli("-m", "dry_run=true", *overrides)
+        assert ran.code == 0, ran.err
+        return plans[-1], ran
+
+    return dry_run
+
+
+@pytest.fixture
+def unrun(cli, monkeypatch):
+    """The command, except that a sweep only writes its folder. That needs no Ray."""
+    from flowgp.sweep import driver
+
+    monkeypatch.setattr(driver, "_finish_or_queue", lambda state, *_: state.close())
+
+    def call(*arguments, code=0):
+        ran = cli(*arguments, "tracking.enabled=false")
+        assert ran.code == code, ran.err
+        return ran
+
+    return call

@@ -13,6 +13,7 @@ import venv
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 import psutil
 import pytest
@@ -81,6 +82,19 @@ def wait_for(condition, seconds=300, process=None):
         assert time.monotonic() < deadline, f"still waiting after {seconds} s"
         time.sleep(0.05)
     return value
+
+
+def write(files, folder="."):
+    for name, text in files.items():
+        Path(folder, name).parent.mkdir(parents=True, exist_ok=True)
+        Path(folder, name).write_text(text)
+
+
+def write_table(path, seed=0, rows=30):
+    x = np.random.default_rng(seed).standard_normal((rows, 3))
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    table = pd.DataFrame({"a": x[:, 0], "b": x[:, 1], "y": x[:, 0] + 0.2 * x[:, 2]})
+    table.to_csv(path, index=False)
 
 
 def results(output_dir):

@@ -1,6 +1,7 @@
-"""`flowgp plugins`: list the flows, kernels and priors, or check one."""
+"""`flowgp plugins`: list the installed plugins, or check one."""
 
 import argparse
+import inspect
 import json
 import textwrap
 from typing import Any
@@ -10,16 +11,16 @@ from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 from flowgp import registry
-from flowgp.config.plugin import defaults, required
+from flowgp.config.plugin import PLUGINS, defaults, required
 from flowgp.errors import FlowGPError
 
 
 def main(argv: list[str]) -> None:
     parser = argparse.ArgumentParser(
-        prog="flowgp plugins", description="List the flows, kernels and priors, or check one."
+        prog="flowgp plugins", description="List the installed plugins, or check one."
     )
     parser.add_argument(
-        "--check", metavar="NAME", help="run the conformance checks; flow=NAME also says the kind"
+        "--check", metavar="NAME", help="check a plugin or module:name; flow=NAME says the kind"
     )
     parser.add_argument(
         "options", nargs="*", metavar="KIND.OPTION=VALUE", help="the options to check it with"
@@ -35,7 +36,7 @@ def main(argv: list[str]) -> None:
 
 def _list() -> None:
     lines = [("kind", "name", "package", "options")]
-    for kind in registry.KINDS:
+    for kind in registry.KEYS:
         for name, claims in registry.installed(kind).items():
             packages = ", ".join(sorted(map(registry.package, claims)))
             lines.append((kind, name, packages, _describe(kind, name)))
@@ -47,6 +48,8 @@ def _list() -> None:
 def _describe(kind: registry.Kind, name: str) -> str:
     if fault := registry.fault(kind, name):
         return f"BROKEN: {' '.join(fault.split())}"
+    if kind not in PLUGINS:
+        return ""
     factory = registry.load(kind, name)
     values = dict.fromkeys(required(kind, factory), "???") | defaults(kind, factory)
     return " ".join(
@@ -57,21 +60,49 @@ def _describe(kind: registry.Kind, name: str) -> str:
 
 def _identify(typed: str) -> tuple[registry.Kind, str]:
     wanted, _, name = typed.rpartition("=")
-    kinds = [k for k in registry.KINDS if wanted in ("", k) and name in registry.installed(k)]
+    kinds = [kind for kind, key in registry.KEYS.items() if wanted in ("", kind, key)]
+    if not registry.is_reference(name):
+        kinds = [kind for kind in kinds if name in registry.installed(kind)]
+    elif not wanted:
+        kinds = [_kind_of(name)]
     if not kinds:
         known = (f"{kind}s: {', '.join(registry.installed(kind))}" for kind in registry.KINDS)
-        raise FlowGPError("\n  ".join([f"{typed} is not known. The choices are:", *known]))
+        lines = [f"{typed} is not known. The choices are:", *known, registry.OWN_CODE]
+        raise FlowGPError("\n  ".join(lines))
     if len(kinds) > 1:
         choices = " or ".join(f"--check {kind}={name}" for kind in kinds)
         raise FlowGPError(f"{name} names more than one plugin. Write {choices}.")
-    return kinds[0], name
+    if (kind := kinds[0]) not in registry.KINDS:
+        raise FlowGPError(
+            f"--check takes a flow, a kernel or a prior. A {kind} is checked by any fit, such as: "
+            f"flowgp {registry.KEYS[kind]}={name} train.steps=20"
+        )
+    return kind, name
+
+
+def _kind_of(reference: str) -> registry.Kind:
+    """What the user's code looks like. The output names the kind that it was taken for."""
+    from torch import nn
+
+    factory = registry.load("flow", reference)
+    arguments = list(inspect.signature(factory).parameters.values())
+    needed = [
+        p.name for p in arguments if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD
+    ]
+    if hasattr(factory, "log_density"):
+        return "prior"
+    if inspect.isclass(factory):
+        takes_dim = bool(needed) or any(p.name == "dim" for p in arguments)
+        return "flow" if issubclass(factory, nn.Module) and takes_dim else "kernel"
+    return "dataset" if "seed" in needed else "metric" if len(needed) == 3 else "kernel"
 
 
 def _check(kind: registry.Kind, name: str, overrides: list[str]) -> None:
     from flowgp.checks import suite
 
     plugin = suite.choose(kind, name, _options(kind, overrides))
-    print(f"{kind}={name} of the package {registry.package(registry.find(kind, name))}")
+    package = f" of the package {registry.package(registry.find(kind, name))}"
+    print(f"{kind}={name}{'' if plugin.is_own else package}")
     failed = []
     for check, fault in suite.verdicts(plugin):
         print(f"  {'FAILED' if fault else 'ok':6}  {check}", flush=True)

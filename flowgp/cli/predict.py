@@ -22,12 +22,17 @@ def main(argv: list[str]) -> None:
     )
     parser.add_argument("model", metavar="MODEL", type=Path, help="a model.flowgp file")
     parser.add_argument("table", metavar="TABLE", type=Path, help="the rows to predict")
+    parser.add_argument(
+        "code", nargs="*", metavar="KIND=MODULE:NAME", help="your own code that the model uses"
+    )
     parser.add_argument("--output", metavar="FILE", type=Path, help="instead of standard output")
     parser.add_argument(
         "--level", type=float, default=0.9, help="the interval's probability (default: 0.9)"
     )
     add_reading_options(parser)
-    arguments = parser.parse_args(argv)
+    arguments = parser.parse_intermixed_args(argv)
+    if odd := [word for word in arguments.code if "=" not in word]:
+        parser.error(f"'{odd[0]}' is not of the form flow=module:name")
     options = reading_options(arguments)
     if not 0 < arguments.level < 1:
         raise FlowGPError(f"--level must lie between 0 and 1, such as 0.9, not {arguments.level}.")
@@ -36,7 +41,7 @@ def main(argv: list[str]) -> None:
 
     from flowgp import load  # imports torch, which --help and the checks above can do without
 
-    model = load(arguments.model)
+    model = load(arguments.model, **dict(word.split("=", 1) for word in arguments.code))
     rows = read_rows(arguments.table, options, model.preprocessor_)
     content = to_csv(model.predict_table(rows, level=arguments.level))
     if arguments.output is None:

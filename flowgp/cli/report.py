@@ -1,42 +1,47 @@
-"""`flowgp report DIR`: the comparison table and the HTML page."""
+"""`flowgp report DIR [DIR ...]`: the comparison table and the HTML page."""
 
 import argparse
 from pathlib import Path
 
 from flowgp.errors import FlowGPError
 from flowgp.report import page, terminal
+from flowgp.report.comparison import Comparison
 from flowgp.runs.output import Output
+from flowgp.runs.ranking import Ranking
+from flowgp.runs.results import Results
 
 
 def main(argv: list[str]) -> None:
     parser = argparse.ArgumentParser(
         prog="flowgp report",
-        description="Print the results in DIR and draw them in DIR/report.html. "
-        "A sweep need not have ended.",
+        description="Print the results in DIR and draw them in DIR/report.html. A sweep need not "
+        "have ended. Several are compared in one table, and in the first one's page.",
     )
     parser.add_argument(
-        "folder", metavar="DIR", type=Path, help="an output_dir, or a sweep's trials/NUMBER"
+        "folders", metavar="DIR", nargs="+", type=Path, help="an output_dir, or its trials/NUMBER"
     )
+    parser.add_argument("--by", metavar="METRIC", help="rank by this column of results.csv")
+    parser.add_argument("--mode", choices=["min", "max"], help="whether low or high is better")
     parser.add_argument("--all", action="store_true", help="print every row of a long table")
-    arguments = parser.parse_args(argv)
-    output, trial = _open(arguments.folder.expanduser())
-    results = output.results() if trial is None else None
+    arguments = parser.parse_intermixed_args(argv)
+    if arguments.mode and not arguments.by:
+        parser.error("--mode needs --by METRIC")
+    folders = {folder.expanduser().resolve(): folder.expanduser() for folder in arguments.folders}
+    opened = [Output.holding(folder) for folder in folders.values()]
+    output, trial = opened[0]
+    if len(opened) == 1 and not (output.is_sweep and trial is None):
+        if arguments.by:
+            raise FlowGPError("--by ranks the trials of a sweep, or several folders.")
+        try:
+            page.write_fit(output, trial or 0)
+        finally:  # a folder that cannot be written to still has results to show
+            print(terminal.describe_fit(output, trial or 0))
+        return
+    if any(trial is not None for _, trial in opened):
+        raise FlowGPError("Only whole sweeps and fits are compared. Leave out trials/NUMBER.")
+    by = Ranking.of(arguments.by, arguments.mode) if arguments.by else None
+    found = Comparison([Results(output) for output, _ in opened], by)
     try:
-        page.write(output, results) if trial is None else page.write_fit(output, trial)
-    finally:  # a folder that cannot be written to still has results to show
-        if trial is None:
-            print(terminal.describe_sweep(output, results, arguments.all))
-        else:
-            print(terminal.describe_fit(output, trial))
-
-
-def _open(folder: Path) -> tuple[Output, int | None]:
-    """The output that holds `folder`, and the trial to report on unless that is a whole sweep."""
-    full = folder.resolve()
-    if full.parent.name != "trials" or (full / "run.json").exists():
-        output = Output.open(folder)
-        return output, None if output.is_sweep else 0
-    output = Output.open(full.parents[1])
-    if not (full.is_dir() and full.name in {str(trial.number) for trial in output.trials}):
-        raise FlowGPError(f"{output.shown()} has no results of a trial {full.name}.")
-    return output, int(full.name)
+        page.write(found)
+    finally:
+        print(terminal.describe_sweep(found, arguments.all))

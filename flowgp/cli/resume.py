@@ -3,12 +3,8 @@
 import argparse
 from pathlib import Path
 
-import yaml
-
-from flowgp.config.keys import Tree, assign_all
-from flowgp.config.run import SLURM_KEYS, RunConfig
-from flowgp.config.validation import validate
-from flowgp.errors import FlowGPError
+from flowgp.launch.kept import FLAG
+from flowgp.launch.request import Request
 from flowgp.runs.output import Output
 
 
@@ -19,39 +15,29 @@ def main(argv: list[str]) -> None:
         "what MLflow lacks. Finished trials are not run again. With cluster=slurm, or for a "
         "sweep that was started so, it queues a job that does this.",
     )
+    add_arguments(parser, "other cluster or tracking settings, or data.path for a table that moved")
+    arguments = parser.parse_intermixed_args(argv)
+    resume(arguments.folder.expanduser(), Request.of(arguments.overrides, False, arguments.edited))
+
+
+def add_arguments(parser: argparse.ArgumentParser, overrides: str) -> None:
     parser.add_argument("folder", metavar="DIR", type=Path, help="the output_dir")
+    parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help=overrides)
     parser.add_argument(
-        "overrides", nargs="*", metavar="KEY=VALUE", help="other cluster or tracking settings"
+        FLAG,
+        dest="edited",
+        action="store_true",
+        help="run your own code as it is now, and not the copy that DIR keeps",
     )
-    arguments = parser.parse_args(argv)
-    changes = dict(map(_change, arguments.overrides))
-    output = Output.open(arguments.folder)
-    config = validate(RunConfig, assign_all(output.settings, _reset_keys(changes) | changes))
-    if output.is_sweep:
+
+
+def resume(folder: Path, request: Request) -> None:
+    if Output.open(folder).is_sweep:
         from flowgp.sweep import driver
 
-        driver.resume(output, config, changes)
+        driver.resume(folder, request)
     else:
         from flowgp.launch import single
 
-        single.resume(output, config)
-
-
-def _change(override: str) -> tuple[str, object]:
-    key, equals, text = override.partition("=")
-    if not equals or key.partition(".")[0] not in ("cluster", "tracking"):
-        raise FlowGPError(f"{override} is refused: only cluster and tracking settings can change.")
-    typed = text in ("null", "true", "false") or (
-        key in SLURM_KEYS and text.startswith(tuple("[{'\""))
-    )
-    try:
-        return "cluster.name" if key == "cluster" else key, yaml.safe_load(text) if typed else text
-    except yaml.YAMLError:
-        raise FlowGPError(f"{override} cannot be parsed.") from None
-
-
-def _reset_keys(changes: Tree) -> Tree:
-    """The defaults of the keys that only another kind of cluster has."""
-    name = changes.get("cluster.name")
-    address = {"cluster.address": None} if name in ("local", "slurm") else {}
-    return address | (SLURM_KEYS if name in ("local", "existing") else {})
+        with Output.reopen(folder) as output:
+            single.resume(output, request)

@@ -4,13 +4,18 @@ import re
 from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
-from hydra.errors import MissingConfigException, OverrideParseException
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
+from yaml import YAMLError
 
 from flowgp.config.keys import Tree
 from flowgp.config.validation import unknown_key
 from flowgp.errors import FlowGPError
+from flowgp.registry import KEYS, OWN_CODE
+
+ERRORS = (HydraException, OmegaConfBaseException, YAMLError)
+"""Those that `explain` takes."""
 
 
 def to_tree(config: DictConfig, context: DictConfig) -> Tree:
@@ -24,6 +29,24 @@ def to_tree(config: DictConfig, context: DictConfig) -> Tree:
     return tree
 
 
+def literal(value: Any) -> Any:
+    """The value as OmegaConf must be given it, so as not to interpolate it."""
+    if isinstance(value, dict):
+        return {key: literal(inner) for key, inner in value.items()}
+    if isinstance(value, list):
+        return [literal(inner) for inner in value]
+    return value.replace("${", "\\${") if isinstance(value, str) else value
+
+
+def unsupported(group: str, name: str) -> FlowGPError:
+    """The refusal of one of Hydra's other launchers or sweepers."""
+    search = " For a search, give an interval(...) and search.samples." * ("sweeper" in group)
+    return FlowGPError(
+        f"{group}={name} is not supported: flowgp places its trials itself. Say where with "
+        f"cluster=local, cluster=existing or cluster=slurm.{search}"
+    )
+
+
 def explain(error: Exception) -> FlowGPError:
     """Hydra's error, with the key, the value and the choices where it is about one of them."""
     cause: BaseException | None = error
@@ -33,8 +56,10 @@ def explain(error: Exception) -> FlowGPError:
         cause = cause.__cause__ or cause.__context__
     if isinstance(error, MissingConfigException) and error.options:
         group, _, name = str(error.missing_cfg_file).rpartition("/")
-        choices = ", ".join(error.options)
-        return FlowGPError(f"{group}={name} is not known. The choices are: {choices}.")
+        if group in ("hydra/launcher", "hydra/sweeper"):
+            return unsupported(group, name)
+        choices, own = ", ".join(error.options), f" {OWN_CODE}" * (group in KEYS.values())
+        return FlowGPError(f"{group}={name} is not known. The choices are: {choices}.{own}")
     if isinstance(error, OverrideParseException):
         reason = error.message.splitlines()[0]
         return FlowGPError(

@@ -1,9 +1,10 @@
 """The `data` section: which rows a fit trains and is scored on."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
+from flowgp.config.plugin import Generated
 from flowgp.config.section import Section
 
 
@@ -93,4 +94,33 @@ class Bace(File):
     target: str = "pIC50"
 
 
-DataSettings = Diabetes | Simulated | Bace | Table
+BUILT_IN: dict[str, type[Section]] = {
+    "diabetes": Diabetes,
+    "simulated": Simulated,
+    "bace": Bace,
+    "table": Table,
+}
+PATHS = ("path", "test_path")
+"""The keys of a `File` that name one."""
+
+
+def _tag(settings: Any) -> str:
+    name = settings.get("name") if isinstance(settings, dict) else getattr(settings, "name", None)
+    return name if isinstance(name, str) and name in BUILT_IN else "generated"
+
+
+DataSettings = Annotated[
+    Annotated[Diabetes, Tag("diabetes")]
+    | Annotated[Simulated, Tag("simulated")]
+    | Annotated[Bace, Tag("bace")]
+    | Annotated[Table, Tag("table")]
+    | Annotated[Generated, Tag("generated")],
+    Discriminator(_tag),
+]
+
+
+def seed_matters(data: dict[str, Any]) -> bool:
+    """Whether `data.seed` changes the rows. It does not where nothing is drawn or split."""
+    if data["name"] not in BUILT_IN or "test_fraction" not in data or data.get("noise_columns"):
+        return True
+    return not data.get("test_path") and bool(data["folds"] or data["test_fraction"])

@@ -80,4 +80,4 @@ class FitSettings(Section):
 
     def completed(self) -> Self:
         """These settings with every plugin's defaults written out, so that they outlast them."""
-        return self.model_copy(update={p.kind: p.completed() for p in self.plugins()})
+        return self.model_copy(update={p.key: p.completed() for p in self.plugins()})

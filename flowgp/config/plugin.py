@@ -1,7 +1,9 @@
-"""The `flow`, `kernel` and `prior` sections, whose options come from a plugin's constructor."""
+"""The sections that name a plugin, and whose options are the arguments that it takes."""
 
+import contextlib
 import functools
 import inspect
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 from pydantic import ConfigDict, Field, PydanticUserError, TypeAdapter, ValidationError
@@ -19,6 +21,15 @@ class Plugin(Section):
     name: str
     factory: registry.Factory | None = Field(default=None, exclude=True, repr=False)
 
+    @property
+    def key(self) -> str:
+        return registry.KEYS[self.kind]
+
+    @property
+    def is_own(self) -> bool:
+        """Whether it is the user's code, and not an entry point of some package."""
+        return self.factory is not None or registry.is_reference(self.name)
+
     def load(self) -> registry.Factory:
         return self.factory or registry.load(self.kind, self.name)
 
@@ -30,31 +41,32 @@ class Plugin(Section):
 
     def build(self, *arguments: Any) -> Any:
         """An instance with these options, which are checked against the constructor first."""
-        factory, options = self.load(), self._checked_options()
+        factory, options = self.load(), self.options()
         try:
             return registry.build(self.kind, factory, options, *arguments)
         except Exception as error:
-            shown = " ".join(f"{self.kind}.{key}={value}" for key, value in options.items())
-            setting = f"{self.kind}={self.name} {shown}".strip()
+            shown = " ".join(f"{self.key}.{key}={value}" for key, value in options.items())
+            setting = f"{self.key}={self.name} {shown}".strip()
             raise FlowGPError(f"Cannot build {setting}: {error}.") from error
 
-    def _checked_options(self) -> dict[str, Any]:
+    def options(self) -> dict[str, Any]:
+        """The options, checked against the plugin's arguments and converted to their types."""
         parameters = registry.parameters(self.kind, self.load())
         named = {p.name: p for p in parameters if p.kind != p.VAR_KEYWORD}
         options = dict(self.model_extra or {})
         for key, value in options.items():
-            setting = f"{self.kind}.{key}={value}"
+            setting = f"{self.key}.{key}={value}"
             if key in named:
                 options[key] = _convert(named[key], value, setting)
             elif len(named) == len(parameters):
                 own = [k for k in type(self).model_fields if k not in Plugin.model_fields]
-                known = ", ".join(f"{self.kind}.{k}" for k in [*own, *named]) or "none"
+                known = ", ".join(f"{self.key}.{k}" for k in [*own, *named]) or "none"
                 raise FlowGPError(
-                    f"{setting} is not an option of {self.kind}={self.name}. Its options: {known}."
+                    f"{setting} is not an option of {self.key}={self.name}. Its options: {known}."
                 )
         for key in required(self.kind, self.load()):
             if key not in options:
-                raise FlowGPError(f"{self.kind}={self.name} needs a value for {self.kind}.{key}.")
+                raise FlowGPError(f"{self.key}={self.name} needs a value for {self.key}.{key}.")
         return options
 
 
@@ -74,7 +86,26 @@ class Prior(Plugin):
     name: str = "balanced"
 
 
-PLUGINS: dict[registry.Kind, type[Plugin]] = {"flow": Flow, "kernel": Kernel, "prior": Prior}
+class Generated(Plugin):
+    """Rows that a function of the user's makes."""
+
+    kind: ClassVar[registry.Kind] = "dataset"
+    seed: int = Field(default=0, ge=0, lt=2**32)
+
+    def bound(self) -> Callable[[], Any]:
+        """The function with its seed and its options, or an error if it does not take them."""
+        make, options = self.load(), self.options()
+        for call in (
+            functools.partial(make, seed=self.seed, **options),
+            functools.partial(make, self.seed, **options),
+        ):
+            with contextlib.suppress(TypeError):
+                inspect.signature(make).bind(*call.args, **call.keywords)
+                return call
+        raise FlowGPError(f"data={self.name} must take a seed: make(seed, **options).")
+
+
+PLUGINS: dict[registry.Kind, type[Plugin]] = {p.kind: p for p in (Flow, Kernel, Prior, Generated)}
 
 
 def defaults(kind: registry.Kind, factory: registry.Factory) -> dict[str, Any]:

@@ -2,13 +2,15 @@
 
 import shlex
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from flowgp.config.data import DataSettings, Diabetes
+from flowgp import registry
+from flowgp.config.data import PATHS, DataSettings, Diabetes, File, Words
 from flowgp.config.fit import FitSettings
 from flowgp.config.passwords import redact
+from flowgp.config.plugin import Generated, Plugin
 from flowgp.config.section import Section
 
 
@@ -84,22 +86,38 @@ class Search(Section):
     validation_fraction: float = Field(default=0.25, gt=0, lt=1)
     asha: bool = False
     grace_steps: int = Field(default=100, ge=1)
+    metric: str = Field(default="lpds", min_length=1)
+    mode: Literal["min", "max"] | None = None
+    """None tells from the metric's name."""
 
 
 class RunConfig(FitSettings):
-    data: DataSettings = Field(default=Diabetes(), discriminator="name")
+    data: DataSettings = Diabetes()
+    metrics: Words = Field(default=[])
+    callbacks: dict[str, dict[str, Any] | None] = Field(default={})
     cluster: Cluster = Cluster()
     tracking: Tracking = Tracking()
     search: Search = Search()
     output_dir: str | None = None
     dry_run: bool = False
 
+    def code(self) -> set[tuple[registry.Kind, str]]:
+        """The kind and the name of each plugin that a fit calls."""
+        return {(p.kind, p.name) for p in self.plugins()} | {("metric", m) for m in self.metrics}
+
+    def plugins(self) -> list[Plugin]:
+        return [*super().plugins(), *([self.data] if isinstance(self.data, Generated) else [])]
+
+    def fit_settings(self) -> FitSettings:
+        """What a model keeps of this config."""
+        return FitSettings.model_construct(**{k: vars(self)[k] for k in FitSettings.model_fields})
+
     def stored(self, **sections: Section) -> Self:
         """This config as it is written down: no password, and paths that hold from anywhere.
 
         `sections` take the place of its own.
         """
-        files = {key: vars(self.data).get(key) for key in ("path", "test_path")}
+        files = {key: vars(self.data)[key] for key in PATHS if isinstance(self.data, File)}
         if absolute := {key: str(Path(p).expanduser().absolute()) for key, p in files.items() if p}:
             sections["data"] = self.data.model_copy(update=absolute)
         if self.tracking.uri:

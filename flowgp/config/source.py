@@ -1,21 +1,41 @@
 """The configs that Hydra gets from the schema and from the installed plugins, not from YAML."""
 
-from typing import Any, ClassVar, get_args
+from typing import Any, ClassVar
 
+from hydra import version
 from hydra.core.config_search_path import ConfigSearchPath
 from hydra.core.object_type import ObjectType
+from hydra.core.plugins import Plugins
 from hydra.plugins.config_source import ConfigLoadError, ConfigResult, ConfigSource
 from hydra.plugins.search_path_plugin import SearchPathPlugin
 from omegaconf import MISSING, OmegaConf
 
 from flowgp import registry
-from flowgp.config.data import DataSettings
+from flowgp.config.data import BUILT_IN
 from flowgp.config.plugin import PLUGINS, defaults, required
 from flowgp.config.recipes import CONF
 from flowgp.config.run import RunConfig
+from flowgp.errors import FlowGPError
 
 Names = list[str]
-_DATA = {kind.model_fields["name"].default: kind for kind in get_args(DataSettings)}
+SECTIONS: dict[str, registry.Kind] = {registry.KEYS[kind]: kind for kind in PLUGINS}
+"""The groups that have no files, each with its kind of plugin."""
+# Given as overrides so that they also hold under a primary config of the user's.
+HYDRA_SETTINGS = [
+    "hydra/output=flowgp",
+    "hydra.output_subdir=null",
+    "hydra/help=flowgp",
+    "hydra/sweeper=tune",
+    "hydra/job_logging=none",
+    "hydra/hydra_logging=none",
+]
+
+
+def register() -> None:
+    """Let Hydra find flowgp's configs."""
+    version.setbase("1.3")
+    Plugins.instance().register(SearchPath)
+    Plugins.instance().register(Installed)
 
 
 class SearchPath(SearchPathPlugin):
@@ -41,15 +61,16 @@ class Installed(ConfigSource):
         return True
 
     def is_group(self, config_path: str) -> bool:
-        return config_path in ("", "data", *registry.KINDS)
+        return config_path in ("", *SECTIONS)
 
     def is_config(self, config_path: str) -> bool:
         group, _, name = config_path.removesuffix(".yaml").rpartition("/")
-        return name in self.list(group, ObjectType.CONFIG)
+        own = group in SECTIONS and registry.is_reference(name)
+        return own or name in self.list(group, ObjectType.CONFIG)
 
     def list(self, config_path: str, results_filter: ObjectType | None) -> Names:
-        groups: dict[str, Any] = {"data": _DATA}
-        groups |= {kind: registry.installed(kind) for kind in registry.KINDS}
+        groups: dict[str, Any] = {key: registry.installed(kind) for key, kind in SECTIONS.items()}
+        groups["data"] = groups["data"] | BUILT_IN
         configs = groups.get(config_path, []) if config_path else ["schema"]
         subgroups = [] if config_path else groups
         wanted = {ObjectType.CONFIG: [*configs], ObjectType.GROUP: [*subgroups]}
@@ -59,18 +80,23 @@ class Installed(ConfigSource):
         if not self.is_config(config_path):
             raise ConfigLoadError(f"Config not found: {config_path}")
         group, _, name = config_path.removesuffix(".yaml").rpartition("/")
-        config = OmegaConf.create(self._values(group, name))
+        schema = RunConfig.model_validate({}).model_dump(exclude=set(SECTIONS))
+        config = OmegaConf.create(section(group, name) if group else schema)
         return ConfigResult(self.provider, self.full_path(), config, {"package": None})
 
-    def _values(self, group: Any, name: str) -> dict[str, Any]:
-        if not group:
-            return RunConfig.model_validate({}).model_dump(exclude={"data", *registry.KINDS})
-        if group == "data":
-            fields = _DATA[name].model_fields
-            values = {k: MISSING if f.is_required() else f.default for k, f in fields.items()}
-            return {"name": name} | values
-        values = PLUGINS[group].model_validate({"name": name}).model_dump()
-        if not self.with_options:
-            return values
-        factory = registry.load(group, name)
-        return values | dict.fromkeys(required(group, factory), MISSING) | defaults(group, factory)
+
+def section(key: str, name: str) -> dict[str, Any]:
+    """The keys and defaults that this choice of a group has."""
+    if key == "data" and name in BUILT_IN:
+        if claims := registry.installed("dataset").get(name):
+            package = registry.package(claims[0])
+            raise FlowGPError(f"Both flowgp and {package} give data={name}. Uninstall {package}.")
+        fields = BUILT_IN[name].model_fields
+        values = {k: MISSING if f.is_required() else f.default for k, f in fields.items()}
+        return {"name": name} | values
+    kind = SECTIONS[key]
+    values = PLUGINS[kind].model_validate({"name": name}).model_dump()
+    if not Installed.with_options:
+        return values
+    factory = registry.load(kind, name)
+    return values | dict.fromkeys(required(kind, factory), MISSING) | defaults(kind, factory)

@@ -37,12 +37,13 @@ def _describe(schema: type[BaseModel], fault: Any) -> str:
     path, section, options = [], schema, [schema]
     for part in fault["loc"]:
         if len(options) > 1:
-            options = [o for o in options if o.model_fields["name"].default == part]
+            options = [o for o in options if o.__name__.lower() == part]
             continue
         path.append(str(part))
         section = options[0] if options else section
         kind: Any = getattr(section.model_fields.get(part), "annotation", None)
-        options = [k for k in get_args(kind) or [kind] if _is_section(k)]
+        untagged = (get_args(k)[0] if get_args(k) else k for k in get_args(kind) or [kind])
+        options = [k for k in untagged if _is_section(k)]
     key, value = ".".join(path), fault["input"]
     if fault["type"] == "extra_forbidden":
         return unknown_key(key, value, section.model_fields)

@@ -17,3 +17,5 @@ class Dataset:
     """The θ that made the data, by covariate, where it is known."""
     lpds_oracle: float | None = None
     """The test LPDS of the parameters that made the data, where they are known."""
+    from_arrays: bool = False
+    """Whether a user's function gave the rows as arrays, which its metrics then expect too."""

@@ -13,8 +13,10 @@ import pandas as pd
 
 from flowgp import machine
 from flowgp.config.data import Bace, DataSettings, Diabetes, Simulated, Split, Table
+from flowgp.config.plugin import Generated
 from flowgp.data import bace
 from flowgp.data.dataset import Dataset
+from flowgp.data.generated import generate
 from flowgp.data.messages import count
 from flowgp.data.reader.table import read_columns, read_table
 from flowgp.data.screening import Kind, checked_target, classify, with_target
@@ -35,14 +37,14 @@ class Source:
 
 def source_key(settings: DataSettings) -> str:
     """Equal for settings that read the same source, however they go on to split it."""
-    if isinstance(settings, Simulated | Diabetes):
+    if isinstance(settings, Simulated | Diabetes | Generated):
         return settings.name
     return settings.model_dump_json(exclude=set(Split.model_fields))
 
 
 def read_source(settings: DataSettings) -> Source:
     """Do all the reading and downloading that `settings` ask for."""
-    if isinstance(settings, Simulated):
+    if isinstance(settings, Simulated | Generated):
         return Source(_digest())
     if isinstance(settings, Diabetes):
         from sklearn.datasets import load_diabetes
@@ -68,6 +70,10 @@ def make_dataset(settings: DataSettings, source: Source) -> Dataset:
         rows = settings.n + settings.n_test
         _require_memory(3 * rows**2 + 4 * rows * settings.d, "data.n, data.n_test or data.d")
         return simulate(**settings.model_dump(exclude={"name"}))
+    if isinstance(settings, Generated):
+        made = generate(settings)
+        _require_rows(len(made.y_train), len(made.y_train))
+        return made
     assert source.table is not None
     table, target = with_target(source.table, source.target), source.target
     if isinstance(settings, Diabetes):

@@ -4,46 +4,61 @@ import importlib
 import signal
 import sys
 
+from flowgp.config import callbacks
 from flowgp.config.run import Cluster, RunConfig
 from flowgp.data.sources import Source
 from flowgp.environment import TimedOut, catching, time_limit
-from flowgp.errors import FlowGPError, Interrupted
-from flowgp.launch import backlog
-from flowgp.launch.start import new_output, read_sources
-from flowgp.model import assembly
+from flowgp.errors import FlowGPError, Interrupted, warn
+from flowgp.launch import backlog, kept, tables
+from flowgp.launch.request import Request
+from flowgp.launch.start import check, new_output, resumed_config
 from flowgp.report.terminal import describe_fit
+from flowgp.runs.activity import Activity
 from flowgp.runs.outcome import Curve, Outcome
 from flowgp.runs.output import Output, Trial
 from flowgp.tracking.messages import Ended, Running
 from flowgp.tracking.tracker import Tracker
+from flowgp.user_code import Copies
 
 
-def start(config: RunConfig, wanted: str | None) -> None:
+def start(config: RunConfig, wanted: str | None) -> Output | None:
+    """Returns the folder, unless this is a dry run."""
     _require_here(config.cluster)
-    assembly.check(config)
+    check(config)
     if config.dry_run:
         print("1 fit")
-        return
+        return None
+    if config.search.samples:
+        warn(
+            f"With search.samples, the fit holds out {config.search.validation_fraction:.0%} of "
+            "its training rows for validation. To fit on all of them, add search.samples=null."
+        )
     root = Output.choose(wanted)
     trials = [Trial(0, {}, config.stored().completed().model_dump_json())]
-    sources = read_sources(trials)
+    sources, code = tables.read(trials), kept.needed([config])
     with Tracker(config.tracking) as tracker:
         importlib.import_module("flowgp.runs.trial")  # meanwhile, the tracker imports MLflow
         tracker.connected()
-        with new_output(root, config, tracker, trials, sources, kind="fit") as output:
+        with new_output(root, config, tracker, trials, sources, code, kind="fit") as output:
             tracker.open(output.root, resumed=False)
             _run(output, config.cluster, tracker, sources)
+    return output
 
 
-def resume(output: Output, config: RunConfig) -> None:
+def resume(output: Output, request: Request) -> None:
+    config = resumed_config(output, request.changes)
     _require_here(config.cluster)
-    with output.locked():
-        done = (result := output.folder(0).result()) and output.is_final(result)
-        sources = read_sources([] if done else output.trials, output)
-        with Tracker(config.tracking) as tracker:
-            tracker.connected()
-            tracker.open(output.root, resumed=True)
-            _run(output, config.cluster, tracker, sources)
+    done = (result := output.folder(0).result()) and output.is_final(result)
+    sources = tables.read_again(
+        output, output.trials if request.tables or not done else [], request.tables
+    )
+    code = Copies({}) if done else kept.read(output, request.edits)
+    with code.served(), Tracker(config.tracking) as tracker:
+        if not done:
+            kept.write(output, kept.needed([output.trials[0].config()]))
+        tracker.connected()
+        tracker.open(output.root, resumed=True)
+        _run(output, config.cluster, tracker, {} if done else sources)
 
 
 def _require_here(cluster: Cluster) -> None:
@@ -61,9 +76,13 @@ def _run(output: Output, cluster: Cluster, tracker: Tracker, sources: dict[str, 
         if sources:
             (source,) = sources.values()
             tracker.send(Running(0))
+            activity = Activity(str(output.root))
+            activity.running[0] = activity.host, activity.started
+            activity.write()
             outcome = _fit(output, cluster, tracker, source, caught)
             outcome.result = outcome.result._replace(mlflow_run_id=tracker.run_ids.get(0))
             folder.write(outcome)
+            activity.clear()
         tracker.send(Ended(0, earlier=not sources))
         result = folder.result()
         assert result is not None
@@ -93,14 +112,15 @@ def _fit(
         tracker.send(Running(0, curve))
 
     with progress_bar() as show:
-        callbacks = Callbacks(
+        contact = Callbacks(
             save,
             stop=lambda progress: show(progress) or bool(caught),
             note=lambda message: print(f"Note: {message}", file=sys.stderr),
+            lightning=lambda config: callbacks.build(config.callbacks),
         )
         reserved = cluster.cpus_per_trial, cluster.gpus_per_trial
         try:
             with time_limit(cluster.timeout):
-                return execute(config, source, callbacks, folder.checkpoint(), *reserved)
+                return execute(config, source, contact, folder.checkpoint(), *reserved)
         except TimedOut as limit:
             return Outcome.timed_out(config, limit.seconds)

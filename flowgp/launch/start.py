@@ -1,32 +1,39 @@
-"""What a fit and a sweep both do first: read the data, reach MLflow and claim the folder."""
+"""What a fit and a sweep both do first: check the config, and claim a folder or open it again."""
 
 import contextlib
+import shutil
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from flowgp import registry
+from flowgp.config import callbacks
+from flowgp.config.keys import Tree, assign_all
 from flowgp.config.passwords import redact
-from flowgp.config.run import RunConfig
-from flowgp.data.sources import Source, read_source, source_key
-from flowgp.errors import FlowGPError, NotStarted
-from flowgp.runs.output import Output, Trial, alike
+from flowgp.config.plugin import Generated
+from flowgp.config.run import SLURM_KEYS, RunConfig
+from flowgp.config.validation import validate
+from flowgp.data.sources import Source
+from flowgp.errors import NotStarted, warn
+from flowgp.launch import kept, tables
+from flowgp.model import assembly
+from flowgp.runs.output import Output, Trial
+from flowgp.tracking import relocation, store
 from flowgp.tracking.tracker import Tracker
+from flowgp.user_code import Copies
 
 
-def read_sources(trials: list[Trial], resumed: Output | None = None) -> dict[str, Source]:
-    """Read each table once. A resumed run must find the same data as it began with."""
-    sources: dict[str, Source] = {}
-    for data in (config.data for config, _ in alike(trials)):
-        if (key := source_key(data)) in sources:
-            continue
-        sources[key] = read_source(data)
-        known = resumed.manifest["digests"] if resumed else [sources[key].digest]
-        if sources[key].digest not in known:
-            raise FlowGPError(
-                f"{getattr(data, 'path', data.name)} has changed since this run began, so its "
-                "results would not compare. Restore the file, or start a new run."
-            )
-    return sources
+def check(config: RunConfig) -> None:
+    """Raise what the plugins and callbacks that it names would, without any data."""
+    assembly.check(config)
+    if isinstance(config.data, Generated):
+        config.data.bound()
+    for name in config.metrics:
+        registry.load("metric", name)
+    if built := callbacks.build(config.callbacks):
+        from flowgp.inference.callbacks import require_usable
+
+        require_usable(built)
 
 
 @contextlib.contextmanager
@@ -36,20 +43,41 @@ def new_output(
     tracker: Tracker,
     trials: list[Trial],
     sources: dict[str, Source],
+    code: Copies,
     **manifest: Any,
 ) -> Iterator[Output]:
     """Claim the folder. After `NotStarted` it is as it was, so the command can be typed again."""
     settings = config.model_dump(include={"cluster", "tracking", "search"})
     settings["tracking"]["uri"] = redact(tracker.uri) or None
-    digests = sorted({source.digest for source in sources.values()})
+    manifest |= {"settings": settings, "code": kept.record(code), **tables.record(sources, {})}
     made = [folder for folder in (root, *root.parents) if not folder.exists()]
     try:
-        with Output.create(root, trials, settings=settings, digests=digests, **manifest) as output:
+        with Output.create(root, trials, **manifest) as output:
+            kept.write(output, code)
             yield output
     except NotStarted:
         with contextlib.suppress(OSError):
             for path in root.iterdir():
-                path.unlink()
+                shutil.rmtree(path) if path.is_dir() else path.unlink()
             for folder in made:
                 folder.rmdir()
         raise
+
+
+def resumed_config(output: Output, changes: Tree) -> RunConfig:
+    """The folder's shared settings under `changes`, with its MLflow store where that is now."""
+    settings = assign_all(output.settings, _reset_keys(changes) | changes)
+    stored = settings["tracking"]["uri"]
+    if settings["tracking"]["enabled"] and stored and "tracking.uri" not in changes:
+        uri = relocation.locate(stored, output.root, output.manifest["id"])
+        settings = assign_all(settings, {"tracking.uri": uri})
+        if uri != stored:
+            warn(f"The MLflow store was {stored}, and is now {redact(store.resolve(uri))}.")
+    return validate(RunConfig, settings)
+
+
+def _reset_keys(changes: Tree) -> Tree:
+    """The defaults of the keys that only another kind of cluster has."""
+    name = changes.get("cluster.name")
+    address = {"cluster.address": None} if name in ("local", "slurm") else {}
+    return address | (SLURM_KEYS if name in ("local", "existing") else {})

@@ -16,7 +16,7 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_dat
 
 from flowgp import registry
 from flowgp.config.keys import flatten
-from flowgp.config.recipes import compose
+from flowgp.config.recipes import compose, departures
 from flowgp.data.messages import count
 from flowgp.environment import catching
 from flowgp.errors import FlowGPError, warn
@@ -27,6 +27,7 @@ from flowgp.model.posterior import Posterior
 from flowgp.model.progress import progress_bar
 
 if TYPE_CHECKING:
+    from lightning import Callback
     from matplotlib.axes import Axes
 
 Rows: TypeAlias = pd.DataFrame | ArrayLike
@@ -50,8 +51,9 @@ class FlowGPRegressor(RegressorMixin, BaseEstimator):
     """Gaussian-process regression that finds the few covariates that matter.
 
     Each argument is the config key of the same name, and None leaves it to the recipe. `prior`,
-    `kernel` and `flow` take a plugin's name or a class. `options` sets any other key, as in
-    `{"prior.a": 0.2, "train.max_time": 60}`.
+    `kernel` and `flow` take a plugin's name, `module:name` or a class. `options` sets any other
+    key, as in `{"prior.a": 0.2, "train.max_time": 60}`. `callbacks` are Lightning's: they see
+    `elbo`, can stop the fit, and are not saved with the model.
 
     After `fit`, `relevance_` ranks the covariates, `feature_importances_` holds each input
     column's probability that θ exceeds `threshold_`, `coefficients_` a linear mean's β, and
@@ -72,12 +74,13 @@ class FlowGPRegressor(RegressorMixin, BaseEstimator):
         process: str | None = None,
         inducing_points: int | None = None,
         options: dict[str, Any] | None = None,
+        callbacks: "Sequence[Callback] | None" = None,
         random_state: Seed = 0,
     ) -> None:
         self.prior, self.kernel, self.flow = prior, kernel, flow
         self.recipe, self.method, self.steps, self.draws = recipe, method, steps, draws
         self.mean, self.process, self.inducing_points = mean, process, inducing_points
-        self.options, self.random_state = options, random_state
+        self.options, self.callbacks, self.random_state = options, callbacks, random_state
 
     def fit(self, X: Rows, y: ArrayLike) -> Self:
         """Fit to an array, or to a frame that may have gaps and text. Ctrl-C ends it early."""
@@ -86,7 +89,7 @@ class FlowGPRegressor(RegressorMixin, BaseEstimator):
         given = {key: getattr(self, name) for name, key in _KEYS.items()}
         chosen = {key: value for key, value in given.items() if value is not None}
         seed = {"seed": _seed(self.random_state)}
-        settings = compose(self.recipe, chosen | seed | (self.options or {}))
+        settings = compose(self.recipe, chosen | seed | _beside(chosen, self.options or {}))
         if y is None:
             raise FlowGPError("FlowGPRegressor requires y to be passed, but the target y is None.")
         target = column_or_1d(y, warn=True)
@@ -101,7 +104,13 @@ class FlowGPRegressor(RegressorMixin, BaseEstimator):
             frame, target = frame[~gaps], target[~gaps]
 
         with catching(signal.SIGINT) as interrupted, progress_bar() as show:
-            found = fit(frame, target, settings, lambda p, _: show(p) or bool(interrupted))
+            found = fit(
+                frame,
+                target,
+                settings,
+                lambda progress, _: show(progress) or bool(interrupted),
+                callbacks=_listed(self.callbacks),
+            )
         return self._adopt(found)
 
     def predict(self, X: Rows, return_std: bool = False) -> Any:
@@ -222,15 +231,25 @@ class FlowGPRegressor(RegressorMixin, BaseEstimator):
         return np.concatenate([read(mixture, rows) for rows, mixture in batches], axis=1)
 
 
-def load(path: str | os.PathLike[str], **classes: registry.Factory) -> FlowGPRegressor:
-    """Open a saved model. A flow, kernel or prior that was given as a class is given again here."""
-    posterior = storage.read(Path(path), classes)
+def load(path: str | os.PathLike[str], **code: str | registry.Factory) -> FlowGPRegressor:
+    """Open a saved model. A flow, kernel or prior of your own is given again, as for the fit."""
+    return fitted(storage.read(Path(path), code))
+
+
+def fitted(posterior: Posterior) -> FlowGPRegressor:
+    """The estimator that holds this posterior, with the arguments that would fit it again."""
     settings = posterior.settings
-    values = flatten(settings.model_dump())
-    arguments = {name: values.pop(key, None) for name, key in _KEYS.items()}
-    arguments |= {kind: classes.get(kind, values.pop(f"{kind}.name")) for kind in registry.KINDS}
-    recipe, seed = values.pop("recipe"), values.pop("seed")
-    model = FlowGPRegressor(**arguments, recipe=recipe, random_state=seed, options=values)
+    values, options = flatten(settings.model_dump()), departures(settings)
+    arguments = {name: values.get(key) for name, key in _KEYS.items()}
+    for kind in registry.KINDS:
+        plugin = getattr(settings, kind)
+        arguments[kind] = plugin.factory or plugin.name
+        if plugin.factory and f"{kind}.name" in options:
+            options[f"{kind}.name"] = plugin.factory.__name__
+    taken = {key for name, key in _KEYS.items() if arguments[name] is not None}
+    options = {key: value for key, value in options.items() if key not in {*taken, "seed"}}
+    recipe = options.pop("recipe", "default")
+    model = FlowGPRegressor(**arguments, recipe=recipe, random_state=settings.seed, options=options)
     model.n_features_in_ = len(posterior.columns)
     if posterior.columns != [f"x{j}" for j in range(model.n_features_in_)]:
         model.feature_names_in_ = np.array(posterior.columns, dtype=object)
@@ -238,6 +257,33 @@ def load(path: str | os.PathLike[str], **classes: registry.Factory) -> FlowGPReg
 
 
 _NUMBERS: dict[str, Any] = {"dtype": np.float64, "ensure_all_finite": "allow-nan"}
+
+
+def _beside(arguments: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
+    """The options that hold beside these arguments.
+
+    Those of a plugin are bound to it by `KIND.name`, and go when an argument chooses another.
+    """
+    options = flatten(options)
+    for kind in registry.KINDS:
+        name = options.get(f"{kind}.name")
+        if name and kind in arguments:
+            del options[f"{kind}.name"]
+            if name != getattr(arguments[kind], "__name__", arguments[kind]):
+                own = [
+                    key for key in options if key.startswith(f"{kind}.") and key != "flow.layers"
+                ]
+                options = {key: value for key, value in options.items() if key not in own}
+                warn(f"Left out the options of {kind}={name}, since {kind} is now another.")
+    options = {k: v for k, v in options.items() if v is not None or k not in arguments}
+    for key in sorted(options.keys() & arguments.keys()):
+        if options[key] != arguments[key]:
+            warn(f"options sets {key}={options[key]}, in the place of {arguments[key]}.")
+    return options
+
+
+def _listed(callbacks: Any) -> list[Any]:
+    return list(callbacks) if isinstance(callbacks, list | tuple) else [callbacks] * bool(callbacks)
 
 
 def _same_kind(names: pd.Index) -> Callable[[Any], Any]:

@@ -37,6 +37,8 @@ class Posterior:
     summary: dict[str, Any] = field(default_factory=dict)
     """How the fit went, in the target's units."""
     curve: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    last_prediction: dict[tuple[bool, bytes], Mixture] | None = None
+    """Given as a dict, it keeps the latest batch of `predictive` for a call on the same rows."""
 
     def draws(self, z: Tensor | None = None) -> pd.DataFrame:
         """θ and the scalars on the encoded scale, and β in the user's units."""
@@ -110,8 +112,12 @@ class Posterior:
         size = max(1, min(2**21 // len(z), 2**24 // encoded.shape[1]))
         for start in range(0, max(len(encoded), 1), size):
             rows = slice(start, start + size)
-            mean, variance, dof = self._predict(z, encoded[rows], noise=noise)
-            yield rows, Mixture(mean, variance, None if dof is None else dof[:, None])
+            kept = {} if self.last_prediction is None else self.last_prediction
+            if (key := (noise, encoded[rows].tobytes())) not in kept:
+                mean, variance, dof = self._predict(z, encoded[rows], noise=noise)
+                kept.clear()
+                kept[key] = Mixture(mean, variance, None if dof is None else dof[:, None])
+            yield rows, kept[key]
 
     def sample_targets(self, x: pd.DataFrame, count: int, seed: int, noise: bool) -> np.ndarray:
         """Joint draws of the target at the rows of `x`, as (rows, count)."""

@@ -21,7 +21,7 @@ def dumps(model: Posterior) -> bytes:
         "flowgp": __version__,
         "settings": model.settings.model_dump(include=set(FitSettings.model_fields)),
         "packages": {
-            p.kind: None if p.factory else registry.package(registry.find(p.kind, p.name))
+            p.kind: None if p.is_own else registry.package(registry.find(p.kind, p.name))
             for p in model.settings.plugins()
         },
         "preprocessor": model.preprocessor.to_dict(),
@@ -31,14 +31,24 @@ def dumps(model: Posterior) -> bytes:
     return container.dumps(description, arrays | {"x": model.x, "curve": model.curve})
 
 
-def read(path: Path, classes: dict[str, registry.Factory]) -> Posterior:
-    """`classes` gives, by kind, the plugins that were passed to the fit as classes."""
+def read(path: Path, given: dict[str, str | registry.Factory]) -> Posterior:
+    """`given` has, by kind, the user's own code again. Nothing that the file names is imported."""
     description, arrays = container.read(path)
-    values = description["settings"]
-    for kind, package in description["packages"].items():
-        name = values[kind]["name"]
-        if kind in classes:
-            values[kind]["factory"] = classes[kind]
+    settings = FitSettings.model_validate(description["settings"])
+    if unknown := sorted(given.keys() - set(registry.KINDS)):
+        raise FlowGPError(f"A model takes a flow, a kernel or a prior, but no {unknown[0]}.")
+    for plugin in settings.plugins():
+        kind, name, package = plugin.kind, plugin.name, description["packages"].get(plugin.kind)
+        if kind in given:
+            code = given[kind]
+            update = {"name": code} if isinstance(code, str) else {"factory": code}
+            settings = settings.model_copy(update={kind: plugin.model_copy(update=update)})
+        elif registry.is_reference(name):
+            raise FlowGPError(
+                f"{path} was fitted with {kind}={name}, and loading a model runs no code that it "
+                f'names. Name it again: load(path, {kind}="{name}"), or add {kind}={name} to '
+                "flowgp predict."
+            )
         elif package is None:
             raise FlowGPError(
                 f"{path} was fitted with a {kind} that is not installed as a plugin. "
@@ -46,7 +56,6 @@ def read(path: Path, classes: dict[str, registry.Factory]) -> Posterior:
             )
         elif name not in registry.installed(kind):
             raise FlowGPError(f"{path} needs {kind}={name}. Install the package {package}.")
-    settings = FitSettings.model_validate(values)
     preprocessor = Preprocessor.from_dict(description["preprocessor"])
     joint, family = assembly.build(settings, preprocessor, arrays["x"], arrays["y"])
     tensors = {name: torch.from_numpy(array) for name, array in arrays.items()}

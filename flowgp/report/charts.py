@@ -12,7 +12,8 @@ from matplotlib.patches import Patch
 from flowgp.plots import scores
 from flowgp.plots.scores import Box
 from flowgp.plots.style import IDLE, PALETTE, label, logarithmic
-from flowgp.report.comparison import SCORES, Comparison, titles
+from flowgp.report.comparison import Comparison, titles
+from flowgp.report.wording import head
 
 WIDTH = 10
 MOST_BOXES, MOST_CURVE_PANELS = 25, 6
@@ -24,7 +25,7 @@ MOST_LEVELS = (20, 5, 5, 6)
 
 class Charts:
     def __init__(self, found: Comparison) -> None:
-        self.found, self.score = found, SCORES[found.score]
+        self.found, self.score = found, label(head(found.score), 60)
         leaders = sorted(found.overall()["setting"].head(len(PALETTE)))
         self.colours = dict(zip(leaders, PALETTE, strict=False))
         values = found.repeats[found.score].dropna()
@@ -51,23 +52,24 @@ class Charts:
         found, fits = self.found, self.found.finished.dropna(subset="elbo")
         fits = fits[fits["setting"].isin(self.colours)]
         # Seeds of one data set share a panel, since their ELBOs compare.
-        fits = fits.assign(repeat=fits["repeat"] * (found.pooled != ["seed"]))
+        fits = fits.assign(repeat=fits["rows"])
         sets = fits.groupby(["facet", "repeat"]).size().sort_values(ascending=False, kind="stable")
         if fits["facet"].nunique() > 1:
             sets = sets.groupby("facet").head(1)
         sets = sets.sort_index()
         picks = np.linspace(0, len(sets) - 1, min(len(sets), MOST_CURVE_PANELS)).round()
-        facets, repeats = titles(found.facets), titles(found.repeat_values)
+        facets, repeats = titles(found.facets), titles(found.design.row_sets)
         panels, drawn = {}, set()
         for facet, repeat in sets.index[picks.astype(int)]:
             rows = fits[(fits["facet"] == facet) & (fits["repeat"] == repeat)]
             curves = []
             for row in rows.groupby("setting").head(3).itertuples():
-                if (curve := found.output.folder(row.trial).table("elbo.csv")) is not None:
+                folder = found.outputs[row.source].folder(row.trial)
+                if (curve := folder.table("elbo.csv")) is not None:
                     curves.append((self.colours[row.setting], curve))
                     drawn.add(row.setting)
             if curves:
-                panels[f"{facets[facet]} {repeats[repeat] * (found.pooled != ['seed'])}"] = curves
+                panels[f"{facets[facet]} {repeats[repeat]}"] = curves
         if not panels:
             return None
         across = 2 if len(panels) == 4 else min(3, len(panels))
@@ -173,6 +175,8 @@ class Charts:
         return figure
 
     def _floor(self, facets: list[int], settings: list[int]) -> float:
+        if "lpds" not in self.found.score:  # no other score runs off downwards
+            return -np.inf
         parts = ([self.values[f, s] for s in settings if (f, s) in self.values] for f in facets)
         return scores.floor(np.concatenate(part) for part in parts if part)
 

@@ -1,27 +1,24 @@
-"""A sweep's results by facet and setting, with the repeats pooled.
+"""The results of one or more sweeps by facet and setting, with the repeats pooled.
 
-A *facet* is one choice of the keys that define the data, and a *setting* one choice of the others.
 Scores are compared only within a facet, and there only on the repeats that both settings have.
 """
 
 import functools
-import json
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from flowgp.config.fit import FitSettings
-from flowgp.data.export import printable
-from flowgp.runs.outcome import Result
-from flowgp.runs.output import Output
+from flowgp.errors import FlowGPError
+from flowgp.report.design import IGNORED, Design
+from flowgp.runs.outcome import METRICS, Result
+from flowgp.runs.ranking import Ranking
+from flowgp.runs.results import Results
 
-REPEATS = ("seed", "data.seed", "data.fold")
-SCORES = {"lpds": "LPDS", "validation_lpds": "validation LPDS", "elbo": "ELBO"}
-MEANS = [*SCORES, "rmse", "coverage_90", "fit_seconds", "pace"]
-STATUSES = ["finished", "failed", "stopped", "not run"]
-IGNORED = "-"
-"""Stands for the value of a key that the method ignores."""
+STATUSES = ["finished", "failed", "stopped", "running", "interrupted", "waiting", "not run"]
+FURTHER = "further:"
+"""Stands before the column of a further metric, which may have any name."""
 _PLAIN = ("null", "true", "false")
 
 
@@ -33,34 +30,28 @@ class Comparison:
     `difference_se`. `repeats` has the means per facet, setting and repeat.
     """
 
-    def __init__(self, output: Output, results: dict[int, Result] | None = None) -> None:
-        results = output.results() if results is None else results
-        self.output, self.is_search = output, bool(output.manifest.get("search"))
-        values, self.fixed_steps = _values(output)
-        facet_keys = _facet_keys(values, output.keys)
-        self.pooled = [] if self.is_search else [key for key in output.keys if key in REPEATS]
-        others = [key for key in output.keys if key not in (*facet_keys, *self.pooled)]
-        if self.is_search:  # each trial stands alone, even if it repeats another's values
-            values["trial"] = [str(trial.number) for trial in output.trials]
-        setting_keys = ["trial", *others] if self.is_search else _free(values, facet_keys, others)
-        # Fits of one data set under several seeds are not independent repeats of a comparison.
-        repeat_keys = [key for key in self.pooled if key != "seed"] or self.pooled
+    def __init__(self, sources: list[Results], by: Ranking | None = None) -> None:
+        self.outputs = [source.output for source in sources]
+        self.output, self.live = self.outputs[0], [s.output for s in sources if s.activity.alive]
+        self.is_search = all(output.manifest.get("search") for output in self.outputs)
+        self.design = design = Design(sources)
+        self.facets, self.settings, self.pooled = design.facets, design.settings, design.pooled
+        self.further = sorted({FURTHER + name for source in sources for name in source.further})
+        self.means = [*METRICS, *self.further, "pace"]
 
-        trials = output.table(results)[["trial", "status", "error", "steps", *MEANS[:-1]]]
-        trials["status"] = trials["status"].where(trials["trial"].isin(results), "not run")
+        records = [row for k, source in enumerate(sources) for row in _records_of(k, source)]
+        trials = pd.DataFrame(records, columns=["source", "trial", "status", "error", *self.means])
+        trials = trials.astype(dict.fromkeys(self.means, float)).join(design.codes)
         trials["pace"] = 100 * trials["fit_seconds"] / trials["steps"].where(trials["steps"] > 0)
-        trials["facet"], self.facets = _coded(values[facet_keys])
-        trials["setting"], self.settings = _coded(values[setting_keys])
-        trials["repeat"], self.repeat_values = _coded(values[repeat_keys])
         self.trials, self.finished = trials, trials[trials["status"] == "finished"]
         self.counts = {status: int((trials["status"] == status).sum()) for status in STATUSES}
-        planned = output.settings["search"]["samples"] if self.is_search else 0
-        self.counts["not run"] += max(0, planned - len(trials))
+        for source in sources:  # the points that a search has yet to propose
+            output, status = source.output, "waiting" if source.activity.alive else "not run"
+            self.counts[status] += max(0, output.total - len(output.trials))
 
-        self.score = "validation_lpds" if self.is_search else "lpds"
-        if self.score == "lpds" and self.finished["lpds"].isna().all():
-            self.score = "elbo" if self.finished["elbo"].notna().any() else "lpds"
-        self.repeats = self.finished.groupby(["facet", "setting", "repeat"])[MEANS].mean()
+        self.by, self.ranking = by, by or self._usual_ranking()
+        self.score = self._column(self.ranking.metric)
+        self.repeats = self.finished.groupby(["facet", "setting", "repeat"])[self.means].mean()
         self.rows = self._rows()
 
     @property
@@ -71,13 +62,13 @@ class Comparison:
         """Each setting over all facets: its trials by status, and in how many facets it is best."""
         by_setting = self.rows.groupby("setting")
         table = by_setting[[*STATUSES, "best"]].sum()
-        table["difference"] = by_setting["difference"].mean()
-        order = "best" if self.score == "elbo" else "difference"
+        table[["difference", "lead"]] = by_setting[["difference", "lead"]].mean()
+        order = "best" if self.score == "elbo" else "lead"
         return table.sort_values(order, ascending=False, kind="stable").reset_index()
 
     def timing(self) -> pd.DataFrame | None:
         """Seconds per 100 steps, a column per N, if the sweep varies N at a fixed step count."""
-        if not (self.fixed_steps and "data.n" in self.facets):
+        if not (self.design.fixed_steps and "data.n" in self.facets):
             return None
         rows = self.rows.dropna(subset="pace").sort_values(["setting", "facet"])
         facets, others = self.facets.loc[rows["facet"]], self.facets.drop(columns="data.n")
@@ -101,24 +92,40 @@ class Comparison:
             for setting in _records(self.settings)
         ]
 
+    def _usual_ranking(self) -> Ranking:
+        searched = {Ranking.of_search(output.settings["search"]) for output in self.outputs}
+        if self.is_search:
+            return searched.pop() if len(searched) == 1 else Ranking.of("validation_lpds")
+        scored = self.finished["lpds"].notna().any() or self.finished["elbo"].isna().all()
+        return Ranking.of("lpds" if scored else "elbo")
+
+    def _column(self, metric: str) -> str:
+        column = metric if metric in METRICS else FURTHER + metric
+        known = [name for name in self.means[:-1] if self.finished[name].notna().any()]
+        if self.by and known and column not in known:
+            choices = ", ".join(name.removeprefix(FURTHER) for name in known)
+            raise FlowGPError(f"No trial has a value of {metric}. The choices are: {choices}.")
+        return column if column in self.means else "validation_lpds" if self.is_search else "lpds"
+
     def _rows(self) -> pd.DataFrame:
         keys = ["facet", "setting"]
         counts = pd.get_dummies(self.trials["status"]).reindex(columns=STATUSES, fill_value=False)
         rows = counts.groupby([self.trials[key] for key in keys]).sum()
         rows["trial"] = self.trials.groupby(keys)["trial"].first()
-        rows[MEANS] = self.repeats.groupby(keys).mean()
-        scores = self.repeats[self.score].dropna()
-        rows["se"] = scores.groupby(keys).sem()
+        rows[self.means] = self.repeats.groupby(keys).mean()
+        rows["se"] = self.repeats[self.score].groupby(keys).sem()
+        scores = self.ranking.merit(self.repeats[self.score].dropna())
         bests = {facet: _best(found.droplevel(0)) for facet, found in scores.groupby("facet")}
         index = scores.index.to_frame()
         of_best = scores.where(index["setting"] == index["facet"].map(bests))
         differences = (scores - of_best.groupby(["facet", "repeat"]).transform("max")).groupby(keys)
-        rows["difference"], rows["difference_se"] = differences.mean(), differences.sem()
+        rows["lead"], rows["difference_se"] = differences.mean(), differences.sem()
         rows = rows.reset_index()
-        rivals = rows.groupby("facet")["difference"].transform("count") > 1
+        rivals = rows.groupby("facet")["lead"].transform("count") > 1
         rows["best"] = rivals & (rows["setting"] == rows["facet"].map(bests))
-        rows["difference"] = rows["difference"].where(rivals)
-        return rows.sort_values(["facet", "best", "difference"], ascending=[True, False, False])
+        rows["lead"] = rows["lead"].where(rivals)
+        rows["difference"] = rows["lead"] if self.ranking.best == "max" else 0 - rows["lead"]
+        return rows.sort_values(["facet", "best", "lead"], ascending=[True, False, False])
 
 
 def titles(choices: pd.DataFrame) -> list[str]:
@@ -149,66 +156,13 @@ def _best(scores: pd.Series) -> int:
     return best
 
 
-def _values(output: Output) -> tuple[pd.DataFrame, bool]:
-    """Each trial's swept values and data settings as text, and whether all fix `train.steps`."""
-    rows, fixed, digits = [], True, 4 if output.manifest.get("search") else 12
-    for trial in output.trials:
-        config = json.loads(trial.json)
-        fixed &= config["train"]["steps"] is not None
-        unused = _unused(config["method"])
-        values = {f"data.{key}": value for key, value in config["data"].items()}
-        values |= {key: v for key, v in trial.swept.items() if v is not None or key not in values}
-        rows.append(
-            {
-                k: IGNORED if k.split(".")[0] in unused else _text(v, digits)
-                for k, v in values.items()
-            }
+def _records_of(k: int, source: Results) -> Iterator[dict[str, Any]]:
+    words = {"pruned": "stopped"} | ({} if source.activity.alive else {"waiting": "not run"})
+    for trial in source.output.trials:
+        state, result = (
+            source.state(trial.number),
+            source.found.get(trial.number, Result("stopped")),
         )
-    table = pd.DataFrame(rows, dtype=object)
-    return table.reindex(columns=table.columns.union(output.keys, sort=False)).fillna(
-        IGNORED
-    ), fixed
-
-
-@functools.cache
-def _unused(method: Any) -> set[str]:
-    return FitSettings.model_construct(method=method).unused()
-
-
-def _text(value: Any, digits: int) -> str:
-    if isinstance(value, float):
-        return f"{value:.{digits}g}"
-    if type(value) is int:
-        return str(value)
-    return printable(value if isinstance(value, str) else json.dumps(value, ensure_ascii=False))
-
-
-def _facet_keys(values: pd.DataFrame, swept: list[str]) -> list[str]:
-    """The swept data keys, and any that another key moves, as an `experiment` can."""
-    data = [key for key in values if key.split(".")[0] == "data" and key not in REPEATS]
-    keys = [key for key in swept if key in data]
-    for key in data:
-        if values[key].nunique() > 1 and _distinct(values, [*keys, key]) > _distinct(values, keys):
-            keys.append(key)
-    return keys
-
-
-def _free(values: pd.DataFrame, facet_keys: list[str], keys: list[str]) -> list[str]:
-    """`keys` without those that merely follow the facet, such as fewer draws at a large N."""
-    for key in reversed(keys):
-        rest = [other for other in keys if other != key]
-        alike = _distinct(values, facet_keys + rest) == _distinct(values, facet_keys + keys)
-        if alike and _distinct(values, rest) < _distinct(values, keys):
-            keys = rest
-    return keys
-
-
-def _distinct(values: pd.DataFrame, keys: list[str]) -> int:
-    return len(_coded(values[keys])[1])
-
-
-def _coded(values: pd.DataFrame) -> tuple[list[int], pd.DataFrame]:
-    """Each row's number among the distinct rows, and those rows in the order of the sweep."""
-    seen: dict[tuple[str, ...], int] = {}
-    codes = [seen.setdefault(tuple(row), len(seen)) for row in values.to_numpy().tolist()]
-    return codes, pd.DataFrame(list(seen), range(len(seen)), values.columns, dtype=object)
+        further = {FURTHER + name: value for name, value in result.further.items()}
+        record = {"source": k, "trial": trial.number, "status": words.get(state, state)}
+        yield result._asdict() | further | record

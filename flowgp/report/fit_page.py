@@ -18,7 +18,7 @@ PAIRED = 4
 
 def parts(folder: FitFolder) -> Iterator[str]:
     if (result := folder.result()) is None:
-        yield markup.text("The fit has not ended. If it was cut short, flowgp resume finishes it.")
+        yield markup.text("The fit has not ended. flowgp status says whether it is running.")
         return
     info = folder.info()
     if result.status == "failed":

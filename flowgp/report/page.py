@@ -5,18 +5,18 @@ from pathlib import Path
 
 from flowgp.files import write_atomically
 from flowgp.report.comparison import Comparison
-from flowgp.runs.outcome import Result
 from flowgp.runs.output import Output
 
 
-def write(output: Output, results: dict[int, Result] | None = None) -> Path:
-    """The page of a sweep or of a fit, as far as it has come. `results` saves reading them."""
-    if not output.is_sweep:
-        return write_fit(output)
+def write(found: Comparison) -> Path:
+    """The page of one or more sweeps as far as they have come, in the folder of the first."""
     from flowgp.report import sweep_page
 
+    output = found.output
     title = f"Sweep over {', '.join(output.keys)}" if output.keys else "Sweep"
-    return _write(output.root, title, sweep_page.parts(Comparison(output, results)))
+    if len(found.outputs) > 1:
+        title = f"Comparison of {', '.join(each.root.name for each in found.outputs)}"
+    return _write(output.root, title, sweep_page.parts(found))
 
 
 def write_fit(output: Output, trial: int = 0) -> Path:

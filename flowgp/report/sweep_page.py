@@ -1,9 +1,10 @@
 """The page of a sweep."""
 
+import shlex
 from collections.abc import Iterator
 
 from flowgp.report import charts, markup, wording
-from flowgp.report.comparison import SCORES, Comparison, titles
+from flowgp.report.comparison import Comparison, titles
 
 MOST_ROWS, MOST_FACETS, MOST_ERRORS = 200, 200, 20
 OPEN_ROWS = 30
@@ -25,7 +26,11 @@ def parts(found: Comparison) -> Iterator[str]:
         for who, error in failures[:MOST_ERRORS]:
             yield markup.text(who, "h3") + markup.text(error[:2000], "pre")
     yield markup.section("Settings", "For one trial's own page: flowgp report DIR/trials/NUMBER")
-    yield markup.text(" ".join(["flowgp -m", *found.output.manifest["overrides"]]), "pre")
+    for output in (output for output in found.outputs if output.is_sweep):
+        commands = [["flowgp", "-m", *output.manifest["overrides"]]]
+        for overrides in output.manifest.get("extensions", []):
+            commands.append(["flowgp", "extend", output.root.name, *overrides])
+        yield markup.text("\n".join(map(shlex.join, commands)), "pre")
 
 
 def _tables(found: Comparison) -> Iterator[str]:
@@ -50,15 +55,15 @@ def _tables(found: Comparison) -> Iterator[str]:
 
 
 def _figures(found: Comparison) -> Iterator[str]:
-    drawn, score = charts.Charts(found), SCORES[found.score]
+    drawn, score = charts.Charts(found), wording.head(found.score)
     leaders = f" The {len(drawn.colours)} leading settings have colours."
     leaders *= len(found.settings) > len(drawn.colours)
     if found.has_scores and found.score != "elbo":  # data sets cannot share an axis of ELBOs
         said = "Boxes span the quartiles of the repeats. " * bool(found.pooled)
-        said += "Higher is better. An arrowhead marks a score far off the axis."
+        said += f"{str(found.ranking).capitalize()}. An arrowhead marks a score far off the axis."
         yield markup.section(score[0].upper() + score[1:], said + leaders)
         yield from (markup.image(figure, f"{score} by setting") for figure in drawn.boxes())
-    if found.is_search:
+    if found.is_search and len(found.outputs) == 1:
         yield markup.section("The search", "Each point is a finished trial.")
         yield markup.image(drawn.search(), f"{score} against the searched keys")
     if figure := drawn.curves():
@@ -66,5 +71,5 @@ def _figures(found: Comparison) -> Iterator[str]:
         yield markup.section("ELBO curves", f"{said} A large sweep shows a sample.")
         yield markup.image(figure, "ELBO curves")
     if figure := drawn.time_against_score():
-        yield markup.section("Time against score", "Up and to the left is better.")
+        yield markup.section("Time against score", f"To the left is faster, and {found.ranking}.")
         yield markup.image(figure, "Time against score")

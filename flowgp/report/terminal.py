@@ -14,9 +14,9 @@ from flowgp.data.export import printable
 from flowgp.report import wording
 from flowgp.report.comparison import Comparison, titles
 from flowgp.report.wording import Table
-from flowgp.runs.outcome import Result
+from flowgp.runs.activity import Activity
 from flowgp.runs.output import Output
-from flowgp.tracking import store
+from flowgp.tracking import relocation, store
 
 TOP = 10
 MOST_ROWS, LEADERS = 80, 30
@@ -28,7 +28,9 @@ def describe_fit(output: Output, trial: int = 0) -> str:
     result = folder.result()
     parts = [_wrapped(printable(f"Trial {trial}: {output.trials[trial].name()}")) * output.is_sweep]
     if result is None:
-        parts.append(f"The fit has not ended. If it was cut short: flowgp resume {output.shown()}")
+        alive = Activity.read(output.root).alive
+        advice = "See: flowgp status" if alive else "Finish it with: flowgp resume"
+        parts.append(f"The fit has not ended. {advice} {output.shown()}")
     elif result.status == "failed":
         parts.append(_wrapped(f"The fit failed: {printable(' '.join(str(result.error).split()))}"))
     else:
@@ -42,19 +44,17 @@ def describe_fit(output: Output, trial: int = 0) -> str:
     )
 
 
-def describe_sweep(
-    output: Output, results: dict[int, Result] | None = None, everything: bool = False
-) -> str:
-    found = Comparison(output, results)
+def describe_sweep(found: Comparison, everything: bool = False) -> str:
     parts = [_wrapped(f"{wording.tally(found)} {wording.key(found)}")]
     if len(found.rows):
         parts += _comparison(found, everything or len(found.rows) <= MOST_ROWS)
     if (paces := found.timing()) is not None:
-        parts.append("\n".join(["Seconds per 100 steps:", *_lines(wording.timing(paces))]))
+        parts.append("\n".join(["Seconds per 100 steps:", *lines(wording.timing(paces))]))
     failures = wording.failures(found)
     said = [_wrapped(f"{who} failed: {_cut(error, 300)}") for who, error in failures[:3]]
     said += ["results.csv gives the other causes."] * (len(failures) > 3)
-    return "\n\n".join(filter(None, [*parts, "\n".join(said), _next_steps(output)]))
+    live = [f"It is still running: flowgp status {output.shown()}" for output in found.live]
+    return "\n\n".join(filter(None, [*parts, "\n".join(said), *live, _next_steps(found.output)]))
 
 
 def _covariates(table: pd.DataFrame) -> str:
@@ -62,24 +62,25 @@ def _covariates(table: pd.DataFrame) -> str:
     shown = min(max(TOP, relevant), LEADERS)
     heading = f"{relevant:,} of {len(table):,} covariates are relevant"
     heading += f"; the top {shown}:" if len(table) > shown else ":"
-    return "\n".join([heading, *_lines(wording.estimates(table.head(shown)))])
+    return "\n".join([heading, *lines(wording.estimates(table.head(shown)))])
 
 
 def _comparison(found: Comparison, whole: bool) -> list[str]:
     faceted = len(found.facets) > 1 and not found.settings.columns.empty
-    rest = f"flowgp report --all {found.output.shown()}"
+    rest = f"flowgp report --all {' '.join(output.shown() for output in found.outputs)}"
+    rest += f" --by {shlex.quote(found.by.metric)}" if found.by else ""
     if not whole and faceted:
         heading = _wrapped(f"Over the {len(found.facets):,} choices of {', '.join(found.facets)}:")
-        lines = _lines(wording.overall(found, LEADERS))
-        return ["\n".join([heading, *lines]), f"A table for each: {rest}"]
+        rows = lines(wording.overall(found, LEADERS))
+        return ["\n".join([heading, *rows]), f"A table for each: {rest}"]
     if not whole:
-        lines = _lines(wording.compared(found, found.rows.head(LEADERS)))
-        return ["\n".join([*lines, f"{len(found.rows) - LEADERS:,} more rows: {rest}"])]
-    head, *lines = _lines(wording.compared(found, found.rows))
+        rows = lines(wording.compared(found, found.rows.head(LEADERS)))
+        return ["\n".join([*rows, f"{len(found.rows) - LEADERS:,} more rows: {rest}"])]
+    head, *rows = lines(wording.compared(found, found.rows))
     if not faceted:
-        return ["\n".join([head, *lines])]
+        return ["\n".join([head, *rows])]
     blocks = [[_wrapped(title), head] for title in titles(found.facets)]
-    for facet, line in zip(found.rows["facet"], lines, strict=True):
+    for facet, line in zip(found.rows["facet"], rows, strict=True):
         blocks[facet].append(line)
     return ["\n".join(block) for block in blocks]
 
@@ -89,33 +90,34 @@ def _next_steps(output: Output, trial: int | None = None) -> str:
     written = (
         (output.root if trial is None else output.folder(trial).path) / "report.html"
     ).exists()
-    lines = [f"Files: {folder}"]
-    lines.append(f"Plots: {folder}/report.html" if written else f"Plots: flowgp report {folder}")
+    rows = [f"Files: {folder}"]
+    rows.append(f"Plots: {folder}/report.html" if written else f"Plots: flowgp report {folder}")
     tracking = Tracking.model_validate(output.settings["tracking"])
     if tracking.enabled and (link := store.server_link(tracking.uri or "")):
-        lines.append(f"Compare the runs: {link}")
+        rows.append(f"Compare the runs: {link}")
     elif tracking.enabled:
         command = ["flowgp", "ui"]
-        if tracking.uri and tracking.uri != redact(store.resolve(None)):
-            command += ["--uri", tracking.uri]
+        uri = relocation.locate(tracking.uri, output.root, output.manifest["id"])
+        if uri and uri != redact(store.resolve(None)):
+            command += ["--uri", uri]
         if tracking.experiment != Tracking.model_fields["experiment"].default:
             command += ["--experiment", tracking.experiment]
-        lines.append(f"Compare the runs: {shlex.join(command)}")
-    return "\n".join(lines)
+        rows.append(f"Compare the runs: {shlex.join(command)}")
+    return "\n".join(rows)
 
 
-def _lines(table: Table) -> list[str]:
+def lines(table: Table) -> list[str]:
     """The header, then each row. If the terminal is too narrow, a row's labels go above it."""
     labels = [_padded([head, *cells], left=True) for head, cells in table.labels.items()]
-    lines = _beside(labels, table)
-    if cell_len(lines[0]) <= _width():
-        return lines
-    lines = _beside([["  "] * (len(table) + 1)], table)
+    rows = _beside(labels, table)
+    if cell_len(rows[0]) <= _width():
+        return rows
+    rows = _beside([["  "] * (len(table) + 1)], table)
     for k, cells in enumerate(zip(*table.labels.values(), strict=True), 1):
         pairs = zip(table.labels, cells, strict=True)
         named = [text if key in ("", "name") else f"{key}={text}" for key, text in pairs]
-        lines[k] = f"{_packed((_cut(word, _width()) for word in named), ' ')}\n{lines[k]}"
-    return lines
+        rows[k] = f"{_packed((_cut(word, _width()) for word in named), ' ')}\n{rows[k]}"
+    return rows
 
 
 def _beside(labels: list[list[str]], table: Table) -> list[str]:
@@ -135,13 +137,13 @@ def _padded(cells: list[str], left: bool = False) -> list[str]:
 
 def _packed(phrases: Iterable[str], gap: str = "   ") -> str:
     """Lines that break only between phrases."""
-    lines: list[str] = []
+    rows: list[str] = []
     for phrase in phrases:
-        if lines and cell_len(lines[-1] + gap + phrase) <= _width():
-            lines[-1] += gap + phrase
+        if rows and cell_len(rows[-1] + gap + phrase) <= _width():
+            rows[-1] += gap + phrase
         else:
-            lines.append(phrase)
-    return "\n".join(lines)
+            rows.append(phrase)
+    return "\n".join(rows)
 
 
 def _wrapped(text: str) -> str:

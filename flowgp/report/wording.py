@@ -8,10 +8,11 @@ import pandas as pd
 
 from flowgp.data.export import printable
 from flowgp.data.messages import count
-from flowgp.report.comparison import SCORES, STATUSES, Comparison
+from flowgp.report.comparison import FURTHER, STATUSES, Comparison
 from flowgp.runs.outcome import Result
 
-HEADS = SCORES | {"rmse": "RMSE", "coverage_90": "90% coverage", "fit_seconds": "seconds"}
+HEADS = {"lpds": "LPDS", "validation_lpds": "validation LPDS", "elbo": "ELBO", "rmse": "RMSE"}
+HEADS |= {"coverage_90": "90% coverage", "fit_seconds": "seconds"}
 
 
 @dataclass
@@ -25,6 +26,11 @@ class Table:
 
     def __len__(self) -> int:
         return len(next(iter(self.figures.values())))
+
+
+def head(column: str) -> str:
+    """A metric as a table calls it."""
+    return HEADS.get(column) or printable(column.removeprefix(FURTHER))
 
 
 def number(name: str, value: float | None) -> str:
@@ -50,6 +56,7 @@ def scores(result: Result) -> dict[str, str]:
     found = {head: number(name, getattr(result, name)) for name, head in heads.items()}
     if result.divergences is not None:
         found["divergences"] = f"{result.divergences:.0f}"
+    found |= {printable(name): number(name, value) for name, value in result.further.items()}
     return {head: text for head, text in found.items() if text}
 
 
@@ -77,15 +84,17 @@ def compared(found: Comparison, rows: pd.DataFrame) -> Table:
     elif not found.is_search:
         labels = labels.assign(trial=_whole(rows["trial"]))[["trial", *labels]]
     if found.has_scores:
-        figures[HEADS[score]] = _with_errors(score, rows[score], rows["se"])
+        figures[head(score)] = _with_errors(score, rows[score], rows["se"])
     if found.rows["best"].any():
         gaps = _with_errors(score, rows["difference"], rows["difference_se"])
         figures["vs best"] = ["best" if b else g for b, g in zip(rows["best"], gaps, strict=True)]
-    for name in ("lpds", "rmse", "coverage_90", "elbo", "fit_seconds"):
+    for name in ("lpds", *found.further, "rmse", "coverage_90", "elbo", "fit_seconds"):
         if name != score and found.rows[name].notna().any():
-            head = "test LPDS" if name == "lpds" else HEADS[name]
-            figures[head] = [number(name, value) for value in rows[name]]
-    optional = [HEADS[n] for n in ("coverage_90", "rmse", "elbo", "fit_seconds") if n != score]
+            said = "test LPDS" if name == "lpds" else head(name)
+            said += " (metric)" * (said in (*figures, *STATUSES))
+            figures[said] = [number(name, value) for value in rows[name]]
+    dispensable = ("coverage_90", "rmse", "elbo", "fit_seconds", *reversed(found.further))
+    optional = [head(name) for name in dispensable if name != score]
     return Table(labels.to_dict("list"), figures | _unfinished(found, rows), optional)
 
 
@@ -112,19 +121,35 @@ def tally(found: Comparison) -> str:
 def key(found: Comparison) -> str:
     """How to read the table."""
     said = []
-    if found.is_search:
-        said.append("Ranked by the LPDS of the validation rows; the test rows play no part.")
+    ranked = f"Ranked by {head(found.score)}: {found.ranking}."
+    if found.by:
+        said.append(f"{ranked} --mode says otherwise." if FURTHER in found.score else ranked)
+    elif found.is_search:
+        said.append(f"{ranked} The test rows play no part.")
     elif found.score == "elbo":
         said.append("There are no test rows, so no LPDS. A higher ELBO need not predict better.")
     elif found.has_scores:
         said.append("LPDS is the mean log predictive density of the test rows: higher is better.")
-    if found.pooled and found.has_scores:
+    alike = found.rows["se"].isna() & (found.rows["finished"] > 1) & found.rows[found.score].notna()
+    if alike.any():
+        said.append("Fits on the same rows count as one repeat, and give no standard error.")
+    if found.pooled and found.rows["se"].notna().any():
         said.append(f"Means ± standard errors over {' and '.join(found.pooled)}.")
         if found.rows["best"].any():
             said.append("'vs best' is the difference on the same repeats.")
-    elif found.rows["best"].any() and not found.is_search:
+    elif found.rows["best"].any() and not (found.is_search or found.pooled):
         said.append("A small gap may be chance: sweep data.seed too, for standard errors.")
+    if len(found.outputs) > 1:
+        said += _between_folders(found)
     return " ".join(said)
+
+
+def _between_folders(found: Comparison) -> list[str]:
+    said = ["Sweeps are paired where they have seen the same rows, and only there."]
+    for key, values in found.design.differences.items():
+        each = ", ".join(f"{text} in {folder}" for folder, text in values.items())
+        said.append(f"{key} is {each}.")
+    return said
 
 
 def failures(found: Comparison) -> list[tuple[str, str]]:
@@ -134,11 +159,16 @@ def failures(found: Comparison) -> list[tuple[str, str]]:
     groups = sorted((rows for _, rows in failed.groupby(kinds, sort=False)), key=len, reverse=True)
     return [
         (
-            f"Trial {rows['trial'].iloc[0]}" + f" and {len(rows) - 1:,} more" * (len(rows) > 1),
+            _trial(found, rows.iloc[0]) + f" and {len(rows) - 1:,} more" * (len(rows) > 1),
             printable(" ".join(str(rows["error"].iloc[0]).split())),
         )
         for rows in groups
     ]
+
+
+def _trial(found: Comparison, row: pd.Series) -> str:
+    folder = f" of {found.outputs[row['source']].shown()}" * (len(found.outputs) > 1)
+    return f"Trial {row['trial']}{folder}"
 
 
 def _unfinished(found: Comparison, rows: pd.DataFrame) -> dict[str, list[str]]:

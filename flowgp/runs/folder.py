@@ -49,7 +49,7 @@ class FitFolder:
         self._conclude(result)
 
     def write_result(self, result: Result) -> None:
-        text = json.dumps(result._asdict(), indent=2, allow_nan=False)
+        text = json.dumps(result.values(), indent=2, allow_nan=False)
         write_atomically(self.path / "result.json", text)
 
     def withdraw(self) -> None:
@@ -58,7 +58,7 @@ class FitFolder:
 
     def result(self) -> Result | None:
         try:
-            result = Result.among(json.loads((self.path / "result.json").read_bytes()))
+            result = Result.of(json.loads((self.path / "result.json").read_bytes()))
             sizes = self.info().sizes.items()
             whole = all((self.path / name).stat().st_size == size for name, size in sizes)
             return result if whole and result.status else None

@@ -1,7 +1,7 @@
 """What a fit leaves behind: its figures, the facts about its run, and its files."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, Self
 
@@ -35,18 +35,32 @@ class Result(NamedTuple):
     converged: bool | None = None
     mlflow_run_id: str | None = None
     error: str | None = None
+    further: Mapping[str, float | None] = {}
+    """The metrics that have no field here. The file has them beside the others."""
 
     @classmethod
-    def among(cls, values: dict[str, Any]) -> Self:
-        """The result whose fields are among these values."""
-        return cls._make(map(values.get, cls._fields))
+    def of(cls, values: dict[str, Any]) -> Self:
+        further = {name: value for name, value in values.items() if name not in _FIELDS}
+        return cls._make([*map(values.get, FIELDS), further])
+
+    def values(self) -> dict[str, Any]:
+        return dict(zip(FIELDS, self, strict=False)) | dict(self.further)
 
     def metrics(self) -> dict[str, float]:
-        return {name: x for name in METRICS if (x := getattr(self, name)) is not None}
+        values = {name: getattr(self, name) for name in METRICS} | dict(self.further)
+        return {name: value for name, value in values.items() if value is not None}
 
 
-FIELDS = Result._fields
+FIELDS = Result._fields[:-1]
 METRICS = FIELDS[FIELDS.index("elbo") : FIELDS.index("converged")]
+_FIELDS = frozenset(FIELDS)
+
+
+def is_reserved(name: str) -> bool:
+    """Whether results.csv or MLflow may use this name for something else than a user's metric."""
+    others = ("trial", "state", "experiment", "relevant_covariates", *FIELDS)
+    own = ("validation_", "theta_log10_median", "theta_probability")
+    return name in others or name.startswith(own) or name.split(".")[0] in RunConfig.model_fields
 
 
 @dataclass

@@ -1,5 +1,6 @@
 """An `output_dir`: what was asked for, and what has come of it so far."""
 
+import collections
 import contextlib
 import functools
 import json
@@ -12,20 +13,21 @@ import uuid
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import filelock
-import pandas as pd
 
 from flowgp.config.keys import Tree
 from flowgp.config.run import RunConfig
 from flowgp.errors import FlowGPError
 from flowgp.files import PARTIAL, write_atomically
+from flowgp.runs.activity import LOCK
 from flowgp.runs.folder import FitFolder
-from flowgp.runs.outcome import FIELDS, METRICS, Result
+from flowgp.runs.outcome import Result
 
 FORMAT = 1
-NOT_RUN = Result("stopped", error="Not finished yet. Run flowgp resume.")
+REPEATS = ("seed", "data.seed", "data.fold")
+"""The keys whose values are averaged over."""
 _SEED = re.compile(r'"seed": ?\d+')
 _LINE = re.compile(r'\{"trial": (\d+), "swept": ')
 _CONFIG, _DECODER = ', "config": ', json.JSONDecoder()
@@ -74,6 +76,8 @@ class Output:
 
     root: Path
     manifest: dict[str, Any]
+    last_held: ClassVar[Path | None] = None
+    """The folder in which this process has last run anything."""
 
     @classmethod
     def choose(cls, wanted: str | None) -> Path:
@@ -98,13 +102,14 @@ class Output:
     @contextlib.contextmanager
     def create(cls, root: Path, trials: list[Trial], **manifest: Any) -> Iterator[Self]:
         """Claim `root`, and hold it for the length of the block."""
-        output = cls(root, {"format": FORMAT, "id": uuid.uuid4().hex, **manifest})
+        output = cls(
+            root, {"format": FORMAT, "id": uuid.uuid4().hex, "root": str(root), **manifest}
+        )
         with output.locked():
             if (root / "run.json").exists():  # another driver was quicker
                 cls.choose(str(root))
-            output.trials = []
-            output.add(trials)
-            write_atomically(root / "run.json", json.dumps(output.manifest, indent=2))
+            output.replace(trials)
+            output.update()
             yield output
 
     @classmethod
@@ -120,16 +125,38 @@ class Output:
             raise FlowGPError(f"{root} has the newer format version {version}. Upgrade flowgp.")
         return cls(root.absolute(), manifest)
 
+    @classmethod
+    def holding(cls, folder: Path) -> tuple[Self, int | None]:
+        """The output that `folder` is, or is a trial of, and then also the trial's number."""
+        full = folder.resolve()
+        if full.parent.name != "trials" or (full / "run.json").exists():
+            return cls.open(folder), None
+        output = cls.open(full.parents[1])
+        if not (full.is_dir() and full.name in {str(trial.number) for trial in output.trials}):
+            raise FlowGPError(f"{output.shown()} has no results of a trial {full.name}.")
+        return output, int(full.name)
+
+    @classmethod
+    @contextlib.contextmanager
+    def reopen(cls, root: Path) -> Iterator[Self]:
+        """Hold an existing folder for the length of the block."""
+        with cls.open(root).locked():
+            yield cls.open(root)  # as the last driver has left it
+
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
-        lock = filelock.FileLock(self.root / ".driver.lock", timeout=0)
+        lock = filelock.FileLock(self.root / LOCK, timeout=0.5)  # `status` holds it for an instant
         try:
             self.root.mkdir(parents=True, exist_ok=True)
             lock.acquire()
         except filelock.Timeout:
-            raise FlowGPError(f"Another flowgp is already running in {self.root}.") from None
+            raise FlowGPError(
+                f"Another flowgp is already running in {self.root}. "
+                f"See: flowgp status {self.shown()}"
+            ) from None
         except OSError as error:
             raise FlowGPError(f"Cannot write to {self.root}: {error.strerror}.") from error
+        Output.last_held = self.root
         try:
             yield
         finally:
@@ -170,17 +197,28 @@ class Output:
             raise FlowGPError(f"{self.root / 'trials.jsonl'} cannot be read: {error}") from error
 
     def add(self, trials: list[Trial]) -> None:
-        self.trials += trials
-        write_atomically(self.root / "trials.jsonl", (t.line().encode() for t in self.trials))
+        self.replace(self.trials + trials)
+
+    def replace(self, trials: list[Trial]) -> None:
+        write_atomically(self.root / "trials.jsonl", (t.line().encode() for t in trials))
+        self.trials = trials
+
+    def update(self, **entries: Any) -> None:
+        """Write the manifest, with these entries."""
+        self.manifest |= entries
+        write_atomically(self.root / "run.json", json.dumps(self.manifest, indent=2))
 
     def folder(self, trial: int) -> FitFolder:
         return FitFolder(self.root / "trials" / str(trial) if self.is_sweep else self.root)
 
+    def begun(self) -> list[int]:
+        """The trials that have a folder."""
+        names = {path.name for path in self.root.glob("trials/*")} if self.is_sweep else {"0"}
+        return [trial.number for trial in self.trials if str(trial.number) in names]
+
     def results(self) -> dict[int, Result]:
         """The result of each trial that has a whole one."""
-        begun = {path.name for path in self.root.glob("trials/*")} if self.is_sweep else {"0"}
-        numbers = (trial.number for trial in self.trials if str(trial.number) in begun)
-        found = ((number, self.folder(number).result()) for number in numbers)
+        found = ((number, self.folder(number).result()) for number in self.begun())
         return {number: result for number, result in found if result}
 
     def is_final(self, result: Result) -> bool:
@@ -188,18 +226,29 @@ class Output:
         return result.status == "finished" or (self.is_sweep and result.status == "stopped")
 
     @property
-    def columns(self) -> list[str]:
-        return ["trial", *self.keys, *FIELDS]
+    def total(self) -> int:
+        """How many trials there will be. A search adds them as it goes."""
+        space = self.manifest.get("search")
+        if not space:
+            return len(self.trials)
+        return self.settings["search"]["samples"] * len(space.get("repeats", [{}]))
 
-    def row(self, trial: Trial, result: Result | None) -> list[Any]:
-        return [trial.number, *map(trial.swept.get, self.keys), *(result or NOT_RUN)]
+    def points(self) -> list[list[int]]:
+        """The trials of each point of a search, one for each repeat. A grid has no points."""
+        if not (space := self.manifest.get("search")):
+            return []
+        repeats, points = space.get("repeats", [{}])[0], dict[tuple[str, int], list[int]]()
+        times = collections.Counter[str]()  # Optuna may propose the same values again
+        for trial in self.trials:
+            values = repr([value for key, value in trial.swept.items() if key not in repeats])
+            times[whole := repr(trial.swept)] += 1
+            points.setdefault((values, times[whole]), []).append(trial.number)
+        return list(points.values())
 
-    def table(self, results: dict[int, Result] | None = None) -> pd.DataFrame:
-        """`results.csv`: a row per trial, also for those that have not ended."""
-        results = self.results() if results is None else results
-        rows = [self.row(trial, results.get(trial.number)) for trial in self.trials]
-        table = pd.DataFrame(rows, columns=self.columns, dtype=object)
-        return table.astype({"trial": int} | dict.fromkeys(METRICS, float))
+    def surroundings(self) -> list[Path]:
+        """The folders in which to look for what may have moved with this one, the nearest first."""
+        root = Path(os.path.normpath(self.root))
+        return [*root.parents, Path.cwd()]
 
     def shown(self) -> str:
         """The folder as short as it can be typed."""

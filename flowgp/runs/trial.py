@@ -1,6 +1,7 @@
 """Run one configured fit and score it, without touching the disk: a worker may not share one."""
 
 import contextlib
+import dataclasses
 import math
 import os
 import platform
@@ -9,6 +10,7 @@ import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,10 +25,13 @@ from flowgp.errors import FlowGPError, FlowGPWarning, MachineError, NumericalErr
 from flowgp.inference.result import Progress
 from flowgp.model import storage
 from flowgp.model.devices import is_device_error
+from flowgp.model.estimator import FlowGPRegressor, fitted
 from flowgp.model.fit import fit
 from flowgp.model.posterior import Posterior
 from flowgp.plots import theta_png
-from flowgp.runs.outcome import Cause, Curve, Info, Outcome, Result, thinned
+from flowgp.runs import metrics
+from flowgp.runs.outcome import FIELDS, Cause, Curve, Info, Outcome, Result, thinned
+from flowgp.runs.ranking import Ranking
 
 
 @dataclass
@@ -37,13 +42,15 @@ class Callbacks:
     """Gets a checkpoint and the ELBO curve every `train.checkpoint_seconds`."""
     stop: Callable[[Progress], bool] = lambda progress: False
     prune: Callable[[int, float], bool] | None = None
-    """Gets the step and the validation LPDS every `search.grace_steps`. True drops the fit."""
+    """Gets the step and the validation score every `search.grace_steps`. True drops the fit."""
     note: Callable[[str], None] = lambda message: None
+    lightning: Callable[[RunConfig], list[Any]] = lambda config: []
+    """Builds the config's Lightning callbacks."""
 
 
 class _Pruned(Exception):
-    def __init__(self, step: int, score: float) -> None:
-        self.result = Result("stopped", steps=step, validation_lpds=score)
+    def __init__(self, step: int, scores: metrics.Scores) -> None:
+        self.result = Result.of({"status": "stopped", "steps": step, **scores})
 
 
 def execute(
@@ -104,26 +111,41 @@ def _fit(
         grace = config.search.grace_steps
         if inner and callbacks.prune and progress.draws and progress.step >= rung * grace:
             rung = progress.step // grace + 1
-            score = float(_predictions(model(), inner)["log_density"].mean())
-            if callbacks.prune(progress.step, score):
-                raise _Pruned(progress.step, score)
+            scores = _validation_scores(_estimator(model()), inner, config)
+            score = scores[Ranking.of_search(vars(config.search)).metric]
+            if score is not None and callbacks.prune(progress.step, score):
+                raise _Pruned(progress.step, scores)
         return stop
 
-    model = fit(rows.x_train, rows.y_train.to_numpy(), config, watch, checkpoint, min(gpus, 1))
-    relevance, truth = model.relevance(), None
-    tables = {"posterior.csv": model.draws(), "relevance.csv": relevance}
-    scores = {"lpds_oracle": data.lpds_oracle}
-    if len(data.y_test):
-        test = tables["predictions.csv"] = _predictions(model, data)
-        scores["lpds"] = test["log_density"].mean()
-        scores["rmse"] = math.sqrt((test["mean"] - test["observed"]).pow(2).mean())
-        scores["coverage_90"] = test["cdf"].between(0.05, 0.95).mean()
-    if inner:
-        scores["validation_lpds"] = _predictions(model, inner)["log_density"].mean()
-    values = model.summary | {name: float(x) for name, x in scores.items() if x is not None}
+    x, y, settings = rows.x_train, rows.y_train.to_numpy(), config.fit_settings()
+    model = fit(x, y, settings, watch, checkpoint, min(gpus, 1), callbacks.lightning(config))
+    estimator = _estimator(model)
+    values = {name: model.summary.get(name) for name in FIELDS} | {"lpds_oracle": data.lpds_oracle}
     if bad := [k for k, x in values.items() if isinstance(x, float) and not math.isfinite(x)]:
         raise NumericalError(f"The fit's {bad[0]} is not finite. Try a lower train.lr.")
+    values |= metrics.built_in(estimator, data)
+    values["status"] = "stopped" if model.summary["stopped"] else "finished"
+    files = _files(estimator.posterior_, estimator.relevance_, data, config, info)
+    files["model.flowgp"] = storage.dumps(model)
+    try:
+        values |= metrics.further(estimator, data, config, values)
+        values |= _validation_scores(estimator, inner, config) if inner else {}
+    except FlowGPError as error:  # the model and its other scores are kept
+        values |= {"status": "failed", "error": str(error)}
+        info.traceback = traceback.format_exc()
+    outcome = Outcome.of(config, Result.of(values))
+    outcome.files |= files
+    outcome.cause = "error" if outcome.result.error else None
+    return outcome
 
+
+def _files(
+    model: Posterior, relevance: pd.DataFrame, data: Dataset, config: RunConfig, info: Info
+) -> dict[str, bytes]:
+    """The fit's tables and its picture. What is needed to read them goes into `info`."""
+    tables, truth = {"posterior.csv": model.draws(), "relevance.csv": relevance}, None
+    if len(data.y_test):
+        tables["predictions.csv"] = _predictions(model, data)
     if config.model.mean == "linear":
         tables["coefficients.csv"] = model.coefficients()
     if curve := thinned(model.curve.tolist(), config):
@@ -131,19 +153,34 @@ def _fit(
     if data.true_theta is not None:  # on the covariates as the kernel sees them
         truth = data.true_theta[model.preprocessor.names] * model.preprocessor.scale**2
         tables["true_theta.csv"] = truth.rename_axis("name").reset_index(name="theta")
-    status = "stopped" if model.summary["stopped"] else "finished"
-    outcome = Outcome.of(config, Result.among(values | {"status": status}))
-    outcome.files |= {name: to_csv(table) for name, table in tables.items()}
-    outcome.files["model.flowgp"] = storage.dumps(model)
+    files = {name: to_csv(table) for name, table in tables.items()}
     try:
-        outcome.files["theta.png"] = theta_png.draw(relevance, model.threshold, truth)
+        files["theta.png"] = theta_png.draw(relevance, model.threshold, truth)
     except OSError as error:  # a font that this machine lacks must not cost the fit
         warn(f"theta.png could not be drawn: {error}")
     info.device, info.signal = model.summary["device"], model.summary["signal"]
     info.recoveries, info.threshold = model.summary["recoveries"], model.threshold
     index = {name: j for j, name in enumerate(model.preprocessor.names)}
     info.places = [index[name] for name in relevance["name"]]
-    return outcome
+    return files
+
+
+def _estimator(model: Posterior) -> FlowGPRegressor:
+    """The model as a metric gets it. Several of them cost one prediction of the same rows."""
+    summary = model.summary or {"signal": True}  # one that is still training has none
+    return fitted(dataclasses.replace(model, summary=summary, last_prediction={}))
+
+
+def _validation_scores(model: FlowGPRegressor, rows: Dataset, config: RunConfig) -> metrics.Scores:
+    """The LPDS of the validation rows, and the metric that the search goes by."""
+    scores, wanted = metrics.built_in(model, rows), Ranking.of_search(vars(config.search)).metric
+    if (name := wanted.removeprefix("validation_")) not in scores:
+        scores |= metrics.further(model, rows, config, scores)
+    if name not in scores:
+        raise FlowGPError(
+            f"search.metric={name} is not known. The choices are: {', '.join(scores)}."
+        )
+    return {"validation_lpds": scores["lpds"], wanted: scores[name]}
 
 
 def _predictions(model: Posterior, data: Dataset) -> pd.DataFrame:
@@ -162,7 +199,7 @@ def _with_validation_rows(data: Dataset, config: RunConfig) -> Dataset:
     held = math.ceil(config.search.validation_fraction * len(order))
     train, validation = np.sort(order[held:]), np.sort(order[:held])
     x, y = data.x_train.iloc, data.y_train.iloc
-    return Dataset(x[train], y[train], x[validation], y[validation])
+    return Dataset(x[train], y[train], x[validation], y[validation], from_arrays=data.from_arrays)
 
 
 @contextlib.contextmanager

@@ -11,6 +11,7 @@ from typing import NamedTuple, Self
 from flowgp import registry
 from flowgp.config.run import RunConfig
 from flowgp.errors import FlowGPError
+from flowgp.user_code import Copies
 
 
 class Package(NamedTuple):
@@ -20,26 +21,32 @@ class Package(NamedTuple):
 
 @dataclass(frozen=True)
 class Code:
-    plugins: dict[tuple[registry.Kind, str], Package]
+    plugins: dict[tuple[registry.Kind, str], Package | None]
     flowgp: Package
     extras: frozenset[str]
     """The optional libraries that are needed."""
+    own: Copies
+    """The user's modules, which no node needs to have."""
 
     @classmethod
-    def of(cls, configs: Iterable[RunConfig]) -> Self:
+    def of(cls, configs: Iterable[RunConfig], own: Copies) -> Self:
         plugins, extras = set(), set()
         for config in configs:
-            plugins |= {(plugin.kind, plugin.name) for plugin in config.plugins()}
+            plugins |= config.code()
             extras |= {"pyro"} if config.method == "nuts" else set()
-        packages = {plugin: _package(registry.find(*plugin).module) for plugin in sorted(plugins)}
-        return cls(packages, _package("flowgp"), frozenset(extras))
+        modules = {plugin: registry.find(*plugin).module for plugin in sorted(plugins)}
+        packages = {p: None if m in own.modules else _package(m) for p, m in modules.items()}
+        return cls(packages, _package("flowgp"), frozenset(extras), own)
 
     def load(self) -> None:
         """Import it all, and raise if this process lacks any of it or finds other code."""
         _require_same("flowgp", _package("flowgp"), self.flowgp)
+        self.own.serve()
         for (kind, name), checked in self.plugins.items():
             registry.load(kind, name)
-            _require_same(f"{kind}={name}", _package(registry.find(kind, name).module), checked)
+            if checked:
+                found = _package(registry.find(kind, name).module)
+                _require_same(f"{registry.KEYS[kind]}={name}", found, checked)
         if absent := [name for name in self.extras if not importlib.util.find_spec(name)]:
             raise FlowGPError(f"It lacks {', '.join(absent)}.")
 

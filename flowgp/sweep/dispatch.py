@@ -128,7 +128,7 @@ class Dispatcher:
         if trial is None:
             return Wait()
         worker.deadline = time.monotonic() + (self.settings.timeout or math.inf)
-        self.state.started(trial)
+        self.state.started(trial, place)
         # From its checkpoint, a trial that is merely too long would finish, and its node be blamed.
         afresh = self.health.has_timed_out(trial)
         checkpoint = None if afresh else self.state.output.folder(trial).checkpoint()
@@ -208,12 +208,11 @@ class Dispatcher:
         """A search proposes no more than can run, since each result improves the next point."""
         if not self.state.search:
             return
-        while (
-            self.state.open_trials
-            < min(self.pool.limits.max_trials, max([1, *map(self.pool.slots, self.queues)]))
-            and (trial := self.state.propose()) is not None
-        ):
-            self.queues[self.request(trial)].append(trial)
+        while self.state.open_trials < min(
+            self.pool.limits.max_trials, max([1, *map(self.pool.slots, self.queues)])
+        ) and (trials := self.state.propose()):
+            for trial in trials:
+                self.queues[self.request(trial)].append(trial)
 
     def _waiting(self, request: Request) -> int:
         return len(self.queues[request]) + len(self.second_tries[request])

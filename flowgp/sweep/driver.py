@@ -1,22 +1,30 @@
 """A sweep from start to end: plan it, run what is left of it, and sum it up."""
 
 import signal
+from pathlib import Path
 
-from hydra.core.config_loader import ConfigLoader
+from hydra._internal.callbacks import Callbacks
 from omegaconf import DictConfig
 
+from flowgp.config import callbacks
 from flowgp.config.keys import Tree
+from flowgp.config.loader import Loader
 from flowgp.config.passwords import redact
 from flowgp.config.run import RunConfig
-from flowgp.data.messages import count
 from flowgp.environment import catching
-from flowgp.errors import FlowGPError, Interrupted, NotStarted, warn
-from flowgp.launch import backlog
-from flowgp.launch.start import new_output, read_sources
+from flowgp.errors import FlowGPError, Interrupted, NotStarted, TrialsFailed, warn
+from flowgp.launch import backlog, kept, tables
+from flowgp.launch.request import Request
+from flowgp.launch.start import new_output, resumed_config
 from flowgp.report import page
+from flowgp.report.comparison import Comparison
 from flowgp.runs.outcome import Result, Status
-from flowgp.runs.output import Output
-from flowgp.sweep import cluster, grid, search, slurm
+from flowgp.runs.output import Output, Trial, alike
+from flowgp.runs.results import Results
+from flowgp.sweep import cluster, grid, growth, jobs, presets, search, slurm
+from flowgp.sweep.composer import Composer
+from flowgp.sweep.jobs import Jobs
+from flowgp.sweep.space import Space
 from flowgp.sweep.state import SweepState
 from flowgp.sweep.status import summary
 from flowgp.sweep.workload import Workload
@@ -24,46 +32,60 @@ from flowgp.tracking.messages import PARENT, Ended, Running, SweepEnded
 from flowgp.tracking.tracker import Tracker
 
 
-def start(loader: ConfigLoader, master: DictConfig, grids: list[list[str]]) -> None:
-    plan = grid.plan(loader, master, grids)
-    config, space = plan.config, search.space(plan)
+def start(loader: Loader, master: DictConfig, listeners: Callbacks, overrides: list[str]) -> None:
+    plan = grid.plan(Composer.of(loader, master), overrides)
+    config, space, hydra = plan.config, Space.of(plan), jobs.record(master)
     assert config is not None
-    if plan.duplicates:
-        warn(f"Left out {count(plan.duplicates, 'trial')} that would repeat another's fit.")
     if config.dry_run:
-        print(f"{config.search.samples or len(plan.trials)} trials")
+        total = (config.search.samples or 0) * len(space.repeats) if space else len(plan.trials)
+        print(f"{total} trials")
         return
     hydra_dir = master.hydra.sweep.dir
     root = Output.choose(config.output_dir or (None if hydra_dir == "." else hydra_dir))
-    workload = Workload(plan.trials, read_sources(plan.trials), changes={})
+    configs = (config for config, _ in alike(plan.trials))
+    code = kept.needed(configs, callbacks.modules(hydra["callbacks"]))
+    workload = Workload(plan.trials, tables.read(plan.trials), code, changes={})
     cluster.prepare(config.cluster)
-    overrides = [redact(line) for line in master.hydra.overrides.task]
-    manifest = {"kind": "sweep", "keys": plan.keys, "overrides": overrides, "search": space}
-    trials = [] if space else plan.trials
+    manifest: Tree = {"kind": "sweep", "keys": plan.keys, "search": space and space.stored()}
+    manifest |= {"overrides": list(map(redact, overrides)), "hydra": hydra}
+    trials, hydras_jobs = [] if space else plan.trials, Jobs.of(hydra, listeners, master)
     with (
         Tracker(config.tracking) as tracker,
-        new_output(root, config, tracker, trials, workload.sources, **manifest) as output,
+        new_output(root, config, tracker, trials, workload.sources, code, **manifest) as output,
     ):
-        job = _finish_or_queue(
-            SweepState(output, tracker, {}, config.search.samples), config, workload
-        )
+        presets.keep(output, loader)
+        job = _finish_or_queue(SweepState(output, tracker, {}, hydras_jobs), config, workload)
     if job and config.cluster.wait:
         job.follow()
 
 
-def resume(output: Output, config: RunConfig, changes: Tree) -> None:
-    """`changes` are the settings in `config` that differ from those of the start."""
-    cluster.prepare(config.cluster)
-    with output.locked(), Tracker(config.tracking) as tracker:
-        state = SweepState(output, tracker, output.results(), config.search.samples)
-        todo = [output.trials[number] for number in state.todo]
-        if state.search and not state.done:
-            todo = state.search.choices
-        job = _finish_or_queue(
-            state, config, Workload(todo, read_sources(todo, output), changes, True)
-        )
+def resume(root: Path, request: Request) -> None:
+    """Finish the sweep, after adding the trials that `request` asks for."""
+    with Output.reopen(root) as output, (code := kept.read(output, request.edits)).served():
+        config, results = resumed_config(output, request.changes), output.results()
+        cluster.prepare(config.cluster)
+        everything = bool(request.tables) or request.overrides is not None
+        old = _left(output, {} if everything else results)
+        sources = tables.read_again(output, old, request.tables)
+        if request.overrides is not None and not growth.extend(output, request, sources, code):
+            return
+        todo = _left(output, results)
+        code = kept.needed((config for config, _ in alike(todo)), code.modules)
+        kept.write(output, code)
+        workload = Workload(todo, tables.read(todo, sources), code, request.changes, resumed=True)
+        with Tracker(config.tracking) as tracker:
+            state = SweepState(output, tracker, results, Jobs.resumed(output))
+            job = _finish_or_queue(state, config, workload)
     if job and config.cluster.wait:
         job.follow()
+
+
+def _left(output: Output, results: dict[int, Result]) -> list[Trial]:
+    """The trials that are yet to run. For a search, its choices stand for them."""
+    final = {number for number, result in results.items() if output.is_final(result)}
+    if output.manifest.get("search") and len(final) < output.total:
+        return Space.read(output.manifest["search"]).choices
+    return [trial for trial in output.trials if trial.number not in final]
 
 
 def _finish_or_queue(
@@ -72,7 +94,7 @@ def _finish_or_queue(
     """Finish the sweep here, or queue a job that does."""
     if config.cluster.name == "slurm" and not state.done:
         state.tracker.connected()
-        state.flush()
+        state.close()
         return slurm.submit(state.output, config.cluster, workload, state.tracker.uri)
     faults: list[FlowGPError] = []
     with catching(signal.SIGINT, signal.SIGTERM) as caught:
@@ -92,6 +114,7 @@ def _finish_or_queue(
             faults.append(error)
     if faults:
         raise faults[0]
+    state.jobs.all_ended()
     return None
 
 
@@ -116,12 +139,12 @@ def _open_tracking(state: SweepState, resumed: bool, caught: list[int]) -> None:
 def _sum_up(state: SweepState, faults: list[FlowGPError], caught: list[int]) -> None:
     """Write and print the results, and only then wait for MLflow. Adds to `faults`."""
     output, tracker = state.output, state.tracker
-    state.flush()
+    state.close()
     stopped = any(isinstance(fault, Interrupted) for fault in faults)
-    tags = _report(output, state.results) if state.statuses and not stopped else {}
+    tags = _report(state.table) if state.statuses and not stopped else {}
     if failed := state.counts["failed"]:
         faults.append(
-            FlowGPError(
+            TrialsFailed(
                 f"{failed:,} of {state.total:,} trials failed; results.csv gives the causes. "
                 f"Try them again with: flowgp resume {output.shown()}"
             )
@@ -144,12 +167,12 @@ def _sum_up(state: SweepState, faults: list[FlowGPError], caught: list[int]) -> 
         raise unlogged
 
 
-def _report(output: Output, results: dict[int, Result]) -> dict[str, str]:
+def _report(results: Results) -> dict[str, str]:
     """Write the page and print the table. Returns the tags of a search's best trial."""
     try:
-        page.write(output, results)
+        page.write(Comparison([results]))
     except Exception as trouble:  # the results stand without their page
         warn(f"report.html could not be written: {trouble}")
-    print(summary(output, results))
-    best = search.best(output, results)
-    return {"best_trial": str(best[0]), "best_overrides": best[1]} if best else {}
+    print(summary(results))
+    best = search.best(results.output, results.found)
+    return {"best_trial": str(best.trials[0]), "best_overrides": best.overrides} if best else {}

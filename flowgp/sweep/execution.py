@@ -31,7 +31,7 @@ def run(
     caught: list[int],
 ) -> None:
     """Run the trials that are left, until a signal is `caught`. `begin` comes before the first."""
-    code = Code.of(config for config, _ in workload.kinds())
+    code = Code.of((config for config, _ in workload.kinds()), workload.code)
     tight = settings.name == "local" and _memory_is_tight()
     with (
         state.output.staging() as staging,
@@ -55,7 +55,15 @@ def run(
 
         dispatcher = Dispatcher(state, settings, pool, request)
         dispatcher.tend()
-        briefing = Briefing(mailbox.address, workload.sources, code, needs_gpu, Path.cwd(), staging)
+        briefing = Briefing(
+            mailbox.address,
+            workload.sources,
+            code,
+            needs_gpu,
+            Path.cwd(),
+            staging,
+            state.jobs.variables,
+        )
         with scheduler.running(briefing, scratch):
             begin()
             with live_count(state) as refresh:

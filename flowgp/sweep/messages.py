@@ -43,6 +43,8 @@ class Briefing:
     """The driver's working directory."""
     staging: Path
     """A folder on the driver's disk, which some workers see too."""
+    variables: dict[str, str]
+    """For the environment, from `hydra.job.env_set`."""
 
 
 @dataclass(frozen=True)

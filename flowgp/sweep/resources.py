@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from flowgp.config.data import Simulated
+from flowgp.config.plugin import Generated
 from flowgp.config.run import Cluster, RunConfig
 from flowgp.data.messages import listing
 from flowgp.data.sources import Source, source_key
@@ -64,6 +65,8 @@ def request(
     if isinstance(config.data, Simulated):
         rows, columns = config.data.n, config.data.d
         making = memory.LIBRARIES + 24 * (rows + config.data.n_test) ** 2
+    elif isinstance(config.data, Generated):  # its size is known only once a worker has made it
+        rows, columns, making = SMALL_ROWS + 1, 1, 0
     else:
         table = sources[source_key(config.data)].table
         assert table is not None

@@ -1,143 +1,128 @@
-"""A search over intervals: Optuna proposes trials, and the validation LPDS judges them."""
+"""A search over intervals: Optuna proposes points, and their mean validation score ranks them."""
 
-import json
-import math
+import logging
 import shlex
+import statistics
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
-from flowgp.config.keys import Tree, assign_all
-from flowgp.config.passwords import HIDDEN
-from flowgp.config.run import RunConfig
-from flowgp.config.validation import validate
-from flowgp.errors import FlowGPError
-from flowgp.model import assembly
+from flowgp.config import overrides
+from flowgp.config.keys import Tree
 from flowgp.runs.outcome import Result
 from flowgp.runs.output import Output, Trial
-from flowgp.sweep.grid import Plan
+from flowgp.runs.ranking import Ranking
+from flowgp.sweep.space import Space
 
-SCORE = "validation_lpds"
-
-
-def space(plan: Plan) -> Tree | None:
-    """What a search needs to go on later, or None for a grid. Refuses what cannot be searched."""
-    assert plan.config is not None
-    search = plan.config.search
-    if plan.intervals and not search.samples:
-        key = next(iter(plan.intervals))
-        raise FlowGPError(f"{key} is an interval, so say how many to try: search.samples=20.")
-    if not plan.intervals:
-        if search.samples or search.asha:
-            raise FlowGPError(
-                "search.samples and search.asha need an interval, such as "
-                "prior.a='tag(log, interval(0.05, 1))'. A grid runs every trial to its end."
-            )
-        return None
-    if data := [key for key in plan.keys if key.partition(".")[0] == "data"]:
-        raise FlowGPError(f"A search cannot sweep {data[0]}: scores on different rows do not rank.")
-    for key, interval in plan.intervals.items():
-        if not interval["low"] < interval["high"] or (interval["log"] and interval["low"] <= 0):
-            raise FlowGPError(f"The interval of {key} must rise, and lie above 0 on a log scale.")
-        for trial in plan.trials:
-            for inside in (interval["high"], _middle(interval)):
-                assembly.check(_filled(trial, {key: inside}))
-    choices = [{"swept": trial.swept, "config": trial.json} for trial in plan.trials]
-    return {"intervals": plan.intervals, "choices": choices}
-
-
-def choices(space: Tree) -> list[Trial]:
-    """The points of the discrete axes."""
-    return [Trial(k, c["swept"], c["config"]) for k, c in enumerate(space["choices"])]
+_MERIT = "merit"
 
 
 class Search:
-    def __init__(self, output: Output, samples: int, results: dict[int, Result]) -> None:
+    """A *point* is a value of each interval and each discrete axis. It has a trial per repeat."""
+
+    def __init__(self, output: Output, results: dict[int, Result]) -> None:
         import optuna
         from ray import tune
         from ray.tune.schedulers import ASHAScheduler
         from ray.tune.search.optuna import OptunaSearch
 
         optuna.logging.set_verbosity(optuna.logging.ERROR)
-        self.output, self.samples = output, samples
-        self.intervals = output.manifest["search"]["intervals"]
-        self.choices = choices(output.manifest["search"])
-        domains: Tree = {"choice": tune.choice(range(len(self.choices)))}
-        for key, interval in self.intervals.items():
+        logging.getLogger("ray.tune").setLevel(logging.CRITICAL)
+        self.output, self.settings = output, output.settings["search"]
+        self.space, self.ranking = Space.read(output.manifest["search"]), _ranking(output)
+        self.candidates = self.space.candidates()
+        domains: Tree = {"choice": tune.choice(range(len(self.candidates)))}
+        for key, interval in self.space.intervals.items():
             low, high, log = interval["low"], interval["high"], interval["log"]
             if isinstance(low, int):
                 domains[key] = (tune.lograndint if log else tune.randint)(low, high + 1)
             else:
                 domains[key] = (tune.loguniform if log else tune.uniform)(low, high)
         # A resumed search must not propose its first points again.
-        seed = (self.choices[0].config().seed + len(output.trials)) % 2**32
-        self.optuna = OptunaSearch(domains, SCORE, "max", seed=seed)
-        grace = output.settings["search"]["grace_steps"]
-        self.asha = ASHAScheduler("step", SCORE, "max", 10**9, grace, reduction_factor=3)
-        self.asked: set[int] = set()
+        seed = (self.space.choices[0].config().seed + len(output.trials)) % 2**32
+        self.optuna = OptunaSearch(domains, _MERIT, "max", seed=seed)
+        grace = self.settings["grace_steps"]
+        self.ashas = [  # scores compare only within a repeat
+            ASHAScheduler("step", _MERIT, "max", 10**9, grace, reduction_factor=3)
+            for _ in self.space.repeats
+        ]
+        self.points = output.points()
+        self._point = {number: k for k, numbers in enumerate(self.points) for number in numbers}
+        self._results: dict[int, Result] = {}
+        self._verdicts: dict[tuple[int, int], bool] = {}
+        self._asked: set[int] = set()
         for number, result in results.items():
             self.tell(number, result)
 
-    def propose(self) -> Trial | None:
-        number = len(self.output.trials)
-        if number >= self.samples:
-            return None
-        point = self.optuna.suggest(str(number))
-        assert point is not None
-        self.asked.add(number)
-        choice = self.choices[point.pop("choice")]
-        trial = Trial(number, choice.swept | point, _filled(choice, point).model_dump_json())
-        self.output.add([trial])
-        return trial
+    def propose(self) -> list[Trial]:
+        """The trials of a new point, or none once there are `search.samples` points."""
+        point, first = len(self.points), len(self.output.trials)
+        if point >= self.settings["samples"]:
+            return []
+        values = self.optuna.suggest(str(point))
+        assert values is not None
+        self._asked.add(point)
+        choices = list(self.candidates.values())[values.pop("choice")]
+        trials = [self.space.trial(choice, values, k) for k, choice in enumerate(choices, first)]
+        self.output.add(trials)
+        self.points.append([trial.number for trial in trials])
+        self._point |= dict.fromkeys(self.points[-1], point)
+        return trials
 
     def prunes(self, number: int, step: int, score: float) -> bool:
-        """Whether ASHA drops the trial, which has this validation score at this step."""
+        """Whether ASHA drops the trial, which has this validation score at this step.
+
+        The first of a point's trials to get there decides for all of them.
+        """
+        asha = self.ashas[self.space.repeat(self.output.trials[number])]
         trial: Any = SimpleNamespace(trial_id=str(number))  # all that ASHA asks of a Tune trial
         controller: Any = None
-        self.asha.on_trial_add(controller, trial)
-        verdict = self.asha.on_trial_result(controller, trial, {"step": step, SCORE: score})
-        return verdict == self.asha.STOP
+        asha.on_trial_add(controller, trial)
+        report = {"step": step, _MERIT: self.ranking.merit(score)}
+        stops = asha.on_trial_result(controller, trial, report) == asha.STOP
+        return self._verdicts.setdefault((self._point[number], step), stops)
 
     def tell(self, number: int, result: Result) -> None:
-        score = result.validation_lpds
-        if number in self.asked:
-            self.asked.remove(number)
-            scored = None if score is None else {SCORE: score}
-            self.optuna.on_trial_complete(str(number), scored, error=score is None)
-        elif score is not None:
-            swept = self.output.trials[number].swept
-            point = {key: swept[key] for key in self.intervals}
-            choice = next(c.number for c in self.choices if c.swept | point == swept)
-            self.optuna.add_evaluated_point(point | {"choice": choice}, score)
+        self._results[number], point = result, self._point[number]
+        if not all(trial in self._results for trial in self.points[point]):
+            return
+        merit = _merit([self._results[trial] for trial in self.points[point]], self.ranking)
+        if point in self._asked:
+            self._asked.remove(point)
+            scored = None if merit is None else {_MERIT: merit}
+            self.optuna.on_trial_complete(str(point), scored, error=merit is None)
+        elif merit is not None:
+            trial = self.output.trials[number]
+            values = {key: trial.swept[key] for key in self.space.intervals}
+            choice = list(self.candidates).index(self.space.candidate(trial))
+            self.optuna.add_evaluated_point(values | {"choice": choice}, merit)
 
 
-def best(output: Output, results: dict[int, Result]) -> tuple[int, str] | None:
-    """The finished trial with the best validation score, and the overrides for its config.
+class Best(NamedTuple):
+    trials: list[int]
+    overrides: str
+    """They fit the first of these trials again, on all of its training rows."""
 
-    A grid has none.
-    """
-    finished = {n: r.validation_lpds for n, r in results.items() if r.status == "finished"}
-    scores = {number: score for number, score in finished.items() if score is not None}
-    if not scores:
-        return None
-    number = max(scores, key=scores.__getitem__)
-    dropped = (*(f"{key}=" for key in output.keys), "search.", "output_dir=", "cluster", "hydra")
-    kept = [
-        line for line in output.manifest["overrides"] if not line.lstrip("+").startswith(dropped)
+
+def best(output: Output, results: dict[int, Result]) -> Best | None:
+    """The best of the points that have finished all their repeats. A grid has none."""
+    finished = {number for number, result in results.items() if result.status == "finished"}
+    merits = [
+        (merit, point)
+        for point in output.points()
+        if finished.issuperset(point)
+        and (merit := _merit([results[n] for n in point], _ranking(output))) is not None
     ]
-    swept = output.trials[number].swept.items()
-    chosen = [f"{key}={_typed(value)}" for key, value in swept if value is not None]
-    return number, shlex.join([*(line for line in kept if HIDDEN not in line), *chosen])
+    if not merits:
+        return None
+    _, point = max(merits, key=lambda pair: pair[0])
+    return Best(point, shlex.join(overrides.repeating(output.trials[point[0]].config())))
 
 
-def _filled(choice: Trial, point: Tree) -> RunConfig:
-    return validate(RunConfig, assign_all(json.loads(choice.json), point))
+def _ranking(output: Output) -> Ranking:
+    return Ranking.of_search(output.settings["search"])
 
 
-def _middle(interval: Tree) -> float:
-    """A typical value, which shows up a real interval over a key that takes whole numbers."""
-    low, high = interval["low"], interval["high"]
-    return low if isinstance(low, int) else low + (high - low) / math.pi
-
-
-def _typed(value: Any) -> str:
-    return value if isinstance(value, str) else json.dumps(value, separators=(",", ":"))
+def _merit(results: list[Result], ranking: Ranking) -> float | None:
+    """None if a repeat has no score, since the others may be the easy ones."""
+    scores = [result.metrics().get(ranking.metric) for result in results]
+    return None if None in scores else statistics.fmean(map(ranking.merit, scores))

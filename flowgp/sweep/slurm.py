@@ -21,6 +21,7 @@ from flowgp.config.run import SLURM_KEYS, Cluster
 from flowgp.errors import FlowGPError, NotStarted
 from flowgp.files import shipped, write_atomically
 from flowgp.runs.output import Output
+from flowgp.runs.results import Results
 from flowgp.sweep.resources import GB
 from flowgp.sweep.status import summary
 from flowgp.sweep.workload import Workload
@@ -88,9 +89,8 @@ class BatchJob:
         output = Output.open(self.output.root)
         results = output.results()
         if results and not sys.stdout.isatty():  # a terminal has just had them, in the log
-            print(summary(output, results))
-        total = output.settings["search"]["samples"] or len(output.trials)
-        complete = sum(map(output.is_final, results.values())) == total
+            print(summary(Results(output, results)))
+        complete = sum(map(output.is_final, results.values())) == output.total
         if facts.get("JobState") == "COMPLETED" or (complete and not facts):
             return
         error = FlowGPError(
@@ -102,14 +102,19 @@ class BatchJob:
         raise error
 
 
+def queued(output: Output) -> BatchJob | None:
+    """The sweep's job, if Slurm has it waiting or running."""
+    record = output.root / "slurm.json"
+    if not (record.exists() and shutil.which("scontrol")):
+        return None
+    job = BatchJob(json.loads(record.read_text())["job"], output)
+    return job if job.is_live() else None
+
+
 def submit(output: Output, settings: Cluster, workload: Workload, tracking_uri: str) -> BatchJob:
     if not shutil.which("sbatch"):
         raise NotStarted("cluster=slurm needs sbatch on the PATH. Run this on a login node.")
-    record = output.root / "slurm.json"
-    if (
-        record.exists()
-        and (job := BatchJob(json.loads(record.read_text())["job"], output)).is_live()
-    ):
+    if job := queued(output):
         raise NotStarted(f"This sweep is in the queue already, as job {job.id}.\n{job.advice()}")
     _require_room(settings, workload)
     lines = (shipped("deploy") / "slurm.sbatch").read_text().splitlines(keepends=True)
@@ -127,7 +132,9 @@ def submit(output: Output, settings: Cluster, workload: Workload, tracking_uri: 
         raise NotStarted(f"Slurm refuses `sbatch {shlex.join(options)}`:\n{done.stderr.strip()}")
     print(done.stderr, end="", file=sys.stderr)
     job = BatchJob(number[0], output)
-    write_atomically(record, json.dumps({"job": job.id, "command": command}, indent=2))
+    write_atomically(
+        output.root / "slurm.json", json.dumps({"job": job.id, "command": command}, indent=2)
+    )
     said = f"Queued as Slurm job {job.id}. The results go to {output.shown()}.\n{job.advice()}"
     print(said, file=sys.stderr if settings.wait else sys.stdout)
     return job

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import copy
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -11,9 +12,12 @@ from pathlib import Path
 from flowgp.data.export import csv_line, printable
 from flowgp.errors import FlowGPError, warn
 from flowgp.files import write_atomically
+from flowgp.runs.activity import EVERY, Activity
 from flowgp.runs.outcome import Curve, Outcome, Result
 from flowgp.runs.output import Output
+from flowgp.runs.results import Results
 from flowgp.sweep.health import Failure, kind_of
+from flowgp.sweep.jobs import Jobs
 from flowgp.sweep.messages import Place
 from flowgp.sweep.search import Search
 from flowgp.tracking.messages import Ended, Running
@@ -26,27 +30,27 @@ WRITERS, MOST_UNWRITTEN = 8, 32
 
 class SweepState:
     def __init__(
-        self, output: Output, tracker: Tracker, results: dict[int, Result], samples: int | None
+        self, output: Output, tracker: Tracker, results: dict[int, Result], jobs: Jobs
     ) -> None:
-        self.output, self.tracker = output, tracker
+        self.output, self.tracker, self.jobs = output, tracker, jobs
         self.results = results
         """What the folder holds, with failures of an earlier driver that are yet to be retried."""
         final = {number: result for number, result in results.items() if output.is_final(result)}
         self.statuses = {number: result.status for number, result in final.items()}
         """Of each trial that has ended."""
         self.counts = collections.Counter(self.statuses.values())
-        self.running: set[int] = set()
-        self.total = samples or len(output.trials)
-        self.search = Search(output, samples, final) if samples else None
+        self.activity = Activity(str(output.root))
+        self.running, self.total = self.activity.running, output.total
+        self.search = Search(output, final) if output.manifest.get("search") else None
         # Earlier failures go last, or a job that is requeued could spend all its time on them.
         todo = [trial.number for trial in output.trials if trial.number not in results]
         spread = [todo[k * (len(todo) - 1) // (PROBES - 1)] for k in range(PROBES) if todo]
         self.todo = list(dict.fromkeys(spread + todo)) + sorted(results.keys() - final.keys())
-        self._probes = set() if final else set(range(PROBES) if samples else spread)
+        self._probes = set() if final else set(range(PROBES) if self.search else spread)
         self._told: set[str] = set()
         self._writes = _Writes()
-        self._lines = [csv_line(output.row(t, results.get(t.number))) for t in output.trials]
-        self._table_due, self._table_changed = 0.0, True
+        self._table_due = self._activity_due = 0.0
+        self._tabulate()
 
     @property
     def done(self) -> bool:
@@ -57,16 +61,17 @@ class SweepState:
         """How many wait or run."""
         return len(self.output.trials) - len(self.statuses)
 
-    def propose(self) -> int | None:
-        """A new trial of the search."""
-        if not (self.search and (trial := self.search.propose())):
-            return None
-        self._lines.append(csv_line(self.output.row(trial, None)))
-        return trial.number
+    def propose(self) -> list[int]:
+        """The trials of a new point of the search."""
+        trials = self.search.propose() if self.search else []
+        self._lines += [csv_line(self.table.row(trial)) for trial in trials]
+        return [trial.number for trial in trials]
 
-    def started(self, number: int) -> None:
-        self.running.add(number)
+    def started(self, number: int, place: Place) -> None:
+        self.running[number] = str(place), time.time()
+        self._update_row(number)
         self.tracker.send(Running(number))
+        self.jobs.started(self.output, number)
 
     def saved(self, number: int, checkpoint: bytes, curve: Curve) -> None:
         self._writes.add(number, lambda: self.output.folder(number).save_checkpoint(checkpoint))
@@ -78,7 +83,9 @@ class SweepState:
         folder = self.output.folder(number)
         write = partial(folder.adopt, staged, result) if staged else partial(folder.write, outcome)
         self._writes.add(number, write, then=lambda: self._written(number, result))
-        self.running.discard(number)
+        if running := self.running.pop(number, None):
+            self.activity.ended += 1
+            self.activity.busy_seconds += time.time() - running[1]
         self.statuses[number] = result.status
         self.counts[result.status] += 1
         if self.search:
@@ -91,7 +98,8 @@ class SweepState:
     def put_back(self, failure: Failure, replaced: bool) -> None:
         """The trial waits again, after a failure that may not be its own."""
         trial, place = failure.trial, failure.place
-        self.running.discard(trial)
+        self.running.pop(trial, None)
+        self._update_row(trial)
         if failure.cause == "lost":
             said = f"Trial {trial} lost its worker on {place} and will be tried again"
             self._tell(f"{said}: {failure.error}", place)
@@ -127,6 +135,15 @@ class SweepState:
             self._stamp(number)
         if self._table_changed and time.monotonic() >= self._table_due:
             self._write_table()
+        if time.monotonic() >= self._activity_due:
+            self._writes.add(-2, copy.deepcopy(self.activity).write)
+            self._activity_due = time.monotonic() + EVERY
+
+    def close(self) -> None:
+        """No more trials will run: those that were running have been interrupted."""
+        self.activity.alive, self._activity_due = False, 0
+        self._tabulate()
+        self.flush()
 
     def flush(self) -> None:
         """Bring the folder up to date. On a full disk, as much of it as there is room for."""
@@ -147,6 +164,7 @@ class SweepState:
         self._record(number, result)
         self._stamp(number)
         self.tracker.send(Ended(number))
+        self.jobs.ended(self.output, number, self.results[number])
 
     def _stamp(self, number: int) -> None:
         """Give a result the id of a run that MLflow has created only afterwards."""
@@ -163,12 +181,22 @@ class SweepState:
             self.results[number] = result
         else:
             self.results.pop(number, None)
-        self._lines[number] = csv_line(self.output.row(self.output.trials[number], result))
+        if result and not result.further.keys() <= set(self.table.further):
+            self._tabulate()
+        self._update_row(number)
+
+    def _tabulate(self) -> None:
+        self.table = Results(self.output, self.results, self.activity)
+        self._lines = [csv_line(self.table.row(trial)) for trial in self.output.trials]
+        self._table_changed = True
+
+    def _update_row(self, number: int) -> None:
+        self._lines[number] = csv_line(self.table.row(self.output.trials[number]))
         self._table_changed = True
 
     def _write_table(self) -> None:
         """Large tables are written less often, so that the cost of a trial stays the same."""
-        text = csv_line(self.output.columns) + b"".join(self._lines)
+        text = csv_line(self.table.columns) + b"".join(self._lines)
         self._writes.add(-1, lambda: write_atomically(self.output.root / "results.csv", text))
         self._table_due = time.monotonic() + max(2, len(self._lines) / 2000)
         self._table_changed = False

@@ -10,8 +10,8 @@ from rich.console import Console
 
 from flowgp.errors import warn
 from flowgp.report import terminal
-from flowgp.runs.outcome import Result
-from flowgp.runs.output import Output
+from flowgp.report.comparison import Comparison
+from flowgp.runs.results import Results
 from flowgp.sweep import search
 from flowgp.sweep.state import SweepState
 
@@ -54,10 +54,13 @@ def live_count(state: SweepState) -> Iterator[Callable[[], None]]:
         print(_line(state), file=sys.stderr)
 
 
-def summary(output: Output, results: dict[int, Result]) -> str:
-    text = terminal.describe_sweep(output, results)
-    if best := search.best(output, results):
-        text += f"\n\nBest on the validation rows is trial {best[0]}:\n  flowgp {best[1]}"
+def summary(results: Results) -> str:
+    text = terminal.describe_sweep(Comparison([results]))
+    if best := search.best(results.output, results.found):
+        trials = f"trial {best.trials[0]}" + f" with its {len(best.trials)} repeats" * (
+            len(best.trials) > 1
+        )
+        text += f"\n\nBest on the validation rows is {trials}:\n  flowgp {best.overrides}"
     return text
 
 

@@ -13,6 +13,7 @@ from pathlib import Path
 
 import ray
 
+from flowgp.config.callbacks import build
 from flowgp.config.run import RunConfig
 from flowgp.data.sources import source_key
 from flowgp.environment import USER_HOME, importing
@@ -41,6 +42,7 @@ def _prepare(briefing: Briefing) -> Ready:
     """Make this process like the driver's, and raise if it cannot run the sweep's trials."""
     if USER_HOME in os.environ:  # only Ray's own processes need the private one
         os.environ["HOME"] = os.environ[USER_HOME]
+    os.environ.update(briefing.variables)
     with contextlib.suppress(OSError):  # where a plugin's relative paths point in a single fit
         os.chdir(briefing.directory)
     gpus = tuple(map(str, ray.get_gpu_ids()))
@@ -78,7 +80,8 @@ def _fit(job: Job, briefing: Briefing, line: Line) -> Outcome:
     def save(state: bytes, curve: Curve) -> None:
         line.ask(Checkpoint(state, curve))
 
-    config, callbacks = RunConfig.model_validate_json(job.config), Callbacks(save)
+    config = RunConfig.model_validate_json(job.config)
+    callbacks = Callbacks(save, lightning=lambda config: build(config.callbacks))
     if config.search.asha:
         callbacks.prune = lambda step, score: isinstance(line.ask(Validated(step, score)), Stop)
     source = briefing.sources[source_key(config.data)]

@@ -9,6 +9,7 @@ from flowgp.data.sources import Source
 from flowgp.runs.output import Trial, alike
 from flowgp.sweep import resources
 from flowgp.sweep.resources import Gpus, Request
+from flowgp.user_code import Copies
 
 
 @dataclass
@@ -16,6 +17,7 @@ class Workload:
     trials: list[Trial]
     """For a search, its discrete choices."""
     sources: dict[str, Source]
+    code: Copies
     changes: Tree
     """The settings that `flowgp resume` was given."""
     resumed: bool = False

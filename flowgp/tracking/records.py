@@ -40,7 +40,8 @@ def identity(output: Output, number: int | None) -> tuple[str, list[Param]]:
         values = {key.removesuffix(".name"): value for key, value in flat.items()}
         swept = {k: v for k, v in trial.swept.items() if k.split(".")[0] not in config.unused()}
         values |= {k: v for k, v in swept.items() if v is not None or k not in values}
-        chosen = [config.data.name, config.method, *(p.name for p in config.plugins())]
+        plugins = config.fit_settings().plugins()
+        chosen = [config.data.name, config.method, *(plugin.name for plugin in plugins)]
         name = " ".join(f"{key}={_short(values[key])}" for key in swept)
         name = name or " ".join(word for word in chosen if word != "flow")
     params = {_key(key): _text(value)[:6000] for key, value in values.items()}
@@ -68,7 +69,7 @@ def of_result(
     keys let the UI overlay the θ of any runs on one table.
     """
     metrics = [
-        Metric(name, value, when, (result.steps or 0) if name == "elbo" else 0)
+        Metric(_key(name), value, when, (result.steps or 0) if name == "elbo" else 0)
         for name, value in result.metrics().items()
     ]
     facts = {key: value for key in _FACTS if (value := getattr(info, key)) is not None}
@@ -130,7 +131,8 @@ def _short(value: Any) -> str:
 
 
 def _key(key: str) -> str:
-    return re.sub(r"[^\w /.:-]", "_", key)[:250]
+    """MLflow takes few signs, and nothing that reads as an odd path."""
+    return re.sub(r"[^\w /.:-]|^[/.]|[/.]$|(?<=/)[/.]", "_", key[:250])
 
 
 def _text(value: Any) -> str:

@@ -12,9 +12,10 @@ import psutil
 import pytest
 import yaml
 
+from tests import own
 from tests.cluster.gate import infos
 from tests.cluster.lab import DEPLOY
-from tests.support import FLOWGP, end, require, results, wait_for
+from tests.support import FLOWGP, end, require, results, wait_for, write
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("cluster")]
 
@@ -138,3 +139,14 @@ def test_a_local_cluster_records_no_password_either(lab):
     assert password not in jobs
     assert (lab.head / "local-logs" / "gcs_server.out").exists()
     assert holding(lab.head / "local-logs", password) == []
+
+
+def test_own_code_runs_on_a_node_that_lacks_the_files(lab, head, node):
+    """Only the worker has the two CPUs that a trial of two ranks needs."""
+    write(own.FILES, project := lab.head / "project")
+    sweep = ["-m", "data=study:make", "flow=myflow:Shift", "metrics=[study:mae]", "train.steps=20"]
+    sweep += ["train.devices=2", "cluster=existing", "tracking.enabled=false", "output_dir=out"]
+    with node("worker", "--num-cpus=2"):
+        lab.run("head", "env", f"--chdir={project}", FLOWGP, *sweep)
+    assert [info["host"] for info in infos(project / "out")] == ["worker"]
+    assert results(project / "out")["mae"][0] > 0

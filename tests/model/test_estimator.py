@@ -20,7 +20,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from flowgp import FlowGPError, FlowGPRegressor, FlowGPWarning
+from flowgp import FlowGPError, FlowGPRegressor, FlowGPWarning, load
 from flowgp.flows.planar import Planar
 from flowgp.model.mixture import Mixture
 
@@ -211,3 +211,13 @@ def test_ctrl_c_leaves_a_usable_model():
     with pytest.warns(FlowGPWarning, match="stopped after 50 steps"):
         model.fit(X, Y)
     assert model.score(X, Y) > 0.5
+
+
+def test_a_lightning_callback_stops_the_fit_and_is_not_saved(tmp_path):
+    from lightning.pytorch.callbacks import EarlyStopping
+
+    stop = EarlyStopping("elbo", mode="max", min_delta=1e9, patience=2)
+    model = FlowGPRegressor(callbacks=[stop]).fit(X, Y)
+    assert model.summary_["steps"] == 30 == model.fit(X, Y).summary_["steps"]
+    model.save(tmp_path / "model")
+    assert load(tmp_path / "model").callbacks is None

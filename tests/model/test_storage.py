@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn.base import clone
 
-from flowgp import FlowGPError, FlowGPRegressor, load
+from flowgp import FlowGPError, FlowGPRegressor, load, load_results
 from flowgp.model import container
 from flowgp.runs import output
 
@@ -86,7 +86,11 @@ def test_a_model_of_each_released_format_predicts_as_it_did(version):
 def test_a_sweep_folder_of_each_released_format_opens_whole(cli, tmp_path, version):
     folder = shutil.copytree(RELEASED / f"sweep-{version}", tmp_path / "sweep")
     stored, opened = pd.read_csv(folder / "results.csv"), output.Output.open(folder)
-    assert opened.table()["status"].tolist() == stored["status"].tolist() == ["finished", "stopped"]
+    assert (
+        load_results(opened.root)["status"].tolist()
+        == stored["status"].tolist()
+        == ["finished", "stopped"]
+    )
     assert cli("report", folder).code == 0
 
     from flowgp.data.sources import read_source
@@ -97,3 +101,28 @@ def test_a_sweep_folder_of_each_released_format_opens_whole(cli, tmp_path, versi
     expected = json.loads((RELEASED / f"sweep-{version}.json").read_text())
     assert outcome.info.resumed and outcome.result.status == "finished"
     assert outcome.result.lpds == pytest.approx(expected["lpds"], abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("first", "change", "same"),
+    [
+        ({}, {"prior": "horseshoe"}, {"prior": "horseshoe"}),
+        ({"options": {"prior.a": 0.3}}, {"prior": "horseshoe"}, {"prior": "horseshoe"}),
+        ({"options": {"prior.a": 0.3}}, {"kernel": "periodic"}, None),
+        (
+            {"options": {"flow.rank": 2, "flow.layers": 1}},
+            {"flow": "iaf"},
+            {"flow": "iaf", "options": {"flow.layers": 1}},
+        ),
+        ({"prior": "horseshoe", "draws": 2}, {"recipe": "paper"}, None),
+        ({"recipe": "paper", "prior": "balanced", "draws": 2}, {"recipe": "default"}, None),
+        ({"method": "mean_field", "random_state": 3}, {"method": "flow"}, None),
+        ({}, {"options": {"prior.name": "horseshoe"}, "prior": None}, {"prior": "horseshoe"}),
+    ],
+)
+def test_a_loaded_model_fits_what_its_new_parameters_say(tmp_path, first, change, same):
+    x = np.random.default_rng(0).standard_normal((12, 2))
+    FlowGPRegressor(steps=2, **first).fit(x, x[:, 0]).save(tmp_path / "model")
+    refitted = load(tmp_path / "model").set_params(**change).fit(x, x[:, 0])
+    fresh = FlowGPRegressor(steps=2, **(same or first | change)).fit(x, x[:, 0])
+    assert refitted.posterior_.settings == fresh.posterior_.settings

@@ -8,7 +8,6 @@ from tests.support import package
 
 def forget_plugins():
     registry.installed.cache_clear()
-    registry.load.cache_clear()
 
 
 @pytest.fixture

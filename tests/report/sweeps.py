@@ -8,8 +8,11 @@ from xml.etree import ElementTree
 
 from flowgp.config.keys import assign_all
 from flowgp.config.run import RunConfig
+from flowgp.report import terminal
+from flowgp.report.comparison import Comparison
 from flowgp.runs.outcome import FIELDS
 from flowgp.runs.output import Output, Trial
+from flowgp.runs.results import Results
 
 CURVE = "step,elbo\n" + "".join(f"{10 * k},{-100 - 50 * 0.8**k}\n" for k in range(30))
 
@@ -29,6 +32,14 @@ def sweep(root, points, score, base=None, search=None):
             if (found := score(trial.swept)) is not None:
                 _write(output.folder(trial.number).path, found)
     return Output.open(root)
+
+
+def compared(*outputs):
+    return Comparison([Results(output) for output in outputs])
+
+
+def described(*outputs):
+    return terminal.describe_sweep(compared(*outputs))
 
 
 def _config(values):

@@ -19,6 +19,7 @@ from flowgp.errors import FlowGPError
 from flowgp.runs.folder import FitFolder
 from flowgp.runs.outcome import Outcome, Result
 from flowgp.sweep import dispatch, health, pool
+from flowgp.sweep.jobs import Jobs
 from flowgp.sweep.mailbox import Letter
 from flowgp.sweep.messages import Done, Job, Ready, Wait
 from flowgp.sweep.resources import Node, Request
@@ -123,7 +124,7 @@ def simulate(tmp_path, monkeypatch):
         for module in (dispatch, health, pool):
             monkeypatch.setattr(module, "time", clock)
         output = sweep(next(folders), grid({"seed": range(trials)}), lambda point: None)
-        state = SweepState(output, Tracker(Tracking(enabled=False)), {}, None)
+        state = SweepState(output, Tracker(Tracking(enabled=False)), {}, Jobs.resumed(output))
         limits = pool.Limits(settings.max_concurrent or math.inf, spare_workers=spare)
         workers = pool.Pool(cluster, health.Health(settings.retries), lambda: cluster.nodes, limits)
         request = wanted if callable(wanted) else lambda trial: wanted

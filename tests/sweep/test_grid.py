@@ -5,20 +5,8 @@ import itertools
 
 import pytest
 
-from flowgp.sweep import grid
-
-
-@pytest.fixture
-def planned(cli, monkeypatch):
-    plans, plan = [], grid.plan
-    monkeypatch.setattr(grid, "plan", lambda *given: plans.append(plan(*given)) or plans[-1])
-
-    def dry_run(*overrides):
-        ran = cli("-m", "dry_run=true", *overrides)
-        assert ran.code == 0, ran.err
-        return plans[-1], ran
-
-    return dry_run
+from flowgp.config.keys import lookup
+from tests.support import write
 
 
 @pytest.mark.parametrize(
@@ -39,7 +27,7 @@ def test_each_form_of_sweep_gives_its_values(planned, override, values):
     plan, ran = planned(override)
     key = override.lstrip("+").partition("=")[0]
     assert [trial.swept for trial in plan.trials] == [{key: value} for value in values]
-    assert [grid.lookup(trial.config().model_dump(), key) for trial in plan.trials] == values
+    assert [lookup(trial.config().model_dump(), key) for trial in plan.trials] == values
     assert ran.out == f"{len(values)} trials\n"
 
 
@@ -99,6 +87,77 @@ def test_an_experiment_composes_and_yields_to_the_command_line(planned, name):
     assert {trial.config().method for trial in plan.trials} == {"mean_field"}
 
 
+def test_each_swept_experiment_brings_its_own_axes(planned):
+    plan, ran = planned("experiment=quickstart,paper_timing")
+    assert ran.out == "56 trials\n"
+    alone = [
+        t.json for n in ("quickstart", "paper_timing") for t in planned(f"experiment={n}")[0].trials
+    ]
+    assert [trial.json for trial in plan.trials] == alone
+
+
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        ["prior.name=balanced,horseshoe"],
+        ["prior={name:balanced},{name:horseshoe}"],
+        ["experiment=named", "--config-dir", "mine"],
+    ],
+)
+def test_a_name_brings_its_own_defaults(planned, overrides):
+    text = (
+        "# @package _global_\nhydra:\n  sweeper:\n    params:\n      prior.name: balanced,horseshoe"
+    )
+    write({"mine/experiment/named.yaml": text})
+    priors = [trial.config().prior for trial in planned(*overrides)[0].trials]
+    assert [(p.name, p.a, p.c) for p in priors] == [("balanced", 0.25, 2), ("horseshoe", 0.5, 0.5)]
+
+
+def test_the_job_number_is_the_trials_number(planned):
+    plan, _ = planned(
+        "method=max_likelihood,flow", "prior=balanced,horseshoe", "seed=${hydra:job.num}"
+    )
+    assert [trial.config().seed for trial in plan.trials] == [0, 1, 2, 3]
+
+
+def test_all_trials_see_the_same_time(planned):
+    plan, _ = planned("flow=iaf,planar", "tracking.experiment=${now:%S%f}")
+    assert len({trial.config().tracking.experiment for trial in plan.trials}) == 1
+
+
+def test_a_glob_takes_in_the_users_presets(planned):
+    write({"mine/prior/tight.yaml": "name: triple_gamma\na: 0.02"})
+    plan, _ = planned("--config-dir", "mine", "prior=glob(t*)")
+    found = [(trial.swept["prior"], trial.config().prior.a) for trial in plan.trials]
+    assert found == [("tight", 0.02), ("triple_gamma", 0.1)]
+
+
+def test_a_yaml_list_is_an_axis_unless_its_key_takes_a_list(planned):
+    text = """# @package _global_
+hydra:
+  sweeper:
+    params:
+      flow: [iaf, planar]
+      prior: {a: [0.1, 0.3], c: "${prior.a}"}
+      train.steps: [null]
+      model.mean: linear
+      model.mean_columns: [age, bmi]
+"""
+    write({"mine/experiment/lists.yaml": text})
+    configs = [t.config() for t in planned("-cd", "mine", "experiment=lists")[0].trials]
+    expected = [(flow, a, a) for flow in ("iaf", "planar") for a in (0.1, 0.3)]
+    assert [(c.flow.name, c.prior.a, c.prior.c) for c in configs] == expected
+    assert {(c.train.steps, *c.model.mean_columns) for c in configs} == {(None, "age", "bmi")}
+
+
+@pytest.mark.parametrize("split", ["data.test_path=b.csv", "data.test_fraction=0"])
+def test_a_data_seed_that_splits_nothing_is_no_repeat(planned, split):
+    table = ["data=table", "data.target=y", "data.seed=0,1,2", split]
+    plan, ran = planned(*table, "data.path=a.csv")
+    assert len(plan.trials) == 1 and "data.seed changes nothing" in ran.err
+    assert len(planned(*table, "data.path=a${data.seed}.csv")[0].trials) == 3
+
+
 @pytest.mark.parametrize(
     ("overrides", "words"),
     [
@@ -110,7 +169,17 @@ def test_an_experiment_composes_and_yields_to_the_command_line(planned, name):
         ("seed=range(2000) data.seed=range(2000)", "4,000,000 trials"),
         ("prior.a=interval(0.1,1)", "search.samples"),
         ("seed=1,2 search.asha=true", "A grid runs every trial"),
-        ("prior.a=interval(0.1,1) search.samples=2 data.seed=1,2", "data.seed"),
+        ("prior.a=interval(0.1,1) search.samples=2 data.noise_columns=1,2", "data.noise_columns"),
+        ("flow.layers=int(interval(1,3)) search.samples=2 data.seed=${flow.layers}", "data.seed"),
+        ("seed=int(interval(0,9)) search.samples=2", "seed cannot be searched"),
+        ("flow=iaf,planar tracking.experiment=study_${flow.name}", "tracking.experiment cannot"),
+        ("seed=1,2 output_dir=out_${seed}", "output_dir cannot differ"),
+        ("seed=1,2 cluster.max_concurrent=${seed}", "cluster.max_concurrent cannot differ"),
+        (
+            "prior.a=interval(0.1,1) search.samples=2 output_dir=x tracking.experiment=a${prior.a}",
+            "tracking.experiment cannot",
+        ),
+        ("seed=1,2 search.metric=rmse", "A grid runs every trial"),
         ("flow.layers=interval(1,3) search.samples=2", "flow.layers"),
     ],
 )

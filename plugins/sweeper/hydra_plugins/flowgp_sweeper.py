@@ -6,10 +6,10 @@ from hydra.plugins.sweeper import Sweeper
 
 
 class TuneSweeper(Sweeper):
-    """Runs the trials of a multirun on Ray Tune."""
+    """Runs the trials of a multirun on Ray Tune. It reads `params` and `grids` for each trial."""
 
     def __init__(self, params: Any = None, grids: Any = None) -> None:
-        self.params, self.grids = params or {}, grids or [{}]
+        pass
 
     def setup(self, *, hydra_context: Any, task_function: Any, config: Any) -> None:
         self.hydra_context, self.config = hydra_context, config
@@ -17,9 +17,6 @@ class TuneSweeper(Sweeper):
     def sweep(self, arguments: list[str]) -> None:
         from flowgp.sweep.driver import start
 
-        assert self.hydra_context is not None and self.config is not None
-        grids = [
-            [*(f"{key}={values}" for key, values in {**self.params, **grid}.items()), *arguments]
-            for grid in self.grids
-        ]
-        start(self.hydra_context.config_loader, self.config, grids)
+        context: Any = self.hydra_context
+        assert self.config is not None
+        start(context.config_loader, self.config, context.callbacks, arguments)

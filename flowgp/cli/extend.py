@@ -1,0 +1,40 @@
+"""`flowgp extend DIR [overrides]`: add trials to a sweep, and run only those that it lacks."""
+
+import argparse
+from pathlib import Path
+
+from flowgp.cli.fit import checked_overrides
+from flowgp.cli.resume import add_arguments, resume
+from flowgp.config.composed import ERRORS, explain
+from flowgp.errors import FlowGPError
+from flowgp.launch.request import Request
+from flowgp.runs.output import Output
+
+
+def main(argv: list[str]) -> None:
+    parser = argparse.ArgumentParser(
+        prog="flowgp extend",
+        description="Add the trials that the sweep's overrides give once these replace or join "
+        "them, and finish the sweep. In all else the new trials have the settings of the old.",
+    )
+    add_arguments(parser, "such as 'data.seed=range(40)' or search.samples=50; dry_run=true counts")
+    parser.add_argument(
+        "--config-dir", "-cd", metavar="FOLDER", type=Path, help="a further folder of presets"
+    )
+    parser.add_argument("--multirun", "-m", action="store_true", help=argparse.SUPPRESS)
+    arguments = parser.parse_intermixed_args(argv)
+    folder = arguments.folder.expanduser()
+    if not (output := Output.open(folder)).is_sweep:
+        raise FlowGPError(
+            f"{output.shown()} holds one fit. To start a sweep from its settings: "
+            f"flowgp -m --config-path {output.shown()} [overrides]"
+        )
+    if hydras := [line for line in arguments.overrides if line.lstrip("+~").startswith("hydra")]:
+        raise FlowGPError(f"{hydras[0]} is refused: a sweep keeps the Hydra settings of its start.")
+    request = Request.of(arguments.overrides, True, arguments.edited)
+    request.overrides = checked_overrides(request.overrides or [], multirun=True)
+    request.config_dir = arguments.config_dir
+    try:
+        resume(folder, request)
+    except ERRORS as error:
+        raise explain(error) from None

@@ -1,0 +1,103 @@
+"""`flowgp status DIR`: whether a driver is alive, what runs where, and how long the rest takes."""
+
+import argparse
+import collections
+import statistics
+import time
+from pathlib import Path
+
+from flowgp.data.export import printable
+from flowgp.data.messages import count
+from flowgp.report import terminal
+from flowgp.report.wording import Table
+from flowgp.runs.output import Output
+from flowgp.runs.results import Results, State
+
+MOST_ROWS = 30
+ORDER: tuple[State, ...] = ("finished", "running", "waiting", "interrupted", "failed", "pruned")
+
+
+def main(argv: list[str]) -> None:
+    parser = argparse.ArgumentParser(
+        prog="flowgp status",
+        description="Say whether a driver is alive in DIR, what runs where, and the time left.",
+    )
+    parser.add_argument("folder", metavar="DIR", type=Path, help="an output_dir")
+    parser.add_argument("--all", action="store_true", help="list every running trial")
+    arguments = parser.parse_args(argv)
+    print(describe(Results(Output.open(arguments.folder.expanduser())), arguments.all))
+
+
+def describe(results: Results, everything: bool = False) -> str:
+    output, states = (
+        results.output,
+        {t.number: results.state(t.number) for t in results.output.trials},
+    )
+    counts = collections.Counter(states.values())
+    counts["waiting"] += output.total - len(states)
+    running = [number for number, state in states.items() if state == "running"]
+    tally = ", ".join(f"{counts[s]:,} {s}" for s in ORDER if counts[s] or s == "finished")
+    lines = [_driver(results), f"{count(output.total, 'trial')}: {tally}."]
+    if results.activity.alive:
+        lines.append(_time_left(results, running, counts["waiting"]))
+    elif counts["finished"] + counts["pruned"] < output.total:
+        lines.append(_next_step(output))
+    if running:
+        lines += ["", *_running(results, running, len(running) if everything else MOST_ROWS)]
+    return "\n".join(lines)
+
+
+def _driver(results: Results) -> str:
+    activity = results.activity
+    if not activity.alive:
+        return "No driver is alive."
+    if not activity.updated:
+        return "A driver is alive."
+    since = _duration(time.time() - activity.started)
+    return f"The driver is alive: process {activity.pid} on {activity.host}, for {since}."
+
+
+def _next_step(output: Output) -> str:
+    if (output.root / "slurm.json").exists():
+        from flowgp.sweep import slurm
+
+        if job := slurm.queued(output):
+            return f"Slurm job {job.id} is in the queue, or starting.\n{job.advice()}"
+    return f"Finish it with: flowgp resume {output.shown()}"
+
+
+def _time_left(results: Results, running: list[int], waiting: int) -> str:
+    """From the mean time of a trial so far, at the present number of workers."""
+    activity, now = results.activity, time.time()
+    if not (running or waiting):
+        return "No trial is left. The driver is writing the report, or logging to MLflow."
+    earlier = [seconds for result in results.found.values() if (seconds := result.fit_seconds)]
+    if not (running and (activity.ended or earlier)):
+        why = "no trial has ended yet" if running else "no trial is running yet"
+        return f"Time left: not known, since {why}."
+    mean = activity.busy_seconds / activity.ended if activity.ended else statistics.fmean(earlier)
+    rests = [max(0, mean - (now - activity.running[number][1])) for number in running]
+    left = max(*rests, (sum(rests) + waiting * mean) / len(running), 1)
+    return f"Time left: about {_duration(left)}."
+
+
+def _running(results: Results, numbers: list[int], most: int) -> list[str]:
+    """Those that have run longest come first."""
+    places, trials = results.activity.running, results.output.trials
+    shown = sorted(numbers, key=lambda number: places[number][1])[:most]
+    labels = {
+        "trial": [str(number) for number in shown],
+        "on": [printable(places[number][0]) for number in shown],
+        "": [printable(trials[number].name()) for number in shown],
+    }
+    times = [_duration(time.time() - places[number][1]) for number in shown]
+    more = [f"{len(numbers) - most:,} more are listed by --all."] * (len(numbers) > most)
+    return [*terminal.lines(Table(labels, {"for": times})), *more]
+
+
+def _duration(seconds: float) -> str:
+    minutes, seconds = divmod(max(0, round(seconds)), 60)
+    hours, minutes = divmod(minutes, 60)
+    return (
+        f"{hours} h {minutes} min" if hours else f"{minutes} min " * bool(minutes) + f"{seconds} s"
+    )

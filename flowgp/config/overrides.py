@@ -1,0 +1,45 @@
+"""Values and whole configs, written as Hydra's overrides."""
+
+import re
+from typing import Any
+
+from hydra.core.override_parser.types import Quote, QuotedString
+
+from flowgp.config.composed import literal
+from flowgp.config.data import BUILT_IN
+from flowgp.config.keys import flatten
+from flowgp.config.passwords import HIDDEN
+from flowgp.config.recipes import departures
+from flowgp.config.run import RunConfig
+
+_BARE = re.compile(r"(?!(null|true|false|inf|nan)$)[a-z_/][\w/.:-]*", re.IGNORECASE | re.ASCII)
+
+
+def text(value: Any) -> str:
+    """What Hydra parses as this value."""
+    if isinstance(value, str):
+        return value if _BARE.fullmatch(value) else QuotedString(value, Quote.double).with_quotes()
+    if isinstance(value, list | tuple):
+        return f"[{','.join(map(text, value))}]"
+    if isinstance(value, dict):
+        return "{" + ",".join(f"{key}:{text(inner)}" for key, inner in value.items()) + "}"
+    return "null" if value is None else str(value).lower()
+
+
+def repeating(config: RunConfig) -> list[str]:
+    """The overrides that fit this config on all its training rows, and need no other file."""
+    data, usual = config.data.model_dump(), RunConfig()
+    fields = BUILT_IN[data["name"]].model_fields if data["name"] in BUILT_IN else {}
+    values = {"data": data.pop("name")}
+    values |= {f"data.{k}": v for k, v in data.items() if k not in fields or fields[k].default != v}
+    own = {p.kind for p in config.plugins() if p.is_own}
+    for key, value in departures(config).items():
+        head = key.partition(".")[0]
+        if head not in config.unused() and key != f"{head}.name":
+            values[f"++{key}" if head in own and "." in key else key] = value
+    rest, given = (
+        flatten(each.model_dump(include={"metrics", "callbacks", "tracking"}))
+        for each in (config, usual)
+    )
+    values |= {k: v for k, v in rest.items() if given.get(k, ...) != v and HIDDEN not in str(v)}
+    return [f"{key}={text(literal(value))}" for key, value in values.items()]

@@ -1,0 +1,106 @@
+"""The copy that a run keeps of the user's own code, in its folder `code`."""
+
+import hashlib
+import itertools
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Literal
+
+from flowgp import registry, user_code
+from flowgp.config import callbacks
+from flowgp.config.run import RunConfig
+from flowgp.errors import FlowGPError, warn
+from flowgp.files import whereabouts, write_with_folders
+from flowgp.runs.output import Output
+from flowgp.user_code import Copies, Module
+
+FLAG = "--use-edited-code"
+Edits = Literal["none", "additions", "all"]
+"""Which edits are taken over."""
+
+
+def needed(configs: Iterable[RunConfig], more: Iterable[str] = ()) -> Copies:
+    """The user's modules that these configs name, and `more`, as Python would import them now."""
+    names = set(more)
+    for config in configs:
+        names |= {
+            name.partition(":")[0] for _, name in config.code() if registry.is_reference(name)
+        }
+        names |= set(callbacks.modules(config.callbacks))
+    return user_code.copies(names)
+
+
+def record(copies: Copies) -> dict[str, dict[str, str]]:
+    """The manifest's `code`."""
+    return {
+        name: {"path": str(module.path), "sha256": _digest(module.source)}
+        for name, module in copies.modules.items()
+    }
+
+
+def write(output: Output, copies: Copies) -> None:
+    """Keep these modules. A copy that one of them replaces moves to `code/replaced-N`."""
+    folder = output.root / "code"
+    earlier = next(p for n in itertools.count(1) if not (p := folder / f"replaced-{n}").exists())
+    for name, module in copies.modules.items():
+        file = _file(name, module.path)
+        if (kept := _source(folder / file)) != module.source:
+            for path, source in ((earlier / file, kept), (folder / file, module.source)):
+                if source is not None:
+                    write_with_folders(path, source)
+    if record(copies) != output.manifest.get("code", {}):
+        output.update(code=record(copies))
+
+
+def read(output: Output, edits: Edits) -> Copies:
+    """The modules that the run goes on with. Says which have been edited since it began."""
+    modules = {}
+    for name, entry in output.manifest.get("code", {}).items():
+        path, file = Path(entry["path"]), _file(name, Path(entry["path"]))
+        present = _present(output, path, file)
+        now, kept = present and _source(present), _source(output.root / "code" / file)
+        intact = (s for s in (kept, now) if isinstance(s, bytes) and _digest(s) == entry["sha256"])
+        source, shown = next(intact, None), present and os.path.relpath(present)
+        if isinstance(now, bytes) and now != source:
+            adds = edits == "additions" and source is not None and user_code.only_adds(source, now)
+            if edits == "all" or adds:
+                warn(f"{shown} has been edited, and the trials that are left run it as it is now.")
+                source = now
+            elif source is not None:
+                warn(
+                    f"{shown} has been edited since this run began. So that the results compare, "
+                    f"it goes on with its copy in {output.shown()}/code. To take the edit, "
+                    f"add {FLAG}."
+                )
+        if source is None:
+            raise FlowGPError(
+                f"The copy of {file} in {output.shown()}/code is missing or has been edited. "
+                f"Restore it, or put your file in the working directory and add {FLAG}."
+            )
+        modules[name] = Module(present or path, source)
+    return Copies(modules)
+
+
+def _present(output: Output, path: Path, file: Path) -> Path | None:
+    """The user's own file, which may have moved with the project."""
+    if path.exists() and output.manifest.get("root") == str(output.root):
+        return path
+    found = whereabouts(path, output.surroundings())
+    own = (each for each in found if not each.is_relative_to(output.root / "code"))
+    return next((each for each in own if each.parts[-len(file.parts) :] == file.parts), None)
+
+
+def _file(name: str, path: Path) -> Path:
+    if not all(part.isidentifier() or part.isalnum() for part in name.split(".")):
+        raise FlowGPError(f"{name} is not the name of a module.")
+    file = name.replace(".", "/")
+    return Path(file, path.name) if path.name == "__init__.py" else Path(f"{file}.py")
+
+
+def _source(path: Path) -> bytes | None:
+    return path.read_bytes() if path.is_file() else None
+
+
+def _digest(source: bytes) -> str:
+    return hashlib.sha256(source).hexdigest()

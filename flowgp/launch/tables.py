@@ -1,0 +1,144 @@
+"""Read a run's tables. One that has moved is looked for near the run, and known by its digest."""
+
+import contextlib
+import itertools
+import json
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+from flowgp.config.data import PATHS, DataSettings, File
+from flowgp.config.keys import Tree
+from flowgp.data.sources import Source, read_source, source_key
+from flowgp.errors import FlowGPError, warn
+from flowgp.files import whereabouts
+from flowgp.runs.output import Output, Trial, alike
+
+
+def read(trials: list[Trial], known: dict[str, Source] | None = None) -> dict[str, Source]:
+    """Each source that these trials need, read once, with those that are `known`."""
+    sources = dict(known or {})
+    for data in (config.data for config, _ in alike(trials)):
+        if (key := source_key(data)) not in sources:
+            sources[key] = read_source(data)
+    return sources
+
+
+def record(sources: dict[str, Source], manifest: Tree) -> Tree:
+    """The manifest's entries by which these sources, and its own, are known again."""
+    tables = manifest.get("tables", {}) | {key: source.digest for key, source in sources.items()}
+    return {"digests": sorted({*manifest.get("digests", []), *tables.values()}), "tables": tables}
+
+
+def read_again(output: Output, trials: list[Trial], named: Tree) -> dict[str, Source]:
+    """The sources that these trials began with. The folder is told of any new place.
+
+    `named` may give `path` and `test_path`, each a file or the folder that holds it.
+    """
+    sources, moves, seen = {}, dict[str, str](), set()
+    for data in (config.data for config, _ in alike(trials)):
+        if (key := source_key(data)) not in seen:
+            seen.add(key)
+            now, sources[source_key(now)] = find(output, data, named)
+            moves |= {
+                old: new for old, new in zip(_paths(data), _paths(now), strict=True) if old != new
+            }
+    used = {Path(path) for pair in moves.items() for path in pair}
+    for key, path in named.items():
+        if trials and not any(each.is_relative_to(path) for each in used | _all_paths(trials)):
+            raise FlowGPError(f"data.{key}={path} is not a table that this run began with.")
+    if moves:
+        (old, new), more = next(iter(moves.items())), len(moves) - 1
+        warn(f"{old} is now {new}." + f" {more:,} more have moved." * bool(more))
+        output.update(**record(sources, output.manifest))
+        _rewrite(output, moves)
+    return sources
+
+
+def find(output: Output, data: DataSettings, named: Tree) -> tuple[DataSettings, Source]:
+    """The settings with the table where it is now, and what they read."""
+    if not _paths(data):
+        if _is_known(output, data, data, source := read_source(data)):
+            return data, source
+        raise FlowGPError(f"data={data.name} has changed since this run began. Start a new run.")
+    for now in _candidates(output, data, named):
+        with warnings.catch_warnings(record=True) as notes:
+            try:
+                source = read_source(now)
+            except FlowGPError:
+                continue
+        if _is_known(output, data, now, source):
+            for note in notes:
+                warn(str(note.message))
+            return now, source
+    keys = [key for key in PATHS if vars(data)[key]]
+    absent = [key for key in keys if key not in named and not any(_near(output, vars(data)[key]))]
+    if absent:
+        raise FlowGPError(
+            f"{vars(data)[absent[0]]} is no longer there. If it has moved, name it again: "
+            f"flowgp resume {output.shown()} data.{absent[0]}=FILE"
+        )
+    tried = " or ".join(str(named.get(key) or next(_near(output, vars(data)[key]))) for key in keys)
+    raise FlowGPError(
+        f"{tried} has changed since this run began, or is another table, so its results would not "
+        f"compare. Restore the file, name the right one with data.{keys[0]}=FILE, or start anew."
+    )
+
+
+def _candidates(output: Output, data: DataSettings, named: Tree) -> Iterator[DataSettings]:
+    places: dict[str, list[Path]] = {}
+    for key in (key for key in PATHS if vars(data)[key]):
+        given, path = named.get(key) or named.get("path"), vars(data)[key]
+        places[key] = [named[key]] if key in named and named[key].is_file() else []
+        if given:
+            places[key] += whereabouts(Path(path), [given if given.is_dir() else given.parent])
+        places[key] += _near(output, path)
+    for paths in itertools.product(*map(dict.fromkeys, places.values())):
+        yield data.model_copy(update=dict(zip(places, map(str, paths), strict=True)))
+
+
+def _near(output: Output, path: str) -> Iterator[Path]:
+    """The nearest comes first, so that a copy of a project uses its own tables."""
+    stays = Path(path).exists() and output.manifest.get("root") == str(output.root)
+    return itertools.chain([Path(path)] * stays, whereabouts(Path(path), output.surroundings()))
+
+
+def _is_known(output: Output, then: DataSettings, now: DataSettings, source: Source) -> bool:
+    """A released folder has its digests without their tables, so there the file names must tell."""
+    if digest := output.manifest.get("tables", {}).get(source_key(then)):
+        return digest == source.digest
+    names = ([Path(path).name for path in _paths(each)] for each in (then, now))
+    digests = output.manifest["digests"]
+    return source.digest in digests and (len(digests) == 1 or next(names) == next(names))
+
+
+def _paths(data: DataSettings) -> list[str]:
+    return [path for key in PATHS if isinstance(data, File) and (path := vars(data)[key])]
+
+
+def _all_paths(trials: list[Trial]) -> set[Path]:
+    return {Path(path) for config, _ in alike(trials) for path in _paths(config.data)}
+
+
+def _rewrite(output: Output, moves: dict[str, str]) -> None:
+    def moved(text: str) -> str:
+        config = json.loads(text)
+        data = config["data"]
+        data |= {key: moves[data[key]] for key in PATHS if data.get(key) in moves}
+        return json.dumps(config, separators=(",", ":"), ensure_ascii=False)
+
+    if space := output.manifest.get("search"):
+        choices = [choice | {"config": moved(choice["config"])} for choice in space["choices"]]
+        output.update(search=space | {"choices": choices})
+    output.replace([trial._replace(json=moved(trial.json)) for trial in output.trials])
+
+
+def as_moved(values: Tree, folder: Path) -> Tree:
+    """The `config.yaml` of a fit in `folder`, with its table where that is now."""
+    data = values.get("data")
+    with contextlib.suppress(FlowGPError, ValueError, KeyError, TypeError, AttributeError):
+        if not all(Path(data[key]).exists() for key in PATHS if data.get(key)):  # type: ignore[index,union-attr]
+            output, number = Output.holding(folder)
+            now, _ = find(output, output.trials[number or 0].config().data, {})
+            return values | {"data": data | {key: vars(now)[key] for key in PATHS}}  # type: ignore[operator]
+    return values

@@ -1,0 +1,237 @@
+"""The part that each key plays in a comparison, and the rows that each trial has seen.
+
+A *facet* is one choice of the keys that define the data, and a *setting* one choice of the others.
+A *repeat* is one set of rows within a facet, or one seed where all trials have the same rows.
+"""
+
+import collections
+import functools
+import json
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import pandas as pd
+
+from flowgp.config.data import seed_matters
+from flowgp.config.fit import FitSettings
+from flowgp.config.keys import Tree, flatten, lookup
+from flowgp.data.export import printable
+from flowgp.runs.output import REPEATS, Output
+from flowgp.runs.results import Results
+
+IGNORED = "-"
+"""Stands for the value of a key that the method ignores."""
+_CHOICES = ("recipe", "method", "prior", "kernel", "flow")
+_MODEL = [key for key in FitSettings.model_fields if key != "seed"] + ["callbacks"]
+
+
+class Design:
+    """`codes` has a row per trial of all the folders. It points into the other three tables."""
+
+    def __init__(self, sources: list[Results]) -> None:
+        outputs, several = [source.output for source in sources], len(sources) > 1
+        swept = list(dict.fromkeys(key for output in outputs for key in output.keys))
+        shown = list(dict.fromkeys([*_CHOICES * several, *swept, "seed"]))
+        self.fixed_steps, self._digests = True, dict[tuple[int, str], str]()
+        self._fixed: dict[str, dict[str, str]] = collections.defaultdict(dict)
+        records = [
+            r for k, source in enumerate(sources) for r in self._read(k, source, shown, several)
+        ]
+        values = pd.DataFrame(records, dtype=object)
+        columns = values.columns.union([*shown, "folder", "rows", "trial"], sort=False)
+        values = values.reindex(columns=columns).astype(object).fillna(IGNORED)
+
+        searched = {key for output in outputs for key in _searched(output)}
+        differing = [key for key in (*_CHOICES, *REPEATS) if several and _varies(values, key)]
+        keys = list(dict.fromkeys([*differing, *swept]))
+        self.pooled = [key for key in keys if key in REPEATS and key not in searched]
+        facet_keys = _facet_keys(values, swept, self.pooled)
+        others = [key for key in keys if key not in (*facet_keys, *self.pooled)]
+        is_search = any(output.manifest.get("search") for output in outputs)
+        setting_keys = ["trial", *others] if is_search else _free(values, facet_keys, others)
+
+        self.codes = pd.DataFrame(index=values.index)
+        self.codes["rows"], _ = _coded(values[["rows"]])
+        self.codes["facet"], self.facets = _coded(values[facet_keys])
+        if several:
+            self._join_facets(values)
+            values["sweep"], setting_keys = self._labels(values), ["sweep", *setting_keys]
+        self.codes["setting"], self.settings = _coded(values[setting_keys])
+        if several:
+            self._split_facets(values)
+        self.codes["repeat"] = self._repeats(values)
+        first = values.groupby(self.codes["rows"]).first()
+        self.row_sets = first[[key for key in self.pooled if key != "seed"]]
+        self.differences = {
+            key: found
+            for key, found in self._fixed.items()
+            if len(set(found.values())) > 1 and key.split()[0] not in swept
+        }
+        """The other keys in which the folders differ, with each folder's first value."""
+
+    def _read(self, k: int, source: Results, keys: list[str], several: bool) -> Iterable[Tree]:
+        """Each trial's data settings and its values of `keys`, as text."""
+        output, name = source.output, source.output.shown()
+        firsts = {number: str(point[0]) for point in output.points() for number in point}
+        digits = 4 if output.manifest.get("search") else 12
+        configs = [json.loads(trial.json) for trial in output.trials]
+        for trial, config in zip(output.trials, configs, strict=True):
+            self._note_digest(k, source, trial.number, config)
+        for trial, config in zip(output.trials, configs, strict=True):
+            self.fixed_steps &= config["train"]["steps"] is not None
+            unused = _unused(config["method"])
+            values = {f"data.{key}": value for key, value in config["data"].items()}
+            values |= {key: lookup(config, key) for key in keys if key not in trial.swept}
+            values |= {
+                key: v for key, v in trial.swept.items() if v is not None or key not in values
+            }
+            record = {
+                key: IGNORED if key.split(".")[0] in unused else _text(value, digits)
+                for key, value in values.items()
+            }
+            record |= {"folder": name, "trial": firsts.get(trial.number, IGNORED)}
+            record["rows"] = self._rows(k, config)
+            if several:
+                record["model"] = self._model(output, trial.config().model_dump(), unused, name)
+            yield record
+
+    def _note_digest(self, k: int, source: Results, number: int, config: Tree) -> None:
+        """Simulated rows follow from their settings, but their last digits differ by machine."""
+        if number in source.found and config["data"]["name"] != "simulated":
+            key = k, _data(config)
+            if key not in self._digests and (
+                found := source.output.folder(number).info().data_digest
+            ):
+                self._digests[key] = found
+
+    def _rows(self, k: int, config: Tree) -> str:
+        rows = self._digests.get((k, data := _data(config)), data)
+        if config["search"]["samples"]:  # it has trained on fewer
+            rows += f" {config['search']['validation_fraction']} {config['data']['seed']}"
+        return rows
+
+    def _model(self, output: Output, config: Tree, unused: set[str], name: str) -> str:
+        """Equal for trials that differ only in their data and their seed."""
+        values = flatten({key: config[key] for key in _MODEL if key not in unused})
+        for key, value in values.items():
+            if key.split(".")[0] in ("model", "train") or key == "flow.layers":
+                self._fixed[key].setdefault(name, _text(value, 12))
+            elif key.split(".")[0] in _CHOICES and key not in _CHOICES:  # a plugin's option
+                plugin = config[key.split(".")[0]]["name"]
+                self._fixed[f"{key} of {plugin}"].setdefault(name, _text(value, 12))
+        code = sorted(entry["sha256"] for entry in output.manifest.get("code", {}).values())
+        return repr([values, code, name if output.manifest.get("search") else None])
+
+    def _join_facets(self, values: pd.DataFrame) -> None:
+        """Facets of different folders are one if they have the same rows, as a moved table has."""
+        seen = self.codes.assign(folder=values["folder"])
+        shared = seen[seen.groupby("rows")["folder"].transform("nunique") > 1]
+        group = _groups(zip(shared["facet"], shared["rows"], strict=True))
+        first = self.codes["facet"].map(lambda facet: group.get(facet, facet))
+        self.codes["facet"], kept = pd.factorize(first)
+        self.facets = self.facets.loc[kept].reset_index(drop=True)
+
+    def _labels(self, values: pd.DataFrame) -> pd.Series:
+        """The folders of each trial's row. Those that ran one model on other rows are pooled."""
+        trials = self.codes.assign(folder=values["folder"], model=values["model"])
+        clash = trials.groupby(["model", "rows"])["folder"].transform("nunique") > 1
+        by_model = trials.assign(clash=clash).groupby(["facet", "model"])
+        joined = by_model["folder"].transform(lambda names: ", ".join(dict.fromkeys(names)))
+        return values["folder"].where(by_model["clash"].transform("any"), joined)
+
+    def _split_facets(self, values: pd.DataFrame) -> None:
+        """Settings that share no rows, not even by way of others, get a facet each."""
+        codes = self.codes
+        settings = list(zip(codes["facet"], codes["setting"], strict=True))
+        group = _groups(zip(settings, zip(codes["facet"], codes["rows"], strict=True), strict=True))
+        parts, firsts = pd.factorize(pd.Series([group[each] for each in settings], dtype=object))
+        if len(firsts) > len(self.facets):
+            self.facets = self.facets.loc[[facet for facet, _ in firsts]].reset_index(drop=True)
+            names = values["folder"].groupby(parts).agg(lambda each: ",".join(dict.fromkeys(each)))
+            self.facets["rows_of"], codes["facet"] = names, parts
+
+    def _repeats(self, values: pd.DataFrame) -> pd.Series:
+        """Seeds on one data set are not independent repeats, so they count only if it is alone."""
+        trials = self.codes.assign(seed=_coded(values[["seed"]])[0])
+        by_facet = trials.groupby("facet")
+        own = trials.groupby(["facet", "setting"])["seed"].transform("nunique")
+        all_seeds = (own == by_facet["seed"].transform("nunique")).groupby(trials["facet"])
+        by_seed = (by_facet["rows"].transform("nunique") == 1) & all_seeds.transform("all")
+        return trials["seed"].where(by_seed, trials["rows"])
+
+
+def _searched(output: Output) -> list[str]:
+    """A search of the first release has chosen among seeds, as among any other values."""
+    space = output.manifest.get("search")
+    return output.keys if space and "repeats" not in space else []
+
+
+def _data(config: Tree) -> str:
+    data = config["data"]
+    return json.dumps(data if seed_matters(data) else data | {"seed": None}, sort_keys=True)
+
+
+@functools.cache
+def _unused(method: Any) -> set[str]:
+    return FitSettings.model_construct(method=method).unused()
+
+
+def _text(value: Any, digits: int) -> str:
+    if isinstance(value, float):
+        return f"{value:.{digits}g}"
+    if type(value) is int:
+        return str(value)
+    return printable(value if isinstance(value, str) else json.dumps(value, ensure_ascii=False))
+
+
+def _varies(values: pd.DataFrame, key: str) -> bool:
+    return key in values and len(set(values[key]) - {IGNORED}) > 1
+
+
+def _facet_keys(values: pd.DataFrame, swept: list[str], pooled: list[str]) -> list[str]:
+    """The swept data keys, and any that an experiment or a folder moves but no repeat does."""
+    data = [key for key in values if key.split(".")[0] == "data" and key not in REPEATS]
+    keys = [key for key in swept if key in data]
+    fixed = ["folder", *(key for key in swept if key not in pooled)]
+    for key in (key for key in data if values[key].nunique() > 1):
+        follows_repeats = _distinct(values, [*fixed, key]) > _distinct(values, fixed)
+        if not follows_repeats and _distinct(values, [*keys, key]) > _distinct(values, keys):
+            keys.append(key)
+    return keys
+
+
+def _free(values: pd.DataFrame, facet_keys: list[str], keys: list[str]) -> list[str]:
+    """`keys` without those that merely follow the facet, such as fewer draws at a large N."""
+    for key in reversed(keys):
+        rest = [other for other in keys if other != key]
+        alike = _distinct(values, facet_keys + rest) == _distinct(values, facet_keys + keys)
+        if alike and _distinct(values, rest) < _distinct(values, keys):
+            keys = rest
+    return keys
+
+
+def _distinct(values: pd.DataFrame, keys: list[str]) -> int:
+    return len(_coded(values[keys])[1])
+
+
+def _coded(values: pd.DataFrame) -> tuple[list[int], pd.DataFrame]:
+    """Each row's number among the distinct rows, and those rows in the order of the sweep."""
+    seen: dict[tuple[str, ...], int] = {}
+    codes = [seen.setdefault(tuple(row), len(seen)) for row in values.to_numpy().tolist()]
+    return codes, pd.DataFrame(list(seen), range(len(seen)), values.columns, dtype=object)
+
+
+def _groups(pairs: Iterable[tuple[Any, Hashable]]) -> dict[Any, Any]:
+    """For each left member, the least one that is linked to it through right members."""
+    parent: dict[Any, Any] = {}
+    holder: dict[Hashable, Any] = {}
+
+    def root(member: Any) -> Any:
+        while parent.setdefault(member, member) != member:
+            member = parent[member]
+        return member
+
+    for member, link in dict.fromkeys(pairs):
+        low, high = sorted([root(member), root(holder.setdefault(link, member))])
+        parent[high] = low
+    return {member: root(member) for member in parent}

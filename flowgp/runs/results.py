@@ -1,0 +1,70 @@
+"""`results.csv`: a row per trial, also for those that have not ended."""
+
+import io
+from collections.abc import Iterable
+from typing import Any, Literal
+
+import pandas as pd
+
+from flowgp.data.export import csv_line
+from flowgp.runs.activity import Activity
+from flowgp.runs.outcome import FIELDS, Result
+from flowgp.runs.output import Output, Trial
+
+State = Literal["finished", "failed", "pruned", "running", "interrupted", "waiting"]
+"""The `status`, with `stopped` told apart."""
+_PENDING = Result("stopped", error="Not finished yet.")
+_LEFT = Result("stopped", error="Not finished yet. Run flowgp resume.")
+
+
+class Results:
+    """The folder's results at one moment. `found` has those of the trials that have one."""
+
+    def __init__(
+        self,
+        output: Output,
+        found: dict[int, Result] | None = None,
+        activity: Activity | None = None,
+    ) -> None:
+        self.output, self.activity = output, activity or Activity.read(output.root)
+        self.found = output.results() if found is None else found
+        self.further = further_names(self.found.values())
+        """The names of the metrics that are no fields of every result."""
+        begun = [] if self.activity.alive else output.begun()
+        self._cut_short = {number for number in begun if number not in self.found}
+
+    def state(self, number: int) -> State:
+        result, busy = self.found.get(number), number in self.activity.running
+        if result and self.output.is_final(result):
+            return "finished" if result.status == "finished" else "pruned"
+        if self.activity.alive and busy:
+            return "running"
+        if result:
+            return "failed" if result.status == "failed" else "interrupted"
+        return "interrupted" if busy or number in self._cut_short else "waiting"
+
+    @property
+    def columns(self) -> list[str]:
+        return ["trial", *self.output.keys, *FIELDS, "state", *self.further]
+
+    def row(self, trial: Trial) -> list[Any]:
+        result = self.found.get(trial.number) or (_PENDING if self.activity.alive else _LEFT)
+        swept, further = (
+            map(trial.swept.get, self.output.keys),
+            map(result.further.get, self.further),
+        )
+        return [trial.number, *swept, *result[:-1], self.state(trial.number), *further]
+
+    def table(self) -> pd.DataFrame:
+        """As pandas reads the file, except that a value such as `None` or `NA` stays a word."""
+        lines = map(csv_line, [self.columns, *map(self.row, self.output.trials)])
+        return pd.read_csv(
+            io.BytesIO(b"".join(lines)),
+            keep_default_na=False,
+            na_values=[""],
+            low_memory=False,
+        )
+
+
+def further_names(results: Iterable[Result]) -> list[str]:
+    return sorted({name for result in results for name in result.further})

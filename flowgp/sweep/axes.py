@@ -1,0 +1,131 @@
+"""From overrides, and from the `hydra.sweeper.params` that they bring in, to a sweep's axes."""
+
+import itertools
+import re
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Glob, IntervalSweep, Override
+from omegaconf import DictConfig, ListConfig, OmegaConf
+
+from flowgp import registry
+from flowgp.config import overrides
+from flowgp.config.data import Reading
+from flowgp.config.keys import Tree
+from flowgp.config.source import SECTIONS
+from flowgp.errors import FlowGPError, warn
+from flowgp.sweep.composer import Choice, Composer
+
+MOST_TRIALS = 1_000_000
+_LISTS = {"metrics", "model.mean_columns", "cluster.sbatch"}
+_LISTS |= {f"data.{key}" for key, field in Reading.model_fields.items() if field.default == []}
+
+
+class Axis(NamedTuple):
+    """One override."""
+
+    key: str
+    choices: list[Choice]
+    swept: bool = False
+    interval: Tree | None = None
+    """What a search explores. The only choice is then its lower end."""
+
+
+def parse(lines: list[str], composer: Composer) -> list[Axis]:
+    """The last override of a key counts."""
+    parsed = OverridesParser.create().parse_overrides(lines)
+    return [_axis(o, composer) for o in {(o.key_or_group, o.package): o for o in parsed}.values()]
+
+
+def grids(axes: list[Axis], composer: Composer, applied: tuple = ()) -> Iterator[list[Axis]]:
+    """The axes, joined with each grid that the files which they choose declare."""
+    groups = [axis for axis in axes if composer.is_group(axis.key)]
+    options = [a.choices[: 1 if a.key in SECTIONS else None] for a in groups]
+    typed = [a.choices[0] for a in axes if not (a.swept or composer.is_group(a.key))]
+    points = list(itertools.product(*options))
+    declared = [_declared(composer.loosely([*point, *typed])) for point in points]
+    alike = len(set(declared)) == 1
+    for point, own in zip(points, declared[:1] if alike else declared, strict=False):
+        pins = {} if alike else {c.key: c for c in point if c.key not in SECTIONS}
+        pinned = [a._replace(choices=[pins[a.key]]) if a.key in pins else a for a in axes]
+        if own in applied or own == ((),):
+            yield pinned
+            continue
+        for lines in own:
+            joined = {axis.key: axis for axis in [*parse(list(lines), composer), *pinned]}
+            yield from grids(list(joined.values()), composer, (*applied, own))
+
+
+def _declared(config: DictConfig) -> tuple[tuple[str, ...], ...]:
+    """The overrides of each grid under `hydra.sweeper`."""
+    sweeper = config.hydra.sweeper
+    shared = dict(_lines(sweeper.get("params"), config))
+    each = (shared | dict(_lines(grid, config)) for grid in sweeper.get("grids") or [None])
+    return tuple(tuple(f"{key}={values}" for key, values in grid.items()) for grid in each)
+
+
+def _lines(params: Any, config: DictConfig, prefix: str = "") -> Iterator[tuple[str, str]]:
+    if params is None:
+        return
+    if not isinstance(params, DictConfig):
+        raise FlowGPError("hydra.sweeper.params and each of its grids must map keys to values.")
+    written: Any = OmegaConf.to_container(params)
+    for name, raw in written.items():
+        key = f"{prefix}{name}"
+        if isinstance(raw, dict):
+            yield from _lines(params[name], config, f"{key}.")
+        elif isinstance(raw, list):
+            yield key, _listed(key.lstrip("+"), raw, config)
+        elif isinstance(raw, str) and _waits_for_its_trial(raw):
+            yield key, raw
+        elif isinstance(value := params[name], ListConfig):
+            yield key, _listed(key.lstrip("+"), list(value), config)
+        else:
+            yield key, value if isinstance(value, str) else overrides.text(value)
+
+
+def _waits_for_its_trial(raw: str) -> bool:
+    """Whether it interpolates what may differ by trial. `range(${n})` needs its value now."""
+    return bool(re.search(r"\$\{(hydra:job\.|[\w.]+\})", raw)) and not re.match(r"\w+\(", raw)
+
+
+def _listed(key: str, values: list[Any], config: DictConfig) -> str:
+    """A list is an axis, unless it is a plain list for a key that takes one."""
+    node = OmegaConf.select(config, key, throw_on_resolution_failure=False)
+    if (key in _LISTS or isinstance(node, ListConfig)) and not any(
+        isinstance(value, list | ListConfig) for value in values
+    ):
+        return overrides.text(values)
+    if not values:
+        raise FlowGPError(f"{key} under hydra.sweeper gives no values.")
+    return ",".join(map(overrides.text, values))
+
+
+def _axis(override: Override, composer: Composer) -> Axis:
+    key, prefix = override.key_or_group, f"{override.get_key_element()}="
+    if not override.is_sweep_override():
+        value = None if override.is_delete() else override.value()
+        return Axis(key, [Choice(key, str(override.input_line), value, composed=True)])
+    if isinstance(sweep := override.value(), IntervalSweep):
+        interval = {"low": sweep.start, "high": sweep.end, "log": "log" in sweep.tags}
+        return Axis(key, [composer.choice(key, sweep.start, prefix)], True, interval)
+    if isinstance(sweep, Glob):
+        values: list[Any] = _working(key, sweep.filter(composer.options(key)))
+    else:  # one pass only: a shuffled sweep comes out differently each time
+        raw = itertools.islice(override.sweep_iterator(), MOST_TRIALS + 1)
+        values = [Override._convert_value(value) for value in raw]
+    if not values:
+        raise FlowGPError(f"{override.input_line} gives no values.")
+    return Axis(key, [composer.choice(key, value, prefix) for value in values], True)
+
+
+def _working(key: str, names: list[str]) -> list[str]:
+    """Without the installed plugins that fail to import. The others are presets, or built in."""
+    plugins = [
+        name for name in names if key in SECTIONS and name in registry.installed(SECTIONS[key])
+    ]
+    faults = {name: fault for name in plugins if (fault := registry.fault(SECTIONS[key], name))}
+    for fault in faults.values():
+        warn(f"Left out of the sweep: {fault}")
+    return [name for name in names if name not in faults]

@@ -1,0 +1,120 @@
+"""A sweep's trials as Hydra's jobs: its callbacks hear of them, and `env_set` reaches them.
+
+The folder records these settings, so that they hold in a Slurm job and after `resume` too.
+"""
+
+from pathlib import Path
+from typing import Any, Self
+
+from hydra._internal.callbacks import Callbacks
+from hydra.conf import HydraConf
+from hydra.core.utils import JobReturn, JobStatus
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+
+from flowgp.config import callbacks, overrides
+from flowgp.config.composed import ERRORS, explain, literal
+from flowgp.config.keys import Tree
+from flowgp.config.passwords import redact
+from flowgp.errors import FlowGPError
+from flowgp.runs.outcome import Result
+from flowgp.runs.output import Output
+
+
+def record(master: DictConfig) -> Tree:
+    """The manifest's `hydra`. What comes from the environment is read anew each time."""
+    hydra, sources = master.hydra, master.hydra.runtime.config_sources
+    try:
+        variables = _written(hydra.job.env_set)
+    except ERRORS as error:
+        raise FlowGPError(f"hydra.job.env_set must be the same for all trials: {error}") from None
+    variables |= {name: f"${{oc.env:{name}}}" for name in hydra.job.env_copy}
+    own = [s for s in sources if s.provider not in ("hydra", "flowgp", "schema") and s.path]
+    return {
+        "config_name": hydra.job.config_name,
+        "search_path": [
+            f"{s.schema}://{Path(s.path).absolute() if s.schema == 'file' else s.path}" for s in own
+        ],
+        "callbacks": _written(hydra.callbacks),
+        "env_set": variables,
+    }
+
+
+class Jobs:
+    def __init__(self, listeners: Callbacks, config: DictConfig, variables: dict[str, str]) -> None:
+        self.listeners, self.config, self.variables = listeners, config, variables
+
+    @classmethod
+    def of(cls, stored: Tree, listeners: Callbacks, master: DictConfig) -> Self:
+        variables = _resolved(stored.get("env_set", {}))
+        return cls(listeners, master, {name: str(value) for name, value in variables.items()})
+
+    @classmethod
+    def resumed(cls, output: Output) -> Self:
+        stored, listeners = output.manifest.get("hydra", {}), Callbacks()
+        listeners.callbacks = callbacks.build(
+            _resolved(stored.get("callbacks", {})), "hydra.callbacks"
+        )
+        hydra = OmegaConf.structured(HydraConf(mode=RunMode.MULTIRUN, output_subdir=None))
+        hydra.job.name, hydra.sweep.dir = "flowgp", literal(str(output.root))
+        hydra.runtime.cwd = literal(str(Path.cwd()))
+        master = OmegaConf.create({**literal(output.settings), "hydra": hydra})
+        listeners.on_multirun_start(config=master, config_name=stored.get("config_name"))
+        return cls.of(stored, listeners, master)
+
+    def started(self, output: Output, number: int) -> None:
+        if self.listeners.callbacks:
+            self.listeners.on_job_start(self._config(output, number), task_function=lambda _: None)
+
+    def ended(self, output: Output, number: int, result: Result) -> None:
+        if not self.listeners.callbacks:
+            return
+        config, failed = self._config(output, number), result.status == "failed"
+        returned = JobReturn(
+            list(config.hydra.overrides.task),
+            OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"]),
+            OmegaConf.masked_copy(config, "hydra"),
+            str(output.folder(number).path),
+            "flowgp",
+            JobStatus.FAILED if failed else JobStatus.COMPLETED,
+            FlowGPError(result.error) if failed else result.values(),
+        )
+        self.listeners.on_job_end(config, returned)
+
+    def all_ended(self) -> None:
+        name = OmegaConf.select(self.config, "hydra.job.config_name")
+        self.listeners.on_multirun_end(config=self.config, config_name=name)
+
+    def _config(self, output: Output, number: int) -> DictConfig:
+        trial = output.trials[number]
+        config = OmegaConf.create(
+            {**literal(trial.config().model_dump()), "hydra": self.config.hydra}
+        )
+        config.hydra.job.num, config.hydra.job.id = number, str(number)
+        config.hydra.runtime.output_dir = literal(str(output.folder(number).path))
+        swept = (f"{k}={overrides.text(v)}" for k, v in trial.swept.items() if v is not None)
+        fixed = (
+            o
+            for o in output.manifest["overrides"]
+            if o.lstrip("+").split("=")[0] not in trial.swept
+        )
+        config.hydra.overrides.task = literal([*fixed, *swept])
+        return config
+
+
+def _written(node: Any) -> Any:
+    """The node's values, without what the environment gives them and without a password."""
+    raw: Any = OmegaConf.to_container(node)
+    for key in raw if isinstance(raw, dict) else range(len(raw)):
+        if OmegaConf.is_config(value := node[key]):
+            raw[key] = _written(value)
+        elif "${oc.env:" not in str(raw[key]):
+            raw[key] = literal(redact(value)) if isinstance(value, str) else value
+    return raw
+
+
+def _resolved(written: Tree) -> Any:
+    try:
+        return OmegaConf.to_container(OmegaConf.create(written), resolve=True)
+    except ERRORS as error:
+        raise explain(error) from None

@@ -1,0 +1,54 @@
+"""`hydra/sweeper=basic`: the trials as single fits in this process, one after another."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from omegaconf import DictConfig
+
+from flowgp.config.composed import literal
+from flowgp.config.run import RunConfig
+from flowgp.config.validation import validate
+from flowgp.errors import FlowGPError, Interrupted, NotStarted, TrialsFailed, warn
+from flowgp.runs.output import Output
+from flowgp.sweep import axes, grid
+from flowgp.sweep.composer import Composer
+
+
+def run(
+    composer: Composer, overrides: list[str], folder: str, fit: Callable[[DictConfig], object]
+) -> None:
+    """`folder` is `hydra.sweep.dir`. Trials that would share one get a numbered one in it."""
+    grids = list(axes.grids(axes.parse(overrides, composer), composer))
+    if any(axis.interval for each in grids for axis in each):
+        raise FlowGPError("hydra/sweeper=basic cannot search an interval. Leave it out.")
+    points, fits, configs = list(grid.points(grids)), grid.Fits(), []
+    for number, point in enumerate(points):
+        tree = composer.tree(point, number)
+        configs.append(config := validate(RunConfig, tree))
+        fits.stored(config, tree)
+        if config.cluster.name != "local":
+            raise FlowGPError(
+                f"hydra/sweeper=basic fits in this process, and cluster={config.cluster.name} "
+                "elsewhere. Leave one of them out."
+            )
+    if configs[0].dry_run:
+        print(f"{len(points)} trials")
+        return
+    folders = [config.output_dir or (None if folder == "." else folder) for config in configs]
+    if len(set(folders)) < len(folders):
+        folders = [each and str(Path(each, str(number))) for number, each in enumerate(folders)]
+    for each in filter(None, folders):
+        Output.choose(each)
+    failed = 0
+    for number, (point, wanted) in enumerate(zip(points, folders, strict=True)):
+        composed = composer.config(point, number)
+        composed.output_dir = literal(wanted)
+        try:
+            fit(composed)
+        except (Interrupted, NotStarted):
+            raise
+        except FlowGPError as error:
+            failed += 1
+            warn(f"Trial {number} failed: {error}")
+    if failed:
+        raise TrialsFailed(f"{failed:,} of {len(points):,} trials failed.")

@@ -1,0 +1,141 @@
+"""What a search explores: intervals, discrete choices, and the repeats that each point runs."""
+
+import json
+import math
+import re
+from dataclasses import dataclass
+from typing import Self
+
+from flowgp.config.keys import Tree, assign_all
+from flowgp.config.run import RunConfig
+from flowgp.config.validation import validate
+from flowgp.errors import FlowGPError
+from flowgp.launch.start import check
+from flowgp.runs.output import REPEATS, Trial
+from flowgp.sweep.composer import interpolated
+from flowgp.sweep.grid import Plan, require_shared
+
+
+@dataclass
+class Space:
+    intervals: dict[str, Tree]
+    choices: list[Trial]
+    """The grid of the discrete axes and the repeats, at the lower end of each interval."""
+    links: dict[int, Tree]
+    """Of each choice, the interpolations that follow an interval or the trial's number."""
+    repeats: list[Tree]
+
+    @classmethod
+    def of(cls, plan: Plan) -> Self | None:
+        """None for a grid. Refuses what cannot be searched."""
+        assert plan.config is not None
+        search = plan.config.search
+        if plan.intervals and not search.samples:
+            key = next(iter(plan.intervals))
+            raise FlowGPError(f"{key} is an interval, so say how many to try: search.samples=20.")
+        if not plan.intervals:
+            if search.samples or search.asha or search.mode or search.metric != "lpds":
+                raise FlowGPError(
+                    "The search settings need an interval, such as "
+                    "prior.a='tag(log, interval(0.05, 1))'. A grid runs every trial to its end."
+                )
+            return None
+        for key, interval in plan.intervals.items():
+            if key in REPEATS:
+                raise FlowGPError(f"{key} cannot be searched. List its values, to average them.")
+            low, high = interval["low"], interval["high"]
+            if not low < high or (interval["log"] and low <= 0):
+                raise FlowGPError(
+                    f"The interval of {key} must rise, and lie above 0 on a log scale."
+                )
+        keys = [key for key in plan.keys if key in REPEATS]
+        repeats = {repr(found := {k: t.swept[k] for k in keys}): found for t in plan.trials}
+        space = cls(plan.intervals, plan.trials, dict(plan.links), list(repeats.values()))
+        space.links = {choice.number: space._probe(choice) for choice in plan.trials}
+        space._require_same_rows()
+        return space
+
+    @classmethod
+    def read(cls, stored: Tree) -> Self:
+        choices = [Trial(k, c["swept"], c["config"]) for k, c in enumerate(stored["choices"])]
+        links = {k: choice.get("links", {}) for k, choice in enumerate(stored["choices"])}
+        return cls(stored["intervals"], choices, links, stored.get("repeats", [{}]))
+
+    def stored(self) -> Tree:
+        choices = [
+            {"swept": choice.swept, "config": choice.json, "links": self.links[choice.number]}
+            for choice in self.choices
+        ]
+        return {"intervals": self.intervals, "choices": choices, "repeats": self.repeats}
+
+    def candidates(self) -> dict[str, list[Trial]]:
+        """The choices that differ only in their repeats, by `candidate`."""
+        groups: dict[str, list[Trial]] = {}
+        for choice in self.choices:
+            groups.setdefault(self.candidate(choice), []).append(choice)
+        return groups
+
+    def candidate(self, trial: Trial) -> str:
+        """The trial's values of the discrete axes."""
+        others = self.intervals.keys() | self.repeats[0].keys()
+        return repr(sorted(item for item in trial.swept.items() if item[0] not in others))
+
+    def repeat(self, trial: Trial) -> int:
+        return self.repeats.index({key: trial.swept[key] for key in self.repeats[0]})
+
+    def trial(self, choice: Trial, values: Tree, number: int) -> Trial:
+        """The choice at these values of the intervals."""
+        config = validate(RunConfig, self._tree(choice, values, number)).stored()
+        return Trial(number, choice.swept | values, config.model_dump_json())
+
+    def _tree(self, choice: Trial, values: Tree, number: int) -> Tree:
+        tree, links = assign_all(json.loads(choice.json), values), self.links[choice.number]
+        return assign_all(tree, interpolated(tree, links, number)) if links else tree
+
+    def _probe(self, choice: Trial) -> Tree:
+        """Check the choice within each interval, and return the links that move there."""
+        base, links = json.loads(choice.json), self.links[choice.number]
+        # The others have been resolved for good, and may read what a resumed search lacks.
+        words = {"num", "id", *(key.rpartition(".")[2] for key in self.intervals)}
+        moving: Tree = {}
+        while more := {k: v for k, v in links.items() if k not in moving and _reads(v, words)}:
+            moving |= more
+            words |= {key.rpartition(".")[2] for key in more}
+        self.links[choice.number] = moving
+        for key, interval in self.intervals.items():
+            for inside in (interval["high"], _middle(interval)):
+                tree = self._tree(choice, {key: inside}, choice.number + 1)
+                check(config := validate(RunConfig, tree))
+                require_shared(base, config.stored().model_dump())
+                if (rows := config.stored().data.model_dump()) != base["data"]:
+                    raise _other_rows(rows, base["data"])
+        return moving
+
+    def _require_same_rows(self) -> None:
+        first, *others = (
+            {self.repeat(choice): json.loads(choice.json)["data"] for choice in choices}
+            for choices in self.candidates().values()
+        )
+        for other in others:
+            if other.keys() != first.keys():
+                raise FlowGPError("A search needs the same repeats for each of its choices.")
+            for repeat in (repeat for repeat in first if first[repeat] != other[repeat]):
+                raise _other_rows(first[repeat], other[repeat])
+
+
+def _other_rows(one: Tree, other: Tree) -> FlowGPError:
+    key = next(key for key in one | other if one.get(key) != other.get(key))
+    return FlowGPError(
+        f"A search cannot vary data.{key} between its points: scores on different rows do not "
+        "rank. It can average over data.seed and data.fold."
+    )
+
+
+def _reads(link: object, words: set[str]) -> bool:
+    return not words.isdisjoint(re.findall(r"(\w+)\s*[},]", str(link)))
+
+
+def _middle(interval: Tree) -> float:
+    """A typical value, which shows up a real interval over a key that takes whole numbers."""
+    low, high = interval["low"], interval["high"]
+    return low if isinstance(low, int) else low + (high - low) / math.pi

@@ -1,0 +1,225 @@
+"""The user's own modules, which no package installs: import them, and take copies of them."""
+
+import ast
+import contextlib
+import functools
+import importlib
+import importlib.abc
+import importlib.util
+import site
+import sys
+import sysconfig
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from importlib.machinery import ModuleSpec, PathFinder
+from pathlib import Path
+from types import ModuleType
+from typing import NamedTuple
+
+from flowgp.errors import FlowGPError
+
+
+class Module(NamedTuple):
+    path: Path
+    """Where the user has it. A package without `__init__.py` has that name and no source."""
+    source: bytes
+
+    @property
+    def is_package(self) -> bool:
+        return self.path.name == "__init__.py"
+
+
+@dataclass(eq=False)
+class Copies(importlib.abc.MetaPathFinder, importlib.abc.SourceLoader):  # type: ignore[misc]
+    """Modules by name, as they were at one moment. While `served`, they are imported from here.
+
+    Each keeps its `__file__`, so that it finds the files beside it wherever those exist.
+    """
+
+    modules: dict[str, Module]
+
+    def serve(self) -> None:
+        self._forget()
+        sys.meta_path.insert(0, self)
+
+    @contextlib.contextmanager
+    def served(self) -> Iterator[None]:
+        self.serve()
+        try:
+            yield
+        finally:
+            sys.meta_path.remove(self)
+            self._forget()
+
+    def _forget(self) -> None:
+        for name in self.modules:
+            sys.modules.pop(name, None)
+
+    def find_spec(self, fullname: str, *_: object, **__: object) -> ModuleSpec | None:
+        if (module := self.modules.get(fullname)) is None:
+            return None
+        spec = ModuleSpec(fullname, self, origin=str(module.path))
+        spec.submodule_search_locations = [str(module.path.parent)] if module.is_package else None
+        spec.has_location = True
+        return spec
+
+    def get_filename(self, fullname: str) -> str:
+        return str(self.modules[fullname].path)
+
+    def get_data(self, path: str) -> bytes:
+        kept = (module.source for module in self.modules.values() if str(module.path) == path)
+        return source if (source := next(kept, None)) is not None else Path(path).read_bytes()
+
+
+def load(name: str) -> ModuleType:
+    """Import a module from the working directory, or else from the Python path.
+
+    The working directory goes last on the path, so that its other files shadow nothing.
+    """
+    top, here = name.partition(".")[0], str(Path.cwd())
+    if top == "__main__":
+        raise FlowGPError("Other processes cannot import a script or a notebook. Use a module.")
+    if not _served(top):
+        sys.path += [here] * (here not in sys.path)
+        importlib.invalidate_caches()
+        spec, known = _top_level(top), sys.modules.get(top)
+        if spec and getattr(known, "__file__", None) != spec.origin:
+            for stale in [each for each in sys.modules if each.partition(".")[0] == top]:
+                del sys.modules[stale]
+            module = sys.modules[top] = importlib.util.module_from_spec(spec)
+            try:  # from the source: a cached file would miss an edit within the same second
+                exec(compile(_read(spec).source, _path(spec), "exec"), vars(module))
+            except BaseException:
+                del sys.modules[top]
+                raise
+    return importlib.import_module(name)
+
+
+def is_own(name: str) -> bool:
+    return bool(_served(name) or _own(name, named=True))
+
+
+def copies(names: Iterable[str]) -> Copies:
+    """These modules and all that they import, as far as those are the user's own."""
+    found: dict[str, Module] = {}
+    todo = [(name, True) for name in sorted(names)]
+    while todo:
+        name, named = todo.pop()
+        parent = name.rpartition(".")[0]
+        if name in found or not (module := _served(name) or _own(name, named)):
+            continue
+        found[name] = module
+        todo += [(parent, named)] * bool(parent)
+        todo += [(other, False) for other in _imports(name, module)]
+    return Copies(dict(sorted(found.items())))
+
+
+def only_adds(before: bytes, after: bytes) -> bool:
+    """Whether an edit leaves every statement of a module as it was, and defines only new names."""
+    try:
+        old, new = (ast.parse(source).body for source in (before, after))
+    except (SyntaxError, ValueError):
+        return False
+    used = {name for node in old for name in _names(node)}
+    left = list(map(ast.dump, old))
+    for node in new:
+        if left and ast.dump(node) == left[0]:
+            del left[0]
+        elif not (defined := _defined(node)) or defined & used:
+            return False
+    return not left
+
+
+def _defined(node: ast.AST) -> set[str]:
+    match node:
+        case ast.FunctionDef(name=name) | ast.ClassDef(name=name):
+            return {name}
+        case ast.Assign(targets=[ast.Name(id=name)]):
+            return {name}
+        case ast.Import(names=names) | ast.ImportFrom(names=names):
+            return {alias.asname or alias.name for alias in names}
+    return set()
+
+
+def _names(node: ast.AST) -> set[str]:
+    return _defined(node) | {each.id for each in ast.walk(node) if isinstance(each, ast.Name)}
+
+
+def _served(name: str) -> Module | None:
+    finders = (finder for finder in sys.meta_path if isinstance(finder, Copies))
+    return next((finder.modules[name] for finder in finders if name in finder.modules), None)
+
+
+def _top_level(name: str) -> ModuleSpec | None:
+    """The module of this name in the working directory, unless it is an installed one."""
+    local = PathFinder.find_spec(name, [str(Path.cwd())])
+    if name == "flowgp" or not (local and local.origin and local.origin.endswith(".py")):
+        return None
+    other = PathFinder.find_spec(name, [path for path in sys.path if _is_installed(path)])
+    if other and other.origin and _read(other).source == _read(local).source:
+        return None
+    if name in sys.stdlib_module_names or (other and other.origin):
+        raise FlowGPError(f"{local.origin} has the name of an installed module. Rename it.")
+    return local
+
+
+def _own(name: str, named: bool) -> Module | None:
+    """The module as it is on disk, if it is Python source outside the installed packages."""
+    top, *rest = name.split(".")
+    if top == "flowgp" or not top.isidentifier() or (top in sys.stdlib_module_names and not named):
+        return None
+    spec = PathFinder.find_spec(top, [*sys.path, str(Path.cwd())])
+    if named or not (spec and spec.origin and _is_installed(spec.origin)):
+        spec = _top_level(top) or spec
+    for part in rest:
+        folders = spec and spec.submodule_search_locations
+        spec = PathFinder.find_spec(part, list(folders)) if folders else None
+    if not spec or (path := _path(spec)).suffix != ".py" or _is_installed(str(path)):
+        return None
+    return None if _is_compiled(top, path) else _read(spec)
+
+
+def _imports(name: str, module: Module) -> Iterator[str]:
+    """Every name that may be a module that this one imports, also within a function."""
+    package = name.split(".")[: None if module.is_package else -1]
+    try:
+        nodes = ast.walk(ast.parse(module.source))
+    except (SyntaxError, ValueError):  # importing it says so
+        return
+    for node in nodes:
+        match node:
+            case ast.Import(names=aliases):
+                yield from (alias.name for alias in aliases)
+            case ast.ImportFrom(module=source, names=aliases, level=level):
+                parts = package[: len(package) + 1 - level] if level else []
+                yield (base := ".".join([*parts, *filter(None, [source])]))
+                yield from (f"{base}.{alias.name}" for alias in aliases)
+            case ast.Call(ast.Attribute(attr="import_module"), [ast.Constant(str(other))]):
+                yield other
+
+
+def _path(spec: ModuleSpec) -> Path:
+    folders = list(spec.submodule_search_locations or [])
+    return Path(spec.origin or Path(folders[0], "__init__.py")).absolute()
+
+
+def _read(spec: ModuleSpec) -> Module:
+    return Module(_path(spec), _path(spec).read_bytes() if spec.origin else b"")
+
+
+def _is_installed(path: str) -> bool:
+    return any(Path(path).resolve().is_relative_to(folder) for folder in _installed_folders())
+
+
+def _is_compiled(top: str, path: Path) -> bool:
+    """Whether this is part of a package with compiled code, which only an install can bring."""
+    root = next((folder for folder in path.parents if folder.name == top), None)
+    return root is not None and any(root.glob("*.so"))
+
+
+@functools.cache
+def _installed_folders() -> list[Path]:
+    standard = [sysconfig.get_path(name) for name in ("stdlib", "platstdlib")]
+    borrowed = [path for path in sys.path if path.endswith(("site-packages", "dist-packages"))]
+    folders = [*standard, *site.getsitepackages(), site.getusersitepackages(), *borrowed]
+    return [Path(folder).resolve() for folder in folders]

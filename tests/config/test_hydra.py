@@ -1,0 +1,197 @@
+"""What someone who knows Hydra expects, and what is refused instead."""
+
+import json
+import shlex
+from pathlib import Path
+
+import pytest
+import yaml
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hypothesis import given
+from hypothesis import strategies as st
+
+from flowgp.config import overrides
+from flowgp.config.run import RunConfig
+from flowgp.runs.outcome import Outcome, Result
+from tests.support import QUICK, write, write_table
+
+UNTRACKED = "tracking.enabled=false"
+LISTENER = """
+import json, pathlib
+from hydra.experimental.callback import Callback
+
+class Listener(Callback):
+    def on_job_end(self, config, job_return, **_):
+        folder = pathlib.Path(config.hydra.runtime.output_dir)
+        seen = [config.hydra.job.num, config.seed, job_return.status.name]
+        with open("heard.jsonl", "a") as file:
+            print(json.dumps([*seen, (folder / "result.json").exists()]), file=file)
+"""
+LISTEN = "+hydra.callbacks.mine._target_=listener.Listener"
+
+
+def config(cli, *arguments):
+    ran = cli("--cfg", "job", "--resolve", *arguments)
+    assert ran.code == 0, ran.err
+    return RunConfig.model_validate(yaml.safe_load(ran.out))
+
+
+def save(settings, folder="run"):
+    write(
+        {
+            f"{folder}/config.yaml": Outcome.of(settings, Result("finished"))
+            .files["config.yaml"]
+            .decode()
+        }
+    )
+
+
+@pytest.mark.parametrize(
+    ("first", "then", "same"),
+    [
+        ("prior.a=0.3 seed=4", "", "prior.a=0.3 seed=4"),
+        ("prior.a=0.3 seed=4", "prior=horseshoe", "prior=horseshoe seed=4"),
+        ("prior.a=0.3", "prior=balanced prior.c=1", "prior.a=0.3 prior.c=1"),
+        (
+            "flow.rank=3 flow.layers=5",
+            "flow=iaf flow.hidden=8",
+            "flow=iaf flow.hidden=8 flow.layers=5",
+        ),
+        ("data=simulated data.n=9 data.seed=2", "data=diabetes", "data.seed=2"),
+        (
+            "train.lr=0.1 kernel=periodic",
+            "recipe=paper",
+            "recipe=paper train.lr=0.1 kernel=periodic",
+        ),
+        ("recipe=paper train.steps=9", "recipe=default", "train.steps=9"),
+        ("recipe=paper prior=balanced flow=iaf", "", "recipe=paper prior=balanced flow=iaf"),
+        ("cluster=existing cluster.retries=5", "cluster=slurm", "cluster=slurm cluster.retries=5"),
+        ("prior=horseshoe", "prior.name=triple_gamma", "prior=triple_gamma"),
+    ],
+)
+def test_a_runs_config_takes_any_override(cli, first, then, same):
+    save(config(cli, *first.split()))
+    assert config(cli, "--config-path", "run", *then.split()) == config(cli, *same.split())
+
+
+def test_a_runs_config_can_be_swept(cli, planned):
+    save(config(cli, "data=simulated", "data.n=9"))
+    plan, _ = planned("--config-path", "run", "prior=balanced,horseshoe")
+    assert [(t.config().data.n, t.config().prior.c) for t in plan.trials] == [(9, 2), (9, 0.5)]
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ["flow.name=iaf"],
+        ["flow={name:iaf}"],
+        ["tracking.experiment=iaf", "flow.name=${tracking.experiment}"],
+        ["-cd", "mine", "experiment=named"],
+    ],
+)
+def test_a_name_chooses_the_plugin_with_its_defaults(cli, arguments):
+    write({"mine/experiment/named.yaml": "# @package _global_\nflow:\n  name: iaf"})
+    assert (
+        config(cli, "recipe=paper", *arguments).flow == config(cli, "recipe=paper", "flow=iaf").flow
+    )
+
+
+def test_the_command_line_wins_over_a_name_in_a_file(cli):
+    write({"mine/experiment/named.yaml": "# @package _global_\nprior: {name: triple_gamma, a: 1}"})
+    chosen = config(cli, "-cd", "mine", "experiment=named", "prior=horseshoe")
+    assert chosen.prior == config(cli, "prior=horseshoe").prior
+
+
+@pytest.mark.parametrize("group", ["experiment", "recipe", "flow"])
+@pytest.mark.parametrize("multirun", [[], ["-m"]], ids=["fit", "sweep"])
+def test_a_missing_package_line_is_named(cli, group, multirun):
+    write({f"mine/{group}/night.yaml": "flow:\n  layers: 3"})
+    ran = cli(*multirun, "-cd", "mine", f"{group}=night")
+    assert ran.code == 1 and "night.yaml lacks the first line `# @package _global_`" in ran.err
+
+
+def test_a_preset_that_flowgps_own_hides_is_named(cli):
+    write({"mine/prior/horseshoe.yaml": "name: triple_gamma"})
+    assert "horseshoe.yaml is not used" in cli("-cd", "mine", "prior=horseshoe", "dry_run=true").err
+
+
+def test_on_job_end_comes_after_the_fit(cli):
+    write({"listener.py": LISTENER})
+    assert cli(*QUICK, UNTRACKED, LISTEN, "seed=${hydra:job.num}").code == 0
+    failed = cli(
+        "data=table", "data.path=no.csv", "data.target=y", LISTEN, "tracking.uri=x://a:s3cret@b"
+    )
+    assert failed.code == 1 and "s3cret" not in failed.err
+    heard = list(map(json.loads, Path("heard.jsonl").read_text().splitlines()))
+    assert heard == [[0, 0, "COMPLETED", True], [0, 0, "FAILED", False]]
+
+
+def test_the_basic_sweeper_fits_each_trial_here_and_writes_no_password(cli, tmp_path):
+    write({"listener.py": LISTENER})
+    secret = ["tracking.uri=http://me:s3cret@127.0.0.1:9", UNTRACKED]
+    ran = cli("-m", "hydra/sweeper=basic", *QUICK, "seed=5,6", *secret, LISTEN, "output_dir=out")
+    assert ran.code == 0, ran.err
+    heard = list(map(json.loads, Path("heard.jsonl").read_text().splitlines()))
+    assert heard == [[0, 5, "COMPLETED", True], [1, 6, "COMPLETED", True]]
+    assert not [p for p in tmp_path.rglob("*") if p.is_file() and b"s3cret" in p.read_bytes()]
+    assert "2 trials: 2 finished" in cli("report", "out/0", "out/1").out
+
+
+def test_the_basic_sweeper_goes_on_after_a_failure_and_then_fails(cli):
+    write_table("a.csv")
+    table = ["data=table", "data.target=y", "data.path=no.csv,a.csv", "train.steps=5"]
+    ran = cli("-m", "hydra/sweeper=basic", *table, UNTRACKED)
+    assert ran.code == 1 and "1 of 2 trials failed" in ran.err
+    assert len(list(Path("outputs").glob("*/model.flowgp"))) == 1
+
+
+@pytest.mark.parametrize("sweeper", ["tune", "basic"])
+@pytest.mark.parametrize(
+    ("arguments", "named"),
+    [
+        ("hydra/launcher=joblib", "hydra/launcher=joblib"),
+        ("hydra/launcher=forks", "hydra/launcher=forks"),
+        ("experiment=forked", "hydra/launcher=forks"),
+        ("hydra.launcher._target_=hydra_plugins.x.Other", "hydra_plugins.x.Other"),
+        ("+hydra.launcher.n_jobs=4", "hydra.launcher.n_jobs"),
+        ("+hydra.sweeper.n_trials=4", "hydra.sweeper.n_trials"),
+        ("hydra/sweeper=optuna", "hydra/sweeper=optuna"),
+        ("experiment=searched", "hydra/sweeper=optuna"),
+    ],
+)
+def test_other_launchers_and_sweepers_are_refused_by_name(cli, sweeper, arguments, named):
+    head = "# @package _global_\ndefaults:\n  - override /hydra/"
+    write({"hydra/launcher/forks.yaml": "_target_: hydra_plugins.forks.Launcher"}, "mine")
+    write(
+        {"forked.yaml": f"{head}launcher: forks", "searched.yaml": f"{head}sweeper: optuna"},
+        "mine/experiment",
+    )
+    ran = cli("-m", "-cd", "mine", f"hydra/sweeper={sweeper}", arguments, "seed=0,1")
+    assert ran.code == 1 and named in ran.err and "cluster=" in ran.err, ran.err
+    assert [path.name for path in Path().iterdir()] == ["mine"]
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        "recipe=paper prior=balanced flow.rank=3 train.steps=null train.lr=1e-5 seed=2",
+        'data=table \'data.path="a b.csv"\' \'data.target="Y (%)"\' \'data.drop=[x,"1","null"]\'',
+        "flow=iaf flow.layers=1 kernel=rational_quadratic model.mean=linear tracking.experiment=e",
+    ],
+)
+def test_a_config_is_written_as_the_overrides_that_give_it(cli, arguments):
+    wanted = config(cli, *shlex.split(arguments))
+    assert config(cli, *overrides.repeating(wanted)) == wanted
+
+
+_TEXT = st.text(st.characters(codec="utf-8", exclude_categories=["Cc"]))
+
+
+@given(
+    st.recursive(
+        st.none() | st.booleans() | st.integers() | st.floats(allow_nan=False) | _TEXT, st.lists
+    )
+)
+def test_hydra_parses_a_value_as_it_was(value):
+    parsed = OverridesParser.create().parse_override(f"key={overrides.text(value)}").value()
+    assert repr(parsed) == repr(value)

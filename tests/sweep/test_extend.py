@@ -1,0 +1,225 @@
+"""Which trials `flowgp extend` adds, and with what settings. `test_growth.py` runs some."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+
+from flowgp import load_results
+from flowgp.config.keys import assign_all
+from flowgp.runs.output import Output
+from flowgp.sweep.space import Space
+from tests import own
+from tests.support import QUICK, ROOT, write, write_table
+
+OUT = "output_dir=out"
+
+
+def configs(folder="out"):
+    return [trial.config() for trial in Output.open(Path(folder)).trials]
+
+
+def rows(*keys, folder="out"):
+    return [tuple(t.swept[key] for key in keys) for t in Output.open(Path(folder)).trials]
+
+
+@pytest.mark.parametrize(
+    ("first", "extensions", "whole"),
+    [
+        (
+            "data.seed=0,1 flow=iaf,planar",
+            ["data.seed=range(3)"],
+            "data.seed=0,1,2 flow=iaf,planar",
+        ),
+        ("seed=0,1", ["flow=sylvester,iaf"], "seed=0,1 flow=sylvester,iaf"),
+        (
+            "seed=0,1 flow.layers=3",
+            ["flow=iaf", "seed=2"],
+            "seed=0,1,2 flow=sylvester,iaf flow.layers=3",
+        ),
+        ("seed=0,1", ["recipe=paper"], "seed=0,1 recipe=default,paper"),
+        (
+            "prior.a=0.1,0.2 prior.c=${prior.a}",
+            ["prior.a=0.3"],
+            "prior.a=0.1,0.2,0.3 prior.c=${prior.a}",
+        ),
+        (
+            "data.seed=0,1 seed=${hydra:job.num}",
+            ["data.seed=range(4)"],
+            "data.seed=range(4) seed=${hydra:job.num}",
+        ),
+        (
+            "method=max_likelihood prior=horseshoe,triple_gamma",
+            ["method=flow"],
+            "method=max_likelihood,flow prior=horseshoe,triple_gamma",
+        ),
+        (
+            "method=max_likelihood,flow",
+            ["prior=balanced,horseshoe"],
+            "method=max_likelihood,flow prior=balanced,horseshoe",
+        ),
+        ("experiment=quickstart", ["data.seed=1"], "experiment=quickstart data.seed=0,1"),
+        (
+            "experiment=quickstart",
+            ["experiment=paper_timing"],
+            "experiment=quickstart,paper_timing",
+        ),
+        (
+            "recipe=paper train.clip=null,1",
+            ["recipe=default"],
+            "recipe=paper,default train.clip=null,1",
+        ),
+        (
+            "seed=0,1",
+            ["data.n=30,40", "cluster.cpus_per_trial=null,1"],
+            "seed=0,1 data.n=30,40 cluster.cpus_per_trial=null,1",
+        ),
+    ],
+)
+def test_an_extended_sweep_has_the_trials_of_one_that_began_so(unrun, first, extensions, whole):
+    unrun("-m", *QUICK, *first.split(), OUT)
+    old = configs()
+    for overrides in extensions:
+        unrun("extend", "out", *overrides.split())
+    unrun("-m", *QUICK, *whole.split(), "output_dir=whole")
+    assert configs()[: len(old)] == old
+    assert sorted(map(repr, configs())) == sorted(map(repr, configs("whole")))
+    assert "0 new trials" in unrun("extend", "out", *extensions[-1].split()).err
+
+
+def test_old_trials_show_the_value_that_a_new_axis_had(unrun):
+    unrun("-m", *QUICK, "seed=0,1", OUT)
+    assert unrun("extend", "out", "flow=iaf", "train.lr=0.005,0.1", "dry_run=true").out.startswith(
+        "4 new"
+    )
+    assert len(configs()) == 2
+    unrun("extend", "out", "flow=iaf", "train.lr=0.1", "data.n=30")
+    assert rows("seed", "flow", "train.lr")[1:3] == [(1, "sylvester", 0.005), (0, "iaf", 0.1)]
+    assert list(load_results("out"))[:5] == ["trial", "seed", "flow", "train.lr", "status"]
+
+
+def test_a_released_folder_keeps_the_defaults_that_it_had(unrun):
+    shutil.copytree(ROOT / "tests/released/sweep-1", "out")
+    once = {"train.lr": 0.02, "data.rho": 0.1, "prior.name": "triple_gamma", "flow.rank": 5}
+    lines = [json.loads(line) for line in Path("out/trials.jsonl").read_text().splitlines()]
+    changed = (line | {"config": assign_all(line["config"], once)} for line in lines)
+    write({"out/trials.jsonl": "".join(json.dumps(line) + "\n" for line in changed)})
+
+    unrun("extend", "out", "seed=range(3)", "flow=sylvester,iaf")
+    assert len(configs()) == 6
+    for config in configs():
+        assert (config.train.lr, config.data.rho, config.prior) == (0.02, 0.1, configs()[0].prior)
+        assert config.flow.name == "iaf" or config.flow.rank == 5
+    unrun("extend", "out", "train.lr=0.005", "prior=balanced")  # today's defaults, but typed
+    assert {(c.train.lr, c.prior.name) for c in configs()[6:]} == {(0.005, "balanced")}
+    assert load_results("out")["status"][0] == "finished"
+
+
+@pytest.mark.parametrize("fate", ["edited", "deleted"])
+def test_an_experiment_counts_as_it_was(unrun, fate):
+    text = "# @package _global_\nseed: ${data.seed}\ntrain: {steps: 7}\n"
+    axes = "hydra:\n  sweeper:\n    params:\n      flow: iaf,planar"
+    write({"mine/experiment/night.yaml": text + axes, "mine/prior/tight.yaml": "a: 0.01"})
+    unrun("-m", "-cd", "mine", "experiment=night", OUT)
+    if fate == "edited":
+        write({"mine/experiment/night.yaml": "# @package _global_\ntrain: {steps: 99}"})
+    else:
+        Path("mine/experiment/night.yaml").unlink()
+    unrun("extend", "out", "data.seed=5", "prior=tight")
+    found = [(c.flow.name, c.seed, c.train.steps, c.prior.a) for c in configs()[2:]]
+    assert found == [("iaf", 5, 7, 0.01), ("planar", 5, 7, 0.01)]
+
+
+def test_tables_are_found_from_anywhere_and_after_a_move(unrun, monkeypatch, tmp_path):
+    for seed in range(3):
+        write_table(f"proj/data/sim{seed}.csv", seed)
+    monkeypatch.chdir("proj")
+    unrun(
+        "-m",
+        "data=table",
+        "data.target=y",
+        "data.seed=0,1",
+        "data.path=data/sim${data.seed}.csv",
+        OUT,
+    )
+    monkeypatch.chdir(tmp_path)
+    Path("proj").rename("moved")
+    unrun("extend", "moved/out", "data.seed=2")
+    paths = [config.data.path for config in configs("moved/out")]
+    assert paths == [f"{tmp_path}/moved/data/sim{seed}.csv" for seed in range(3)]
+    write_table("moved/data/sim2.csv", seed=9)
+    assert "sim2.csv has changed" in unrun("resume", "moved/out", code=1).err
+
+
+@pytest.mark.parametrize("released", [False, True])
+def test_a_table_is_named_again_and_known_by_its_digest(unrun, released):
+    write_table("a.csv", 0), write_table("b.csv", 1), write_table("other.csv", 2)
+    unrun("-m", "data=table", "data.target=y", "data.path=a.csv,b.csv", OUT)
+    if released:
+        manifest = json.loads(Path("out/run.json").read_text())
+        newer = ("tables", "root", "hydra", "code")
+        write({"out/run.json": json.dumps({k: v for k, v in manifest.items() if k not in newer})})
+    Path("far").mkdir()
+    Path("a.csv").rename("far/a.csv")
+    assert "data.path=FILE" in unrun("resume", "out", code=1).err
+    for wrong in ("b.csv", "other.csv"):
+        assert "another table" in unrun("resume", "out", f"data.path={wrong}", code=1).err
+    unrun("resume", "out", "data.path=far")
+    assert configs()[0].data.path.endswith("far/a.csv")
+    Path("far/a.csv").rename("renamed.csv")
+    unrun("resume", "out", "data.path=renamed.csv")
+    unrun("resume", "out")
+    assert "not a table that this run" in unrun("resume", "out", "data.path=other.csv", code=1).err
+
+
+def test_code_that_is_added_is_taken_and_code_that_is_changed_is_not(unrun):
+    write(own.FILES)
+    unrun("-m", *QUICK, "flow=myflow:Shift", OUT)
+    write({"myflow.py": own.FLOW + "\nclass Again(Shift):\n    pass\n"})
+    unrun("extend", "out", "flow=myflow:Again", "data=study:make,simulated", "dry_run=true", code=1)
+    unrun("extend", "out", "flow=myflow:Again", "metrics=[study:mae]")
+    assert "Again" in Path("out/code/myflow.py").read_text() and Path("out/code/study.py").exists()
+    write({"myflow.py": own.FLOW.replace("z + self", "z - self")})
+    assert "myflow.py has been edited" in unrun("extend", "out", "seed=1").err
+    assert "z + self" in Path("out/code/myflow.py").read_text()
+
+
+def test_a_search_grows_by_points_repeats_and_choices(unrun):
+    unrun("-m", *QUICK, "prior.a=interval(0.1,1)", "prior.c=${prior.a}", "search.samples=2", OUT)
+    output = Output.open(Path("out"))
+    space = Space.read(output.manifest["search"])
+    output.add([space.trial(space.choices[0], {"prior.a": a}, k) for k, a in enumerate([0.3, 0.6])])
+
+    assert "2 new trials" in unrun("extend", "out", "seed=0,1").err
+    assert [(c.prior.c, c.seed) for c in configs()] == [(0.3, 0), (0.6, 0), (0.3, 1), (0.6, 1)]
+    assert Output.open(Path("out")).points() == [[0, 2], [1, 3]]
+    assert "Raise search.samples" in unrun("extend", "out", "flow=iaf", code=1).err
+    assert "6 new trials" in unrun("extend", "out", "flow=iaf", "search.samples=5").err
+    assert len(Space.read(Output.open(Path("out")).manifest["search"]).candidates()) == 2
+    for overrides, words in {
+        "search.samples=3": "can only grow",
+        "prior.a=0.5": "an interval",
+    }.items():
+        assert words in unrun("extend", "out", overrides, code=1).err
+
+
+@pytest.mark.parametrize(
+    ("overrides", "words"),
+    [
+        ("train.stepz=1,2", "Did you mean train.steps"),
+        ("prior.a=0.3,-1", "prior.a=-1"),
+        ("flow=iaf,nothing", "flow=nothing is not known"),
+        ("prior.a=interval(0.1,1)", "Start a new search"),
+        ("search.samples=4", "this sweep is a grid"),
+        ("output_dir=other", "output_dir=other is refused"),
+        ("hydra/launcher=joblib", "is refused"),
+        ("seed=[1", "cannot be parsed"),
+        ("data=table data.target=y data.path=absent.csv", "absent.csv"),
+    ],
+)
+def test_a_mistake_leaves_the_folder_as_it_was(unrun, overrides, words):
+    unrun("-m", "seed=0,1", OUT)
+    before = {path: path.read_bytes() for path in Path("out").iterdir()}
+    assert words in unrun("extend", "out", *overrides.split(), code=1).err
+    assert {path: path.read_bytes() for path in Path("out").iterdir()} == before
