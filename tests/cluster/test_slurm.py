@@ -111,6 +111,10 @@ def test_a_sweep_goes_through_scancel_and_the_time_limit_to_its_end(lab, gate):
     assert f"scancel {job}" in said and f"night/slurm-{job}.log" in said
     again = lab.run("head", FLOWGP, "resume", "night", check=False)
     assert again.returncode == 1 and re.search("queue already|already running", again.stderr)
+    status = lab.run("head", FLOWGP, "status", "night").stdout
+    assert (
+        re.search(f"job {job} is in the queue|driver is alive:", status) and "resume" not in status
+    )
     wait_for(gate.held)[0].unlink()
     wait_for(lambda: gate.held() and list(output.glob("trials/*/result.json")))
     lab.run("head", "scancel", job)

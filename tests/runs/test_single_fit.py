@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from flowgp import FlowGPRegressor, load
+from flowgp import FlowGPRegressor, load, load_results
 from flowgp.data.simulated import simulate
-from tests.support import FLOWGP, QUICK, TINY, mlflow_runs, run, running, wait_for
+from flowgp.runs import metrics
+from tests.support import FLOWGP, QUICK, TINY, mlflow_runs, run, running, wait_for, write
 
 UNTRACKED = "tracking.enabled=false"
 SCORES = ["elbo", "lpds", "rmse", "coverage_90", "steps", "pareto_k"]
@@ -197,3 +198,25 @@ def test_a_single_fit_keeps_to_its_time_limit_and_is_not_queued(cli, tmp_path):
     ran = cli(*TINY, "train.steps=10000000", "cluster.timeout=0.5", UNTRACKED, "output_dir=out")
     assert ran.code == 1 and result(tmp_path / "out")["error"].startswith("Timed out after")
     assert "Start it with -m" in cli(*QUICK, "cluster=slurm").err
+
+
+def test_a_resumed_fit_takes_new_cpus(cli, tmp_path):
+    cli(*QUICK, UNTRACKED, "cluster.cpus_per_trial=1", "output_dir=out")
+    (tmp_path / "out/result.json").unlink()
+    assert "1 interrupted" in cli("status", "out").out
+    assert cli("resume", "out", "cluster.cpus_per_trial=3").code == 0
+    assert json.loads((tmp_path / "out/info.json").read_text())["threads"] == 3
+
+
+def test_an_mlflow_that_fails_to_import_shows_the_cause(cli, tmp_path, monkeypatch):
+    write({"site/mlflow.py": "raise ImportError('protobuf is too old')"})
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path / "site"))
+    ran = cli(*QUICK)
+    assert ran.code == 1 and "protobuf is too old" in ran.err
+
+
+def test_a_new_built_in_metric_needs_no_other_change(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr(metrics, "BUILT_IN", [*metrics.BUILT_IN, lambda m, x, y: {"rows": len(y)}])
+    assert "rows 20.0" in cli(*QUICK, "tracking.log_model=false", "output_dir=out").out
+    assert result(tmp_path / "out")["rows"] == load_results("out")["rows"][0] == 20
+    assert mlflow_runs(tmp_path)[1][0].data.metrics["rows"] == 20

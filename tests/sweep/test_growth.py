@@ -1,6 +1,7 @@
 """A study over several weeks, on a real Ray cluster: own code, a move, more trials, and Python."""
 
 import json
+import os
 import shlex
 import shutil
 import signal
@@ -8,6 +9,7 @@ import subprocess
 import sys
 
 import pandas as pd
+import psutil
 import pytest
 
 from flowgp import load_results
@@ -15,6 +17,7 @@ from tests import own
 from tests.config.test_hydra import LISTEN, LISTENER
 from tests.support import (
     QUICK,
+    background,
     mlflow_runs,
     results,
     run,
@@ -176,3 +179,21 @@ assert dict(os.environ) == before and not {"ray", "torch", "mlflow"} & set(sys.m
     )
     assert done.returncode == 0, done.stderr
     assert len(mlflow_runs(tmp_path)[1]) == 6
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL], ids=["interrupted", "killed"])
+def test_a_sweep_ends_in_good_order_with_the_script_that_runs_it(tmp_path, number):
+    sweep = [*QUICK, "seed=1", "metrics=[gate:score]", "tracking.enabled=false"]
+    write({"gate.py": GATE}, tmp_path)
+    script = [sys.executable, "-c", f"import flowgp; flowgp.run_sweep({sweep}, 'out')"]
+    env, out = os.environ | {"GATE": "never"}, tmp_path / "out"
+    with background(script, tmp_path, cwd=tmp_path, env=env) as caller:
+        wait_for(
+            lambda: (out / "results.csv").exists() and results(out)["state"][0] == "running",
+            process=caller,
+        )
+        (driver,) = psutil.Process(caller.pid).children()
+        caller.send_signal(number)
+        wait_for(lambda: not driver.is_running() or driver.status() == "zombie", 120)
+        assert caller.wait(60) == -number
+    assert results(out)["state"][0] == "interrupted"
