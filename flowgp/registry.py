@@ -52,21 +52,22 @@ def find(kind: Kind, name: str) -> EntryPoint:
 
 
 def load(kind: Kind, name: str) -> Factory:
-    entry, source = find(kind, name), f"{KEYS[kind]}={name}"
-    if entry.dist:
-        source += f" of the package {package(entry)}"
+    entry = find(kind, name)
+
+    def refusal(reason: str) -> FlowGPError:
+        source = f" of the package {package(entry)}" if entry.dist else ""
+        return FlowGPError(f"{KEYS[kind]}={name}{source} {reason}")
+
     try:
         if is_reference(name):
             user_code.load(entry.module)
         factory = entry.load()
     except FlowGPError as error:
-        raise FlowGPError(f"{source} cannot be used: {error}") from error
+        raise refusal(f"cannot be used: {error}") from error
     except (Exception, SystemExit) as error:
-        raise FlowGPError(f"{source} fails to import: {type(error).__name__}: {error}") from error
+        raise refusal(f"fails to import: {type(error).__name__}: {error}") from error
     if not callable(factory):
-        raise FlowGPError(
-            f"{source} must name a class or a function, but {entry.value} is neither."
-        )
+        raise refusal(f"must name a class or a function, but {entry.value} is neither.")
     return factory
 
 

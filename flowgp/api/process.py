@@ -1,5 +1,6 @@
 """The process behind `run_sweep`. It stops the sweep when its caller has gone."""
 
+import argparse
 import contextlib
 import json
 import os
@@ -8,13 +9,16 @@ import sys
 import threading
 from pathlib import Path
 
+from hydra._internal.utils import get_args_parser
+
 from flowgp.cli import fit, main, resume
 from flowgp.config import overrides
 from flowgp.config.composed import literal
 from flowgp.config.passwords import redact
 from flowgp.errors import FlowGPError, TrialsFailed
-from flowgp.launch.request import Request
+from flowgp.launch.request import THIS_RUN, Request
 from flowgp.runs.output import Output
+from flowgp.sweep import jobs, presets
 
 
 def serve() -> int:
@@ -28,41 +32,49 @@ def serve() -> int:
         answer = {"error": redact(str(error)), "trials_failed": isinstance(error, TrialsFailed)}
     except KeyboardInterrupt:
         answer = {"error": "Interrupted."}
+    except SystemExit as exit:  # Hydra's flags, and argparse's refusals
+        answer = {"error": "Hydra's flags are not valid."} if exit.code else {}
     root = Output.last_held
     Path(order["answer"]).write_text(json.dumps(answer | {"output_dir": root and str(root)}))
     return int(bool(answer))
 
 
 def _sweep(words: list[str], folder: str | None) -> None:
-    if any(word.startswith("hydra/sweeper=basic") for word in words):
+    """Start the sweep, or resume it if the folder holds it already."""
+    if "hydra/sweeper=basic" in words:
         raise FlowGPError("run_sweep does not take hydra/sweeper=basic. Use cluster= instead.")
-    for word in (word for word in words if word.lstrip("+").startswith("output_dir=")):
-        if folder is not None:
-            raise FlowGPError("output_dir is given twice.")
-        folder = None if "${" in word else word.partition("=")[2].strip("'\"")
-        words = words if folder is None else [each for each in words if each != word]
-    if (
-        folder is None
-        or not (root := Path(folder).expanduser().absolute()).joinpath("run.json").exists()
-    ):
+    typed = [word.partition("=")[2] for word in words if word.lstrip("+").startswith("output_dir=")]
+    if typed and folder is not None:
+        raise FlowGPError("output_dir is given twice.")
+    root = Path(typed[-1].strip("'\"") if typed else folder or "").expanduser()
+    if not ((typed or folder) and (root / "run.json").exists()):
         place = [f"output_dir={overrides.text(literal(folder))}"] if folder else []
         return fit.main(["-m", *words, *place])
-    output = Output.open(root)
-    if not output.is_sweep or _asked(words) != _asked(output.manifest["overrides"]):
+
+    output, arguments = Output.open(root), get_args_parser().parse_intermixed_args(words)
+    if not (output.is_sweep and _is_same(output, arguments)):
         raise FlowGPError(
-            f"output_dir={root} holds a run with other overrides. Choose another folder, or add to "
-            f"that sweep with: flowgp extend {output.shown()} [overrides]"
+            f"output_dir={output.root} holds a run with other overrides or presets. Choose another "
+            f"folder, or add to that sweep with: flowgp extend {output.shown()} [overrides]"
         )
-    given = [word for word in words if word.lstrip("+").startswith(("cluster", "tracking"))]
+    given = [word for word in arguments.overrides if word.lstrip("+").startswith(THIS_RUN)]
     changed = [w for w in given if w not in output.manifest["overrides"] and "${" not in w]
     resume.resume(root, Request.of(changed, extends=False))
 
 
-def _asked(words: list[str]) -> list[str]:
-    """The overrides that say what is fitted."""
-    keys = ("output_dir=", "cluster", "tracking", "hydra", "-")
-    lines = (word.lstrip("+") for word in words if "=" in word or word.startswith("~"))
-    return sorted(line for line in lines if not line.startswith(keys))
+def _is_same(output: Output, arguments: argparse.Namespace) -> bool:
+    def fitted(lines: list[str]) -> list[str]:
+        others = (*THIS_RUN, "output_dir=", "hydra")
+        return sorted(line.lstrip("+") for line in lines if not line.lstrip("+").startswith(others))
+
+    hydra, folder = output.manifest.get("hydra", {}), arguments.config_path or arguments.config_dir
+    name = arguments.config_name or ("config" if arguments.config_path else "flowgp")
+    return (
+        fitted(arguments.overrides) == fitted(output.manifest["overrides"])
+        and jobs.axes(arguments.overrides) == hydra.get("axes", [])
+        and name == hydra.get("config_name", name)
+        and not presets.edited(output, folder and Path(folder))
+    )
 
 
 def _end_with_caller() -> None:

@@ -82,7 +82,10 @@ def _serve(listener: socket.socket, uri: str, experiment: str | None) -> None:
     """`mlflow ui` would start many processes, and hand each the password."""
     import uvicorn
 
-    app = _app(uri)
+    try:
+        app = _app(uri)
+    except Exception as error:
+        raise FlowGPError(f"MLflow fails to import: {type(error).__name__}: {error}") from error
     _log_without_password(uri)
     page = _runs_table(uri, experiment)
     config = uvicorn.Config(app, lifespan="off", log_config=None, timeout_graceful_shutdown=2)

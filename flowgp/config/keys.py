@@ -1,5 +1,6 @@
 """Nested settings by dotted key."""
 
+from collections.abc import Iterable
 from typing import Any
 
 Tree = dict[str, Any]
@@ -24,6 +25,17 @@ def assign(tree: Tree, key: str, value: Any) -> Tree:
 def assign_all(tree: Tree, values: Tree) -> Tree:
     for key, value in values.items():
         tree = assign(tree, key, value)
+    return tree
+
+
+def without(tree: Tree, keys: Iterable[str]) -> Tree:
+    """A copy of `tree` that lacks these keys, and the branches that held nothing else."""
+    for head, _, rest in (key.partition(".") for key in keys):
+        branch = tree.get(head)
+        if rest and not (isinstance(branch, dict) and branch):
+            continue
+        left = without(branch, [rest]) if rest and branch else {}
+        tree = tree | {head: left} if left else {k: v for k, v in tree.items() if k != head}
     return tree
 
 

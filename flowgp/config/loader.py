@@ -18,19 +18,13 @@ from omegaconf.errors import OmegaConfBaseException
 from flowgp import registry
 from flowgp.config import recipes
 from flowgp.config.composed import unsupported
-from flowgp.config.data import BUILT_IN, Split
+from flowgp.config.data import BUILT_IN
 from flowgp.config.keys import Tree
-from flowgp.config.run import SLURM_KEYS, Cluster, RunConfig
-from flowgp.config.source import SECTIONS, Installed, section
+from flowgp.config.sections import NAMED, Named, plain_name
+from flowgp.config.source import SECTIONS, Installed
 from flowgp.errors import FlowGPError, warn
 
-PORTABLE = {
-    "data": set(Split.model_fields),
-    "flow": {"layers"},
-    "cluster": {k for k in Cluster.model_fields if f"cluster.{k}" not in SLURM_KEYS} - {"address"},
-}
-"""The keys of a section that mean the same whichever name it has."""
-_PACKAGES = (*SECTIONS, "cluster", "model", "train", "tracking", "search", "callbacks", "metrics")
+_PACKAGES = (*NAMED, "model", "train", "tracking", "search", "callbacks", "metrics")
 _WORD = re.compile(r"""\+*([\w.]+)=['"]?([\w.:-]+)['"]?""")
 _USERS = ("main", "command-line", "hydra.searchpath in main", "hydra.searchpath in command-line")
 
@@ -50,21 +44,21 @@ class Loader(ConfigLoaderImpl):
         self._named: dict[str, str] = {}
         """What they give as a section's `name`."""
         self._primary: tuple[Tree, list[Any]] | None = None
-        self._sections, self._composed = OmegaConf.create(), dict[str, str | None]()
+        self._sections: dict[str, Named] = {}
         self._noted: set[str] = set()
 
     def _load_configuration_impl(  # type: ignore[override]
         self, config_name: str | None, overrides: list[str], run_mode: RunMode, **options: Any
     ) -> DictConfig:
         typed = {match[1]: match[2] for line in overrides if (match := _WORD.fullmatch(line))}
-        self._chosen = {key: typed[key] for key in (*SECTIONS, "cluster") if key in typed}
+        self._chosen = {key: typed[key] for key in NAMED if key in typed}
         self._named = {key: typed[f"{key}.name"] for key in SECTIONS if f"{key}.name" in typed}
         lines = overrides
         if run_mode == RunMode.MULTIRUN:  # a key may exist only in the trials, which are checked
             lines = [re.sub(r"^\+*(?!hydra\.)(?=\w+\.[\w.]+=)", "++", line) for line in overrides]
         config = super()._load_configuration_impl(config_name, lines, run_mode, **options)
-        names = {key: name for key in SECTIONS if (name := _name(config, key, resolve=True))}
-        if any(name != self._composed.get(key) for key, name in names.items()):
+        names = {key: name for key in SECTIONS if (name := _resolved_name(config, key))}
+        if any(s.name != names.get(key, s.name) for key, s in self._sections.items()):
             self._named = names  # given by an interpolation or in a mapping
             config = super()._load_configuration_impl(config_name, lines, run_mode, **options)
         originals = dict(zip(lines, overrides, strict=True))
@@ -92,38 +86,40 @@ class Loader(ConfigLoaderImpl):
     def _compose_config_from_defaults_list(
         self, defaults: list[ResultDefault], repo: Any
     ) -> DictConfig:
-        self._sections = OmegaConf.create()
+        self._sections = {}
         config = super()._compose_config_from_defaults_list(defaults, repo)
-        for key in filter(self._sections.__contains__, SECTIONS):
-            usual = None if "name" in self._sections[key] else getattr(RunConfig(), key).name
-            if name := self._named.get(key, usual):
-                _rename(self._sections, key, name)
-            config[key] = self._sections[key]
-        self._composed = {key: _name(config, key) for key in SECTIONS}
-        for key in filter(config.__contains__, _open_sections(self._composed["data"])):
-            OmegaConf.set_struct(config[key], False)
+        for key, section in self._sections.items():
+            if key in self._named:
+                section.rename(self._named[key])
+            if not OmegaConf.is_interpolation(config, key) and OmegaConf.is_dict(config[key]):
+                config[key] = section.values()
+        data = self._sections["data"].name if "data" in self._sections else None
+        for key in _open_sections(data):
+            if OmegaConf.is_dict(config.get(key)):
+                OmegaConf.set_struct(config[key], False)
         return config
 
     def _load_single_config(self, default: ResultDefault, repo: Any) -> ConfigResult:
-        """Also merges the plugins' sections, which the caller's plain merge would get wrong."""
+        """Also merges the named sections, which the caller's plain merge would get wrong."""
         loaded = super()._load_single_config(default, repo)
         self._inspect(default, loaded, repo)
-        if not isinstance(config := loaded.config, DictConfig):
-            return loaded
-        for key in (*SECTIONS, "cluster"):
-            if not isinstance(config._get_node(key, validate_access=False), DictConfig):
+        for key in NAMED if isinstance(loaded.config, DictConfig) else ():
+            node = loaded.config._get_node(key, validate_access=False)
+            values: Any = OmegaConf.to_container(node) if OmegaConf.is_dict(node) else None
+            if not isinstance(values, dict):
                 continue
-            name, own = _name(config, key), str(default.config_path).startswith(f"{key}/")
-            if name and not own and self._chosen.get(key, name) != name:
-                present = self._sections.get(key) or PORTABLE.get(key, ())
-                portable = [k for k in PORTABLE.get(key, ()) if k != "name" and k in present]
-                config = config.copy()
-                config[key] = OmegaConf.masked_copy(config[key], portable)
-            elif name and key in SECTIONS:
-                _rename(self._sections, key, name, known=loaded.provider == "flowgp")
-            if key in SECTIONS:
-                self._sections.merge_with({key: config._get_node(key)})
-        return dataclasses.replace(loaded, config=config)
+            section, name = self._sections.setdefault(key, Named(key)), plain_name(values)
+            from_group = str(default.config_path).startswith(f"{key}/")
+            wanted = section.name if key in self._chosen and not from_group else None
+            if default.primary and self._primary:  # it has all the options of its own choice
+                wanted = self._chosen.get(key) or self._named.get(key)
+            if loaded.path.startswith(f"{Installed.scheme()}:"):
+                section.rename(values["name"])
+            elif name and wanted and name != wanted:
+                section.take_portable(values)
+            else:
+                section.merge(values)
+        return loaded
 
     def _inspect(self, default: ResultDefault, loaded: ConfigResult, repo: Any) -> None:
         """Keep the text of a user's file, and say if Hydra would not do what it seems to ask."""
@@ -156,24 +152,10 @@ class Loader(ConfigLoaderImpl):
             warn(message)
 
 
-def _name(config: Any, key: str, resolve: bool = False) -> str | None:
-    """The name that a section has, unless that is yet to be interpolated."""
+def _resolved_name(config: DictConfig, key: str) -> str | None:
     with contextlib.suppress(OmegaConfBaseException, AttributeError, TypeError):
-        if resolve or not OmegaConf.is_interpolation(config[key], "name"):
-            return name if isinstance(name := config[key].get("name"), str) else None
+        return name if isinstance(name := config[key].get("name"), str) else None
     return None
-
-
-def _rename(sections: DictConfig, key: str, name: str, known: bool = False) -> None:
-    """Give a section the defaults of this name. What was set on purpose stays, if it applies."""
-    if (before := _name(sections, key)) == name:
-        return
-    values: Any = OmegaConf.to_container(sections[key]) if key in sections else {}
-    if known and not values:
-        return
-    usual, fresh = section(key, before) if before else {}, section(key, name)
-    kept = {k: v for k, v in values.items() if (k in fresh or not before) and usual.get(k) != v}
-    sections[key] = fresh | kept | {"name": name}
 
 
 def _open_sections(data: str | None) -> list[str]:

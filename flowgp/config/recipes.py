@@ -9,8 +9,10 @@ from typing import Any
 import yaml
 
 from flowgp import registry
+from flowgp.config.data import Split
 from flowgp.config.fit import FitSettings
 from flowgp.config.keys import Tree, assign_all, flatten
+from flowgp.config.run import RunConfig
 from flowgp.config.validation import validate
 from flowgp.errors import FlowGPError
 from flowgp.files import shipped
@@ -71,10 +73,11 @@ def as_overlay(values: Tree) -> tuple[Tree, list[Any]]:
     Every group can then be chosen anew, and a new recipe changes what the old one had set.
     """
     recipe = str(values.get("recipe")) if values.get("recipe") in names() else "default"
-    usual = compose(recipe, {}).completed().model_dump()
+    usual = RunConfig().model_dump() | compose(recipe, {}).completed().model_dump()
+    usual["data"] = dict(Split())
     rest = {}
     for key, value in values.items():
-        if isinstance(value, dict) and key in usual:
+        if isinstance(value, dict) and isinstance(usual.get(key), dict):
             changed = {k: v for k, v in value.items() if usual[key].get(k, ...) != v}
             if key in registry.KINDS and changed.keys() - {"layers"}:  # options go with the name
                 changed |= {k: v for k, v in value.items() if k != "layers"}

@@ -89,17 +89,20 @@ def make_dataset(settings: DataSettings, source: Source) -> Dataset:
     )
 
 
-def digest(dataset: Dataset) -> str:
-    """A short hash of the rows, the same in every process."""
+def digest(dataset: Dataset, generated: bool = False) -> str:
+    """A short hash of the rows. Generated ones are rounded, as last digits differ by machine."""
     y_train, y_test = dataset.y_train.to_frame(), dataset.y_test.to_frame()
-    return _digest(dataset.x_train, y_train, dataset.x_test, y_test)
+    return _digest(dataset.x_train, y_train, dataset.x_test, y_test, rounded=generated)
 
 
-def _digest(*frames: pd.DataFrame) -> str:
+def _digest(*frames: pd.DataFrame, rounded: bool = False) -> str:
     hashed = hashlib.sha256()
     for frame in frames:
         numbers = frame.select_dtypes("number")
         values = numbers.to_numpy(np.float64)
+        if rounded:
+            fractions, exponents = np.frexp(values)
+            values = np.ldexp(fractions.astype(np.float32).astype(np.float64), exponents)
         words = frame.drop(columns=numbers.columns).to_numpy(object, na_value="").tolist()
         hashed.update(json.dumps([frame.columns.tolist(), words], default=str).encode())
         hashed.update(np.where(np.isnan(values), np.nan, values).tobytes())  # one NaN of many

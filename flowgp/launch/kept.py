@@ -11,7 +11,7 @@ from flowgp import registry, user_code
 from flowgp.config import callbacks
 from flowgp.config.run import RunConfig
 from flowgp.errors import FlowGPError, warn
-from flowgp.files import whereabouts, write_with_folders
+from flowgp.files import write_with_folders
 from flowgp.runs.output import Output
 from flowgp.user_code import Copies, Module
 
@@ -43,14 +43,22 @@ def write(output: Output, copies: Copies) -> None:
     """Keep these modules. A copy that one of them replaces moves to `code/replaced-N`."""
     folder = output.root / "code"
     earlier = next(p for n in itertools.count(1) if not (p := folder / f"replaced-{n}").exists())
+    known = {entry["sha256"] for entry in output.manifest.get("code", {}).values()}
+    edited = list(output.manifest.get("edited", []))
     for name, module in copies.modules.items():
         file = _file(name, module.path)
         if (kept := _source(folder / file)) != module.source:
+            if (
+                kept is not None
+                and _digest(kept) in known
+                and not user_code.only_adds(kept, module.source)
+            ):
+                edited.append(str(file))
             for path, source in ((earlier / file, kept), (folder / file, module.source)):
                 if source is not None:
                     write_with_folders(path, source)
     if record(copies) != output.manifest.get("code", {}):
-        output.update(code=record(copies))
+        output.update(code=record(copies), edited=sorted(set(edited)))
 
 
 def read(output: Output, edits: Edits) -> Copies:
@@ -84,9 +92,7 @@ def read(output: Output, edits: Edits) -> Copies:
 
 def _present(output: Output, path: Path, file: Path) -> Path | None:
     """The user's own file, which may have moved with the project."""
-    if path.exists() and output.manifest.get("root") == str(output.root):
-        return path
-    found = whereabouts(path, output.surroundings())
+    found = output.whereabouts(path)
     own = (each for each in found if not each.is_relative_to(output.root / "code"))
     return next((each for each in own if each.parts[-len(file.parts) :] == file.parts), None)
 

@@ -12,7 +12,7 @@ from flowgp.config.run import SLURM_KEYS
 from flowgp.errors import FlowGPError
 from flowgp.launch.kept import Edits
 
-_THIS_RUN = ("cluster", "tracking")
+THIS_RUN = ("cluster", "tracking")
 
 
 @dataclass
@@ -33,7 +33,7 @@ class Request:
         for word in words:
             key, equals, text = word.lstrip("+").partition("=")
             swept = extends and key.endswith("_per_trial") and any(c in text for c in ",(")
-            if equals and key.partition(".")[0] in _THIS_RUN and not swept:
+            if equals and key.partition(".")[0] in THIS_RUN and not swept:
                 request.changes["cluster.name" if key == "cluster" else key] = _value(key, text)
             elif request.overrides is not None:
                 request.overrides.append(word)

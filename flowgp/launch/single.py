@@ -103,7 +103,7 @@ def _fit(
     output: Output, cluster: Cluster, tracker: Tracker, source: Source, caught: list[int]
 ) -> Outcome:
     from flowgp.model.progress import progress_bar
-    from flowgp.runs.trial import Callbacks, execute
+    from flowgp.runs.trial import Contact, execute
 
     folder, config = output.folder(0), output.trials[0].config()
 
@@ -112,7 +112,7 @@ def _fit(
         tracker.send(Running(0, curve))
 
     with progress_bar() as show:
-        contact = Callbacks(
+        contact = Contact(
             save,
             stop=lambda progress: show(progress) or bool(caught),
             note=lambda message: print(f"Note: {message}", file=sys.stderr),

@@ -1,14 +1,14 @@
 """Read a run's tables. One that has moved is looked for near the run, and known by its digest."""
 
-import contextlib
 import itertools
 import json
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
-from flowgp.config.data import PATHS, DataSettings, File
-from flowgp.config.keys import Tree
+from flowgp.config.composed import literal
+from flowgp.config.data import BUILT_IN, PATHS, DataSettings, File
+from flowgp.config.keys import Tree, assign_all, flatten
 from flowgp.data.sources import Source, read_source, source_key
 from flowgp.errors import FlowGPError, warn
 from flowgp.files import whereabouts
@@ -50,8 +50,7 @@ def read_again(output: Output, trials: list[Trial], named: Tree) -> dict[str, So
     if moves:
         (old, new), more = next(iter(moves.items())), len(moves) - 1
         warn(f"{old} is now {new}." + f" {more:,} more have moved." * bool(more))
-        output.update(**record(sources, output.manifest))
-        _rewrite(output, moves)
+        _rewrite(output, moves, sources)
     return sources
 
 
@@ -72,13 +71,13 @@ def find(output: Output, data: DataSettings, named: Tree) -> tuple[DataSettings,
                 warn(str(note.message))
             return now, source
     keys = [key for key in PATHS if vars(data)[key]]
-    absent = [key for key in keys if key not in named and not any(_near(output, vars(data)[key]))]
-    if absent:
+    seen = {k: named.get(k) or next(output.whereabouts(Path(vars(data)[k])), None) for k in keys}
+    if absent := [key for key in keys if seen[key] is None]:
         raise FlowGPError(
             f"{vars(data)[absent[0]]} is no longer there. If it has moved, name it again: "
             f"flowgp resume {output.shown()} data.{absent[0]}=FILE"
         )
-    tried = " or ".join(str(named.get(key) or next(_near(output, vars(data)[key]))) for key in keys)
+    tried = " or ".join(map(str, seen.values()))
     raise FlowGPError(
         f"{tried} has changed since this run began, or is another table, so its results would not "
         f"compare. Restore the file, name the right one with data.{keys[0]}=FILE, or start anew."
@@ -92,24 +91,18 @@ def _candidates(output: Output, data: DataSettings, named: Tree) -> Iterator[Dat
         places[key] = [named[key]] if key in named and named[key].is_file() else []
         if given:
             places[key] += whereabouts(Path(path), [given if given.is_dir() else given.parent])
-        places[key] += _near(output, path)
+        places[key] += output.whereabouts(Path(path))
     for paths in itertools.product(*map(dict.fromkeys, places.values())):
         yield data.model_copy(update=dict(zip(places, map(str, paths), strict=True)))
-
-
-def _near(output: Output, path: str) -> Iterator[Path]:
-    """The nearest comes first, so that a copy of a project uses its own tables."""
-    stays = Path(path).exists() and output.manifest.get("root") == str(output.root)
-    return itertools.chain([Path(path)] * stays, whereabouts(Path(path), output.surroundings()))
 
 
 def _is_known(output: Output, then: DataSettings, now: DataSettings, source: Source) -> bool:
     """A released folder has its digests without their tables, so there the file names must tell."""
     if digest := output.manifest.get("tables", {}).get(source_key(then)):
         return digest == source.digest
-    names = ([Path(path).name for path in _paths(each)] for each in (then, now))
+    before, after = ([Path(path).name for path in _paths(each)] for each in (then, now))
     digests = output.manifest["digests"]
-    return source.digest in digests and (len(digests) == 1 or next(names) == next(names))
+    return source.digest in digests and (len(digests) == 1 or before == after)
 
 
 def _paths(data: DataSettings) -> list[str]:
@@ -120,25 +113,35 @@ def _all_paths(trials: list[Trial]) -> set[Path]:
     return {Path(path) for config, _ in alike(trials) for path in _paths(config.data)}
 
 
-def _rewrite(output: Output, moves: dict[str, str]) -> None:
+def _rewrite(output: Output, moves: dict[str, str], sources: dict[str, Source]) -> None:
     def moved(text: str) -> str:
         config = json.loads(text)
-        data = config["data"]
-        data |= {key: moves[data[key]] for key in PATHS if data.get(key) in moves}
+        if (data := config["data"])["name"] in BUILT_IN:
+            data |= {key: moves[data[key]] for key in PATHS if data.get(key) in moves}
         return json.dumps(config, separators=(",", ":"), ensure_ascii=False)
 
+    entries = record(sources, output.manifest)
     if space := output.manifest.get("search"):
         choices = [choice | {"config": moved(choice["config"])} for choice in space["choices"]]
-        output.update(search=space | {"choices": choices})
-    output.replace([trial._replace(json=moved(trial.json)) for trial in output.trials])
+        entries["search"] = space | {"choices": choices}
+    output.change(
+        [trial._replace(json=moved(trial.json)) for trial in output.trials], {}, **entries
+    )
 
 
 def as_moved(values: Tree, folder: Path) -> Tree:
     """The `config.yaml` of a fit in `folder`, with its table where that is now."""
-    data = values.get("data")
-    with contextlib.suppress(FlowGPError, ValueError, KeyError, TypeError, AttributeError):
-        if not all(Path(data[key]).exists() for key in PATHS if data.get(key)):  # type: ignore[index,union-attr]
-            output, number = Output.holding(folder)
-            now, _ = find(output, output.trials[number or 0].config().data, {})
-            return values | {"data": data | {key: vars(now)[key] for key in PATHS}}  # type: ignore[operator]
-    return values
+    try:
+        output, number = Output.holding(folder)
+        stored = output.trials[number or 0].config().data
+        given = flatten(values)
+        lost = [key for key in PATHS if not Path(str(given.get(f"data.{key}") or ".")).exists()]
+        if not (lost and _paths(stored)):
+            return values
+        now, _ = find(output, stored, {})
+    except FlowGPError:
+        return values
+    named = [
+        key for key in lost if Path(given[f"data.{key}"]).name == Path(vars(stored)[key] or "").name
+    ]
+    return assign_all(values, {f"data.{key}": literal(vars(now)[key]) for key in named})

@@ -60,6 +60,8 @@ class FlowGPRegressor(RegressorMixin, BaseEstimator):
     `summary_` the ELBO and the diagnostics.
     """
 
+    _from_recipe: set[str]
+
     def __init__(
         self,
         *,
@@ -89,7 +91,7 @@ class FlowGPRegressor(RegressorMixin, BaseEstimator):
         given = {key: getattr(self, name) for name, key in _KEYS.items()}
         chosen = {key: value for key, value in given.items() if value is not None}
         seed = {"seed": _seed(self.random_state)}
-        settings = compose(self.recipe, chosen | seed | _beside(chosen, self.options or {}))
+        settings = compose(self.recipe, chosen | seed | _valid_options(chosen, self.options or {}))
         if y is None:
             raise FlowGPError("FlowGPRegressor requires y to be passed, but the target y is None.")
         target = column_or_1d(y, warn=True)
@@ -112,6 +114,13 @@ class FlowGPRegressor(RegressorMixin, BaseEstimator):
                 callbacks=_listed(self.callbacks),
             )
         return self._adopt(found)
+
+    def set_params(self, **params: Any) -> Self:
+        """A new recipe also takes back the arguments that a loaded model had from its old one."""
+        if params.get("recipe", self.recipe) != self.recipe:
+            params = dict.fromkeys(getattr(self, "_from_recipe", ())) | params
+        getattr(self, "_from_recipe", set()).difference_update(params)
+        return super().set_params(**params)
 
     def predict(self, X: Rows, return_std: bool = False) -> Any:
         """The predictive mean, and with `return_std` the standard deviation, noise included."""
@@ -246,11 +255,12 @@ def fitted(posterior: Posterior) -> FlowGPRegressor:
         arguments[kind] = plugin.factory or plugin.name
         if plugin.factory and f"{kind}.name" in options:
             options[f"{kind}.name"] = plugin.factory.__name__
+    from_recipe = {name for name, key in _KEYS.items() if key not in options}
     taken = {key for name, key in _KEYS.items() if arguments[name] is not None}
     options = {key: value for key, value in options.items() if key not in {*taken, "seed"}}
     recipe = options.pop("recipe", "default")
     model = FlowGPRegressor(**arguments, recipe=recipe, random_state=settings.seed, options=options)
-    model.n_features_in_ = len(posterior.columns)
+    model.n_features_in_, model._from_recipe = len(posterior.columns), from_recipe
     if posterior.columns != [f"x{j}" for j in range(model.n_features_in_)]:
         model.feature_names_in_ = np.array(posterior.columns, dtype=object)
     return model._adopt(posterior)
@@ -259,7 +269,7 @@ def fitted(posterior: Posterior) -> FlowGPRegressor:
 _NUMBERS: dict[str, Any] = {"dtype": np.float64, "ensure_all_finite": "allow-nan"}
 
 
-def _beside(arguments: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
+def _valid_options(arguments: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
     """The options that hold beside these arguments.
 
     Those of a plugin are bound to it by `KIND.name`, and go when an argument chooses another.

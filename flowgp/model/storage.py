@@ -6,8 +6,9 @@ import torch
 
 from flowgp import __version__, registry
 from flowgp.config.fit import FitSettings
+from flowgp.config.plugin import Plugin
 from flowgp.data.preprocess import Preprocessor
-from flowgp.errors import FlowGPError
+from flowgp.errors import FlowGPError, warn
 from flowgp.model import assembly, container
 from flowgp.model.posterior import Posterior
 
@@ -31,6 +32,21 @@ def dumps(model: Posterior) -> bytes:
     return container.dumps(description, arrays | {"x": model.x, "curve": model.curve})
 
 
+def _require_same(
+    path: Path, plugin: Plugin, code: str | registry.Factory, installed: bool
+) -> None:
+    """Code may be renamed or unpackaged since the fit, but another plugin predicts nonsense."""
+    name = code if isinstance(code, str) else code.__name__
+    said = f"{path} was fitted with {plugin.kind}={plugin.name}, and not with {name}."
+    if installed and name != plugin.name and name in registry.installed(plugin.kind):
+        raise FlowGPError(said)
+    then = plugin.name
+    if installed and then in registry.installed(plugin.kind):
+        then = registry.find(plugin.kind, then).value
+    if name != plugin.name and name.rpartition(":")[2] != then.rpartition(":")[2]:
+        warn(f"{said} Its predictions hold only if that is the same code.")
+
+
 def read(path: Path, given: dict[str, str | registry.Factory]) -> Posterior:
     """`given` has, by kind, the user's own code again. Nothing that the file names is imported."""
     description, arrays = container.read(path)
@@ -40,7 +56,7 @@ def read(path: Path, given: dict[str, str | registry.Factory]) -> Posterior:
     for plugin in settings.plugins():
         kind, name, package = plugin.kind, plugin.name, description["packages"].get(plugin.kind)
         if kind in given:
-            code = given[kind]
+            _require_same(path, plugin, code := given[kind], installed=package is not None)
             update = {"name": code} if isinstance(code, str) else {"factory": code}
             settings = settings.model_copy(update={kind: plugin.model_copy(update=update)})
         elif registry.is_reference(name):

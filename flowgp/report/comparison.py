@@ -27,7 +27,8 @@ class Comparison:
 
     `rows` has one row per facet and setting, the best of each facet first: the count of each
     status, the means, `se` of the score, and its paired `difference` from the best with
-    `difference_se`. `repeats` has the means per facet, setting and repeat.
+    `difference_se`, over `pairs` of its `repeats`. The attribute `repeats` has the means per facet,
+    setting and repeat.
     """
 
     def __init__(self, sources: list[Results], by: Ranking | None = None) -> None:
@@ -36,7 +37,10 @@ class Comparison:
         self.is_search = all(output.manifest.get("search") for output in self.outputs)
         self.design = design = Design(sources)
         self.facets, self.settings, self.pooled = design.facets, design.settings, design.pooled
-        self.further = sorted({FURTHER + name for source in sources for name in source.further})
+        names = {name for source in sources for name in source.further}
+        searched = {Ranking.of_search(output.settings["search"]) for output in self.outputs}
+        names |= {ranking.metric for ranking in (by, *searched) if ranking} - set(METRICS)
+        self.further = sorted(FURTHER + name for name in names)
         self.means = [*METRICS, *self.further, "pace"]
 
         records = [row for k, source in enumerate(sources) for row in _records_of(k, source)]
@@ -49,7 +53,7 @@ class Comparison:
             output, status = source.output, "waiting" if source.activity.alive else "not run"
             self.counts[status] += max(0, output.total - len(output.trials))
 
-        self.by, self.ranking = by, by or self._usual_ranking()
+        self.by, self.ranking = by, by or self._usual_ranking(searched)
         self.score = self._column(self.ranking.metric)
         self.repeats = self.finished.groupby(["facet", "setting", "repeat"])[self.means].mean()
         self.rows = self._rows()
@@ -92,8 +96,7 @@ class Comparison:
             for setting in _records(self.settings)
         ]
 
-    def _usual_ranking(self) -> Ranking:
-        searched = {Ranking.of_search(output.settings["search"]) for output in self.outputs}
+    def _usual_ranking(self, searched: set[Ranking]) -> Ranking:
         if self.is_search:
             return searched.pop() if len(searched) == 1 else Ranking.of("validation_lpds")
         scored = self.finished["lpds"].notna().any() or self.finished["elbo"].isna().all()
@@ -105,7 +108,7 @@ class Comparison:
         if self.by and known and column not in known:
             choices = ", ".join(name.removeprefix(FURTHER) for name in known)
             raise FlowGPError(f"No trial has a value of {metric}. The choices are: {choices}.")
-        return column if column in self.means else "validation_lpds" if self.is_search else "lpds"
+        return column
 
     def _rows(self) -> pd.DataFrame:
         keys = ["facet", "setting"]
@@ -115,11 +118,15 @@ class Comparison:
         rows[self.means] = self.repeats.groupby(keys).mean()
         rows["se"] = self.repeats[self.score].groupby(keys).sem()
         scores = self.ranking.merit(self.repeats[self.score].dropna())
+        if self.is_search:  # as the search itself has it, a point that lacks a repeat has no score
+            whole = rows.index[rows["finished"] == rows[STATUSES].sum(axis=1)]
+            scores = scores[scores.index.droplevel("repeat").isin(whole)]
         bests = {facet: _best(found.droplevel(0)) for facet, found in scores.groupby("facet")}
         index = scores.index.to_frame()
         of_best = scores.where(index["setting"] == index["facet"].map(bests))
         differences = (scores - of_best.groupby(["facet", "repeat"]).transform("max")).groupby(keys)
         rows["lead"], rows["difference_se"] = differences.mean(), differences.sem()
+        rows["pairs"], rows["repeats"] = differences.count(), scores.groupby(keys).count()
         rows = rows.reset_index()
         rivals = rows.groupby("facet")["lead"].transform("count") > 1
         rows["best"] = rivals & (rows["setting"] == rows["facet"].map(bests))

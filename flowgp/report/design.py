@@ -7,12 +7,13 @@ A *repeat* is one set of rows within a facet, or one seed where all trials have 
 import collections
 import functools
 import json
+import re
 from collections.abc import Hashable, Iterable
 from typing import Any
 
 import pandas as pd
 
-from flowgp.config.data import seed_matters
+from flowgp.config.data import BUILT_IN, seed_matters
 from flowgp.config.fit import FitSettings
 from flowgp.config.keys import Tree, flatten, lookup
 from flowgp.data.export import printable
@@ -32,11 +33,10 @@ class Design:
         outputs, several = [source.output for source in sources], len(sources) > 1
         swept = list(dict.fromkeys(key for output in outputs for key in output.keys))
         shown = list(dict.fromkeys([*_CHOICES * several, *swept, "seed"]))
-        self.fixed_steps, self._digests = True, dict[tuple[int, str], str]()
+        self.fixed_steps, self.unsteady = True, False
+        """Whether a user's function has made different rows from the same settings."""
         self._fixed: dict[str, dict[str, str]] = collections.defaultdict(dict)
-        records = [
-            r for k, source in enumerate(sources) for r in self._read(k, source, shown, several)
-        ]
+        records = [each for source in sources for each in self._read(source, shown, several)]
         values = pd.DataFrame(records, dtype=object)
         columns = values.columns.union([*shown, "folder", "rows", "trial"], sort=False)
         values = values.reindex(columns=columns).astype(object).fillna(IGNORED)
@@ -69,15 +69,13 @@ class Design:
         }
         """The other keys in which the folders differ, with each folder's first value."""
 
-    def _read(self, k: int, source: Results, keys: list[str], several: bool) -> Iterable[Tree]:
+    def _read(self, source: Results, keys: list[str], several: bool) -> Iterable[Tree]:
         """Each trial's data settings and its values of `keys`, as text."""
         output, name = source.output, source.output.shown()
         firsts = {number: str(point[0]) for point in output.points() for number in point}
         digits = 4 if output.manifest.get("search") else 12
-        configs = [json.loads(trial.json) for trial in output.trials]
-        for trial, config in zip(output.trials, configs, strict=True):
-            self._note_digest(k, source, trial.number, config)
-        for trial, config in zip(output.trials, configs, strict=True):
+        for trial, rows in zip(output.trials, self._rows(source), strict=True):
+            config = json.loads(trial.json)
             self.fixed_steps &= config["train"]["steps"] is not None
             unused = _unused(config["method"])
             values = {f"data.{key}": value for key, value in config["data"].items()}
@@ -89,26 +87,28 @@ class Design:
                 key: IGNORED if key.split(".")[0] in unused else _text(value, digits)
                 for key, value in values.items()
             }
-            record |= {"folder": name, "trial": firsts.get(trial.number, IGNORED)}
-            record["rows"] = self._rows(k, config)
+            record |= {"folder": name, "trial": firsts.get(trial.number, IGNORED), "rows": rows}
             if several:
                 record["model"] = self._model(output, trial.config().model_dump(), unused, name)
             yield record
 
-    def _note_digest(self, k: int, source: Results, number: int, config: Tree) -> None:
-        """Simulated rows follow from their settings, but their last digits differ by machine."""
-        if number in source.found and config["data"]["name"] != "simulated":
-            key = k, _data(config)
-            if key not in self._digests and (
-                found := source.output.folder(number).info().data_digest
-            ):
-                self._digests[key] = found
+    def _rows(self, source: Results) -> list[str]:
+        """A name for the rows of each trial: their digest, as far as the trials have told it.
 
-    def _rows(self, k: int, config: Tree) -> str:
-        rows = self._digests.get((k, data := _data(config)), data)
-        if config["search"]["samples"]:  # it has trained on fewer
-            rows += f" {config['search']['validation_fraction']} {config['data']['seed']}"
-        return rows
+        Simulated rows go by their settings, since their last digits differ between machines.
+        """
+        digests: dict[str, str] = {}
+        trials: list[tuple[str, str | None, str]] = []
+        for trial in source.output.trials:
+            config, own = json.loads(trial.json), None
+            data, name, search = _data(config), config["data"]["name"], config["search"]
+            wanted = name not in BUILT_IN or (name != "simulated" and data not in digests)
+            if wanted and trial.number in source.found:
+                own = source.output.folder(trial.number).info().data_digest
+                self.unsteady |= bool(own and digests.setdefault(data, own) != own)
+            held_out = search["samples"] and (search["validation_fraction"], config["data"]["seed"])
+            trials.append((data, own, str(held_out)))
+        return [f"{own or digests.get(data, data)} {held_out}" for data, own, held_out in trials]
 
     def _model(self, output: Output, config: Tree, unused: set[str], name: str) -> str:
         """Equal for trials that differ only in their data and their seed."""
@@ -161,9 +161,9 @@ class Design:
 
 
 def _searched(output: Output) -> list[str]:
-    """A search of the first release has chosen among seeds, as among any other values."""
+    """The keys that a search chooses among. In the first release, those included seeds."""
     space = output.manifest.get("search")
-    return output.keys if space and "repeats" not in space else []
+    return [key for key in output.keys if space and key not in space.get("repeats", [{}])[0]]
 
 
 def _data(config: Tree) -> str:
@@ -189,15 +189,27 @@ def _varies(values: pd.DataFrame, key: str) -> bool:
 
 
 def _facet_keys(values: pd.DataFrame, swept: list[str], pooled: list[str]) -> list[str]:
-    """The swept data keys, and any that an experiment or a folder moves but no repeat does."""
+    """The swept data keys, and any that an experiment or a folder moves.
+
+    In `values`, the part of a value that follows the repeats becomes a star, as in `sim*.csv`.
+    """
     data = [key for key in values if key.split(".")[0] == "data" and key not in REPEATS]
+    data.sort(key=lambda key: key != "data.name")
     keys = [key for key in swept if key in data]
     fixed = ["folder", *(key for key in swept if key not in pooled)]
     for key in (key for key in data if values[key].nunique() > 1):
-        follows_repeats = _distinct(values, [*fixed, key]) > _distinct(values, fixed)
-        if not follows_repeats and _distinct(values, [*keys, key]) > _distinct(values, keys):
+        if _distinct(values, [*fixed, key]) > _distinct(values, fixed):
+            values[key] = values.groupby(fixed)[key].transform(_pattern)
+        if _distinct(values, [*keys, key]) > _distinct(values, keys):
             keys.append(key)
     return keys
+
+
+def _pattern(texts: pd.Series) -> str:
+    parts = [re.split(r"(\d+)", text) for text in texts.unique()]
+    if len(set(map(len, parts))) > 1:
+        return "*"
+    return "".join(each[0] if len(set(each)) == 1 else "*" for each in zip(*parts, strict=True))
 
 
 def _free(values: pd.DataFrame, facet_keys: list[str], keys: list[str]) -> list[str]:

@@ -88,6 +88,8 @@ def compared(found: Comparison, rows: pd.DataFrame) -> Table:
     if found.rows["best"].any():
         gaps = _with_errors(score, rows["difference"], rows["difference_se"])
         figures["vs best"] = ["best" if b else g for b, g in zip(rows["best"], gaps, strict=True)]
+        if (found.rows["pairs"] < found.rows["repeats"]).any():
+            figures["pairs"] = [f"{n:.0f}" if n >= 0 else "" for n in rows["pairs"]]
     for name in ("lpds", *found.further, "rmse", "coverage_90", "elbo", "fit_seconds"):
         if name != score and found.rows[name].notna().any():
             said = "test LPDS" if name == "lpds" else head(name)
@@ -123,7 +125,7 @@ def key(found: Comparison) -> str:
     said = []
     ranked = f"Ranked by {head(found.score)}: {found.ranking}."
     if found.by:
-        said.append(f"{ranked} --mode says otherwise." if FURTHER in found.score else ranked)
+        said.append(f"{ranked} If not, add --mode." if FURTHER in found.score else ranked)
     elif found.is_search:
         said.append(f"{ranked} The test rows play no part.")
     elif found.score == "elbo":
@@ -139,6 +141,11 @@ def key(found: Comparison) -> str:
             said.append("'vs best' is the difference on the same repeats.")
     elif found.rows["best"].any() and not (found.is_search or found.pooled):
         said.append("A small gap may be chance: sweep data.seed too, for standard errors.")
+    for output in (output for output in found.outputs if output.manifest.get("edited")):
+        files = ", ".join(output.manifest["edited"])
+        said.append(f"The trials of {output.shown()} have run more than one version of {files}.")
+    if found.design.unsteady:
+        said.append("The same data settings have given different rows, which are not paired.")
     if len(found.outputs) > 1:
         said += _between_folders(found)
     return " ".join(said)
@@ -146,6 +153,8 @@ def key(found: Comparison) -> str:
 
 def _between_folders(found: Comparison) -> list[str]:
     said = ["Sweeps are paired where they have seen the same rows, and only there."]
+    if not found.is_search and any(output.manifest.get("search") for output in found.outputs):
+        said.append("A search's fits have trained on fewer rows than a grid's.")
     for key, values in found.design.differences.items():
         each = ", ".join(f"{text} in {folder}" for folder, text in values.items())
         said.append(f"{key} is {each}.")

@@ -1,7 +1,7 @@
 """A fit's scores on held-out rows. A metric is `score(model, X_test, y_test) -> dict`.
 
-To add a built-in one, write it here and list it in `BUILT_IN`. Its numbers then reach
-`result.json`, `results.csv`, MLflow and the report, as those of a user's metric do.
+To add a built-in one, write it here under the name of its number, and list it in `BUILT_IN`. It
+then reaches `result.json`, `results.csv`, MLflow and the report, as a user's metric does.
 """
 
 import math
@@ -29,12 +29,12 @@ def rmse(model: FlowGPRegressor, x: Rows, y: np.ndarray) -> Scores:
     return {"rmse": math.sqrt(np.square(model.predict(x) - y).mean())}
 
 
-def coverage(model: FlowGPRegressor, x: Rows, y: np.ndarray) -> Scores:
+def coverage_90(model: FlowGPRegressor, x: Rows, y: np.ndarray) -> Scores:
     lower, upper = model.predict_quantiles(x, [0.05, 0.95]).T
     return {"coverage_90": ((lower <= y) & (y <= upper)).mean()}
 
 
-BUILT_IN: list[Callable[..., Scores]] = [lpds, rmse, coverage]
+BUILT_IN: list[Callable[..., Scores]] = [lpds, rmse, coverage_90]
 
 
 def built_in(model: FlowGPRegressor, data: Dataset) -> Scores:

@@ -17,6 +17,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import filelock
 
+from flowgp import files
 from flowgp.config.keys import Tree
 from flowgp.config.run import RunConfig
 from flowgp.errors import FlowGPError
@@ -141,7 +142,9 @@ class Output:
     def reopen(cls, root: Path) -> Iterator[Self]:
         """Hold an existing folder for the length of the block."""
         with cls.open(root).locked():
-            yield cls.open(root)  # as the last driver has left it
+            output = cls.open(root)  # as the last driver has left it
+            output._complete_change()
+            yield output
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
@@ -203,6 +206,24 @@ class Output:
         write_atomically(self.root / "trials.jsonl", (t.line().encode() for t in trials))
         self.trials = trials
 
+    def change(self, trials: list[Trial], others: dict[str, str], **entries: Any) -> None:
+        """Replace the trials, these other files and these entries of the manifest, all or none.
+
+        The manifest names the files that wait, so after a crash the next driver moves them in.
+        """
+        name = uuid.uuid4().hex
+        lines = (trial.line().encode() for trial in trials)
+        for file, content in {"trials.jsonl": lines, **others}.items():
+            write_atomically(self.root / f".{name}.{file}", content)  # type: ignore[arg-type]
+        self.update(change=name, **entries)
+        self._complete_change()
+        self.trials = trials
+
+    def _complete_change(self) -> None:
+        prefix = f".{self.manifest.get('change')}."
+        for path in list(self.root.glob(f"{prefix}*")):
+            path.replace(path.with_name(path.name.removeprefix(prefix)))
+
     def update(self, **entries: Any) -> None:
         """Write the manifest, with these entries."""
         self.manifest |= entries
@@ -245,10 +266,11 @@ class Output:
             points.setdefault((values, times[whole]), []).append(trial.number)
         return list(points.values())
 
-    def surroundings(self) -> list[Path]:
-        """The folders in which to look for what may have moved with this one, the nearest first."""
-        root = Path(os.path.normpath(self.root))
-        return [*root.parents, Path.cwd()]
+    def whereabouts(self, path: Path) -> Iterator[Path]:
+        """Where a file of the project may be now. A copy of a project comes to its own first."""
+        if self.manifest.get("root") == str(self.root) and files.exists(path):
+            yield path
+        yield from files.whereabouts(path, [*Path(os.path.normpath(self.root)).parents, Path.cwd()])
 
     def shown(self) -> str:
         """The folder as short as it can be typed."""

@@ -4,11 +4,26 @@ import re
 from typing import Any, NamedTuple, Self
 
 _LOWER = re.compile(
-    r"r?m[a-z]{0,2}[sa][a-z]?e|sse|err(or)?s?|loss|cost|crps|brier|nl[lp]d?|kl|deviance|distance"
-    r"|regret|penalty|bias|width|size|fdr|f[pn]r?|false|missed|seconds|time|steps|divergences"
-    r"|[wb]?[ab]ic|pareto|hat|pinball"
+    r"[a-z]{0,2}m(se|ae|ape|sle)|medae|sse|mad|err(or)?s?|[a-z]*loss|cost|crps|brier|ece|pinball"
+    r"|interval|winkler|wis|m?ise|m?nl[lp]d?|msll|kl|deviance|distance|regret|width|fdr|f[pn]r|false|missed|seconds"
+    r"|steps|divergences|w?[ab]ic|pareto|hat"
+)
+_HIGHER = re.compile(
+    r"e?lpds?|elbo|likelihood|evidence|r2|accuracy|precision|recall|f1|auc|ess|tpr|power"
+    r"|corr(elation)?|pearson|spearman"
 )
 _LEVEL = re.compile(r"(validation_)?coverage_?(\d\d)")
+
+
+def usual_mode(metric: str) -> str | float | None:
+    """What the name says is best: `min`, `max` or a level to be close to. None if it does not."""
+    words = re.findall(r"\b(?:r2|f1)\b|[a-z]+", metric.lower().replace("_", " "))
+    if level := _LEVEL.fullmatch(metric):
+        return int(level[2]) / 100
+    lower, higher = (any(map(known.fullmatch, words)) for known in (_LOWER, _HIGHER))
+    if not (lower or higher):
+        return None
+    return "min" if lower != ("neg" in words or "negative" in words) else "max"
 
 
 class Ranking(NamedTuple):
@@ -18,13 +33,7 @@ class Ranking(NamedTuple):
 
     @classmethod
     def of(cls, metric: str, mode: str | None = None) -> Self:
-        """Without a `mode`, errors and costs are best low, and a coverage at its level."""
-        if mode:
-            return cls(metric, mode)
-        if level := _LEVEL.fullmatch(metric):
-            return cls(metric, int(level[2]) / 100)
-        words = re.findall(r"[a-z]+", metric.lower())
-        return cls(metric, "min" if any(map(_LOWER.fullmatch, words)) else "max")
+        return cls(metric, mode or usual_mode(metric) or "max")
 
     @classmethod
     def of_search(cls, settings: dict[str, Any]) -> Self:

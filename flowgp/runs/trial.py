@@ -17,6 +17,7 @@ import pandas as pd
 import torch
 from threadpoolctl import threadpool_limits
 
+from flowgp.config.plugin import Generated
 from flowgp.config.run import RunConfig
 from flowgp.data.dataset import Dataset
 from flowgp.data.export import to_csv
@@ -35,7 +36,7 @@ from flowgp.runs.ranking import Ranking
 
 
 @dataclass
-class Callbacks:
+class Contact:
     """How a fit keeps in touch with whoever runs it."""
 
     save: Callable[[bytes, Curve], None]
@@ -56,7 +57,7 @@ class _Pruned(Exception):
 def execute(
     config: RunConfig,
     source: Source,
-    callbacks: Callbacks,
+    contact: Contact,
     checkpoint: bytes | None,
     threads: int | None,
     gpus: float | None = None,
@@ -67,12 +68,12 @@ def execute(
     """
     info = Info(time.time(), host=platform.node(), pid=os.getpid(), resumed=checkpoint is not None)
     info.gpus = os.environ.get("CUDA_VISIBLE_DEVICES")
-    with _noted(callbacks.note) as info.notes, _threads(threads):
+    with _noted(contact.note) as info.notes, _threads(threads):
         info.threads = torch.get_num_threads()
         try:
             data = make_dataset(config.data, source)
-            info.data_digest = digest(data)
-            outcome = _fit(config.completed(), data, callbacks, checkpoint, gpus or 1, info)
+            info.data_digest = digest(data, isinstance(config.data, Generated))
+            outcome = _fit(config.completed(), data, contact, checkpoint, gpus or 1, info)
         except _Pruned as pruned:
             outcome = Outcome.of(config, pruned.result)
         except Exception as error:
@@ -92,7 +93,7 @@ def _cause(error: Exception) -> Cause:
 def _fit(
     config: RunConfig,
     data: Dataset,
-    callbacks: Callbacks,
+    contact: Contact,
     checkpoint: bytes | None,
     gpus: float,
     info: Info,
@@ -103,22 +104,27 @@ def _fit(
 
     def watch(progress: Progress, model: Callable[[], Posterior]) -> bool:
         nonlocal due, rung
-        stop, now = callbacks.stop(progress), time.monotonic()
+        stop, now = contact.stop(progress), time.monotonic()
         if progress.checkpoint and (stop or now >= due):
-            callbacks.save(progress.checkpoint(), thinned(progress.curve, config))
+            contact.save(progress.checkpoint(), thinned(progress.curve, config))
             took = time.monotonic() - now  # large checkpoints come less often
             due = now + max(config.train.checkpoint_seconds, 20 * took)
         grace = config.search.grace_steps
-        if inner and callbacks.prune and progress.draws and progress.step >= rung * grace:
+        if (
+            inner
+            and contact.prune
+            and progress.draws
+            and rung * grace <= progress.step < progress.total
+        ):
             rung = progress.step // grace + 1
             scores = _validation_scores(_estimator(model()), inner, config)
             score = scores[Ranking.of_search(vars(config.search)).metric]
-            if score is not None and callbacks.prune(progress.step, score):
+            if score is not None and contact.prune(progress.step, score):
                 raise _Pruned(progress.step, scores)
         return stop
 
     x, y, settings = rows.x_train, rows.y_train.to_numpy(), config.fit_settings()
-    model = fit(x, y, settings, watch, checkpoint, min(gpus, 1), callbacks.lightning(config))
+    model = fit(x, y, settings, watch, checkpoint, min(gpus, 1), contact.lightning(config))
     estimator = _estimator(model)
     values = {name: model.summary.get(name) for name in FIELDS} | {"lpds_oracle": data.lpds_oracle}
     if bad := [k for k, x in values.items() if isinstance(x, float) and not math.isfinite(x)]:

@@ -30,6 +30,8 @@ class Axis(NamedTuple):
     swept: bool = False
     interval: Tree | None = None
     """What a search explores. The only choice is then its lower end."""
+    declared: bool = False
+    """Whether it comes from a file's `hydra.sweeper`, and not from the command line."""
 
 
 def parse(lines: list[str], composer: Composer) -> list[Axis]:
@@ -49,11 +51,12 @@ def grids(axes: list[Axis], composer: Composer, applied: tuple = ()) -> Iterator
     for point, own in zip(points, declared[:1] if alike else declared, strict=False):
         pins = {} if alike else {c.key: c for c in point if c.key not in SECTIONS}
         pinned = [a._replace(choices=[pins[a.key]]) if a.key in pins else a for a in axes]
-        if own in applied or own == ((),):
+        if own in applied or not any(own):
             yield pinned
             continue
         for lines in own:
-            joined = {axis.key: axis for axis in [*parse(list(lines), composer), *pinned]}
+            brought = [axis._replace(declared=True) for axis in parse(list(lines), composer)]
+            joined = {axis.key: axis for axis in [*brought, *pinned]}
             yield from grids(list(joined.values()), composer, (*applied, own))
 
 
@@ -92,14 +95,34 @@ def _waits_for_its_trial(raw: str) -> bool:
 
 def _listed(key: str, values: list[Any], config: DictConfig) -> str:
     """A list is an axis, unless it is a plain list for a key that takes one."""
-    node = OmegaConf.select(config, key, throw_on_resolution_failure=False)
-    if (key in _LISTS or isinstance(node, ListConfig)) and not any(
-        isinstance(value, list | ListConfig) for value in values
-    ):
+    if not any(isinstance(v, list | ListConfig) for v in values) and _takes_a_list(key, config):
         return overrides.text(values)
     if not values:
         raise FlowGPError(f"{key} under hydra.sweeper gives no values.")
     return ",".join(map(overrides.text, values))
+
+
+def _takes_a_list(key: str, config: DictConfig) -> bool:
+    """In the config as it is, or as the option of a plugin that its axes may choose."""
+    node = OmegaConf.select(config, key, throw_on_resolution_failure=False)
+    group, _, option = key.partition(".")
+    if key in _LISTS or isinstance(node, ListConfig):
+        return True
+    if group not in SECTIONS or not option:
+        return False
+    kind, written = SECTIONS[group], str(OmegaConf.to_container(config.hydra.sweeper))
+    words = {*re.findall(r"[\w.:-]*\w", written), OmegaConf.select(config, f"{group}.name")}
+    names = (
+        name for name in words if name in registry.installed(kind) or registry.is_reference(name)
+    )
+    factories = (registry.load(kind, name) for name in names if not registry.fault(kind, name))
+    return any(
+        isinstance(p.default, list | tuple)
+        or re.search("list|tuple|sequence", str(p.annotation).lower())
+        for factory in factories
+        for p in registry.parameters(kind, factory)
+        if p.name == option
+    )
 
 
 def _axis(override: Override, composer: Composer) -> Axis:

@@ -3,7 +3,7 @@
 import datetime
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
@@ -57,13 +57,11 @@ class Composer:
         return cls(loader, master.hydra.job.config_name, lines)
 
     def options(self, key: str) -> list[str]:
+        if "." in key:
+            return []
         if key not in self._options:
-            self._options[key] = (
-                []
-                if "." in key
-                else self.loader.get_group_options(
-                    key, config_name=self.config_name, overrides=self.hydra_overrides
-                )
+            self._options[key] = self.loader.get_group_options(
+                key, config_name=self.config_name, overrides=self.hydra_overrides
             )
         return self._options[key]
 
@@ -92,9 +90,11 @@ class Composer:
         tree = assign_all(base.tree, direct)
         if not base.links:
             return tree
-        read = [v for key, v in direct.items() if not base.words.isdisjoint(key.split("."))]
+        read = {k: v for k, v in direct.items() if not base.words.isdisjoint(k.split("."))}
         if (inputs := repr([read, "hydra" in base.words and number])) not in base.resolved:
-            base.resolved[inputs] = interpolated(tree, base.links, number, base.config)
+            for key, value in read.items():
+                OmegaConf.update(base.config, key, value, force_add=True)
+            base.resolved[inputs] = _selected(base.config, base.links, number)
         return assign_all(tree, base.resolved[inputs])
 
     def names(self, point: Sequence[Choice]) -> dict[str, str]:
@@ -132,21 +132,20 @@ class Composer:
             raise explain(error) from error
 
 
-def interpolated(tree: Tree, links: Tree, number: int, context: DictConfig | None = None) -> Tree:
+def interpolated(tree: Tree, links: Tree, number: int) -> Tree:
     """The value of each link among the values of `tree`, in the trial of this number."""
-    if context is None:
-        setup_globals()
-        context = OmegaConf.create({"hydra": {"job": {}}})
-    context.hydra.job.num, context.hydra.job.id = number, str(number)
-    HydraConfig.instance().cfg = context  # type: ignore[assignment]
+    setup_globals()
+    return _selected(
+        OmegaConf.create(assign_all(tree, links) | {"hydra": {"job": {}}}), links, number
+    )
+
+
+def _selected(config: DictConfig, keys: Iterable[str], number: int) -> Tree:
+    config.hydra.job.num, config.hydra.job.id = number, str(number)
+    HydraConfig.instance().cfg = config  # type: ignore[assignment]
     try:
-        config = OmegaConf.create(assign_all(tree, links))
-        found = {key: OmegaConf.select(config, key) for key in links}
-        return {
-            key: OmegaConf.to_container(value, resolve=True)
-            if OmegaConf.is_config(value)
-            else value
-            for key, value in found.items()
-        }
+        found = {key: OmegaConf.select(config, key) for key in keys}
+        nested = {key: node for key, node in found.items() if OmegaConf.is_config(node)}
+        return found | {k: OmegaConf.to_container(node, resolve=True) for k, node in nested.items()}
     except ERRORS as error:
         raise explain(error) from None

@@ -11,8 +11,9 @@ from flowgp.config.keys import Tree
 from flowgp.config.loader import Loader
 from flowgp.config.passwords import redact
 from flowgp.config.run import RunConfig
-from flowgp.environment import catching
+from flowgp.environment import catching, variables
 from flowgp.errors import FlowGPError, Interrupted, NotStarted, TrialsFailed, warn
+from flowgp.files import write_atomically
 from flowgp.launch import backlog, kept, tables
 from flowgp.launch.request import Request
 from flowgp.launch.start import new_output, resumed_config
@@ -21,7 +22,7 @@ from flowgp.report.comparison import Comparison
 from flowgp.runs.outcome import Result, Status
 from flowgp.runs.output import Output, Trial, alike
 from flowgp.runs.results import Results
-from flowgp.sweep import cluster, grid, growth, jobs, presets, search, slurm
+from flowgp.sweep import cluster, extension, grid, jobs, presets, record, search, slurm
 from flowgp.sweep.composer import Composer
 from flowgp.sweep.jobs import Jobs
 from flowgp.sweep.space import Space
@@ -48,12 +49,16 @@ def start(loader: Loader, master: DictConfig, listeners: Callbacks, overrides: l
     cluster.prepare(config.cluster)
     manifest: Tree = {"kind": "sweep", "keys": plan.keys, "search": space and space.stored()}
     manifest |= {"overrides": list(map(redact, overrides)), "hydra": hydra}
-    trials, hydras_jobs = [] if space else plan.trials, Jobs.of(hydra, listeners, master)
+    trials, hydras_jobs = (
+        [] if space else plan.trials,
+        Jobs(listeners, master, dict(master.hydra.job.env_set)),
+    )
     with (
         Tracker(config.tracking) as tracker,
         new_output(root, config, tracker, trials, workload.sources, code, **manifest) as output,
     ):
         presets.keep(output, loader)
+        write_atomically(root / record.FILE, record.dumps(plan))
         job = _finish_or_queue(SweepState(output, tracker, {}, hydras_jobs), config, workload)
     if job and config.cluster.wait:
         job.follow()
@@ -67,7 +72,7 @@ def resume(root: Path, request: Request) -> None:
         everything = bool(request.tables) or request.overrides is not None
         old = _left(output, {} if everything else results)
         sources = tables.read_again(output, old, request.tables)
-        if request.overrides is not None and not growth.extend(output, request, sources, code):
+        if request.overrides is not None and not extension.extend(output, request, sources, code):
             return
         todo = _left(output, results)
         code = kept.needed((config for config, _ in alike(todo)), code.modules)
@@ -95,7 +100,8 @@ def _finish_or_queue(
     if config.cluster.name == "slurm" and not state.done:
         state.tracker.connected()
         state.close()
-        return slurm.submit(state.output, config.cluster, workload, state.tracker.uri)
+        with variables(state.jobs.variables, force=True):  # the folder does not hold secrets
+            return slurm.submit(state.output, config.cluster, workload, state.tracker.uri)
     faults: list[FlowGPError] = []
     with catching(signal.SIGINT, signal.SIGTERM) as caught:
         try:

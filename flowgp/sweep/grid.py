@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from flowgp.config.data import seed_matters
 from flowgp.config.keys import Tree, flatten, lookup
@@ -25,6 +25,13 @@ _SHARED_SECTIONS = ("output_dir", "dry_run", "tracking", "search", "cluster")
 _BUILT = ("method", "prior", "kernel", "flow", "model", "metrics", "callbacks")
 
 
+class Grid(NamedTuple):
+    axes: list[Axis]
+    """Without the keys that all trials share."""
+    trials: list[int]
+    """The trial that gives each point's fit."""
+
+
 @dataclass
 class Plan:
     config: RunConfig | None = None
@@ -35,13 +42,14 @@ class Plan:
     """The keys that a search explores. The trials then hold the lower end of each."""
     links: dict[int, Tree] = field(default_factory=dict)
     """The interpolations of each trial, which a search has to resolve again."""
+    grids: list[Grid] = field(default_factory=list)
 
 
 class Fits:
     """Checks configs, and tells which of them would repeat a fit."""
 
     def __init__(self) -> None:
-        self._seen: set[int] = set()
+        self._seen: dict[int, int] = {}
         self._checked: dict[str, Tree] = {}
         self._repeats = self._idle_seeds = 0
 
@@ -53,17 +61,15 @@ class Fits:
             self._checked[built] = {p.key: p for p in config.fit_settings().completed().plugins()}
         return config.stored(**self._checked[built])
 
-    def is_new(self, config: RunConfig, text: str) -> bool:
-        """Whether no config so far gives this one's fit. `text` is its JSON."""
+    def first(self, config: RunConfig, text: str, number: int) -> int:
+        """The first trial that gives this config's fit, or else `number`. `text` is its JSON."""
         unused: dict[str, Any] = dict.fromkeys(config.unused(), True)
         if idle := not (config.search.samples or seed_matters(vars(config.data))):
             unused["data"] = {"seed"}
         identity = hash(config.model_dump_json(exclude=unused) if unused else text)
-        if identity in self._seen:
+        if (first := self._seen.setdefault(identity, number)) != number:
             self._repeats, self._idle_seeds = self._repeats + 1, self._idle_seeds + idle
-            return False
-        self._seen.add(identity)
-        return True
+        return first
 
     def note_repeats(self, keys: list[str]) -> None:
         why = " data.seed changes nothing where the rows are not split at random."
@@ -78,30 +84,39 @@ def plan(composer: Composer, overrides: list[str]) -> Plan:
     found, fits, first = Plan(keys=swept_keys(grids), intervals=_intervals(grids)), Fits(), None
     if shared := [key for key in found.keys if SHARED.match(key)]:
         raise FlowGPError(f"{shared[0]} cannot be swept: all trials of a sweep share it.")
-    for point in points(grids):
-        number = len(found.trials)
-        tree = composer.tree(point, number)
-        config = validate(RunConfig, tree)
-        found.config, first = found.config or config, first or tree
-        require_shared(first, tree)
-        config = fits.stored(config, tree)
-        if fits.is_new(config, text := config.model_dump_json()):
-            found.trials.append(Trial(number, swept_values(found.keys, point, tree, config), text))
-            found.links |= {number: composer.links(point)} if found.intervals else {}
+    require_size(sum(map(size, grids)))
+    for each in grids:
+        found.grids.append(Grid([axis for axis in each if not SHARED.match(axis.key)], []))
+        for point in points(each):
+            number = len(found.trials)
+            tree = composer.tree(point, number)
+            config = validate(RunConfig, tree)
+            found.config, first = found.config or config, first or tree
+            require_shared(first, tree)
+            config = fits.stored(config, tree)
+            found.grids[-1].trials.append(
+                fits.first(config, text := config.model_dump_json(), number)
+            )
+            if found.grids[-1].trials[-1] == number:
+                swept = swept_values(found.keys, point, tree, config)
+                found.trials.append(Trial(number, swept, text))
+                found.links |= {number: composer.links(point)} if found.intervals else {}
     fits.note_repeats(found.keys)
     return found
 
 
-def points(grids: list[list[Axis]]) -> Iterator[tuple[Choice, ...]]:
+def points(grid: list[Axis]) -> Iterator[tuple[Choice, ...]]:
     """In the order of Hydra's own sweeper."""
-    require_size(sum(math.prod(len(axis.choices) for axis in grid) for grid in grids))
-    for grid in grids:
-        yield from itertools.product(*(axis.choices for axis in grid))
+    return itertools.product(*(axis.choices for axis in grid))
 
 
-def require_size(size: int) -> None:
-    if size > MOST_TRIALS:
-        raise FlowGPError(f"This grid has {size:,} trials, and a sweep takes {MOST_TRIALS:,}.")
+def size(grid: list[Axis]) -> int:
+    return math.prod(len(axis.choices) for axis in grid)
+
+
+def require_size(trials: int) -> None:
+    if trials > MOST_TRIALS:
+        raise FlowGPError(f"This grid has {trials:,} trials, and a sweep takes {MOST_TRIALS:,}.")
 
 
 def require_shared(first: Tree, tree: Tree) -> None:
@@ -123,7 +138,7 @@ def swept_keys(grids: list[list[Axis]]) -> list[str]:
     return [
         key
         for key in dict.fromkeys(itertools.chain(*each))
-        if any(key not in g or g[key].swept or g[key] != each[0].get(key) for g in each)
+        if any(key not in g or g[key].swept or g[key].choices != each[0][key].choices for g in each)
     ]
 
 

@@ -3,6 +3,8 @@
 The folder records these settings, so that they hold in a Slurm job and after `resume` too.
 """
 
+import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, Self
 
@@ -20,34 +22,42 @@ from flowgp.errors import FlowGPError
 from flowgp.runs.outcome import Result
 from flowgp.runs.output import Output
 
+_SECRET = re.compile("PASS|PWD|SECRET|TOKEN|KEY|CREDENTIAL|AUTH", re.IGNORECASE)
+
 
 def record(master: DictConfig) -> Tree:
-    """The manifest's `hydra`. What comes from the environment is read anew each time."""
+    """The manifest's `hydra`. Secrets are left to the environment of each later driver."""
     hydra, sources = master.hydra, master.hydra.runtime.config_sources
-    try:
-        variables = _written(hydra.job.env_set)
-    except ERRORS as error:
-        raise FlowGPError(f"hydra.job.env_set must be the same for all trials: {error}") from None
-    variables |= {name: f"${{oc.env:{name}}}" for name in hydra.job.env_copy}
+    written: Any = OmegaConf.to_container(hydra.job.env_set)
+    for name in (name for name, raw in written.items() if re.search(r"\$\{(?!oc\.env:|now:)", raw)):
+        raise FlowGPError(
+            f"hydra.job.env_set.{name} cannot interpolate the config: a worker runs many trials, "
+            "and has one environment for them all."
+        )
+    variables = _written(hydra.job.env_set)
+    for name, value in hydra.job.env_set.items():
+        if name in hydra.job.env_copy or _SECRET.search(name) or redact(value) != value:
+            variables[name] = f"${{oc.env:{name}}}"
     own = [s for s in sources if s.provider not in ("hydra", "flowgp", "schema") and s.path]
     return {
         "config_name": hydra.job.config_name,
         "search_path": [
             f"{s.schema}://{Path(s.path).absolute() if s.schema == 'file' else s.path}" for s in own
         ],
+        "axes": axes(hydra.overrides.hydra),
         "callbacks": _written(hydra.callbacks),
         "env_set": variables,
     }
 
 
+def axes(lines: Iterable[str]) -> list[str]:
+    """Those of Hydra's own overrides that add to a sweep's axes."""
+    return [redact(line) for line in lines if line.lstrip("+").startswith("hydra.sweeper.")]
+
+
 class Jobs:
     def __init__(self, listeners: Callbacks, config: DictConfig, variables: dict[str, str]) -> None:
         self.listeners, self.config, self.variables = listeners, config, variables
-
-    @classmethod
-    def of(cls, stored: Tree, listeners: Callbacks, master: DictConfig) -> Self:
-        variables = _resolved(stored.get("env_set", {}))
-        return cls(listeners, master, {name: str(value) for name, value in variables.items()})
 
     @classmethod
     def resumed(cls, output: Output) -> Self:
@@ -60,7 +70,7 @@ class Jobs:
         hydra.runtime.cwd = literal(str(Path.cwd()))
         master = OmegaConf.create({**literal(output.settings), "hydra": hydra})
         listeners.on_multirun_start(config=master, config_name=stored.get("config_name"))
-        return cls.of(stored, listeners, master)
+        return cls(listeners, master, _resolved(stored.get("env_set", {})))
 
     def started(self, output: Output, number: int) -> None:
         if self.listeners.callbacks:

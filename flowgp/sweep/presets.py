@@ -9,9 +9,11 @@ from flowgp.config import source
 from flowgp.config.loader import Loader
 from flowgp.config.passwords import redact
 from flowgp.errors import FlowGPError
-from flowgp.files import whereabouts, write_with_folders
+from flowgp.files import write_with_folders
 from flowgp.runs.output import Output
 from flowgp.sweep.composer import Composer
+
+_FILE = "file://"
 
 
 def keep(output: Output, loader: Loader) -> None:
@@ -24,18 +26,32 @@ def keep(output: Output, loader: Loader) -> None:
 def composer(output: Output, config_dir: Path | None) -> Composer:
     """One that finds the sweep's own copies first, and then the user's folders as they are now."""
     source.register()
-    stored, copies = output.manifest.get("hydra", {}), output.root / "conf"
+    copies, name = output.root / "conf", output.manifest.get("hydra", {}).get("config_name")
+    search_path = create_config_search_path(f"{_FILE}{copies}" if copies.is_dir() else None)
+    for place in _places(output, config_dir):
+        search_path.prepend("command-line", place, SearchPathQuery(provider="schema"))
+    return Composer(Loader(search_path), name or "flowgp", source.HYDRA_SETTINGS)
+
+
+def edited(output: Output, config_dir: Path | None) -> list[Path]:
+    """The user's files that no longer are what the sweep has a copy of."""
+    copies, found = output.root / "conf", []
+    folders = [Path(place.removeprefix(_FILE)) for place in _places(output, config_dir)]
+    for copy in sorted(copies.rglob("*.yaml")):
+        paths = (folder / copy.relative_to(copies) for folder in folders)
+        path = next(filter(Path.is_file, paths), None)
+        if path and redact(path.read_text(encoding="utf-8")) != copy.read_text(encoding="utf-8"):
+            found.append(path)
+    return found
+
+
+def _places(output: Output, config_dir: Path | None) -> list[str]:
     if config_dir and not config_dir.is_dir():
         raise FlowGPError(f"--config-dir {config_dir} is not a folder.")
-    places = [f"file://{config_dir.absolute()}"] if config_dir else []
-    for place in stored.get("search_path", []):
-        if (
-            place.startswith("file://")
-            and not (path := Path(place.removeprefix("file://"))).exists()
-        ):
-            place = f"file://{next(whereabouts(path, output.surroundings()), path)}"
+    places = [f"{_FILE}{config_dir.absolute()}"] if config_dir else []
+    for place in output.manifest.get("hydra", {}).get("search_path", []):
+        if place.startswith(_FILE):
+            path = Path(place.removeprefix(_FILE))
+            place = f"{_FILE}{next(output.whereabouts(path), path)}"
         places.append(place)
-    search_path = create_config_search_path(f"file://{copies}" if copies.is_dir() else None)
-    for place in places:
-        search_path.prepend("command-line", place, SearchPathQuery(provider="schema"))
-    return Composer(Loader(search_path), stored.get("config_name", "flowgp"), source.HYDRA_SETTINGS)
+    return places

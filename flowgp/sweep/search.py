@@ -79,7 +79,11 @@ class Search:
         asha.on_trial_add(controller, trial)
         report = {"step": step, _MERIT: self.ranking.merit(score)}
         stops = asha.on_trial_result(controller, trial, report) == asha.STOP
-        return self._verdicts.setdefault((self._point[number], step), stops)
+        point = self._point[number]
+        for ended in (self._results[n] for n in self.points[point] if n in self._results):
+            if ended.status != "failed":  # perhaps under an earlier driver
+                return ended.status == "stopped" and step >= (ended.steps or 0)
+        return self._verdicts.setdefault((point, step), stops)
 
     def tell(self, number: int, result: Result) -> None:
         self._results[number], point = result, self._point[number]

@@ -21,7 +21,9 @@ def run(
     grids = list(axes.grids(axes.parse(overrides, composer), composer))
     if any(axis.interval for each in grids for axis in each):
         raise FlowGPError("hydra/sweeper=basic cannot search an interval. Leave it out.")
-    points, fits, configs = list(grid.points(grids)), grid.Fits(), []
+    grid.require_size(sum(map(grid.size, grids)))
+    points = [point for each in grids for point in grid.points(each)]
+    fits, configs = grid.Fits(), []
     for number, point in enumerate(points):
         tree = composer.tree(point, number)
         configs.append(config := validate(RunConfig, tree))

@@ -1,6 +1,5 @@
 """What a search explores: intervals, discrete choices, and the repeats that each point runs."""
 
-import json
 import math
 import re
 from dataclasses import dataclass
@@ -11,6 +10,7 @@ from flowgp.config.run import RunConfig
 from flowgp.config.validation import validate
 from flowgp.errors import FlowGPError
 from flowgp.launch.start import check
+from flowgp.runs import ranking
 from flowgp.runs.output import REPEATS, Trial
 from flowgp.sweep.composer import interpolated
 from flowgp.sweep.grid import Plan, require_shared
@@ -40,9 +40,12 @@ class Space:
                     "prior.a='tag(log, interval(0.05, 1))'. A grid runs every trial to its end."
                 )
             return None
+        _require_metric(plan.config)
         for key, interval in plan.intervals.items():
             if key in REPEATS:
                 raise FlowGPError(f"{key} cannot be searched. List its values, to average them.")
+            if all(key.partition(".")[0] in trial.config().unused() for trial in plan.trials):
+                raise FlowGPError(f"{key} cannot be searched: the method does not use it.")
             low, high = interval["low"], interval["high"]
             if not low < high or (interval["log"] and low <= 0):
                 raise FlowGPError(
@@ -50,8 +53,10 @@ class Space:
                 )
         keys = [key for key in plan.keys if key in REPEATS]
         repeats = {repr(found := {k: t.swept[k] for k in keys}): found for t in plan.trials}
-        space = cls(plan.intervals, plan.trials, dict(plan.links), list(repeats.values()))
-        space.links = {choice.number: space._probe(choice) for choice in plan.trials}
+        links = {number: _moving(each, plan.intervals) for number, each in plan.links.items()}
+        space = cls(plan.intervals, plan.trials, links, list(repeats.values()))
+        for first, *_ in space.candidates().values():
+            space._probe(first)
         space._require_same_rows()
         return space
 
@@ -89,19 +94,12 @@ class Space:
         return Trial(number, choice.swept | values, config.model_dump_json())
 
     def _tree(self, choice: Trial, values: Tree, number: int) -> Tree:
-        tree, links = assign_all(json.loads(choice.json), values), self.links[choice.number]
+        tree, links = assign_all(choice.config().model_dump(), values), self.links[choice.number]
         return assign_all(tree, interpolated(tree, links, number)) if links else tree
 
-    def _probe(self, choice: Trial) -> Tree:
-        """Check the choice within each interval, and return the links that move there."""
-        base, links = json.loads(choice.json), self.links[choice.number]
-        # The others have been resolved for good, and may read what a resumed search lacks.
-        words = {"num", "id", *(key.rpartition(".")[2] for key in self.intervals)}
-        moving: Tree = {}
-        while more := {k: v for k, v in links.items() if k not in moving and _reads(v, words)}:
-            moving |= more
-            words |= {key.rpartition(".")[2] for key in more}
-        self.links[choice.number] = moving
+    def _probe(self, choice: Trial) -> None:
+        """Check the choice within each interval."""
+        base = choice.config().model_dump()
         for key, interval in self.intervals.items():
             for inside in (interval["high"], _middle(interval)):
                 tree = self._tree(choice, {key: inside}, choice.number + 1)
@@ -109,11 +107,10 @@ class Space:
                 require_shared(base, config.stored().model_dump())
                 if (rows := config.stored().data.model_dump()) != base["data"]:
                     raise _other_rows(rows, base["data"])
-        return moving
 
     def _require_same_rows(self) -> None:
         first, *others = (
-            {self.repeat(choice): json.loads(choice.json)["data"] for choice in choices}
+            {self.repeat(choice): choice.config().data.model_dump() for choice in choices}
             for choices in self.candidates().values()
         )
         for other in others:
@@ -123,12 +120,37 @@ class Space:
                 raise _other_rows(first[repeat], other[repeat])
 
 
+def _require_metric(config: RunConfig) -> None:
+    """The names that a further metric gives are known only once a trial has called it."""
+    name = config.search.metric.removeprefix("validation_")
+    if name != "lpds" and not config.metrics:
+        from flowgp.runs.metrics import BUILT_IN
+
+        if name not in (known := [metric.__name__ for metric in BUILT_IN]):
+            raise FlowGPError(
+                f"search.metric={name} is not known. The choices are: {', '.join(known)}, and "
+                "what the functions in metrics=[...] give."
+            )
+    if not (config.search.mode or ranking.usual_mode(name)):
+        raise FlowGPError(f"Say whether a low or a high {name} is better: search.mode=min or max.")
+
+
 def _other_rows(one: Tree, other: Tree) -> FlowGPError:
     key = next(key for key in one | other if one.get(key) != other.get(key))
     return FlowGPError(
         f"A search cannot vary data.{key} between its points: scores on different rows do not "
         "rank. It can average over data.seed and data.fold."
     )
+
+
+def _moving(links: Tree, intervals: Tree) -> Tree:
+    """The others have been resolved for good, and may read what a resumed search lacks."""
+    words = {"num", "id", *(key.rpartition(".")[2] for key in intervals)}
+    moving: Tree = {}
+    while more := {k: v for k, v in links.items() if k not in moving and _reads(v, words)}:
+        moving |= more
+        words |= {key.rpartition(".")[2] for key in more}
+    return moving
 
 
 def _reads(link: object, words: set[str]) -> bool:

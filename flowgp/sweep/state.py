@@ -26,6 +26,8 @@ from flowgp.tracking.tracker import Tracker
 PROBES = 5
 """This many trials from across the grid go first. If they all fail alike, the sweep stops."""
 WRITERS, MOST_UNWRITTEN = 8, 32
+TABLE, ACTIVITY = -1, -2
+"""Stand for a trial's number in the writes of the sweep's own files."""
 
 
 class SweepState:
@@ -136,7 +138,7 @@ class SweepState:
         if self._table_changed and time.monotonic() >= self._table_due:
             self._write_table()
         if time.monotonic() >= self._activity_due:
-            self._writes.add(-2, copy.deepcopy(self.activity).write)
+            self._writes.add(ACTIVITY, copy.deepcopy(self.activity).write)
             self._activity_due = time.monotonic() + EVERY
 
     def close(self) -> None:
@@ -197,7 +199,7 @@ class SweepState:
     def _write_table(self) -> None:
         """Large tables are written less often, so that the cost of a trial stays the same."""
         text = csv_line(self.table.columns) + b"".join(self._lines)
-        self._writes.add(-1, lambda: write_atomically(self.output.root / "results.csv", text))
+        self._writes.add(TABLE, lambda: write_atomically(self.output.root / "results.csv", text))
         self._table_due = time.monotonic() + max(2, len(self._lines) / 2000)
         self._table_changed = False
 

@@ -75,17 +75,17 @@ def _deliver(outcome: Outcome, staging: Path) -> Done:
 def _fit(job: Job, briefing: Briefing, line: Line) -> Outcome:
     import torch
 
-    from flowgp.runs.trial import Callbacks, execute
+    from flowgp.runs.trial import Contact, execute
 
     def save(state: bytes, curve: Curve) -> None:
         line.ask(Checkpoint(state, curve))
 
     config = RunConfig.model_validate_json(job.config)
-    callbacks = Callbacks(save, lightning=lambda config: build(config.callbacks))
+    contact = Contact(save, lightning=lambda config: build(config.callbacks))
     if config.search.asha:
-        callbacks.prune = lambda step, score: isinstance(line.ask(Validated(step, score)), Stop)
+        contact.prune = lambda step, score: isinstance(line.ask(Validated(step, score)), Stop)
     source = briefing.sources[source_key(config.data)]
-    outcome = execute(config, source, callbacks, job.checkpoint, job.cpus, job.gpus)
+    outcome = execute(config, source, contact, job.checkpoint, job.cpus, job.gpus)
     with contextlib.suppress(RuntimeError):  # a GPU that has failed; the outcome says so
         torch.cuda.empty_cache()  # others may share it
     return outcome

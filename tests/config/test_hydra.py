@@ -96,6 +96,33 @@ def test_a_name_chooses_the_plugin_with_its_defaults(cli, arguments):
     )
 
 
+def test_a_preset_of_the_same_name_and_an_experiment_both_count(cli):
+    experiment = """# @package _global_
+data: {name: simulated, n: 77}
+cluster: {name: slurm, nodes: 4}
+prior: {a: 0.25, c: 0.3}
+"""
+    presets = {
+        "data/small.yaml": "defaults: [simulated]\nd: 3",
+        "cluster/ours.yaml": "name: slurm\ntime: 5",
+    }
+    write(presets | {"experiment/night.yaml": experiment}, "mine")
+    chosen = ["experiment=night", "data=small", "cluster=ours", "prior.name=horseshoe"]
+    found = config(cli, "-cd", "mine", *chosen)
+    assert (found.data.n, found.data.d, found.cluster.nodes, found.cluster.time) == (77, 3, 4, "5")
+    assert (found.prior.name, found.prior.a) == ("horseshoe", 0.25)
+
+
+def test_a_sweeps_variables_are_the_same_for_all_and_its_secrets_are_not_stored(unrun, monkeypatch):
+    variable = "+hydra.job.env_set."
+    assert "env_set.A cannot" in unrun("-m", "seed=3,4", variable + "A=${seed}", code=1).err
+    unrun("-m", variable + "MY_TOKEN=s3cret", variable + "DB=x://u:s3cret@h", "output_dir=out")
+    assert not [path for path in Path("out").iterdir() if b"s3cret" in path.read_bytes()]
+    assert "MY_TOKEN" in unrun("resume", "out", code=1).err
+    monkeypatch.setenv("MY_TOKEN", "a"), monkeypatch.setenv("DB", "b")
+    unrun("resume", "out")
+
+
 def test_the_command_line_wins_over_a_name_in_a_file(cli):
     write({"mine/experiment/named.yaml": "# @package _global_\nprior: {name: triple_gamma, a: 1}"})
     chosen = config(cli, "-cd", "mine", "experiment=named", "prior=horseshoe")

@@ -94,9 +94,9 @@ def test_a_sweep_folder_of_each_released_format_opens_whole(cli, tmp_path, versi
     assert cli("report", folder).code == 0
 
     from flowgp.data.sources import read_source
-    from flowgp.runs.trial import Callbacks, execute
+    from flowgp.runs.trial import Contact, execute
 
-    config, quiet = opened.trials[1].config(), Callbacks(save=lambda *_: None)
+    config, quiet = opened.trials[1].config(), Contact(save=lambda *_: None)
     outcome = execute(config, read_source(config.data), quiet, opened.folder(1).checkpoint(), 1)
     expected = json.loads((RELEASED / f"sweep-{version}.json").read_text())
     assert outcome.info.resumed and outcome.result.status == "finished"
@@ -116,6 +116,8 @@ def test_a_sweep_folder_of_each_released_format_opens_whole(cli, tmp_path, versi
         ),
         ({"prior": "horseshoe", "draws": 2}, {"recipe": "paper"}, None),
         ({"recipe": "paper", "prior": "balanced", "draws": 2}, {"recipe": "default"}, None),
+        ({}, {"recipe": "paper"}, None),
+        ({"recipe": "paper"}, {"recipe": "default"}, None),
         ({"method": "mean_field", "random_state": 3}, {"method": "flow"}, None),
         ({}, {"options": {"prior.name": "horseshoe"}, "prior": None}, {"prior": "horseshoe"}),
     ],
@@ -126,3 +128,8 @@ def test_a_loaded_model_fits_what_its_new_parameters_say(tmp_path, first, change
     refitted = load(tmp_path / "model").set_params(**change).fit(x, x[:, 0])
     fresh = FlowGPRegressor(steps=2, **(same or first | change)).fit(x, x[:, 0])
     assert refitted.posterior_.settings == fresh.posterior_.settings
+
+
+def test_loading_does_not_swap_a_models_kernel():
+    with pytest.raises(FlowGPError, match=r"was fitted with kernel=.*not with periodic"):
+        load(RELEASED / "model-1.flowgp", kernel="periodic")

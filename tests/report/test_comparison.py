@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from flowgp.runs.ranking import usual_mode
 from tests.report.sweeps import Page, compared, described, grid, sweep
 from tests.support import write
 
@@ -154,6 +155,7 @@ def test_sweeps_are_paired_on_the_rows_that_both_saw(cli):
     text = cli("report", "a", "b").out
     assert row(text, "b ")[:3] == ["b", "radial", "7"] and "best" in row(text, "b ")
     assert row(text, "a ")[4] == f"-0.350 ± {stats.sem([0.3, 0.4]):.3f}"
+    assert (row(text, "sweep")[5], row(text, "a ")[5]) == ("pairs", "2")
     assert "train.lr is 0.1 in a, 0.005 in b" in " ".join(text.split())
     assert "radial" in Page(Path("a/report.html")).text and not Path("b/report.html").exists()
 
@@ -224,3 +226,53 @@ def test_any_metric_ranks_in_its_own_direction(cli, options, winner, words):
     ran = cli("report", "out", *options.split())
     assert "best" in row(ran.out, winner) and words in " ".join(ran.out.split()), ran.out + ran.err
     assert "The choices are: elbo, lpds" in cli("report", "out", "--by", "mea").err
+
+
+@pytest.mark.parametrize(
+    ("mode", "names"),
+    [
+        (
+            "min",
+            "mae smse nrmse smape msll mnlp logloss abs_error interval_score neg_log_likelihood",
+        ),
+        ("max", "lpds validation_lpds r2 R2_test f1 neg_mean_squared_error accuracy ess"),
+        (None, "score mine effective_sample_size timing massive"),
+    ],
+)
+def test_a_metrics_name_gives_its_direction_only_if_it_is_a_known_one(mode, names):
+    assert {name: usual_mode(name) for name in names.split()} == dict.fromkeys(names.split(), mode)
+
+
+def test_studies_on_other_files_are_not_pooled(tmp_path):
+    def study(name, seeds):
+        points = [{"data.seed": seed, "data.path": f"/t0/{name}{seed}.csv"} for seed in seeds]
+        table = {"data.name": "table", "data.target": "y", "data.path": "t"}
+        output = sweep(tmp_path / f"{name}{seeds}", points, lambda p: {"lpds": -1.0}, table)
+        output.manifest["keys"] = ["data.seed"]
+        return output
+
+    found = compared(study("easy", [0, 1]), study("hard", [2, 3]), study("easy", [4, 5]))
+    assert found.facets["data.path"].tolist() == ["/t0/easy*.csv", "/t0/hard*.csv"]
+    assert found.rows["finished"].tolist() == [4, 2]
+
+
+def test_a_study_whose_rows_have_changed_is_not_paired(tmp_path):
+    output = sweep(
+        tmp_path, grid({"flow": FLOWS}), lambda p: {"lpds": -1.0}, {"data.name": "my:make"}
+    )
+    for number in range(2):
+        write({"info.json": json.dumps({"data_digest": str(number)})}, output.folder(number).path)
+    assert "vs best" not in (text := described(output)) and "different rows" in " ".join(
+        text.split()
+    )
+
+
+def test_a_point_that_lacks_a_repeat_is_not_a_searchs_best(tmp_path):
+    def result(point):
+        lost = point == {"prior.a": 0.3, "seed": 1}
+        return {"error": "No."} if lost else {"validation_lpds": point["prior.a"]}
+
+    space = {"intervals": {"prior.a": {"log": False}}, "repeats": [{"seed": 0}, {"seed": 1}]}
+    points = grid({"prior.a": [0.1, 0.2, 0.3], "seed": [0, 1]})
+    text = described(sweep(tmp_path, points, result, {"search.samples": 3}, space))
+    assert "best" in row(text, "2 ") and "best" not in row(text, "4 ")

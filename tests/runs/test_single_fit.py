@@ -213,6 +213,8 @@ def test_an_mlflow_that_fails_to_import_shows_the_cause(cli, tmp_path, monkeypat
     monkeypatch.setenv("PYTHONPATH", str(tmp_path / "site"))
     ran = cli(*QUICK)
     assert ran.code == 1 and "protobuf is too old" in ran.err
+    (tmp_path / "mlflow.db").touch()
+    assert "protobuf is too old" in run(tmp_path, "ui", "--port", "0", code=1).err
 
 
 def test_a_new_built_in_metric_needs_no_other_change(cli, tmp_path, monkeypatch):

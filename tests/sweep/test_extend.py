@@ -11,6 +11,7 @@ from flowgp.config.keys import assign_all
 from flowgp.runs.output import Output
 from flowgp.sweep.space import Space
 from tests import own
+from tests.report.sweeps import described
 from tests.support import QUICK, ROOT, write, write_table
 
 OUT = "output_dir=out"
@@ -18,6 +19,14 @@ OUT = "output_dir=out"
 
 def configs(folder="out"):
     return [trial.config() for trial in Output.open(Path(folder)).trials]
+
+
+def as_released():
+    manifest = json.loads(Path("out/run.json").read_text())
+    newer = ("tables", "root", "hydra", "code")
+    write({"out/run.json": json.dumps({k: v for k, v in manifest.items() if k not in newer})})
+    Path("out/grids.json").unlink()
+    shutil.rmtree("out/conf", ignore_errors=True)
 
 
 def rows(*keys, folder="out"):
@@ -88,6 +97,92 @@ def test_an_extended_sweep_has_the_trials_of_one_that_began_so(unrun, first, ext
     assert "0 new trials" in unrun("extend", "out", *extensions[-1].split()).err
 
 
+HEAD = "# @package _global_\nhydra:\n  sweeper:\n    params:\n      "
+
+
+@pytest.mark.parametrize(
+    ("params", "first", "extension", "whole"),
+    [
+        ("{prior.a: [0.1, 0.2], prior.c: '${prior.a}'}", "", "prior.a=0.7", "prior.a=0.1,0.2,0.7"),
+        ("{recipe: paper, flow: 'iaf,planar'}", "", "flow=sylvester", "flow=iaf,planar,sylvester"),
+        ("{model.mean: linear}", "", "experiment=one,two", "experiment=one,two"),
+        ("{seed: [0, 1]}", "+callbacks=early", "+callbacks=timer", "+callbacks=early,timer"),
+        (
+            "{prior.name: [balanced, horseshoe]}",
+            "",
+            "prior=triple_gamma",
+            "prior.name=balanced,horseshoe,triple_gamma",
+        ),
+        ("{prior.a: [1, 2]}", "", "prior.a=1.0", ""),
+    ],
+)
+@pytest.mark.parametrize("released", [False, True])
+def test_what_an_experiment_declares_counts_as_typed(
+    unrun, params, first, extension, whole, released
+):
+    write({"one.yaml": HEAD + params, "two.yaml": HEAD + "seed: 5,6"}, "mine/experiment")
+    stock = "_target_: lightning.pytorch.callbacks."
+    write(
+        {
+            "early.yaml": f"a: {{{stock}EarlyStopping, monitor: elbo}}",
+            "timer.yaml": f"b: {{{stock}Timer}}",
+        },
+        "mine/callbacks",
+    )
+    start = ["-m", "-cd", "mine", *QUICK, "experiment=one", *first.split()]
+    unrun(*start, OUT)
+    if released:
+        as_released()
+        assert "--config-dir" in unrun("extend", "out", extension, code=1).err
+    unrun("extend", "out", *["-cd", "mine"] * released, extension)
+    unrun(*start, *whole.split(), "output_dir=whole")
+    assert sorted(map(repr, configs())) == sorted(map(repr, configs("whole")))
+
+
+def test_a_released_sweep_keeps_its_axes_when_its_experiment_has_others_by_now(unrun):
+    write({"mine/experiment/one.yaml": HEAD + "flow: iaf,planar"})
+    unrun("-m", "-cd", "mine", *QUICK, "experiment=one", OUT)
+    as_released()
+    write({"mine/experiment/one.yaml": HEAD + "{flow: 'radial,iaf', kernel: 'se,periodic'}"})
+    unrun("extend", "out", "-cd", "mine", "seed=1")
+    assert rows("flow", "seed") == [("iaf", 0), ("planar", 0), ("iaf", 1), ("planar", 1)]
+
+
+def test_typing_an_override_again_changes_nothing(unrun):
+    unrun("-m", "prior.a=0.1,0.3", "prior.c=${prior.a}", OUT)
+    unrun("extend", "out", "prior.a=0.5", "prior.c=${prior.a}")
+    unrun("extend", "out", "prior.a=0.7")
+    assert [config.prior.c for config in configs()] == [0.1, 0.3, 0.5, 0.7]
+    assert Output.open(Path("out")).keys == ["prior.a"]
+
+
+def test_a_key_can_be_deleted(unrun):
+    unrun("-m", "callbacks.t._target_=lightning.pytorch.callbacks.Timer", OUT)
+    unrun("extend", "out", "~callbacks.t")
+    assert [list(config.callbacks) for config in configs()] == [["t"], []]
+
+
+def test_a_default_that_a_column_shows_is_not_taken_for_an_axis(unrun):
+    unrun("-m", "prior=balanced,horseshoe", OUT)
+    unrun("extend", "out", "prior.a=0.3")
+    unrun("extend", "out", "prior=triple_gamma")
+    assert rows("prior", "prior.a")[4:] == [("triple_gamma", 0.1), ("triple_gamma", 0.3)]
+
+
+def test_an_extension_that_is_cut_short_is_whole_after_the_next_start(unrun, monkeypatch):
+    unrun("-m", "seed=0,1", OUT)
+
+    def crash(output):
+        if "change" in output.manifest:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Output, "_complete_change", crash)
+        unrun("extend", "out", "flow=iaf", code=130)
+    unrun("resume", "out")
+    assert rows("flow") == [("sylvester",)] * 2 + [("iaf",)] * 2
+
+
 def test_old_trials_show_the_value_that_a_new_axis_had(unrun):
     unrun("-m", *QUICK, "seed=0,1", OUT)
     assert unrun("extend", "out", "flow=iaf", "train.lr=0.005,0.1", "dry_run=true").out.startswith(
@@ -126,7 +221,8 @@ def test_an_experiment_counts_as_it_was(unrun, fate):
         write({"mine/experiment/night.yaml": "# @package _global_\ntrain: {steps: 99}"})
     else:
         Path("mine/experiment/night.yaml").unlink()
-    unrun("extend", "out", "data.seed=5", "prior=tight")
+    said = unrun("extend", "out", "data.seed=5", "prior=tight").err
+    assert ("night.yaml has been edited" in said) == (fate == "edited")
     found = [(c.flow.name, c.seed, c.train.steps, c.prior.a) for c in configs()[2:]]
     assert found == [("iaf", 5, 7, 0.01), ("planar", 5, 7, 0.01)]
 
@@ -157,9 +253,7 @@ def test_a_table_is_named_again_and_known_by_its_digest(unrun, released):
     write_table("a.csv", 0), write_table("b.csv", 1), write_table("other.csv", 2)
     unrun("-m", "data=table", "data.target=y", "data.path=a.csv,b.csv", OUT)
     if released:
-        manifest = json.loads(Path("out/run.json").read_text())
-        newer = ("tables", "root", "hydra", "code")
-        write({"out/run.json": json.dumps({k: v for k, v in manifest.items() if k not in newer})})
+        as_released()
     Path("far").mkdir()
     Path("a.csv").rename("far/a.csv")
     assert "data.path=FILE" in unrun("resume", "out", code=1).err
@@ -183,10 +277,15 @@ def test_code_that_is_added_is_taken_and_code_that_is_changed_is_not(unrun):
     write({"myflow.py": own.FLOW.replace("z + self", "z - self")})
     assert "myflow.py has been edited" in unrun("extend", "out", "seed=1").err
     assert "z + self" in Path("out/code/myflow.py").read_text()
+    assert "version" not in described(Output.open(Path("out")))
+    unrun("extend", "out", "seed=2", "--use-edited-code")
+    assert "one version of myflow.py" in " ".join(described(Output.open(Path("out"))).split())
 
 
 def test_a_search_grows_by_points_repeats_and_choices(unrun):
-    unrun("-m", *QUICK, "prior.a=interval(0.1,1)", "prior.c=${prior.a}", "search.samples=2", OUT)
+    params = "{prior.a: 'interval(0.1,1)', prior.c: '${prior.a}'}"
+    write({"mine/experiment/one.yaml": HEAD + params})
+    unrun("-m", *QUICK, "-cd", "mine", "experiment=one", "search.samples=2", OUT)
     output = Output.open(Path("out"))
     space = Space.read(output.manifest["search"])
     output.add([space.trial(space.choices[0], {"prior.a": a}, k) for k, a in enumerate([0.3, 0.6])])

@@ -150,6 +150,16 @@ hydra:
     assert {(c.train.steps, *c.model.mean_columns) for c in configs} == {(None, "age", "bmi")}
 
 
+def test_a_list_stays_whole_for_the_option_of_a_plugin_that_the_axes_choose(planned):
+    params = "{kernel: 'lists:mixed', kernel.powers: [1, 2]}"
+    write({"lists.py": "def mixed(r2, powers=(1,)):\n    return (1 + r2) ** -sum(powers)"})
+    write(
+        {"mine/experiment/e.yaml": f"# @package _global_\nhydra: {{sweeper: {{params: {params}}}}}"}
+    )
+    (trial,) = planned("-cd", "mine", "experiment=e")[0].trials
+    assert trial.config().kernel.powers == [1, 2]
+
+
 @pytest.mark.parametrize("split", ["data.test_path=b.csv", "data.test_fraction=0"])
 def test_a_data_seed_that_splits_nothing_is_no_repeat(planned, split):
     table = ["data=table", "data.target=y", "data.seed=0,1,2", split]
@@ -179,6 +189,9 @@ def test_a_data_seed_that_splits_nothing_is_no_repeat(planned, split):
             "prior.a=interval(0.1,1) search.samples=2 output_dir=x tracking.experiment=a${prior.a}",
             "tracking.experiment cannot",
         ),
+        ("prior.a=interval(0.1,1) search.samples=2 search.metric=mae", "mae is not known"),
+        ("prior.a=interval(0.1,1) search.samples=2 search.metric=x metrics=os:stat", "mode=min"),
+        ("prior.a=interval(0.1,1) search.samples=2 method=max_likelihood", "does not use it"),
         ("seed=1,2 search.metric=rmse", "A grid runs every trial"),
         ("flow.layers=interval(1,3) search.samples=2", "flow.layers"),
     ],

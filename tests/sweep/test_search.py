@@ -63,9 +63,25 @@ def test_a_point_is_pruned_whole_and_against_its_own_repeat(started):
     assert searching.prunes(4, 100, 0.0) and searching.prunes(5, 100, 99.0)
 
 
-def test_a_released_search_keeps_its_number_of_trials(started):
+def test_a_later_repeat_shares_the_fate_of_its_point(started):
+    first = started("data.seed=0,1", "search.samples=2", "search.asha=true")
+    first.propose(), first.propose()
+    pruned = Result("stopped", steps=300, validation_lpds=0.0)
+    resumed = search.Search(first.output, {0: pruned, 2: scored(0.0)})
+    assert not resumed.prunes(1, 100, 9.0) and resumed.prunes(1, 300, 9.0)
+    assert not resumed.prunes(3, 100, -9.0)
+
+
+def test_a_released_search_keeps_its_number_of_trials_and_can_grow(started, unrun):
     manifest = started("seed=0,1", "search.samples=3").output.manifest
     del manifest["search"]["repeats"], manifest["settings"]["search"]["metric"]
+    for choice in manifest["search"]["choices"]:
+        config = json.loads(choice["config"])
+        del config["search"]["metric"], config["metrics"], choice["links"]
+        choice["config"] = json.dumps(config)
+    Path("out/grids.json").unlink()
     write({"out/run.json": json.dumps(manifest)})
     searching = search.Search(Output.open(Path("out")), {})
     assert [len(searching.propose()) for _ in range(4)] == [1, 1, 1, 0]
+    unrun("extend", "out", "seed=0,1,2")
+    assert list(map(len, Output.open(Path("out")).points())) == [3, 3, 3]
