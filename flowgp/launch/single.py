@@ -55,6 +55,7 @@ def resume(output: Output, request: Request) -> None:
     code = Copies({}) if done else kept.read(output, request.edits)
     with code.served(), Tracker(config.tracking) as tracker:
         if not done:
+            check(output.trials[0].config())
             kept.write(output, kept.needed([output.trials[0].config()]))
         tracker.connected()
         tracker.open(output.root, resumed=True)

@@ -117,9 +117,10 @@ class FlowGPRegressor(RegressorMixin, BaseEstimator):
 
     def set_params(self, **params: Any) -> Self:
         """A new recipe also takes back the arguments that a loaded model had from its old one."""
-        if params.get("recipe", self.recipe) != self.recipe:
-            params = dict.fromkeys(getattr(self, "_from_recipe", ())) | params
-        getattr(self, "_from_recipe", set()).difference_update(params)
+        implied = getattr(self, "_from_recipe", set())
+        if implied and params.get("recipe", self.recipe) != self.recipe:
+            params = dict.fromkeys(implied) | params
+        implied.difference_update(params)
         return super().set_params(**params)
 
     def predict(self, X: Rows, return_std: bool = False) -> Any:

@@ -16,7 +16,7 @@ from flowgp.errors import FlowGPError, Interrupted, NotStarted, TrialsFailed, wa
 from flowgp.files import write_atomically
 from flowgp.launch import backlog, kept, tables
 from flowgp.launch.request import Request
-from flowgp.launch.start import new_output, resumed_config
+from flowgp.launch.start import check, new_output, resumed_config
 from flowgp.report import page
 from flowgp.report.comparison import Comparison
 from flowgp.runs.outcome import Result, Status
@@ -75,6 +75,8 @@ def resume(root: Path, request: Request) -> None:
         if request.overrides is not None and not extension.extend(output, request, sources, code):
             return
         todo = _left(output, results)
+        for each, _ in alike(todo) if request.edits == "all" else ():
+            check(each)
         code = kept.needed((config for config, _ in alike(todo)), code.modules)
         kept.write(output, code)
         workload = Workload(todo, tables.read(todo, sources), code, request.changes, resumed=True)

@@ -278,6 +278,9 @@ def test_code_that_is_added_is_taken_and_code_that_is_changed_is_not(unrun):
     assert "myflow.py has been edited" in unrun("extend", "out", "seed=1").err
     assert "z + self" in Path("out/code/myflow.py").read_text()
     assert "version" not in described(Output.open(Path("out")))
+    assert "no attribute 'Again'" in unrun("resume", "out", "--use-edited-code", code=1).err
+    assert "z + self" in Path("out/code/myflow.py").read_text()
+    write({"myflow.py": own.FLOW.replace("z + self", "z - self") + "Again = Shift"})
     unrun("extend", "out", "seed=2", "--use-edited-code")
     assert "one version of myflow.py" in " ".join(described(Output.open(Path("out"))).split())
 
