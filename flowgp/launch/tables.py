@@ -12,13 +12,13 @@ from flowgp.config.keys import Tree, assign_all, flatten
 from flowgp.data.sources import Source, read_source, source_key
 from flowgp.errors import FlowGPError, warn
 from flowgp.files import whereabouts
-from flowgp.runs.output import Output, Trial, alike
+from flowgp.runs.output import Output, Trial, configs
 
 
 def read(trials: list[Trial], known: dict[str, Source] | None = None) -> dict[str, Source]:
     """Each source that these trials need, read once, with those that are `known`."""
     sources = dict(known or {})
-    for data in (config.data for config, _ in alike(trials)):
+    for data in (config.data for config in configs(trials)):
         if (key := source_key(data)) not in sources:
             sources[key] = read_source(data)
     return sources
@@ -36,7 +36,7 @@ def read_again(output: Output, trials: list[Trial], named: Tree) -> dict[str, So
     `named` may give `path` and `test_path`, each a file or the folder that holds it.
     """
     sources, moves, seen = {}, dict[str, str](), set()
-    for data in (config.data for config, _ in alike(trials)):
+    for data in (config.data for config in configs(trials)):
         if (key := source_key(data)) not in seen:
             seen.add(key)
             now, sources[source_key(now)] = find(output, data, named)
@@ -110,7 +110,7 @@ def _paths(data: DataSettings) -> list[str]:
 
 
 def _all_paths(trials: list[Trial]) -> set[Path]:
-    return {Path(path) for config, _ in alike(trials) for path in _paths(config.data)}
+    return {Path(path) for config in configs(trials) for path in _paths(config.data)}
 
 
 def _rewrite(output: Output, moves: dict[str, str], sources: dict[str, Source]) -> None:

@@ -117,7 +117,7 @@ class FlowGPRegressor(RegressorMixin, BaseEstimator):
 
     def set_params(self, **params: Any) -> Self:
         """A new recipe also takes back the arguments that a loaded model had from its old one."""
-        implied = getattr(self, "_from_recipe", set())
+        implied: set[str] = getattr(self, "_from_recipe", set())
         if implied and params.get("recipe", self.recipe) != self.recipe:
             params = dict.fromkeys(implied) | params
         implied.difference_update(params)

@@ -63,12 +63,17 @@ class Trial(NamedTuple):
         return cls(row["trial"], row["swept"], json.dumps(row["config"]))
 
 
-def alike(trials: Iterable[Trial]) -> Iterator[tuple[RunConfig, list[int]]]:
-    """The numbers of the trials that differ only in their seeds, with the config of the first."""
+def alike(trials: Iterable[Trial]) -> list[tuple[Trial, list[int]]]:
+    """The first of each group of trials that differ only in their seeds, and all their numbers."""
     groups: dict[int, tuple[Trial, list[int]]] = {}
     for trial in trials:
         groups.setdefault(hash(_SEED.sub("", trial.json)), (trial, []))[1].append(trial.number)
-    return ((first.config(), numbers) for first, numbers in groups.values())
+    return list(groups.values())
+
+
+def configs(trials: Iterable[Trial]) -> Iterator[RunConfig]:
+    """One for each group of trials that are `alike`."""
+    return (first.config() for first, _ in alike(trials))
 
 
 @dataclass

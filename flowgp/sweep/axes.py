@@ -56,8 +56,14 @@ def grids(axes: list[Axis], composer: Composer, applied: tuple = ()) -> Iterator
             continue
         for lines in own:
             brought = [axis._replace(declared=True) for axis in parse(list(lines), composer)]
-            joined = {axis.key: axis for axis in [*brought, *pinned]}
-            yield from grids(list(joined.values()), composer, (*applied, own))
+            joined = list({axis.key: axis for axis in [*brought, *pinned]}.values())
+            further = may_declare(brought, composer)
+            yield from grids(joined, composer, (*applied, own)) if further else [joined]
+
+
+def may_declare(axes: list[Axis], composer: Composer) -> bool:
+    """Whether they choose an experiment, or another file that may have axes of its own."""
+    return any(composer.is_group(a.key) for a in axes if a.key not in (*SECTIONS, "recipe"))
 
 
 def _declared(config: DictConfig) -> tuple[tuple[str, ...], ...]:

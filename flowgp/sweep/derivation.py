@@ -49,10 +49,10 @@ def derive(old: Plan, typed: list[Axis], composer: Composer) -> Plan:
 
 def _joined(old: list[Axis], typed: list[Axis], composer: Composer) -> Iterator[list[Axis]]:
     """The grids that one becomes. Another experiment brings its own axes for those of the first."""
-    groups = {axis.key for axis in typed if composer.is_group(axis.key)} - {*SECTIONS, "recipe"}
-    kept = [axis for axis in old if not (groups and axis.declared)]
+    anew = axes.may_declare(typed, composer)
+    kept = [axis for axis in old if not (anew and axis.declared)]
     joined = list({_slot(axis.key): axis for axis in [*kept, *typed]}.values())
-    for each in axes.grids(joined, composer) if groups else [joined]:
+    for each in axes.grids(joined, composer) if anew else [joined]:
         yield [axis for axis in each if not grid.SHARED.match(axis.key)]
 
 

@@ -20,7 +20,7 @@ from flowgp.launch.start import check, new_output, resumed_config
 from flowgp.report import page
 from flowgp.report.comparison import Comparison
 from flowgp.runs.outcome import Result, Status
-from flowgp.runs.output import Output, Trial, alike
+from flowgp.runs.output import Output, Trial, alike, configs
 from flowgp.runs.results import Results
 from flowgp.sweep import cluster, extension, grid, jobs, presets, record, search, slurm
 from flowgp.sweep.composer import Composer
@@ -43,16 +43,15 @@ def start(loader: Loader, master: DictConfig, listeners: Callbacks, overrides: l
         return
     hydra_dir = master.hydra.sweep.dir
     root = Output.choose(config.output_dir or (None if hydra_dir == "." else hydra_dir))
-    configs = (config for config, _ in alike(plan.trials))
-    code = kept.needed(configs, callbacks.modules(hydra["callbacks"]))
-    workload = Workload(plan.trials, tables.read(plan.trials), code, changes={})
+    groups = alike(plan.trials)
+    firsts = [first for first, _ in groups]
+    code = kept.needed(configs(firsts), callbacks.modules(hydra["callbacks"]))
+    workload = Workload(groups, tables.read(firsts), code, changes={})
     cluster.prepare(config.cluster)
     manifest: Tree = {"kind": "sweep", "keys": plan.keys, "search": space and space.stored()}
     manifest |= {"overrides": list(map(redact, overrides)), "hydra": hydra}
-    trials, hydras_jobs = (
-        [] if space else plan.trials,
-        Jobs(listeners, master, dict(master.hydra.job.env_set)),
-    )
+    trials = [] if space else plan.trials
+    hydras_jobs = Jobs(listeners, master, dict(master.hydra.job.env_set))
     with (
         Tracker(config.tracking) as tracker,
         new_output(root, config, tracker, trials, workload.sources, code, **manifest) as output,
@@ -69,17 +68,22 @@ def resume(root: Path, request: Request) -> None:
     with Output.reopen(root) as output, (code := kept.read(output, request.edits)).served():
         config, results = resumed_config(output, request.changes), output.results()
         cluster.prepare(config.cluster)
+        if request.overrides:
+            request.overrides = extension.without_moves(
+                output, _left(output, {}), request.overrides
+            )
         everything = bool(request.tables) or request.overrides is not None
         old = _left(output, {} if everything else results)
         sources = tables.read_again(output, old, request.tables)
         if request.overrides is not None and not extension.extend(output, request, sources, code):
             return
-        todo = _left(output, results)
-        for each, _ in alike(todo) if request.edits == "all" else ():
+        groups = alike(_left(output, results))
+        todo = [first for first, _ in groups]
+        for each in configs(todo) if request.edits == "all" else ():
             check(each)
-        code = kept.needed((config for config, _ in alike(todo)), code.modules)
+        code = kept.needed(configs(todo), code.modules)
         kept.write(output, code)
-        workload = Workload(todo, tables.read(todo, sources), code, request.changes, resumed=True)
+        workload = Workload(groups, tables.read(todo, sources), code, request.changes, resumed=True)
         with Tracker(config.tracking) as tracker:
             state = SweepState(output, tracker, results, Jobs.resumed(output))
             job = _finish_or_queue(state, config, workload)

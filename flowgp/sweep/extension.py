@@ -1,5 +1,6 @@
 """`flowgp extend`: check what is asked for, and write it into the sweep's folder."""
 
+import contextlib
 import itertools
 import sys
 
@@ -12,7 +13,7 @@ from flowgp.data.sources import Source
 from flowgp.errors import FlowGPError, warn
 from flowgp.launch import kept, tables
 from flowgp.launch.request import Request
-from flowgp.runs.output import Output, Trial, alike
+from flowgp.runs.output import Output, Trial, configs
 from flowgp.sweep import axes, derivation, grid, presets, record
 from flowgp.sweep.composer import Composer
 from flowgp.sweep.grid import Plan
@@ -42,7 +43,7 @@ def extend(output: Output, request: Request, sources: dict[str, Source], code: C
     if plan is not old or total > output.total:
         new = plan.trials[len(old.trials) :]
         sources |= tables.read(new, sources)
-        kept.write(output, kept.needed((config for config, _ in alike(new)), code.modules))
+        kept.write(output, kept.needed(configs(new), code.modules))
         presets.keep(output, composer.loader)
         output.change(
             trials,
@@ -55,6 +56,18 @@ def extend(output: Output, request: Request, sources: dict[str, Source], code: C
         )
     print(said, file=sys.stderr)
     return True
+
+
+def without_moves(output: Output, trials: list[Trial], overrides: list[str]) -> list[str]:
+    """A path to the sweep's one table says where that is now, as for `resume`, and is no axis."""
+    paths = [
+        line for line in overrides if line.partition("=")[0] in ("data.path", "data.test_path")
+    ]
+    if paths and len(output.manifest["digests"]) == 1:
+        with contextlib.suppress(FlowGPError):
+            tables.read_again(output, trials, Request.of(paths, extends=False).tables)
+            return [line for line in overrides if line not in paths]
+    return overrides
 
 
 def _settings(output: Output, overrides: list[str]) -> tuple[Tree, bool]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from flowgp.config.keys import Tree, assign_all
 from flowgp.config.run import RunConfig
 from flowgp.data.sources import Source
-from flowgp.runs.output import Trial, alike
+from flowgp.runs.output import Trial
 from flowgp.sweep import resources
 from flowgp.sweep.resources import Gpus, Request
 from flowgp.user_code import Copies
@@ -14,8 +14,8 @@ from flowgp.user_code import Copies
 
 @dataclass
 class Workload:
-    trials: list[Trial]
-    """For a search, its discrete choices."""
+    groups: list[tuple[Trial, list[int]]]
+    """Of the trials that are `alike`. For a search, of its discrete choices."""
     sources: dict[str, Source]
     code: Copies
     changes: Tree
@@ -24,7 +24,7 @@ class Workload:
 
     def kinds(self) -> Iterator[tuple[RunConfig, list[int]]]:
         """A config for each group of trials that differ only in their seeds, with their numbers."""
-        return ((self.changed(config), numbers) for config, numbers in alike(self.trials))
+        return ((self.changed(first.config()), numbers) for first, numbers in self.groups)
 
     def changed(self, config: RunConfig) -> RunConfig:
         own = {key: value for key, value in self.changes.items() if key.endswith("_per_trial")}

@@ -267,6 +267,15 @@ def test_a_table_is_named_again_and_known_by_its_digest(unrun, released):
     assert "not a table that this run" in unrun("resume", "out", "data.path=other.csv", code=1).err
 
 
+def test_extend_tells_a_table_that_has_moved_from_a_second_one(unrun):
+    write_table("a.csv", 0), write_table("b.csv", 1)
+    unrun("-m", "data=table", "data.target=y", "data.path=a.csv", OUT)
+    Path("a.csv").rename("renamed.csv")
+    unrun("extend", "out", "data.path=renamed.csv", "seed=0,1")
+    unrun("extend", "out", "data.path=b.csv")
+    assert [Path(config.data.path).stem for config in configs()] == ["renamed"] * 2 + ["b"] * 2
+
+
 def test_code_that_is_added_is_taken_and_code_that_is_changed_is_not(unrun):
     write(own.FILES)
     unrun("-m", *QUICK, "flow=myflow:Shift", OUT)
