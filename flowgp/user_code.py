@@ -120,7 +120,7 @@ def only_adds(before: bytes, after: bytes) -> bool:
         old, new = (ast.parse(source).body for source in (before, after))
     except (SyntaxError, ValueError):
         return False
-    used = {name for node in old for name in _names(node)}
+    used = {"*", *(name for node in old for name in _names(node))}
     left = list(map(ast.dump, old))
     for node in new:
         if left and ast.dump(node) == left[0]:

@@ -31,14 +31,13 @@ class Application(Hydra):
 
     @classmethod
     def create_main_hydra2(cls, task_name: str, config_search_path: ConfigSearchPath) -> Hydra:
-        primary = [
-            entry.path for entry in config_search_path.get_path() if entry.provider == "main"
-        ]
+        places = {entry.provider: str(entry.path) for entry in config_search_path.get_path()}
+        folder = (places.get("main") or places.get("command-line") or "").removeprefix("file://")
 
         def as_moved(values: Tree) -> Tree:
             from flowgp.launch import tables
 
-            return tables.as_moved(values, Path(str(primary[0]).removeprefix("file://")))
+            return tables.as_moved(values, Path(folder))
 
         application = cls(task_name, Loader(config_search_path, as_moved))
         GlobalHydra.instance().initialize(application)

@@ -74,6 +74,13 @@ def test_a_runs_config_takes_any_override(cli, first, then, same):
     assert config(cli, "--config-path", "run", *then.split()) == config(cli, *same.split())
 
 
+def test_a_runs_config_can_be_named_in_a_further_folder(cli):
+    save(config(cli, "seed=4"))
+    assert config(cli, "-cd", "run", "-cn", "config", "flow=iaf") == config(
+        cli, "seed=4", "flow=iaf"
+    )
+
+
 def test_a_runs_config_can_be_swept(cli, planned):
     save(config(cli, "data=simulated", "data.n=9"))
     plan, _ = planned("--config-path", "run", "prior=balanced,horseshoe")
