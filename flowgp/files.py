@@ -32,11 +32,15 @@ def exists(path: Path) -> bool:
     return os.access(path, os.F_OK)
 
 
-def write_with_folders(path: Path, content: bytes | str) -> None:
+def make_folder(path: Path) -> None:
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
+        path.mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise FlowGPError(f"Cannot make {path.parent}: {error.strerror}.") from error
+        raise FlowGPError(f"Cannot make {path}: {error.strerror}.") from error
+
+
+def write_with_folders(path: Path, content: bytes | str) -> None:
+    make_folder(path.parent)
     write_atomically(path, content)
 
 

@@ -106,7 +106,6 @@ class Application(Hydra):
 
         if hydra.job.chdir:
             warn("hydra.job.chdir is not used: paths start at the working directory.")
-        validate(RunConfig, to_tree(config, config))  # before Hydra makes a folder
         return run_job(
             fit, config, "hydra.run.dir", None, HydraContext(self.config_loader, listeners)
         )

@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 from flowgp.errors import FlowGPError
-from flowgp.files import write_atomically
+from flowgp.files import make_folder, write_atomically
 from flowgp.model import container
 from flowgp.runs.outcome import Info, Outcome, Result
 
@@ -26,7 +26,7 @@ class FitFolder:
 
     def write_files(self, outcome: Outcome) -> None:
         """All but `result.json`."""
-        self._make()
+        make_folder(self.path)
         self.withdraw()
         for name, content in outcome.files.items():
             write_atomically(self.path / name, content)
@@ -91,7 +91,7 @@ class FitFolder:
         return None if table is None else table.set_index("name")["theta"]
 
     def save_checkpoint(self, checkpoint: bytes) -> None:
-        self._make()
+        make_folder(self.path)
         write_atomically(self.path / "checkpoint", hashlib.sha256(checkpoint).digest() + checkpoint)
 
     def checkpoint(self) -> bytes | None:
@@ -104,9 +104,3 @@ class FitFolder:
         self.write_result(result)
         if result.status == "finished":
             (self.path / "checkpoint").unlink(missing_ok=True)
-
-    def _make(self) -> None:
-        try:
-            self.path.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise FlowGPError(f"Cannot make {self.path}: {error.strerror}.") from error

@@ -1,7 +1,6 @@
 """`results.csv`: a row per trial, also for those that have not ended."""
 
 import io
-from collections.abc import Iterable
 from typing import Any, Literal
 
 import pandas as pd
@@ -28,7 +27,7 @@ class Results:
     ) -> None:
         self.output, self.activity = output, activity or Activity.read(output.root)
         self.found = output.results() if found is None else found
-        self.further = further_names(self.found.values())
+        self.further = sorted({name for result in self.found.values() for name in result.further})
         """The names of the metrics that are no fields of every result."""
         begun = [] if self.activity.alive else output.begun()
         self._cut_short = {number for number in begun if number not in self.found}
@@ -64,7 +63,3 @@ class Results:
             na_values=[""],
             low_memory=False,
         )
-
-
-def further_names(results: Iterable[Result]) -> list[str]:
-    return sorted({name for result in results for name in result.further})
