@@ -32,6 +32,7 @@ scratch=$(mktemp -d)
 steps=() child='' signal=''
 # shellcheck disable=SC2317 # the trap calls it
 finish() {
+  [[ ! -s $scratch/head ]] || kill -KILL -- "-$(<"$scratch/head")" 2>/dev/null || true
   kill "${steps[@]}" 2>/dev/null || true
   wait
   cat "$scratch/results" 2>/dev/null || true
@@ -69,16 +70,17 @@ report_lost_nodes() {
 
 share=--cpu-bind=none # a whole node
 [[ -z ${SLURM_CPUS_PER_TASK:-} ]] || share=--cpus-per-task=$SLURM_CPUS_PER_TASK
-role='head'
+python=${FLOWGP_PYTHON:-python3}
+node=("$python" "$deploy/shielded.py" "$scratch/head" bash "$deploy/ray-node.sh" head)
 for k in "${!nodes[@]}"; do
   srun --nodes=1 --ntasks=1 --nodelist="${nodes[k]}" "$share" --export=ALL \
-    bash "$deploy/ray-node.sh" "$role" >"$scratch/$k" 2>&1 &
+    "${node[@]}" >"$scratch/$k" 2>&1 &
   steps+=($!)
-  role='worker'
+  node=(bash "$deploy/ray-node.sh" worker)
 done
 
 echo "Starting Ray on $SLURM_JOB_NODELIST." >&2
-attend "${FLOWGP_PYTHON:-python3}" "$deploy/wait-for-nodes.py" --seconds=120 "${#nodes[@]}" || true
+attend "$python" "$deploy/wait-for-nodes.py" --seconds=120 "${#nodes[@]}" || true
 report_lost_nodes
 code=1
 if [[ -n $signal ]] || alive "${steps[0]}"; then

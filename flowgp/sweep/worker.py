@@ -7,6 +7,7 @@ import contextlib
 import dataclasses
 import os
 import shutil
+import signal
 import time
 import uuid
 from pathlib import Path
@@ -43,6 +44,7 @@ def _prepare(briefing: Briefing) -> Ready:
     if USER_HOME in os.environ:  # only Ray's own processes need the private one
         os.environ["HOME"] = os.environ[USER_HOME]
     os.environ.update(briefing.variables)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGTERM])  # see deploy/shielded.py
     with contextlib.suppress(OSError):  # where a plugin's relative paths point in a single fit
         os.chdir(briefing.directory)
     gpus = tuple(map(str, ray.get_gpu_ids()))

@@ -78,10 +78,17 @@ def fact(lab, job, name):
     return re.search(rf"\b{name}=(\S+)", lab.run("head", "scontrol", "show", "job", job).stdout)[1]
 
 
+def raylets(lab):
+    found = []
+    for process in psutil.Process(lab.pid).children(True):
+        with contextlib.suppress(psutil.NoSuchProcess):
+            found += [process] * (process.name() == "raylet" and process.status() != "zombie")
+    return found
+
+
 def ended(lab, job):
     wait_for(lambda: not lab.run("head", "squeue", "--noheader").stdout)
-    names = (p.name() for p in psutil.Process(lab.pid).children(True) if p.status() != "zombie")
-    assert "raylet" not in set(names)
+    assert not raylets(lab)
     return fact(lab, job, "JobState")
 
 
@@ -117,6 +124,10 @@ def test_a_sweep_goes_through_scancel_and_the_time_limit_to_its_end(lab, gate):
     )
     wait_for(gate.held)[0].unlink()
     wait_for(lambda: gate.held() and list(output.glob("trials/*/result.json")))
+    (raylet,) = raylets(lab)
+    raylet.terminate()  # on a busy node, scancel's signal reaches Ray well before the driver
+    with pytest.raises(psutil.TimeoutExpired):
+        raylet.wait(2)
     lab.run("head", "scancel", job)
     assert ended(lab, job) == "CANCELLED"
     assert sorted(results(output)["status"]) == ["finished", "stopped", "stopped"]
