@@ -7,7 +7,7 @@ import torch
 from lightning import Callback
 
 from flowgp.config.fit import Train
-from flowgp.inference import ranks
+from flowgp.inference import evidence, ranks
 from flowgp.inference.diagnostics import breakdown, central_variance, pareto_k
 from flowgp.inference.elbo import Elbo
 from flowgp.inference.family import Family
@@ -69,7 +69,7 @@ def approximate(
         float(gain[finite].mean()),
         module.curve,
         {
-            "elbo": float(weights.mean()),
+            **evidence.from_weights(weights),
             "pareto_k": pareto_k(weights),
             "weight_spread": central_variance(weights) / joint.dim,
         },

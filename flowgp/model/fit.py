@@ -86,7 +86,7 @@ def fit(
             found = method(joint, train, settings.seed, observe)
 
     summary: dict[str, Any] = dict(found.figures)
-    for name in summary.keys() & {"elbo", "log_likelihood"}:
+    for name in summary.keys() & {"elbo", "log_evidence", "log_likelihood"}:
         summary[name] -= to_user_units
     summary |= {
         "steps": found.steps,

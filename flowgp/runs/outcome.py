@@ -35,6 +35,13 @@ class Result(NamedTuple):
     converged: bool | None = None
     mlflow_run_id: str | None = None
     error: str | None = None
+    log_evidence: float | None = None
+    log_evidence_se: float | None = None
+    kl: float | None = None
+    kl_se: float | None = None
+    elbo_se: float | None = None
+    evidence_is_lower_bound: bool | None = None
+    """If so, `kl` is a lower bound too."""
     further: Mapping[str, float | None] = {}
     """The metrics that have no field here. The file has them beside the others."""
 
@@ -52,7 +59,8 @@ class Result(NamedTuple):
 
 
 FIELDS = Result._fields[:-1]
-METRICS = FIELDS[FIELDS.index("elbo") : FIELDS.index("converged")]
+_NO_NUMBERS = "status", "converged", "mlflow_run_id", "error", "evidence_is_lower_bound"
+METRICS = tuple(name for name in FIELDS if name not in _NO_NUMBERS)
 _FIELDS = frozenset(FIELDS)
 
 
