@@ -19,4 +19,7 @@ train:
   anneal_from: 1.0
   guard: false
   antithetic: false
+  gradient: total
+  warm_start: false
+  swaps: false
   clip: null

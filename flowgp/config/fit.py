@@ -37,6 +37,10 @@ class Train(Section):
     anneal_from: float = Field(default=0.2, gt=0, le=1)
     guard: bool = True
     antithetic: bool = True
+    gradient: Literal["path", "total"] = "path"
+    warm_start: bool = True
+    swaps: bool = True
+    evidence_steps: int = Field(default=0, ge=0)
     clip: float | None = Field(default=2.0, gt=0)
     weight_decay: float = Field(default=0.0, ge=0)
     precision: Literal[32, 64] = 64
@@ -65,6 +69,8 @@ class FitSettings(Section):
             raise ValueError("model.mean_columns needs model.mean=linear")
         if self.method not in VARIATIONAL and train.devices > 1:
             raise ValueError(f"method={self.method} does not support train.devices above 1")
+        if self.method not in VARIATIONAL and train.evidence_steps:
+            raise ValueError(f"method={self.method} does not support train.evidence_steps")
         if model.inducing_points and self.method not in VARIATIONAL:
             raise ValueError(f"method={self.method} does not support model.inducing_points")
         if model.inducing_points and train.precision == 32:

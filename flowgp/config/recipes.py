@@ -13,6 +13,7 @@ from flowgp.config.data import Split
 from flowgp.config.fit import FitSettings
 from flowgp.config.keys import Tree, assign_all, flatten
 from flowgp.config.run import RunConfig
+from flowgp.config.upgrade import upgraded
 from flowgp.config.validation import validate
 from flowgp.errors import FlowGPError
 from flowgp.files import shipped
@@ -76,7 +77,7 @@ def as_overlay(values: Tree) -> tuple[Tree, list[Any]]:
     usual = RunConfig().model_dump() | compose(recipe, {}).completed().model_dump()
     usual["data"] = dict(Split())
     rest = {}
-    for key, value in values.items():
+    for key, value in upgraded(values).items():
         if isinstance(value, dict) and isinstance(usual.get(key), dict):
             changed = {k: v for k, v in value.items() if usual[key].get(k, ...) != v}
             if key in registry.KINDS and changed.keys() - {"layers"}:  # options go with the name

@@ -17,8 +17,8 @@ class Sylvester(nn.Module):
     def __init__(
         self,
         dim: int,
-        rank: int | None = 16,
-        reflections: int | None = None,
+        rank: int | None = 64,
+        reflections: int | None = 1,
         init: Literal["identity", "uniform"] = "identity",
     ) -> None:
         super().__init__()

@@ -20,6 +20,8 @@ LARGEST_TABLE = 2**20
 
 
 class Exact:
+    is_exact = True
+
     def __init__(self, kernel: Kernel) -> None:
         self.kernel, self.budget = kernel, CACHE_ENTRIES
         self._last: tuple[Tensor, Pairs] | None = None

@@ -28,6 +28,7 @@ class Inducing(nn.Module):
     """
 
     rows: Tensor
+    is_exact = False
 
     def __init__(self, kernel: Kernel, count: int, n: int) -> None:
         super().__init__()

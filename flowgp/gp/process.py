@@ -147,6 +147,18 @@ class Process(nn.Module):
         """Let the solver prepare for draws near this θ."""
         self.solver.adapt(self.x, theta[self.owner])
 
+    def likeness(self, covariates: Tensor) -> Tensor:
+        """The absolute correlation of each of these covariates with every covariate.
+
+        For those with several columns it is the root of the RV coefficient.
+        """
+        x, count = self.x - self.x.mean(0), int(self.owner.max()) + 1
+        blocks = [x[:, self.owner == j] for j in range(count)]
+        norms = torch.stack([(block.T @ block).norm() for block in blocks])
+        squares = torch.stack([(blocks[j].T @ x).square().sum(0) for j in covariates.tolist()])
+        shared = x.new_zeros(len(covariates), count).index_add_(1, self.owner, squares)
+        return (shared / norms / norms[covariates, None]).nan_to_num().sqrt().clamp(max=1)
+
     def _chunks(self, parameters: Parameters) -> Iterator[Parameters]:
         draws = len(parameters.theta)
         entries = max(self.solver.entries(len(self.y)), self.x.numel() // 4)

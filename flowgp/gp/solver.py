@@ -45,6 +45,8 @@ class Conditioned(Protocol):
 class Solver(Protocol):
     budget: int
     """How many matrix entries to work on at once."""
+    is_exact: bool
+    """If not, its terms give a lower bound on the likelihood."""
 
     def entries(self, rows: int) -> int:
         """The size of the largest matrix that one draw needs, for `rows` rows."""

@@ -10,11 +10,12 @@ import torch
 from torch import Tensor
 
 from flowgp.config.fit import Train
+from flowgp.inference import path
 from flowgp.inference.diagnostics import breakdown
 from flowgp.inference.family import Family
 from flowgp.inference.joint import Joint
 from flowgp.inference.result import Progress, Watch
-from flowgp.inference.schedule import Schedule
+from flowgp.inference.schedule import Draws, Schedule
 
 GUARD = 3.0
 ADAPT_EVERY = 20
@@ -29,6 +30,9 @@ class Elbo(lightning.LightningModule):
     reads from the device once a block. A step's draws follow from the seed and its number alone,
     and each rank takes its share of them, so neither resuming nor DDP changes the result.
 
+    With `train.warm_start`, the last layer first trains alone, if the others start as the identity.
+    They then join with the covariates in use as their first entries.
+
     With `train.guard`, crowding is penalised for as long as the fit has no clear gain over noise.
     That keeps it out of the mode in which every θ is large and nothing is predicted.
     """
@@ -37,7 +41,7 @@ class Elbo(lightning.LightningModule):
     usual_gain: Tensor
 
     def __init__(
-        self, joint: Joint, family: Family, train: Train, draws: int, seed: int, block: int
+        self, joint: Joint, family: Family, train: Train, draws: Draws, seed: int, block: int
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
@@ -47,26 +51,38 @@ class Elbo(lightning.LightningModule):
         self.curve: list[float] = []
         self.register_buffer("usual_norm", joint.process.y.new_tensor(math.inf))
         self.register_buffer("usual_gain", joint.process.y.new_tensor(0))
+        self.layers_can_wait = train.warm_start and family.layers_are_identity()
+        self.solve: path.Solve | None = None
         self.watch: Watch | None = None
         self.stopped = self.ended_by_callback = False
         self._adam_state: dict[str, Any] | None = None
 
     def gradient(self, step: int, weight: float) -> Tensor:
         """The loss's gradient, then the gain and the ELBO, as one vector summed over the ranks."""
-        distinct = math.ceil(self.draws / 2) if self.settings.antithetic else self.draws
+        warming = self.schedule.warming(step)
+        draws = self.draws.warming if warming else self.draws.usual
+        distinct = math.ceil(draws / 2) if self.settings.antithetic else draws
         noise = self.family.noise(distinct, self.seed, step, self.device)
         if self.settings.antithetic:
-            noise = torch.cat([noise, -noise])[: self.draws]
-        ranks = self.trainer.world_size
-        z, log_q = self.family(noise[self.global_rank :: ranks])
-        (fit, gain), rest = self.joint.likelihood_and_gain(z), self.joint.log_prior(z) - log_q
+            noise = torch.cat([noise, -noise])[:draws]
+        noise = noise[self.global_rank :: self.trainer.world_size].requires_grad_(bool(self.solve))
+        u, log_q = self.family.flow(noise, skip_layers=warming and self.layers_can_wait)
+        z, log_slopes = self.family.last.transform(self.family.placed(u))
+        fit, gain = self.joint.likelihood_and_gain(z)
+        rest = self.joint.log_prior(z) - (log_q - log_slopes.sum(1))
         objective = torch.add(fit, rest, alpha=weight)
         if self.settings.guard:
             unproven = self.usual_gain < self.joint.clear_gain()
             objective = objective - GUARD * unproven * self.joint.crowding(z).square()
-        loss = objective.sum() / -self.draws
-        parts = torch.autograd.grad(loss, self.weights, materialize_grads=True)
-        scores = torch.stack([gain, (fit + rest).detach()]).sum(1) / self.draws
+        loss = objective.sum() / -draws
+        if self.solve:
+            (residual,) = torch.autograd.grad(loss, noise, retain_graph=True)
+            with torch.no_grad():
+                along = self.family.last.solve(self.family.placed(self.solve(residual)), log_slopes)
+            parts = torch.autograd.grad(z, self.weights, along, materialize_grads=True)
+        else:
+            parts = torch.autograd.grad(loss, self.weights, materialize_grads=True)
+        scores = torch.stack([gain, (fit + rest).detach()]).sum(1) / draws
         vector = torch.cat([*(part.flatten() for part in parts), scores])
         return self.trainer.strategy.reduce(vector, reduce_op="sum")
 
@@ -92,6 +108,7 @@ class Elbo(lightning.LightningModule):
         for weight, grad in zip(self.weights, self.grads.split(sizes), strict=True):
             weight.grad = grad.view_as(weight)
         self._started = time.monotonic() - self.schedule.seconds
+        self._choose_gradient()
 
     def training_step(self, batch: int) -> None:
         first = len(self.curve)
@@ -130,6 +147,8 @@ class Elbo(lightning.LightningModule):
         self.joint.process.careful = "skipped" in self.joint.process.recoveries
         self.joint.process.solver.scout(step if self.schedule.risen(step) < 1 else None)
         if step % ADAPT_EVERY == 0:
+            if self.layers_can_wait and self.schedule.warming(step):
+                self.family.sort(self.joint.covariates)
             with torch.no_grad():
                 centre, _ = self.family(self.grads.new_zeros(1, self.joint.dim))
                 self.joint.process.adapt(self.joint.unpack(centre).theta[0])
@@ -156,11 +175,17 @@ class Elbo(lightning.LightningModule):
         """Take stock of the steps from `first` on, report them, and decide whether to go on."""
         self._check_faults(first)
         self.schedule.observe(self.curve)
-        shared = time.monotonic() - self._started, bool(self.watch and self.watch(self._progress()))
+        shared = time.monotonic() - self._started, bool(self.watch and self.watch(self.progress()))
         self.schedule.seconds, stop = self.trainer.strategy.broadcast(shared)
         done = self.schedule.done(len(self.curve))
         self.stopped = stop and not done
         self.trainer.should_stop = stop or done
+        self._choose_gradient()
+
+    def _choose_gradient(self) -> None:
+        """For the next block, and from the weights alone, so that a resumed fit chooses alike."""
+        if self.settings.gradient == "path":
+            self.solve = path.solver(self.family, self.family.noise(16, self.seed, 0, self.device))
 
     def _check_faults(self, first: int) -> None:
         """After a first skipped step the likelihood checks and mends each draw."""
@@ -169,7 +194,7 @@ class Elbo(lightning.LightningModule):
         if sum(map(math.isnan, self.curve[-PATIENCE:])) > 0.8 * PATIENCE:
             raise breakdown(self.joint, self.family, self.settings.lr)
 
-    def _progress(self) -> Progress:
+    def progress(self) -> Progress:
         step = len(self.curve)
         return Progress(
             step,

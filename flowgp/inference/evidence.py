@@ -1,25 +1,66 @@
-"""The log evidence, log p(y), and with it the KL divergence from the flow to the posterior."""
+"""The log evidence, log p(y), and with it the KL divergence from the flow to the posterior.
+
+Importance weights have the evidence as their mean. The log of their average is too low whenever
+the rare large ones have not been drawn, and its standard error does not show that.
+"""
 
 import math
-from typing import Any
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.special import logsumexp, softmax
 
 from flowgp.inference.diagnostics import pareto_k
 
+FEWEST_EFFECTIVE = 0.1
+"""The share of effective draws below which an estimate counts as a lower bound."""
+WIDEST_ANNEALED = 1.0
+"""The standard deviation of annealed log weights above which it does."""
 
-def from_weights(log_weights: np.ndarray) -> dict[str, Any]:
-    """The ELBO, and the evidence by importance sampling from the same draws."""
-    count, elbo = len(log_weights), float(log_weights.mean())
-    log_evidence = float(logsumexp(log_weights) - math.log(count))
-    relative, centred = count * softmax(log_weights) - 1, log_weights - elbo
-    return {
-        "elbo": elbo,
-        "elbo_se": float(centred.std(ddof=1) / math.sqrt(count)),
-        "log_evidence": log_evidence,
-        "log_evidence_se": float(relative.std(ddof=1) / math.sqrt(count)),
-        "kl": log_evidence - elbo,
-        "kl_se": float((relative - centred).std(ddof=1) / math.sqrt(count)),
-        "evidence_is_lower_bound": (pareto_k(log_weights) or 0) > 0.7,
-    }
+
+class Evidence(NamedTuple):
+    elbo: float
+    elbo_se: float
+    log_evidence: float
+    log_evidence_se: float
+    kl: float
+    kl_se: float
+    evidence_is_lower_bound: bool
+
+    @classmethod
+    def sampled(cls, log_weights: np.ndarray, confined: bool = False) -> Self:
+        """From log p(y, z) − log q(z) at draws of q. A `confined` q is known to lack some mass."""
+        elbo, (log_evidence, relative) = float(log_weights.mean()), _average(log_weights)
+        heaviest = min(0.7, 1 - 1 / math.log10(len(log_weights)))  # Vehtari et al. (2024)
+        heavy = (pareto_k(log_weights) or 0) > heaviest
+        few = 1 / np.square(relative).mean() < FEWEST_EFFECTIVE
+        return cls(
+            elbo,
+            _error(log_weights),
+            log_evidence,
+            _error(relative),
+            log_evidence - elbo,
+            _error(relative - log_weights),
+            bool(confined or heavy or few),
+        )
+
+    def annealed(self, log_weights: np.ndarray) -> Self:
+        """This ELBO, with the evidence from the log weights of independent annealed chains."""
+        log_evidence, relative = _average(log_weights)
+        return self._replace(
+            log_evidence=log_evidence,
+            log_evidence_se=_error(relative),
+            kl=log_evidence - self.elbo,
+            kl_se=math.hypot(_error(relative), self.elbo_se),
+            evidence_is_lower_bound=bool(log_weights.std(ddof=1) > WIDEST_ANNEALED),
+        )
+
+
+def _average(log_weights: np.ndarray) -> tuple[float, np.ndarray]:
+    """The log of the weights' mean, and each weight as a multiple of that mean."""
+    count = len(log_weights)
+    return float(logsumexp(log_weights) - math.log(count)), count * softmax(log_weights)
+
+
+def _error(values: np.ndarray) -> float:
+    return float(values.std(ddof=1) / math.sqrt(len(values)))

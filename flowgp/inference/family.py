@@ -6,21 +6,64 @@ from collections.abc import Iterable
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import logsigmoid, softplus
+from torch.nn.functional import logsigmoid, pad, softplus
+
+
+class Last(nn.Module):
+    """The layer that puts draws on the parameters' scale: a curve per entry, then a shear."""
+
+    def forward(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        z, log_slopes = self.transform(u)
+        return z, log_slopes.sum(1)
+
+    def transform(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """The draws, and the log slope of each entry's curve."""
+        raise NotImplementedError
+
+    def solve(self, vectors: Tensor, log_slopes: Tensor) -> Tensor:
+        """J⁻ᵀ times each vector, for the Jacobian J at the draw with these slopes."""
+        return vectors / log_slopes.exp()
 
 
 class Family(nn.Module):
-    def __init__(self, dim: int, layers: Iterable[nn.Module], last: nn.Module) -> None:
+    """Entry j of a draw is the one that the flow's layers know as entry `places[j]`."""
+
+    places: Tensor
+
+    def __init__(self, dim: int, layers: Iterable[nn.Module], last: Last) -> None:
         super().__init__()
         self.dim, self.layers, self.last = dim, nn.ModuleList(layers), last
+        self.register_buffer("places", torch.arange(dim))
+        self.register_load_state_dict_pre_hook(_default_places)
 
     def forward(self, noise: Tensor) -> tuple[Tensor, Tensor]:
         """Draws z, and log q(z), from standard normal `noise` of shape (draws, dim)."""
-        z, log_q = noise, -0.5 * (noise.square().sum(1) + self.dim * math.log(2 * math.pi))
-        for layer in (*self.layers, self.last):
-            z, log_det = layer(z)
+        u, log_q = self.flow(noise)
+        z, log_det = self.last(self.placed(u))
+        return z, log_q - log_det
+
+    def flow(self, noise: Tensor, skip_layers: bool = False) -> tuple[Tensor, Tensor]:
+        """The same before the last layer."""
+        u, log_q = noise, -0.5 * (noise.square().sum(1) + self.dim * math.log(2 * math.pi))
+        for layer in () if skip_layers else self.layers:
+            u, log_det = layer(u)
             log_q = log_q - log_det
-        return z, log_q
+        return u, log_q
+
+    def placed(self, u: Tensor) -> Tensor:
+        return u.index_select(1, self.places)
+
+    @torch.no_grad()
+    def layers_are_identity(self) -> bool:
+        noise = self.noise(8, 0, 0, self.places.device)
+        return torch.allclose(self.flow(noise)[0], noise)
+
+    @torch.no_grad()
+    def sort(self, covariates: int) -> None:
+        """Show the layers the global parameters first, and then the covariates by falling θ."""
+        size = self.last(torch.ones_like(self.places[None], dtype=torch.float64))[0][0]
+        size[covariates:] = math.inf
+        self.places.copy_(size.argsort(descending=True, stable=True).argsort())
 
     def noise(self, draws: int, seed: int, step: int, device: torch.device) -> Tensor:
         """Noise that depends on nothing but the seed and the training step."""
@@ -36,7 +79,12 @@ class Family(nn.Module):
         return torch.cat(z), torch.cat(log_q)
 
 
-class Gaussians(nn.Module):
+def _default_places(family: Family, state: dict[str, Tensor], prefix: str, *_: object) -> None:
+    """Models and checkpoints of format 1 have none."""
+    state.setdefault(f"{prefix}places", torch.arange(family.dim))
+
+
+class Gaussians(Last):
     """A location and a scale per entry. Alone, this is the mean-field family."""
 
     def __init__(self, start: Tensor) -> None:
@@ -44,12 +92,12 @@ class Gaussians(nn.Module):
         self.location = nn.Parameter(start.clone())
         self.log_scale = nn.Parameter(torch.full_like(start, -1.0))
 
-    def forward(self, u: Tensor) -> tuple[Tensor, Tensor]:
+    def transform(self, u: Tensor) -> tuple[Tensor, Tensor]:
         z = torch.addcmul(self.location, u, self.log_scale.exp())
-        return z, self.log_scale.sum().expand(len(u))
+        return z, self.log_scale.expand_as(u)
 
 
-class Marginals(nn.Module):
+class Marginals(Last):
     """An increasing curve per entry, after which every entry leans on the entries in `hubs`.
 
     The curve's slope blends learnt values, one between each pair of knots, and grows linearly
@@ -74,7 +122,7 @@ class Marginals(nn.Module):
         spokes[hubs] = 0
         self.register_buffer("spokes", spokes, persistent=False)
 
-    def forward(self, u: Tensor) -> tuple[Tensor, Tensor]:
+    def transform(self, u: Tensor) -> tuple[Tensor, Tensor]:
         k = self.SHARPNESS
         slopes = torch.add(self.log_scale[:, None], self.shape, alpha=0.5).exp()
         first, kinks, tail = slopes[:, 0], slopes[:, :-1].diff(), 0.3 * slopes[:, -1]
@@ -84,10 +132,15 @@ class Marginals(nn.Module):
         curve = first * u + (kinks * ramps).sum(2) / k - 0.5 * tail * left.square()
         slope = first + (kinks * past.sigmoid()).sum(2) + tail * left * (-k * u).sigmoid()
         z = torch.addmm(curve + self.location, curve[:, self.hubs], self.lean * self.spokes)
-        return z, slope.log().sum(1)
+        return z, slope.log()
+
+    def solve(self, vectors: Tensor, log_slopes: Tensor) -> Tensor:
+        solved = super().solve(vectors, log_slopes)
+        solved[:, self.hubs] -= solved @ (self.lean * self.spokes).T
+        return solved
 
 
-class Softplus(nn.Module):
+class Softplus(Last):
     """The paper's map onto the positive numbers, then the logarithm, for the first entries."""
 
     BETA = 0.7
@@ -96,8 +149,9 @@ class Softplus(nn.Module):
         super().__init__()
         self.positive = positive
 
-    def forward(self, u: Tensor) -> tuple[Tensor, Tensor]:
+    def transform(self, u: Tensor) -> tuple[Tensor, Tensor]:
         scaled = self.BETA * u[:, : self.positive]
         floored = scaled.clamp(min=-30)  # below this, log softplus is the identity
         z = softplus(floored, threshold=40).log() + (scaled - floored) - math.log(self.BETA)
-        return torch.cat([z, u[:, self.positive :]], dim=1), (logsigmoid(scaled) - z).sum(1)
+        rest = u[:, self.positive :]
+        return torch.cat([z, rest], dim=1), pad(logsigmoid(scaled) - z, (0, rest.shape[1]))

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -12,6 +13,7 @@ from flowgp.gp.process import Parameters, Process
 from flowgp.priors.coefficients import Coefficients
 
 LARGEST_LOG = 690.0
+THRESHOLD_SHARE, THRESHOLD_LIMIT = 0.03, 0.05
 
 
 class Joint(nn.Module):
@@ -95,6 +97,16 @@ class Joint(nn.Module):
         value = self.process.log_likelihood(parameters)
         with torch.no_grad():
             return value, value - self.process.log_likelihood_of_noise(parameters)
+
+    def threshold(self, theta: Tensor, amplitude: Tensor) -> float:
+        """The θ above which a covariate counts as relevant: a small share of all θ, up to a limit.
+
+        v·θ_j is the mean squared slope along covariate j, so a function with an amplitude above
+        the target's variance reaches the same slope at a θ that much smaller.
+        """
+        share = min(THRESHOLD_SHARE * np.median(theta.cpu(), axis=0).sum(), THRESHOLD_LIMIT)
+        excess = np.median(amplitude.cpu()) / float(self.process.y.square().mean())
+        return float(share / max(1, excess))
 
     def crowding(self, z: Tensor) -> Tensor:
         """By how much a soft count of the covariates in use exceeds log N.

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from flowgp.inference.shares import Shares
+
 
 class Progress(NamedTuple):
     step: int
@@ -37,3 +39,4 @@ class Inference:
     """The method's own diagnostics."""
     ended_by_callback: bool = False
     """Such a fit is finished, whereas one that was `stopped` can be resumed."""
+    shares: Shares | None = None

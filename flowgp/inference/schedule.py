@@ -7,10 +7,25 @@ to zero. With a set number of steps, the rise takes the first half and the decay
 import math
 import statistics
 from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 from flowgp.config.fit import Train
 
 WARM_UP, ANNEAL, WINDOW, DECAY = 20, 150, 50, 150
+
+
+class Draws(NamedTuple):
+    """How many draws a step takes, during the warm start and after it."""
+
+    warming: int
+    usual: int
+
+    @classmethod
+    def of(cls, train: Train, cost: float) -> Self:
+        """For a likelihood of this cost. Where it is tiny, what the warm start saves goes later."""
+        usual = 8 if cost < 5e7 else 4 if cost < 5e8 else 2
+        counts = min(usual, 4), 12 if train.warm_start and cost < 2.5e6 else usual
+        return cls(*(max(train.draws or count, train.devices) for count in counts))
 
 
 @dataclass
@@ -46,6 +61,10 @@ class Schedule:
     def risen(self, step: int) -> float:
         """The share of the rise that is over."""
         return min(1, max(step / self.anneal, 2 * self._time_used))
+
+    def warming(self, step: int) -> bool:
+        """Whether the step belongs to the warm start."""
+        return self.train.warm_start and step < ANNEAL and self.risen(step) < 1
 
     def observe(self, curve: list[float]) -> None:
         """Set the end once the ELBO has stopped rising, or `train.max_steps` is near."""

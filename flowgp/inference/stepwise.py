@@ -17,6 +17,7 @@ from flowgp.inference.elbo import Elbo
 from flowgp.inference.family import Family
 from flowgp.inference.joint import Joint
 from flowgp.inference.result import Progress
+from flowgp.inference.schedule import Draws
 
 EPOCH = 10
 
@@ -34,7 +35,7 @@ class StepwiseElbo(Elbo):
         joint: Joint,
         family: Family,
         train: Train,
-        draws: int,
+        draws: Draws,
         seed: int,
         block: int,
         callbacks: Sequence[Callback],
@@ -122,8 +123,8 @@ class StepwiseElbo(Elbo):
         if terminated and not self.trainer.should_stop:
             raise SIGTERMException
 
-    def _progress(self) -> Progress:
-        progress = super()._progress()
+    def progress(self) -> Progress:
+        progress = super().progress()
         between_epochs = progress.step % EPOCH == 0 and not self.trainer.should_stop
         if between_epochs and can_be_stored(self.callbacks):
             return progress

@@ -11,7 +11,7 @@ import safetensors.numpy
 from flowgp import __version__
 from flowgp.errors import FlowGPError
 
-FORMAT = 1
+FORMAT = 2
 
 
 def dumps(description: dict[str, Any], arrays: dict[str, np.ndarray]) -> bytes:

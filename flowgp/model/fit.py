@@ -19,6 +19,7 @@ from flowgp.inference import max_likelihood, nuts, variational
 from flowgp.inference.callbacks import require_usable
 from flowgp.inference.joint import Joint
 from flowgp.inference.result import Inference, Progress
+from flowgp.inference.schedule import Draws
 from flowgp.model import assembly, devices, memory
 from flowgp.model.posterior import Posterior
 
@@ -95,11 +96,12 @@ def fit(
         "signal": found.gain >= joint.clear_gain(_overlap(encoded)),
         "recoveries": dict(+joint.process.recoveries),
         "device": device.type,
-        "fit_seconds": time.perf_counter() - started,
+        "fit_seconds": time.perf_counter() - started - summary.get("evidence_seconds", 0),
     }
     for message in _concerns(found, summary, settings):
         warn(message)
-    return Posterior(*parts, found.z, summary, np.subtract(found.curve, to_user_units))
+    curve = np.subtract(found.curve, to_user_units)
+    return Posterior(*parts, found.z, summary, curve, found.shares)
 
 
 def is_poor(summary: dict[str, Any]) -> bool:
@@ -114,7 +116,7 @@ def _to_device(joint: Joint, settings: FitSettings, gpu_share: float) -> torch.d
     device = devices.choose(settings.train, needed)
     if device != devices.CPU:
         draws = math.ceil(
-            variational.draws_per_step(joint, settings.train) / settings.train.devices
+            Draws.of(settings.train, joint.process.cost).usual / settings.train.devices
         )
         spare = gpu_share * devices.gpu_bytes() - needed
         solver.budget = memory.gpu_chunk(draws * solver.entries(rows), spare)

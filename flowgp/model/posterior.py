@@ -16,10 +16,11 @@ from flowgp.errors import FlowGPError, NumericalError
 from flowgp.gp.process import Predictive
 from flowgp.inference.family import Family
 from flowgp.inference.joint import Joint
+from flowgp.inference.shares import Shares
+from flowgp.model import groups
 from flowgp.model.assembly import suitable_threads
 from flowgp.model.mixture import Mixture
 
-THRESHOLD_SHARE, THRESHOLD_LIMIT = 0.03, 0.05
 INTERVAL = (0.05, 0.95)
 MOST_JOINT_ROWS = 10_000
 
@@ -37,6 +38,8 @@ class Posterior:
     summary: dict[str, Any] = field(default_factory=dict)
     """How the fit went, in the target's units."""
     curve: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    shares: Shares | None = None
+    """Corrects the family's draws, if it has missed a mode. `z` is corrected already."""
     last_prediction: dict[tuple[bool, bytes], Mixture] | None = None
     """Given as a dict, it keeps the latest batch of `predictive` for a call on the same rows."""
 
@@ -60,26 +63,25 @@ class Posterior:
         if self.family is None:
             picks = np.random.default_rng(seed).choice(len(self.z), count, count > len(self.z))
             return self.z[picks]
-        return self.family.sample(count, seed, self.z.device)[0]
+        z = self.family.sample(count, seed, self.z.device)[0]
+        return self.shares.applied(z, seed) if self.shares else z
 
     @functools.cached_property
     def threshold(self) -> float:
-        """The θ above which a covariate counts as relevant: a small share of all θ, up to a limit.
-
-        v·θ_j is the mean squared slope along covariate j, so a function with an amplitude above
-        the target's variance reaches the same slope at a θ that much smaller.
-        """
-        found = {name: value.cpu() for name, value in self.joint.values(self.z).items()}
-        share = min(THRESHOLD_SHARE * np.median(found["theta"], axis=0).sum(), THRESHOLD_LIMIT)
-        excess = np.median(found["amplitude"]) / float(self.joint.process.y.square().mean())
-        return self.settings.model.threshold or float(share / max(1, excess))
+        """The θ above which a covariate counts as relevant."""
+        found = self.joint.values(self.z)
+        theta = self.shares.pooled(found["theta"]) if self.shares else found["theta"]
+        return self.settings.model.threshold or self.joint.threshold(theta, found["amplitude"])
 
     def relevance(self) -> pd.DataFrame:
         theta = self.joint.values(self.z)["theta"].cpu().numpy()
         table = _quantiles(self.preprocessor.names, theta)
         # Without a signal the θ are not identified, and their size means nothing.
-        table["probability"] = (theta > self.threshold).mean(0) * self.summary["signal"]
-        return table.sort_values("median", ascending=False, kind="stable", ignore_index=True)
+        in_use = (theta > self.threshold) & self.summary["signal"]
+        table["probability"] = in_use.mean(0)
+        table["group"], table["group_probability"] = groups.find(in_use, self._likeness)
+        table = table.sort_values("median", ascending=False, kind="stable", ignore_index=True)
+        return table.assign(group=pd.factorize(table["group"])[0] + 1)
 
     def coefficients(self) -> pd.DataFrame:
         """The linear mean's β in the user's units. It has no rows under a zero mean."""
@@ -134,6 +136,10 @@ class Posterior:
                 white *= np.sqrt((dof - 2) / rng.chisquare(dof[0], white.shape[1]))
             samples[:, chosen == draw] = mean.T + axes * np.sqrt(spread.clip(min=0)) @ white
         return samples
+
+    def _likeness(self, covariates: np.ndarray) -> np.ndarray:
+        chosen = torch.tensor(covariates, device=self.z.device)
+        return self.joint.process.likeness(chosen).cpu().numpy()
 
     def _beta(self, z: Tensor) -> tuple[list[str], np.ndarray]:
         """The columns of the linear mean, and their coefficients in the user's units."""

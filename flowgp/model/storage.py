@@ -7,8 +7,10 @@ import torch
 from flowgp import __version__, registry
 from flowgp.config.fit import FitSettings
 from flowgp.config.plugin import Plugin
+from flowgp.config.upgrade import upgraded
 from flowgp.data.preprocess import Preprocessor
 from flowgp.errors import FlowGPError, warn
+from flowgp.inference.shares import Shares
 from flowgp.model import assembly, container
 from flowgp.model.posterior import Posterior
 
@@ -17,6 +19,7 @@ def dumps(model: Posterior) -> bytes:
     tensors = {"y": model.joint.process.y, "z": model.z}
     for prefix, module in (("joint.", model.joint), ("family.", model.family)):
         tensors |= module.state_dict(prefix=prefix) if module else {}
+    tensors |= {f"shares.{k}": v for k, v in model.shares._asdict().items()} if model.shares else {}
     arrays = {name: value.cpu().numpy() for name, value in tensors.items()}
     description = {
         "flowgp": __version__,
@@ -50,7 +53,7 @@ def _require_same(
 def read(path: Path, given: dict[str, str | registry.Factory]) -> Posterior:
     """`given` has, by kind, the user's own code again. Nothing that the file names is imported."""
     description, arrays = container.read(path)
-    settings = FitSettings.model_validate(description["settings"])
+    settings = FitSettings.model_validate(upgraded(description["settings"]))
     if unknown := sorted(given.keys() - set(registry.KINDS)):
         raise FlowGPError(f"A model takes a flow, a kernel or a prior, but no {unknown[0]}.")
     for plugin in settings.plugins():
@@ -96,4 +99,7 @@ def read(path: Path, given: dict[str, str | registry.Factory]) -> Posterior:
         tensors["z"],
         description["summary"],
         arrays["curve"],
+        Shares(*(tensors[f"shares.{k}"] for k in Shares._fields))
+        if "shares.logs" in arrays
+        else None,
     )

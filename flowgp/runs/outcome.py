@@ -66,7 +66,7 @@ _FIELDS = frozenset(FIELDS)
 
 def is_reserved(name: str) -> bool:
     """Whether results.csv or MLflow may use this name for something else than a user's metric."""
-    others = ("trial", "state", "experiment", "relevant_covariates", *FIELDS)
+    others = ("trial", "state", "experiment", "relevant_covariates", "setting_rank", *FIELDS)
     own = ("validation_", "theta_log10_median", "theta_probability")
     return name in others or name.startswith(own) or name.split(".")[0] in RunConfig.model_fields
 

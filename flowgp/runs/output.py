@@ -20,6 +20,7 @@ import filelock
 from flowgp import files
 from flowgp.config.keys import Tree
 from flowgp.config.run import RunConfig
+from flowgp.config.upgrade import upgraded_json
 from flowgp.errors import FlowGPError
 from flowgp.files import PARTIAL, write_atomically
 from flowgp.runs.activity import LOCK
@@ -58,9 +59,9 @@ class Trial(NamedTuple):
         if head := _LINE.match(line):
             swept, end = _DECODER.raw_decode(line, head.end())
             if line.startswith(_CONFIG, end) and line.endswith("}}\n"):
-                return cls(int(head[1]), swept, line[end + len(_CONFIG) : -2])
+                return cls(int(head[1]), swept, upgraded_json(line[end + len(_CONFIG) : -2]))
         row = json.loads(line)
-        return cls(row["trial"], row["swept"], json.dumps(row["config"]))
+        return cls(row["trial"], row["swept"], upgraded_json(json.dumps(row["config"])))
 
 
 def alike(trials: Iterable[Trial]) -> list[tuple[Trial, list[int]]]:

@@ -7,6 +7,7 @@ from typing import Self
 
 from flowgp.config.keys import Tree, assign_all
 from flowgp.config.run import RunConfig
+from flowgp.config.upgrade import upgraded_json
 from flowgp.config.validation import validate
 from flowgp.errors import FlowGPError
 from flowgp.launch.start import check
@@ -62,7 +63,10 @@ class Space:
 
     @classmethod
     def read(cls, stored: Tree) -> Self:
-        choices = [Trial(k, c["swept"], c["config"]) for k, c in enumerate(stored["choices"])]
+        choices = [
+            Trial(k, choice["swept"], upgraded_json(choice["config"]))
+            for k, choice in enumerate(stored["choices"])
+        ]
         links = {k: choice.get("links", {}) for k, choice in enumerate(stored["choices"])}
         return cls(stored["intervals"], choices, links, stored.get("repeats", [{}]))
 

@@ -1,0 +1,71 @@
+"""Annealed importance sampling (Neal 2001) from a flow to the posterior.
+
+The chains live in the flow's noise u, so no layer needs an inverse. With w(u) the importance weight
+of the draw that u gives, they pass through the densities N(u; 0, I)·w(u)^β, from β = 0 to 1. Each
+step is one Hamiltonian trajectory, whose normal part is a rotation and so exact.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from flowgp.inference.family import Family, Marginals
+from flowgp.inference.joint import Joint
+
+CHAINS, LEAPS = 32, 4
+LONGEST_LEAP, ACCEPTANCE = 0.4, 0.7
+
+
+def log_weights(
+    joint: Joint, family: Family, steps: int, seed: int, interrupted: Callable[[], bool]
+) -> np.ndarray:
+    """One for each chain. The mean of the weights is the evidence."""
+
+    def weigh(u: Tensor) -> tuple[Tensor, Tensor]:
+        with torch.enable_grad():
+            z, log_q = family(u := u.detach().requires_grad_())
+            log_w = joint.log_likelihood(z) + joint.log_prior(z) - log_q
+            (gradient,) = torch.autograd.grad(log_w.sum(), u)
+        return log_w.detach().nan_to_num(-1e10, -1e10, -1e10), gradient.nan_to_num(0, 0, 0)
+
+    rng, like = np.random.default_rng([seed, 1]), joint.process.y.new_tensor
+    u = like(rng.standard_normal((CHAINS, joint.dim)))
+    (log_w, gradient), total, leap = weigh(u), like([0.0] * CHAINS), LONGEST_LEAP / 2
+    for step in range(steps):
+        if interrupted():
+            break
+        total += log_w / steps
+        beta, momentum = (step + 1) / steps, like(rng.standard_normal(u.shape))
+        before = beta * log_w - (u.square() + momentum.square()).sum(1) / 2
+        angle, moved, force = leap * like(rng.uniform(0.5, 1.5, (CHAINS, 1))), u, gradient
+        for _ in range(LEAPS):
+            turned = torch.complex(moved, momentum + angle / 2 * beta * force) * (-1j * angle).exp()
+            new_log_w, force = weigh(moved := turned.real)
+            momentum = turned.imag + angle / 2 * beta * force
+        after = beta * new_log_w - (moved.square() + momentum.square()).sum(1) / 2
+        taken = like(rng.random(CHAINS)).log() < after - before
+        u[taken], log_w[taken], gradient[taken] = moved[taken], new_log_w[taken], force[taken]
+        leap = min(LONGEST_LEAP, leap * math.exp(0.3 * (float(taken.double().mean()) - ACCEPTANCE)))
+    return total.cpu().numpy()
+
+
+def matching(z: Tensor, joint: Joint) -> Family:
+    """Independent entries with the quantiles of these draws, which so reach all their modes."""
+    levels = z.new_tensor(np.linspace(0.005, 0.995, 100))
+    normal, wanted = (
+        torch.special.ndtri(levels)[:, None].expand(-1, joint.dim),
+        z.quantile(levels, 0),
+    )
+    last = Marginals(wanted[50], hubs=slice(0))
+    adam = torch.optim.Adam(last.parameters(), lr=0.05)
+    for _ in range(300):
+        adam.zero_grad()
+        with torch.enable_grad():
+            (
+                (last(normal)[0] - wanted) / wanted.diff(dim=0).median(0).values
+            ).square().sum().backward()
+        adam.step()
+    return Family(joint.dim, [], last).to(z.device)

@@ -1,0 +1,53 @@
+"""The path derivative of the ELBO (Roeder, Wu and Duvenaud 2017), for layers without an inverse.
+
+The total derivative includes the score of q, which has mean zero and most of the noise. Without
+it, a draw z = T(u) moves along δ = ∇_z (log p − log q), which vanishes as q nears the posterior.
+Autograd gives r = ∇_u (log p − log q) = Jᵀδ, with J the Jacobian of T, so δ takes a solve.
+
+That solve is exact for the last layer. For the flow's layers, one matrix stands in for the Jacobian
+at every draw. The error is then in proportion to r, so it vanishes too, and δ still points uphill
+as long as the two do not turn a vector by a right angle.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.nn.functional import cosine_similarity
+
+from flowgp.inference.family import Family
+
+Solve = Callable[[Tensor], Tensor]
+
+ALIGNED = 0.7
+"""The least mean cosine between a vector and its image under Jᵀ and the stand-in's inverse."""
+LARGEST_JACOBIAN = 1024
+
+
+def solver(family: Family, probes: Tensor) -> Solve | None:
+    """From r to about J⁻ᵀr, for the flow's layers as they stand. None if no one matrix will do.
+
+    Most layers stay near the identity. Those that permute or rotate need their Jacobian at zero.
+    """
+    if not family.layers:
+        return _same
+    noise, vectors = probes.chunk(2)
+    images = _pulled(family, noise, vectors)
+    if cosine_similarity(vectors, images).mean() > ALIGNED:
+        return _same
+    if family.dim > LARGEST_JACOBIAN:
+        return None
+    eye = torch.eye(family.dim, dtype=probes.dtype, device=probes.device)
+    inverse = torch.linalg.inv_ex(_pulled(family, torch.zeros_like(eye), eye)).inverse
+    aligned = cosine_similarity(vectors, images @ inverse).mean() > ALIGNED
+    return inverse.__rmatmul__ if aligned else None
+
+
+def _same(vectors: Tensor) -> Tensor:
+    return vectors
+
+
+def _pulled(family: Family, noise: Tensor, vectors: Tensor) -> Tensor:
+    """Jᵀ times each vector, with J at its row of `noise`."""
+    noise = noise.clone().requires_grad_()
+    return torch.autograd.grad(family.flow(noise)[0], noise, vectors)[0]

@@ -1,0 +1,149 @@
+"""Find the modes that a flow has missed among correlated covariates, and give them their mass.
+
+If either of two covariates explains the data, the posterior has a mode for each, and a flow settles
+in one. Exchanging the two θ leads from one mode to the other.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import torch
+from scipy.sparse.csgraph import connected_components
+from scipy.special import expit, log_expit
+from torch import Tensor
+
+from flowgp.inference.joint import Joint
+from flowgp.inference.shares import Shares
+
+ALIKE = 0.9
+"""The least correlation of two covariates whose θ are exchanged."""
+IN_USE = 0.4
+"""The least probability of a covariate that is tried."""
+MISSED = 0.05
+"""How much of a covariate's θ must flow to others before it counts as misplaced."""
+STATES = 1000
+"""The most that are kept of all chains."""
+LOGIT_SCALE = 3.0
+"""Of the logistic distribution that proposes how two covariates divide their sum."""
+
+Density = Callable[[np.ndarray], np.ndarray]
+
+
+def correct(
+    joint: Joint, z: Tensor, trained_on: int, seed: int, interrupted: Callable[[], bool]
+) -> Shares | None:
+    """The shares that mend the flow's draws `z`, or None if they need none.
+
+    The work is in proportion to the number of draws that the flow was `trained_on`.
+    """
+
+    @torch.no_grad()
+    def density(points: np.ndarray) -> np.ndarray:
+        at = z.new_tensor(points)
+        return (joint.log_likelihood(at) + joint.log_prior(at)).nan_to_num(-1e10).cpu().numpy()
+
+    values, rng = joint.values(z), np.random.default_rng([seed, 3])
+    threshold = joint.threshold(values["theta"], values["amplitude"])
+    probability = (values["theta"] > threshold).double().mean(0)
+    if not len(used := (probability > IN_USE).nonzero()[:, 0]):
+        return None
+    draws, alike = z.cpu().numpy(), _affinity(joint, used)
+    tried = {j: row for j, row in zip(used.tolist(), alike, strict=True) if row.any()}
+    count = int(np.clip(trained_on / 10 / max(1, len(tried)), 12, 64))
+    misplaced = _misplaced(density, draws[:count], tried, rng, interrupted)
+    if not misplaced:
+        return None
+
+    links = np.array([tried[j] > 0 for j in misplaced])
+    links[range(len(misplaced)), misplaced] = True
+    members = np.flatnonzero(links.any(0))
+    _, groups = connected_components(links[:, members].T @ links[:, members])
+    index = torch.tensor(members, device=z.device)
+    affinity = _affinity(joint, index)[:, members] * (groups[:, None] == groups)
+
+    rounds = math.ceil(16 * max(1, float(probability[index].sum())))
+    chains = int(np.clip(2 * trained_on / rounds, 8, 256))
+    moves = _chains(density, draws[:chains], members, affinity, threshold, rng)
+    states = [next(moves) for _ in range(rounds) if not interrupted()]
+    if len(states) < rounds:
+        return None
+    later = np.concatenate(states[rounds // 3 :])
+    kept = later[rng.permutation(len(later))[:STATES]]
+    return Shares.of(z.new_tensor(kept), index, torch.tensor(groups, device=z.device).long())
+
+
+def _affinity(joint: Joint, covariates: Tensor) -> np.ndarray:
+    """How readily each of these is paired with every other covariate."""
+    likeness = joint.process.likeness(covariates).scatter(1, covariates[:, None], 0).cpu().numpy()
+    return (likeness >= ALIKE) / (1.01 - likeness)
+
+
+def _misplaced(
+    density: Density,
+    z: np.ndarray,
+    partners: dict[int, np.ndarray],
+    rng: np.random.Generator,
+    interrupted: Callable[[], bool],
+) -> list[int]:
+    """The covariates from which swaps carry more θ away than back. In the posterior, none are."""
+    found, rows = [], np.arange(len(z))
+    before = density(z) if partners else None
+    for j, affinity in partners.items():
+        if interrupted():
+            return []
+        chances = affinity / affinity.sum()
+        other, swapped = rng.choice(len(chances), len(z), p=chances), z.copy()
+        swapped[rows, j], swapped[rows, other] = z[rows, other], z[:, j]
+        flux = expit(density(swapped) - before) * np.tanh((z[:, j] - z[rows, other]) / 2)
+        if flux.mean() > max(MISSED * chances.max(), 2.5 * flux.std() / math.sqrt(len(z))):
+            found.append(j)
+    return found
+
+
+def _chains(
+    density: Density,
+    z: np.ndarray,
+    members: np.ndarray,
+    affinity: np.ndarray,
+    threshold: float,
+    rng: np.random.Generator,
+) -> Iterator[np.ndarray]:
+    """Metropolis moves from each row of `z`: two covariates swap their θ, or divide their sum anew.
+
+    The first of a pair is mostly one in use, and the second one like it. Each round gives the
+    members' log θ.
+    """
+    rows, partner = np.arange(len(z))[:, None], affinity / affinity.sum(1, keepdims=True)
+
+    def first(z: np.ndarray) -> np.ndarray:
+        weights = expit(z[:, members] - math.log(threshold))
+        return weights / weights.sum(1, keepdims=True)
+
+    def log_chance(z: np.ndarray, pair: np.ndarray) -> np.ndarray:
+        return np.log((first(z)[rows, pair] * partner[pair, pair[:, ::-1]]).sum(1))
+
+    current = density(z)
+    while True:
+        one = _pick(first(z), rng)
+        pair = np.c_[one, _pick(partner[one], rng)]
+        old = z[rows, members[pair]]
+        logit, fresh = old[:, 0] - old[:, 1], rng.logistic(0, LOGIT_SCALE, len(z))
+        new = np.where(rng.random(len(z)) < 0.5, -logit, fresh)
+        moved = z.copy()
+        moved[rows, members[pair]] = np.logaddexp(*old.T)[:, None] + log_expit(np.c_[new, -new])
+        proposed = density(moved)
+        ratio = proposed - current + log_chance(moved, pair) - log_chance(z, pair)
+        ratio += _log_logistic(logit) - _log_logistic(new)
+        taken = np.log(rng.random(len(z))) < ratio
+        z, current = np.where(taken[:, None], moved, z), np.where(taken, proposed, current)
+        yield z[:, members]
+
+
+def _pick(chances: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """One column for each row."""
+    return (chances / rng.exponential(size=chances.shape)).argmax(1)
+
+
+def _log_logistic(logit: np.ndarray) -> np.ndarray:
+    return log_expit(logit / LOGIT_SCALE) + log_expit(-logit / LOGIT_SCALE)
