@@ -27,6 +27,31 @@ class Simulated(Section):
     n_test: int = Field(default=300, ge=0)
     seed: int = Field(default=0, ge=0, lt=2**32)
 
+    def floats(self) -> int:
+        """About how many numbers it takes to make the rows."""
+        rows = self.n + self.n_test
+        return 3 * rows**2 + 4 * rows * self.d
+
+
+class Interchangeable(Section):
+    """The first `copies` columns have the correlation `rho`. The target depends on x0 and x5."""
+
+    name: Literal["interchangeable"] = "interchangeable"
+    n: int = Field(default=100, ge=5)
+    d: int = Field(default=20, ge=6)
+    copies: int = Field(default=3, ge=1, le=5)
+    rho: float = Field(default=1.0, ge=0, le=1)
+    n_test: int = Field(default=300, ge=0)
+    seed: int = Field(default=0, ge=0, lt=2**32)
+
+    def floats(self) -> int:
+        """About how many numbers it takes to make the rows."""
+        return 4 * (self.n + self.n_test) * self.d
+
+
+Synthetic = Simulated | Interchangeable
+"""The built-in data sets whose rows follow from their settings alone."""
+
 
 class Split(Section):
     """How real data is divided: by `test_fraction`, or into `folds` of which `fold` is held out."""
@@ -97,6 +122,7 @@ class Bace(File):
 BUILT_IN: dict[str, type[Section]] = {
     "diabetes": Diabetes,
     "simulated": Simulated,
+    "interchangeable": Interchangeable,
     "bace": Bace,
     "table": Table,
 }
@@ -112,6 +138,7 @@ def _tag(settings: Any) -> str:
 DataSettings = Annotated[
     Annotated[Diabetes, Tag("diabetes")]
     | Annotated[Simulated, Tag("simulated")]
+    | Annotated[Interchangeable, Tag("interchangeable")]
     | Annotated[Bace, Tag("bace")]
     | Annotated[Table, Tag("table")]
     | Annotated[Generated, Tag("generated")],

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from flowgp import machine
-from flowgp.config.data import Bace, DataSettings, Diabetes, Simulated, Split, Table
+from flowgp.config.data import Bace, DataSettings, Diabetes, Simulated, Split, Synthetic, Table
 from flowgp.config.plugin import Generated
 from flowgp.data import bace
 from flowgp.data.dataset import Dataset
@@ -37,14 +37,14 @@ class Source:
 
 def source_key(settings: DataSettings) -> str:
     """Equal for settings that read the same source, however they go on to split it."""
-    if isinstance(settings, Simulated | Diabetes | Generated):
+    if isinstance(settings, Synthetic | Diabetes | Generated):
         return settings.name
     return settings.model_dump_json(exclude=set(Split.model_fields))
 
 
 def read_source(settings: DataSettings) -> Source:
     """Do all the reading and downloading that `settings` ask for."""
-    if isinstance(settings, Simulated | Generated):
+    if isinstance(settings, Synthetic | Generated):
         return Source(_digest())
     if isinstance(settings, Diabetes):
         from sklearn.datasets import load_diabetes
@@ -64,12 +64,12 @@ def read_source(settings: DataSettings) -> Source:
 
 def make_dataset(settings: DataSettings, source: Source) -> Dataset:
     """The training and test rows that have a target, in the user's units."""
-    if isinstance(settings, Simulated):
-        from flowgp.data.simulated import simulate
+    if isinstance(settings, Synthetic):
+        from flowgp.data import interchangeable, simulated
 
-        rows = settings.n + settings.n_test
-        _require_memory(3 * rows**2 + 4 * rows * settings.d, "data.n, data.n_test or data.d")
-        return simulate(**settings.model_dump(exclude={"name"}))
+        _require_memory(settings.floats(), "data.n, data.n_test or data.d")
+        design = simulated if isinstance(settings, Simulated) else interchangeable
+        return design.simulate(**settings.model_dump(exclude={"name"}))
     if isinstance(settings, Generated):
         made = generate(settings)
         _require_rows(len(made.y_train), len(made.y_train))

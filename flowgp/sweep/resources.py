@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from flowgp.config.data import Simulated
+from flowgp.config.data import Synthetic
 from flowgp.config.plugin import Generated
 from flowgp.config.run import Cluster, RunConfig
 from flowgp.data.messages import listing
@@ -62,9 +62,9 @@ def request(
 ) -> Request:
     """Small trials reserve no memory, unless it is `tight`."""
     cluster, train = config.cluster, config.train
-    if isinstance(config.data, Simulated):
+    if isinstance(config.data, Synthetic):
         rows, columns = config.data.n, config.data.d
-        making = memory.LIBRARIES + 24 * (rows + config.data.n_test) ** 2
+        making = memory.LIBRARIES + 8 * config.data.floats()
     elif isinstance(config.data, Generated):  # its size is known only once a worker has made it
         rows, columns, making = SMALL_ROWS + 1, 1, 0
     else:

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from pydantic import ValidationError
 
-from flowgp.config.data import Diabetes, Simulated, Table
+from flowgp.config.data import Diabetes, Interchangeable, Simulated, Table
 from flowgp.data.sources import digest, make_dataset, read_source, source_key
 from flowgp.errors import FlowGPError, FlowGPWarning
 
@@ -39,6 +39,22 @@ def test_simulated_sizes_are_honoured_or_refused():
     for sizes in ({"n": 10**7}, {"d": 10**12}):
         with pytest.raises(FlowGPError, match="GB of memory"):
             dataset(Simulated(**sizes))
+
+
+def test_interchangeable_columns_are_copies_or_have_the_correlation_asked_for():
+    data = dataset(Interchangeable())
+    x = data.x_train
+    assert x.shape == (100, 20) and x["x0"].equals(x["x1"]) and x["x0"].equals(x["x2"])
+    assert x.equals(dataset(Interchangeable(n_test=0)).x_train)
+    assert digest(data) != digest(dataset(Interchangeable(seed=1)))
+
+    data = dataset(Interchangeable(n=20_000, d=7, copies=4, rho=0.8, n_test=20_000))
+    x, expected = data.x_train, np.eye(7)
+    expected[:4, :4] = 0.8 + 0.2 * np.eye(4)
+    np.testing.assert_allclose(x.cov(), expected, atol=0.04)
+    noise = data.y_train - np.sin(1.5 * x["x0"]) - 0.7 * x["x5"]
+    assert noise.std() == pytest.approx(0.2, abs=0.005)
+    assert data.lpds_oracle == pytest.approx(-0.5 * np.log(2 * np.pi * np.e * 0.2**2), abs=0.02)
 
 
 def test_folds_hold_out_every_row_once_in_an_order_that_the_seed_sets(table):

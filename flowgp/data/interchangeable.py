@@ -1,0 +1,25 @@
+"""Covariates that can stand in for one another, which gives the posterior a mode for each."""
+
+import math
+
+import numpy as np
+import pandas as pd
+from scipy.stats import norm
+
+from flowgp.data.dataset import Dataset
+
+NOISE_SD = 0.2
+
+
+def simulate(n: int, d: int, copies: int, rho: float, n_test: int, seed: int) -> Dataset:
+    """y = sin(1.5·x0) + 0.7·x5 + 0.2·ε on standard normal covariates.
+
+    Any two of the first `copies` have the correlation `rho`, and the others are independent.
+    """
+    normal = np.random.default_rng(seed).standard_normal((n + n_test, d + 2))
+    x, shared, noise = normal[:, :d], normal[:, [d]], NOISE_SD * normal[:, d + 1]
+    x[:, :copies] = math.sqrt(rho) * shared + math.sqrt(1 - rho) * x[:, :copies]
+    frame = pd.DataFrame(x, columns=[f"x{j}" for j in range(d)])
+    target = pd.Series(np.sin(1.5 * x[:, 0]) + 0.7 * x[:, 5] + noise, name="y")
+    oracle = float(norm.logpdf(noise[n:], scale=NOISE_SD).mean()) if n_test else None
+    return Dataset(frame[:n], target[:n], frame[n:], target[n:], lpds_oracle=oracle)
