@@ -51,6 +51,15 @@ class Copies(importlib.abc.MetaPathFinder, importlib.abc.SourceLoader):  # type:
             sys.meta_path.remove(self)
             self._forget()
 
+    def reached(self, name: str) -> set[str]:
+        """Those of the modules that importing this one may run."""
+        found, todo = set(), [name]
+        while todo:
+            if (name := todo.pop()) in self.modules and name not in found:
+                found.add(name)
+                todo += [name.rpartition(".")[0], *_imports(name, self.modules[name])]
+        return found
+
     def _forget(self) -> None:
         for name in self.modules:
             sys.modules.pop(name, None)

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from flowgp.plots import scores
 from flowgp.plots.scores import Box
 from flowgp.plots.style import IDLE, PALETTE, label, logarithmic
 from flowgp.report.comparison import Comparison, titles
+from flowgp.report.evidence import BOUND
 from flowgp.report.wording import head
 
 WIDTH = 10
@@ -86,7 +88,7 @@ class Charts:
         """A point per row of the table. Several facets share an axis only by their differences."""
         found = self.found
         relative = len(found.facets) > 1 or found.score == "elbo"
-        relative &= found.score == "elbo" or bool(found.rows["best"].any())
+        relative &= found.score == "elbo" or bool(found.rows["leader"].any())
         y, error = ("difference", "difference_se") if relative else (found.score, "se")
         rows = found.rows.dropna(subset=[y, "fit_seconds"])
         if rows.empty:
@@ -97,13 +99,40 @@ class Charts:
         if len(rows) <= 40:
             colours = [self.colours.get(setting, IDLE) for setting in rows["setting"]]
             ax.vlines(rows["fit_seconds"], rows[y] - rows[error], rows[y] + rows[error], colours)
-        ax.set(xlabel="seconds a fit", ylabel=self.score + " minus the best's" * relative)
+        ax.set(xlabel="seconds a fit", ylabel=self.score + " minus the leader's" * relative)
         if rows["fit_seconds"].max() > 10 * rows["fit_seconds"].min():
             logarithmic(ax.xaxis)
         if relative and rows[y].min() < -20 * (usual := rows[y][rows[y] < 0].abs().median()):
             ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(usual)))  # a few are far off
             ax.yaxis.set_major_formatter("{x:g}")
             ax.set_ylim(2 * ax.dataLim.y0, max(2 * ax.dataLim.y1, usual / 2))
+        return figure
+
+    def kl_against_time(self) -> Figure:
+        """A point per setting: over all facets, and in a panel for each of a few."""
+        found, names = self.found, titles(self.found.facets)
+        rows = found.rows.dropna(subset="kl")
+        facets = rows["facet"].unique()
+        picks = np.linspace(0, len(facets) - 1, min(len(facets), MOST_CURVE_PANELS - 1)).round()
+        panels = {names[f]: rows[rows["facet"] == f] for f in facets[picks.astype(int)]}
+        if found.overall_kl is not None:
+            panels = {"mean over all data sets": found.overall_kl.dropna(subset="kl")} | panels
+        across = 2 if len(panels) == 4 else min(3, len(panels))
+        down = -(-len(panels) // across)
+        figure = self._figure(3.4 if down == 1 else 2.7 * down, set(rows["setting"]))
+        for k, (title, part) in enumerate(panels.items(), 1):
+            ax = figure.add_subplot(down, across, k, xlabel="seconds a fit", ylabel="KL in nats")
+            ax.set_title(label(title, 130 // across))
+            for bound, some in part.groupby(BOUND):
+                marker = "^" if bound else "o"
+                self._points(ax, some["fit_seconds"], some["kl"], some["setting"], marker)
+            if len(part) <= 40:
+                x, y, error = part["fit_seconds"], part["kl"], part["difference_se"]
+                colours = [self.colours.get(setting, IDLE) for setting in part["setting"]]
+                ax.vlines(x, y - error, y + error, colours)
+            for axis, values in ((ax.xaxis, part["fit_seconds"]), (ax.yaxis, part["kl"])):
+                if values.max() > 10 * values.min() > 0:
+                    logarithmic(axis)
         return figure
 
     def search(self) -> Figure:
@@ -123,11 +152,14 @@ class Charts:
                 logarithmic(ax.xaxis)
         return figure
 
-    def _points(self, ax: Axes, x: pd.Series, y: pd.Series, settings: pd.Series) -> None:
+    def _points(
+        self, ax: Axes, x: pd.Series, y: pd.Series, settings: pd.Series, marker: str = "o"
+    ) -> None:
         colours = settings.map(self.colours)
         rest, size = colours.isna(), 36 if len(x) <= 40 else 14
-        ax.scatter(x[rest], y[rest], 10, IDLE, alpha=0.5, lw=0, rasterized=len(x) > 1000)
-        ax.scatter(x[~rest], y[~rest], size, list(colours[~rest]), lw=0, rasterized=len(x) > 1000)
+        style: dict[str, Any] = {"marker": marker, "lw": 0, "rasterized": len(x) > 1000}
+        ax.scatter(x[rest], y[rest], 10, IDLE, alpha=0.5, **style)
+        ax.scatter(x[~rest], y[~rest], size, list(colours[~rest]), **style)
 
     def _ranked_boxes(self) -> Figure:
         settings = [s for s in self.found.rows["setting"] if (0, s) in self.values][:MOST_BOXES]

@@ -11,24 +11,33 @@ import numpy as np
 import pandas as pd
 
 from flowgp.errors import FlowGPError
+from flowgp.report import evidence, held_out, pairing
 from flowgp.report.design import IGNORED, Design
+from flowgp.report.evidence import BOUND
+from flowgp.report.pairing import REPEAT, ROW
 from flowgp.runs.outcome import METRICS, Result
 from flowgp.runs.ranking import Ranking
 from flowgp.runs.results import Results
 
-STATUSES = ["finished", "failed", "stopped", "running", "interrupted", "waiting", "not run"]
+_PENDING = ["running", "interrupted", "waiting", "not run"]
+STATUSES = ["finished", "failed", "stopped", *_PENDING]
 FURTHER = "further:"
 """Stands before the column of a further metric, which may have any name."""
+ESTIMATES = ("kl", "log_evidence")
+"""The figures that may be only lower bounds."""
 _PLAIN = ("null", "true", "false")
 
 
 class Comparison:
     """`facets` and `settings` hold the keys' values as text; `trials` and `rows` point into them.
 
-    `rows` has one row per facet and setting, the best of each facet first: the count of each
-    status, the means, `se` of the score, and its paired `difference` from the best with
-    `difference_se`, over `pairs` of its `repeats`. The attribute `repeats` has the means per facet,
-    setting and repeat.
+    `rows` has one row per facet and setting, the `leader` of each facet first: the count of each
+    status, the means, `se` of the score, and its paired `difference` from the leader with
+    `difference_se`, over `pairs` of its `repeats`. A difference is `clear` if it exceeds its
+    `margin` of error, and the leader is `best` only if it is clearly ahead of every other setting.
+    The attribute `repeats` has the means per facet, setting and repeat.
+
+    Trials that share a posterior have one `log_evidence` here, from which their `kl` is measured.
     """
 
     def __init__(self, sources: list[Results], by: Ranking | None = None) -> None:
@@ -44,9 +53,14 @@ class Comparison:
         self.means = [*METRICS, *self.further, "pace"]
 
         records = [row for k, source in enumerate(sources) for row in _records_of(k, source)]
-        trials = pd.DataFrame(records, columns=["source", "trial", "status", "error", *self.means])
+        columns = ["source", "trial", "status", "error", BOUND, *self.means]
+        trials = pd.DataFrame(records, columns=columns)
         trials = trials.astype(dict.fromkeys(self.means, float)).join(design.codes)
         trials["pace"] = 100 * trials["fit_seconds"] / trials["steps"].where(trials["steps"] > 0)
+        trials[BOUND] = trials[BOUND].eq(True)
+        if (fits := trials[trials["status"] == "finished"])["log_evidence"].notna().any():
+            pooled = evidence.pooled(fits)
+            trials.loc[fits.index, pooled.columns] = pooled
         self.trials, self.finished = trials, trials[trials["status"] == "finished"]
         self.counts = {status: int((trials["status"] == status).sum()) for status in STATUSES}
         for source in sources:  # the points that a search has yet to propose
@@ -55,20 +69,39 @@ class Comparison:
 
         self.by, self.ranking = by, by or self._usual_ranking(searched)
         self.score = self._column(self.ranking.metric)
-        self.repeats = self.finished.groupby(["facet", "setting", "repeat"])[self.means].mean()
-        self.rows = self._rows()
+        self.on_held_out_rows = held_out.plays_a_part(self.score)
+        self.repeats = self.finished.groupby(REPEAT)[self.means].mean()
+        self.rows = self._rows(trials.assign(eligible=True))
 
     @property
     def has_scores(self) -> bool:
         return bool(self.rows[self.score].notna().any())
 
     def overall(self) -> pd.DataFrame:
-        """Each setting over all facets: its trials by status, and in how many facets it is best."""
+        """Each setting over all facets: its trials by status, and how often it leads or is best."""
         by_setting = self.rows.groupby("setting")
-        table = by_setting[[*STATUSES, "best"]].sum()
+        table = by_setting[[*STATUSES, "leader", "best"]].sum()
         table[["difference", "lead"]] = by_setting[["difference", "lead"]].mean()
-        order = "best" if self.score == "elbo" else "lead"
+        order = "leader" if self.score == "elbo" else "lead"
         return table.sort_values(order, ascending=False, kind="stable").reset_index()
+
+    @functools.cached_property
+    def overall_kl(self) -> pd.DataFrame | None:
+        """As `rows`, over the data sets of all facets, if there are several and KL ranks them.
+
+        A setting that lacks a data set may lack the hard one, so it has no means and cannot lead.
+        """
+        if self.score != "kl" or len(self.facets) == 1 or not self.rows["leader"].any():
+            return None
+        trials = self.trials.assign(facet=0, repeat=self.trials["rows"])
+        scored = self.finished.dropna(subset="kl")
+        seen = scored.groupby("setting")["rows"].nunique()
+        whole = seen.index[seen == scored["rows"].nunique()]
+        if whole.empty:
+            return None
+        rows = self._rows(trials.assign(eligible=trials["setting"].isin(whole)))
+        rows[self.means] = rows[self.means].where(rows["setting"].isin(whole), axis=0)
+        return rows.sort_values("kl", kind="stable")
 
     def timing(self) -> pd.DataFrame | None:
         """Seconds per 100 steps, a column per N, if the sweep varies N at a fixed step count."""
@@ -99,8 +132,15 @@ class Comparison:
     def _usual_ranking(self, searched: set[Ranking]) -> Ranking:
         if self.is_search:
             return searched.pop() if len(searched) == 1 else Ranking.of("validation_lpds")
+        if self._only_inference_differs() and self.finished["kl"].notna().any():
+            return Ranking.of("kl")
         scored = self.finished["lpds"].notna().any() or self.finished["elbo"].isna().all()
         return Ranking.of("lpds" if scored else "elbo")
+
+    def _only_inference_differs(self) -> bool:
+        design, searches = self.design, (output.manifest.get("search") for output in self.outputs)
+        compares = (self.trials.groupby("facet")["setting"].nunique() > 1).any()
+        return compares and design.variational and design.shares_posterior and not any(searches)
 
     def _column(self, metric: str) -> str:
         column = metric if metric in METRICS else FURTHER + metric
@@ -110,29 +150,52 @@ class Comparison:
             raise FlowGPError(f"No trial has a value of {metric}. The choices are: {choices}.")
         return column
 
-    def _rows(self) -> pd.DataFrame:
-        keys = ["facet", "setting"]
-        counts = pd.get_dummies(self.trials["status"]).reindex(columns=STATUSES, fill_value=False)
-        rows = counts.groupby([self.trials[key] for key in keys]).sum()
-        rows["trial"] = self.trials.groupby(keys)["trial"].first()
-        rows[self.means] = self.repeats.groupby(keys).mean()
-        rows["se"] = self.repeats[self.score].groupby(keys).sem()
-        scores = self.ranking.merit(self.repeats[self.score].dropna())
+    def _rows(self, trials: pd.DataFrame) -> pd.DataFrame:
+        """`trials` also says whose settings are `eligible` to lead."""
+        counts = pd.get_dummies(trials["status"]).reindex(columns=STATUSES, fill_value=False)
+        rows = counts.groupby([trials[key] for key in ROW]).sum()
+        rows["trial"] = trials.groupby(ROW)["trial"].first()
+        fits = trials[trials["status"] == "finished"]
+        repeats = fits.groupby(REPEAT)[self.means].mean().groupby(ROW)
+        rows[self.means] = repeats.mean()
+        for name in ESTIMATES:
+            rows[f"{name}_se"] = np.fmax(repeats[name].sem(), rows[f"{name}_se"])
+        rows[BOUND] = fits.groupby(ROW)[BOUND].any().reindex(rows.index, fill_value=False)
+        estimated = self.score in ESTIMATES
+        rows["se"] = rows[f"{self.score}_se"] if estimated else repeats[self.score].sem()
         if self.is_search:  # as the search itself has it, a point that lacks a repeat has no score
             whole = rows.index[rows["finished"] == rows[STATUSES].sum(axis=1)]
-            scores = scores[scores.index.droplevel("repeat").isin(whole)]
-        bests = {facet: _best(found.droplevel(0)) for facet, found in scores.groupby("facet")}
-        index = scores.index.to_frame()
-        of_best = scores.where(index["setting"] == index["facet"].map(bests))
-        differences = (scores - of_best.groupby(["facet", "repeat"]).transform("max")).groupby(keys)
-        rows["lead"], rows["difference_se"] = differences.mean(), differences.sem()
-        rows["pairs"], rows["repeats"] = differences.count(), scores.groupby(keys).count()
-        rows = rows.reset_index()
-        rivals = rows.groupby("facet")["lead"].transform("count") > 1
-        rows["best"] = rivals & (rows["setting"] == rows["facet"].map(bests))
-        rows["lead"] = rows["lead"].where(rivals)
+            fits = fits[pd.MultiIndex.from_frame(fits[ROW]).isin(whole)]
+        rows = rows.join(self._gaps(fits.dropna(subset=self.score))).reset_index()
+        if estimated and not self.design.shares_posterior:  # two lower bounds have no known gap
+            rows["margin"] = rows["margin"].mask(rows.groupby("facet")[BOUND].transform("any"))
+        rows = _with_verdicts(rows)
         rows["difference"] = rows["lead"] if self.ranking.best == "max" else 0 - rows["lead"]
-        return rows.sort_values(["facet", "best", "lead"], ascending=[True, False, False])
+        return rows.sort_values(["facet", "leader", "lead"], ascending=[True, False, False])
+
+    def _gaps(self, fits: pd.DataFrame) -> pd.DataFrame:
+        def terms(source: int, trial: int) -> np.ndarray | None:
+            return held_out.terms(self.outputs[source].folder(trial), self.score)
+
+        # Under one evidence, a gap in KL is a gap in ELBO.
+        noisy = "elbo" if self.score == "kl" and self.design.shares_posterior else self.score
+        noise = fits[f"{noisy}_se"] if noisy in ("elbo", *ESTIMATES) else np.nan
+        fits = fits.assign(score=fits[self.score], noise=noise)
+        return pairing.gaps(fits, self.ranking, terms if self.on_held_out_rows else None)
+
+
+def _with_verdicts(rows: pd.DataFrame) -> pd.DataFrame:
+    def per_facet(flags: pd.Series) -> pd.Series:
+        return flags.groupby(rows["facet"]).transform("sum")
+
+    paired = per_facet(rows["lead"].notna()) > 1
+    leader = paired & rows["leader"].eq(True)
+    rivals = paired & rows["repeats"].notna() & ~leader
+    clear = rivals & (rows["lead"].abs() > rows["margin"])
+    to_come = rows["repeats"].isna() & rows[_PENDING].any(axis=1)
+    best = leader & (per_facet(clear & (rows["lead"] < 0)) == per_facet(rivals | to_come))
+    lead = rows["lead"].where(paired)
+    return rows.assign(leader=leader, rival=rivals, clear=clear, best=best, lead=lead)
 
 
 def titles(choices: pd.DataFrame) -> list[str]:
@@ -145,22 +208,6 @@ def titles(choices: pd.DataFrame) -> list[str]:
 
 def _records(choices: pd.DataFrame) -> list[dict[str, str]]:
     return [dict(zip(choices.columns, row, strict=True)) for row in choices.to_numpy()]
-
-
-def _best(scores: pd.Series) -> int:
-    """The setting that none beats on the repeats they share.
-
-    With every repeat finished, that is the highest mean. Without, a mean may owe its height to
-    easier data sets.
-    """
-    table = scores.unstack()
-    counts = table.count(axis=1)
-    best, tried = table[counts == counts.max()].mean(axis=1).idxmax(), set()
-    while best not in tried:
-        tried.add(best)
-        lead = (table - table.loc[best]).mean(axis=1)
-        best = lead.idxmax() if lead.max() > 0 else best
-    return best
 
 
 def _records_of(k: int, source: Results) -> Iterator[dict[str, Any]]:

@@ -13,16 +13,19 @@ from typing import Any
 
 import pandas as pd
 
-from flowgp.config.data import BUILT_IN, seed_matters
-from flowgp.config.fit import FitSettings
+from flowgp.config.data import BUILT_IN, Synthetic, seed_matters
+from flowgp.config.fit import VARIATIONAL, FitSettings
 from flowgp.config.keys import Tree, flatten, lookup
 from flowgp.data.export import printable
+from flowgp.registry import KINDS
+from flowgp.report.posteriors import Posteriors
 from flowgp.runs.output import REPEATS, Output
 from flowgp.runs.results import Results
 
 IGNORED = "-"
-"""Stands for the value of a key that the method ignores."""
+"""Stands for the value of a key that plays no part in a trial."""
 _CHOICES = ("recipe", "method", "prior", "kernel", "flow")
+_SYNTHETIC = [name for name, section in BUILT_IN.items() if issubclass(section, Synthetic)]
 _MODEL = [key for key in FitSettings.model_fields if key != "seed"] + ["callbacks"]
 
 
@@ -35,10 +38,12 @@ class Design:
         shown = list(dict.fromkeys([*_CHOICES * several, *swept, "seed"]))
         self.fixed_steps, self.unsteady = True, False
         """Whether a user's function has made different rows from the same settings."""
+        self.variational = True
+        """Whether every trial's method has an ELBO."""
         self._fixed: dict[str, dict[str, str]] = collections.defaultdict(dict)
         records = [each for source in sources for each in self._read(source, shown, several)]
         values = pd.DataFrame(records, dtype=object)
-        columns = values.columns.union([*shown, "folder", "rows", "trial"], sort=False)
+        columns = values.columns.union([*shown, "folder", "rows", "trial", "posterior"], sort=False)
         values = values.reindex(columns=columns).astype(object).fillna(IGNORED)
 
         searched = {key for output in outputs for key in _searched(output)}
@@ -51,7 +56,8 @@ class Design:
         setting_keys = ["trial", *others] if is_search else _free(values, facet_keys, others)
 
         self.codes = pd.DataFrame(index=values.index)
-        self.codes["rows"], _ = _coded(values[["rows"]])
+        for key in ("rows", "seed", "posterior"):
+            self.codes[key], _ = _coded(values[[key]])
         self.codes["facet"], self.facets = _coded(values[facet_keys])
         if several:
             self._join_facets(values)
@@ -59,7 +65,7 @@ class Design:
         self.codes["setting"], self.settings = _coded(values[setting_keys])
         if several:
             self._split_facets(values)
-        self.codes["repeat"] = self._repeats(values)
+        self.codes["repeat"] = self._repeats()
         first = values.groupby(self.codes["rows"]).first()
         self.row_sets = first[[key for key in self.pooled if key != "seed"]]
         self.differences = {
@@ -69,14 +75,21 @@ class Design:
         }
         """The other keys in which the folders differ, with each folder's first value."""
 
+    @property
+    def shares_posterior(self) -> bool:
+        """Whether the settings of each facet differ only in how they infer."""
+        return bool((self.codes.groupby("facet")["posterior"].nunique() == 1).all())
+
     def _read(self, source: Results, keys: list[str], several: bool) -> Iterable[Tree]:
         """Each trial's data settings and its values of `keys`, as text."""
         output, name = source.output, source.output.shown()
         firsts = {number: str(point[0]) for point in output.points() for number in point}
         digits = 4 if output.manifest.get("search") else 12
+        posteriors = Posteriors(output)
         for trial, rows in zip(output.trials, self._rows(source), strict=True):
             config = json.loads(trial.json)
             self.fixed_steps &= config["train"]["steps"] is not None
+            self.variational &= config["method"] in VARIATIONAL
             unused = _unused(config["method"])
             values = {f"data.{key}": value for key, value in config["data"].items()}
             values |= {key: lookup(config, key) for key in keys if key not in trial.swept}
@@ -84,10 +97,11 @@ class Design:
                 key: v for key, v in trial.swept.items() if v is not None or key not in values
             }
             record = {
-                key: IGNORED if key.split(".")[0] in unused else _text(value, digits)
+                key: IGNORED if _is_idle(key, value, config) else _text(value, digits)
                 for key, value in values.items()
             }
             record |= {"folder": name, "trial": firsts.get(trial.number, IGNORED), "rows": rows}
+            record["posterior"] = posteriors.name(config, trial.number)
             if several:
                 record["model"] = self._model(output, trial.config().model_dump(), unused, name)
             yield record
@@ -102,7 +116,7 @@ class Design:
         for trial in source.output.trials:
             config, own = json.loads(trial.json), None
             data, name, search = _data(config), config["data"]["name"], config["search"]
-            wanted = name not in BUILT_IN or (name != "simulated" and data not in digests)
+            wanted = name not in BUILT_IN or (name not in _SYNTHETIC and data not in digests)
             if wanted and trial.number in source.found:
                 own = source.output.folder(trial.number).info().data_digest
                 self.unsteady |= bool(own and digests.setdefault(data, own) != own)
@@ -150,9 +164,9 @@ class Design:
             names = values["folder"].groupby(parts).agg(lambda each: ",".join(dict.fromkeys(each)))
             self.facets["rows_of"], codes["facet"] = names, parts
 
-    def _repeats(self, values: pd.DataFrame) -> pd.Series:
+    def _repeats(self) -> pd.Series:
         """Seeds on one data set are not independent repeats, so they count only if it is alone."""
-        trials = self.codes.assign(seed=_coded(values[["seed"]])[0])
+        trials = self.codes
         by_facet = trials.groupby("facet")
         own = trials.groupby(["facet", "setting"])["seed"].transform("nunique")
         all_seeds = (own == by_facet["seed"].transform("nunique")).groupby(trials["facet"])
@@ -174,6 +188,17 @@ def _data(config: Tree) -> str:
 @functools.cache
 def _unused(method: Any) -> set[str]:
     return FitSettings.model_construct(method=method).unused()
+
+
+def _is_idle(key: str, value: Any, config: Tree) -> bool:
+    """Whether the method ignores the key, the flow has no layers, or a plugin lacks the option."""
+    section, _, option = key.partition(".")
+    if section in _unused(config["method"]):
+        return True
+    if section == "flow" and option != "layers" and config["flow"]["layers"] == 0:
+        return True
+    is_option = section in KINDS and option and "." not in option
+    return bool(is_option and value is None and option not in config[section])
 
 
 def _text(value: Any, digits: int) -> str:

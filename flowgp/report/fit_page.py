@@ -40,7 +40,8 @@ def _summary(result: Result, rows: int) -> str:
     said = markup.text(
         f"{ending} after {wording.effort(result)}, on {count(rows, 'training row')}."
     )
-    return said + markup.table(wording.Table({}, figures))
+    caveat = wording.caveat(result)
+    return said + markup.table(wording.Table({}, figures)) + (caveat and markup.text(caveat))
 
 
 def _theta(folder: FitFolder, threshold: float) -> Iterator[str]:

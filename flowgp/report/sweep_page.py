@@ -58,7 +58,12 @@ def _figures(found: Comparison) -> Iterator[str]:
     drawn, score = charts.Charts(found), wording.head(found.score)
     leaders = f" The {len(drawn.colours)} leading settings have colours."
     leaders *= len(found.settings) > len(drawn.colours)
-    if found.has_scores and found.score != "elbo":  # data sets cannot share an axis of ELBOs
+    if found.has_scores and found.score == "kl":
+        said = "To the left is faster, and lower is closer to the posterior. A bar is the standard "
+        said += "error of the gap to the leader, and a triangle marks a lower bound."
+        yield markup.section("KL against time", said + leaders)
+        yield markup.image(drawn.kl_against_time(), "KL against seconds")
+    elif found.has_scores and found.score != "elbo":  # data sets cannot share an axis of ELBOs
         said = "Boxes span the quartiles of the repeats. " * bool(found.pooled)
         said += f"{str(found.ranking).capitalize()}. An arrowhead marks a score far off the axis."
         yield markup.section(score[0].upper() + score[1:], said + leaders)
@@ -70,6 +75,6 @@ def _figures(found: Comparison) -> Iterator[str]:
         said = "A panel holds one data set, since ELBOs compare only there."
         yield markup.section("ELBO curves", f"{said} A large sweep shows a sample.")
         yield markup.image(figure, "ELBO curves")
-    if figure := drawn.time_against_score():
+    if found.score != "kl" and (figure := drawn.time_against_score()):
         yield markup.section("Time against score", f"To the left is faster, and {found.ranking}.")
         yield markup.image(figure, "Time against score")

@@ -36,7 +36,7 @@ def describe_fit(output: Output, trial: int = 0) -> str:
     else:
         said = [f"{head} {text}" for head, text in wording.scores(result).items()]
         said += [wording.effort(result), *["stopped early"] * (result.status == "stopped")]
-        parts.append(_packed(said))
+        parts += [_packed(said), _wrapped(wording.caveat(result))]
         if folder.info().threshold is not None:  # a pruned trial has no posterior
             parts.append(_covariates(folder.relevance()))
     return "\n\n".join(
@@ -70,9 +70,7 @@ def _comparison(found: Comparison, whole: bool) -> list[str]:
     rest = f"flowgp report --all {' '.join(output.shown() for output in found.outputs)}"
     rest += f" --by {shlex.quote(found.by.metric)}" if found.by else ""
     if not whole and faceted:
-        heading = _wrapped(f"Over the {len(found.facets):,} choices of {', '.join(found.facets)}:")
-        rows = lines(wording.overall(found, LEADERS))
-        return ["\n".join([heading, *rows]), f"A table for each: {rest}"]
+        return [_overall(found, LEADERS), f"A table for each: {rest}"]
     if not whole:
         rows = lines(wording.compared(found, found.rows.head(LEADERS)))
         return ["\n".join([*rows, f"{len(found.rows) - LEADERS:,} more rows: {rest}"])]
@@ -82,7 +80,13 @@ def _comparison(found: Comparison, whole: bool) -> list[str]:
     blocks = [[_wrapped(title), head] for title in titles(found.facets)]
     for facet, line in zip(found.rows["facet"], rows, strict=True):
         blocks[facet].append(line)
-    return ["\n".join(block) for block in blocks]
+    tables = ["\n".join(block) for block in blocks]
+    return tables if found.overall_kl is None else [*tables, _overall(found, len(found.settings))]
+
+
+def _overall(found: Comparison, most: int) -> str:
+    heading = _wrapped(f"Over the {len(found.facets):,} choices of {', '.join(found.facets)}:")
+    return "\n".join([heading, *lines(wording.overall(found, most))])
 
 
 def _next_steps(output: Output, trial: int | None = None) -> str:

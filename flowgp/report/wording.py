@@ -8,11 +8,15 @@ import pandas as pd
 
 from flowgp.data.export import printable
 from flowgp.data.messages import count
-from flowgp.report.comparison import FURTHER, STATUSES, Comparison
+from flowgp.report.comparison import ESTIMATES, FURTHER, STATUSES, Comparison
+from flowgp.report.evidence import BOUND
+from flowgp.report.pairing import LEVEL
 from flowgp.runs.outcome import Result
 
 HEADS = {"lpds": "LPDS", "validation_lpds": "validation LPDS", "elbo": "ELBO", "rmse": "RMSE"}
 HEADS |= {"coverage_90": "90% coverage", "fit_seconds": "seconds"}
+HEADS |= {"kl": "KL", "log_evidence": "log evidence"}
+ANNEAL = "For accurate ones, anneal with train.evidence_steps."
 
 
 @dataclass
@@ -41,23 +45,32 @@ def number(name: str, value: float | None) -> str:
         return f"{value:.0%}"
     if name == "elbo" and abs(value) < 1e6:
         return f"{value:z.1f}"
-    if "lpds" in name and abs(value) < 1e3:
+    if name == "log_evidence" and abs(value) < 1e6:
+        return f"{value:z.2f}"
+    if ("lpds" in name or name == "kl") and abs(value) < 1e3:
         return f"{value:z.3f}"
     return f"{value:.0f}" if 99.9 <= value < 1e6 else f"{value:#.3g}"
 
 
 def scores(result: Result) -> dict[str, str]:
     """What applies of a fit's figures, by name."""
-    heads = {
-        name: HEADS[name] for name in ("lpds", "rmse", "coverage_90", "validation_lpds", "elbo")
-    }
-    heads |= {"lpds_oracle": "LPDS of the true model", "log_likelihood": "log likelihood"}
+    first = ("lpds", "rmse", "coverage_90", "validation_lpds", "elbo")
+    found = {HEADS[name]: number(name, getattr(result, name)) for name in first}
+    for name in reversed(ESTIMATES):
+        value, se = getattr(result, name), getattr(result, f"{name}_se")
+        found[HEADS[name]] = _estimate(name, value, se, bool(result.evidence_is_lower_bound))
+    heads = {"lpds_oracle": "LPDS of the true model", "log_likelihood": "log likelihood"}
     heads |= {"pareto_k": "Pareto k", "r_hat": "R-hat", "ess": "ESS"}
-    found = {head: number(name, getattr(result, name)) for name, head in heads.items()}
+    found |= {head: number(name, getattr(result, name)) for name, head in heads.items()}
     if result.divergences is not None:
         found["divergences"] = f"{result.divergences:.0f}"
     found |= {printable(name): number(name, value) for name, value in result.further.items()}
     return {head: text for head, text in found.items() if text}
+
+
+def caveat(result: Result) -> str:
+    said = f"The log evidence and the KL are only lower bounds. {ANNEAL}"
+    return said if result.evidence_is_lower_bound else ""
 
 
 def effort(result: Result) -> str:
@@ -84,30 +97,56 @@ def compared(found: Comparison, rows: pd.DataFrame) -> Table:
     elif not found.is_search:
         labels = labels.assign(trial=_whole(rows["trial"]))[["trial", *labels]]
     if found.has_scores:
-        figures[head(score)] = _with_errors(score, rows[score], rows["se"])
-    if found.rows["best"].any():
-        gaps = _with_errors(score, rows["difference"], rows["difference_se"])
-        figures["vs best"] = ["best" if b else g for b, g in zip(rows["best"], gaps, strict=True)]
-        if (found.rows["pairs"] < found.rows["repeats"]).any():
-            figures["pairs"] = [f"{n:.0f}" if n >= 0 else "" for n in rows["pairs"]]
-    for name in ("lpds", *found.further, "rmse", "coverage_90", "elbo", "fit_seconds"):
+        figures[head(score)] = _means(score, rows, rows["se"])
+    figures |= _gaps(score, rows, found.rows)
+    others = ["lpds", *found.further, "rmse", "coverage_90", "elbo", *ESTIMATES, "fit_seconds"]
+    dispensable = [*reversed(ESTIMATES), "coverage_90", "rmse", "elbo", "fit_seconds"]
+    if score == "kl":
+        others = ["fit_seconds", "log_evidence", *(n for n in others[:-1] if n not in ESTIMATES)]
+        dispensable = ["coverage_90", "rmse", "elbo", "log_evidence"]
+    for name in others:
         if name != score and found.rows[name].notna().any():
             said = "test LPDS" if name == "lpds" else head(name)
             said += " (metric)" * (said in (*figures, *STATUSES))
-            figures[said] = [number(name, value) for value in rows[name]]
-    dispensable = ("coverage_90", "rmse", "elbo", "fit_seconds", *reversed(found.further))
-    optional = [head(name) for name in dispensable if name != score]
+            figures[said] = _means(name, rows, rows[f"{name}_se"] if name in ESTIMATES else None)
+    optional = [head(name) for name in (*dispensable, *reversed(found.further)) if name != score]
+    optional += ["test LPDS"] * (score == "kl")
     return Table(labels.to_dict("list"), figures | _unfinished(found, rows), optional)
 
 
 def overall(found: Comparison, most: int) -> Table:
-    rows = found.overall().head(most)
+    """Each setting over all facets."""
+    tallied, ranked = found.overall().set_index("setting", drop=False), found.overall_kl
+    rows = (tallied if ranked is None else ranked).head(most)
     figures = {"fits": _whole(rows["finished"])}
-    figures["best in"] = [f"{wins:,} of {len(found.facets):,}" for wins in rows["best"]]
-    if found.score != "elbo":  # a gap in ELBO grows with the number of rows
-        figures["mean vs best"] = [number(found.score, gap) for gap in rows["difference"]]
+    if ranked is not None:
+        figures |= {"mean KL": _means("kl", rows)} | _gaps("kl", rows, ranked)
+        figures["seconds"] = _means("fit_seconds", rows)
+    for said, column in {"leads in": "leader", "best in": "best"}.items():
+        wins = tallied.loc[rows["setting"], column]
+        figures[said] = [f"{n:,} of {len(found.facets):,}" for n in wins]
+    if ranked is None and found.score != "elbo":  # a gap in ELBO grows with the number of rows
+        figures["mean vs leader"] = [number(found.score, gap) for gap in rows["difference"]]
     labels = found.settings.loc[rows["setting"]].to_dict("list")
-    return Table(labels, figures | _unfinished(found, rows))
+    return Table(labels, figures | _unfinished(found, rows), ["leads in", "best in"])
+
+
+def _gaps(score: str, rows: pd.DataFrame, table: pd.DataFrame) -> dict[str, list[str]]:
+    """The columns that set `rows` against their leader. The whole `table` decides which."""
+    if not table["leader"].any():
+        return {}
+    gaps = [
+        "best" if row.best else "leads" if row.leader else _gap(score, row.difference, se)
+        for row, se in zip(rows.itertuples(), rows["difference_se"], strict=True)
+    ]
+    settled = table["best"].equals(table["leader"])
+    figures = {"vs best" if settled else "vs leader": gaps}
+    if (table["pairs"] < table["repeats"]).any():
+        figures["pairs"] = [f"{n:.0f}" if n >= 0 else "" for n in rows["pairs"]]
+    if not settled:
+        verdicts = rows["clear"].map({True: "yes", False: "no"}).where(rows["margin"].notna(), "?")
+        figures["clear"] = verdicts.where(rows["rival"], "").tolist()
+    return figures
 
 
 def timing(paces: pd.DataFrame) -> Table:
@@ -128,19 +167,20 @@ def key(found: Comparison) -> str:
         said.append(f"{ranked} If not, add --mode." if FURTHER in found.score else ranked)
     elif found.is_search:
         said.append(f"{ranked} The test rows play no part.")
+    elif found.score == "kl":
+        said.append(
+            "The settings share one posterior, so they are ranked by their KL divergence from it, "
+            "in nats, with one log evidence for each data set: lower is better."
+        )
     elif found.score == "elbo":
         said.append("There are no test rows, so no LPDS. A higher ELBO need not predict better.")
     elif found.has_scores:
         said.append("LPDS is the mean log predictive density of the test rows: higher is better.")
-    alike = found.rows["se"].isna() & (found.rows["finished"] > 1) & found.rows[found.score].notna()
-    if alike.any():
-        said.append("Fits on the same rows count as one repeat, and give no standard error.")
-    if found.pooled and found.rows["se"].notna().any():
-        said.append(f"Means ± standard errors over {' and '.join(found.pooled)}.")
-        if found.rows["best"].any():
-            said.append("'vs best' is the difference on the same repeats.")
-    elif found.rows["best"].any() and not (found.is_search or found.pooled):
-        said.append("A small gap may be chance: sweep data.seed too, for standard errors.")
+    if found.rows[BOUND].any():
+        exact = found.score == "kl" and found.design.shares_posterior
+        said.append("≥ marks lower bounds" + ", which leave the gaps as they are" * exact + ".")
+        said.append(ANNEAL)
+    said += _errors(found)
     for output in (output for output in found.outputs if output.manifest.get("edited")):
         files = ", ".join(output.manifest["edited"])
         said.append(f"The trials of {output.shown()} have run more than one version of {files}.")
@@ -149,6 +189,31 @@ def key(found: Comparison) -> str:
     if len(found.outputs) > 1:
         said += _between_folders(found)
     return " ".join(said)
+
+
+def _errors(found: Comparison) -> list[str]:
+    """Where the errors come from, and what they leave open."""
+    said, rows = [], found.rows
+    if ((rows["repeats"] == 1) & (rows["finished"] > 1)).any():
+        said.append("Fits on the same rows count as one repeat.")
+    if found.pooled and (rows["repeats"] > 1).any():
+        said.append(f"Means ± standard errors over {' and '.join(found.pooled)}.")
+    rivals = rows[rows["rival"]]
+    known = rivals[rivals["margin"].notna()]
+    if len(known):
+        said.append(
+            f"Gaps are paired, and clear if their {LEVEL:.0%} interval by Student's t leaves out 0."
+        )
+    if found.on_held_out_rows and (known["data_sets"] == 1).any():
+        said.append("On one data set, the error is that of the paired test rows.")
+    if known["one_fit"].any():
+        said.append("One seed cannot show the optimiser's own variation: sweep seed or data.seed.")
+    if len(known) < len(rivals):
+        advice = ": sweep data.seed too" * bool((rivals["data_sets"] == 1).any())
+        said.append(f"? marks a gap whose error is unknown{advice}.")
+    if (rows["leader"] & ~rows["best"]).any():
+        said.append("Only a leader that is clearly ahead of every other setting is the best.")
+    return said
 
 
 def _between_folders(found: Comparison) -> list[str]:
@@ -188,8 +253,21 @@ def _whole(values: pd.Series) -> list[str]:
     return [str(value) for value in values]
 
 
-def _with_errors(name: str, means: pd.Series, errors: pd.Series) -> list[str]:
-    return [
-        " ± ".join(filter(None, [text, number(name, error)])) if (text := number(name, x)) else ""
-        for x, error in zip(means, errors, strict=True)
-    ]
+def _means(name: str, rows: pd.DataFrame, errors: pd.Series | None = None) -> list[str]:
+    cells = zip(rows[name], [None] * len(rows) if errors is None else errors, strict=True)
+    bounds = rows[BOUND] & (name in ESTIMATES)
+    return [_estimate(name, *cell, bound) for cell, bound in zip(cells, bounds, strict=True)]
+
+
+def _estimate(name: str, value: float | None, se: float | None, bound: bool = False) -> str:
+    if not (text := number(name, value)):
+        return ""
+    return "≥ " * bound + " ± ".join(filter(None, [text, number(name, se)]))
+
+
+def _gap(name: str, gap: float, se: float) -> str:
+    """With more decimals than the score has, if its error would otherwise show as 0."""
+    if se > 1e-6 and not number(name, se).strip("0.%"):
+        decimals = -math.floor(math.log10(se))
+        return f"{gap:z.{decimals}f} ± {se:.{decimals}f}"
+    return _estimate(name, gap, se)

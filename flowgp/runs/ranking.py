@@ -46,6 +46,11 @@ class Ranking(NamedTuple):
             return -abs(value - self.best)
         return value if self.best == "max" else -value
 
+    def sign(self, value: float) -> int:
+        """1 where a rise from this value is a gain, and -1 where it is a loss."""
+        rising = value < self.best if isinstance(self.best, float) else self.best == "max"
+        return 1 if rising else -1
+
     def __str__(self) -> str:
         if isinstance(self.best, float):
             return f"closer to {self.best:.0%} is better"

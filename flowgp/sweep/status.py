@@ -55,12 +55,13 @@ def live_count(state: SweepState) -> Iterator[Callable[[], None]]:
 
 
 def summary(results: Results) -> str:
-    text = terminal.describe_sweep(Comparison([results]))
+    text = terminal.describe_sweep(found := Comparison([results]))
     if best := search.best(results.output, results.found):
         trials = f"trial {best.trials[0]}" + f" with its {len(best.trials)} repeats" * (
             len(best.trials) > 1
         )
-        text += f"\n\nBest on the validation rows is {trials}:\n  flowgp {best.overrides}"
+        place = "Best" if found.rows["best"].any() else "In the lead"
+        text += f"\n\n{place} on the validation rows is {trials}:\n  flowgp {best.overrides}"
     return text
 
 

@@ -3,8 +3,11 @@
 import base64
 import itertools
 import json
+import re
 from html.parser import HTMLParser
 from xml.etree import ElementTree
+
+import pandas as pd
 
 from flowgp.config.keys import assign_all
 from flowgp.config.run import RunConfig
@@ -22,7 +25,10 @@ def grid(axes):
 
 
 def sweep(root, points, score, base=None, search=None):
-    """A trial per point. `score` gives the fields of its result, or None if it has not run."""
+    """A trial per point. `score` gives the fields of its result, or None if it has not run.
+
+    Among them may be `predictions`, the columns of that file.
+    """
     base = {"data.name": "simulated"} | (base or {})
     trials = [Trial(k, p, _config(base | p).model_dump_json()) for k, p in enumerate(points)]
     settings = _config(base).model_dump(include={"cluster", "tracking", "search"})
@@ -42,6 +48,10 @@ def described(*outputs):
     return terminal.describe_sweep(compared(*outputs))
 
 
+def row(text, start):
+    return re.split(r"\s{2,}", next(line for line in text.splitlines() if line.startswith(start)))
+
+
 def _config(values):
     groups = ("data", "prior", "kernel", "flow")
     named = {f"{k}.name" if k in groups else k: v for k, v in values.items() if v is not None}
@@ -52,6 +62,8 @@ def _write(folder, found):
     usual = {"status": "finished", "elbo": -100.0, "fit_seconds": 2.0, "steps": 300}
     result = dict.fromkeys(FIELDS) | ({"status": "failed"} if "error" in found else usual) | found
     folder.mkdir(parents=True)
+    if predictions := result.pop("predictions", None):
+        pd.DataFrame(predictions).to_csv(folder / "predictions.csv", index=False)
     if result["elbo"] is not None:
         (folder / "elbo.csv").write_text(CURVE)
     (folder / "info.json").write_text('{"sizes": {}}')

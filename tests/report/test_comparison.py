@@ -1,5 +1,4 @@
 import json
-import re
 from pathlib import Path
 
 import numpy as np
@@ -7,14 +6,10 @@ import pytest
 from scipy import stats
 
 from flowgp.runs.ranking import usual_mode
-from tests.report.sweeps import Page, compared, described, grid, sweep
+from tests.report.sweeps import Page, compared, described, grid, row, sweep
 from tests.support import write
 
 FLOWS = ["planar", "radial"]
-
-
-def row(text, start):
-    return re.split(r"\s{2,}", next(line for line in text.splitlines() if line.startswith(start)))
 
 
 def test_repeats_are_pooled_and_differences_are_paired(tmp_path):
@@ -22,7 +17,7 @@ def test_repeats_are_pooled_and_differences_are_paired(tmp_path):
     points = grid({"flow": FLOWS, "data.seed": range(3)})
     output = sweep(tmp_path, points, lambda p: {"lpds": lpds[p["flow"]][p["data.seed"]]})
     text, gaps = described(output), lpds["planar"] - lpds["radial"]
-    assert row(text, "radial")[1:4] == ["3", f"-2.133 ± {stats.sem(lpds['radial']):.3f}", "best"]
+    assert row(text, "radial")[1:4] == ["3", f"-2.133 ± {stats.sem(lpds['radial']):.3f}", "leads"]
     assert row(text, "planar")[3] == f"-0.200 ± {stats.sem(gaps):.3f}"
 
 
@@ -40,7 +35,7 @@ def test_failing_on_the_hard_data_set_does_not_win(tmp_path, score):
         return {score: -10.0 * point["data.seed"] - (point["flow"] == "planar")}
 
     text = described(sweep(tmp_path, grid({"flow": FLOWS, "data.seed": [0, 1]}), result))
-    assert "best" in row(text, "radial")
+    assert "leads" in row(text, "radial")
     assert float(row(text, "planar")[3]) == -1
     assert row(text, "planar")[-1] == "1"
     assert "Trial 1 failed: It broke down." in text
@@ -60,10 +55,10 @@ def test_each_facet_has_its_own_best(tmp_path):
 
 def test_different_data_sets_are_never_ranked(tmp_path):
     output = sweep(tmp_path / "n", grid({"data.n": [20, 40]}), lambda p: {"elbo": -p["data.n"]})
-    assert "vs best" not in described(output)
+    assert " vs " not in described(output)
     apart = [{"flow": "planar", "data.seed": 0}, {"flow": "radial", "data.seed": 1}]
     output = sweep(tmp_path / "apart", apart, lambda p: {"elbo": -p["data.seed"]})
-    assert "vs best" not in described(output)
+    assert " vs " not in described(output)
 
 
 def test_data_that_moves_with_another_key_forms_facets(tmp_path):
@@ -90,7 +85,7 @@ def test_a_search_is_ranked_by_its_validation_rows(tmp_path):
     points, space = grid({"prior.a": [0.1, 0.2, 0.3]}), {"intervals": {"prior.a": {"log": True}}}
     text = described(sweep(tmp_path, points, result, {"search.samples": 5}, space))
     assert text.startswith("5 trials: 2 finished, 1 stopped, 2 not run.")
-    assert row(text, "1")[:5] == ["1", "0.2", "0.200", "best", "-0.200"]
+    assert row(text, "1")[:5] == ["1", "0.2", "0.200", "leads", "-0.200"]
 
 
 def test_fixed_steps_give_seconds_per_100_steps_against_n(tmp_path):
@@ -124,7 +119,7 @@ def test_a_long_table_is_summed_up_unless_all_is_asked_for(cli, tmp_path):
     output = sweep(tmp_path / "out", points, lambda p: {"lpds": -1.0 * (p["flow"] == "planar")})
     text = described(output)
     assert len(text.splitlines()) < 20
-    assert row(text, "radial") == ["radial", "45", "45 of 45", "0.000", "0"]
+    assert row(text, "radial") == ["radial", "45", "45 of 45", "0 of 45", "0.000", "0"]
     assert cli("report", "--all", "out").out.count("planar") == 45
 
 
@@ -153,7 +148,7 @@ def test_sweeps_are_paired_on_the_rows_that_both_saw(cli):
     scored(Path("a"), "planar", range(4), **{"train.lr": 0.1})
     scored(Path("b"), "radial", range(2, 9), shift=0.1)
     text = cli("report", "a", "b").out
-    assert row(text, "b ")[:3] == ["b", "radial", "7"] and "best" in row(text, "b ")
+    assert row(text, "b ")[:3] == ["b", "radial", "7"] and "leads" in row(text, "b ")
     assert row(text, "a ")[4] == f"-0.350 ± {stats.sem([0.3, 0.4]):.3f}"
     assert (row(text, "sweep")[5], row(text, "a ")[5]) == ("pairs", "2")
     assert "train.lr is 0.1 in a, 0.005 in b" in " ".join(text.split())
@@ -166,7 +161,7 @@ def test_sweeps_on_other_rows_are_not_ranked(tmp_path, seeds, base):
         scored(tmp_path / "a", "planar", range(3)),
         scored(tmp_path / "b", "radial", seeds, **base),
     )
-    assert len(compared(a, b).facets) == 2 and "vs best" not in described(a, b)
+    assert len(compared(a, b).facets) == 2 and " vs " not in described(a, b)
 
 
 def test_one_model_on_further_rows_is_pooled_and_on_the_same_rows_is_not(tmp_path):
@@ -185,7 +180,7 @@ def test_tables_are_paired_by_their_rows_and_not_by_their_paths(tmp_path, digest
         table = {"data.name": "table", "data.path": path, "data.target": "y"}
         outputs.append(scored(tmp_path / name, flow, [0], **table))
         write({"info.json": json.dumps({"data_digest": rows})}, outputs[-1].folder(0).path)
-    assert compared(*outputs).rows["best"].any() == paired
+    assert compared(*outputs).rows["leader"].any() == paired
 
 
 def test_files_that_follow_the_seed_are_repeats(tmp_path):
@@ -219,7 +214,7 @@ def test_files_that_follow_the_seed_are_repeats(tmp_path):
 )
 def test_any_metric_ranks_in_its_own_direction(cli, options, winner, words):
     def result(point):
-        value = 0.88 + 0.1 * FLOWS.index(point["flow"]) + 0.01 * point["data.seed"]
+        value = 0.88 + 0.1 * FLOWS.index(point["flow"]) + 0.001 * point["data.seed"]
         return dict.fromkeys(["lpds", "rmse", "abs_error", "se", "coverage_90"], value)
 
     sweep(Path("out"), grid({"flow": FLOWS, "data.seed": [0, 1]}), result)
@@ -262,9 +257,7 @@ def test_a_study_whose_rows_have_changed_is_not_paired(tmp_path):
     )
     for number in range(2):
         write({"info.json": json.dumps({"data_digest": str(number)})}, output.folder(number).path)
-    assert "vs best" not in (text := described(output)) and "different rows" in " ".join(
-        text.split()
-    )
+    assert " vs " not in (text := described(output)) and "different rows" in " ".join(text.split())
 
 
 def test_a_point_that_lacks_a_repeat_is_not_a_searchs_best(tmp_path):
@@ -275,4 +268,4 @@ def test_a_point_that_lacks_a_repeat_is_not_a_searchs_best(tmp_path):
     space = {"intervals": {"prior.a": {"log": False}}, "repeats": [{"seed": 0}, {"seed": 1}]}
     points = grid({"prior.a": [0.1, 0.2, 0.3], "seed": [0, 1]})
     text = described(sweep(tmp_path, points, result, {"search.samples": 3}, space))
-    assert "best" in row(text, "2 ") and "best" not in row(text, "4 ")
+    assert "leads" in row(text, "2 ") and not {"leads", "best"} & set(row(text, "4 "))

@@ -1,0 +1,54 @@
+"""Which trials have the same posterior, given the same rows."""
+
+import functools
+from pathlib import Path
+
+from flowgp import registry
+from flowgp.config.keys import Tree, flatten
+from flowgp.runs.output import Output
+from flowgp.user_code import Copies, Module
+
+_INFERENCE = {"method", "flow", "train", "seed", "callbacks"}
+_INFERENCE |= {"model.draws", "model.predictive_draws", "model.threshold"}
+_ASIDE = {"data", "recipe", "metrics", "cluster", "tracking", "search", "output_dir", "dry_run"}
+"""The data goes by its rows, and a recipe by what it has set."""
+_IGNORED = _INFERENCE | _ASIDE
+
+
+class Posteriors:
+    """Names the posteriors of a folder. A key that is not known to leave one alone changes it."""
+
+    def __init__(self, output: Output) -> None:
+        self.output, self._code = output, functools.cache(self._digests)
+
+    def name(self, config: Tree, trial: int) -> str:
+        values = flatten({key: config[key] for key in config if key not in _IGNORED})
+        code = [self._code(config[kind]["name"]) for kind in ("prior", "kernel")]
+        # Each fit picks its own inducing rows, and with them its own bound on the likelihood.
+        if None in code or values.get("model.inducing_points"):
+            return f"{self.output.root} {trial}"
+        kept = {
+            k: float(v) if type(v) is int else v for k, v in values.items() if k not in _IGNORED
+        }
+        return repr([sorted(kept.items()), code])
+
+    def _digests(self, plugin: str) -> list[str] | None:
+        """Of the user's modules that a plugin runs, or None if the trials' versions are unknown."""
+        if not registry.is_reference(plugin):
+            return []
+        manifest, folder = self.output.manifest, self.output.root / "code"
+        entries = manifest.get("code", {})
+        files = {name: _copy(name, Path(entry["path"])) for name, entry in entries.items()}
+        try:
+            kept = {name: Module(f, (folder / f).read_bytes()) for name, f in files.items()}
+        except OSError:
+            return None
+        used = sorted(Copies(kept).reached(plugin.partition(":")[0]))
+        if any(str(files[name]) in manifest.get("edited", []) for name in used):
+            return None
+        return [entries[name]["sha256"] for name in used]
+
+
+def _copy(name: str, path: Path) -> Path:
+    """Where a module is within the folder `code`."""
+    return Path(*name.split(".")[: None if path.name == "__init__.py" else -1], path.name)

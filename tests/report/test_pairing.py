@@ -1,0 +1,129 @@
+"""The error of a gap, and when a leader is called the best."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from flowgp.report import pairing
+from flowgp.report.comparison import Comparison
+from flowgp.runs.ranking import Ranking
+from flowgp.runs.results import Results
+from tests.report.sweeps import Page, compared, described, grid, row, sweep
+from tests.report.test_kl import fit
+
+PRIORS = ["balanced", "horseshoe"]
+ROWS = np.random.default_rng(0).normal(size=(3, 200))
+ROWS -= ROWS.mean(axis=1, keepdims=True)
+
+
+def predicted(log_density):
+    return {"lpds": log_density.mean(), "predictions": {"log_density": log_density}}
+
+
+@pytest.mark.parametrize("gaps", [[1, 1.5], [1, 1.1], [1, 1.5, 2.5], [1, 1.5, 2], [1, 2, 3, 4, 2]])
+def test_over_data_sets_the_best_is_the_one_that_a_paired_t_test_finds(tmp_path, gaps):
+    def result(point):
+        return {"lpds": -10 * (k := point["data.seed"]) - gaps[k] * PRIORS.index(point["prior"])}
+
+    found = compared(
+        sweep(tmp_path, grid({"prior": PRIORS, "data.seed": range(len(gaps))}), result)
+    )
+    assert found.rows["best"].tolist() == [stats.ttest_1samp(gaps, 0).pvalue < 0.05, False]
+
+
+@pytest.mark.parametrize(("gap", "verdict"), [(0.005, "leads"), (0.03, "best")])
+def test_on_one_data_set_the_error_is_that_of_the_paired_test_rows(cli, gap, verdict):
+    rows = {"balanced": ROWS[0], "horseshoe": ROWS[0] + 0.1 * ROWS[1] - gap}
+    sweep(Path("out"), grid({"prior": PRIORS}), lambda p: predicted(rows[p["prior"]]))
+    assert (stats.ttest_rel(*rows.values()).pvalue < 0.05) == (verdict == "best")
+    text = cli("report", "out").out
+    assert row(text, "0 ")[3] == verdict
+    assert row(text, "1 ")[3] == f"{-gap:.3f} ± {stats.sem(0.1 * ROWS[1]):.3f}"
+    page = Path("out/report.html")
+    assert ('<tr class="best">' in page.read_text()) == (verdict == "best")
+    assert "paired test rows" in Page(page).text
+
+
+def test_seeds_do_not_average_away_the_error_of_the_test_rows(tmp_path):
+    jitter = 1e-3 * ROWS[2][:5]
+
+    def result(point):
+        worse = 0.1 * ROWS[1] - 0.005 + jitter[point["seed"]]
+        return predicted(ROWS[0] + worse * PRIORS.index(point["prior"]))
+
+    rows = compared(sweep(tmp_path, grid({"prior": PRIORS, "seed": range(5)}), result)).rows
+    expected = math.hypot(stats.sem(0.1 * ROWS[1]), stats.sem(jitter))
+    assert rows["difference_se"].iloc[1] == pytest.approx(expected) and not rows["best"].any()
+
+
+@pytest.mark.parametrize("metric", ["rmse", "coverage_90"])
+def test_other_scores_of_the_test_rows_have_the_error_that_a_bootstrap_finds(tmp_path, metric):
+    errors = {"balanced": 1.2 * ROWS[0], "horseshoe": 1.2 * ROWS[0] + 0.7 * ROWS[1]}
+
+    def scores(error):
+        inside = np.abs(error) <= stats.norm.ppf(0.95)
+        return {"rmse": np.sqrt((error**2).mean(-1)), "coverage_90": inside.mean(-1)}
+
+    def result(point):
+        error = errors[point["prior"]]
+        table = {"observed": ROWS[2] + error, "mean": ROWS[2], "cdf": stats.norm.cdf(error)}
+        return scores(error) | {"predictions": table}
+
+    output = sweep(tmp_path, grid({"prior": PRIORS}), result)
+    rows = Comparison([Results(output)], Ranking.of(metric)).rows
+    picks = np.random.default_rng(1).integers(200, size=(4000, 200))
+    one, other = (scores(error[picks])[metric] for error in errors.values())
+    assert rows["difference_se"].iloc[1] == pytest.approx((one - other).std(), rel=0.05)
+
+
+@pytest.mark.parametrize("damage", [None, "", "log_density\n", "log_density\n1\n2\n", "x\n1\n"])
+def test_an_unknown_error_gives_no_best(tmp_path, damage):
+    points = grid({"prior": PRIORS, "seed": [0, 1]})
+    output = sweep(tmp_path, points, lambda p: predicted(ROWS[0] - PRIORS.index(p["prior"])))
+    assert row(described(output), "balanced")[3] == "best"
+    path = output.folder(3).path / "predictions.csv"
+    path.unlink() if damage is None else path.write_text(damage)
+    text = described(output)
+    assert row(text, "balanced")[3] == "leads" and row(text, "horseshoe")[3:5] == ["-1.000", "?"]
+
+
+@pytest.mark.parametrize("repeats", [{}, {"seed": range(4)}, {"data.seed": range(4)}])
+@pytest.mark.parametrize(("gap", "best"), [(0.02, False), (0.1, True)])
+def test_a_gap_in_kl_is_never_surer_than_its_monte_carlo_error(tmp_path, repeats, gap, best):
+    points = grid({"flow": ["iaf", "planar"]} | repeats)
+    output = sweep(tmp_path, points, lambda p: fit(-11 - gap * (p["flow"] == "planar"), -10))
+    rows, noise = compared(output).rows, math.hypot(0.02, 0.02) / (2 if repeats else 1)
+    assert rows["difference_se"].iloc[1] == pytest.approx(noise) and rows["best"].any() == best
+
+
+def test_seeds_that_are_not_paired_still_show_the_optimisers_variation(tmp_path):
+    elbos = {0: -11, 1: -13, 2: -12, 3: -14}
+    points = [{"flow": "iaf" if seed < 2 else "planar", "seed": seed} for seed in elbos]
+    rows = compared(sweep(tmp_path, points, lambda p: fit(elbos[p["seed"]], -10))).rows
+    assert rows["difference_se"].iloc[1] == pytest.approx(2**0.5) and not rows["best"].any()
+
+
+@pytest.mark.parametrize(
+    ("third", "best"),
+    [(fit(-12, -10), True), ({"error": "No."}, True), (fit(-11.01, -10), False), (None, False)],
+    ids=["behind", "failed", "close", "yet to run"],
+)
+def test_the_best_is_clearly_ahead_of_every_other_setting(tmp_path, third, best):
+    fits = {"iaf": fit(-11, -10), "planar": fit(-13, -10), "radial": third}
+    rows = compared(sweep(tmp_path, grid({"flow": fits}), lambda p: fits[p["flow"]])).rows
+    assert rows["leader"].tolist() == [True, False, False]
+    assert rows["best"].tolist() == [best, False, False]
+
+
+@pytest.mark.parametrize(("settings", "repeats"), [(2, 2), (2, 5), (6, 3)])
+def test_among_equals_one_is_seldom_clearly_ahead(settings, repeats):
+    index = pd.MultiIndex.from_product(map(range, (500, settings, repeats)), names=pairing.REPEAT)
+    fits = index.to_frame(index=False).assign(seed=0, noise=np.nan, eligible=True)
+    fits = fits.assign(rows=fits["repeat"], score=np.random.default_rng(0).normal(size=len(fits)))
+    gaps = pairing.gaps(fits, Ranking.of("lpds"), None)
+    ahead = (gaps["leader"] | (-gaps["lead"] > gaps["margin"])).groupby("facet").all()
+    assert stats.binomtest(int(ahead.sum()), len(ahead), 0.05, "greater").pvalue > 0.01
