@@ -1,5 +1,5 @@
-# `schema` and the groups data, prior, kernel and flow have no files. They come from the classes in
-# flowgp/config and from the constructors of the installed plugins.
+# `schema` and the groups data, prior, kernel and flow need no files. They come from the classes in
+# flowgp/config and from the constructors of the installed plugins. data/ holds presets.
 defaults:
   - schema
   - data: diabetes

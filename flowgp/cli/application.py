@@ -22,7 +22,8 @@ from flowgp.config.run import RunConfig
 from flowgp.config.validation import validate
 from flowgp.errors import FlowGPError, warn
 
-_SWEEPERS = {"tune": {"params", "grids"}, "basic": {"params", "grids", "max_batch_size"}}
+_AXES = {"params", "grids", "baselines"}
+_SWEEPERS = {"tune": _AXES, "basic": {*_AXES, "max_batch_size"}}
 """Each with its keys."""
 
 
@@ -49,7 +50,7 @@ class Application(Hydra):
         )
         hydra = config.hydra
         hydra.job.num, hydra.job.id = 0, "0"
-        if hydra.sweeper.get("params") or hydra.sweeper.get("grids"):
+        if any(map(hydra.sweeper.get, _AXES)):
             warn("This experiment is a sweep, and without -m only its base config is fitted.")
         if (launcher := _launcher(hydra)) != "basic":
             warn(

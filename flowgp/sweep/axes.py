@@ -32,6 +32,15 @@ class Axis(NamedTuple):
     """What a search explores. The only choice is then its lower end."""
     declared: bool = False
     """Whether it comes from a file's `hydra.sweeper`, and not from the command line."""
+    baseline: bool = False
+    """Whether it comes from `hydra.sweeper.baselines`, so that no override replaces it."""
+
+
+class _Declared(NamedTuple):
+    """The overrides of each grid and of each baseline under `hydra.sweeper`."""
+
+    grids: tuple[tuple[str, ...], ...]
+    baselines: tuple[tuple[str, ...], ...]
 
 
 def parse(lines: list[str], composer: Composer) -> list[Axis]:
@@ -51,14 +60,32 @@ def grids(axes: list[Axis], composer: Composer, applied: tuple = ()) -> Iterator
     for point, own in zip(points, declared[:1] if alike else declared, strict=False):
         pins = {} if alike else {c.key: c for c in point if c.key not in SECTIONS}
         pinned = [a._replace(choices=[pins[a.key]]) if a.key in pins else a for a in axes]
-        if own in applied or not any(own):
+        if own in applied:
             yield pinned
             continue
-        for lines in own:
+        for lines in own.grids:
             brought = [axis._replace(declared=True) for axis in parse(list(lines), composer)]
-            joined = list({axis.key: axis for axis in [*brought, *pinned]}.values())
+            joined = list({a.key: a for a in [*brought, *pinned]}.values()) if brought else pinned
             further = may_declare(brought, composer)
-            yield from grids(joined, composer, (*applied, own)) if further else [joined]
+            for grid in grids(joined, composer, (*applied, own)) if further else [joined]:
+                yield grid
+                for baseline in () if held(grid) else own.baselines:
+                    yield _with_baseline(grid, parse(list(baseline), composer))
+
+
+def scope(key: str) -> str:
+    """What a baseline holds by setting this key. A flow, kernel or prior goes with its options."""
+    return kind if (kind := key.partition(".")[0]) in registry.KINDS else key
+
+
+def held(grid: list[Axis]) -> set[str]:
+    """The scopes that no override changes in this grid. Only a baseline has any."""
+    return {scope(axis.key) for axis in grid if axis.baseline}
+
+
+def _with_baseline(grid: list[Axis], baseline: list[Axis]) -> list[Axis]:
+    own = [axis._replace(declared=True, baseline=True) for axis in baseline]
+    return [axis for axis in grid if scope(axis.key) not in held(own)] + own
 
 
 def may_declare(axes: list[Axis], composer: Composer) -> bool:
@@ -66,19 +93,25 @@ def may_declare(axes: list[Axis], composer: Composer) -> bool:
     return any(composer.is_group(a.key) for a in axes if a.key not in (*SECTIONS, "recipe"))
 
 
-def _declared(config: DictConfig) -> tuple[tuple[str, ...], ...]:
-    """The overrides of each grid under `hydra.sweeper`."""
+def _declared(config: DictConfig) -> _Declared:
+    def written(shared: dict[str, str], mappings: Any) -> tuple[tuple[str, ...], ...]:
+        each = (shared | dict(_lines(mapping, config)) for mapping in mappings)
+        return tuple(tuple(f"{key}={values}" for key, values in grid.items()) for grid in each)
+
     sweeper = config.hydra.sweeper
-    shared = dict(_lines(sweeper.get("params"), config))
-    each = (shared | dict(_lines(grid, config)) for grid in sweeper.get("grids") or [None])
-    return tuple(tuple(f"{key}={values}" for key, values in grid.items()) for grid in each)
+    return _Declared(
+        written(dict(_lines(sweeper.get("params"), config)), sweeper.get("grids") or [None]),
+        written({}, sweeper.get("baselines") or []),
+    )
 
 
 def _lines(params: Any, config: DictConfig, prefix: str = "") -> Iterator[tuple[str, str]]:
     if params is None:
         return
     if not isinstance(params, DictConfig):
-        raise FlowGPError("hydra.sweeper.params and each of its grids must map keys to values.")
+        raise FlowGPError(
+            "hydra.sweeper.params and each of its grids and baselines must map keys to values."
+        )
     written: Any = OmegaConf.to_container(params)
     for name, raw in written.items():
         key = f"{prefix}{name}"

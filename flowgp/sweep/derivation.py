@@ -27,8 +27,9 @@ Point = tuple[Choice, ...]
 
 def derive(old: Plan, typed: list[Axis], composer: Composer) -> Plan:
     """The old plan with its new trials. The old ones get a value of each new key."""
-    typed = [axis for axis in typed if not all(_has(each.axes, axis) for each in old.grids)]
-    pairs = [(each, new) for each in old.grids for new in _joined(each.axes, typed, composer)]
+    given, typed = typed, [axis for axis in typed if not all(_has(g.axes, axis) for g in old.grids)]
+    left = _left_behind(old, typed) - {axis.key for axis in given}
+    pairs = [(each, new) for each in old.grids for new in _joined(each.axes, typed, left, composer)]
     grid.require_size(sum(grid.size(new) for _, new in pairs))
     differing = (key for each, new in pairs for key in grid.swept_keys([each.axes, new]))
     keys = list(dict.fromkeys([*old.keys, *(axis.key for axis in typed), *differing]))
@@ -47,10 +48,26 @@ def derive(old: Plan, typed: list[Axis], composer: Composer) -> Plan:
     return plan
 
 
-def _joined(old: list[Axis], typed: list[Axis], composer: Composer) -> Iterator[list[Axis]]:
+def _left_behind(old: Plan, typed: list[Axis]) -> set[str]:
+    """A further plugin that is ranked against baselines does not take the last one's options."""
+    named = {_slot(axis.key) for axis in typed} & {k for g in old.grids for k in axes.held(g.axes)}
+    parts = (axis.key.partition(".") for g in old.grids for axis in g.axes)
+    return {
+        f"{kind}.{option}"
+        for kind, _, option in parts
+        if kind in named and option not in ("", "name", *PORTABLE.get(kind, ()))
+    }
+
+
+def _joined(
+    old: list[Axis], typed: list[Axis], left: set[str], composer: Composer
+) -> Iterator[list[Axis]]:
     """The grids that one becomes. Another experiment brings its own axes for those of the first."""
-    anew = axes.may_declare(typed, composer)
-    kept = [axis for axis in old if not (anew and axis.declared)]
+    anew, held = axes.may_declare(typed, composer), axes.held(old)
+    if anew and held:  # the grid that this baseline belongs to brings it again
+        return
+    kept = [a for a in old if a.baseline or not ((anew and a.declared) or a.key in left)]
+    typed = [axis for axis in typed if axes.scope(axis.key) not in held]
     joined = list({_slot(axis.key): axis for axis in [*kept, *typed]}.values())
     for each in axes.grids(joined, composer) if anew else [joined]:
         yield [axis for axis in each if not grid.SHARED.match(axis.key)]
@@ -136,14 +153,17 @@ def _with_keys(plan: Plan, keys: list[str]) -> list[Trial]:
 
 
 def _has(each: list[Axis], axis: Axis) -> bool:
-    """Whether the grid has this very override, so that typing it again changes nothing."""
+    """Whether typing it changes nothing: the grid has this very override, or holds its key."""
+    if axes.scope(axis.key) in axes.held(each):
+        return True
     lines = [choice.line.lstrip("+") for choice in axis.choices]
     return any([choice.line.lstrip("+") for choice in own.choices] == lines for own in each)
 
 
 def _covers(larger: list[Axis], smaller: list[Axis]) -> bool:
     one, other = ({a.key: {c.line for c in a.choices} for a in each} for each in (larger, smaller))
-    return one.keys() == other.keys() and all(other[key] <= one[key] for key in one)
+    alike = one.keys() == other.keys() and axes.held(larger) == axes.held(smaller)
+    return alike and all(other[key] <= one[key] for key in one)
 
 
 def _slot(key: str) -> str:

@@ -61,13 +61,13 @@ class Fits:
             self._checked[built] = {p.key: p for p in config.fit_settings().completed().plugins()}
         return config.stored(**self._checked[built])
 
-    def first(self, config: RunConfig, text: str, number: int) -> int:
+    def first(self, config: RunConfig, text: str, number: int, noted: bool = True) -> int:
         """The first trial that gives this config's fit, or else `number`. `text` is its JSON."""
         unused: dict[str, Any] = dict.fromkeys(config.unused(), True)
         if idle := not (config.search.samples or seed_matters(vars(config.data))):
             unused["data"] = {"seed"}
         identity = hash(config.model_dump_json(exclude=unused) if unused else text)
-        if (first := self._seen.setdefault(identity, number)) != number:
+        if (first := self._seen.setdefault(identity, number)) != number and noted:
             self._repeats, self._idle_seeds = self._repeats + 1, self._idle_seeds + idle
         return first
 
@@ -87,6 +87,7 @@ def plan(composer: Composer, overrides: list[str]) -> Plan:
     require_size(sum(map(size, grids)))
     for each in grids:
         found.grids.append(Grid([axis for axis in each if not SHARED.match(axis.key)], []))
+        noted = not axes.held(each)  # a baseline is expected to meet the trials of its grid
         for point in points(each):
             number = len(found.trials)
             tree = composer.tree(point, number)
@@ -95,7 +96,7 @@ def plan(composer: Composer, overrides: list[str]) -> Plan:
             require_shared(first, tree)
             config = fits.stored(config, tree)
             found.grids[-1].trials.append(
-                fits.first(config, text := config.model_dump_json(), number)
+                fits.first(config, text := config.model_dump_json(), number, noted)
             )
             if found.grids[-1].trials[-1] == number:
                 swept = swept_values(found.keys, point, tree, config)

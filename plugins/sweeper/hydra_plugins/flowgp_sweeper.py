@@ -6,9 +6,9 @@ from hydra.plugins.sweeper import Sweeper
 
 
 class TuneSweeper(Sweeper):
-    """Runs the trials of a multirun on Ray Tune. It reads `params` and `grids` for each trial."""
+    """Runs the trials of a multirun on Ray Tune. It reads its own keys anew for each trial."""
 
-    def __init__(self, params: Any = None, grids: Any = None) -> None:
+    def __init__(self, params: Any = None, grids: Any = None, baselines: Any = None) -> None:
         pass
 
     def setup(self, *, hydra_context: Any, task_function: Any, config: Any) -> None:

@@ -1,0 +1,10 @@
+# @package _global_
+# The yardstick for a new flow: flowgp -m experiment=flow_benchmark flow=myflow:Shift
+hydra:
+  sweeper:
+    params:
+      data: correlated,interchangeable,high_dimensional,diabetes
+      data.seed: range(2)
+    baselines:
+      - flow: sylvester,planar,radial,iaf
+      - flow.layers: 0
