@@ -4,7 +4,7 @@ hydra:
   sweeper:
     params:
       data: correlated,interchangeable,high_dimensional,diabetes
-      data.seed: range(2)
+      data.seed: range(3)  # with two, Student's t asks for a gap of 13 standard errors
     baselines:
       - flow: sylvester,planar,radial,iaf
       - flow.layers: 0

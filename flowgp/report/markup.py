@@ -15,7 +15,7 @@ from flowgp.report.wording import Table
 
 _CSS = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2128; background: white;
-       max-width: 72rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
+       max-width: 80rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
 h1 { font-size: 1.5rem } h2 { font-size: 1.2rem; margin: 2.2rem 0 .4rem }
 h3 { font-size: 1rem; margin: 1.2rem 0 .2rem } p { margin: .4rem 0 }
 img { display: block; max-width: 100%; margin: .6rem 0 }

@@ -89,9 +89,9 @@ def _across_repeats(pairs: pd.DataFrame) -> pd.DataFrame:
         return np.sqrt(squares.groupby(keys).max())
 
     noise = noise_of_mean(np.hypot(pairs["noise"], pairs["noise_leader"]), keys)
-    se, margin = gap.sem(), _student(table["pairs"]) * gap.sem()
-    table["difference_se"] = np.fmax(se.fillna(of_seeds("seeds_se")), noise)
-    table["margin"] = np.fmax(margin.fillna(of_seeds("seeds_margin")), _student(np.inf) * noise)
+    table["difference_se"] = se = np.fmax(gap.sem().fillna(of_seeds("seeds_se")), noise)
+    of_lone = np.fmax(of_seeds("seeds_margin"), _student(np.inf) * noise)
+    table["margin"] = (_student(table["pairs"]) * se).fillna(of_lone)
     return table
 
 

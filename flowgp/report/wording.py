@@ -102,8 +102,8 @@ def compared(found: Comparison, rows: pd.DataFrame) -> Table:
     others = ["lpds", *found.further, "rmse", "coverage_90", "elbo", *ESTIMATES, "fit_seconds"]
     dispensable = [*reversed(ESTIMATES), "coverage_90", "rmse", "elbo", "fit_seconds"]
     if score == "kl":
-        others = ["fit_seconds", "log_evidence", *(n for n in others[:-1] if n not in ESTIMATES)]
-        dispensable = ["coverage_90", "rmse", "elbo", "log_evidence"]
+        others = ["fit_seconds", "log_evidence", "lpds", *found.further, "rmse", "coverage_90"]
+        dispensable = ["coverage_90", "rmse", "log_evidence"]
     for name in others:
         if name != score and found.rows[name].notna().any():
             said = "test LPDS" if name == "lpds" else head(name)

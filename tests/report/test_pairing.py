@@ -100,6 +100,12 @@ def test_a_gap_in_kl_is_never_surer_than_its_monte_carlo_error(tmp_path, repeats
     assert rows["difference_se"].iloc[1] == pytest.approx(noise) and rows["best"].any() == best
 
 
+def test_two_repeats_that_agree_by_chance_settle_nothing(tmp_path):
+    points = grid({"flow": ["iaf", "planar"], "data.seed": [0, 1]})
+    output = sweep(tmp_path, points, lambda p: fit(-11 - 0.1 * (p["flow"] == "planar"), -10))
+    assert row(described(output), "planar")[3:5] == ["0.100 ± 0.020", "no"]
+
+
 def test_seeds_that_are_not_paired_still_show_the_optimisers_variation(tmp_path):
     elbos = {0: -11, 1: -13, 2: -12, 3: -14}
     points = [{"flow": "iaf" if seed < 2 else "planar", "seed": seed} for seed in elbos]
