@@ -63,6 +63,11 @@ def test_a_baseline_joins_each_grid_and_holds_only_its_own_keys(planned):
     ("first", "extensions", "added"),
     [
         ("", ["flow=myflow:Shift flow.gain=3", "data.seed=2"], {("myflow:Shift", 2, 3)}),
+        (
+            "flow=myflow:Shift flow.gain=3",
+            ["flow.layers=4", "data.seed=2"],
+            {("myflow:Shift", 2, 3), ("myflow:Shift", 4, 3)},
+        ),
         ("flow=iaf", ["data.seed=2", "flow=myflow:Shift"], {("myflow:Shift", 2, 1)}),
         (
             "flow=myflow:Shift flow.gain=3 flow.layers=4",
