@@ -178,8 +178,8 @@ def key(found: Comparison) -> str:
         said.append("LPDS is the mean log predictive density of the test rows: higher is better.")
     if found.rows[BOUND].any():
         exact = found.score == "kl" and found.design.shares_posterior
-        said.append("≥ marks lower bounds" + ", which leave the gaps as they are" * exact + ".")
-        said.append(ANNEAL)
+        holds = ", which leave the gaps as they are" * exact
+        said.append(f"≥ marks lower bounds of the log evidence and the KL{holds}. {ANNEAL}")
     said += _errors(found)
     for output in (output for output in found.outputs if output.manifest.get("edited")):
         files = ", ".join(output.manifest["edited"])
