@@ -2,7 +2,6 @@
 
 import argparse
 import contextlib
-import json
 import logging
 import os
 import shlex
@@ -13,10 +12,10 @@ from pathlib import Path
 from typing import Any
 
 from flowgp.config.passwords import redact
-from flowgp.environment import catching, switch_off_calls_out
-from flowgp.errors import FlowGPError
+from flowgp.environment import catching, switch_off_calls_out, variables
+from flowgp.errors import FlowGPError, warn
+from flowgp.runs.ranking import Ranking
 from flowgp.tracking import relocation, store
-from flowgp.tracking.store import MODE
 
 HOST, PORT = "127.0.0.1", 5000
 FIRST_VISIT = """<script>
@@ -25,7 +24,7 @@ localStorage["mlflow.assistant.fab.autoOpenedOnFirstLoad_v1"] = "true";
 </script>"""
 """Keeps that mode from page to page, and the assistant's panel from covering the table."""
 ARTIFACTS = "mlflow-artifacts:/"
-SHOWN = ("lpds", "validation_lpds", "rmse", "elbo", "relevant_covariates", "fit_seconds")
+_IMPATIENT = {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0", "MLFLOW_HTTP_REQUEST_TIMEOUT": "5"}
 
 
 def main(argv: list[str]) -> None:
@@ -36,11 +35,15 @@ def main(argv: list[str]) -> None:
     parser.add_argument(
         "--port", type=int, default=PORT, help=f"default {PORT}; 0 picks a free one"
     )
-    parser.add_argument("--experiment", help="the one to link to; by default that of the last run")
+    parser.add_argument(
+        "--experiment", help="the one to link to; by default that of the last sweep"
+    )
     arguments = parser.parse_args(argv)
     uri = _existing(arguments.uri)
-    if link := store.server_link(uri):
-        print(f"That store is a server with a UI of its own: {link}")
+    if root := store.server_link(uri, route=""):
+        routes = _server_routes(uri, arguments.experiment)
+        print("That store is a server with a UI of its own:", end=" ")
+        _print_links(root, routes)
         return
     with _listening(arguments.port) as listener:
         _serve(listener, uri, arguments.experiment)
@@ -87,14 +90,15 @@ def _serve(listener: socket.socket, uri: str, experiment: str | None) -> None:
     except Exception as error:
         raise FlowGPError(f"MLflow fails to import: {type(error).__name__}: {error}") from error
     _log_without_password(uri)
-    page = _runs_table(uri, experiment)
+    _open(uri)
+    routes = _routes(uri, experiment)
     config = uvicorn.Config(app, lifespan="off", log_config=None, timeout_graceful_shutdown=2)
     server = uvicorn.Server(config)
     # Uvicorn stops on these signals and then raises them again. Being stopped is no fault here.
     with catching(signal.SIGINT, signal.SIGTERM) as caught:
         config.load()
         print(f"Serving {redact(uri)} until Ctrl-C. Open:")
-        print(f"http://{HOST}:{listener.getsockname()[1]}/#/{page}", flush=True)
+        _print_links(f"http://{HOST}:{listener.getsockname()[1]}/#/", routes)
         if not caught:
             server.run([listener])
 
@@ -119,8 +123,7 @@ def _app(uri: str) -> Any:
     return app
 
 
-def _runs_table(uri: str, name: str | None) -> str:
-    """Open the store, and return the UI's route to the experiment's runs."""
+def _open(uri: str) -> None:
     import sqlalchemy
     from mlflow.server import handlers
 
@@ -138,37 +141,57 @@ def _runs_table(uri: str, name: str | None) -> str:
     except Exception as error:
         reason = redact(str(error), uri).partition("\n")[0]
         raise FlowGPError(f"Cannot open the store {redact(uri)}: {reason}") from None
-    return _route(uri, name)
 
 
-def _route(uri: str, name: str | None) -> str:
+def _server_routes(uri: str, name: str | None) -> list[str]:
+    """A server that does not answer soon still gets a link, to its list of experiments."""
+    switch_off_calls_out()
+    try:
+        with variables(_IMPATIENT):
+            return _routes(uri, name)
+    except FlowGPError:
+        raise
+    except Exception:
+        warn("The server did not give its runs, so the link opens its first page.")
+        return [store.HOME]
+
+
+def _routes(uri: str, name: str | None) -> list[str]:
+    """To the latest sweep, and to the experiment of the latest run if that came after it."""
     from mlflow import MlflowClient
-    from mlflow.exceptions import MlflowException
+
+    from flowgp.tracking import view
 
     client = MlflowClient(uri)
     ids = [e.experiment_id for e in client.search_experiments() if name in (None, e.name)]
     if name and not ids:
         raise FlowGPError(f"{redact(uri)} has no experiment {name}.")
-    if not (runs := client.search_runs(ids, max_results=20)):  # the newest first
-        return f"experiments?{MODE}"
-    chosen = runs[0].info.experiment_id
-    route = f"experiments/{chosen}/runs?{MODE}"
-    with contextlib.suppress(MlflowException):  # a store that is only open for reading
-        client.set_experiment_tag(chosen, "mlflow.sharedViewState.flowgp", json.dumps(_view(runs)))
-        route += "&viewStateShareKey=flowgp"
-    return route
+    if not (newest := ids and client.search_runs(ids, max_results=1)):
+        return [store.HOME]
+    (run,), routes = newest, []
+    if parent := view.latest_sweep(client, ids):
+        routes.append(view.of_sweep(client, parent, lambda: _ranking(parent.data.tags)))
+    if not (parent and {"mlflow.parentRunId", "swept"} & {*run.data.tags, *run.data.params}):
+        routes.append(view.of_experiment(client, run.info.experiment_id))
+    return routes
 
 
-def _view(runs: list[Any]) -> dict[str, Any]:
-    """The UI's own first view has no scores in it, and cuts the runs' names short."""
-    logged = {name for run in runs for name in run.data.metrics}
-    scores = [f"metrics.`{name}`" for name in SHOWN if name in logged or name != "validation_lpds"]
-    widths = {
-        "attributes.`Run Name`": min(720, 110 + 7 * max(len(run.info.run_name) for run in runs)),
-        "runDateAndNestInfo": 150,
-    }
-    widths |= {score: max(110, 7 * len(score) - 30) for score in scores}
-    return {"selectedColumns": scores, "columnOrder": ["0", *widths], "columnWidths": widths}
+def _ranking(tags: dict[str, str]) -> Ranking | None:
+    """What `flowgp report` would rank the sweep by now, if its folder is at hand."""
+    from flowgp.report.comparison import Comparison
+    from flowgp.runs.output import Output
+    from flowgp.runs.results import Results
+
+    with contextlib.suppress(FlowGPError, OSError):
+        output = Output.open(Path(tags["flowgp.output_dir"]))
+        if output.manifest["id"] == tags["flowgp.id"] and output.trials:
+            return Comparison([Results(output)]).ranking
+    return None
+
+
+def _print_links(root: str, routes: list[str]) -> None:
+    links = (root + route for route in routes)
+    print("\nThe latest run is a single fit. It is among all runs:\n".join(links), flush=True)
 
 
 def _log_without_password(uri: str) -> None:

@@ -22,10 +22,11 @@ from flowgp.report.comparison import Comparison
 from flowgp.runs.outcome import Result, Status
 from flowgp.runs.output import Output, Trial, alike, configs
 from flowgp.runs.results import Results
-from flowgp.sweep import cluster, extension, grid, jobs, presets, record, search, slurm
+from flowgp.sweep import cluster, extension, grid, jobs, presets, record, slurm, standings
 from flowgp.sweep.composer import Composer
 from flowgp.sweep.jobs import Jobs
 from flowgp.sweep.space import Space
+from flowgp.sweep.standings import Standings
 from flowgp.sweep.state import SweepState
 from flowgp.sweep.status import summary
 from flowgp.sweep.workload import Workload
@@ -153,7 +154,7 @@ def _sum_up(state: SweepState, faults: list[FlowGPError], caught: list[int]) -> 
     output, tracker = state.output, state.tracker
     state.close()
     stopped = any(isinstance(fault, Interrupted) for fault in faults)
-    tags = _report(state.table) if state.statuses and not stopped else {}
+    ranked = _report(state.table) if state.statuses and not stopped else Standings([], None, {})
     if failed := state.counts["failed"]:
         faults.append(
             TrialsFailed(
@@ -168,23 +169,29 @@ def _sum_up(state: SweepState, faults: list[FlowGPError], caught: list[int]) -> 
     status: Status = "stopped" if stopped else "failed" if faults else "finished"
     unlogged = backlog.work_off(tracker, output, caught, state.settle)
     state.flush()  # results.csv now has the ids of the runs
+    if not unlogged:
+        for rank in ranked.ranks:
+            tracker.send(rank)
+        unlogged = backlog.work_off(tracker, output, caught)
     if isinstance(unlogged, Interrupted):
         faults.insert(0, unlogged)
         status = "stopped"
     elif unlogged:
         raise unlogged
     counts = {f"trials_{name}": state.counts[name] for name in ("finished", "failed", "stopped")}
-    tracker.send(SweepEnded(status, counts, tags))
+    tracker.send(SweepEnded(status, counts, ranked.tags, ranked.figures))
     if unlogged := backlog.work_off(tracker, output, caught, trial=PARENT):
         raise unlogged
+    if tracker.link and status != "stopped":
+        print(f"The ranked trials: {tracker.link}")
 
 
-def _report(results: Results) -> dict[str, str]:
-    """Write the page and print the table. Returns the tags of a search's best trial."""
+def _report(results: Results) -> Standings:
+    """Write the page and print the table."""
+    found = Comparison([results])
     try:
-        page.write(Comparison([results]))
+        page.write(found)
     except Exception as trouble:  # the results stand without their page
         warn(f"report.html could not be written: {trouble}")
     print(summary(results))
-    best = search.best(results.output, results.found)
-    return {"best_trial": str(best.trials[0]), "best_overrides": best.overrides} if best else {}
+    return standings.of(found, results)

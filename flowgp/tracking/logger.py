@@ -6,6 +6,7 @@ status last, so every update can be repeated after a crash without logging anyth
 
 import contextlib
 import importlib
+import math
 import shutil
 import tempfile
 import threading
@@ -13,6 +14,7 @@ import time
 import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Self
 
@@ -29,8 +31,8 @@ from mlflow.utils.uri import add_databricks_profile_info_to_artifact_uri, append
 
 from flowgp.runs.outcome import Curve
 from flowgp.runs.output import Output
-from flowgp.tracking import records, relocation, store
-from flowgp.tracking.messages import PARENT, Ended, Running, Setup, SweepEnded, Update
+from flowgp.tracking import records, relocation, store, view
+from flowgp.tracking.messages import PARENT, Ended, Ranked, Running, Setup, SweepEnded, Update
 
 STATUSES = {"finished": "FINISHED", "failed": "FAILED", "stopped": "KILLED"}
 
@@ -49,12 +51,16 @@ class Run:
     """Whether this logger has brought its name and its parameters up to date."""
     has_result: bool = False
     """A pruned trial's run is KILLED, but so is one that was closed before it had its result."""
+    standing: tuple[float | None, str] = None, ""
+    """Its rank, and what is said of its lead."""
 
     @classmethod
     def of(cls, run: StoredRun, last_step: int | None = None) -> Self:
         info, params = run.info, set(run.data.params)
         known = info.run_id, info.status, info.artifact_uri, info.run_name
-        return cls(*known, params, last_step, has_result="status" in run.data.tags)
+        tags = run.data.tags
+        standing = run.data.metrics.get(records.RANK), tags.get("lead", "")
+        return cls(*known, params, last_step, has_result="status" in tags, standing=standing)
 
 
 class MLflowLogger:
@@ -64,6 +70,8 @@ class MLflowLogger:
         self.runs: dict[int, Run] = {}
         self.unsure: set[int] = set()
         """Trials whose run the store may have created although the call failed."""
+        self.route: str | None = None
+        """To the ranked trials in a server's UI. For other stores, `flowgp ui` works it out."""
         self._ready: Setup | None = None
         self._lock = threading.RLock()
 
@@ -76,6 +84,8 @@ class MLflowLogger:
                     self._log(trial, self._running(trial, update.started), curve)
                 case Ended(trial, earlier):
                     self._end_trial(trial, earlier)
+                case Ranked():
+                    self._rank(update)
                 case SweepEnded():
                     self._end_sweep(update)
         except Exception:
@@ -216,16 +226,36 @@ class MLflowLogger:
             self._artifacts(run.artifacts).log_artifacts(staged)
         self._end(run, STATUSES[result.status], when)
 
+    def _rank(self, ranked: Ranked) -> None:
+        run, standing = self.runs.get(ranked.trial), (ranked.rank, ranked.lead)
+        if run is None or run.standing == standing:
+            return
+        metrics = [Metric(records.RANK, ranked.rank, _milliseconds(), 0)]
+        tags = records.tags({"lead": ranked.lead} if ranked.lead != run.standing[1] else {})
+        try:
+            self.client.log_batch(run.id, metrics, tags=tags, synchronous=True)
+        except MlflowException:  # the user may have deleted the run since it ended
+            if self.client.get_run(run.id).info.lifecycle_stage == "active":
+                raise
+        run.standing = standing
+
     def _end_sweep(self, ended: SweepEnded) -> None:
         for trial in list(self.unsure):  # a call that timed out may have got through much later
             self._adopt(self._search(trial))
         run = self._running(PARENT)
-        metrics = [Metric(name, value, _milliseconds(), 0) for name, value in ended.counts.items()]
+        values: dict[str, float] = {}
+        if ended.figures is not None:  # MLflow cannot delete a metric that no longer applies
+            values = dict.fromkeys(self.client.get_run(run.id).data.metrics, math.nan)
+            values |= {records.valid_key(name): value for name, value in ended.figures.items()}
+        values.update(ended.counts)
+        metrics = [Metric(name, value, _milliseconds(), 0) for name, value in values.items()]
         self._log(PARENT, run, [], metrics, records.tags(ended.tags))
         for name in ("results.csv", "report.html", "run.json"):
             if (self.output.root / name).exists():
                 self._artifacts(run.artifacts).log_artifact(str(self.output.root / name))
         self._end(run, STATUSES[ended.status])
+        if store.server_link(self.client.tracking_uri):
+            self.route = view.of_sweep(self.client, self.client.get_run(run.id))
 
     def _log(
         self,
@@ -255,7 +285,8 @@ class MLflowLogger:
     def _sweep_tags(self) -> list[RunTag]:
         """What the sweep has grown to. Its parameters stay as it began."""
         extensions = self.output.manifest.get("extensions", [])
-        return records.tags({"swept": ", ".join(self.output.keys), "extensions": extensions})
+        grown = {"swept": ", ".join(self.output.keys), "extensions": extensions}
+        return records.tags(grown | {records.OPENED: datetime.now(UTC).isoformat()})
 
     def _rename(self, run: Run, name: str) -> None:
         if name != run.name:

@@ -52,14 +52,26 @@ class Ended:
 
 
 @dataclass(frozen=True)
+class Ranked:
+    """The place of the trial's setting in the report. Send it once the result is logged."""
+
+    trial: int
+    rank: int
+    lead: str = ""
+    """For the first place, whether it is clear."""
+
+
+@dataclass(frozen=True)
 class SweepEnded:
     status: Status
     counts: dict[str, int]
     tags: dict[str, str]
+    figures: dict[str, float] | None = None
+    """Those of the leading setting. They replace the earlier ones, which None leaves be."""
     trial: int = PARENT
 
 
-Update = Connect | Running | Ended | SweepEnded
+Update = Connect | Running | Ended | Ranked | SweepEnded
 
 
 @dataclass(frozen=True)
@@ -78,6 +90,8 @@ class Logged:
     trial: int
     serial: int
     run_id: str | None
+    route: str | None = None
+    """To the sweep's ranked trials in a server's UI, once the sweep has ended."""
 
 
 @dataclass(frozen=True)

@@ -123,9 +123,8 @@ def _write(backlog: Backlog, reply: Callable[[Logged | Failed], None]) -> None:
         task = backlog.take()
         answer: Logged | Failed
         try:
-            answer = Logged(
-                task.update.trial, task.serial, _logger().log(backlog.setup, task.update)
-            )
+            run_id = _logger().log(backlog.setup, task.update)
+            answer = Logged(task.update.trial, task.serial, run_id, _logger().route)
         except Exception as error:
             reason = redact(" ".join(str(error).split()) or repr(error), backlog.setup.uri)
             answer = Failed(reason if len(reason) < 400 else f"{reason[:200]}…{reason[-200:]}")

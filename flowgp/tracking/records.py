@@ -23,6 +23,11 @@ from flowgp.runs.outcome import Curve, Info, Result
 from flowgp.runs.output import Output
 from flowgp.tracking import pyfunc
 
+RANK = "setting_rank"
+"""The metric that holds the place of a trial's setting in the report's table."""
+BOUND = "evidence_is_lower_bound"
+OPENED = "flowgp.opened"
+"""The tag that says when a sweep was last started, resumed or extended."""
 _LIBRARIES = ("flowgp", "torch", "lightning", "ray", "hydra-core", "mlflow", "numpy")
 _FACTS = ("device", "host", "threads", "data_digest")
 
@@ -44,7 +49,7 @@ def identity(output: Output, number: int | None) -> tuple[str, list[Param]]:
         chosen = [config.data.name, config.method, *(plugin.name for plugin in plugins)]
         name = " ".join(f"{key}={_short(values[key])}" for key in swept)
         name = name or " ".join(word for word in chosen if word != "flow")
-    params = {_key(key): _text(value)[:6000] for key, value in values.items()}
+    params = {valid_key(key): as_text(value)[:6000] for key, value in values.items()}
     return name[:250], [Param(key, value) for key, value in params.items()]
 
 
@@ -56,7 +61,7 @@ def origin() -> dict[str, str]:
         found["mlflow.user"] = getpass.getuser()
     with contextlib.suppress(OSError, subprocess.SubprocessError):
         found["mlflow.source.git.commit"] = _git("rev-parse", "HEAD")
-        found["git.dirty"] = _text(bool(_git("status", "--porcelain", "--untracked-files=no")))
+        found["git.dirty"] = as_text(bool(_git("status", "--porcelain", "--untracked-files=no")))
     return found
 
 
@@ -69,11 +74,13 @@ def of_result(
     keys let the UI overlay the θ of any runs on one table.
     """
     metrics = [
-        Metric(_key(name), value, when, (result.steps or 0) if name == "elbo" else 0)
+        Metric(valid_key(name), value, when, (result.steps or 0) if name == "elbo" else 0)
         for name, value in result.metrics().items()
     ]
     facts = {key: value for key in _FACTS if (value := getattr(info, key)) is not None}
     facts |= {"status": result.status, "error": result.error or ""}
+    if result.evidence_is_lower_bound is not None:
+        facts[BOUND] = result.evidence_is_lower_bound
     # The UI reads the note as Markdown, but leaves a block of code as it is.
     said = filter(None, [result.error, *info.notes])
     lines = (line for text in said for line in textwrap.wrap(text, 100))
@@ -101,7 +108,7 @@ def curve(folder: FitFolder) -> Curve:
 
 
 def tags(values: dict[str, Any]) -> list[RunTag]:
-    return [RunTag(key, _text(value)[:5000]) for key, value in values.items()]
+    return [RunTag(key, as_text(value)[:5000]) for key, value in values.items()]
 
 
 def stage(folder: FitFolder, info: Info, staged: Path, with_model: bool) -> None:
@@ -127,13 +134,13 @@ def _git(*arguments: str) -> str:
 
 
 def _short(value: Any) -> str:
-    return f"{value:g}" if isinstance(value, float) and len(str(value)) > 10 else _text(value)
+    return f"{value:g}" if isinstance(value, float) and len(str(value)) > 10 else as_text(value)
 
 
-def _key(key: str) -> str:
+def valid_key(key: str) -> str:
     """MLflow takes few signs, and nothing that reads as an odd path."""
     return re.sub(r"[^\w /.:-]|^[/.]|[/.]$|(?<=/)[/.]", "_", key[:250])
 
 
-def _text(value: Any) -> str:
+def as_text(value: Any) -> str:
     return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)

@@ -15,8 +15,9 @@ from flowgp.files import exists
 
 MODE = "workflowType=machine_learning"
 """Without this in a link, the UI opens in its mode for language models."""
+HOME = f"experiments?{MODE}"
 KIND = "mlflow.experimentKind"
-"""The tag that does the same for an experiment."""
+"""The tag that does for an experiment what `MODE` does for a link."""
 BESIDE = "flowgp.artifacts_beside_store"
 """The tag of an experiment whose artifacts move with its SQLite file."""
 _SQLITE = "sqlite:///"
@@ -41,12 +42,12 @@ def resolve(uri: str | None) -> str:
     return uri
 
 
-def server_link(uri: str) -> str | None:
-    """The address of the UI, if the store is an MLflow server."""
+def server_link(uri: str, route: str = HOME) -> str | None:
+    """The address of a page of the UI, if the store is an MLflow server."""
     if not uri.startswith(("http://", "https://")):
         return None
     address = re.sub(r"://[^/]*@", "://", redact(uri)).partition("?")[0].rstrip("/")
-    return f"{address}/#/experiments?{MODE}"
+    return f"{address}/#/{route}"
 
 
 def sqlite_path(uri: str) -> Path | None:

@@ -37,6 +37,8 @@ class Tracker:
         self.enabled = settings.enabled
         self.uri = store.resolve(settings.uri) if settings.enabled else ""
         self.run_ids: dict[int, str] = {}
+        self.link: str | None = None
+        """To the sweep's ranked trials, if it has ended and the store is a server."""
         self._setup = Setup(self.uri, settings.experiment, settings.log_model)
         self._owed: dict[int, Task] = {}
         self._serials = itertools.count()
@@ -170,6 +172,8 @@ class Tracker:
             if reply.run_id and reply.run_id != self.run_ids.get(reply.trial):
                 self.run_ids[reply.trial] = reply.run_id
                 self._new_runs.put(reply.trial)
+            if reply.route:
+                self.link = store.server_link(self.uri, reply.route)
             if (task := self._owed.get(reply.trial)) and task.serial == reply.serial:
                 del self._owed[reply.trial]
             if reply.trial < 0 or not self._owed:

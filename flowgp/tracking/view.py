@@ -1,0 +1,122 @@
+"""What a link to MLflow's UI opens on: which runs, in which order, and with which columns.
+
+A link can hold a filter and an order, but no columns. So it names a view that is saved as a tag
+of the experiment, as MLflow's own Share button does.
+"""
+
+import json
+from collections.abc import Callable
+from typing import Any
+from urllib.parse import quote, urlencode
+
+from mlflow import MlflowClient
+from mlflow.entities import Run
+from mlflow.exceptions import MlflowException
+
+from flowgp.runs.ranking import Ranking
+from flowgp.tracking import records, store
+from flowgp.tracking.messages import PARENT
+from flowgp.tracking.records import BOUND, OPENED, RANK
+
+SCORES = ("lpds", "rmse", "elbo", "kl", BOUND, "fit_seconds", "relevant_covariates")
+_TAGS = ("lead", BOUND, "error")
+_SAMPLE = 20
+_ROOM, _LETTER = 930, 7
+"""Pixels: for the runs' names and the chosen columns in a window of 1,400, and for a letter."""
+_LETTERS = {RANK: len(RANK) + 2, "error": 80}
+
+
+def latest_sweep(client: MlflowClient, experiments: list[str]) -> Run | None:
+    """The parent run of the sweep that was last started, resumed or extended."""
+    query, order = f"tags.`flowgp.trial` = '{PARENT}'", [f"tags.`{OPENED}` DESC"]
+    return next(iter(client.search_runs(experiments, query, max_results=1, order_by=order)), None)
+
+
+def of_sweep(
+    client: MlflowClient, parent: Run, so_far: Callable[[], Ranking | None] = lambda: None
+) -> str:
+    """The route to a sweep's trials, best first.
+
+    They have their ranks once the sweep has ended. Until then each stands by its own score, which
+    `so_far` may know.
+    """
+    experiment, tags = parent.info.experiment_id, parent.data.params | parent.data.tags
+    query = f"tags.`flowgp.id` = '{tags['flowgp.id']}'"
+    runs = client.search_runs([experiment], query, max_results=_SAMPLE)
+    keys = [
+        f"params.`{records.valid_key(key)}`" for key in tags.get("swept", "").split(", ") if key
+    ]
+    if tags.get("ranked_by") and parent.info.status in ("FINISHED", "FAILED"):
+        score = _own_score(Ranking.of(tags["ranked_by"]))
+        order, first = Ranking(RANK, "min"), [_column(RANK), _column("lead")]
+    else:
+        order = score = _own_score(so_far() or _usual_ranking(runs))
+        first = []
+    figures = [score.metric, *["kl", BOUND] * (score.metric == "elbo"), *SCORES, "error"]
+    columns = list(dict.fromkeys(map(_column, figures)))
+    search: dict[str, Any] = {"searchFilter": query}
+    if order.best in ("min", "max"):  # MLflow cannot sort by the distance from a level
+        search |= {"orderByKey": _column(order.metric), "orderByAsc": order.best == "min"}
+    layout = _layout([*first, *keys, *columns[:4]], columns[4:], runs)
+    return _saved(client, experiment, f"flowgp-{tags['flowgp.id'][:8]}", search, layout)
+
+
+def of_experiment(client: MlflowClient, experiment: str) -> str:
+    """The route to all its runs. They need share no data, so the newest comes first."""
+    runs = client.search_runs([experiment], max_results=_SAMPLE)
+    columns = list(map(_column, SCORES))
+    layout = _layout(columns[:4], columns[4:], runs)
+    return _saved(client, experiment, "flowgp", {}, layout)
+
+
+def _own_score(ranking: Ranking) -> Ranking:
+    """A trial's `kl` has the noise of its own evidence. With a shared one, the ELBO decides."""
+    return Ranking.of("elbo") if ranking.metric == "kl" else ranking
+
+
+def _usual_ranking(runs: list[Run]) -> Ranking:
+    for params in (run.data.params for run in runs):
+        if params.get("search.samples", "null") != "null":
+            given = {key: params.get(f"search.{key}", "null") for key in ("metric", "mode")}
+            return Ranking.of_search({k: v for k, v in given.items() if v != "null"})
+    ended = [run.data.metrics for run in runs if run.data.tags.get("status") == "finished"]
+    return Ranking.of("elbo" if ended and not any("lpds" in each for each in ended) else "lpds")
+
+
+def _column(name: str) -> str:
+    return f"{'tags' if name in _TAGS else 'metrics'}.`{records.valid_key(name)}`"
+
+
+def _layout(main: list[str], others: list[str], runs: list[Run]) -> dict[str, Any]:
+    """The UI's own has no figures. The runs' names get the room that the `main` columns leave."""
+    widths = {column: _width(column, runs) for column in [*main, *others]}
+    longest = max((len(run.info.run_name) for run in runs), default=0)
+    name = min(60 + _LETTER * longest, _ROOM - sum(widths[column] for column in set(main)))
+    pinned = {"attributes.`Run Name`": max(name, 150), "runDateAndNestInfo": 140}
+    return {
+        "selectedColumns": list(widths),
+        "columnOrder": ["0", *pinned, *widths],
+        "columnWidths": pinned | widths,
+    }
+
+
+def _width(column: str, runs: list[Run]) -> int:
+    kind, name, _ = column.split("`")
+    if kind == "params.":
+        letters = min(20, max((len(run.data.params.get(name, "")) for run in runs), default=0))
+    else:
+        letters = _LETTERS.get(name, 9)
+    return 26 + _LETTER * max(letters, len(name))
+
+
+def _saved(
+    client: MlflowClient, experiment: str, name: str, search: dict[str, Any], layout: dict[str, Any]
+) -> str:
+    route = f"experiments/{experiment}/runs?{store.MODE}"
+    try:
+        view = json.dumps(search | layout)
+        client.set_experiment_tag(experiment, f"mlflow.sharedViewState.{name}", view)
+    except MlflowException:  # a store that is only open for reading
+        texts = {key: records.as_text(value) for key, value in search.items()}
+        return f"{route}&{urlencode(texts, quote_via=quote)}".removesuffix("&")
+    return f"{route}&viewStateShareKey={name}"
