@@ -1,7 +1,8 @@
 """Conformance checks for plugins, for use in a plugin's own tests.
 
 Each helper takes a class or an installed plugin's name, then any options of its constructor. It
-raises an AssertionError that lists every failed check.
+raises an AssertionError that lists every failed check. A plugin that is right but weak passes, with
+a remark on standard error.
 """
 
 from typing import Any
@@ -13,7 +14,7 @@ __all__ = ["check_flow", "check_kernel", "check_prior"]
 
 
 def check_flow(flow: str | Factory, /, **options: Any) -> None:
-    """Check that a layer is invertible, has the right log-determinant, and learns."""
+    """Check that a layer is invertible, has the right log-determinant, and can be trained."""
     require_all("flow", flow, options)
 
 

@@ -6,15 +6,12 @@ import math
 import torch
 from torch import Tensor, nn
 
-from flowgp.checks import contract
-from flowgp.checks.probe import Fault, agree, build, normal
+from flowgp.checks import contract, training
+from flowgp.checks.probe import DIMS, Fault, agree, build, normal
 from flowgp.config.plugin import Plugin
-from flowgp.inference.family import Family, Gaussians
 
-DIMS = (2, 5, 12)
 NEAR, FAR = 0.5, 1.5
 """Standard deviations by which the weights are moved."""
-CORRELATION, LAYERS, STEPS = 0.8, 4, 600
 
 
 def shapes(plugin: Plugin) -> None:
@@ -144,43 +141,6 @@ def reloading(plugin: Plugin) -> None:
         )
 
 
-def fitting(plugin: Plugin) -> None:
-    """Under a location and a scale, the layers must halve the KL that those two leave."""
-    mean = torch.tensor([1.0, -0.5], dtype=torch.float64)
-    covariance = mean.new_tensor([[1, CORRELATION], [CORRELATION, 1]])
-    target = torch.distributions.MultivariateNormal(mean, covariance, validate_args=False)
-    family = Family(2, [build(plugin, 2) for _ in range(LAYERS)], Gaussians(mean))
-    adam = torch.optim.Adam(family.parameters())
-    without = -0.5 * math.log(1 - CORRELATION**2)
-
-    def divergence(draws: int) -> Tensor:
-        z, log_q = family(normal(draws, 2))
-        return (log_q - target.log_prob(z)).mean()
-
-    for step in range(1, STEPS + 1):
-        # A deep network is done at the low rates that it needs, and a weak layer at high ones.
-        adam.param_groups[0]["lr"] = min(1e-4 * step, 0.03)
-        adam.zero_grad()
-        divergence(128).backward()
-        nn.utils.clip_grad_norm_(family.parameters(), 5.0)
-        adam.step()
-        if step % 50:
-            continue
-        with torch.no_grad():
-            left = float(divergence(4096))
-        if not math.isfinite(left):
-            raise Fault(f"Training gave results that are not finite within {step} steps.")
-        if left < -0.05:
-            raise Fault(f"Training took the KL divergence to {left:.2f}, so log_det is too large.")
-        if left < without / 2:
-            return
-    raise Fault(
-        f"{LAYERS} layers did not learn a Gaussian with correlation {CORRELATION} in {STEPS} "
-        f"steps: the KL divergence is {left:.2f}, and {without:.2f} with no layer. Entries must be "
-        "able to depend on others, and two factors that both start at zero get no gradient."
-    )
-
-
 CHECKS = {
     "shapes": shapes,
     "precision": precision,
@@ -189,7 +149,7 @@ CHECKS = {
     "invertibility": invertibility,
     "gradients": gradients,
     "reloading": reloading,
-    "fitting": fitting,
+    "fitting": training.fitting,
 }
 
 

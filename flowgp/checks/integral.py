@@ -34,4 +34,13 @@ def integrate(log_density: Callable[[Tensor], Tensor], dim: int) -> tuple[float,
             blurred = np.convolve(found, 1 / (blur**2 + offsets**2), "valid")
             shares[k] = blurred / blurred.sum()
     weight = log_weight.exp()
-    return float(weight.mean()), float(weight.std()) / math.sqrt(len(weight))
+    beyond = _tails(log_density) if dim == 1 else 0.0
+    return float(weight.mean()) + beyond, float(weight.std()) / math.sqrt(len(weight))
+
+
+def _tails(log_density: Callable[[Tensor], Tensor]) -> float:
+    """The mass out of reach, where tails fall exponentially. A vague gamma has half of it there."""
+    ends = math.sinh(REACH) * torch.tensor([[-1.0], [1.0]], dtype=torch.float64)
+    last = log_density(ends)
+    rate = log_density(ends - ends.sign()) - last
+    return float((last.exp() / rate)[rate > 1e-6].nan_to_num(0).sum())

@@ -9,6 +9,9 @@ from torch import Tensor, nn
 
 from flowgp.config.plugin import Plugin
 
+DIMS = (2, 5, 12)
+"""The sizes at which a flow is checked."""
+
 
 class Fault(Exception):
     """What is wrong with a plugin, in its author's terms."""

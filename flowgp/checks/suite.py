@@ -1,9 +1,10 @@
 """Run all the checks of a plugin, and say how each went."""
 
+import sys
 import traceback
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import nn
@@ -15,13 +16,20 @@ from flowgp.config.plugin import PLUGINS, Plugin
 from flowgp.config.validation import validate
 from flowgp.errors import FlowGPError
 
-Check = Callable[[Plugin], None]
+Check = Callable[[Plugin], str | None]
+"""Raises a `Fault` if the plugin is wrong, and returns a remark if it is right but weak."""
 CHECKS: dict[registry.Kind, dict[str, Any]] = {
     "flow": flow.CHECKS,
     "kernel": kernel.CHECKS,
     "prior": prior.CHECKS,
 }
 _NOT_THE_AUTHORS = tuple(str(Path(file).parent) for file in (torch.__file__, registry.__file__))
+
+
+class Finding(NamedTuple):
+    check: str
+    fault: str | None = None
+    remark: str | None = None
 
 
 def choose(kind: registry.Kind, choice: str | registry.Factory, options: dict[str, Any]) -> Plugin:
@@ -33,12 +41,20 @@ def choose(kind: registry.Kind, choice: str | registry.Factory, options: dict[st
     return validate(PLUGINS[kind], options | {"name": choice.__name__, "factory": choice})
 
 
-def verdicts(plugin: Plugin) -> Iterator[tuple[str, str | None]]:
-    """Each check's name, and the fault that it found. Wrong shapes leave nothing else to check."""
+def findings(plugin: Plugin) -> Iterator[Finding]:
+    """What each check has found. Wrong shapes leave nothing else to check."""
     for name, check in ({"options": _options} | CHECKS[plugin.kind]).items():
-        yield name, (fault := _fault(check, plugin))
-        if fault and name in ("options", "shapes"):
+        yield (found := _run(name, check, plugin))
+        if found.fault and name in ("options", "shapes"):
             return
+
+
+def verdicts(plugin: Plugin) -> Iterator[tuple[str, str | None]]:
+    """Each check's name and its fault. Remarks are printed, since a warning may raise."""
+    for check, fault, remark in findings(plugin):
+        if remark:
+            print(f"Note on {plugin.kind}={plugin.name}: {remark}", file=sys.stderr)
+        yield check, fault
 
 
 def require_all(kind: registry.Kind, choice: str | registry.Factory, options: Any) -> None:
@@ -63,15 +79,14 @@ def _options(plugin: Plugin) -> None:
                 )
 
 
-def _fault(check: Check, plugin: Plugin) -> str | None:
+def _run(name: str, check: Check, plugin: Plugin) -> Finding:
     try:
         with isolated():
-            check(plugin)
+            return Finding(name, remark=check(plugin))
     except (Fault, FlowGPError) as fault:
-        return str(fault)
+        return Finding(name, str(fault))
     except Exception as error:
         frames = traceback.extract_tb(error.__traceback__)
         own = [frame for frame in frames if not frame.filename.startswith(_NOT_THE_AUTHORS)]
         where = f" at {Path(own[-1].filename).name}:{own[-1].lineno}" if own else ""
-        return f"The {plugin.kind} raises {type(error).__name__}{where}: {error}"
-    return None
+        return Finding(name, f"The {plugin.kind} raises {type(error).__name__}{where}: {error}")

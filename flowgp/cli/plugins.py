@@ -104,11 +104,12 @@ def _check(kind: registry.Kind, name: str, overrides: list[str]) -> None:
     package = f" of the package {registry.package(registry.find(kind, name))}"
     print(f"{kind}={name}{'' if plugin.is_own else package}")
     failed = []
-    for check, fault in suite.verdicts(plugin):
-        print(f"  {'FAILED' if fault else 'ok':6}  {check}", flush=True)
+    for check, fault, remark in suite.findings(plugin):
+        print(f"  {'FAILED' if fault else 'remark' if remark else 'ok':6}  {check}", flush=True)
         if fault:
             failed.append(check)
-            print(textwrap.indent(textwrap.fill(fault, 88, break_on_hyphens=False), " " * 10))
+        if said := fault or remark:
+            print(textwrap.indent(textwrap.fill(said, 88, break_on_hyphens=False), " " * 10))
     if failed:
         raise FlowGPError(f"{kind}={name} fails these checks: {', '.join(failed)}.")
 

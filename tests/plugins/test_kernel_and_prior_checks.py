@@ -74,6 +74,10 @@ def standard(log_x):
     return log_normal(log_x, 0, 0)
 
 
+def vague_gamma(log_x, a=0.001):
+    return a * math.log(a) - math.lgamma(a) + (a - 1) * log_x - a * log_x.exp()
+
+
 WRONG_PRIORS = [
     ("shapes", changed(object), "needs the method log_density(log_theta)"),
     ("shapes", density(lambda t: standard(t).sum(1)), "not their sum"),
@@ -86,6 +90,7 @@ WRONG_PRIORS = [
     ("support", density(lambda t: (-t.exp()).exp().log()), "is -inf at log_theta=7"),
     ("normalisation", density(lambda t: standard(t) + math.log(1.02)), "integrates to 1.02"),
     ("normalisation", density(lambda t: standard(t) + t), "subtract log_theta"),
+    ("normalisation", density(lambda t: vague_gamma(t) + math.log(2)), "integrates to 2"),
     ("normalisation", density(lambda t: -t), "integrates to 1.38e+03"),
     (
         "normalisation",
@@ -132,6 +137,9 @@ def test_every_check_has_a_plugin_that_fails_it(kind):
         cauchy,
         lambda r2: (-r2.sqrt()).exp(),
         lambda r2: (-(r2**0.75)).exp(),
+        lambda r2: cauchy(r2, power=1e-4),
+        lambda r2: 0.999 + 0.001 * cauchy(r2),
+        changed(SE, features=torch.sign),
     ],
 )
 def test_correct_kernels_pass(kernel):
@@ -149,6 +157,10 @@ def test_correct_kernels_pass(kernel):
         (LogNormal, {}),
         (LogNormal, {"width": 0.05}),
         (density(lambda t: -t.exp()), {}),
+        (density(lambda t: log_normal(t, 0, math.log(50))), {}),
+        (density(lambda t: log_normal(t, 0, math.log(0.02))), {}),
+        (density(vague_gamma), {}),
+        (density(lambda t: vague_gamma(-t) - 2 * t), {}),
     ],
 )
 def test_correct_priors_pass(prior, options):
