@@ -182,7 +182,7 @@ def _sum_up(state: SweepState, faults: list[FlowGPError], caught: list[int]) -> 
     tracker.send(SweepEnded(status, counts, ranked.tags, ranked.figures))
     if unlogged := backlog.work_off(tracker, output, caught, trial=PARENT):
         raise unlogged
-    if tracker.link and status != "stopped":
+    if tracker.link and state.counts["finished"] and status != "stopped":
         print(f"The ranked trials: {tracker.link}")
 
 

@@ -53,9 +53,12 @@ def _leader_tags(found: Comparison, leaders: pd.DataFrame, trials: pd.DataFrame)
     names = [settings[setting] for setting in leaders["setting"]]
     leader, lead = names[0], leaders["verdict"].iloc[0]
     if len(facets) > 1:
-        each = zip(leaders["facet"], names, leaders["verdict"], strict=True)
-        leader = "; ".join(f"{facets[facet]}: {name} ({said})" for facet, name, said in each)
-        lead = f"clear in {leaders['best'].sum()} of {len(facets)}"
+        each = zip(leaders["facet"], names, leaders[found.score], leaders["verdict"], strict=True)
+        leader = "; ".join(
+            f"{facets[facet]}: {name} ({found.ranking.metric} {score:.4g}, {verdict})"
+            for facet, name, score, verdict in each
+        )
+        lead = f"{leaders['best'].sum()}/{len(facets)} clear"
     return {
         "ranked_by": found.ranking.metric,
         "leader": leader,

@@ -18,12 +18,12 @@ from flowgp.tracking import records, store
 from flowgp.tracking.messages import PARENT
 from flowgp.tracking.records import BOUND, OPENED, RANK
 
-SCORES = ("lpds", "rmse", "elbo", "kl", BOUND, "fit_seconds", "relevant_covariates")
+SCORES = ("lpds", "rmse", "elbo", "fit_seconds", "kl", BOUND, "relevant_covariates")
 _TAGS = ("lead", BOUND, "error")
 _SAMPLE = 20
 _ROOM, _LETTER = 930, 7
 """Pixels: for the runs' names and the chosen columns in a window of 1,400, and for a letter."""
-_LETTERS = {RANK: len(RANK) + 2, "error": 80}
+_LETTERS = {RANK: len(RANK) + 2, "lead": 10, "error": 80}
 
 
 def latest_sweep(client: MlflowClient, experiments: list[str]) -> Run | None:

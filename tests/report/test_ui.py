@@ -13,7 +13,7 @@ import pytest
 
 from flowgp.tracking import records
 from tests import support
-from tests.report.sweeps import Page, sweep
+from tests.report.sweeps import Page, grid, sweep
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("ui")]
 TRIALS = ["flow=planar", "flow=radial"]
@@ -51,12 +51,47 @@ def address(ui):
     return found[1], found[0].strip()
 
 
+def column(page, name):
+    """The texts of a column of the runs table, from the top, once its header is in the window."""
+    from playwright.sync_api import expect
+
+    header = page.locator(f".ag-header-cell[col-id='{name}']")
+    expect(header).to_be_in_viewport(ratio=0.9, timeout=120_000)
+    cells = page.locator(f".ag-cell[col-id='{name}']")
+    cells.first.wait_for()
+    found = cells.evaluate_all("all => all.map(c => [c.getBoundingClientRect().top, c.innerText])")
+    return [text for _, text in sorted(found)]
+
+
+def test_the_link_opens_on_the_latest_sweep_ranked_as_in_the_report(tmp_path, page):
+    def score(point):
+        """The second data set is so much easier that its worst fit beats all on the first."""
+        merit = {"radial": 0.0, "iaf": 0.2, "planar": 0.1}[point["flow"]] + 5 * point["data.seed"]
+        return {"lpds": merit, "rmse": 9 - merit, "elbo": merit - 100}
+
+    sweep(tmp_path / "old", grid({"kernel": ["se", "matern32"]}), lambda p: {"lpds": 99.0})
+    sweep(tmp_path / "new", grid({"flow": ["radial", "iaf", "planar"], "data.seed": [0, 1]}), score)
+    for name in ("old", "new"):
+        support.run(tmp_path, "resume", name)
+    with support.running(tmp_path, "ui", "--port", 0) as ui:
+        root, link = address(ui)
+        page.context.route(lambda url: not url.startswith(root), lambda route: route.abort())
+        page.goto(link)
+        flows = column(page, "params.`flow`")
+        assert flows == ["iaf", "iaf", "planar", "planar", "radial", "radial", "-"]
+        assert sorted(column(page, "params.`data.seed`")) == list("-000111")
+        assert column(page, "metrics.`setting_rank`") == list("112233-")
+        assert column(page, "tags.`lead`") == ["clear", "clear", *"----", "clear"]
+        *trials, parent = map(float, column(page, "metrics.`lpds`"))
+        assert sorted(trials[:2]) == [0.2, 5.2]
+        assert parent == pytest.approx(2.7)
+
+
 def test_a_new_user_compares_two_trials(folder, page):
     with support.running(folder, "ui", "--port", 0) as ui:
         root, link = address(ui)
         page.context.route(lambda url: not url.startswith(root), lambda route: route.abort())
         page.goto(link)
-        page.get_by_role("gridcell", name="sweep over flow").get_by_role("button").click()
         page.get_by_role("columnheader", name="lpds", exact=True).first.wait_for()
         for name in TRIALS:
             page.get_by_role("row").filter(has_text=name).get_by_role("checkbox").first.check()

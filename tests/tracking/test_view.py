@@ -1,0 +1,178 @@
+"""What the link of `flowgp ui` opens on, and what the parent run says, on a real store."""
+
+import json
+import math
+import shutil
+from urllib.parse import parse_qs
+
+import pytest
+
+from flowgp.cli import ui
+from flowgp.report.comparison import Comparison
+from flowgp.runs.ranking import Ranking
+from flowgp.runs.results import Results
+from flowgp.sweep import standings
+from flowgp.tracking import store, view
+from flowgp.tracking.logger import MLflowLogger
+from flowgp.tracking.messages import PARENT, Ended, Running, Setup, SweepEnded
+from tests import support
+from tests.report.sweeps import grid, sweep
+from tests.tracking.projects import project, uri_of
+
+MERIT = {"planar": 0.1, "iaf": 0.3, "radial": 0.2}
+FLOWS = grid({"flow": MERIT})
+
+
+@pytest.fixture
+def home(tmp_path):
+    return project(tmp_path, logged=False)
+
+
+def scored(point):
+    merit = MERIT[point["flow"]] + point.get("data.n", 0)
+    return {"lpds": merit, "elbo": merit - 100}
+
+
+def log(home, output, ended=True, before_ranks=lambda: None):
+    """Log the sweep as its driver does, and return its parent run."""
+    logger, setup = MLflowLogger(), Setup(uri_of(home), "flowgp", False, output.root, True)
+    results = Results(output)
+    parent = logger.log(setup, Running(PARENT))
+    for trial in output.trials:
+        logger.log(setup, Ended(trial.number, earlier=True))
+    before_ranks()
+    if ended:
+        found = standings.of(Comparison([results]), results)
+        for update in (*found.ranks, SweepEnded("finished", {}, found.tags, found.figures)):
+            logger.log(setup, update)
+    logger.file_lock.release()
+    return logger.client.get_run(parent)
+
+
+def opened(home, route=None):
+    """The saved view that the link names, and the runs that MLflow finds for it."""
+    client, _ = support.mlflow_runs(home)
+    route = route or ui._routes(uri_of(home), None)[0]
+    (key,) = parse_qs(route)["viewStateShareKey"]
+    experiment = client.get_experiment(route.split("/")[1])
+    saved = json.loads(experiment.tags[f"mlflow.sharedViewState.{key}"])
+    order = f"{saved['orderByKey']} {'ASC' if saved['orderByAsc'] else 'DESC'}"
+    runs = client.search_runs([experiment.experiment_id], saved["searchFilter"], order_by=[order])
+    return saved, runs
+
+
+def flows(runs):
+    return [run.data.params["flow"] for run in runs if "flow" in run.data.params]
+
+
+def test_the_parent_has_the_leaders_figures(home):
+    parent = log(home, sweep(home / "a", FLOWS, scored)).data
+    assert (parent.metrics["lpds"], parent.metrics["elbo"]) == (0.3, -99.7)
+    assert (parent.tags["leader"], parent.tags["leading_trials"]) == ("flow=iaf", "1")
+    assert flows(opened(home)[1]) == ["iaf", "radial", "planar"]
+
+
+@pytest.mark.parametrize(("best", "lead"), [(True, "clear"), (False, "not clear")])
+def test_a_lead_is_clear_only_if_the_report_calls_it_best(home, best, lead):
+    results = Results(sweep(home / "a", FLOWS, scored))
+    found = Comparison([results])
+    found.rows["best"] = [best, False, False]
+    said = standings.of(found, results)
+    assert said.tags["lead"] == lead
+    assert {rank.trial: rank.lead for rank in said.ranks} == {0: "", 1: lead, 2: ""}
+
+
+def test_a_failed_trial_comes_last_whatever_it_scored(home):
+    def failing(point):
+        return scored(point) | ({} if point["flow"] == "planar" else {"error": "no"})
+
+    parent = log(home, sweep(home / "a", FLOWS, failing)).data
+    assert flows(opened(home)[1])[0] == "planar"
+    assert (parent.metrics["lpds"], parent.tags["lead"]) == (0.1, "no rival")
+
+
+def test_a_sweep_that_grows_is_ranked_afresh_and_loses_figures_that_no_longer_apply(home):
+    first = sweep(home / "a", grid({"data.n": [30], "flow": ["planar", "radial"]}), scored)
+    assert log(home, first).data.metrics["lpds"] == 30.2
+    more = [{"data.n": 30, "flow": "iaf"}, *grid({"data.n": [40], "flow": MERIT})]
+    grown = sweep(home / "b", [trial.swept for trial in first.trials] + more, scored)
+    grown.update(id=first.manifest["id"])
+    parent = log(home, grown).data
+    assert math.isnan(parent.metrics["lpds"])
+    assert parent.tags["leader"].startswith("data.n=30: flow=iaf (lpds 30.3, ")
+    runs = opened(home)[1]
+    assert flows(runs) == ["iaf", "iaf", "radial", "radial", "planar", "planar"]
+    assert not any(run.data.tags.get("lead") for run in runs[2:6])
+
+
+@pytest.mark.parametrize("at_hand", [True, False])
+def test_a_running_sweep_is_sorted_by_its_score(home, at_hand):
+    log(home, sweep(home / "a", FLOWS, scored), ended=False)
+    if not at_hand:
+        shutil.rmtree(home / "a")
+    saved, runs = opened(home)
+    assert (saved["orderByKey"], flows(runs)) == ("metrics.`lpds`", ["iaf", "radial", "planar"])
+
+
+def test_until_it_is_ranked_by_kl_the_elbo_decides_and_a_bound_says_so(home):
+    def noisy(point):
+        own = {"kl": MERIT[point["flow"]], "evidence_is_lower_bound": point["flow"] == "iaf"}
+        return scored(point) | own
+
+    parent = log(home, sweep(home / "a", FLOWS, noisy), ended=False)
+    route = view.of_sweep(support.mlflow_runs(home)[0], parent, lambda: Ranking.of("kl"))
+    saved, runs = opened(home, route)
+    assert flows(runs) == ["iaf", "radial", "planar"]
+    assert [run.data.tags[view.BOUND] for run in runs[:3]] == ["true", "false", "false"]
+    assert saved["selectedColumns"][1:4] == [
+        "metrics.`elbo`",
+        "metrics.`kl`",
+        f"tags.`{view.BOUND}`",
+    ]
+
+
+def test_a_key_that_mlflow_renames_is_still_a_column(home):
+    output = sweep(home / "a", FLOWS, scored)
+    output.replace([trial._replace(swept={"a$b": trial.number}) for trial in output.trials])
+    output.update(keys=["a$b"])
+    log(home, output)
+    saved, runs = opened(home)
+    assert "params.`a_b`" in saved["selectedColumns"]
+    assert runs[0].data.params["a_b"] == "1"
+
+
+def test_a_resumed_sweep_is_the_latest(home):
+    first, second = (sweep(home / name, FLOWS, scored) for name in "ab")
+    for output in (first, second, first):
+        log(home, output)
+        assert {run.data.tags["flowgp.id"] for run in opened(home)[1]} == {output.manifest["id"]}
+
+
+def test_a_later_single_fit_gets_a_link_of_its_own(home):
+    assert ui._routes(uri_of(home), None) == [store.HOME]
+    parent = log(home, sweep(home / "a", FLOWS, scored))
+    (to_sweep,) = ui._routes(uri_of(home), None)
+    support.mlflow_runs(home)[0].create_run(parent.info.experiment_id)
+    first, second = ui._routes(uri_of(home), None)
+    assert first == to_sweep
+    assert second.endswith("viewStateShareKey=flowgp")
+
+
+def test_a_run_that_the_user_has_deleted_needs_no_rank(home):
+    def delete():
+        client, runs = support.mlflow_runs(home)
+        client.delete_run(next(r for r in runs if r.info.run_name == "flow=radial").info.run_id)
+
+    log(home, sweep(home / "a", FLOWS, scored), before_ranks=delete)
+    assert flows(opened(home)[1]) == ["iaf", "planar"]
+
+
+@pytest.mark.slow
+def test_on_a_server_the_sweep_and_the_command_print_one_link(tmp_path):
+    uri = f"http://127.0.0.1:{(port := support.free_port())}"
+    sweep(tmp_path / "a", FLOWS, scored, {"tracking.uri": uri})
+    with support.mlflow_server(tmp_path, port):
+        link = support.run(tmp_path, "resume", "a").out.split()[-1]
+        assert support.run(tmp_path, "ui", "--uri", uri).out.split()[-1] == link
+    (tmp_path / "server.db").rename(tmp_path / "mlflow.db")
+    assert flows(opened(tmp_path, link.removeprefix(f"{uri}/#/"))[1]) == ["iaf", "radial", "planar"]
