@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import json
 import logging
 import os
 import shlex
@@ -9,7 +10,7 @@ import signal
 import socket
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from flowgp.config.passwords import redact
 from flowgp.environment import catching, switch_off_calls_out, variables
@@ -17,12 +18,22 @@ from flowgp.errors import FlowGPError, warn
 from flowgp.runs.ranking import Ranking
 from flowgp.tracking import relocation, store
 
+if TYPE_CHECKING:
+    from flowgp.tracking.view import View
+
 HOST, PORT = "127.0.0.1", 5000
 FIRST_VISIT = """<script>
 localStorage["mlflow.workflowType_v1"] ??= '"machine_learning"';
 localStorage["mlflow.assistant.fab.autoOpenedOnFirstLoad_v1"] = "true";
 </script>"""
 """Keeps that mode from page to page, and the assistant's panel from covering the table."""
+COLUMNS = """<script>((key, layout) => {
+  if (localStorage["flowgp." + key] === layout) return;
+  localStorage["flowgp." + key] = layout;
+  const own = JSON.parse(localStorage[key] ?? "{}");
+  localStorage[key] = JSON.stringify({...own, ...JSON.parse(layout)});
+})(...%s)</script>"""
+"""Makes a view's columns the browser's own, once. MLflow would drop them on Back and on Reload."""
 ARTIFACTS = "mlflow-artifacts:/"
 _IMPATIENT = {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0", "MLFLOW_HTTP_REQUEST_TIMEOUT": "5"}
 
@@ -41,9 +52,9 @@ def main(argv: list[str]) -> None:
     arguments = parser.parse_args(argv)
     uri = _existing(arguments.uri)
     if root := store.server_link(uri, route=""):
-        routes = _server_routes(uri, arguments.experiment)
+        views = _server_views(uri, arguments.experiment)
         print("That store is a server with a UI of its own:", end=" ")
-        _print_links(root, routes)
+        _print_links(root, views)
         return
     with _listening(arguments.port) as listener:
         _serve(listener, uri, arguments.experiment)
@@ -91,14 +102,15 @@ def _serve(listener: socket.socket, uri: str, experiment: str | None) -> None:
         raise FlowGPError(f"MLflow fails to import: {type(error).__name__}: {error}") from error
     _log_without_password(uri)
     _open(uri)
-    routes = _routes(uri, experiment)
+    views = _views(uri, experiment)
+    _prepare_browser(views)
     config = uvicorn.Config(app, lifespan="off", log_config=None, timeout_graceful_shutdown=2)
     server = uvicorn.Server(config)
     # Uvicorn stops on these signals and then raises them again. Being stopped is no fault here.
     with catching(signal.SIGINT, signal.SIGTERM) as caught:
         config.load()
         print(f"Serving {redact(uri)} until Ctrl-C. Open:")
-        _print_links(f"http://{HOST}:{listener.getsockname()[1]}/#/", routes)
+        _print_links(f"http://{HOST}:{listener.getsockname()[1]}/#/", views)
         if not caught:
             server.run([listener])
 
@@ -108,7 +120,6 @@ def _app(uri: str) -> Any:
     switch_off_calls_out()
     os.environ["MLFLOW_SERVER_ENABLE_JOB_EXECUTION"] = "false"
     with warnings.catch_warnings(record=True):  # of MLflow's use of its own libraries
-        from mlflow import server
         from mlflow.server import constants
         from mlflow.server.assistant.api import assistant_router
 
@@ -118,9 +129,18 @@ def _app(uri: str) -> Any:
     os.environ[constants.BACKEND_STORE_URI_ENV_VAR] = uri
     os.environ[constants.REGISTRY_STORE_URI_ENV_VAR] = uri
     os.environ[constants.ARTIFACT_ROOT_ENV_VAR] = ARTIFACTS
-    index = Path(str(server.app.static_folder), "index.html").read_text(encoding="utf-8")
-    server.app.view_functions["serve"] = lambda: index.replace("</head>", f"{FIRST_VISIT}</head>")
     return app
+
+
+def _prepare_browser(views: "list[View]") -> None:
+    from mlflow.server import app
+
+    scripts = FIRST_VISIT
+    for view in views[:1]:
+        key = f'MLflowLocalStorage-1.1-ExperimentPage-["{view.experiment}"]-ReactComponentState'
+        scripts += COLUMNS % json.dumps([key, json.dumps(view.layout)])
+    index = Path(str(app.static_folder), "index.html").read_text(encoding="utf-8")
+    app.view_functions["serve"] = lambda: index.replace("</head>", f"{scripts}</head>")
 
 
 def _open(uri: str) -> None:
@@ -143,21 +163,21 @@ def _open(uri: str) -> None:
         raise FlowGPError(f"Cannot open the store {redact(uri)}: {reason}") from None
 
 
-def _server_routes(uri: str, name: str | None) -> list[str]:
+def _server_views(uri: str, name: str | None) -> "list[View]":
     """A server that does not answer soon still gets a link, to its list of experiments."""
     switch_off_calls_out()
     try:
         with variables(_IMPATIENT):
-            return _routes(uri, name)
+            return _views(uri, name)
     except FlowGPError:
         raise
     except Exception:
         warn("The server did not give its runs, so the link opens its first page.")
-        return [store.HOME]
+        return []
 
 
-def _routes(uri: str, name: str | None) -> list[str]:
-    """To the latest sweep, and to the experiment of the latest run if that came after it."""
+def _views(uri: str, name: str | None) -> "list[View]":
+    """The latest sweep, and the experiment of the latest run if that came after it."""
     from mlflow import MlflowClient
 
     from flowgp.tracking import view
@@ -167,13 +187,13 @@ def _routes(uri: str, name: str | None) -> list[str]:
     if name and not ids:
         raise FlowGPError(f"{redact(uri)} has no experiment {name}.")
     if not (newest := ids and client.search_runs(ids, max_results=1)):
-        return [store.HOME]
-    (run,), routes = newest, []
+        return []
+    (run,), views = newest, []
     if parent := view.latest_sweep(client, ids):
-        routes.append(view.of_sweep(client, parent, lambda: _ranking(parent.data.tags)))
+        views.append(view.of_sweep(client, parent, lambda: _ranking(parent.data.tags)))
     if not (parent and {"mlflow.parentRunId", "swept"} & {*run.data.tags, *run.data.params}):
-        routes.append(view.of_experiment(client, run.info.experiment_id))
-    return routes
+        views.append(view.of_experiment(client, run.info.experiment_id))
+    return views
 
 
 def _ranking(tags: dict[str, str]) -> Ranking | None:
@@ -189,8 +209,8 @@ def _ranking(tags: dict[str, str]) -> Ranking | None:
     return None
 
 
-def _print_links(root: str, routes: list[str]) -> None:
-    links = (root + route for route in routes)
+def _print_links(root: str, views: "list[View]") -> None:
+    links = [root + view.route for view in views] or [root + store.HOME]
     print("\nThe latest run is a single fit. It is among all runs:\n".join(links), flush=True)
 
 

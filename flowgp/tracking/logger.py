@@ -255,7 +255,7 @@ class MLflowLogger:
                 self._artifacts(run.artifacts).log_artifact(str(self.output.root / name))
         self._end(run, STATUSES[ended.status])
         if store.server_link(self.client.tracking_uri):
-            self.route = view.of_sweep(self.client, self.client.get_run(run.id))
+            self.route = view.of_sweep(self.client, self.client.get_run(run.id)).route
 
     def _log(
         self,

@@ -6,7 +6,7 @@ of the experiment, as MLflow's own Share button does.
 
 import json
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import quote, urlencode
 
 from mlflow import MlflowClient
@@ -26,6 +26,13 @@ _ROOM, _LETTER = 930, 7
 _LETTERS = {RANK: len(RANK) + 2, "lead": 10, "error": 80}
 
 
+class View(NamedTuple):
+    route: str
+    experiment: str
+    layout: dict[str, Any]
+    """The columns, as the UI keeps them."""
+
+
 def latest_sweep(client: MlflowClient, experiments: list[str]) -> Run | None:
     """The parent run of the sweep that was last started, resumed or extended."""
     query, order = f"tags.`flowgp.trial` = '{PARENT}'", [f"tags.`{OPENED}` DESC"]
@@ -34,8 +41,8 @@ def latest_sweep(client: MlflowClient, experiments: list[str]) -> Run | None:
 
 def of_sweep(
     client: MlflowClient, parent: Run, so_far: Callable[[], Ranking | None] = lambda: None
-) -> str:
-    """The route to a sweep's trials, best first.
+) -> View:
+    """A sweep's trials, best first.
 
     They have their ranks once the sweep has ended. Until then each stands by its own score, which
     `so_far` may know.
@@ -61,8 +68,8 @@ def of_sweep(
     return _saved(client, experiment, f"flowgp-{tags['flowgp.id'][:8]}", search, layout)
 
 
-def of_experiment(client: MlflowClient, experiment: str) -> str:
-    """The route to all its runs. They need share no data, so the newest comes first."""
+def of_experiment(client: MlflowClient, experiment: str) -> View:
+    """All its runs. They need share no data, so the newest comes first."""
     runs = client.search_runs([experiment], max_results=_SAMPLE)
     columns = list(map(_column, SCORES))
     layout = _layout(columns[:4], columns[4:], runs)
@@ -111,12 +118,12 @@ def _width(column: str, runs: list[Run]) -> int:
 
 def _saved(
     client: MlflowClient, experiment: str, name: str, search: dict[str, Any], layout: dict[str, Any]
-) -> str:
-    route = f"experiments/{experiment}/runs?{store.MODE}"
+) -> View:
     try:
-        view = json.dumps(search | layout)
-        client.set_experiment_tag(experiment, f"mlflow.sharedViewState.{name}", view)
+        state = json.dumps(search | layout)
+        client.set_experiment_tag(experiment, f"mlflow.sharedViewState.{name}", state)
+        query = {"viewStateShareKey": name}
     except MlflowException:  # a store that is only open for reading
-        texts = {key: records.as_text(value) for key, value in search.items()}
-        return f"{route}&{urlencode(texts, quote_via=quote)}".removesuffix("&")
-    return f"{route}&viewStateShareKey={name}"
+        query = {key: records.as_text(value) for key, value in search.items()}
+    parts = filter(None, [store.MODE, urlencode(query, quote_via=quote)])
+    return View(f"experiments/{experiment}/runs?{'&'.join(parts)}", experiment, layout)

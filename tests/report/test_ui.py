@@ -86,6 +86,12 @@ def test_the_link_opens_on_the_latest_sweep_ranked_as_in_the_report(tmp_path, pa
         assert sorted(trials[:2]) == [0.2, 5.2]
         assert parent == pytest.approx(2.7)
 
+        page.get_by_role("link", name="flow=iaf").first.click()
+        page.get_by_role("tab", name="Artifacts").wait_for()
+        for come_back in (page.go_back, page.reload):
+            come_back()
+            assert column(page, "params.`flow`") == flows
+
 
 def test_a_new_user_compares_two_trials(folder, page):
     with support.running(folder, "ui", "--port", 0) as ui:

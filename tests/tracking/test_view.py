@@ -12,7 +12,7 @@ from flowgp.report.comparison import Comparison
 from flowgp.runs.ranking import Ranking
 from flowgp.runs.results import Results
 from flowgp.sweep import standings
-from flowgp.tracking import store, view
+from flowgp.tracking import view
 from flowgp.tracking.logger import MLflowLogger
 from flowgp.tracking.messages import PARENT, Ended, Running, Setup, SweepEnded
 from tests import support
@@ -52,7 +52,7 @@ def log(home, output, ended=True, before_ranks=lambda: None):
 def opened(home, route=None):
     """The saved view that the link names, and the runs that MLflow finds for it."""
     client, _ = support.mlflow_runs(home)
-    route = route or ui._routes(uri_of(home), None)[0]
+    route = route or ui._views(uri_of(home), None)[0].route
     (key,) = parse_qs(route)["viewStateShareKey"]
     experiment = client.get_experiment(route.split("/")[1])
     saved = json.loads(experiment.tags[f"mlflow.sharedViewState.{key}"])
@@ -120,7 +120,7 @@ def test_until_it_is_ranked_by_kl_the_elbo_decides_and_a_bound_says_so(home):
         return scored(point) | own
 
     parent = log(home, sweep(home / "a", FLOWS, noisy), ended=False)
-    route = view.of_sweep(support.mlflow_runs(home)[0], parent, lambda: Ranking.of("kl"))
+    route = view.of_sweep(support.mlflow_runs(home)[0], parent, lambda: Ranking.of("kl")).route
     saved, runs = opened(home, route)
     assert flows(runs) == ["iaf", "radial", "planar"]
     assert [run.data.tags[view.BOUND] for run in runs[:3]] == ["true", "false", "false"]
@@ -149,13 +149,13 @@ def test_a_resumed_sweep_is_the_latest(home):
 
 
 def test_a_later_single_fit_gets_a_link_of_its_own(home):
-    assert ui._routes(uri_of(home), None) == [store.HOME]
+    assert ui._views(uri_of(home), None) == []
     parent = log(home, sweep(home / "a", FLOWS, scored))
-    (to_sweep,) = ui._routes(uri_of(home), None)
+    (to_sweep,) = ui._views(uri_of(home), None)
     support.mlflow_runs(home)[0].create_run(parent.info.experiment_id)
-    first, second = ui._routes(uri_of(home), None)
+    first, second = ui._views(uri_of(home), None)
     assert first == to_sweep
-    assert second.endswith("viewStateShareKey=flowgp")
+    assert second.route.endswith("viewStateShareKey=flowgp")
 
 
 def test_a_run_that_the_user_has_deleted_needs_no_rank(home):
