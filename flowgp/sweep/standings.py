@@ -11,6 +11,7 @@ from flowgp.tracking.messages import Ranked
 
 FIGURES = ("lpds", "rmse", "coverage_90", "elbo", "log_evidence", "kl", "fit_seconds")
 """Those whose mean over a setting's repeats means what it does for one trial."""
+_BOUND = "evidence_is_lower_bound"
 
 
 class Standings(NamedTuple):
@@ -37,8 +38,7 @@ def of(found: Comparison, results: Results) -> Standings:
         means = leaders.iloc[0][list({*FIGURES, *found.further, found.score})].dropna()
         figures = {name.removeprefix(FURTHER): float(mean) for name, mean in means.items()}
     if "kl" in figures:
-        bound = any(result.evidence_is_lower_bound for result in results.found.values())
-        tags["evidence_is_lower_bound"] = "true" if bound else "false"
+        tags[_BOUND] = "true" if leaders.iloc[0].get(_BOUND, True) else "false"
     return Standings(ranks, figures, tags)
 
 
