@@ -1,7 +1,7 @@
 """Long MCMC that mixes between modes, as a reference for the flows and for their evidence.
 
-It shares the model's density with flowgp, and none of its inference. Hamiltonian Monte Carlo runs on
-±θ^¼, where the default prior has no pole, and swaps of two θ jump between the modes.
+It shares the model's density with flowgp, and none of its inference. Hamiltonian Monte Carlo runs
+on ±θ^¼, where the default prior has no pole, and swaps of two θ jump between the modes.
 """
 
 import math
@@ -96,7 +96,7 @@ def sample(joint: Joint, start: Tensor, rounds: int, leaps: int = 10, swaps: int
 
 
 def log_evidence(joint: Joint, rounds: int, count: int = 64) -> tuple[float, float]:
-    """The log evidence and its error, by annealing from exact draws of the default model's prior."""
+    """The default model's log evidence and its error, by annealing from exact prior draws."""
     torch.manual_seed(0)
     a, c, d = (torch.tensor(v, dtype=torch.float64) for v in (joint.prior.a, joint.prior.c, 1))
     f, gamma = torch.distributions.FisherSnedecor, torch.distributions.Gamma

@@ -91,4 +91,5 @@ FUNCTIONS: dict[str, Problem] = {
     "linear, 5 of 100": partial(hidden, linear, 5, 100, 100, 0.5),
     "noise, 0 of 50": partial(hidden, nothing, 0, 50, 100, 1.0),
 }
-PROBLEMS = CELLS | LARGE_CELL | SPARSE_CELLS | CORRELATED | FUNCTIONS
+FLOW_CELL = dict([cell(100, 50, 0.9, 0.9)])
+PROBLEMS = CELLS | FLOW_CELL | LARGE_CELL | SPARSE_CELLS | CORRELATED | FUNCTIONS

@@ -6,14 +6,12 @@ timed in the same run. Tracking is on. Nothing else may run meanwhile. `width` n
 
 import argparse
 import contextlib
-import io
 import os
 import re
 import shutil
 import signal
 import subprocess
 import sys
-import tarfile
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -22,13 +20,13 @@ from pathlib import Path
 import pandas as pd
 import psutil
 
+from benchmarks import release
 from benchmarks.command import FLOWGP, QUIET, timeline
 from benchmarks.harness import show
 from flowgp import load_results
 from tests.cluster.lab import inside, laboratory
 from tests.support import ROOT, background, package, wait_for
 
-RELEASE = "1c851ed"
 TIME_FITS = """
 import time, torch, warnings
 from flowgp import FlowGPRegressor
@@ -63,14 +61,11 @@ class Heavy(Planar):
 """
 
 
-def release_fit(folder: Path) -> float:
+def release_fit() -> float:
     """The processor seconds of the release's default fit."""
-    archive = subprocess.check_output(["git", "archive", RELEASE, "flowgp", "conf"], cwd=ROOT)
-    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(folder / "release", filter="data")
-    env = os.environ | {"OMP_NUM_THREADS": "1"}
-    command = [sys.executable, "-c", TIME_FITS]
-    seconds = float(subprocess.check_output(command, cwd=folder / "release", env=env))
+    with release.checkout() as code:
+        env, command = os.environ | {"OMP_NUM_THREADS": "1"}, [sys.executable, "-c", TIME_FITS]
+        seconds = float(subprocess.check_output(command, cwd=code, env=env))
     print(f"A default fit of the release takes {seconds:.2f} s.")
     return seconds
 
@@ -132,7 +127,7 @@ def shares(title: str, rows: dict[str, pd.Series], fit: float) -> None:
 
 def cost(folder: Path) -> None:
     """The difference between two whole commands, so the report and the backlog count too."""
-    fit, rows = release_fit(folder), {}
+    fit, rows = release_fit(), {}
     kinds = {"tiny": (TINY, 2000), "a default fit's files": (BRIEF, 600)}
     for name, (settings, extra) in kinds.items():
         totals = []
@@ -164,7 +159,7 @@ def start(folder: Path) -> None:
 
 
 def level(folder: Path) -> None:
-    fit, trials, marks = release_fit(folder), 20_000, []
+    fit, trials, marks = release_fit(), 20_000, []
     with sweep(folder, "-m", *TINY, f"seed=range({trials})", "output_dir=out") as (driver, meter):
         for mark in (200, *range(4000, trials, 4000), trials - 500):
             seconds = meter.until(lambda mark=mark: finished(driver) >= mark)
@@ -210,7 +205,7 @@ def _bytes(folder: Path) -> int:
 
 def width(folder: Path) -> None:
     """64 workers on four nodes. Their fits sleep for as long as a real one takes, or hardly."""
-    fit, workers, rows, costs = release_fit(folder), 64, {}, {}
+    fit, workers, rows, costs = release_fit(), 64, {}, {}
     with laboratory() as lab, contextlib.ExitStack() as nodes:
         real = ["data=simulated", "tracking.enabled=false", f"output_dir={lab.folder}/fit"]
         subprocess.run([*FLOWGP, *real], check=True, **QUIET)

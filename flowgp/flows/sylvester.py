@@ -4,6 +4,7 @@ from typing import Literal
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import linear, pad
 
 
 class Sylvester(nn.Module):
@@ -13,6 +14,9 @@ class Sylvester(nn.Module):
     reflections (as many as `rank`, if None). The layer is invertible because the diagonals of R and
     S pass through tanh. `init="uniform"` draws every weight from ±1/√dim, as in Knaus (2025).
     """
+
+    eye: Tensor
+    halves: Tensor
 
     def __init__(
         self,
@@ -29,6 +33,8 @@ class Sylvester(nn.Module):
         self.outer = nn.Parameter(torch.zeros(rank, rank))
         self.inner = nn.Parameter(0.5 * torch.eye(rank))
         self.bias = nn.Parameter(torch.zeros(rank))
+        self.register_buffer("eye", torch.eye(rank), persistent=False)
+        self.register_buffer("halves", 1 - torch.eye(len(self.normals)) / 2, persistent=False)
         with torch.no_grad():
             self.normals.div_(dim**0.5)
             if init == "uniform":
@@ -38,18 +44,16 @@ class Sylvester(nn.Module):
     def forward(self, z: Tensor) -> tuple[Tensor, Tensor]:
         rank, v = len(self.bias), self.normals
         # The product of the reflections is I − Vᵀ T⁻¹ V, so Q = E − Vᵀ mix with E = I[:, :rank].
-        gram = v @ v.T
-        t = torch.diagonal_scatter(gram, 0.5 * gram.diagonal())
-        mix = torch.linalg.solve_triangular(t, v[:, :rank], upper=True)
-        (r, r_diagonal), (s, s_diagonal) = _triangle(self.outer), _triangle(self.inner)
+        mix = torch.linalg.solve_triangular(v @ v.T * self.halves, v[:, :rank], upper=True)
+        (r, r_diagonal), (s, s_diagonal) = self._triangle(self.outer), self._triangle(self.inner)
 
-        h = torch.addmm(self.bias, z[:, :rank] - z @ v.T @ mix, s.T).tanh()
-        step = h @ r.T
-        shift = nn.functional.pad(step, (0, z.shape[1] - rank)) - step @ mix.T @ v
-        return z + shift, torch.log1p((1 - h * h) * (r_diagonal * s_diagonal)).sum(1)
+        h = linear(torch.addmm(z[:, :rank], linear(z, v), mix, alpha=-1), s, self.bias).tanh()
+        step = linear(h, r)
+        moved = z + (pad(step, (0, z.shape[1] - rank)) if rank < z.shape[1] else step)
+        log_det = torch.log1p((1 - h.square()) * (r_diagonal * s_diagonal)).sum(1)
+        return torch.addmm(moved, linear(step, mix), v, alpha=-1), log_det
 
-
-def _triangle(weight: Tensor) -> tuple[Tensor, Tensor]:
-    """The upper triangle of `weight` with its diagonal squeezed into (−1, 1), and that diagonal."""
-    diagonal = weight.diagonal().tanh()
-    return torch.diagonal_scatter(weight.triu(), diagonal), diagonal
+    def _triangle(self, weight: Tensor) -> tuple[Tensor, Tensor]:
+        """The upper triangle with its diagonal squeezed into (−1, 1), and that diagonal."""
+        diagonal = weight.diagonal().tanh()
+        return torch.addcmul(weight.triu(1), self.eye, diagonal), diagonal

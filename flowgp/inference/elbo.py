@@ -184,7 +184,8 @@ class Elbo(lightning.LightningModule):
 
     def _choose_gradient(self) -> None:
         """For the next block, and from the weights alone, so that a resumed fit chooses alike."""
-        if self.settings.gradient == "path":
+        waiting = self.layers_can_wait and self.schedule.warming(len(self.curve))
+        if self.settings.gradient == "path" and not (waiting and self.solve):
             self.solve = path.solver(self.family, self.family.noise(16, self.seed, 0, self.device))
 
     def _check_faults(self, first: int) -> None:

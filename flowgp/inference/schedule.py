@@ -11,7 +11,9 @@ from typing import NamedTuple, Self
 
 from flowgp.config.fit import Train
 
-WARM_UP, ANNEAL, WINDOW, DECAY = 20, 150, 50, 150
+WARM_UP, ANNEAL, WINDOW = 20, 150, 50
+DECAY = {"path": 100, "total": 150}
+"""The steps of the decay, which has less noise to average away under the path derivative."""
 
 
 class Draws(NamedTuple):
@@ -37,13 +39,13 @@ class Schedule:
     seconds: float = 0.0
 
     def __post_init__(self) -> None:
-        steps = self.train.steps
-        if steps is None and self.train.max_steps < ANNEAL + 2 * WINDOW + DECAY:
+        steps, self.tail = self.train.steps, DECAY[self.train.gradient]
+        if steps is None and self.train.max_steps < ANNEAL + 2 * WINDOW + self.tail:
             steps = self.train.max_steps
         self.fixed = steps is not None
         self.end = self.end or steps
         self.anneal: float = steps / 2 if steps else ANNEAL
-        self.decay: float = steps / 2 if steps else DECAY
+        self.decay: float = steps / 2 if steps else self.tail
 
     def rate(self, step: int) -> float:
         """The share of `train.lr` to use."""
@@ -73,12 +75,12 @@ class Schedule:
             return
         if step % WINDOW == 0 and step >= ANNEAL + 2 * WINDOW:
             self.levelled = not _rises(curve, WINDOW, 0.5)
-        if self.levelled or step + DECAY >= self.train.max_steps:
-            self.end = min(step + DECAY, self.train.max_steps)
+        if self.levelled or step + self.tail >= self.train.max_steps:
+            self.end = min(step + self.tail, self.train.max_steps)
 
     def total(self, step: int) -> int:
         next_check = max(ANNEAL + 2 * WINDOW, step - step % WINDOW + WINDOW)
-        return self.end or min(next_check + DECAY, self.train.max_steps)
+        return self.end or min(next_check + self.tail, self.train.max_steps)
 
     def done(self, step: int) -> bool:
         return step >= self.total(step) or self._time_used >= 1

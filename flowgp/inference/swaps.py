@@ -16,11 +16,11 @@ from torch import Tensor
 from flowgp.inference.joint import Joint
 from flowgp.inference.shares import Shares
 
-ALIKE = 0.9
+ALIKE = 0.8
 """The least correlation of two covariates whose θ are exchanged."""
 IN_USE = 0.4
 """The least probability of a covariate that is tried."""
-MISSED = 0.05
+MISSED = 0.08
 """How much of a covariate's θ must flow to others before it counts as misplaced."""
 STATES = 1000
 """The most that are kept of all chains."""
@@ -51,7 +51,12 @@ def correct(
     draws, alike = z.cpu().numpy(), _affinity(joint, used)
     tried = {j: row for j, row in zip(used.tolist(), alike, strict=True) if row.any()}
     count = int(np.clip(trained_on / 10 / max(1, len(tried)), 12, 64))
-    misplaced = _misplaced(density, draws[:count], tried, rng, interrupted)
+    misplaced = list(tried)
+    for some in (draws[:count], draws[-3 * count :]):  # a suspicion must hold on further draws
+        if not misplaced or interrupted():
+            return None
+        before = density(some)
+        misplaced = [j for j in misplaced if _is_misplaced(density, some, before, j, tried[j], rng)]
     if not misplaced:
         return None
 
@@ -79,26 +84,22 @@ def _affinity(joint: Joint, covariates: Tensor) -> np.ndarray:
     return (likeness >= ALIKE) / (1.01 - likeness)
 
 
-def _misplaced(
+def _is_misplaced(
     density: Density,
     z: np.ndarray,
-    partners: dict[int, np.ndarray],
+    before: np.ndarray,
+    j: int,
+    affinity: np.ndarray,
     rng: np.random.Generator,
-    interrupted: Callable[[], bool],
-) -> list[int]:
-    """The covariates from which swaps carry more θ away than back. In the posterior, none are."""
-    found, rows = [], np.arange(len(z))
-    before = density(z) if partners else None
-    for j, affinity in partners.items():
-        if interrupted():
-            return []
-        chances = affinity / affinity.sum()
-        other, swapped = rng.choice(len(chances), len(z), p=chances), z.copy()
-        swapped[rows, j], swapped[rows, other] = z[rows, other], z[:, j]
-        flux = expit(density(swapped) - before) * np.tanh((z[:, j] - z[rows, other]) / 2)
-        if flux.mean() > max(MISSED * chances.max(), 2.5 * flux.std() / math.sqrt(len(z))):
-            found.append(j)
-    return found
+) -> bool:
+    """Whether swaps carry more θ away from covariate j than back. In the posterior they do not."""
+    rows, chances, swapped = np.arange(len(z)), affinity / affinity.sum(), z.copy()
+    other = rng.choice(len(chances), len(z), p=chances)
+    swapped[rows, j], swapped[rows, other] = z[rows, other], z[:, j]
+    taken = expit(density(swapped) - before)
+    flux = taken * np.tanh((z[:, j] - z[rows, other]) / 2)
+    shift = flux.mean() / (chances.max() + taken.mean())  # by the time it has levelled out
+    return shift > MISSED and flux.mean() > 2.5 * flux.std() / math.sqrt(len(z))
 
 
 def _chains(

@@ -26,18 +26,27 @@ class LogU(nn.Module):
         self.left_slope = float(self.cubics[0, 1]) / SPACING
 
     def forward(self, log_z: Tensor) -> Tensor:
+        """Autograd gets the slope from the table too, which spares it some forty operations."""
+        with torch.no_grad():
+            value, slope = self._tangent(log_z)
+        return torch.addcmul(value, slope, log_z - log_z.detach()) if log_z.requires_grad else value
+
+    def _tangent(self, log_z: Tensor) -> tuple[Tensor, Tensor]:
         inside = log_z.clamp(LOW, HIGH)
         position = (inside - LOW) / SPACING
-        cell = position.detach().nan_to_num().long()
+        cell = position.nan_to_num().long()
         t = position - cell
         c0, c1, c2, c3 = self.cubics[cell].unbind(-1)
         value = torch.addcmul(c0, t, torch.addcmul(c1, t, torch.addcmul(c2, t, c3)))
+        slope = torch.addcmul(c1, t, torch.addcmul(c2, t, c3, value=1.5), value=2) / SPACING
 
         beyond = log_z - inside
         left = beyond.clamp(max=0)
         rate, pole = max(abs(self.power), 1e-12), min(self.power, 0)
-        bend = torch.log1p((self.left_slope - pole) / rate * torch.expm1(rate * left))
-        return value + bend + (pole + self.alpha) * left - self.alpha * beyond
+        grown = torch.expm1(rate * left)
+        bend = 1 + (self.left_slope - pole) / rate * grown
+        value = value + bend.log() + (pole + self.alpha) * left - self.alpha * beyond
+        return value, (slope - pole) * (1 + grown) / bend + pole
 
 
 @functools.lru_cache(maxsize=64)
