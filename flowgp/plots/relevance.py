@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from flowgp.plots import theta_axis
+from flowgp.plots import groups, theta_axis
 from flowgp.plots.style import IDLE, RELEVANT, TRUTH, label, with_fonts
 from flowgp.plots.theta_axis import NAMED, colours
 
@@ -21,18 +21,18 @@ def ranked(ax: Axes, table: pd.DataFrame, threshold: float, truth: pd.Series | N
     ax.scatter(median, rows, 18, colours(table), zorder=3)
     ax.scatter(true, rows, 30, TRUTH, marker="x", zorder=4)
     ax.axvline(np.log10(threshold), color="black", lw=0.8, ls="--")
-    ax.set_yticks(rows, [label(name) for name in table["name"]], fontsize=8)
+    ax.set_yticks(rows, _labels(table), fontsize=8)
     ax.set(ylim=(len(table) - 0.4, -0.6), xlabel=theta_axis.axis_label(table))
     _powers(ax.xaxis, threshold)
     keys = {
-        "relevant": Line2D([], [], color=RELEVANT, marker="o", ms=4),
-        "not relevant": Line2D([], [], color=IDLE, marker="o", ms=4),
-        "threshold": Line2D([], [], color="black", lw=0.8, ls="--"),
+        text: Line2D([], [], color=colour, marker="o", ms=4)
+        for text, colour in theta_axis.keys(table).items()
     }
+    keys["threshold"] = Line2D([], [], color="black", lw=0.8, ls="--")
     if truth is not None:
         keys["true θ, if not 0"] = Line2D([], [], color=TRUTH, marker="x", ls="")
     ax.legend(
-        list(keys.values()), keys, loc=(0, 1), ncols=4, fontsize=8, frameon=False, columnspacing=1
+        list(keys.values()), keys, loc=(0, 1), ncols=5, fontsize=8, frameon=False, columnspacing=1
     )
     return with_fonts(ax)
 
@@ -58,8 +58,8 @@ def overview(table: pd.DataFrame, threshold: float, truth: pd.Series | None = No
     top, crowded = table.head(NAMED), len(table) > NAMED
     width, height = 10 if crowded else 7.5, max(2.5, 1.4 + 0.17 * len(top))
     figure = Figure((width, height), dpi=90)
-    ems = max(sum(map(_ems, label(name))) for name in top["name"])
-    box = {"left": min(0.25 + ems / 9, 3.8) / width, "right": 1 - 0.75 / width, "wspace": 0.05}
+    ems = max(sum(map(_ems, name)) for name in _labels(top))
+    box = {"left": min(0.25 + ems / 9, 4.5) / width, "right": 1 - 0.75 / width, "wspace": 0.05}
     box |= {"bottom": 0.55 / height, "top": 1 - 0.65 / height}
     axes = figure.subplots(1, 1 + crowded, squeeze=False, gridspec_kw=box)[0]
     ranked(axes[0], top, threshold, truth)
@@ -101,6 +101,11 @@ def sizes(distributions: dict[str, pd.Series]) -> Figure:
         ax.set_xlim(max(likely.index.min() - 1.5, -0.6), likely.index.max() + 1.5)
         ax.xaxis.set_major_locator(MaxNLocator(8, integer=True))
     return figure
+
+
+def _labels(table: pd.DataFrame) -> list[str]:
+    marks = groups.marks(table)
+    return [label(name) + mark for name, mark in zip(table["name"], marks, strict=True)]
 
 
 def _powers(axis: Axis, threshold: float, most: int = 6) -> None:

@@ -4,14 +4,22 @@ import numpy as np
 import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
-from flowgp.plots.style import IDLE, RELEVANT
+from flowgp.plots.groups import grouped
+from flowgp.plots.style import GROUPED, IDLE, RELEVANT
 
 NAMED = 25
 """How many of the top covariates are drawn with their names."""
 
 
 def colours(table: pd.DataFrame) -> list[str]:
-    return [RELEVANT if probability > 0.5 else IDLE for probability in table["probability"]]
+    alone = np.where(table["probability"] > 0.5, RELEVANT, IDLE)
+    return np.where(grouped(table), GROUPED, alone).tolist()
+
+
+def keys(table: pd.DataFrame) -> dict[str, str]:
+    """The legend's colours."""
+    groups = {"one of its group matters": GROUPED} if grouped(table).any() else {}
+    return {"relevant": RELEVANT, **groups, "not relevant": IDLE}
 
 
 def logs(table: pd.DataFrame, threshold: float, truth: pd.Series | None) -> list[np.ndarray]:
@@ -40,7 +48,10 @@ def ticks(low: float, high: float, threshold: float, most: int = 6) -> dict[floa
 
 
 def title(table: pd.DataFrame) -> str:
-    return f"Relevant covariates: {(table['probability'] > 0.5).sum():,} of {len(table):,}"
+    said = f"Relevant covariates: {(table['probability'] > 0.5).sum():,} of {len(table):,}"
+    if (shared := grouped(table)).any():
+        said += f". Relevant groups: {table['group'][shared].nunique():,}"
+    return said
 
 
 def axis_label(table: pd.DataFrame) -> str:

@@ -13,8 +13,8 @@ import pandas as pd
 from matplotlib import font_manager
 from PIL import Image, ImageDraw, ImageFont
 
-from flowgp.plots import theta_axis
-from flowgp.plots.style import IDLE, RELEVANT, TRUTH, font_family, shortened
+from flowgp.plots import groups, theta_axis
+from flowgp.plots.style import TRUTH, font_family, shortened
 
 ROW, TOP, BOTTOM, PANEL = 16, 58, 48, 400
 INK, BAND = "#000000", "#dcdde0"
@@ -25,12 +25,14 @@ Scale = Callable[[np.ndarray | float], np.ndarray]
 def draw(table: pd.DataFrame, threshold: float, truth: pd.Series | None = None) -> bytes:
     """The PNG of a relevance table. `truth` is θ by name, where known."""
     top, crowded = table.head(theta_axis.NAMED), len(table) > theta_axis.NAMED
-    names = [shortened(name) for name in top["name"]]
+    names = [
+        shortened(name) + mark for name, mark in zip(top["name"], groups.marks(top), strict=True)
+    ]
     left = 18 + round(max(map(_width, names)))
     right, bottom = left + PANEL + 120 * (not crowded), TOP + max(7, len(top) + 1) * ROW
     canvas = _Canvas(right + (PANEL + 75 if crowded else 30), bottom + BOTTOM)
     canvas.text(canvas.image.width / 2, 18, theta_axis.title(table), 0.5, size=15)
-    _legend(canvas, left, truth is not None)
+    _legend(canvas, left, theta_axis.keys(table), truth is not None)
     _ranked(canvas, (left, TOP, right, bottom), top, names, threshold, truth)
     if crowded:
         _profile(canvas, (right + 15, TOP, right + 15 + PANEL, bottom), table, threshold, truth)
@@ -115,9 +117,9 @@ def _profile(
     canvas.pen.rectangle(box, outline=INK)
 
 
-def _legend(canvas: _Canvas, x: float, with_truth: bool) -> None:
+def _legend(canvas: _Canvas, x: float, colours: dict[str, str], with_truth: bool) -> None:
     y = TOP - 13
-    keys = [("relevant", RELEVANT, _dot(7)), ("not relevant", IDLE, _dot(7))]
+    keys = [(text, colour, _dot(7)) for text, colour in colours.items()]
     for text, colour, shape in keys + [("true θ, if not 0", TRUTH, _cross())] * with_truth:
         canvas.marks(np.array([x + 8]), np.array([y]), [colour], shape)
         canvas.text(x + 17, y, text)

@@ -53,6 +53,7 @@ def _theta(folder: FitFolder, threshold: float) -> Iterator[str]:
         f"its θ is more likely than not to exceed {threshold:.2g}.",
     )
     yield markup.image(relevance.overview(table, threshold, truth), "The θ posterior")
+    yield from map(markup.text, wording.groups(table))
     listed = table if truth is None else table.assign(true=table["name"].map(truth))
     yield markup.folded("Every covariate", markup.table(wording.estimates(listed)))
     if (coefficients := folder.table("coefficients.csv")) is not None:

@@ -38,7 +38,7 @@ def describe_fit(output: Output, trial: int = 0) -> str:
         said += [wording.effort(result), *["stopped early"] * (result.status == "stopped")]
         parts += [_packed(said), _wrapped(wording.caveat(result))]
         if folder.info().threshold is not None:  # a pruned trial has no posterior
-            parts.append(_covariates(folder.relevance()))
+            parts += [_covariates(table := folder.relevance()), _groups(table)]
     return "\n\n".join(
         filter(None, [*parts, _next_steps(output, trial if output.is_sweep else None)])
     )
@@ -63,6 +63,12 @@ def _covariates(table: pd.DataFrame) -> str:
     heading = f"{relevant:,} of {len(table):,} covariates are relevant"
     heading += f"; the top {shown}:" if len(table) > shown else ":"
     return "\n".join([heading, *lines(wording.estimates(table.head(shown)))])
+
+
+def _groups(table: pd.DataFrame) -> str:
+    said = wording.groups(table)
+    rest = [f"relevance.csv has {len(said) - TOP:,} more."] * (len(said) > TOP)
+    return "\n".join([*map(_wrapped, said[:TOP]), *rest])
 
 
 def _comparison(found: Comparison, whole: bool) -> list[str]:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from flowgp.data.export import printable
 from flowgp.data.messages import count
+from flowgp.plots.groups import grouped
 from flowgp.report.comparison import ESTIMATES, FURTHER, STATUSES, Comparison
 from flowgp.report.evidence import BOUND
 from flowgp.report.pairing import LEVEL
@@ -79,12 +80,26 @@ def effort(result: Result) -> str:
 
 
 def estimates(rows: pd.DataFrame) -> Table:
-    """A table of `name`, `median`, `lower` and `upper`, and perhaps `probability` and `true`."""
+    """A table of `name`, `median`, `lower` and `upper`, and perhaps probabilities and `true`."""
     figures = {
         column: [f"{value:.2f}" if column == "probability" else f"{value:.3g}" for value in values]
-        for column, values in rows.drop(columns="name").items()
+        for column, values in rows.items()
+        if column not in ("name", "group", "group_probability")
     }
+    if (shared := grouped(rows)).any():
+        figures["group"] = rows["group"].astype(str).where(shared, "").tolist()
     return Table({"name": [printable(name) for name in rows["name"]]}, figures)
+
+
+def groups(relevance: pd.DataFrame) -> list[str]:
+    """A sentence for each group of several covariates."""
+    if not (shared := grouped(relevance)).any():
+        return []
+    return [
+        f"Group {number}: at least one of {', '.join(map(printable, rows.sort_index()['name']))} "
+        f"matters, with probability {rows['group_probability'].iloc[0]:.2f}."
+        for number, rows in relevance[shared].groupby("group")
+    ]
 
 
 def compared(found: Comparison, rows: pd.DataFrame) -> Table:
