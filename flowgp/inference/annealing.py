@@ -5,6 +5,7 @@ of the draw that u gives, they pass through the densities N(u; 0, I)·w(u)^β, f
 step is one Hamiltonian trajectory, whose normal part is a rotation and so exact.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 
@@ -34,11 +35,11 @@ def log_weights(
     rng, like = np.random.default_rng([seed, 1]), joint.process.y.new_tensor
     u = like(rng.standard_normal((CHAINS, joint.dim)))
     (log_w, gradient), total, leap = weigh(u), like([0.0] * CHAINS), LONGEST_LEAP / 2
-    for step in range(steps):
+    for previous, beta in itertools.pairwise(_powers(steps, float(log_w.std()))):
         if interrupted():
             break
-        total += log_w / steps
-        beta, momentum = (step + 1) / steps, like(rng.standard_normal(u.shape))
+        total += (beta - previous) * log_w
+        momentum = like(rng.standard_normal(u.shape))
         before = beta * log_w - (u.square() + momentum.square()).sum(1) / 2
         angle, moved, force = leap * like(rng.uniform(0.5, 1.5, (CHAINS, 1))), u, gradient
         for _ in range(LEAPS):
@@ -50,6 +51,12 @@ def log_weights(
         u[taken], log_w[taken], gradient[taken] = moved[taken], new_log_w[taken], force[taken]
         leap = min(LONGEST_LEAP, leap * math.exp(0.3 * (float(taken.double().mean()) - ACCEPTANCE)))
     return total.cpu().numpy()
+
+
+def _powers(steps: int, spread: float) -> list[float]:
+    """β from 0 to 1. The more the first log weights vary, the more slowly it sets out."""
+    rate = math.log1p(min(max(spread, 0.01), 1e4))
+    return (np.expm1(np.linspace(0, rate, steps + 1)) / math.expm1(rate)).tolist()
 
 
 def matching(z: Tensor, joint: Joint) -> Family:

@@ -51,7 +51,8 @@ class Elbo(lightning.LightningModule):
         self.curve: list[float] = []
         self.register_buffer("usual_norm", joint.process.y.new_tensor(math.inf))
         self.register_buffer("usual_gain", joint.process.y.new_tensor(0))
-        self.layers_can_wait = train.warm_start and family.layers_are_identity()
+        last_trains = train.warm_start and bool(list(family.last.parameters()))
+        self.layers_can_wait = last_trains and family.layers_are_identity()
         self.solve: path.Solve | None = None
         self.watch: Watch | None = None
         self.stopped = self.ended_by_callback = False

@@ -18,10 +18,14 @@ from flowgp.inference.shares import Shares
 
 ALIKE = 0.8
 """The least correlation of two covariates whose θ are exchanged."""
+TWINS = 0.96
+"""From this correlation on they are exchanged without a test of whether the flow needs it."""
 IN_USE = 0.4
 """The least probability of a covariate that is tried."""
 MISSED = 0.08
 """How much of a covariate's θ must flow to others before it counts as misplaced."""
+ROUNDS = 16
+"""Of each chain, for each covariate in use."""
 STATES = 1000
 """The most that are kept of all chains."""
 LOGIT_SCALE = 3.0
@@ -45,43 +49,52 @@ def correct(
 
     values, rng = joint.values(z), np.random.default_rng([seed, 3])
     threshold = joint.threshold(values["theta"], values["amplitude"])
-    probability = (values["theta"] > threshold).double().mean(0)
-    if not len(used := (probability > IN_USE).nonzero()[:, 0]):
-        return None
-    draws, alike = z.cpu().numpy(), _affinity(joint, used)
-    tried = {j: row for j, row in zip(used.tolist(), alike, strict=True) if row.any()}
-    count = int(np.clip(trained_on / 10 / max(1, len(tried)), 12, 64))
-    misplaced = list(tried)
+    probability = (values["theta"] > threshold).double().mean(0).cpu().numpy()
+    draws, used = z.cpu().numpy(), np.flatnonzero(probability > IN_USE)
+    partners = {j: row for j, row in zip(used, _likeness(joint, used), strict=True) if row.any()}
+    twins = [j for j, likeness in partners.items() if likeness.max() >= TWINS]
+    suspects = [j for j in partners if j not in twins]
+    count = int(np.clip(trained_on / 10 / max(1, len(suspects)), 12, 64))
     for some in (draws[:count], draws[-3 * count :]):  # a suspicion must hold on further draws
-        if not misplaced or interrupted():
-            return None
-        before = density(some)
-        misplaced = [j for j in misplaced if _is_misplaced(density, some, before, j, tried[j], rng)]
-    if not misplaced:
+        if suspects and not interrupted():
+            before = density(some)
+            suspects = [
+                j for j in suspects if _is_misplaced(density, some, before, j, partners[j], rng)
+            ]
+    if not (twins or suspects):
         return None
 
-    links = np.array([tried[j] > 0 for j in misplaced])
-    links[range(len(misplaced)), misplaced] = True
-    members = np.flatnonzero(links.any(0))
-    _, groups = connected_components(links[:, members].T @ links[:, members])
-    index = torch.tensor(members, device=z.device)
-    affinity = _affinity(joint, index)[:, members] * (groups[:, None] == groups)
-
-    rounds = math.ceil(16 * max(1, float(probability[index].sum())))
+    members, groups = _linked({j: partners[j] > 0 for j in twins + suspects})
+    affinity = _affinity(_likeness(joint, members)[:, members] * (groups[:, None] == groups))
+    rounds = math.ceil(ROUNDS * max(1, probability[members].sum()))
     chains = int(np.clip(2 * trained_on / rounds, 8, 256))
     moves = _chains(density, draws[:chains], members, affinity, threshold, rng)
     states = [next(moves) for _ in range(rounds) if not interrupted()]
     if len(states) < rounds:
         return None
-    later = np.concatenate(states[rounds // 3 :])
-    kept = later[rng.permutation(len(later))[:STATES]]
-    return Shares.of(z.new_tensor(kept), index, torch.tensor(groups, device=z.device).long())
+    kept = rng.permutation(np.concatenate(states[rounds // 3 :]))[:STATES]
+    return Shares.of(*(torch.tensor(each, device=z.device) for each in (kept, members, groups)))
 
 
-def _affinity(joint: Joint, covariates: Tensor) -> np.ndarray:
-    """How readily each of these is paired with every other covariate."""
-    likeness = joint.process.likeness(covariates).scatter(1, covariates[:, None], 0).cpu().numpy()
-    return (likeness >= ALIKE) / (1.01 - likeness)
+def _likeness(joint: Joint, covariates: np.ndarray) -> np.ndarray:
+    """Of each of these to every other covariate, or zero where that is too little."""
+    likeness = joint.process.likeness(covariates)
+    likeness[range(len(covariates)), covariates] = 0
+    return likeness * (likeness >= ALIKE)
+
+
+def _affinity(likeness: np.ndarray) -> np.ndarray:
+    """How readily two covariates are paired."""
+    return (likeness > 0) / (1.01 - likeness)
+
+
+def _linked(partners: dict[int, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """These covariates and their partners, and for each the number of its group."""
+    links = np.array(list(partners.values()))
+    links[range(len(links)), list(partners)] = True
+    members = np.flatnonzero(links.any(0))
+    _, groups = connected_components(links[:, members].T @ links[:, members])
+    return members, groups.astype(np.int64)
 
 
 def _is_misplaced(
@@ -89,11 +102,12 @@ def _is_misplaced(
     z: np.ndarray,
     before: np.ndarray,
     j: int,
-    affinity: np.ndarray,
+    likeness: np.ndarray,
     rng: np.random.Generator,
 ) -> bool:
     """Whether swaps carry more θ away from covariate j than back. In the posterior they do not."""
-    rows, chances, swapped = np.arange(len(z)), affinity / affinity.sum(), z.copy()
+    rows, chances, swapped = np.arange(len(z)), _affinity(likeness), z.copy()
+    chances /= chances.sum()
     other = rng.choice(len(chances), len(z), p=chances)
     swapped[rows, j], swapped[rows, other] = z[rows, other], z[:, j]
     taken = expit(density(swapped) - before)

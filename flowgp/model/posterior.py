@@ -79,7 +79,9 @@ class Posterior:
         # Without a signal the θ are not identified, and their size means nothing.
         in_use = (theta > self.threshold) & self.summary["signal"]
         table["probability"] = in_use.mean(0)
-        table["group"], table["group_probability"] = groups.find(in_use, self._likeness)
+        table["group"], table["group_probability"] = groups.find(
+            in_use, self.joint.process.likeness
+        )
         table = table.sort_values("median", ascending=False, kind="stable", ignore_index=True)
         return table.assign(group=pd.factorize(table["group"])[0] + 1)
 
@@ -136,10 +138,6 @@ class Posterior:
                 white *= np.sqrt((dof - 2) / rng.chisquare(dof[0], white.shape[1]))
             samples[:, chosen == draw] = mean.T + axes * np.sqrt(spread.clip(min=0)) @ white
         return samples
-
-    def _likeness(self, covariates: np.ndarray) -> np.ndarray:
-        chosen = torch.tensor(covariates, device=self.z.device)
-        return self.joint.process.likeness(chosen).cpu().numpy()
 
     def _beta(self, z: Tensor) -> tuple[list[str], np.ndarray]:
         """The columns of the linear mean, and their coefficients in the user's units."""

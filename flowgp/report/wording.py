@@ -17,7 +17,7 @@ from flowgp.runs.outcome import Result
 HEADS = {"lpds": "LPDS", "validation_lpds": "validation LPDS", "elbo": "ELBO", "rmse": "RMSE"}
 HEADS |= {"coverage_90": "90% coverage", "fit_seconds": "seconds"}
 HEADS |= {"kl": "KL", "log_evidence": "log evidence"}
-ANNEAL = "For accurate ones, anneal with train.evidence_steps."
+ANNEAL = "For accurate ones, raise train.evidence_steps."
 
 
 @dataclass

@@ -40,11 +40,11 @@ def skipping(*steps):
         calls = -1
 
         def forward(self, z):
-            self.calls += len(z) > 1
+            self.calls += len(z) == 6
             z, log_det = super().forward(z)
-            return z, log_det + (torch.nan if self.calls in steps else 0)
+            return z, log_det + (torch.nan if len(z) == 6 and self.calls in steps else 0)
 
-    return {"flow": Skipping}
+    return {"flow": Skipping, "train.draws": 6, "train.warm_start": False}
 
 
 def assert_same(one, other):

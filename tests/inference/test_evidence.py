@@ -1,13 +1,21 @@
 """Two covariates are few enough to integrate the hierarchical model by brute force."""
 
 import functools
+import itertools
+import json
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy import special
 
-from flowgp import FlowGPRegressor
+from flowgp import FlowGPError, FlowGPRegressor
+from flowgp.config.recipes import compose
+from flowgp.data.simulated import simulate
+from flowgp.inference.evidence import Evidence
+from flowgp.model.fit import fit
+from tests.support import ROOT
 
 RNG = np.random.default_rng(3)
 X = RNG.standard_normal((20, 2)) * [3.0, 0.2] + 5
@@ -54,6 +62,78 @@ def test_the_elbo_lies_just_below_the_evidence(arguments, prior):
     evidence, _ = brute_force(*prior, Y.std())
     elbo = FlowGPRegressor(**arguments).fit(X, Y).summary_["elbo"]
     assert evidence - 0.5 < elbo < evidence
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {},
+        {"options": {"train.evidence_steps": 60}},
+        {"method": "mean_field", "options": {"train.evidence_steps": 150}},
+        {"steps": 20, "options": {"train.evidence_steps": 300}},
+    ],
+)
+def test_the_evidence_is_that_of_brute_force(arguments):
+    evidence, _ = brute_force(0.25, 2, False, Y.std())
+    found = FlowGPRegressor(**arguments).fit(X, Y).summary_
+    assert abs(found["log_evidence"] - evidence) < 0.08 + 2 * found["log_evidence_se"] < 0.3
+    assert found["kl"] == pytest.approx(found["log_evidence"] - found["elbo"])
+    assert not found["evidence_is_lower_bound"]
+
+
+@pytest.mark.parametrize("arguments", [{"steps": 20}, {"inducing_points": 3}])
+def test_an_estimate_that_falls_short_is_called_a_lower_bound(arguments):
+    found = FlowGPRegressor(**arguments).fit(X, Y).summary_
+    assert found["log_evidence"] < brute_force(0.25, 2, False, Y.std())[0]
+    assert found["evidence_is_lower_bound"]
+
+
+def test_the_standard_errors_are_the_spread_of_repeated_estimates():
+    log_weights = np.random.default_rng(0).normal(-3, 0.8, (400, 1000))
+    found = pd.DataFrame(map(Evidence.sampled, log_weights))
+    assert found["kl"].mean() == pytest.approx(0.8**2 / 2, abs=0.01)
+    for name in ("elbo", "log_evidence", "kl"):
+        assert found[f"{name}_se"].mean() == pytest.approx(found[name].std(), rel=0.15)
+    assert not found["evidence_is_lower_bound"].any()
+    assert all(Evidence.sampled(4 * each).evidence_is_lower_bound for each in log_weights[:20])
+
+
+def test_the_evidence_of_fifty_covariates_is_that_of_long_annealing_from_the_prior():
+    reference = stored_answer("long_annealing", seed=101)
+    data = simulate(100, 50, 0.9, 0.9, 300, seed=101)
+    options = {"train.evidence_steps": 60}
+    quick, slow = (
+        FlowGPRegressor(options=o).fit(data.x_train, data.y_train) for o in ({}, options)
+    )
+    for found in (quick.summary_, slow.summary_):
+        error = np.hypot(found["log_evidence_se"], reference["se"])
+        assert abs(found["log_evidence"] - reference["log_evidence"]) < 3 * error < 0.6
+    assert not slow.summary_["evidence_is_lower_bound"]
+    assert slow.sample_posterior(5).equals(quick.sample_posterior(5))
+
+
+def stored_answer(method, seed):
+    lines = (ROOT / f"benchmarks/answers/{method}.jsonl").read_text().splitlines()
+    return next(answer for answer in map(json.loads, lines) if answer["seed"] == seed)
+
+
+def test_annealing_can_be_stopped_and_resumed():
+    settings = compose("default", {"train.steps": 30, "train.evidence_steps": 20})
+    frame, calls, saved = pd.DataFrame(X).add_prefix("x"), itertools.count(), []
+
+    def watch(progress, model):
+        saved.append(progress.checkpoint())
+        return next(calls) == 10
+
+    stopped, whole = fit(frame, Y, settings, watch), fit(frame, Y, settings)
+    resumed = fit(frame, Y, settings, checkpoint=saved[-1])
+    assert stopped.summary["stopped"] and stopped.summary["steps"] == 30 and len(saved) == 11
+    assert resumed.summary["log_evidence"] == whole.summary["log_evidence"]
+
+
+def test_only_a_variational_fit_anneals():
+    with pytest.raises(FlowGPError, match=r"nuts does not support train\.evidence_steps"):
+        FlowGPRegressor(method="nuts", options={"train.evidence_steps": 5}).fit(X, Y)
 
 
 def test_the_flow_is_closer_to_the_posterior_than_mean_field():

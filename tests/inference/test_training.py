@@ -37,8 +37,9 @@ def played(train, elbo):
 
 
 def test_training_goes_on_for_as_long_as_the_elbo_rises():
-    assert played(Train(), lambda step: 0) == (400, True)
-    assert played(Train(), lambda step: 0.1 * min(step, 600)) == (850, True)
+    assert played(Train(), lambda step: 0) == (350, True)
+    assert played(Train(gradient="total"), lambda step: 0) == (400, True)
+    assert played(Train(), lambda step: 0.1 * min(step, 600)) == (800, True)
     assert played(Train(max_steps=1005), lambda step: 0.1 * step) == (1005, False)
     assert played(Train(steps=300), lambda step: 0.1 * step) == (300, False)
     assert played(Train(steps=300), lambda step: 0) == (300, True)
@@ -111,9 +112,9 @@ def failing(when):
         calls = 0
 
         def forward(self, z):
-            self.calls += 1
+            self.calls += len(z) == 12  # the draws of a step
             z, log_det = super().forward(z)
-            return z, log_det + (torch.nan if when(self.calls) else 0)
+            return z, log_det + (torch.nan if len(z) != 8 and when(self.calls) else 0)
 
     return Failing
 
@@ -211,7 +212,7 @@ def test_two_ranks_give_the_gradient_of_one_process_on_the_same_draws(monkeypatc
         Planar, "forward", lambda self, z: shares.append(len(z)) or forward(self, z)
     )
     two = fit(flow="planar", steps=25, draws=6, options={"train.devices": 2})
-    assert len(gradients[2]) == 25 and shares.count(3) == 25 * 2
+    assert len(gradients[2]) == 25 and shares.count(3) == 12 * 2  # after the warm start
     torch.testing.assert_close(gradients[2], gradients[1], rtol=1e-6, atol=1e-8)
     assert lpds(two) == pytest.approx(lpds(one)) and not torch.distributed.is_initialized()
 

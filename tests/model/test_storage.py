@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from sklearn.base import clone
 
 from flowgp import FlowGPError, FlowGPRegressor, load, load_results
+from flowgp.data.simulated import simulate
 from flowgp.model import container
 from flowgp.runs import output
 
@@ -80,6 +81,18 @@ def test_a_model_of_each_released_format_predicts_as_it_did(version):
     table = pd.read_csv(RELEASED / f"model-{version}.csv")
     found = load(RELEASED / f"model-{version}.flowgp").predict_table(table)
     pd.testing.assert_frame_equal(found, table[found.columns], rtol=1e-8)
+
+
+def test_what_the_first_release_stored_trains_as_it_did(cli, tmp_path):
+    folder = RELEASED / "sweep-1/trials/0"
+    expected = json.loads((folder / "result.json").read_text())["elbo"]
+    assert cli("--config-path", folder, f"output_dir={tmp_path / 'again'}").code == 0
+    assert json.loads((tmp_path / "again/result.json").read_text())["elbo"] == pytest.approx(
+        expected
+    )
+    data = simulate(15, 2, 0.5, 0.5, 10, seed=0)
+    refitted = clone(load(folder / "model.flowgp")).fit(data.x_train, data.y_train)
+    assert refitted.summary_["elbo"] == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("version", range(1, output.FORMAT + 1))
