@@ -18,6 +18,8 @@ from flowgp.inference.result import Progress, Watch
 from flowgp.inference.schedule import Draws, Schedule
 
 GUARD = 3.0
+NEAR = 1.0
+"""The misfit below which the path derivative is used. Above, the score is not the main noise."""
 ADAPT_EVERY = 20
 PATIENCE = 30
 """Training gives up when most of this many steps in a row were not finite."""
@@ -39,6 +41,8 @@ class Elbo(lightning.LightningModule):
 
     usual_norm: Tensor
     usual_gain: Tensor
+    misfit: Tensor
+    """The running mean square of the objective's slope in the noise. It is zero at the posterior."""
 
     def __init__(
         self, joint: Joint, family: Family, train: Train, draws: Draws, seed: int, block: int
@@ -51,6 +55,7 @@ class Elbo(lightning.LightningModule):
         self.curve: list[float] = []
         self.register_buffer("usual_norm", joint.process.y.new_tensor(math.inf))
         self.register_buffer("usual_gain", joint.process.y.new_tensor(0))
+        self.register_buffer("misfit", joint.process.y.new_tensor(2 * NEAR), persistent=False)
         last_trains = train.warm_start and bool(list(family.last.parameters()))
         self.layers_can_wait = last_trains and family.layers_are_identity()
         self.solve: path.Solve | None = None
@@ -59,14 +64,14 @@ class Elbo(lightning.LightningModule):
         self._adam_state: dict[str, Any] | None = None
 
     def gradient(self, step: int, weight: float) -> Tensor:
-        """The loss's gradient, then the gain and the ELBO, as one vector summed over the ranks."""
+        """The loss's gradient, then the misfit, the gain and the ELBO, summed over the ranks."""
         warming = self.schedule.warming(step)
         draws = self.draws.warming if warming else self.draws.usual
         distinct = math.ceil(draws / 2) if self.settings.antithetic else draws
         noise = self.family.noise(distinct, self.seed, step, self.device)
         if self.settings.antithetic:
             noise = torch.cat([noise, -noise])[:draws]
-        noise = noise[self.global_rank :: self.trainer.world_size].requires_grad_(bool(self.solve))
+        noise = noise[self.global_rank :: self.trainer.world_size].requires_grad_()
         u, log_q = self.family.flow(noise, skip_layers=warming and self.layers_can_wait)
         z, log_slopes = self.family.last.transform(self.family.placed(u))
         fit, gain = self.joint.likelihood_and_gain(z)
@@ -80,10 +85,13 @@ class Elbo(lightning.LightningModule):
             (residual,) = torch.autograd.grad(loss, noise, retain_graph=True)
             with torch.no_grad():
                 along = self.family.last.solve(self.family.placed(self.solve(residual)), log_slopes)
-            parts = torch.autograd.grad(z, self.weights, along, materialize_grads=True)
+            parts = [*torch.autograd.grad(z, self.weights, along, materialize_grads=True)]
         else:
-            parts = torch.autograd.grad(loss, self.weights, materialize_grads=True)
-        scores = torch.stack([gain, (fit + rest).detach()]).sum(1) / draws
+            *parts, residual = torch.autograd.grad(
+                loss, [*self.weights, noise], materialize_grads=True
+            )
+        misfit = (draws * residual).square().mean(1).clamp(max=10 * NEAR)
+        scores = torch.stack([misfit, gain, (fit + rest).detach()]).sum(1) / draws
         vector = torch.cat([*(part.flatten() for part in parts), scores])
         return self.trainer.strategy.reduce(vector, reduce_op="sum")
 
@@ -133,6 +141,7 @@ class Elbo(lightning.LightningModule):
             "module": self.state_dict(),
             "adam": self.adam.state_dict(),
             "curve": self.curve,
+            "misfit": float(self.misfit),
             "schedule": [self.schedule.end, self.schedule.levelled, self.schedule.seconds],
             "recoveries": dict(self.joint.process.recoveries),
         }
@@ -140,6 +149,7 @@ class Elbo(lightning.LightningModule):
     def _load(self, state: dict[str, Any]) -> None:
         self.load_state_dict(state["module"])
         self._adam_state, self.curve = state["adam"], state["curve"]
+        self.misfit.fill_(state.get("misfit", 0))  # format 1 has none, and needs none
         self.schedule = Schedule(self.settings, *state["schedule"])
         self.joint.process.recoveries.update(state["recoveries"])
 
@@ -154,10 +164,11 @@ class Elbo(lightning.LightningModule):
                 centre, _ = self.family(self.grads.new_zeros(1, self.joint.dim))
                 self.joint.process.adapt(self.joint.unpack(centre).theta[0])
         vector = self.gradient(step, self.schedule.weight(step))
-        gradient, gain, elbo = vector[:-2], vector[-2], vector[-1]
+        gradient, (misfit, gain, elbo) = vector[:-3], vector[-3:]
         norm = gradient.norm()
         finite = (norm + elbo).isfinite()
         self.usual_gain = torch.where(finite, self.usual_gain.lerp(gain, 0.1), self.usual_gain)
+        self.misfit = torch.where(finite, self.misfit.lerp(misfit, 0.1), self.misfit)
         if self.settings.clip:
             clipped = torch.minimum(norm, self.settings.clip * self.usual_norm)
             gradient = gradient * (clipped / norm)
@@ -184,9 +195,9 @@ class Elbo(lightning.LightningModule):
         self._choose_gradient()
 
     def _choose_gradient(self) -> None:
-        """For the next block, and from the weights alone, so that a resumed fit chooses alike."""
-        waiting = self.layers_can_wait and self.schedule.warming(len(self.curve))
-        if self.settings.gradient == "path" and not (waiting and self.solve):
+        """For the next block, and from what a checkpoint holds, so a resumed fit chooses alike."""
+        self.solve = None
+        if self.settings.gradient == "path" and self.misfit < NEAR:
             self.solve = path.solver(self.family, self.family.noise(16, self.seed, 0, self.device))
 
     def _check_faults(self, first: int) -> None:
