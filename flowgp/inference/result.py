@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -35,7 +35,7 @@ class Inference:
     gain: float
     """The mean gain in log likelihood over mere noise."""
     curve: list[float] = field(default_factory=list)
-    figures: dict[str, float | None] = field(default_factory=dict)
+    figures: dict[str, Any] = field(default_factory=dict)
     """The method's own diagnostics."""
     ended_by_callback: bool = False
     """Such a fit is finished, whereas one that was `stopped` can be resumed."""

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 from lightning import Callback
+from torch import Tensor
 
 from flowgp.config.fit import Train
 from flowgp.inference import annealing, ranks, swaps
@@ -45,21 +46,11 @@ def approximate(
     family.zero_grad()
     joint.process.careful = True
 
-    # Judging never costs more than a third of what training did.
-    steps = len(module.curve)
-    judged = min(int(np.clip(2e9 / cost, 100, 1000)), max(32, steps * draws.usual // 2))
-    z, log_q = family.sample(max(keep, judged), seed, device)
-    with torch.no_grad():
-        fit, gain = joint.likelihood_and_gain(z[:judged])
-        log_weights = fit + joint.log_prior(z[:judged]) - log_q[:judged]
-    finite = log_weights.isfinite()
-    if finite.double().mean() < 0.95 or not log_weights[finite].std().isfinite():
-        raise breakdown(joint, family, train.lr)
-    usable = z.isfinite().all(1)
-    usable[:judged] &= finite
-    joint.process.recoveries["dropped"] += int((~usable).sum())
-    z, weights = z[usable], log_weights[finite].cpu().numpy()
-    mean_gain, stopped = float(gain[finite].mean()), module.stopped
+    steps, stopped = len(module.curve), module.stopped
+    trained_on = steps * draws.usual
+    # Judging takes about a tenth of the training's time, and more only where that is very short.
+    judged = min(int(np.clip(max(2e9 / cost, trained_on / 4), 100, 1000)), max(32, trained_on // 2))
+    z, weights, gain = _judged(joint, family, train, max(keep, judged), judged, seed)
 
     def interrupted() -> bool:
         nonlocal stopped
@@ -67,30 +58,52 @@ def approximate(
 
     shares = None
     if train.swaps and not stopped:
-        shares = swaps.correct(joint, z, steps * draws.usual, seed, interrupted)
+        shares = swaps.correct(joint, z, trained_on, seed, interrupted)
         z = shares.applied(z, seed) if shares else z
-    confined = bool(shares) or (train.guard and mean_gain < joint.clear_gain())
-    estimate, figures = Evidence.sampled(weights, confined), {}
-    if train.evidence_steps and not stopped:
-        started = time.perf_counter()
-        start = annealing.matching(z, joint) if shares else family
-        annealed = annealing.log_weights(joint, start, train.evidence_steps, seed, interrupted)
-        estimate = estimate if stopped else estimate.annealed(annealed)
-        figures["evidence_seconds"] = time.perf_counter() - started
-    if not joint.process.solver.is_exact:
-        estimate = estimate._replace(evidence_is_lower_bound=True)
-    figures |= {
+    guarded = train.guard and gain < joint.clear_gain()
+    estimate = Evidence.sampled(weights, confined=guarded or bool(shares))
+    figures = {
         "pareto_k": pareto_k(weights),
         "weight_spread": central_variance(weights) / joint.dim,
     }
+    if train.evidence_steps and not stopped:
+        started, count = time.perf_counter(), max(judged, min(64 * train.evidence_steps, 10_000))
+        start = annealing.matching(z, joint) if shares else family
+        annealed = annealing.log_weights(joint, start, train.evidence_steps, seed, interrupted)
+        if not stopped:
+            weights = _judged(joint, family, train, count, count, seed)[1]
+            estimate = Evidence.sampled(weights).annealed(annealed)
+        figures["evidence_seconds"] = time.perf_counter() - started
+    if not joint.process.solver.is_exact:
+        estimate = estimate._replace(evidence_is_lower_bound=True)
     return Inference(
         z[:keep],
         steps,
         module.converged(),
         stopped,
-        mean_gain,
+        gain,
         module.curve,
         estimate._asdict() | figures,
         module.ended_by_callback,
         shares,
     )
+
+
+@torch.no_grad()
+def _judged(
+    joint: Joint, family: Family, train: Train, count: int, judged: int, seed: int
+) -> tuple[Tensor, np.ndarray, float]:
+    """`count` fresh draws, and of the first `judged` the log weights and the mean gain.
+
+    A few that are not finite are dropped.
+    """
+    z, log_q = family.sample(count, seed, joint.process.y.device)
+    fit, gain = joint.likelihood_and_gain(z[:judged])
+    log_weights = fit + joint.log_prior(z[:judged]) - log_q[:judged]
+    finite = log_weights.isfinite()
+    if finite.double().mean() < 0.95 or not log_weights[finite].std().isfinite():
+        raise breakdown(joint, family, train.lr)
+    usable = z.isfinite().all(1)
+    usable[:judged] &= finite
+    joint.process.recoveries["dropped"] += int((~usable).sum())
+    return z[usable], log_weights[finite].cpu().numpy(), float(gain[finite].mean())
