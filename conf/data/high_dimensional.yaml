@@ -1,6 +1,6 @@
-# A posterior of experiment=flow_benchmark: twice as many covariates as rows.
+# A posterior of experiment=flow_benchmark: more covariates than rows.
 name: simulated
-n: 100
+n: 150
 d: 200
-sparsity: 0.95
+sparsity: 0.98
 rho: 0.5

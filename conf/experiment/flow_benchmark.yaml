@@ -1,5 +1,8 @@
 # @package _global_
 # The yardstick for a new flow: flowgp -m experiment=flow_benchmark flow=myflow:Shift
+train:
+  evidence_steps: 50
+
 hydra:
   sweeper:
     params:

@@ -1,7 +1,10 @@
 # @package _global_
-# What `make sweep` runs: two priors and four flows on the diabetes table.
+# What `make sweep` runs: how close four approximations come to the posterior of the diabetes table.
 hydra:
   sweeper:
     params:
-      prior: balanced,horseshoe
-      flow: sylvester,planar,radial,iaf
+      data.seed: range(5)
+      flow: sylvester,iaf
+    baselines:
+      - flow.layers: 0
+      - method: mean_field

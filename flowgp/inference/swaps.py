@@ -51,7 +51,9 @@ def correct(
     threshold = joint.threshold(values["theta"], values["amplitude"])
     probability = (values["theta"] > threshold).double().mean(0).cpu().numpy()
     draws, used = z.cpu().numpy(), np.flatnonzero(probability > IN_USE)
-    partners = {j: row for j, row in zip(used, _likeness(joint, used), strict=True) if row.any()}
+    partners = {
+        j: row for j, row in zip(used.tolist(), _likeness(joint, used), strict=True) if row.any()
+    }
     twins = [j for j, likeness in partners.items() if likeness.max() >= TWINS]
     suspects = [j for j in partners if j not in twins]
     count = int(np.clip(trained_on / 10 / max(1, len(suspects)), 12, 64))
