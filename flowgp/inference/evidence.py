@@ -12,8 +12,10 @@ from scipy.special import logsumexp, softmax
 
 from flowgp.inference.diagnostics import pareto_k
 
+HEAVIEST_TAIL = 0.5
+"""The Pareto k above which weights have no variance, and their estimate counts as a lower bound."""
 FEWEST_EFFECTIVE = 0.1
-"""The share of effective draws below which an estimate counts as a lower bound."""
+"""The share of effective draws below which it does."""
 WIDEST_ANNEALED = 1.0
 """The standard deviation of annealed log weights above which it does."""
 
@@ -28,11 +30,10 @@ class Evidence(NamedTuple):
     evidence_is_lower_bound: bool
 
     @classmethod
-    def sampled(cls, log_weights: np.ndarray, confined: bool = False) -> Self:
-        """From log p(y, z) − log q(z) at draws of q. A `confined` q is known to lack some mass."""
+    def sampled(cls, log_weights: np.ndarray) -> Self:
+        """From log p(y, z) − log q(z) at draws of q."""
         elbo, (log_evidence, relative) = float(log_weights.mean()), _average(log_weights)
-        heaviest = min(0.7, 1 - 1 / math.log10(len(log_weights)))  # Vehtari et al. (2024)
-        heavy = (pareto_k(log_weights) or 0) > heaviest
+        heavy = (pareto_k(log_weights) or 0) > HEAVIEST_TAIL
         few = 1 / np.square(relative).mean() < FEWEST_EFFECTIVE
         return cls(
             elbo,
@@ -41,7 +42,12 @@ class Evidence(NamedTuple):
             _error(relative),
             log_evidence - elbo,
             _error(relative - log_weights),
-            bool(confined or heavy or few),
+            bool(heavy or few),
+        )
+
+    def bounded_if(self, mass_is_missing: bool) -> Self:
+        return self._replace(
+            evidence_is_lower_bound=self.evidence_is_lower_bound or mass_is_missing
         )
 
     def annealed(self, log_weights: np.ndarray) -> Self:

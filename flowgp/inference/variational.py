@@ -60,8 +60,7 @@ def approximate(
     if train.swaps and not stopped:
         shares = swaps.correct(joint, z, trained_on, seed, interrupted)
         z = shares.applied(z, seed) if shares else z
-    guarded = train.guard and gain < joint.clear_gain()
-    estimate = Evidence.sampled(weights, confined=guarded or bool(shares))
+    estimate = Evidence.sampled(weights).bounded_if(bool(shares))
     figures = {
         "pareto_k": pareto_k(weights),
         "weight_spread": central_variance(weights) / joint.dim,
@@ -74,8 +73,10 @@ def approximate(
             weights = _judged(joint, family, train, count, count, seed)[1]
             estimate = Evidence.sampled(weights).annealed(annealed)
         figures["evidence_seconds"] = time.perf_counter() - started
-    if not joint.process.solver.is_exact:
-        estimate = estimate._replace(evidence_is_lower_bound=True)
+    # Where mere noise explains the target as well, it has a mode that no chain is sure to reach.
+    noise = joint.process.log_likelihood_of_noise(joint.unpack(z[:1]))
+    estimate = estimate.bounded_if(estimate.log_evidence < float(noise))
+    estimate = estimate.bounded_if(not joint.process.solver.is_exact)
     return Inference(
         z[:keep],
         steps,

@@ -94,7 +94,7 @@ def test_the_standard_errors_are_the_spread_of_repeated_estimates():
     assert found["kl"].mean() == pytest.approx(0.8**2 / 2, abs=0.01)
     for name in ("elbo", "log_evidence", "kl"):
         assert found[f"{name}_se"].mean() == pytest.approx(found[name].std(), rel=0.15)
-    assert not found["evidence_is_lower_bound"].any()
+    assert found["evidence_is_lower_bound"].mean() < 0.1
     assert all(Evidence.sampled(4 * each).evidence_is_lower_bound for each in log_weights[:20])
 
 
