@@ -29,7 +29,9 @@ AS_RELEASED |= {"flow.rank": 16, "flow.reflections": None}
 
 def long_annealing(data: Dataset) -> Answer:
     model = fits.timed_fit(data, steps=1)[0]
-    value, error = mcmc.log_evidence(model.posterior_.joint, rounds=2500, seed=int(1e6 * data.y_train.std()))
+    value, error = mcmc.log_evidence(
+        model.posterior_.joint, rounds=2500, seed=int(1e6 * data.y_train.std())
+    )
     units = len(data.y_train) * np.log(model.preprocessor_.y_scale)
     return {"log_evidence": value - units, "se": error}
 

@@ -42,7 +42,7 @@ def log_weights(
         momentum = like(rng.standard_normal(u.shape))
         before = beta * log_w - (u.square() + momentum.square()).sum(1) / 2
         angle, moved, force = leap * like(rng.uniform(0.5, 1.5, (CHAINS, 1))), u, gradient
-        for _ in range(LEAPS):
+        for _ in range(LEAPS):  # half a kick, a rotation of (position, momentum), half a kick
             turned = torch.complex(moved, momentum + angle / 2 * beta * force) * (-1j * angle).exp()
             new_log_w, force = weigh(moved := turned.real)
             momentum = turned.imag + angle / 2 * beta * force
@@ -68,11 +68,11 @@ def matching(z: Tensor, joint: Joint) -> Family:
     )
     last = Marginals(wanted[50], hubs=slice(0))
     adam = torch.optim.Adam(last.parameters(), lr=0.05)
+    spacing = wanted.diff(dim=0).median(0).values
     for _ in range(300):
         adam.zero_grad()
         with torch.enable_grad():
-            (
-                (last(normal)[0] - wanted) / wanted.diff(dim=0).median(0).values
-            ).square().sum().backward()
+            errors = (last(normal)[0] - wanted) / spacing
+            errors.square().sum().backward()
         adam.step()
     return Family(joint.dim, [], last).to(z.device)

@@ -42,7 +42,7 @@ class Elbo(lightning.LightningModule):
     usual_norm: Tensor
     usual_gain: Tensor
     misfit: Tensor
-    """The running mean square of the objective's slope in the noise. It is zero at the posterior."""
+    """The running mean square of the objective's slope in the noise: zero at the posterior."""
 
     def __init__(
         self, joint: Joint, family: Family, train: Train, draws: Draws, seed: int, block: int
@@ -198,7 +198,9 @@ class Elbo(lightning.LightningModule):
         """For the next block, and from what a checkpoint holds, so a resumed fit chooses alike."""
         self.solve = None
         if self.settings.gradient == "path" and self.misfit < NEAR:
-            self.solve = path.solver(self.family, self.family.noise(16, self.seed, 0, self.device))
+            waiting = self.layers_can_wait and self.schedule.warming(len(self.curve))
+            probes = self.family.noise(16, self.seed, 0, self.device)
+            self.solve = path.same if waiting else path.solver(self.family, probes)
 
     def _check_faults(self, first: int) -> None:
         """After a first skipped step the likelihood checks and mends each draw."""

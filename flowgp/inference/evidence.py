@@ -51,8 +51,14 @@ class Evidence(NamedTuple):
         )
 
     def annealed(self, log_weights: np.ndarray) -> Self:
-        """This ELBO, with the evidence from the log weights of independent annealed chains."""
+        """This ELBO, with the evidence from the log weights of independent annealed chains.
+
+        Estimates err on the low side, so a lower one counts only if it is the more precise.
+        """
         log_evidence, relative = _average(log_weights)
+        rougher = _error(relative) > self.log_evidence_se
+        if log_evidence < (self.log_evidence if rougher else self.elbo):
+            return self
         return self._replace(
             log_evidence=log_evidence,
             log_evidence_se=_error(relative),

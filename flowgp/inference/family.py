@@ -44,7 +44,8 @@ class Family(nn.Module):
 
     def flow(self, noise: Tensor, skip_layers: bool = False) -> tuple[Tensor, Tensor]:
         """The same before the last layer."""
-        u, log_q = noise, -0.5 * (noise.square().sum(1) + self.dim * math.log(2 * math.pi))
+        u = noise.clone()  # a layer may work in place
+        log_q = -0.5 * (noise.square().sum(1) + self.dim * math.log(2 * math.pi))
         for layer in () if skip_layers else self.layers:
             u, log_det = layer(u)
             log_q = log_q - log_det

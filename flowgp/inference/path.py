@@ -30,24 +30,24 @@ def solver(family: Family, probes: Tensor) -> Solve | None:
     Most layers stay near the identity. Those that permute or rotate need their Jacobian at zero.
     """
     if not family.layers:
-        return _same
+        return same
     noise, vectors = probes.chunk(2)
     images = _pulled(family, noise, vectors)
     if cosine_similarity(vectors, images).mean() > ALIGNED:
-        return _same
+        return same
     if family.dim > LARGEST_JACOBIAN:
         return None
     eye = torch.eye(family.dim, dtype=probes.dtype, device=probes.device)
     inverse = torch.linalg.inv_ex(_pulled(family, torch.zeros_like(eye), eye)).inverse
     aligned = cosine_similarity(vectors, images @ inverse).mean() > ALIGNED
-    return inverse.__rmatmul__ if aligned else None
+    return (lambda vectors: vectors @ inverse) if aligned else None
 
 
-def _same(vectors: Tensor) -> Tensor:
+def same(vectors: Tensor) -> Tensor:
     return vectors
 
 
 def _pulled(family: Family, noise: Tensor, vectors: Tensor) -> Tensor:
     """Jᵀ times each vector, with J at its row of `noise`."""
     noise = noise.clone().requires_grad_()
-    return torch.autograd.grad(family.flow(noise)[0], noise, vectors)[0]
+    return torch.autograd.grad(family.flow(noise)[0], noise, vectors, materialize_grads=True)[0]

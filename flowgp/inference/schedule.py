@@ -12,8 +12,11 @@ from typing import NamedTuple, Self
 from flowgp.config.fit import Train
 
 WARM_UP, ANNEAL, WINDOW = 20, 150, 50
-DECAY = {"path": 100, "total": 150}
-"""The steps of the decay, which has less noise to average away under the path derivative."""
+ENDINGS = {"path": (1.0, 100), "total": (0.5, 150)}
+"""By gradient: the rise in nats over a window that counts as level, and the steps of the decay.
+
+The path derivative has less noise to average away, and gains what is left while the rate decays.
+"""
 
 
 class Draws(NamedTuple):
@@ -39,7 +42,7 @@ class Schedule:
     seconds: float = 0.0
 
     def __post_init__(self) -> None:
-        steps, self.tail = self.train.steps, DECAY[self.train.gradient]
+        steps, (self.level, self.tail) = self.train.steps, ENDINGS[self.train.gradient]
         if steps is None and self.train.max_steps < ANNEAL + 2 * WINDOW + self.tail:
             steps = self.train.max_steps
         self.fixed = steps is not None
@@ -74,7 +77,7 @@ class Schedule:
         if self.end is not None:
             return
         if step % WINDOW == 0 and step >= ANNEAL + 2 * WINDOW:
-            self.levelled = not _rises(curve, WINDOW, 0.5)
+            self.levelled = not _rises(curve, WINDOW, self.level)
         if self.levelled or step + self.tail >= self.train.max_steps:
             self.end = min(step + self.tail, self.train.max_steps)
 

@@ -24,6 +24,8 @@ IN_USE = 0.4
 """The least probability of a covariate that is tried."""
 MISSED = 0.08
 """How much of a covariate's θ must flow to others before it counts as misplaced."""
+MOVED = 0.06
+"""By how much the chains must change some probability in a group for that to be corrected."""
 ROUNDS = 16
 """Of each chain, for each covariate in use."""
 STATES = 1000
@@ -47,13 +49,8 @@ def correct(
         at = z.new_tensor(points)
         return (joint.log_likelihood(at) + joint.log_prior(at)).nan_to_num(-1e10).cpu().numpy()
 
-    values, rng = joint.values(z), np.random.default_rng([seed, 3])
-    threshold = joint.threshold(values["theta"], values["amplitude"])
-    probability = (values["theta"] > threshold).double().mean(0).cpu().numpy()
-    draws, used = z.cpu().numpy(), np.flatnonzero(probability > IN_USE)
-    partners = {
-        j: row for j, row in zip(used.tolist(), _likeness(joint, used), strict=True) if row.any()
-    }
+    draws, rng = z.cpu().numpy(), np.random.default_rng([seed, 3])
+    log_threshold, partners = _log_threshold(joint, z), candidates(joint, z)
     twins = [j for j, likeness in partners.items() if likeness.max() >= TWINS]
     suspects = [j for j in partners if j not in twins]
     count = int(np.clip(trained_on / 10 / max(1, len(suspects)), 12, 64))
@@ -68,14 +65,36 @@ def correct(
 
     members, groups = _linked({j: partners[j] > 0 for j in twins + suspects})
     affinity = _affinity(_likeness(joint, members)[:, members] * (groups[:, None] == groups))
-    rounds = math.ceil(ROUNDS * max(1, probability[members].sum()))
+    in_use = (draws[:, members] > log_threshold).mean(0)
+    rounds = math.ceil(np.clip(ROUNDS * in_use.sum(), ROUNDS, max(3 * ROUNDS, trained_on / 4)))
     chains = int(np.clip(2 * trained_on / rounds, 8, 256))
-    moves = _chains(density, draws[:chains], members, affinity, threshold, rng)
+    moves = _chains(density, draws[:chains], members, affinity, log_threshold, rng)
     states = [next(moves) for _ in range(rounds) if not interrupted()]
     if len(states) < rounds:
         return None
-    kept = rng.permutation(np.concatenate(states[rounds // 3 :]))[:STATES]
-    return Shares.of(*(torch.tensor(each, device=z.device) for each in (kept, members, groups)))
+    later = np.stack(states[rounds // 3 :])
+    # Where the chains agree with the flow, its own draws are the better: they keep all dependence.
+    by_chain = (later > log_threshold).mean(0)
+    noise = 3 * by_chain.std(0, ddof=1) / math.sqrt(chains)
+    moved = np.isin(groups, groups[np.abs(by_chain.mean(0) - in_use) > np.maximum(MOVED, noise)])
+    if not moved.any():
+        return None
+    _, groups = np.unique(groups[moved], return_inverse=True)
+    parts = rng.permutation(np.concatenate(later)[:, moved])[:STATES], members[moved], groups
+    return Shares.of(*(torch.tensor(part, device=z.device) for part in parts))
+
+
+def candidates(joint: Joint, z: Tensor) -> dict[int, np.ndarray]:
+    """The covariates in use that have others like them, each with its likeness to all."""
+    in_use = (z[:, : joint.covariates] > _log_threshold(joint, z)).double().mean(0)
+    used = np.flatnonzero(in_use.cpu().numpy() > IN_USE)
+    rows = zip(used.tolist(), _likeness(joint, used), strict=True)
+    return {j: likeness for j, likeness in rows if likeness.any()}
+
+
+def _log_threshold(joint: Joint, z: Tensor) -> float:
+    values = joint.values(z)
+    return math.log(max(joint.threshold(values["theta"], values["amplitude"]), 1e-300))
 
 
 def _likeness(joint: Joint, covariates: np.ndarray) -> np.ndarray:
@@ -96,7 +115,7 @@ def _linked(partners: dict[int, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     links[range(len(links)), list(partners)] = True
     members = np.flatnonzero(links.any(0))
     _, groups = connected_components(links[:, members].T @ links[:, members])
-    return members, groups.astype(np.int64)
+    return members, groups
 
 
 def _is_misplaced(
@@ -115,7 +134,8 @@ def _is_misplaced(
     taken = expit(density(swapped) - before)
     flux = taken * np.tanh((z[:, j] - z[rows, other]) / 2)
     shift = flux.mean() / (chances.max() + taken.mean())  # by the time it has levelled out
-    return shift > MISSED and flux.mean() > 2.5 * flux.std() / math.sqrt(len(z))
+    enough = MISSED * max(1, math.sqrt(0.25 / chances.max()))  # many partners mix more slowly
+    return shift > enough and flux.mean() > 2.5 * flux.std() / math.sqrt(len(z))
 
 
 def _chains(
@@ -123,7 +143,7 @@ def _chains(
     z: np.ndarray,
     members: np.ndarray,
     affinity: np.ndarray,
-    threshold: float,
+    log_threshold: float,
     rng: np.random.Generator,
 ) -> Iterator[np.ndarray]:
     """Metropolis moves from each row of `z`: two covariates swap their θ, or divide their sum anew.
@@ -134,7 +154,7 @@ def _chains(
     rows, partner = np.arange(len(z))[:, None], affinity / affinity.sum(1, keepdims=True)
 
     def first(z: np.ndarray) -> np.ndarray:
-        weights = expit(z[:, members] - math.log(threshold))
+        weights = expit(z[:, members] - log_threshold)
         return weights / weights.sum(1, keepdims=True)
 
     def log_chance(z: np.ndarray, pair: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -46,48 +47,64 @@ def approximate(
     family.zero_grad()
     joint.process.careful = True
 
-    steps, stopped = len(module.curve), module.stopped
+    steps, stop = len(module.curve), _Stop(module, watch)
     trained_on = steps * draws.usual
-    # Judging takes about a tenth of the training's time, and more only where that is very short.
-    judged = min(int(np.clip(max(2e9 / cost, trained_on / 4), 100, 1000)), max(32, trained_on // 2))
+    judged = _affordable(cost, trained_on)
     z, weights, gain = _judged(joint, family, train, max(keep, judged), judged, seed)
-
-    def interrupted() -> bool:
-        nonlocal stopped
-        return (stopped := stopped or watch(module.progress()))
+    spread = central_variance(weights) / joint.dim
+    figures = {"pareto_k": pareto_k(weights), "weight_spread": spread}
 
     shares = None
-    if train.swaps and not stopped:
-        shares = swaps.correct(joint, z, trained_on, seed, interrupted)
+    if swapping := train.swaps and not module.stopped and gain > joint.clear_gain(overlap=1):
+        shares = swaps.correct(joint, z, trained_on, seed, stop)
         z = shares.applied(z, seed) if shares else z
+
     estimate = Evidence.sampled(weights).bounded_if(bool(shares))
-    figures = {
-        "pareto_k": pareto_k(weights),
-        "weight_spread": central_variance(weights) / joint.dim,
-    }
-    if train.evidence_steps and not stopped:
+    if train.evidence_steps and not module.stopped:
         started, count = time.perf_counter(), max(judged, min(64 * train.evidence_steps, 10_000))
         start = annealing.matching(z, joint) if shares else family
-        annealed = annealing.log_weights(joint, start, train.evidence_steps, seed, interrupted)
-        if not stopped:
+        annealed = annealing.log_weights(joint, start, train.evidence_steps, seed, stop)
+        if not module.stopped:
             weights = _judged(joint, family, train, count, count, seed)[1]
-            estimate = Evidence.sampled(weights).annealed(annealed)
+            estimate = Evidence.sampled(weights).bounded_if(bool(shares)).annealed(annealed)
         figures["evidence_seconds"] = time.perf_counter() - started
-    # Where mere noise explains the target as well, it has a mode that no chain is sure to reach.
-    noise = joint.process.log_likelihood_of_noise(joint.unpack(z[:1]))
-    estimate = estimate.bounded_if(estimate.log_evidence < float(noise))
-    estimate = estimate.bounded_if(not joint.process.solver.is_exact)
+    unsought = not swapping and bool(swaps.candidates(joint, z))
+    estimate = estimate.bounded_if(unsought or _lacks_mass(joint, z, estimate.log_evidence))
     return Inference(
         z[:keep],
         steps,
         module.converged(),
-        stopped,
+        module.stopped,
         gain,
         module.curve,
         estimate._asdict() | figures,
         module.ended_by_callback,
         shares,
     )
+
+
+@dataclass
+class _Stop:
+    """Asks `watch` whether to stop the work that follows training. A resumed fit does it anew."""
+
+    module: Elbo
+    watch: Watch
+
+    def __call__(self) -> bool:
+        self.module.stopped = self.module.stopped or self.watch(self.module.progress())
+        return self.module.stopped
+
+
+def _affordable(cost: float, trained_on: int) -> int:
+    """How many draws to judge on: a tenth of the training's time, unless that was very short."""
+    wanted = np.clip(max(2e9 / cost, trained_on / 4), 100, 1000)
+    return min(int(wanted), max(32, trained_on // 2))
+
+
+def _lacks_mass(joint: Joint, z: Tensor, log_evidence: float) -> bool:
+    """Where mere noise explains the target as well, it has a mode that no draw is sure to reach."""
+    noise = float(joint.process.log_likelihood_of_noise(joint.unpack(z[:1])))
+    return log_evidence < noise or not joint.process.solver.is_exact
 
 
 @torch.no_grad()

@@ -131,6 +131,13 @@ def test_annealing_can_be_stopped_and_resumed():
     assert resumed.summary["log_evidence"] == whole.summary["log_evidence"]
 
 
+def test_brief_annealing_does_not_replace_a_better_estimate():
+    sampled = Evidence.sampled(np.random.default_rng(0).normal(0, 0.5, 1000))
+    chains = np.random.default_rng(1).normal(0, 0.5, 32)
+    assert sampled.annealed(chains - 0.5) == sampled
+    assert sampled.annealed(chains + 1).kl > 1
+
+
 def test_only_a_variational_fit_anneals():
     with pytest.raises(FlowGPError, match=r"nuts does not support train\.evidence_steps"):
         FlowGPRegressor(method="nuts", options={"train.evidence_steps": 5}).fit(X, Y)

@@ -77,6 +77,19 @@ def test_the_layers_see_the_global_parameters_and_the_largest_theta_first():
     assert model.preprocessor_.names[order[3]] == model.relevance_["name"][0]
 
 
+def test_a_layer_may_work_in_place():
+    class Shift(nn.Module):
+        def __init__(self, dim, in_place=False):
+            super().__init__()
+            self.shift, self.in_place = nn.Parameter(torch.zeros(dim)), in_place
+
+        def forward(self, z):
+            return z.add_(self.shift) if self.in_place else z + self.shift, z.new_zeros(len(z))
+
+    one, other = (fit(flow=Shift, steps=80, options={"flow.in_place": b}) for b in (True, False))
+    assert one.summary_["elbo"] == other.summary_["elbo"]
+
+
 def test_layers_do_not_wait_for_a_last_layer_that_learns_nothing():
     options = {"train.last_layer": "softplus", "train.gradient": "total", "train.draws": 4}
     warm, cold = (fit(steps=20, options=options | {"train.warm_start": w}) for w in (True, False))

@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 import pytest
+from scipy.linalg import toeplitz
 
 from benchmarks import mcmc
 from flowgp import FlowGPRegressor, load
@@ -32,8 +33,18 @@ def test_copies_have_one_probability_over_columns_seeds_and_flows():
 
 def test_without_swaps_the_flow_picks_one_copy():
     data = simulate(100, 20, 3, 1.0, 0, seed=1)
-    model = FlowGPRegressor(options={"train.swaps": False}).fit(data.x_train, data.y_train)
+    options = {"train.swaps": False, "train.evidence_steps": 20}
+    model = FlowGPRegressor(options=options).fit(data.x_train, data.y_train)
     assert np.ptp(model.feature_importances_[:3]) > 0.5
+    assert model.summary_["evidence_is_lower_bound"]
+
+
+def test_near_copies_that_the_data_tells_apart_keep_the_flows_own_draws():
+    rng = np.random.default_rng(0)
+    x = rng.multivariate_normal(np.zeros(8), toeplitz(0.97 ** np.arange(8)), 150)
+    y = np.sin(3 * x[:, 1]) + 0.5 * x[:, 6] + 0.01 * rng.standard_normal(150)
+    on, off = (FlowGPRegressor(options={"train.swaps": s}).fit(x, y) for s in (True, False))
+    assert on.sample_posterior(50).equals(off.sample_posterior(50))
 
 
 def test_fresh_draws_and_saved_models_keep_the_correction(tmp_path):
