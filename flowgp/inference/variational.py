@@ -20,6 +20,9 @@ from flowgp.inference.result import Inference, Watch
 from flowgp.inference.schedule import Draws
 from flowgp.inference.stepwise import StepwiseElbo
 
+NOISE_MARGIN = 3.0
+"""By how many nats the evidence must beat the likelihood of noise to be trusted."""
+
 
 def approximate(
     joint: Joint,
@@ -102,9 +105,9 @@ def _affordable(cost: float, trained_on: int) -> int:
 
 
 def _lacks_mass(joint: Joint, z: Tensor, log_evidence: float) -> bool:
-    """Where mere noise explains the target as well, it has a mode that no draw is sure to reach."""
+    """Where mere noise explains the target nearly as well, it has a mode that draws may miss."""
     noise = float(joint.process.log_likelihood_of_noise(joint.unpack(z[:1])))
-    return log_evidence < noise or not joint.process.solver.is_exact
+    return log_evidence < noise + NOISE_MARGIN or not joint.process.solver.is_exact
 
 
 @torch.no_grad()
