@@ -3,7 +3,7 @@
 hydra:
   sweeper:
     params:
-      data.seed: range(5)
+      data.seed: range(8)
       flow: sylvester,iaf
     baselines:
       - flow.layers: 0

@@ -68,7 +68,7 @@ def rows(*keys, folder="out"):
             ["prior=balanced,horseshoe"],
             "method=max_likelihood,flow prior=balanced,horseshoe",
         ),
-        ("experiment=quickstart", ["data.seed=5"], "experiment=quickstart data.seed=range(6)"),
+        ("experiment=quickstart", ["data.seed=8"], "experiment=quickstart data.seed=range(9)"),
         (
             "experiment=quickstart",
             ["experiment=paper_timing"],

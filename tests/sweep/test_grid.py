@@ -89,7 +89,7 @@ def test_an_experiment_composes_and_yields_to_the_command_line(planned, name):
 
 def test_each_swept_experiment_brings_its_own_axes(planned):
     plan, ran = planned("experiment=quickstart,paper_timing")
-    assert ran.out == "68 trials\n"
+    assert ran.out == "80 trials\n"
     alone = [
         t.json for n in ("quickstart", "paper_timing") for t in planned(f"experiment={n}")[0].trials
     ]
