@@ -6,7 +6,6 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -147,17 +146,6 @@ class Process(nn.Module):
     def adapt(self, theta: Tensor) -> None:
         """Let the solver prepare for draws near this θ."""
         self.solver.adapt(self.x, theta[self.owner])
-
-    def likeness(self, covariates: np.ndarray) -> np.ndarray:
-        """The absolute correlation of each of these covariates with every covariate.
-
-        For those with several columns it is the root of the RV coefficient.
-        """
-        x, owner = (self.x - self.x.mean(0)).cpu().numpy(), self.owner.cpu().numpy()
-        blocks = [x[:, owner == j] for j in range(owner.max() + 1)]
-        norms = np.array([np.linalg.norm(block.T @ block) for block in blocks]).clip(min=1e-100)
-        shared = [np.bincount(owner, np.square(blocks[j].T @ x).sum(0)) for j in covariates]
-        return np.sqrt(np.reshape(shared, (-1, len(norms))) / norms / norms[covariates, None])
 
     def _chunks(self, parameters: Parameters) -> Iterator[Parameters]:
         draws = len(parameters.theta)

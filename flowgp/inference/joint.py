@@ -108,6 +108,18 @@ class Joint(nn.Module):
         excess = np.median(amplitude.cpu()) / float(self.process.y.square().mean())
         return float(share / max(1, excess))
 
+    def likeness(self, covariates: np.ndarray) -> np.ndarray:
+        """The absolute correlation of each of these covariates with every covariate.
+
+        For those with several columns it is the root of the RV coefficient.
+        """
+        x, owner = self.process.x.cpu().numpy(), self.process.owner.cpu().numpy()
+        x = x - x.mean(0)
+        blocks = [x[:, owner == j] for j in range(self.covariates)]
+        norms = np.array([np.linalg.norm(block.T @ block) for block in blocks]).clip(min=1e-100)
+        shared = [np.bincount(owner, np.square(blocks[j].T @ x).sum(0)) for j in covariates]
+        return np.sqrt(np.reshape(shared, (-1, len(norms))) / norms / norms[covariates, None])
+
     def crowding(self, z: Tensor) -> Tensor:
         """By how much a soft count of the covariates in use exceeds log N.
 

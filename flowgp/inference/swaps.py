@@ -99,7 +99,7 @@ def _log_threshold(joint: Joint, z: Tensor) -> float:
 
 def _likeness(joint: Joint, covariates: np.ndarray) -> np.ndarray:
     """Of each of these to every other covariate, or zero where that is too little."""
-    likeness = joint.process.likeness(covariates)
+    likeness = joint.likeness(covariates)
     likeness[range(len(covariates)), covariates] = 0
     return likeness * (likeness >= ALIKE)
 

@@ -79,9 +79,7 @@ class Posterior:
         # Without a signal the θ are not identified, and their size means nothing.
         in_use = (theta > self.threshold) & self.summary["signal"]
         table["probability"] = in_use.mean(0)
-        table["group"], table["group_probability"] = groups.find(
-            in_use, self.joint.process.likeness
-        )
+        table["group"], table["group_probability"] = groups.find(in_use, self.joint.likeness)
         table = table.sort_values("median", ascending=False, kind="stable", ignore_index=True)
         return table.assign(group=pd.factorize(table["group"])[0] + 1)
 
