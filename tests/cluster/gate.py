@@ -19,8 +19,8 @@ class Gated(Planar):
         self.gate, self.calls = gate, 0
 
     def forward(self, z):
-        self.calls += 1
-        if self.calls == 15:
+        self.calls += len(z) == 12  # the draws of a step after the warm start
+        if len(z) == 12 and self.calls == 5:
             ticket = pathlib.Path(self.gate, f"{platform.node()}-{time.monotonic_ns()}")
             ticket.touch()
             while ticket.exists() and not ticket.with_name("open").exists():
