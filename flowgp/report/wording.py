@@ -124,8 +124,9 @@ def compared(found: Comparison, rows: pd.DataFrame) -> Table:
             said = "test LPDS" if name == "lpds" else head(name)
             said += " (metric)" * (said in (*figures, *STATUSES))
             figures[said] = _means(name, rows, rows[f"{name}_se"] if name in ESTIMATES else None)
-    optional = [head(name) for name in (*dispensable, *reversed(found.further)) if name != score]
-    optional += ["test LPDS"] * (score == "kl")
+    optional = [head(name) for name in dispensable if name != score]
+    optional += ["test LPDS", head("fit_seconds")] * (score == "kl")
+    optional += [head(name) for name in reversed(found.further) if name != score]
     return Table(labels.to_dict("list"), figures | _unfinished(found, rows), optional)
 
 
