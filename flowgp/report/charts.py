@@ -14,8 +14,8 @@ from flowgp.plots import scores
 from flowgp.plots.scores import Box
 from flowgp.plots.style import IDLE, PALETTE, label, logarithmic
 from flowgp.report.comparison import Comparison, titles
-from flowgp.report.evidence import BOUND
 from flowgp.report.wording import head
+from flowgp.runs.outcome import BOUND
 
 WIDTH = 10
 MOST_BOXES, MOST_CURVE_PANELS = 25, 6

@@ -7,9 +7,10 @@ is too low if its flow has missed a part of the posterior, whatever its standard
 import numpy as np
 import pandas as pd
 
+from flowgp.runs.outcome import BOUND
+
 REFUTED = 3
 """An estimate is refuted by a higher one that is this many standard errors of both away."""
-BOUND = "evidence_is_lower_bound"
 
 
 def pooled(fits: pd.DataFrame) -> pd.DataFrame:

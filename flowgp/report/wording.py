@@ -10,9 +10,8 @@ from flowgp.data.export import printable
 from flowgp.data.messages import count
 from flowgp.plots.groups import grouped
 from flowgp.report.comparison import ESTIMATES, FURTHER, STATUSES, Comparison
-from flowgp.report.evidence import BOUND
 from flowgp.report.pairing import LEVEL
-from flowgp.runs.outcome import Result
+from flowgp.runs.outcome import BOUND, Result
 
 HEADS = {"lpds": "LPDS", "validation_lpds": "validation LPDS", "elbo": "ELBO", "rmse": "RMSE"}
 HEADS |= {"coverage_90": "90% coverage", "fit_seconds": "seconds"}

@@ -59,7 +59,8 @@ class Result(NamedTuple):
 
 
 FIELDS = Result._fields[:-1]
-_NO_NUMBERS = "status", "converged", "mlflow_run_id", "error", "evidence_is_lower_bound"
+BOUND = "evidence_is_lower_bound"
+_NO_NUMBERS = "status", "converged", "mlflow_run_id", "error", BOUND
 METRICS = tuple(name for name in FIELDS if name not in _NO_NUMBERS)
 _FIELDS = frozenset(FIELDS)
 

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import pandas as pd
 
 from flowgp.report.comparison import FURTHER, Comparison, titles
+from flowgp.runs.outcome import BOUND
 from flowgp.runs.results import Results
 from flowgp.sweep import search
 from flowgp.tracking.messages import Ranked
 
 FIGURES = ("lpds", "rmse", "coverage_90", "elbo", "log_evidence", "kl", "fit_seconds")
 """Those whose mean over a setting's repeats means what it does for one trial."""
-_BOUND = "evidence_is_lower_bound"
 
 
 class Standings(NamedTuple):
@@ -38,7 +38,7 @@ def of(found: Comparison, results: Results) -> Standings:
         means = leaders.iloc[0][list({*FIGURES, *found.further, found.score})].dropna()
         figures = {name.removeprefix(FURTHER): float(mean) for name, mean in means.items()}
     if "kl" in figures:
-        tags[_BOUND] = "true" if leaders.iloc[0].get(_BOUND, True) else "false"
+        tags[BOUND] = "true" if leaders.iloc[0].get(BOUND, True) else "false"
     return Standings(ranks, figures, tags)
 
 

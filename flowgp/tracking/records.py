@@ -19,13 +19,12 @@ from flowgp.config.keys import flatten
 from flowgp.config.run import SLURM_KEYS
 from flowgp.data.export import printable
 from flowgp.runs.folder import FitFolder
-from flowgp.runs.outcome import Curve, Info, Result
+from flowgp.runs.outcome import BOUND, Curve, Info, Result
 from flowgp.runs.output import Output
 from flowgp.tracking import pyfunc
 
 RANK = "setting_rank"
 """The metric that holds the place of a trial's setting in the report's table."""
-BOUND = "evidence_is_lower_bound"
 OPENED = "flowgp.opened"
 """The tag that says when a sweep was last started, resumed or extended."""
 _LIBRARIES = ("flowgp", "torch", "lightning", "ray", "hydra-core", "mlflow", "numpy")

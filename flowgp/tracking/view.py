@@ -13,10 +13,11 @@ from mlflow import MlflowClient
 from mlflow.entities import Run
 from mlflow.exceptions import MlflowException
 
+from flowgp.runs.outcome import BOUND
 from flowgp.runs.ranking import Ranking
 from flowgp.tracking import records, store
 from flowgp.tracking.messages import PARENT
-from flowgp.tracking.records import BOUND, OPENED, RANK
+from flowgp.tracking.records import OPENED, RANK
 
 SCORES = ("lpds", "rmse", "elbo", "fit_seconds", "kl", BOUND, "relevant_covariates")
 _TAGS = ("lead", BOUND, "error")
