@@ -9,6 +9,12 @@ flow:
 model:
   amplitude: tied
   scaling: paper
+  amplitude_prior: lognormal
+  noise_prior: exponential
+  warp: none
+  warp_covariates: false
+  replicates: false
+  slopes: false
 train:
   steps: 3000
   draws: 10
@@ -21,5 +27,6 @@ train:
   antithetic: false
   gradient: total
   warm_start: false
+  pilot_start: false
   swaps: false
   clip: null

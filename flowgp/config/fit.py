@@ -15,12 +15,19 @@ VARIATIONAL = ("flow", "mean_field")
 class Model(Section):
     amplitude: Literal["free", "tied"] = "free"
     scaling: Literal["standard", "paper"] = "standard"
+    amplitude_prior: Literal["student_t", "lognormal"] = "student_t"
+    noise_prior: Literal["wide", "exponential"] = "wide"
     noise_rate: float = Field(default=10.0, gt=0)
+    warp: Literal["auto", "none", "log"] = "auto"
+    warp_covariates: bool = True
+    replicates: bool = True
+    merge_spellings: bool = True
     mean: Literal["zero", "linear"] = "zero"
     mean_columns: Words = Field(default=[])
     process: Literal["gaussian", "student_t"] = "gaussian"
     inducing_points: int | None = Field(default=None, ge=1)
     threshold: float | None = Field(default=None, gt=0)
+    slopes: bool = True
     draws: int = Field(default=1000, ge=32)
     predictive_draws: int | None = Field(default=None, ge=1)
 
@@ -39,6 +46,7 @@ class Train(Section):
     antithetic: bool = True
     gradient: Literal["path", "total"] = "path"
     warm_start: bool = True
+    pilot_start: bool = True
     swaps: bool = True
     evidence_steps: int = Field(default=0, ge=0)
     clip: float | None = Field(default=2.0, gt=0)

@@ -5,26 +5,48 @@ Such a key gets the value that does what that release did, and not today's defau
 
 import json
 
-from flowgp.config.fit import Train
+from flowgp.config.fit import Model, Train
 from flowgp.config.keys import Tree
+from flowgp.config.section import Section
 
-_FIRST_RELEASE = {"gradient": "total", "warm_start": False, "swaps": False, "evidence_steps": 0}
-"""The keys of `train` that it lacked."""
+_FIRST_RELEASE: dict[str, Tree] = {
+    "model": {
+        "amplitude_prior": "lognormal",
+        "noise_prior": "exponential",
+        "warp": "none",
+        "warp_covariates": False,
+        "replicates": False,
+        "slopes": False,
+        "merge_spellings": False,
+    },
+    "train": {
+        "gradient": "total",
+        "warm_start": False,
+        "swaps": False,
+        "evidence_steps": 0,
+        "pilot_start": False,
+    },
+}
+"""By section, the keys that it lacked."""
+_SECTIONS: dict[str, type[Section]] = {"model": Model, "train": Train}
+_NEWEST = '"pilot_start":'
+"""Text that has this key is up to date."""
 
 
 def upgraded(stored: Tree) -> Tree:
     """A config that someone has written, and so names only some keys, stays as it is."""
-    train = stored.get("train")
-    if (
-        isinstance(train, dict)
-        and train.keys() >= Train.model_fields.keys() - _FIRST_RELEASE.keys()
-    ):
-        return stored | {"train": _FIRST_RELEASE | train}
-    return stored
+    if not all(_is_whole(stored.get(name), name) for name in _SECTIONS):
+        return stored
+    return stored | {name: old | stored[name] for name, old in _FIRST_RELEASE.items()}
 
 
 def upgraded_json(stored: str) -> str:
     """Text that is up to date is not parsed, which would take seconds in a large sweep."""
-    if '"evidence_steps":' in stored:
+    if _NEWEST in stored:
         return stored
     return json.dumps(upgraded(json.loads(stored)), separators=(",", ":"))
+
+
+def _is_whole(section: object, name: str) -> bool:
+    released = _SECTIONS[name].model_fields.keys() - _FIRST_RELEASE[name].keys()
+    return isinstance(section, dict) and section.keys() >= released
