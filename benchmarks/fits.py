@@ -12,6 +12,9 @@ from flowgp import FlowGPRegressor, FlowGPWarning
 from flowgp.data.dataset import Dataset
 from flowgp.model.fit import is_poor
 
+RELEASED_PRIORS = {"model.amplitude_prior": "lognormal", "model.noise_prior": "exponential"}
+"""The first release's, under which the stored references of the posterior were drawn."""
+
 
 def scored(data: Dataset, **arguments: Any) -> Answer:
     model, seconds = timed_fit(data, **arguments)

@@ -13,13 +13,13 @@ from scipy.stats import spearmanr
 
 from benchmarks import fits, mcmc, release
 from benchmarks.harness import Answer, one_core, show, stored
-from benchmarks.problems import FIRST_SEED, PROBLEMS, TEST_ROWS
+from benchmarks.problems import FIRST_SEED, PROBLEMS
 from flowgp.config.data import Bace
 from flowgp.data import interchangeable
 from flowgp.data.dataset import Dataset
 from flowgp.data.sources import make_dataset, read_source
 
-PROBLEM, DESIGN = "N=100 d=50 s=0.9 rho=0.9", (100, 50, 0.9, 0.9, TEST_ROWS)
+PROBLEM = "N=100 d=50 s=0.9 rho=0.9"
 SEEDS = range(FIRST_SEED, FIRST_SEED + 5)
 FLOWS = {name: {"flow": name} for name in ("sylvester", "planar", "radial", "iaf")}
 FLOWS |= {"no layers": {"options": {"flow.layers": 0}}}
@@ -28,11 +28,11 @@ AS_RELEASED |= {"flow.rank": 16, "flow.reflections": None}
 
 
 def long_annealing(data: Dataset) -> Answer:
-    model = fits.timed_fit(data, steps=1)[0]
+    model = fits.timed_fit(data, steps=1, options=fits.RELEASED_PRIORS)[0]
     value, error = mcmc.log_evidence(
         model.posterior_.joint, rounds=2500, seed=int(1e6 * data.y_train.std())
     )
-    units = len(data.y_train) * np.log(model.preprocessor_.y_scale)
+    units = len(data.y_train) * np.log(model.posterior_.joint.outcome.scale)
     return {"log_evidence": value - units, "se": error}
 
 
@@ -42,10 +42,9 @@ def kl() -> None:
         for seed, (name, arguments) in itertools.product(SEEDS, FLOWS.items()):
             evidence = stored(long_annealing, PROBLEM, seed)["log_evidence"]
             for _ in range(3 if name == "sylvester" else 1):  # the best of three times
-                both = (
-                    released((*DESIGN, seed), **arguments),
-                    fits.scored(PROBLEMS[PROBLEM](seed), **arguments),
-                )
+                data = PROBLEMS[PROBLEM](seed)
+                options = {"options": arguments.get("options", {}) | fits.RELEASED_PRIORS}
+                both = released(data, **arguments), fits.scored(data, **arguments | options)
                 for version, fit in zip(("release", "now"), both, strict=True):
                     row = {"kl": evidence - fit["elbo"], "lpds": fit["lpds"], "s": fit["seconds"]}
                     rows[name, version, seed, _] = row
@@ -57,7 +56,8 @@ def kl() -> None:
 def evidence() -> None:
     rows = {}
     for seed, steps in itertools.product(SEEDS, (0, 50, 200)):
-        fit = fits.scored(PROBLEMS[PROBLEM](seed), options={"train.evidence_steps": steps})
+        options = {"train.evidence_steps": steps} | fits.RELEASED_PRIORS
+        fit = fits.scored(PROBLEMS[PROBLEM](seed), options=options)
         reference = stored(long_annealing, PROBLEM, seed)
         rows[steps, seed] = {
             "error": fit["log_evidence"] - reference["log_evidence"],

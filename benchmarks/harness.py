@@ -28,9 +28,11 @@ def one_core() -> None:
     threadpool_limits(1)
 
 
-def stored(method: Callable[[Dataset], Answer], problem: str, seed: int) -> Answer:
+def stored(
+    method: Callable[[Dataset], Answer], problem: str, seed: int, data: Dataset | None = None
+) -> Answer:
     """The method's answer for exactly this data set. Delete its file to have it run again."""
-    data = PROBLEMS[problem](seed)
+    data = data or PROBLEMS[problem](seed)
     digest = hashlib.sha256(data.y_train.to_numpy().round(6).tobytes()).hexdigest()[:12]
     key = {"problem": problem, "seed": seed, "data": digest}
     store = ANSWERS / f"{method.__name__}.jsonl"

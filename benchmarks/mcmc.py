@@ -96,13 +96,15 @@ def sample(joint: Joint, start: Tensor, rounds: int, leaps: int = 10, swaps: int
 
 
 def log_evidence(joint: Joint, rounds: int, count: int = 64, seed: int = 0) -> tuple[float, float]:
-    """The default model's log evidence and its error, by annealing from exact prior draws."""
+    """The log evidence and its error, by annealing from exact draws of the released priors."""
+    model = joint.outcome.model
+    assert (model.amplitude_prior, model.noise_prior) == ("lognormal", "exponential")
     torch.manual_seed(seed)
     a, c, d = (torch.tensor(v, dtype=torch.float64) for v in (joint.prior.a, joint.prior.c, 1))
     f, gamma = torch.distributions.FisherSnedecor, torch.distributions.Gamma
     tau = f(2 * c, 2 * a).sample((count, 1))
     theta = gamma(d / 2, 1 / (2 * tau * f(2 * a, 2 * c).sample((count, joint.covariates)))).sample()
-    noise = gamma(d, joint.noise_rate * d).sample((count, 1))
+    noise = gamma(d, model.noise_rate * d).sample((count, 1))
     z = torch.cat([theta.log(), tau.log(), noise.log(), torch.randn(count, 1).double()], 1)
     chains, log_weights = Chains(joint, z, seed + 1), z.new_zeros(count)
     chains.power = 0.0

@@ -6,7 +6,7 @@ The reference is written apart from flowgp: NumPyro, on the hierarchy with its Î
 import numpy as np
 import pandas as pd
 
-from benchmarks.fits import timed_fit
+from benchmarks.fits import RELEASED_PRIORS, timed_fit
 from benchmarks.harness import Answer, one_core, show, stored
 from benchmarks.peers import keep_freed_memory
 from benchmarks.problems import CORRELATED, FIRST_SEED, PROBLEMS
@@ -74,7 +74,8 @@ def nuts(data: Dataset) -> Answer:
 
 
 def errors(data: Dataset, reference: Answer, arguments: dict) -> dict[str, float]:
-    model, _ = timed_fit(data, **arguments)
+    options = arguments.get("options", {}) | RELEASED_PRIORS
+    model, _ = timed_fit(data, **arguments | {"options": options})
     found = summary(np.log(model.sample_posterior(10_000).filter(like="theta").to_numpy()))
     gaps = {name: np.subtract(found[name], reference[name]) for name in ("quantiles", "pairs")}
     return {

@@ -1,8 +1,8 @@
 """Default fits of the first release, in a process that takes turns with this one on its core."""
 
 import contextlib
-import json
 import os
+import pickle
 import subprocess
 import sys
 import tempfile
@@ -10,16 +10,18 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from benchmarks.harness import Answer
+from flowgp.data.dataset import Dataset
 
 RELEASE = "1c851ed"
 SERVE = """
-import json, sys
+import pickle, sys
 from benchmarks.fits import scored
-from flowgp.data.simulated import simulate
+from flowgp.data.dataset import Dataset
 
-for line in sys.stdin:
-    design, arguments = json.loads(line)
-    print(json.dumps(scored(simulate(*design), **arguments)), flush=True)
+while sys.stdin.buffer.peek():
+    rows, arguments = pickle.load(sys.stdin.buffer)
+    pickle.dump(scored(Dataset(*rows), **arguments), sys.stdout.buffer)
+    sys.stdout.flush()
 """
 
 
@@ -34,13 +36,15 @@ def checkout() -> Iterator[str]:
 
 @contextlib.contextmanager
 def fits() -> Iterator[Callable[..., Answer]]:
-    """Gives the release's `scored`, for the arguments of `simulate` and of the estimator."""
-    command, pipes = [sys.executable, "-c", SERVE], {"stdin": -1, "stdout": -1, "text": True}
+    """Gives the release's `scored`, for a data set and the estimator's arguments."""
+    command, pipes = [sys.executable, "-c", SERVE], {"stdin": -1, "stdout": -1}
     env = os.environ | {"OMP_NUM_THREADS": "1"}
     with checkout() as folder, subprocess.Popen(command, cwd=folder, env=env, **pipes) as child:
 
-        def scored(design: tuple, **arguments: object) -> Answer:
-            print(json.dumps([design, arguments]), file=child.stdin, flush=True)
-            return json.loads(child.stdout.readline())
+        def scored(data: Dataset, **arguments: object) -> Answer:
+            rows = data.x_train, data.y_train, data.x_test, data.y_test
+            pickle.dump((rows, arguments), child.stdin)
+            child.stdin.flush()
+            return pickle.load(child.stdout)
 
         yield scored

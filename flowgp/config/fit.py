@@ -15,7 +15,7 @@ VARIATIONAL = ("flow", "mean_field")
 class Model(Section):
     amplitude: Literal["free", "tied"] = "free"
     scaling: Literal["standard", "paper"] = "standard"
-    amplitude_prior: Literal["student_t", "lognormal"] = "student_t"
+    amplitude_prior: Literal["wide", "lognormal"] = "wide"
     noise_prior: Literal["wide", "exponential"] = "wide"
     noise_rate: float = Field(default=10.0, gt=0)
     warp: Literal["auto", "none", "log"] = "auto"

@@ -1,7 +1,7 @@
 """From the user's columns to the matrix that the kernel sees."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -11,7 +11,8 @@ import pyarrow.compute as pc
 from flowgp.data import cells, columns
 from flowgp.data.messages import count, listing
 from flowgp.data.scaling import is_binary, median, moments, without_extremes
-from flowgp.data.screening import Kind, checked_target, usable_columns, warn_of_leaks
+from flowgp.data.screening import Kind, usable_columns, warn_of_leaks
+from flowgp.data.warp import Warp
 from flowgp.errors import FlowGPError, warn
 
 CLIP = 100.0
@@ -33,8 +34,8 @@ class Preprocessor:
     fill: np.ndarray
     """What stands in for a gap: a column's median, or the share of rows at a level."""
     clip: float | None
-    y_center: float
-    y_scale: float
+    warps: dict[str, Warp] = field(default_factory=dict)
+    """By name, what a column of numbers goes through before it is centred and scaled."""
 
     def __post_init__(self) -> None:
         self.labels: list[str] = []
@@ -46,20 +47,21 @@ class Preprocessor:
             owner += [index] * len(encoded)
         self.owner = np.array(owner, dtype=np.int64)
         """For each encoded column, its place in `names`."""
+        self.feature_index = self.owner
+        self.numeric = [k for k, j in enumerate(owner) if self.names[j] not in self.categories]
+        """The encoded columns that are numbers."""
 
     @classmethod
     def fit(cls, x: pd.DataFrame, y: np.ndarray, scaling: Literal["standard", "paper"]) -> Self:
         """Learn the encoding, and tell the user which columns are left out."""
         if len(x) != len(y):
             raise FlowGPError(f"The covariates have {len(x):,} rows but the target {len(y):,}.")
-        y = checked_target(y)
         _refuse_repeats(x.columns)
         kinds = usable_columns(x)
         numeric = [name for name in kinds if kinds[name] is Kind.NUMBER]
         values = columns.numbers(x[numeric])
         warn_of_leaks(numeric, values, y)
 
-        y_center, y_scale = moments(y)
         if scaling == "standard":
             center, scale = moments(without_extremes(values))
         else:
@@ -81,11 +83,34 @@ class Preprocessor:
             scale=scale,
             fill=fill,
             clip=CLIP if scaling == "standard" else None,
-            y_center=float(y_center),
-            y_scale=float(y_scale) if scaling == "standard" else 1.0,
         )
 
+    def warped(self, warps: dict[str, Warp], values: np.ndarray) -> Self:
+        """This encoding with these warps, given the training rows `in_user_units`."""
+        center, scale = self.center.copy(), self.scale.copy()
+        for k in (k for k in self.numeric if self.labels[k] in warps):
+            center[k], scale[k] = moments(warps[self.labels[k]](values[:, k]))
+        return replace(self, center=center, scale=scale, warps=warps)
+
     def transform(self, x: pd.DataFrame) -> np.ndarray:
+        return self.scaled(self.in_user_units(x))
+
+    def scaled(self, values: np.ndarray) -> np.ndarray:
+        """From rows `in_user_units` to what the kernel sees."""
+        with np.errstate(over="ignore"):
+            encoded = values - self.center
+            for k in (k for k in self.numeric if self.labels[k] in self.warps):
+                encoded[:, k] = self.warps[self.labels[k]](values[:, k]) - self.center[k]
+            encoded /= self.scale
+        return encoded if self.clip is None else encoded.clip(-self.clip, self.clip, out=encoded)
+
+    def unscaled(self, encoded: np.ndarray) -> np.ndarray:
+        values = encoded * self.scale + self.center
+        for k in (k for k in self.numeric if self.labels[k] in self.warps):
+            values[:, k] = self.warps[self.labels[k]].inverse(values[:, k])
+        return values
+
+    def in_user_units(self, x: pd.DataFrame) -> np.ndarray:
         """Encode the rows of `x`, and tell the user of gaps filled and of unseen categories."""
         present = set(x.columns.tolist())
         if missing := [name for name in self.names if name not in present]:
@@ -103,10 +128,7 @@ class Preprocessor:
                 f"training rows: {listing(self.names[j] for j in np.flatnonzero(per_name))}."
             )
             np.copyto(encoded, self.fill, where=gaps)
-        with np.errstate(over="ignore"):
-            encoded -= self.center
-            encoded /= self.scale
-        return encoded if self.clip is None else encoded.clip(-self.clip, self.clip, out=encoded)
+        return encoded
 
     def levels(self, name: str) -> list[str] | None:
         """The levels of a column of categories, or None for a column of numbers."""
@@ -120,15 +142,15 @@ class Preprocessor:
             "scale": self.scale.tolist(),
             "fill": self.fill.tolist(),
             "clip": self.clip,
-            "y_center": self.y_center,
-            "y_scale": self.y_scale,
+            "warps": {name: asdict(warp) for name, warp in self.warps.items()},
         }
 
     @classmethod
     def from_dict(cls, state: dict[str, Any]) -> Self:
         try:
             arrays = {key: np.array(state[key], np.float64) for key in ("center", "scale", "fill")}
-            self = cls(**state | arrays)
+            warps = {name: Warp(**warp) for name, warp in state.get("warps", {}).items()}
+            self = cls(**state | arrays | {"warps": warps})
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise FlowGPError(f"The saved preprocessing is damaged: {error!r}.") from error
         if any(a.shape != self.owner.shape or not np.isfinite(a).all() for a in arrays.values()):

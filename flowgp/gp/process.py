@@ -34,6 +34,8 @@ class Parameters(NamedTuple):
     """Of a linear mean."""
     dof: Tensor | None = None
     """Of a Student-t process."""
+    unit_noise: Tensor | None = None
+    """The variance of the noise that the rows of a unit share."""
 
     def rows(self, index: slice | Tensor) -> "Parameters":
         picked: list[Any] = [None if value is None else value[index] for value in self]
@@ -71,7 +73,7 @@ def _within_memory(
 
 
 class Process(nn.Module):
-    """y has mean x[:, linear]·β and covariance A = v·g(r²) + σ²I, with θ[owner] weighting r².
+    """y has the mean x[:, linear]·β and the solver's covariance A, with θ[owner] weighting r².
 
     `precision` applies to training only. While `careful` is set, a draw whose factorisation fails
     is done again in float64, then with jitter, and counted in `recoveries`. Otherwise it is NaN,
@@ -96,7 +98,7 @@ class Process(nn.Module):
     ) -> None:
         super().__init__()
         self.kernel, self.solver, self.precision = kernel, solver, precision
-        self.careful = True
+        self.units, self.careful = solver.units, True
         self.recoveries: Counter[str] = Counter()
         columns, linear = features(kernel, x), owner[:0] if linear is None else linear
         owners = owner.repeat(columns.shape[1] // len(owner))
@@ -115,16 +117,20 @@ class Process(nn.Module):
         values = [self._log_likelihood(part) for part in self._chunks(parameters)]
         return values[0] if len(values) == 1 else torch.cat(values)
 
-    def log_likelihood_of_noise(self, parameters: Parameters) -> Tensor:
-        """The best log likelihood that independent noise around the mean can reach."""
-        variance = self._residual(parameters).square().mean(-1)
-        return -0.5 * len(self.y) * (1 + (2 * math.pi * variance).log())
+    def residual(self, parameters: Parameters) -> Tensor:
+        """y less its mean: one row per draw, or a single vector if the mean is zero."""
+        if parameters.coefficients is None:
+            return self.y
+        return self.y - parameters.coefficients @ self.design.T
 
     @_within_memory
     def predict(
         self, parameters: Parameters, x: Tensor, joint: bool = False, noise: bool = True
     ) -> Predictive:
-        """The distribution of new targets at `x`; with `joint`, `variance` is a covariance."""
+        """The distribution of new targets at `x`, each of a new unit.
+
+        With `joint`, `variance` is a covariance.
+        """
         columns, n = features(self.kernel, x), len(self.y)
         means, variances = [], []
         for part in self._chunks(parameters):
@@ -136,7 +142,8 @@ class Process(nn.Module):
             if part.coefficients is not None:
                 mean += part.coefficients @ x[:, self.linear].T
             marginal = variance.diagonal(dim1=1, dim2=2) if joint else variance
-            marginal.clamp_(min=0).add_(inputs.noise[:, None], alpha=int(noise))
+            all_noise = inputs.noise + inputs.unit_noise
+            marginal.clamp_(min=0).add_(all_noise[:, None], alpha=int(noise))
             widening = tails.widening(state.terms.quadratic, n, part.dof)
             means.append(mean)
             variances.append(variance * widening.view(-1, *[1] * (variance.ndim - 1)))
@@ -154,15 +161,14 @@ class Process(nn.Module):
         for start in range(0, draws, size):
             yield parameters if size >= draws else parameters.rows(slice(start, start + size))
 
-    def _residual(self, parameters: Parameters) -> Tensor:
-        if parameters.coefficients is None:
-            return self.y
-        return self.y - parameters.coefficients @ self.design.T
-
     def _inputs(self, parameters: Parameters) -> Inputs:
         theta, amplitude = parameters.theta.index_select(1, self.owner), parameters.amplitude
-        noise = torch.maximum(parameters.noise, NOISE_FLOOR * len(self.y) * amplitude)
-        return Inputs(theta, amplitude, noise, self._residual(parameters).expand(len(theta), -1))
+        unit_noise = parameters.unit_noise
+        signal = amplitude if unit_noise is None else amplitude + unit_noise
+        noise = torch.maximum(parameters.noise, NOISE_FLOOR * len(self.y) * signal)
+        residual = self.residual(parameters).expand(len(theta), -1)
+        unit_noise = torch.zeros_like(noise) if unit_noise is None else unit_noise
+        return Inputs(theta, amplitude, noise, residual, unit_noise)
 
     def _log_likelihood(self, parameters: Parameters) -> Tensor:
         inputs, n = self._inputs(parameters), len(self.y)
@@ -209,7 +215,7 @@ class Process(nn.Module):
         cast = Inputs(*(value.to(dtype) for value in inputs))
         terms, gradient = self.solver.differentiate(self.x, cast, weigh)
         # N·v/σ² bounds the condition number. Past this, a factor may exist and still be wrong.
-        rounding = len(self.y) * torch.finfo(dtype).eps * inputs.amplitude
+        rounding = len(self.y) * torch.finfo(dtype).eps * (inputs.amplitude + inputs.unit_noise)
         log_det = terms.log_det.masked_fill(rounding > 0.05 * inputs.noise, math.nan)
         return [value.double() for value in (log_det, terms.quadratic, *gradient)]
 

@@ -1,9 +1,14 @@
-"""The seam between a process and the linear algebra of its covariance A = v·g(r²) + σ²I."""
+"""The seam between a process and the linear algebra of its covariance.
+
+That is A = v·g(r²) + σ²I, and with units σ_b²·ZZᵀ more.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 from torch import Tensor
+
+from flowgp.gp.units import Units
 
 CACHE_ENTRIES = 2**20
 """The budget that suits a CPU's cache."""
@@ -18,6 +23,8 @@ class Inputs(NamedTuple):
     noise: Tensor
     residual: Tensor
     """(draws, N): the target less its mean."""
+    unit_noise: Tensor
+    """σ_b². A solver without units takes no notice of it."""
 
 
 class Terms(NamedTuple):
@@ -47,6 +54,7 @@ class Solver(Protocol):
     """How many matrix entries to work on at once."""
     is_exact: bool
     """If not, its terms give a lower bound on the likelihood."""
+    units: Units | None
 
     def entries(self, rows: int) -> int:
         """The size of the largest matrix that one draw needs, for `rows` rows."""
@@ -57,8 +65,8 @@ class Solver(Protocol):
     def adapt(self, x: Tensor, theta: Tensor) -> None:
         """Prepare for draws near this one θ."""
 
-    def scout(self, turn: int | None) -> None:
-        """Early in training, let `differentiate` use a stand-in that differs by `turn`."""
+    def subsample(self, step: int | None) -> None:
+        """During the warm-up, let `differentiate` use a subset of the rows that `step` picks."""
 
     def condition(self, x: Tensor, inputs: Inputs) -> Conditioned: ...
 

@@ -60,6 +60,7 @@ class Elbo(lightning.LightningModule):
         self.layers_can_wait = last_trains and family.layers_are_identity()
         self.solve: path.Solve | None = None
         self.watch: Watch | None = None
+        self.context = ""
         self.stopped = self.ended_by_callback = False
         self._adam_state: dict[str, Any] | None = None
 
@@ -131,7 +132,7 @@ class Elbo(lightning.LightningModule):
         return buffer.getvalue()
 
     def restore(self, checkpoint: bytes) -> None:
-        self._load(torch.load(io.BytesIO(checkpoint), map_location="cpu", weights_only=True))
+        self._load(_opened(checkpoint))
 
     def converged(self) -> bool:
         return self.schedule.converged(self.curve)
@@ -141,6 +142,7 @@ class Elbo(lightning.LightningModule):
             "module": self.state_dict(),
             "adam": self.adam.state_dict(),
             "curve": self.curve,
+            "context": self.context,
             "misfit": float(self.misfit),
             "schedule": [self.schedule.end, self.schedule.levelled, self.schedule.seconds],
             "recoveries": dict(self.joint.process.recoveries),
@@ -156,7 +158,7 @@ class Elbo(lightning.LightningModule):
     def _step(self, step: int) -> Tensor:
         """One update. A gradient that is not finite counts as zero, and its ELBO as NaN."""
         self.joint.process.careful = "skipped" in self.joint.process.recoveries
-        self.joint.process.solver.scout(step if self.schedule.risen(step) < 1 else None)
+        self.joint.process.solver.subsample(step if self.schedule.risen(step) < 1 else None)
         if step % ADAPT_EVERY == 0:
             if self.layers_can_wait and self.schedule.warming(step):
                 self.family.sort(self.joint.covariates)
@@ -218,3 +220,12 @@ class Elbo(lightning.LightningModule):
             lambda count: self.family.sample(count, self.seed, self.device)[0],
             self.checkpoint,
         )
+
+
+def context_of(checkpoint: bytes) -> str:
+    """What the fit has kept beside its training state. In format 1 that is nothing."""
+    return _opened(checkpoint).get("context", "")
+
+
+def _opened(checkpoint: bytes) -> dict[str, Any]:
+    return torch.load(io.BytesIO(checkpoint), map_location="cpu", weights_only=True)

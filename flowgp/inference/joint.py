@@ -1,7 +1,7 @@
 """The model's joint density, as a function of one unconstrained vector per draw."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,25 +10,48 @@ from torch import Tensor, nn
 from flowgp.config.fit import Model
 from flowgp.errors import FlowGPError
 from flowgp.gp.process import Parameters, Process
+from flowgp.outcomes.outcome import Outcome
+from flowgp.priors import amplitude
 from flowgp.priors.coefficients import Coefficients
 
 LARGEST_LOG = 690.0
 THRESHOLD_SHARE, THRESHOLD_LIMIT = 0.03, 0.05
+CLEAR_SLOPE = 30
+"""The square of a slope that stands clear of the noise, in multiples of σ²/N."""
+SLIGHT_SLOPE = (0.0005, 0.0075)
+"""It must also exceed σ², held between these shares of the target's variance."""
+
+
+class Start(NamedTuple):
+    """Another place for inference to start from."""
+
+    log_theta: list[float]
+    log_variances: dict[str, float]
+    """Of `amplitude` and `sigma2`, as multiples of the encoded target's variance."""
 
 
 class Joint(nn.Module):
     """log p(y, z), where z holds log θ, the logs of the `scalars`, and a linear mean's entries.
 
-    σ² is exponential. A free amplitude v is standard log-normal; a tied one is 1/τ, and is left
-    out of z. For a Student-t process, ν − 2 is Gamma(2, rate 0.1). Without a prior there is only
-    the likelihood.
+    The outcome has parameters and priors of its own. A tied amplitude is 1/τ, and is left out of
+    z. For a Student-t process, ν − 2 is Gamma(2, rate 0.1). Without a prior there is only the
+    likelihood.
     """
 
-    def __init__(self, process: Process, covariates: int, prior: Any, model: Model) -> None:
+    def __init__(
+        self,
+        process: Process,
+        outcome: Outcome,
+        covariates: int,
+        prior: Any,
+        model: Model,
+        start: Start | None = None,
+    ) -> None:
         super().__init__()
-        self.process, self.covariates, self.prior = process, covariates, prior
+        self.process, self.outcome, self.covariates = process, outcome, covariates
+        self.prior, self.proposed, self.slopes = prior, start, model.slopes
         self.tied = model.amplitude == "tied" and prior is not None
-        self.noise_rate = model.noise_rate
+        self.amplitude_prior = amplitude.PRIORS[model.amplitude_prior]
         self.hyperparameters: tuple[str, ...] = tuple(getattr(prior, "hyperparameters", ()))
         linear = len(process.linear)
         self.mean = Coefficients(linear, prior) if linear else None
@@ -37,7 +60,7 @@ class Joint(nn.Module):
             "nu": model.process == "student_t",
             "tau_beta": linear and prior is not None,
         }
-        self.scalars = [*self.hyperparameters, "sigma2", *filter(optional.get, optional)]
+        self.scalars = [*self.hyperparameters, *outcome.parameters, *filter(optional.get, optional)]
         self.hubs = slice(covariates, covariates + len(self.scalars))
         self.dim = self.hubs.stop + linear
         self.fixed_tau = None if "tau" in self.scalars else getattr(prior, "tau", None)
@@ -58,17 +81,23 @@ class Joint(nn.Module):
         """θ_j = τ = 1/d, where distances are of order one and the gradient is informative."""
         y, small = self.process.y, -math.log(self.covariates)
         spread = float(y.square().mean().log())
-        usual = {"tau": small, "tau_beta": small, "sigma2": spread - 1.5, "amplitude": spread}
-        scalars = [(usual | {"nu": 2.5}).get(name, 0.0) for name in self.scalars]
-        return y.new_tensor([small] * self.covariates + scalars + [0] * len(self.process.linear))
+        usual = {"tau": small, "tau_beta": small, "amplitude": spread, "nu": 2.5}
+        usual |= self.outcome.start(spread)
+        log_theta = [small] * self.covariates
+        if self.proposed:
+            log_theta = self.proposed.log_theta
+            usual |= {name: spread + value for name, value in self.proposed.log_variances.items()}
+        scalars = [usual.get(name, 0.0) for name in self.scalars]
+        return y.new_tensor(log_theta + scalars + [0] * len(self.process.linear))
 
     def values(self, z: Tensor) -> dict[str, Tensor]:
         """The parameters on their own scales, by name."""
         positive = z[:, : self.hubs.stop].clamp(-LARGEST_LOG, LARGEST_LOG).exp()
         theta, scalars = positive.split([self.covariates, len(self.scalars)], dim=1)
         values = {"theta": theta, **dict(zip(self.scalars, scalars.unbind(1), strict=True))}
+        values |= self.outcome.values({name: values.pop(name) for name in self.outcome.parameters})
         if self.fixed_tau is not None:
-            values["tau"] = torch.full_like(values["sigma2"], self.fixed_tau)
+            values["tau"] = z.new_full([len(z)], self.fixed_tau)
         if self.tied:
             values["amplitude"] = 1 / values["tau"]
         if "nu" in values:
@@ -79,9 +108,8 @@ class Joint(nn.Module):
 
     def unpack(self, z: Tensor) -> Parameters:
         found = self.values(z)
-        return Parameters(
-            found["theta"], found["amplitude"], found["sigma2"], found.get("beta"), found.get("nu")
-        )
+        optional = map(found.get, ("beta", "nu", "sigma2_unit"))
+        return Parameters(found["theta"], found["amplitude"], found["sigma2"], *optional)
 
     def prior_arguments(self, z: Tensor) -> tuple[Tensor, ...]:
         """log θ as (draws, d), then the log of each hyperparameter as (draws, 1)."""
@@ -89,24 +117,38 @@ class Joint(nn.Module):
         return z.split([*sizes, self.dim - sum(sizes)], dim=1)[:-1]
 
     def log_likelihood(self, z: Tensor) -> Tensor:
-        return self.process.log_likelihood(self.unpack(z))
+        return self.outcome.log_likelihood(self.process, self.unpack(z))
 
     def likelihood_and_gain(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """The log likelihood, and how far it exceeds that of mere noise around the mean."""
         parameters = self.unpack(z)
-        value = self.process.log_likelihood(parameters)
+        value = self.outcome.log_likelihood(self.process, parameters)
         with torch.no_grad():
-            return value, value - self.process.log_likelihood_of_noise(parameters)
+            return value, value - self.outcome.baseline(self.process, parameters)
 
-    def threshold(self, theta: Tensor, amplitude: Tensor) -> float:
+    def squared_slopes(self, z: Tensor) -> Tensor:
+        """Roughly the function's mean squared change along each covariate, for each draw."""
+        found = self.values(z)
+        slopes = found["theta"].clamp(max=1) * found["amplitude"][:, None]
+        if self.mean:
+            slopes.index_add_(1, self.process.owner[self.process.linear], found["beta"].square())
+        return slopes
+
+    def threshold(self, values: dict[str, Tensor]) -> float:
         """The θ above which a covariate counts as relevant: a small share of all θ, up to a limit.
 
         v·θ_j is the mean squared slope along covariate j, so a function with an amplitude above
-        the target's variance reaches the same slope at a θ that much smaller.
+        the target's variance reaches the same slope at a θ that much smaller. With `slopes`, it is
+        also enough that this slope stands clear of the noise.
         """
-        share = min(THRESHOLD_SHARE * np.median(theta.cpu(), axis=0).sum(), THRESHOLD_LIMIT)
-        excess = np.median(amplitude.cpu()) / float(self.process.y.square().mean())
-        return float(share / max(1, excess))
+        median = {name: np.median(draws.cpu(), axis=0) for name, draws in values.items()}
+        variance = float(self.process.y.square().mean())
+        share, amplitude = THRESHOLD_SHARE * median["theta"].sum(), median["amplitude"] / variance
+        if not self.slopes:
+            return float(min(share, THRESHOLD_LIMIT) / max(1, amplitude))
+        noise = (median["sigma2"] + median.get("sigma2_unit", 0)) / variance
+        slope = max(CLEAR_SLOPE * noise / len(self.process.y), float(np.clip(noise, *SLIGHT_SLOPE)))
+        return float(min(share, THRESHOLD_LIMIT / max(1, amplitude), slope / amplitude))
 
     def likeness(self, covariates: np.ndarray) -> np.ndarray:
         """The absolute correlation of each of these covariates with every covariate.
@@ -136,10 +178,9 @@ class Joint(nn.Module):
         if log_hyper:
             total = total + self.prior.log_hyperprior(*log_hyper).reshape(len(z))
             total = total + sum(logs[name] for name in self.hyperparameters)
-        scaled_noise = logs["sigma2"] + math.log(self.noise_rate)
-        total = total + scaled_noise - scaled_noise.exp()
+        total = total + self.outcome.log_prior(logs)
         if "amplitude" in logs:
-            total = total - 0.5 * (logs["amplitude"].square() + math.log(2 * math.pi))
+            total = total + self.amplitude_prior(logs["amplitude"])
         if "nu" in logs:
             scaled_nu = logs["nu"] + math.log(0.1)
             total = total + 2 * scaled_nu - scaled_nu.exp()

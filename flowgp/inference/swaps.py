@@ -93,8 +93,7 @@ def candidates(joint: Joint, z: Tensor) -> dict[int, np.ndarray]:
 
 
 def _log_threshold(joint: Joint, z: Tensor) -> float:
-    values = joint.values(z)
-    return math.log(max(joint.threshold(values["theta"], values["amplitude"]), 1e-300))
+    return math.log(max(joint.threshold(joint.values(z)), 1e-300))
 
 
 def _likeness(joint: Joint, covariates: np.ndarray) -> np.ndarray:

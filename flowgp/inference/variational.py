@@ -34,15 +34,17 @@ def approximate(
     checkpoint: bytes | None = None,
     callbacks: Sequence[Callback] = (),
     to_user_units: float = 0.0,
+    context: str = "",
 ) -> Inference:
     """Fit `family` to the posterior in place, and return `keep` of its draws.
 
-    The `callbacks` see the ELBO less `to_user_units`.
+    The `callbacks` see the ELBO less `to_user_units`. Each checkpoint keeps the `context`.
     """
     device, cost = joint.process.y.device, joint.process.cost
     draws = Draws.of(train, cost)
     parts = joint, family, train, draws, seed, 10 if cost * draws.usual < 2e9 else 1
     module = StepwiseElbo(*parts, callbacks, to_user_units) if callbacks else Elbo(*parts)
+    module.context = context
     if checkpoint:
         module.restore(checkpoint)
     with torch.enable_grad():
@@ -106,7 +108,7 @@ def _affordable(cost: float, trained_on: int) -> int:
 
 def _lacks_mass(joint: Joint, z: Tensor, log_evidence: float) -> bool:
     """Where mere noise explains the target nearly as well, it has a mode that draws may miss."""
-    noise = float(joint.process.log_likelihood_of_noise(joint.unpack(z[:1])))
+    noise = float(joint.outcome.baseline(joint.process, joint.unpack(z[:1])))
     return log_evidence < noise + NOISE_MARGIN or not joint.process.solver.is_exact
 
 

@@ -3,55 +3,85 @@
 import contextlib
 import importlib.util
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import nn
 
+from flowgp import outcomes
 from flowgp.checks import contract
-from flowgp.config.fit import VARIATIONAL, FitSettings
+from flowgp.config.fit import VARIATIONAL, FitSettings, Model
 from flowgp.data.messages import listing
 from flowgp.data.preprocess import Preprocessor
 from flowgp.errors import FlowGPError
 from flowgp.gp.exact import Exact
 from flowgp.gp.inducing import Inducing
 from flowgp.gp.process import Process
+from flowgp.gp.units import Units
 from flowgp.inference.family import Family, Gaussians, Marginals, Softplus
-from flowgp.inference.joint import Joint
+from flowgp.inference.joint import Joint, Start
+from flowgp.outcomes.outcome import Outcome
 
 SMALL = 2e7
 """Below this many operations a draw, a second thread only gets in the way."""
+
+
+class Training(NamedTuple):
+    """The encoded training rows."""
+
+    x: np.ndarray
+    y: np.ndarray
+    units: np.ndarray | None
+    """The number of each row's unit, if some rows share one."""
+    outcome: Outcome
 
 
 def check(settings: FitSettings) -> None:
     """Raise what building the plugins would, without any data."""
     if settings.method == "nuts" and not importlib.util.find_spec("pyro"):
         raise FlowGPError("method=nuts needs Pyro: install flowgp with its extra, `.[nuts]`.")
-    _assemble(settings, np.eye(3), np.ones(3), np.arange(3), [])
+    outcome = outcomes.kind(settings.model).fit(np.arange(3.0), settings.model, None, False)
+    _assemble(settings, Training(np.eye(3), np.ones(3), None, outcome), np.arange(3), [], None)
 
 
 def build(
-    settings: FitSettings, preprocessor: Preprocessor, x: np.ndarray, y: np.ndarray
+    settings: FitSettings,
+    preprocessor: Preprocessor,
+    training: Training,
+    start: Start | None = None,
 ) -> tuple[Joint, Family | None]:
     """The joint density on encoded rows, and the untrained family if the method has one."""
-    names, linear = preprocessor.names, []
-    if settings.model.mean == "linear":
-        wanted = settings.model.mean_columns or names
-        if unknown := [name for name in wanted if name not in names]:
-            raise FlowGPError(
-                f"model.mean_columns names {listing(unknown)}, but the fit's covariates are "
-                f"{listing(names, 20)}."
-            )
-        linear = [k for k, owner in enumerate(preprocessor.owner) if names[owner] in wanted]
-    joint, family = _assemble(settings, x, y, preprocessor.owner, linear)
-    contract.require(settings.plugins(), joint.dim, x.shape[1], joint.covariates)
+    linear = linear_columns(settings.model, preprocessor)
+    joint, family = _assemble(settings, training, preprocessor.feature_index, linear, start)
+    contract.require(settings.plugins(), joint.dim, training.x.shape[1], joint.covariates)
     return joint, family
 
 
+def linear_columns(model: Model, preprocessor: Preprocessor) -> list[int]:
+    """The encoded columns of the linear mean."""
+    if model.mean != "linear":
+        return []
+    names = preprocessor.names
+    wanted = model.mean_columns or names
+    if unknown := [name for name in wanted if name not in names]:
+        raise FlowGPError(
+            f"model.mean_columns names {listing(unknown)}, but the fit's covariates are "
+            f"{listing(names, 20)}."
+        )
+    return [k for k, owner in enumerate(preprocessor.feature_index) if names[owner] in wanted]
+
+
 def _assemble(
-    settings: FitSettings, x: np.ndarray, y: np.ndarray, owner: np.ndarray, linear: list[int]
+    settings: FitSettings,
+    training: Training,
+    owner: np.ndarray,
+    linear: list[int],
+    start: Start | None,
 ) -> tuple[Joint, Family | None]:
-    with _same_start(settings.seed):
+    x, y, index, outcome = training
+    with same_start(settings.seed):
+        units = None if index is None else Units(torch.tensor(index))
         kernel, inducing = settings.kernel.build(), settings.model.inducing_points
         # The line searches of the other methods need exact values.
         single = settings.train.precision == 32 and settings.method in VARIATIONAL
@@ -60,12 +90,12 @@ def _assemble(
             torch.tensor(y),
             torch.tensor(owner),
             kernel,
-            Inducing(kernel, inducing, len(y)) if inducing else Exact(kernel),
+            Inducing(kernel, inducing, len(y), units) if inducing else Exact(kernel, units),
             torch.tensor(linear, dtype=torch.long),
             torch.float32 if single else torch.float64,
         )
         prior = None if "prior" in settings.unused() else settings.prior.build()
-        joint = Joint(process, int(owner.max()) + 1, prior, settings.model).double()
+        joint = Joint(process, outcome, int(owner.max()) + 1, prior, settings.model, start).double()
         return joint, _family(settings, joint)
 
 
@@ -80,7 +110,7 @@ def suitable_threads(joint: Joint) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _same_start(seed: int) -> Iterator[None]:
+def same_start(seed: int) -> Iterator[None]:
     """Let plugins draw the same weights whatever torch's global state, and leave that as it was."""
     dtype = torch.get_default_dtype()
     with torch.random.fork_rng(devices=[]), torch.device("cpu"):

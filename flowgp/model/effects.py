@@ -18,13 +18,13 @@ def effect(model: Posterior, names: list[str], level: float) -> pd.DataFrame:
         raise FlowGPError("An effect is drawn over one covariate or two different ones.")
     if unknown := [name for name in names if name not in encoding.names]:
         raise FlowGPError(f"The model does not use {listing(unknown)}.")
-    typical, axes = {}, {}
+    typical, axes, training = {}, {}, encoding.unscaled(model.x)
     for index, name in enumerate(encoding.names):
-        own = encoding.owner == index
+        own = encoding.feature_index == index
         if levels := encoding.levels(name):
             typical[name], axes[name] = levels[encoding.fill[own].argmax()], np.array(levels)
         else:
-            values = model.x[:, own] * encoding.scale[own] + encoding.center[own]
+            values = training[:, own]
             points = 100 if len(names) == 1 else 30
             typical[name] = encoding.fill[own][0]
             axes[name] = np.linspace(values.min(), values.max(), points)

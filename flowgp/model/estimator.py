@@ -22,9 +22,9 @@ from flowgp.environment import catching
 from flowgp.errors import FlowGPError, warn
 from flowgp.files import write_atomically
 from flowgp.model import storage
-from flowgp.model.mixture import Mixture
 from flowgp.model.posterior import Posterior
 from flowgp.model.progress import progress_bar
+from flowgp.outcomes.outcome import Distribution
 
 if TYPE_CHECKING:
     from lightning import Callback
@@ -235,7 +235,9 @@ class FlowGPRegressor(RegressorMixin, BaseEstimator):
             )
         return X.set_axis(columns, axis=1)
 
-    def _per_row(self, X: Rows, read: Callable[[Mixture, slice], list[np.ndarray]]) -> np.ndarray:
+    def _per_row(
+        self, X: Rows, read: Callable[[Distribution, slice], list[np.ndarray]]
+    ) -> np.ndarray:
         frame = self._frame(X)
         batches = self.posterior_.predictive(frame)
         return np.concatenate([read(mixture, rows) for rows, mixture in batches], axis=1)

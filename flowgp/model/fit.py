@@ -13,15 +13,17 @@ from sklearn.preprocessing import normalize
 
 from flowgp import machine
 from flowgp.config.fit import VARIATIONAL, FitSettings
-from flowgp.data.preprocess import Preprocessor
 from flowgp.errors import warn
 from flowgp.inference import max_likelihood, nuts, variational
 from flowgp.inference.callbacks import require_usable
+from flowgp.inference.elbo import context_of
 from flowgp.inference.joint import Joint
 from flowgp.inference.result import Inference, Progress
 from flowgp.inference.schedule import Draws
 from flowgp.model import assembly, devices, memory
 from flowgp.model.posterior import Posterior
+from flowgp.model.preparation import prepare
+from flowgp.pilot.plan import Plan
 
 Watch = Callable[[Progress, Callable[[], Posterior]], bool]
 """Given the progress and a way to get the model as it stands. True stops the fit."""
@@ -44,11 +46,13 @@ def fit(
     checkpoint: bytes | None = None,
     gpu_share: float = 1.0,
     callbacks: Sequence[Callback] = (),
+    groups: np.ndarray | None = None,
 ) -> Posterior:
     """Fit, and warn of whatever the user should know about the result.
 
     `gpu_share` is the part of a GPU's memory that the fit should stay within. Lightning's
-    `callbacks` see `elbo` in the target's units, and may end the fit.
+    `callbacks` see `elbo` in the target's units, and may end the fit. Rows with the same number in
+    `groups` are of one unit.
     """
     started = time.perf_counter()
     settings, train = settings.completed(), settings.train
@@ -56,13 +60,12 @@ def fit(
     if callbacks and settings.method not in VARIATIONAL:
         warn(f"method={settings.method} does not run Lightning, so the callbacks are not called.")
     memory.require(len(x), x.shape[1], settings, machine.memory_bytes())
-    preprocessor = Preprocessor.fit(x, y, settings.model.scaling)
-    encoded = preprocessor.transform(x)
-    target = (np.asarray(y, np.float64) - preprocessor.y_center) / preprocessor.y_scale
-    joint, family = assembly.build(settings, preprocessor, encoded, target)
+    plan = Plan.from_json(context_of(checkpoint)) if checkpoint else None
+    preprocessor, training, plan, log_jacobian = prepare(x, y, groups, settings, plan)
+    joint, family = assembly.build(settings, preprocessor, training, plan.start)
     device = _to_device(joint, settings, gpu_share)
-    parts = settings, preprocessor, list(x.columns), encoded, joint, family
-    to_user_units = len(target) * math.log(preprocessor.y_scale)
+    parts = settings, preprocessor, list(x.columns), training.x, joint, family
+    to_user_units = -log_jacobian
 
     def observe(progress: Progress) -> bool:
         shown = progress._replace(curve=[elbo - to_user_units for elbo in progress.curve])
@@ -81,6 +84,7 @@ def fit(
                 checkpoint,
                 callbacks,
                 to_user_units,
+                plan.to_json(),
             )
         else:
             method = nuts.sample if settings.method == "nuts" else max_likelihood.maximise
@@ -93,7 +97,9 @@ def fit(
         "steps": found.steps,
         "converged": found.converged,
         "stopped": found.stopped,
-        "signal": found.gain >= joint.clear_gain(_overlap(encoded)),
+        "signal": found.gain >= joint.clear_gain(_overlap(training.x)),
+        "warp": plan.warp and plan.warp.formula("y"),
+        "warped_covariates": list(plan.covariate_warps),
         "recoveries": dict(+joint.process.recoveries),
         "device": device.type,
         "fit_seconds": time.perf_counter() - started - summary.get("evidence_seconds", 0),

@@ -17,9 +17,9 @@ from flowgp.gp.process import Predictive
 from flowgp.inference.family import Family
 from flowgp.inference.joint import Joint
 from flowgp.inference.shares import Shares
-from flowgp.model import groups
+from flowgp.model import groups, importance
 from flowgp.model.assembly import suitable_threads
-from flowgp.model.mixture import Mixture
+from flowgp.outcomes.outcome import Distribution
 
 INTERVAL = (0.05, 0.95)
 MOST_JOINT_ROWS = 10_000
@@ -40,7 +40,9 @@ class Posterior:
     curve: np.ndarray = field(default_factory=lambda: np.zeros(0))
     shares: Shares | None = None
     """Corrects the family's draws, if it has missed a mode. `z` is corrected already."""
-    last_prediction: dict[tuple[bool, bytes], Mixture] | None = None
+    importance: np.ndarray | None = None
+    """Of each covariate, once it is known."""
+    last_prediction: dict[tuple[bool, bytes], Distribution] | None = None
     """Given as a dict, it keeps the latest batch of `predictive` for a call on the same rows."""
 
     def draws(self, z: Tensor | None = None) -> pd.DataFrame:
@@ -71,7 +73,7 @@ class Posterior:
         """The θ above which a covariate counts as relevant."""
         found = self.joint.values(self.z)
         theta = self.shares.pooled(found["theta"]) if self.shares else found["theta"]
-        return self.settings.model.threshold or self.joint.threshold(theta, found["amplitude"])
+        return self.settings.model.threshold or self.joint.threshold(found | {"theta": theta})
 
     def relevance(self) -> pd.DataFrame:
         theta = self.joint.values(self.z)["theta"].cpu().numpy()
@@ -79,6 +81,9 @@ class Posterior:
         # Without a signal the θ are not identified, and their size means nothing.
         in_use = (theta > self.threshold) & self.summary["signal"]
         table["probability"] = in_use.mean(0)
+        if self.importance is None:
+            self.importance = self._total_indices()
+        table["importance"] = self.importance
         table["group"], table["group_probability"] = groups.find(in_use, self.joint.likeness)
         table = table.sort_values("median", ascending=False, kind="stable", ignore_index=True)
         return table.assign(group=pd.factorize(table["group"])[0] + 1)
@@ -108,8 +113,10 @@ class Posterior:
             sizes = (1 - chance) * sizes + chance * np.roll(sizes, 1, axis=1)
         return pd.Series(sizes.mean(0), name="probability").rename_axis("size")
 
-    def predictive(self, x: pd.DataFrame, noise: bool = True) -> Iterator[tuple[slice, Mixture]]:
-        """The mixture for each batch of rows, so that memory does not grow with their number."""
+    def predictive(
+        self, x: pd.DataFrame, noise: bool = True
+    ) -> Iterator[tuple[slice, Distribution]]:
+        """One for each batch of rows, so that memory does not grow with their number."""
         z, encoded = self._predictive_draws(), self.preprocessor.transform(x)
         size = max(1, min(2**21 // len(z), 2**24 // encoded.shape[1]))
         for start in range(0, max(len(encoded), 1), size):
@@ -118,8 +125,14 @@ class Posterior:
             if (key := (noise, encoded[rows].tobytes())) not in kept:
                 mean, variance, dof = self._predict(z, encoded[rows], noise=noise)
                 kept.clear()
-                kept[key] = Mixture(mean, variance, None if dof is None else dof[:, None])
+                dof = None if dof is None else dof[:, None]
+                kept[key] = self.joint.outcome.predictive(mean, variance, dof)
             yield rows, kept[key]
+
+    def held_out(self, x: pd.DataFrame, y: np.ndarray) -> dict[str, np.ndarray]:
+        """By column, how well each of these targets is predicted."""
+        parts = [self.joint.outcome.per_row(found, y[rows]) for rows, found in self.predictive(x)]
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
     def sample_targets(self, x: pd.DataFrame, count: int, seed: int, noise: bool) -> np.ndarray:
         """Joint draws of the target at the rows of `x`, as (rows, count)."""
@@ -135,14 +148,27 @@ class Posterior:
             if dof is not None:
                 white *= np.sqrt((dof - 2) / rng.chisquare(dof[0], white.shape[1]))
             samples[:, chosen == draw] = mean.T + axes * np.sqrt(spread.clip(min=0)) @ white
-        return samples
+        return self.joint.outcome.decode(samples)
+
+    def _total_indices(self) -> np.ndarray:
+        if not (self.summary["signal"] or self.joint.mean):
+            return np.zeros(self.joint.covariates)
+        z = self.z[np.arange(importance.DRAWS) * len(self.z) // importance.DRAWS]
+        decode = self.joint.outcome.decode
+        unit = np.ptp(decode(np.array([-1.0, 1.0])))  # so that no square overflows
+        return importance.total_indices(
+            lambda draw, rows: decode(self._predict(z[draw : draw + 1], rows)[0][0]) / unit,
+            self.x,
+            self.preprocessor.feature_index,
+            self.joint.squared_slopes(z).sqrt().cpu().numpy() + 1e-150,
+        )
 
     def _beta(self, z: Tensor) -> tuple[list[str], np.ndarray]:
         """The columns of the linear mean, and their coefficients in the user's units."""
         encoding, linear = self.preprocessor, self.joint.process.linear.tolist()
         beta = self.joint.values(z).get("beta", z[:, :0]).cpu().numpy()
         names = [encoding.labels[k] for k in linear]
-        return names, beta * encoding.y_scale / encoding.scale[linear]
+        return names, beta * self.joint.outcome.scale / encoding.scale[linear]
 
     def _predictive_draws(self) -> Tensor:
         affordable = int(np.clip(4e9 / self.joint.process.cost, 32, 128))
@@ -160,13 +186,8 @@ class Posterior:
             found: Predictive = self.joint.process.predict(self.joint.unpack(z), rows, joint, noise)
         if not (found.mean.isfinite().all() and found.variance.isfinite().all()):
             raise NumericalError("The predictions are not finite: some rows are too far out.")
-        centre, scale = self.preprocessor.y_center, self.preprocessor.y_scale
         dof = None if found.dof is None else found.dof.cpu().numpy()
-        return (
-            found.mean.cpu().numpy() * scale + centre,
-            found.variance.cpu().numpy() * scale**2,
-            dof,
-        )
+        return found.mean.cpu().numpy(), found.variance.cpu().numpy(), dof
 
 
 def _quantiles(names: list[str], draws: np.ndarray) -> pd.DataFrame:

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import torch
 
-from flowgp import __version__, registry
+from flowgp import __version__, outcomes, registry
 from flowgp.config.fit import FitSettings
 from flowgp.config.plugin import Plugin
 from flowgp.config.upgrade import upgraded
@@ -17,6 +17,7 @@ from flowgp.model.posterior import Posterior
 
 def dumps(model: Posterior) -> bytes:
     tensors = {"y": model.joint.process.y, "z": model.z}
+    tensors |= {"units": units.index} if (units := model.joint.process.units) else {}
     for prefix, module in (("joint.", model.joint), ("family.", model.family)):
         tensors |= module.state_dict(prefix=prefix) if module else {}
     tensors |= {f"shares.{k}": v for k, v in model.shares._asdict().items()} if model.shares else {}
@@ -29,9 +30,11 @@ def dumps(model: Posterior) -> bytes:
             for p in model.settings.plugins()
         },
         "preprocessor": model.preprocessor.to_dict(),
+        "outcome": model.joint.outcome.to_dict(),
         "columns": model.columns,
         "summary": model.summary,
     }
+    arrays |= {} if model.importance is None else {"importance": model.importance}
     return container.dumps(description, arrays | {"x": model.x, "curve": model.curve})
 
 
@@ -75,8 +78,15 @@ def read(path: Path, given: dict[str, str | registry.Factory]) -> Posterior:
             )
         elif name not in registry.installed(kind):
             raise FlowGPError(f"{path} needs {kind}={name}. Install the package {package}.")
-    preprocessor = Preprocessor.from_dict(description["preprocessor"])
-    joint, family = assembly.build(settings, preprocessor, arrays["x"], arrays["y"])
+    encoding, units = dict(description["preprocessor"]), arrays.get("units")
+    # Format 1 has the target's scaling with that of the covariates.
+    earlier = {key: encoding.pop(f"y_{key}", None) for key in ("center", "scale")} | {"warp": None}
+    outcome = outcomes.kind(settings.model).from_dict(
+        description.get("outcome", earlier), settings.model, units is not None
+    )
+    preprocessor = Preprocessor.from_dict(encoding)
+    training = assembly.Training(arrays["x"], arrays["y"], units, outcome)
+    joint, family = assembly.build(settings, preprocessor, training)
     tensors = {name: torch.from_numpy(array) for name, array in arrays.items()}
     for prefix, module in (("joint.", joint), ("family.", family)):
         state = {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}
@@ -102,4 +112,5 @@ def read(path: Path, given: dict[str, str | registry.Factory]) -> Posterior:
         Shares(*(tensors[f"shares.{k}"] for k in Shares._fields))
         if "shares.logs" in arrays
         else None,
+        arrays.get("importance"),
     )

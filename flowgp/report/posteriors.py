@@ -9,7 +9,7 @@ from flowgp.runs.output import Output
 from flowgp.user_code import Copies, Module
 
 _INFERENCE = {"method", "flow", "train", "seed", "callbacks"}
-_INFERENCE |= {"model.draws", "model.predictive_draws", "model.threshold"}
+_INFERENCE |= {"model.draws", "model.predictive_draws", "model.threshold", "model.slopes"}
 _ASIDE = {"data", "recipe", "metrics", "cluster", "tracking", "search", "output_dir", "dry_run"}
 """The data goes by its rows, and a recipe by what it has set."""
 _IGNORED = _INFERENCE | _ASIDE

@@ -78,10 +78,13 @@ def effort(result: Result) -> str:
     return count(result.steps or 0, "step") + seconds
 
 
+_SHARES = ("probability", "importance")
+
+
 def estimates(rows: pd.DataFrame) -> Table:
     """A table of `name`, `median`, `lower` and `upper`, and perhaps probabilities and `true`."""
     figures = {
-        column: [f"{value:.2f}" if column == "probability" else f"{value:.3g}" for value in values]
+        column: [f"{value:.2f}" if column in _SHARES else f"{value:.3g}" for value in values]
         for column, values in rows.items()
         if column not in ("name", "group", "group_probability")
     }

@@ -1,7 +1,7 @@
 """A fit's scores on held-out rows. A metric is `score(model, X_test, y_test) -> dict`.
 
-To add a built-in one, write it here under the name of its number, and list it in `BUILT_IN`. It
-then reaches `result.json`, `results.csv`, MLflow and the report, as a user's metric does.
+Each kind of outcome has its own. One for all kinds is written here, and listed in `BUILT_IN`.
+Either then reaches `result.json`, `results.csv`, MLflow and the report, as a user's metric does.
 """
 
 import math
@@ -9,32 +9,24 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from flowgp import registry
 from flowgp.config.run import RunConfig
 from flowgp.data.dataset import Dataset
 from flowgp.environment import seeded
 from flowgp.errors import FlowGPError, NumericalError, warn
-from flowgp.model.estimator import FlowGPRegressor, Rows
+from flowgp.model.estimator import FlowGPRegressor
 from flowgp.runs.outcome import is_reserved
 
 Scores = dict[str, float | None]
 
 
-def lpds(model: FlowGPRegressor, x: Rows, y: np.ndarray) -> Scores:
-    return {"lpds": model.log_predictive_density(x, y).mean()}
+def of_outcome(model: FlowGPRegressor, x: pd.DataFrame, y: np.ndarray) -> dict[str, float]:
+    return model.posterior_.joint.outcome.metrics(model.posterior_.held_out(x, y))
 
 
-def rmse(model: FlowGPRegressor, x: Rows, y: np.ndarray) -> Scores:
-    return {"rmse": math.sqrt(np.square(model.predict(x) - y).mean())}
-
-
-def coverage_90(model: FlowGPRegressor, x: Rows, y: np.ndarray) -> Scores:
-    lower, upper = model.predict_quantiles(x, [0.05, 0.95]).T
-    return {"coverage_90": ((lower <= y) & (y <= upper)).mean()}
-
-
-BUILT_IN: list[Callable[..., Scores]] = [lpds, rmse, coverage_90]
+BUILT_IN: list[Callable[..., Mapping[str, float]]] = [of_outcome]
 
 
 def built_in(model: FlowGPRegressor, data: Dataset) -> Scores:

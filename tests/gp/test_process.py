@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
+from scipy.optimize import minimize
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process import kernels as reference
 
@@ -11,6 +12,7 @@ from flowgp.gp import exact, kernels
 from flowgp.gp.exact import Exact
 from flowgp.gp.inducing import Inducing
 from flowgp.gp.process import Parameters, Process
+from flowgp.gp.units import Units
 
 KERNELS = {
     "se": kernels.SquaredExponential(),
@@ -32,18 +34,22 @@ UNIT = {
 D = 4
 
 
-def problem(n, name="se", draws=3, inducing=None, extras=False, **options):
+def problem(n, name="se", draws=3, inducing=None, extras=False, units=False, **options):
     """A process with repeated rows, and parameters for it."""
     rng = np.random.default_rng(n)
     x, kernel = torch.tensor(rng.standard_normal((n, D))), KERNELS[name]
     x[1], x[-1] = x[0], x[2]
     y = torch.tensor(rng.standard_normal(n))
-    solver = Inducing(kernel, inducing, n) if inducing else Exact(kernel)
+    shared = (
+        Units(torch.tensor(rng.integers(n // 3, size=n)).unique(True, True)[1]) if units else None
+    )
+    solver = Inducing(kernel, inducing, n, shared) if inducing else Exact(kernel, shared)
     linear = torch.tensor([0, 2]) if extras else None
     process = Process(x, y, torch.arange(D), kernel, solver, linear, **options)
     shapes = [(draws, D), (draws,), (draws,), (draws, 2), (draws,)][: 5 if extras else 3]
     values = [torch.tensor(rng.uniform(0.05, 1, shape)) for shape in shapes]
-    return process, Parameters(*values[:4], *(2 + 8 * v for v in values[4:])), x
+    parameters = Parameters(*values[:4], *(2 + 8 * v for v in values[4:]))
+    return process, parameters._replace(unit_noise=values[1] ** 2 if units else None), x
 
 
 def plain_covariance(name, a, b, theta):
@@ -70,6 +76,8 @@ def plain_log_likelihood(name, process, x, p):
             inner = k[rows][:, rows] + 1e-8 * p.amplitude[s] * torch.eye(len(rows)).double()
             k = k[:, rows] @ torch.linalg.solve(inner, k[rows])
         a = k + p.noise[s] * torch.eye(n).double()
+        if process.units:
+            a = a + p.unit_noise[s] * (process.units.index[:, None] == process.units.index)
         r = process.y if p.coefficients is None else process.y - x[:, [0, 2]] @ p.coefficients[s]
         q = r @ torch.linalg.solve(a, r)
         value = -0.5 * (a.logdet() + (full - k).trace() / p.noise[s])
@@ -118,6 +126,43 @@ def test_closed_form_gradient_equals_autograd(name, n, inducing, extras, monkeyp
     found = value_and_gradient(process.log_likelihood, p)
     expected = value_and_gradient(lambda q: plain_log_likelihood(name, process, x, q), p)
     torch.testing.assert_close(found, expected, rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize(("n", "inducing"), [(9, None), (110, None), (203, None), (600, 11)])
+@pytest.mark.parametrize("extras", [False, True], ids=["plain", "linear_student_t"])
+def test_so_it_does_with_noise_that_units_share(n, inducing, extras, monkeypatch):
+    monkeypatch.setattr(exact, "LARGEST_TABLE", 150**2 * D / 2)
+    process, p, x = problem(n, inducing=inducing, extras=extras, units=True)
+    process.solver.budget = 1  # so that a unit's rows lie in several batches
+    found = value_and_gradient(process.log_likelihood, p)
+    expected = value_and_gradient(lambda q: plain_log_likelihood("se", process, x, q), p)
+    torch.testing.assert_close(found, expected, rtol=1e-6, atol=1e-6)
+    torch.testing.assert_close(process.log_likelihood(p), expected[0])
+
+
+@pytest.mark.parametrize("inducing", [None, 30])
+def test_a_new_row_is_predicted_as_one_of_a_new_unit(inducing):
+    process, p, x = problem(30, inducing=inducing, units=True)
+    index, new, found = process.units.index, x[:5] + 0.2, process.predict(p, x[:5] + 0.2)
+    for s in range(3):
+        k, cross = (p.amplitude[s] * plain_covariance("se", x, b, p.theta[s]) for b in (x, new))
+        a = k + p.noise[s] * torch.eye(30).double() + p.unit_noise[s] * (index[:, None] == index)
+        weights, prior = torch.linalg.solve(a, cross), p.amplitude[s] + p.noise[s] + p.unit_noise[s]
+        np.testing.assert_allclose(found.mean[s], process.y @ weights, atol=1e-4)
+        np.testing.assert_allclose(found.variance[s], prior - (cross * weights).sum(0), atol=1e-4)
+
+
+def test_the_best_noise_of_units_is_the_maximum_over_both_variances():
+    rng = np.random.default_rng(0)
+    index = np.unique(rng.integers(12, size=50), return_inverse=True)[1]
+    y = rng.standard_normal(12)[index] + 0.4 * rng.standard_normal(50)
+
+    def loss(logs):
+        a = np.exp(logs[0]) * np.eye(50) + np.exp(logs[1]) * (index[:, None] == index)
+        return -stats.multivariate_normal.logpdf(y, cov=a)
+
+    found = Units(torch.tensor(index)).best_log_likelihood(torch.tensor(y))
+    assert float(found) == pytest.approx(-minimize(loss, [0, 0]).fun, abs=0.01)
 
 
 @pytest.mark.parametrize("inducing", [None, 600])
@@ -221,9 +266,9 @@ def test_inducing_rows_reach_every_level_of_a_column_that_cycles():
 
 
 @pytest.mark.parametrize("extras", [False, True], ids=["plain", "linear_student_t"])
-def test_scouting_is_the_exact_likelihood_of_half_the_rows_counted_twice(extras):
+def test_the_subsampled_warm_up_is_the_exact_likelihood_of_half_the_rows_counted_twice(extras):
     process, p, x = problem(60, inducing=5, extras=extras)
-    process.solver.scout(3)
+    process.solver.subsample(3)
     rows = torch.randperm(60, generator=torch.Generator().manual_seed(3))[:30]
     kernel, owner = KERNELS["se"], torch.arange(D)
     twice = Process(x[rows].repeat(2, 1), process.y[rows].repeat(2), owner, kernel, Exact(kernel))

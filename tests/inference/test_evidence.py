@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from scipy import special
+from scipy import special, stats
 
+from benchmarks.fits import RELEASED_PRIORS
 from flowgp import FlowGPError, FlowGPRegressor
 from flowgp.config.recipes import compose
 from flowgp.data.simulated import simulate
@@ -23,13 +24,21 @@ Y = 4 * (np.sin(X[:, 0] / 2) + 0.3 * RNG.standard_normal(20)) + 10
 
 
 @functools.cache
-def brute_force(a, c, tied, y_scale, draws=200_000):
+def brute_force(a, c, tied, y_scale, released=False, draws=200_000):
     """The log evidence in Y's units, and the posterior's quartiles of log θ, from prior draws."""
     rng = np.random.default_rng(0)
     tau = rng.f(2 * c, 2 * a, draws)
     theta = rng.gamma(0.5, 2 * tau[:, None] * rng.f(2 * a, 2 * c, (draws, 2)))
-    noise = rng.exponential(1 / 10, draws)
-    amplitude = 1 / tau if tied else np.exp(rng.standard_normal(draws))
+    if released:
+        noise, log_v = rng.exponential(1 / 10, draws), rng.standard_normal(draws)
+    else:
+        noise = np.where(
+            rng.random(draws) < 0.7, rng.exponential(0.1, draws), rng.gamma(0.1, 1, draws)
+        )
+        heights = stats.t.pdf(0, 2, scale=1.5), stats.norm.pdf(0, scale=1.2)
+        halves = -1.2 * abs(rng.standard_normal(draws)), 1.5 * abs(rng.standard_t(2, draws))
+        log_v = 0.5 + np.where(rng.random(draws) < heights[0] / sum(heights), *halves)
+    amplitude = 1 / tau if tied else np.exp(log_v.clip(max=50))
     x, y = (X - X.mean(0)) / X.std(0), torch.tensor((Y - Y.mean()) / y_scale)[:, None]
     squares, values = torch.tensor((x[:, None] - x) ** 2), []
     for part in torch.tensor(np.c_[theta, amplitude, noise]).split(5000):
@@ -51,15 +60,16 @@ def brute_force(a, c, tied, y_scale, draws=200_000):
 @pytest.mark.parametrize(
     ("arguments", "prior"),
     [
-        ({}, (0.25, 2, False)),
+        ({}, (0.25, 2, False, Y.std())),
+        ({"options": RELEASED_PRIORS}, (0.25, 2, False, Y.std(), True)),
         (
             {"prior": "horseshoe", "flow": "iaf", "options": {"model.amplitude": "tied"}},
-            (0.5, 0.5, True),
+            (0.5, 0.5, True, Y.std()),
         ),
     ],
 )
 def test_the_elbo_lies_just_below_the_evidence(arguments, prior):
-    evidence, _ = brute_force(*prior, Y.std())
+    evidence, _ = brute_force(*prior)
     elbo = FlowGPRegressor(**arguments).fit(X, Y).summary_["elbo"]
     assert evidence - 0.5 < elbo < evidence
 
@@ -67,14 +77,15 @@ def test_the_elbo_lies_just_below_the_evidence(arguments, prior):
 @pytest.mark.parametrize(
     "arguments",
     [
-        {},
+        {"options": RELEASED_PRIORS},
         {"options": {"train.evidence_steps": 60}},
         {"method": "mean_field", "options": {"train.evidence_steps": 150}},
         {"steps": 20, "options": {"train.evidence_steps": 300}},
     ],
 )
 def test_the_evidence_is_that_of_brute_force(arguments):
-    evidence, _ = brute_force(0.25, 2, False, Y.std())
+    released = arguments["options"].items() >= RELEASED_PRIORS.items()
+    evidence, _ = brute_force(0.25, 2, False, Y.std(), *[True] * released)
     found = FlowGPRegressor(**arguments).fit(X, Y).summary_
     assert abs(found["log_evidence"] - evidence) < 0.08 + 2 * found["log_evidence_se"] < 0.3
     assert found["kl"] == pytest.approx(found["log_evidence"] - found["elbo"])
@@ -101,9 +112,9 @@ def test_the_standard_errors_are_the_spread_of_repeated_estimates():
 def test_the_evidence_of_fifty_covariates_is_that_of_long_annealing_from_the_prior():
     reference = stored_answer("long_annealing", seed=101)
     data = simulate(100, 50, 0.9, 0.9, 300, seed=101)
-    options = {"train.evidence_steps": 60}
     quick, slow = (
-        FlowGPRegressor(options=o).fit(data.x_train, data.y_train) for o in ({}, options)
+        FlowGPRegressor(options=RELEASED_PRIORS | more).fit(data.x_train, data.y_train)
+        for more in ({}, {"train.evidence_steps": 60})
     )
     for found in (quick.summary_, slow.summary_):
         error = np.hypot(found["log_evidence_se"], reference["se"])

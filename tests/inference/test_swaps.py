@@ -7,6 +7,7 @@ import pytest
 from scipy.linalg import toeplitz
 
 from benchmarks import mcmc
+from benchmarks.fits import RELEASED_PRIORS
 from flowgp import FlowGPRegressor, load
 from flowgp.data.interchangeable import simulate
 
@@ -81,9 +82,10 @@ def test_many_copies_of_two_signals_in_any_units_and_as_text():
 
 def test_annealing_counts_the_modes_that_the_flow_has_missed():
     data = simulate(40, 6, 3, 1.0, 0, seed=0)
-    model = FlowGPRegressor(options={"train.evidence_steps": 150}).fit(data.x_train, data.y_train)
+    options = {"train.evidence_steps": 150} | RELEASED_PRIORS
+    model = FlowGPRegressor(options=options).fit(data.x_train, data.y_train)
     expected, error = mcmc.log_evidence(model.posterior_.joint, rounds=300)
-    expected -= 40 * np.log(model.preprocessor_.y_scale)
+    expected -= 40 * np.log(model.posterior_.joint.outcome.scale)
     found = model.summary_
     assert model.posterior_.shares and not found["evidence_is_lower_bound"]
     assert (

@@ -110,12 +110,14 @@ def scarce(most):
 
 @pytest.mark.parametrize("inducing_points", [None, 20])
 def test_chunks_shrink_until_they_fit_and_the_answer_stays(inducing_points):
-    roomy, tight = (fit(kernel=scarce(n), inducing_points=inducing_points) for n in (1e9, 2500))
+    no_pilot = {"model.warp": "none", "model.warp_covariates": False, "train.pilot_start": False}
+    arguments = {"inducing_points": inducing_points, "options": no_pilot}  # which is on the host
+    roomy, tight = (fit(kernel=scarce(n), **arguments) for n in (1e9, 2500))
     assert tight.summary_["recoveries"]["memory"] and not roomy.summary_["recoveries"]
     assert tight.summary_["elbo"] == pytest.approx(roomy.summary_["elbo"], rel=1e-7)
     np.testing.assert_allclose(tight.predict(DATA.x_test), roomy.predict(DATA.x_test), atol=1e-6)
     with pytest.raises(MachineError, match="even for one draw at a time"):
-        fit(kernel=scarce(100), inducing_points=inducing_points)
+        fit(kernel=scarce(100), **arguments)
 
 
 class Peak(TorchDispatchMode):

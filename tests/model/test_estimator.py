@@ -22,7 +22,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from flowgp import FlowGPError, FlowGPRegressor, FlowGPWarning, load
 from flowgp.flows.planar import Planar
-from flowgp.model.mixture import Mixture
+from flowgp.outcomes.mixture import Mixture
 
 RNG = np.random.default_rng(0)
 X = RNG.standard_normal((60, 6))

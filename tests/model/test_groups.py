@@ -9,6 +9,7 @@ from flowgp.gp.kernels import SquaredExponential
 from flowgp.gp.process import Process
 from flowgp.inference.joint import Joint
 from flowgp.model import groups
+from flowgp.outcomes.gaussian import Gaussian
 from flowgp.plots import relevance, theta_png
 from flowgp.report import wording
 
@@ -47,7 +48,7 @@ def test_likeness_is_the_absolute_correlation_and_one_for_a_recoded_category():
     x, owner = torch.tensor(np.c_[numbers, levels, levels[:, ::-1]]), [0, 1, 2, 3, 3, 3, 4, 4, 4]
     kernel = SquaredExponential()
     process = Process(x, x[:, 0], torch.tensor(owner), kernel, Exact(kernel))
-    likeness = Joint(process, 5, None, Model()).likeness(np.arange(5))
+    likeness = Joint(process, Gaussian(Model(), False), 5, None, Model()).likeness(np.arange(5))
     np.testing.assert_allclose(likeness[:3, :3], np.abs(np.corrcoef(numbers.T)))
     assert likeness[3, 4] == pytest.approx(1) and likeness[0, 3] < 0.5
 

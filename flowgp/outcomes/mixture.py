@@ -45,6 +45,11 @@ class Mixture:
             y = np.where(unsettled, step, y)
         return y
 
+    def at_score(self, score: float) -> np.ndarray:
+        """Each component's quantile at the level that a standard normal has at `score`."""
+        z = score if self.dof is None else -np.sign(score) * stdtrit(self.dof, ndtr(-abs(score)))
+        return self.means + z * self._scales()
+
     def _scales(self) -> np.ndarray:
         return np.sqrt(self.variances if self.dof is None else self.variances * (1 - 2 / self.dof))
 

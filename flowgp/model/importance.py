@@ -1,0 +1,39 @@
+"""The share of the fitted function's variance that involves each covariate: Sobol's total index.
+
+By Jansen's estimator, that is half the mean squared change of the function when a training row
+takes one covariate's value from another row.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+DRAWS, ROWS, CHANGES = 16, 192, 448
+"""How many posterior draws are used, and for each how many rows, and changes to them."""
+
+
+def total_indices(
+    function: Callable[[int, np.ndarray], np.ndarray],
+    x: np.ndarray,
+    feature_index: np.ndarray,
+    effort: np.ndarray,
+) -> np.ndarray:
+    """`function(draw, rows)` is that draw's mean at encoded rows like `x`.
+
+    `effort` is (draws, covariates). Each draw shares out its changes in proportion to it.
+    """
+    rng = np.random.default_rng(0)
+    changes, variance = np.zeros(effort.shape[1]), 0.0
+    bases = np.resize(rng.permutation(len(x)), (len(effort), min(len(x), ROWS)))
+    for draw, (rows, weights) in enumerate(zip(bases, effort, strict=True)):
+        expected = CHANGES * weights / weights.sum()
+        evenly = np.arange(CHANGES) + rng.random()
+        changed = expected.cumsum()[:-1].searchsorted(evenly)
+        which = np.resize(rng.permutation(len(rows)), CHANGES)
+        donors = np.resize(rng.permutation(len(x)), CHANGES)[rng.permutation(CHANGES)]
+        mixed = np.where(feature_index == changed[:, None], x[donors], x[rows[which]])
+        before, after = np.split(function(draw, np.r_[x[rows], mixed]), [len(rows)])
+        squares = np.square(after - before[which]) / (2 * expected[changed])
+        changes += np.bincount(changed, squares, len(changes))
+        variance += before.var()
+    return (changes / variance).clip(max=1) if variance > 0 else np.zeros_like(changes)

@@ -1,0 +1,61 @@
+"""The predictive distribution of a target whose warp is a mixture of bell curves."""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import stats
+
+from flowgp.data.warp import Warp
+from flowgp.outcomes.mixture import Mixture
+
+NODES = 32
+STRAY = 1e-6
+"""The mass of a broad Cauchy density around zero, which is added to the warped one.
+
+It gives a finite score to what the warp rules out, such as a zero among positive targets.
+"""
+
+
+@dataclass(frozen=True)
+class Warped:
+    mixture: Mixture
+    warp: Warp
+
+    def mean(self) -> np.ndarray:
+        return self._moments[0]
+
+    def std(self) -> np.ndarray:
+        return self._moments[1]
+
+    def log_density(self, y: np.ndarray) -> np.ndarray:
+        possible, inside = self._possible(y)
+        density = self.mixture.log_density(self.warp(inside)) + self.warp.log_slope(inside)
+        centre = 0 if self.warp.positive else self.warp.origin
+        stray = math.log(STRAY) + stats.cauchy.logpdf(y, centre, abs(self.warp.scale))
+        return np.logaddexp(np.where(possible, density + math.log1p(-STRAY), -np.inf), stray)
+
+    def cdf(self, y: np.ndarray) -> np.ndarray:
+        possible, inside = self._possible(y)
+        return possible * self.mixture.cdf(self.warp(inside))
+
+    def quantile(self, level: float) -> np.ndarray:
+        return self.warp.inverse(self.mixture.quantile(level))
+
+    def _possible(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Which targets the warp can give, and `y` with some such target in the others' place."""
+        possible = (y > 0) | (not self.warp.positive)
+        return possible, np.where(possible, y, self.warp.low)
+
+    @functools.cached_property
+    def _moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """By Gauss-Hermite quadrature of each component, around a value near the mean."""
+        middle, unit = self.warp.inverse(self.mixture.mean()), abs(self.warp.scale)
+        first, second = np.zeros((2, len(middle)))
+        nodes, weights = np.polynomial.hermite_e.hermegauss(NODES)
+        for node, weight in zip(nodes, weights / weights.sum(), strict=True):
+            values = (self.warp.inverse(self.mixture.at_score(node)) - middle) / unit
+            first += weight * values.mean(0)
+            second += weight * np.square(values).mean(0)
+        return middle + unit * first, unit * np.sqrt((second - first**2).clip(min=0))

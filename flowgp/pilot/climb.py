@@ -1,0 +1,134 @@
+"""The pilot's point estimate: the marginal likelihood less a price for each covariate in use."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.optimize import OptimizeResult, minimize
+
+from flowgp.gp.exact import Exact
+from flowgp.gp.process import NOISE_FLOOR
+from flowgp.gp.profile import Kernel, features
+from flowgp.gp.solver import Inputs
+from flowgp.gp.units import Units
+from flowgp.priors import amplitude
+
+KNEE = 0.01
+"""Above this θ a climb moves in log θ. Below, it moves in √θ, and a covariate can come back."""
+PRICE, OPENING_PRICE = 0.5, 0.15
+"""Times 1 + log d. At the full price, a first climb would often switch every covariate off."""
+TOLERANCE, PATIENCE, ITERATIONS = 0.3, 6, 100
+"""A climb ends once it has gained less than TOLERANCE nats in PATIENCE iterations."""
+CLEAR_GAIN = 20.0
+
+
+class Point(NamedTuple):
+    theta: np.ndarray
+    amplitude: float
+    noise: float
+    unit_noise: float
+    gain: float = -math.inf
+    """In nats over independent noise, after the prices."""
+
+
+class Climber:
+    """On these encoded rows, for standardised targets.
+
+    `covariate` says which one each column of `x` encodes.
+    """
+
+    def __init__(
+        self, x: np.ndarray, covariate: np.ndarray, kernel: Kernel, units: np.ndarray | None
+    ) -> None:
+        self.x, self.covariate, self.count = x, covariate, int(covariate.max()) + 1
+        self.features = features(kernel, torch.tensor(x))
+        self.feature_index = np.tile(covariate, self.features.shape[1] // x.shape[1])
+        self.solver = Exact(kernel, None if units is None else Units(torch.tensor(units)))
+
+    def first(self, y: np.ndarray) -> Point:
+        """From long lengthscales, and if that finds little, from shorter ones too."""
+        found: list[Point] = []
+        for total in (0.3, 1.5):
+            start = Point(np.full(self.count, total / self.count), 1.0, 0.3, 0.2)
+            found.append(self.climb(y, self.climb(y, start, OPENING_PRICE)))
+            if self.is_clear(y, found[-1]) or self.count > len(y) / 4:
+                break
+        return max(found, key=lambda point: point.gain)
+
+    def climb(self, y: np.ndarray, start: Point, price: float = PRICE) -> Point:
+        """To the nearest maximum, by L-BFGS."""
+        path: list[float] = []
+
+        def stop_when_level(intermediate_result: OptimizeResult) -> None:
+            path.append(intermediate_result.fun)
+            if len(path) > PATIENCE and path[-1 - PATIENCE] - path[-1] < TOLERANCE:
+                raise StopIteration
+
+        found = minimize(
+            self._loss,
+            _vector(start),
+            args=(y, price),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=[(0, 10)] * self.count + [(-8, 16), (-25, 2), (-25, 2)],
+            callback=stop_when_level,
+            options={"maxiter": ITERATIONS, "maxcor": 20},
+        )
+        return _point(found.x)._replace(gain=-found.fun)
+
+    def gain(self, y: np.ndarray, point: Point) -> float:
+        return -self._loss(_vector(point), y, PRICE)[0]
+
+    def is_clear(self, y: np.ndarray, point: Point) -> bool:
+        """Whether the point is far better than noise, be that shared by units or not."""
+        shared = 0.0
+        if units := self.solver.units:
+            independent = -len(y) / 2 * (1 + math.log(2 * math.pi))
+            shared = float(units.best_log_likelihood(torch.tensor(y))) - independent
+        return point.gain > shared + CLEAR_GAIN
+
+    def leave_one_out(self, y: np.ndarray, point: Point) -> float:
+        """The sum of each row's log density given the others, less a constant."""
+        root = self.whitened(point, np.eye(len(y)))
+        precisions = np.square(root).sum(0)
+        return float((np.log(precisions) - (root.T @ (root @ y)) ** 2 / precisions).sum() / 2)
+
+    @torch.inference_mode()
+    def whitened(self, point: Point, columns: np.ndarray) -> np.ndarray:
+        """U⁻ᵀ times these columns, for A = UᵀU."""
+        state = self.solver.condition(self.features, self._inputs(point, columns[:, 0]))
+        return state.whiten(torch.tensor(columns)[None])[0].numpy()
+
+    def _inputs(self, point: Point, y: np.ndarray) -> Inputs:
+        noise = point.noise + NOISE_FLOOR * len(y) * point.amplitude
+        values = point.theta[self.feature_index], point.amplitude, noise, y, point.unit_noise
+        return Inputs(*(torch.from_numpy(np.array([value], np.float64)) for value in values))
+
+    @torch.inference_mode()
+    def _loss(self, vector: np.ndarray, y: np.ndarray, price: float) -> tuple[float, np.ndarray]:
+        """The gain's negative, with its gradient. The amplitude pays its wide prior's tail."""
+        point, roots, price = _point(vector), vector[:-3], price * (1 + math.log(self.count))
+        inputs = self._inputs(point, y)
+        terms, slopes = self.solver.differentiate(self.features, inputs, torch.ones_like)
+        by_feature, by_amplitude, by_noise, _, by_unit = (part[0].numpy() for part in slopes)
+        by_amplitude = by_amplitude + NOISE_FLOOR * len(y) * by_noise
+        by_root = np.bincount(self.feature_index, by_feature) * KNEE * np.sinh(2 * roots)
+        gradient = -np.r_[by_root, np.multiply([by_amplitude, by_noise, by_unit], point[1:4])]
+
+        score = (vector[-3] - amplitude.MODE) / amplitude.ABOVE
+        loss = float(terms.log_det + terms.quadratic - len(y)) / 2
+        loss += price * np.log1p(2 * roots).sum() + 1.5 * math.log1p(score**2 / 2)
+        gradient[:-3] += 2 * price / (1 + 2 * roots)
+        gradient[-3] += 3 * score / (2 + score**2) / amplitude.ABOVE
+        if not np.isfinite(loss + gradient.sum()):
+            return 1e10, np.zeros_like(vector)
+        return loss, gradient
+
+
+def _vector(point: Point) -> np.ndarray:
+    return np.r_[np.arcsinh(np.sqrt(point.theta / KNEE)), np.log(point[1:4])]
+
+
+def _point(vector: np.ndarray) -> Point:
+    return Point(KNEE * np.sinh(vector[:-3]) ** 2, *np.exp(vector[-3:]))

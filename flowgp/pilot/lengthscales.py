@@ -1,0 +1,100 @@
+"""Short lengthscales, which are a mode that no climb from long ones reaches.
+
+If a fit has missed one, rows that are neighbours along that covariate have like residuals.
+"""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from flowgp.pilot.climb import Climber, Point
+
+FEWEST_VALUES, NEIGHBOURS = 9, 4
+MOST_FOR_PAIRS, LARGEST_SET = 12, 4
+"""Among this many covariates each pair is looked along, and this many are looked along at once."""
+ROUNDS, TRIES = 4, 2
+GAIN = 6.0
+"""The nats for which shorter lengthscales are taken."""
+
+
+class Suspect(NamedTuple):
+    score: float
+    covariates: list[int]
+    spacing: float
+    """The usual distance between neighbours."""
+
+
+def shortened(climber: Climber, y: np.ndarray, point: Point) -> Point:
+    """A clearly better point with shorter lengthscales, or else this one."""
+    for _ in range(ROUNDS):
+        for suspect in _suspects(climber, y, point)[:TRIES]:
+            start = max(_starts(point, suspect), key=lambda start: climber.gain(y, start))
+            if (found := climber.climb(y, start)).gain > point.gain + GAIN:
+                point = found
+                break
+        else:
+            break
+    return point
+
+
+def _suspects(climber: Climber, y: np.ndarray, point: Point) -> list[Suspect]:
+    """The covariates, and small sets of them, along which the residuals agree beyond chance."""
+    residuals = _Residuals(climber.whitened(point, np.eye(len(y))), y)
+    many = (np.diff(np.sort(climber.x, axis=0), axis=0) > 0).sum(0) >= FEWEST_VALUES - 1
+    x, names = climber.x[:, many], climber.covariate[many]
+
+    order = x.argsort(0, kind="stable")
+    bands = (np.triu(np.tri(len(y), k=reach), 1).nonzero() for reach in (1, 3))
+    scores = np.max([residuals.agreement(order[a], order[b]) for a, b in bands], axis=0)
+    chance = 1 + math.sqrt(2 * math.log(2 * len(names) + 2))
+    found = [
+        Suspect(scores[k], [names[k]], 2 * float(np.median(np.diff(np.unique(x[:, k])))))
+        for k in np.flatnonzero(scores > chance)
+    ]
+    sets = _sets(point.theta[names] * point.amplitude > 0.02)
+    for chosen in sets:
+        distances, nearest = KDTree(x[:, chosen]).query(x[:, chosen], 1 + NEIGHBOURS)
+        rows = np.arange(len(y))[:, None]
+        links = (np.minimum(rows, nearest) * len(y) + np.maximum(rows, nearest))[rows != nearest]
+        score = float(residuals.agreement(*np.divmod(np.unique(links), len(y))))
+        if score > 1 + math.sqrt(2 * math.log(2 * len(sets) + 2)) and distances.any():
+            found.append(Suspect(score, [*names[chosen]], np.median(distances[distances > 0])))
+    return sorted(found, reverse=True)
+
+
+def _sets(in_use: np.ndarray) -> list[list[int]]:
+    everyone = range(len(in_use))
+    pairs = itertools.combinations(everyone, 2) if len(in_use) <= MOST_FOR_PAIRS else []
+    sets = {*pairs, tuple(everyone), tuple(np.flatnonzero(in_use).tolist())}
+    return [list(chosen) for chosen in sorted(sets) if 1 < len(chosen) <= LARGEST_SET]
+
+
+class _Residuals:
+    """The standardised leave-one-out residuals, and the correlations that the fit expects."""
+
+    def __init__(self, root: np.ndarray, y: np.ndarray) -> None:
+        unit = root / np.linalg.norm(root, axis=0)
+        self.expected, self.values = unit.T @ unit, unit.T @ (root @ y)
+
+    def agreement(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """The sum of the products of rows `a` and `b` along the first axis, in standard errors."""
+        products = self.values[a] * self.values[b] - self.expected[a, b]
+        return products.sum(0) / np.sqrt(np.square(products).sum(0).clip(min=max(1, len(a))))
+
+
+def _starts(point: Point, suspect: Suspect) -> list[Point]:
+    """Lengthscales of a few times the spacing, with less noise and an amplitude near 1.
+
+    The other covariates are all slightly on, and those that are short already stay so.
+    """
+    others = point.theta * min(1, 0.3 / (point.theta.sum() + 1e-9)) + 1e-4
+    others, amplitude = np.where(point.theta > 5, point.theta, others), min(point.amplitude, 2)
+    starts = []
+    for length, quieter in itertools.product((1.5, 3, 6, 12), (3, 20)):
+        theta = others.copy()
+        theta[suspect.covariates] = (length * suspect.spacing) ** -2
+        starts.append(Point(theta, max(amplitude, 0.5), point.noise / quieter, point.unit_noise))
+    return starts

@@ -1,0 +1,140 @@
+"""Choose the warps of the target and the covariates, and where inference starts.
+
+The choice depends on the rows, the kernel and the `model` settings alone. So fits that differ in
+the prior, the flow, the method or the seed work on the same transformed rows.
+"""
+
+import dataclasses
+import json
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from flowgp.data.preprocess import Preprocessor
+from flowgp.data.warp import Warp
+from flowgp.gp.profile import Kernel
+from flowgp.inference.joint import Start
+from flowgp.pilot.climb import Climber, Point
+from flowgp.pilot.lengthscales import shortened
+from flowgp.pilot.warps import Versions, normalising, rounded
+
+MOST_ROWS = 400
+ROUNDS = 4
+SHORT, SMOOTH = 1.5, 30.0
+"""The θ and the amplitude from which on a point is out of the usual start's reach."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    warp: Warp | None = None
+    """Of the target."""
+    covariate_warps: dict[str, Warp] = dataclasses.field(default_factory=dict)
+    start: Start | None = None
+
+    def to_json(self) -> str:
+        return json.dumps(dataclasses.asdict(self))
+
+    @classmethod
+    def from_json(cls, text: str) -> Self:
+        """No text is the plan of a fit that had no pilot."""
+        if not text:
+            return cls()
+        warp, by_name, start = json.loads(text).values()
+        warps = {name: Warp(**values) for name, values in by_name.items()}
+        return cls(warp and Warp(**warp), warps, start and Start(*start))
+
+
+class Choices(NamedTuple):
+    warps: list[Warp | None]
+    """Of the target. The first is kept unless another is clearly better."""
+    columns: list[int]
+    """The encoded columns that may be warped."""
+    start: bool
+
+
+def choose(
+    preprocessor: Preprocessor,
+    values: np.ndarray,
+    y: np.ndarray,
+    units: np.ndarray | None,
+    kernel: Kernel,
+    choices: Choices,
+) -> Plan:
+    """`values` are the training rows in the user's units.
+
+    A skewed covariate is offered twice, as it is and warped, and the sparsity penalty picks one.
+    If it picks neither, the warped one stays, since it lets no single row stand far out.
+    """
+    offers = {k: warp for k in choices.columns if (warp := normalising(values[:, k]))}
+    if not (offers or choices.start or len(choices.warps) > 1):
+        return Plan(choices.warps[0])
+    rows = np.sort(np.random.default_rng(0).permutation(len(y))[:MOST_ROWS])
+    named = {preprocessor.labels[k]: warp for k, warp in offers.items()}
+    plain = preprocessor.scaled(values[rows])
+    warped = preprocessor.warped(named, values).scaled(values[rows])[:, list(offers)]
+    count, twice = len(preprocessor.names), preprocessor.feature_index[list(offers)]
+    climber = Climber(
+        rounded(np.c_[plain, warped]),
+        np.r_[preprocessor.feature_index, count + np.arange(len(offers))],
+        kernel,
+        None if units is None else np.unique(units[rows], return_inverse=True)[1],
+    )
+    targets = Versions.of(y, choices.warps, rows)
+    best, point = _best(climber, targets)
+
+    theta, by_warped = np.split(point.theta.copy(), [count])
+    prefers_warped = dict(zip(named, by_warped >= theta[twice], strict=True))
+    theta[twice] += by_warped
+    starts = choices.start and climber.is_clear(targets.values[best], point)
+    return Plan(
+        choices.warps[best],
+        {name: warp for name, warp in named.items() if prefers_warped[name]},
+        _start(point._replace(theta=theta), units is not None) if starts else None,
+    )
+
+
+def _best(climber: Climber, targets: Versions) -> tuple[int, Point]:
+    """The target's warp with the highest gain, from the first and from the most nearly normal.
+
+    A marginal likelihood also counts how the earliest rows are predicted, and so undervalues a very
+    smooth function that takes most rows to learn. That stays if it predicts left-out rows better.
+    """
+    firsts = {
+        warp: shortened(climber, y, climber.first(y))
+        for warp, y in enumerate(targets.values)
+        if warp in (0, targets.credit.argmax())
+    }
+    settled = (_settled(climber, targets, *pair) for pair in firsts.items())
+    best = max(settled, key=lambda pair: pair[1].gain + targets.credit[pair[0]])
+    if not best[0] or firsts[0].amplitude < SMOOTH:
+        return best
+    plain, warped = (
+        climber.leave_one_out(targets.values[warp], point) + targets.credit[warp]
+        for warp, point in [(0, firsts[0]), best]
+    )
+    return (0, firsts[0]) if plain > warped else best
+
+
+def _settled(climber: Climber, targets: Versions, warp: int, point: Point) -> tuple[int, Point]:
+    """In turn the best warp at the point, and the best point for that warp."""
+    for _ in range(ROUNDS if len(targets.credit) > 1 else 0):
+        squares = np.square(climber.whitened(point, targets.values.T)).sum(0)
+        with np.errstate(divide="ignore"):
+            better = int(np.argmax(targets.credit - targets.values.shape[1] / 2 * np.log(squares)))
+        if better == warp or not np.isfinite(squares).all():
+            break
+        warp, y = better, targets.values[better]
+        point = shortened(climber, y, climber.climb(y, point))
+    return warp, point
+
+
+def _start(point: Point, has_units: bool) -> Start | None:
+    """This point, with its idle covariates slightly on, if the usual start would not reach it."""
+    if point.theta.max() < SHORT and point.amplitude < SMOOTH:
+        return None
+    idle = min(1 / len(point.theta), 0.1 * point.theta.max() + 1e-3, 0.1 / point.amplitude)
+    variances = {"amplitude": point.amplitude, "sigma2": point.noise + has_units * point.unit_noise}
+    return Start(
+        np.log(point.theta.clip(min=idle)).round(1).tolist(),
+        {name: float(np.log(max(value, 1e-6)).round(1)) for name, value in variances.items()},
+    )

@@ -1,0 +1,52 @@
+"""What each warp of a column is worth before any function is fitted to it."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from flowgp.data.scaling import moments
+from flowgp.data.warp import Warp, candidates, credited_log_slopes
+
+PRICE, SHIFT_PRICE = 3.0, 1.0
+"""The nats that a warp must gain, and how many more if its origin is not zero."""
+SKEWED, FEWEST_VALUES = 1.0, 8
+QUANTILES = 1000
+"""A longer column is judged by this many of its quantiles."""
+
+
+class Versions(NamedTuple):
+    """Some rows of a column under each of several warps, of which None is the identity."""
+
+    values: np.ndarray
+    """(warps, rows), standardised."""
+    credit: np.ndarray
+    """The log Jacobian less the price, in nats over the first warp's."""
+
+    @classmethod
+    def of(cls, column: np.ndarray, warps: list[Warp | None], rows: np.ndarray) -> Self:
+        warped = np.array([warp(column) if warp else column for warp in warps]).T
+        centre, scale = moments(warped[rows])
+        scale = np.where(scale > 0, scale, moments(warped)[1])  # these rows may all be equal
+        credit, curves = -len(rows) * np.log(scale), [warp for warp in warps if warp]
+        prices = [PRICE + SHIFT_PRICE * bool(warp.origin) for warp in curves]
+        jacobians = credited_log_slopes(curves, column)[:, rows].sum(1)
+        credit[[warp is not None for warp in warps]] += jacobians - prices
+        return cls(rounded((warped[rows] - centre) / scale).T, (credit - credit[0]).round(4))
+
+
+def normalising(column: np.ndarray) -> Warp | None:
+    """The warp that makes a skewed column most nearly normal, or None for any other column."""
+    centre, scale = moments(column)
+    if not (scale > 0 and abs(np.mean(((column - centre) / scale) ** 3)) > SKEWED):
+        return None
+    places = np.linspace(0, len(column) - 1, min(len(column), QUANTILES)).round().astype(int)
+    column = np.sort(column)[places]
+    if len(np.unique(column)) < FEWEST_VALUES:
+        return None
+    warps = [None, *candidates(column, keep_positive=False)]
+    return warps[Versions.of(column, warps, np.arange(len(column))).credit.argmax()]
+
+
+def rounded(values: np.ndarray) -> np.ndarray:
+    """A climb amplifies the last digits, in which the same column in other units differs."""
+    return np.ldexp(np.ldexp(values, 16).round(), -16)

@@ -1,0 +1,44 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from flowgp import FlowGPRegressor
+
+RNG = np.random.default_rng(100)
+
+
+def by_name(model, column):
+    return model.relevance_.set_index("name")[column].sort_index()
+
+
+def test_importance_is_the_total_index_of_ishigamis_function():
+    x = RNG.uniform(-np.pi, np.pi, (300, 5))
+    y = np.sin(x[:, 0]) * (1 + 0.1 * x[:, 2] ** 4) + 7 * np.sin(x[:, 1]) ** 2
+    model = FlowGPRegressor().fit(x, y + 0.1 * RNG.standard_normal(300))
+    np.testing.assert_allclose(by_name(model, "importance"), [0.558, 0.442, 0.244, 0, 0], atol=0.05)
+
+
+@pytest.mark.parametrize("mean", ["zero", "linear"])
+def test_importance_counts_categories_and_a_linear_mean(mean):
+    x = pd.DataFrame({"a": RNG.standard_normal(150), "b": RNG.choice(list("pqr"), 150)})
+    parts = [2 * x["a"], x["b"].map({"p": -1.5, "q": 0, "r": 1.5})]
+    model = FlowGPRegressor(mean=mean).fit(x, sum(parts) + 0.2 * RNG.standard_normal(150))
+    expected = np.var(parts, axis=1) / np.var(sum(parts))
+    np.testing.assert_allclose(by_name(model, "importance"), expected, atol=0.05)
+
+
+def test_noise_has_no_importance():
+    model = FlowGPRegressor().fit(RNG.random((60, 5)), RNG.standard_normal(60))
+    assert not model.relevance_[["probability", "importance"]].any(axis=None)
+
+
+def test_a_slope_beside_a_wiggle_is_relevant():
+    x = RNG.random((150, 8))
+    y = np.sin(8 * x[:, 0]) + 0.5 * x[:, 1] + 0.1 * RNG.standard_normal(150)
+    model, by_theta = (
+        FlowGPRegressor(options={"model.slopes": on}).fit(x, y) for on in (True, False)
+    )
+    assert model.feature_importances_[:2].min() > 0.8 > 0.3 > model.feature_importances_[2:].max()
+    assert by_theta.feature_importances_[1] < model.feature_importances_[1] - 0.2
+    exceeds = model.posterior_.draws().filter(like="theta") > model.threshold_
+    np.testing.assert_allclose(model.feature_importances_, exceeds.mean())

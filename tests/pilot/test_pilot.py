@@ -1,0 +1,92 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.optimize import approx_fprime
+from sklearn.gaussian_process import GaussianProcessRegressor, kernels
+
+from flowgp import FlowGPRegressor
+from flowgp.config.recipes import compose
+from flowgp.gp.kernels import Periodic, SquaredExponential
+from flowgp.model import preparation
+from flowgp.model.fit import fit
+from flowgp.pilot.climb import Climber, Point
+
+
+def problem(function, n, d, noise, low=0, high=1):
+    rng = np.random.default_rng(100)
+    x = rng.uniform(low, high, (n + 300, d))
+    y = function(*x.T) + noise * rng.standard_normal(len(x))
+    return x[:n], y[:n], x[n:], y[n:]
+
+
+def rmse(data, **arguments):
+    model = FlowGPRegressor(**arguments).fit(*data[:2])
+    return np.sqrt(np.mean((model.predict(data[2]) - data[3]) ** 2)), model
+
+
+FAST = problem(lambda x: np.sin(30 * np.pi * x), 150, 1, 0.1)
+FINE = problem(lambda x: np.sin(2 * np.pi * x) + 0.3 * np.sin(30 * np.pi * x), 200, 1, 0.05)
+
+
+def test_the_climbs_gradient_is_that_of_its_loss():
+    rng = np.random.default_rng(0)
+    x, y, vector = rng.standard_normal((30, 4)), rng.standard_normal(30), rng.uniform(0.5, 2, 6)
+    climber = Climber(x, np.array([0, 1, 1, 2]), Periodic(), np.arange(30) // 3)
+    expected = approx_fprime(vector, lambda v: climber._loss(v, y, 0.5)[0], 1e-7)
+    np.testing.assert_allclose(climber._loss(vector, y, 0.5)[1], expected, atol=1e-4)
+
+
+def test_leaving_one_out_equals_fitting_without_it():
+    x, y, *_ = problem(np.add, 12, 2, 0.3)
+    kernel, total = 2 * kernels.RBF(0.5) + kernels.WhiteKernel(0.1), 0
+    for row, others in enumerate(~np.eye(12, dtype=bool)):
+        peer = GaussianProcessRegressor(kernel, optimizer=None).fit(x[others], y[others])
+        mean, std = peer.predict(x[[row]], return_std=True)
+        total -= np.log(std[0]) + ((y[row] - mean[0]) / std[0]) ** 2 / 2
+    climber = Climber(x, np.arange(2), SquaredExponential(), None)
+    assert climber.leave_one_out(y, Point(np.full(2, 4.0), 2, 0.1, 0)) == pytest.approx(total)
+
+
+@pytest.mark.parametrize(
+    ("data", "most", "active"),
+    [
+        (FAST, 0.14, 1),
+        (FINE, 0.065, 1),
+        (problem(lambda a, b, *_: np.sin(16 * a) + 1.2 * b, 150, 10, 0.1, -1), 0.14, 2),
+        (problem(lambda a, b, *_: np.sin(7 * a) * np.sin(7 * b), 220, 5, 0.1, -1), 0.18, 2),
+    ],
+    ids=["fast", "fine part", "among ten", "interaction"],
+)
+def test_short_lengthscales_are_found(data, most, active):
+    error, model = rmse(data)
+    assert error < most
+    assert np.flatnonzero(model.feature_importances_ > 0.5).tolist() == list(range(active))
+
+
+def test_without_the_pilots_start_they_are_not():
+    assert rmse(FINE, options={"train.pilot_start": False})[0] > 0.2
+
+
+@pytest.mark.parametrize(("n", "d"), [(150, 1), (60, 3), (100, 10), (40, 100)])
+def test_noise_is_given_no_warp_and_no_start(n, d):
+    for rng in map(np.random.default_rng, range(5)):
+        x, y = pd.DataFrame(rng.random((n, d))).add_prefix("x"), rng.standard_normal(n)
+        plan = preparation.prepare(x, y, None, compose("default", {}), None).plan
+        assert plan.start is None and plan.warp is None
+
+
+def test_a_smooth_function_is_learnt_from_few_rows():
+    data = problem(lambda a, b: 100 * (b - a**2) ** 2 + (1 - a) ** 2, 20, 2, 0, -2, 2)
+    error, model = rmse(data)
+    assert error < 1.5 * rmse(data, method="max_likelihood", warp="none")[0] < 0.2 * data[3].std()
+    assert model.summary_["warp"] is None
+
+
+def test_a_resumed_fit_keeps_the_plan_that_it_has_trained_under(monkeypatch):
+    x, y, saved = pd.DataFrame(np.exp(6 * FAST[0])).add_prefix("x"), np.exp(2 * FAST[1]), []
+    settings = compose("default", {"train.steps": 30})
+    whole = fit(x, y, settings, lambda progress, _: bool(saved.append(progress.checkpoint())))
+    assert whole.summary["warp"] and whole.summary["warped_covariates"] and whole.joint.proposed
+    monkeypatch.delattr(preparation, "choose")  # another machine's pilot might choose otherwise
+    resumed = fit(x, y, settings, checkpoint=saved[0])
+    assert resumed.z.equal(whole.z) and resumed.summary["elbo"] == whole.summary["elbo"]
