@@ -34,9 +34,9 @@ def main(argv: list[str]) -> None:
         kinds[target] = Kind.NUMBER
 
     lines = [("name", "kind", "use", "gaps", "range or levels")]
-    for (name, kind), gaps in zip(kinds.items(), table.isna().sum(), strict=True):
+    for (name, kind), missing in zip(kinds.items(), table.isna().sum(), strict=True):
         use = "target" if name == target else "covariate" if kind.usable else "left out"
-        lines.append((printable(name), kind, use, str(gaps), _values(rows[name], kind)))
+        lines.append((printable(name), kind, use, str(missing), _values(rows[name], kind)))
     text = f"{count(len(table), 'row')}, {count(len(kinds), 'column')}\n\n{_aligned(lines)}"
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding))

@@ -89,7 +89,9 @@ class Reading(Section):
     sheet: str | None = Field(
         default=None, description="a workbook's sheet, by name or number from 1"
     )
-    missing: Words = Field(default=[], description="a further word or number that marks a gap")
+    missing: Words = Field(
+        default=[], description="a further word or number that marks a missing value"
+    )
     categorical: Words = Field(default=[], description="a column to read as categories")
     drop: Words = Field(default=[], description="a column to leave out")
 

@@ -1,4 +1,4 @@
-"""What the text of a cell means: a number, a gap or a word."""
+"""What the text of a cell means: a number, a missing value or a word."""
 
 from collections.abc import Collection
 from typing import Literal
@@ -9,14 +9,14 @@ import pyarrow.compute as pc
 
 Decimal = Literal["point", "comma"]
 
-# Among words, only these exact spellings are gaps: "Na" is sodium, and "none" is often a level.
-GAPS = frozenset(
+# Among words, only these exact spellings mean missing: "Na" is sodium, and "none" is often a level.
+MISSING = frozenset(
     {"", "NA", "N/A", "n/a", "N.A.", "n.a.", "#N/A", "#NA", "<NA>", "NaN", "nan", "NaT", "NULL"}
     | {"null", "(null)", "\\N", "?", ".", "-", "--", "---", "–", "—"}
 )
-# Among numbers, these are gaps too, in any letter case.
-NUMERIC_GAPS = frozenset(
-    {gap.lower() for gap in GAPS}
+# Among numbers, these are missing values too, in any letter case.
+MISSING_NUMBER = frozenset(
+    {word.lower() for word in MISSING}
     | {"none", "nil", "missing", "unknown", "(blank)", "-nan", "n.a", "..", "...", "…", "k.a."}
     | {"#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!", "#nv", "#n/d"}
 )
@@ -53,36 +53,36 @@ def blank(cells: pa.Array, where: np.ndarray) -> pa.Array:
     return pc.if_else(where, pa.scalar(None, cells.type), cells) if where.any() else cells
 
 
-def without_numeric_gaps(cells: pa.Array) -> pa.Array:
-    return blank(cells, among(pc.utf8_lower(cells), NUMERIC_GAPS))
+def without_missing_numbers(cells: pa.Array) -> pa.Array:
+    return blank(cells, among(pc.utf8_lower(cells), MISSING_NUMBER))
 
 
-def without_gaps(cells: pa.Array) -> pa.Array:
-    """A column of words with its gaps as nulls. Beside a plus, a minus is a level."""
+def without_missing(cells: pa.Array) -> pa.Array:
+    """A column of words with its missing values as nulls. Beside a plus, a minus is a level."""
     signs = {"-", "--", "---"} if among(cells, ["+", "++"]).any() else set()
-    return blank(cells, among(cells, GAPS - signs))
+    return blank(cells, among(cells, MISSING - signs))
 
 
 def is_numeric(cells: pa.Array) -> bool:
     """Whether a column is meant as numbers, even though some of its cells may be words."""
-    filled = without_numeric_gaps(cells).drop_null()
-    if not len(filled):
-        return len(without_gaps(cells).drop_null().unique()) < 2
-    if plain_numbers(filled) is not None or plain_numbers(filled, "comma") is not None:
+    present = without_missing_numbers(cells).drop_null()
+    if not len(present):
+        return len(without_missing(cells).drop_null().unique()) < 2
+    if plain_numbers(present) is not None or plain_numbers(present, "comma") is not None:
         return True
-    number = matches(filled, ANY_NUMBER)
-    if 2 * number.sum() >= len(filled):
+    number = matches(present, ANY_NUMBER)
+    if 2 * number.sum() >= len(present):
         return True
-    numbers, words = (len(filled.filter(mask).unique()) for mask in (number, ~number))
+    numbers, words = (len(present.filter(mask).unique()) for mask in (number, ~number))
     # Many different amounts with a unit are measurements; a few may well be levels.
-    measured = matches(filled.unique(), _WITH_UNIT).sum() if words > 10 else 0
+    measured = matches(present.unique(), _WITH_UNIT).sum() if words > 10 else 0
     return numbers > max(words, 2) or measured > max(words / 2, 10)
 
 
 def to_numbers(cells: pa.Array, decimal: Decimal = "point") -> tuple[np.ndarray, np.ndarray]:
-    """The cells' values with NaN for gaps, and a mask of the cells that are neither."""
+    """The cells' values with NaN for missing values, and a mask of the cells that are neither."""
     if (plain := plain_numbers(cells, decimal)) is None:
-        cells = without_numeric_gaps(cells)
+        cells = without_missing_numbers(cells)
         plain = plain_numbers(cells, decimal)
     if plain is not None:
         return plain, np.zeros(len(cells), bool)

@@ -21,7 +21,7 @@ def holds_numbers(column: pd.Series) -> bool:
 
 
 def numbers(frame: pd.DataFrame) -> np.ndarray:
-    """The frame as a float64 matrix with NaN for gaps. Words and infinities are refused."""
+    """The frame as a float64 matrix with NaN where missing. Words and infinities are refused."""
     if all(isinstance(dtype, np.dtype) and dtype.kind in "iufb" for dtype in set(frame.dtypes)):
         values = frame.to_numpy(np.float64)
     else:
@@ -29,7 +29,7 @@ def numbers(frame: pd.DataFrame) -> np.ndarray:
     if (infinite := np.isinf(values).any(axis=0)).any():
         raise FlowGPError(
             f"There are infinite values in {listing(frame.columns[infinite])}. "
-            "Replace them with numbers or gaps."
+            "Replace them with numbers or missing values."
         )
     return values
 
@@ -45,9 +45,9 @@ def labels(column: pd.Series) -> pa.Array:
 
 
 def categories(column: pd.Series) -> pa.Array:
-    """The labels of a column's cells, less the words for a gap. Declared categories all count."""
+    """The labels of a column's cells, less the words for missing. Declared categories count."""
     texts = labels(column)
-    return texts if isinstance(column.dtype, pd.CategoricalDtype) else cells.without_gaps(texts)
+    return texts if isinstance(column.dtype, pd.CategoricalDtype) else cells.without_missing(texts)
 
 
 def _label(value: object) -> str:
@@ -69,7 +69,7 @@ def _numbers(column: pd.Series) -> np.ndarray:
         raise FlowGPError(
             f"Column {quote(str(column.name))} should hold numbers, but has "
             f"{count(stray.sum(), 'other value')}, first {quote(texts[row].as_py())} in row "
-            f"{row + 1}. Correct it or make it a gap. To fit the column as categories, give it "
-            f"the category dtype or set {option('categorical', 'NAME')}."
+            f"{row + 1}. Correct it or make it a missing value. To fit the column as categories, "
+            f"give it the category dtype or set {option('categorical', 'NAME')}."
         )
     return values

@@ -16,7 +16,7 @@ _TEXT = pa.large_string()
 
 
 def to_csv(frame: pd.DataFrame, verbatim: Collection[str] = ()) -> bytes:
-    """The frame as UTF-8 CSV without its index. Floats read back exactly, and gaps are empty.
+    """The frame as UTF-8 CSV without its index. Floats read back exactly, and NaN is empty.
 
     Text that a spreadsheet would run as a formula gets a leading apostrophe, except for the
     headers in `verbatim`.
@@ -58,7 +58,7 @@ def _cells(column: pd.Series) -> pa.Array:
         values = column.to_numpy(np.float64, na_value=np.nan)
         return pa.array(values, from_pandas=True).cast(_TEXT)
     cells = zip(column.astype(object), column.isna(), strict=True)
-    texts = (None if gap else _quoted(_inert(str(cell))) for cell, gap in cells)
+    texts = (None if missing else _quoted(_inert(str(cell))) for cell, missing in cells)
     return pa.array([text and text.encode(errors="backslashreplace") for text in texts], _TEXT)
 
 

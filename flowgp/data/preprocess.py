@@ -31,7 +31,7 @@ class Preprocessor:
     center: np.ndarray
     scale: np.ndarray
     fill: np.ndarray
-    """What stands in for a gap: a column's median, or the share of rows at a level."""
+    """What is imputed: a column's median, or the share of rows at a level."""
     clip: float | None
     y_center: float
     y_scale: float
@@ -86,7 +86,7 @@ class Preprocessor:
         )
 
     def transform(self, x: pd.DataFrame) -> np.ndarray:
-        """Encode the rows of `x`, and tell the user of gaps filled and of unseen categories."""
+        """Encode the rows of `x`, and tell the user of imputed values and unseen levels."""
         present = set(x.columns.tolist())
         if missing := [name for name in self.names if name not in present]:
             raise FlowGPError(
@@ -95,14 +95,14 @@ class Preprocessor:
             )
         _refuse_repeats(x.columns[x.columns.isin(self.names)] if len(present) < x.shape[1] else [])
         encoded = self._in_user_units(x)
-        gaps = np.isnan(encoded)
-        if gaps.any():
-            per_name = gaps.sum(axis=0)[np.unique(self.owner, return_index=True)[1]]
+        absent = np.isnan(encoded)
+        if absent.any():
+            per_name = absent.sum(axis=0)[np.unique(self.owner, return_index=True)[1]]
             warn(
-                f"Filled {count(per_name.sum(), 'gap')} in {count(len(x), 'row')} from the "
-                f"training rows: {listing(self.names[j] for j in np.flatnonzero(per_name))}."
+                f"Imputed {count(per_name.sum(), 'missing value')} in {count(len(x), 'row')} from "
+                f"the training rows: {listing(self.names[j] for j in np.flatnonzero(per_name))}."
             )
-            np.copyto(encoded, self.fill, where=gaps)
+            np.copyto(encoded, self.fill, where=absent)
         with np.errstate(over="ignore"):
             encoded -= self.center
             encoded /= self.scale
@@ -136,7 +136,7 @@ class Preprocessor:
         return self
 
     def _in_user_units(self, x: pd.DataFrame) -> np.ndarray:
-        """The encoded columns before scaling, with NaN for gaps."""
+        """The encoded columns before scaling, with NaN for missing values."""
         is_number = np.array([name not in self.categories for name in self.names])
         numeric = [name for name in self.names if name not in self.categories]
         encoded = np.zeros((len(x), len(self.owner)))
@@ -153,7 +153,7 @@ class Preprocessor:
 
 
 def _indicators(column: pd.Series, levels: list[str]) -> tuple[np.ndarray, list[str]]:
-    """One row per cell, of NaN for a gap and of zeros for an unseen label; and those labels."""
+    """One row per cell, NaN where missing and zeros for an unseen label; and those labels."""
     coded = pc.dictionary_encode(columns.labels(column).fill_null(""))
     places = {_as_number(level): j for j, level in enumerate(levels)}
     places |= {level: j for j, level in enumerate(levels)}
@@ -162,7 +162,7 @@ def _indicators(column: pd.Series, levels: list[str]) -> tuple[np.ndarray, list[
     for row, label in zip(rows, coded.dictionary.to_pylist(), strict=True):
         if (place := places.get(label, places.get(_as_number(label)))) is not None:
             row[place] = 1
-        elif label in cells.GAPS:
+        elif label in cells.MISSING:
             row[:] = np.nan
         else:
             unseen.append(label)

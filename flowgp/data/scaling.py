@@ -1,4 +1,4 @@
-"""Centres and scales that hold in any units and beside extreme values. NaN is a gap."""
+"""Centres and scales that hold in any units and beside extreme values. NaN is a missing value."""
 
 import numpy as np
 
@@ -22,7 +22,7 @@ def median(x: np.ndarray) -> np.ndarray:
 
 
 def without_extremes(x: np.ndarray) -> np.ndarray:
-    """`x` with gaps in the place of its extreme values.
+    """`x` with missing values in the place of its extreme values.
 
     The typical deviation is the upper quartile among the values that differ from the median, so
     the rare ones of a column of zeros are not extreme, and what is left of a column still varies.

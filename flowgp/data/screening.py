@@ -86,12 +86,14 @@ def usable_columns(frame: pd.DataFrame) -> dict[str, Kind]:
 
 def with_target(table: pd.DataFrame, target: str, noun: str = "row") -> pd.DataFrame:
     """The rows that have a target. The user is told of the others."""
-    gaps = table[target].isna()
-    if gaps.all():
+    missing = table[target].isna()
+    if missing.all():
         raise FlowGPError(f"No {noun} has a value of the target {quote(target)}.")
-    if gaps.any():
-        warn(f"Left out {count(gaps.sum(), noun)} without a value of the target {quote(target)}.")
-    return table[~gaps]
+    if missing.any():
+        warn(
+            f"Left out {count(missing.sum(), noun)} without a value of the target {quote(target)}."
+        )
+    return table[~missing]
 
 
 def checked_target(y: np.ndarray | pd.Series, name: str | None = None) -> np.ndarray:
@@ -117,7 +119,7 @@ def checked_target(y: np.ndarray | pd.Series, name: str | None = None) -> np.nda
 
 
 def warn_of_leaks(names: list[str], x: np.ndarray, y: np.ndarray) -> None:
-    """Tell the user of the columns of `x`, gaps aside, that are the target in other units."""
+    """Tell the user of the columns of `x`, missing values aside, that are the target in other units."""
     seen = ~np.isnan(x)
     rows = seen.sum(axis=0)
 
@@ -163,13 +165,13 @@ def _hardly_repeat(distinct: int, rows: int) -> bool:
 def _kind_of_labels(column: pd.Series) -> Kind:
     if column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype):
         return Kind.DATE
-    filled = columns.categories(column).drop_null()
-    levels = filled.unique()
+    present = columns.categories(column).drop_null()
+    levels = present.unique()
     if len(levels) < 2:
         return Kind.CONSTANT if len(levels) else Kind.EMPTY
-    if cells.matches(filled, _DATE).mean() > 0.8:
+    if cells.matches(present, _DATE).mean() > 0.8:
         return Kind.DATE
-    many = len(levels) > MAX_LEVELS or _hardly_repeat(len(levels), len(filled))
+    many = len(levels) > MAX_LEVELS or _hardly_repeat(len(levels), len(present))
     if _mean_words(levels) >= (3 if many else 5) and (many or len(levels) > 10):
         return Kind.TEXT
     return Kind.IDENTIFIER if many else Kind.CATEGORY

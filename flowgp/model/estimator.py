@@ -85,7 +85,7 @@ class FlowGPRegressor(RegressorMixin, BaseEstimator):
         self.options, self.callbacks, self.random_state = options, callbacks, random_state
 
     def fit(self, X: Rows, y: ArrayLike) -> Self:
-        """Fit to an array, or to a frame that may have gaps and text. Ctrl-C ends it early."""
+        """Fit to an array, or to a frame with text and missing values. Ctrl-C ends it early."""
         from flowgp.model.fit import fit  # Lightning is slow to import, and predicting needs none
 
         given = {key: getattr(self, name) for name, key in _KEYS.items()}
@@ -101,9 +101,9 @@ class FlowGPRegressor(RegressorMixin, BaseEstimator):
         else:
             frame = pd.DataFrame(validate_data(self, X, **_NUMBERS)).add_prefix("x")
         check_consistent_length(frame, target)
-        if isinstance(X, pd.DataFrame) and (gaps := pd.isna(target)).any() and not gaps.all():
-            warn(f"Left out {count(gaps.sum(), 'row')} without a value of the target.")
-            frame, target = frame[~gaps], target[~gaps]
+        if isinstance(X, pd.DataFrame) and (missing := pd.isna(target)).any() and not missing.all():
+            warn(f"Left out {count(missing.sum(), 'row')} without a value of the target.")
+            frame, target = frame[~missing], target[~missing]
 
         with catching(signal.SIGINT) as interrupted, progress_bar() as show:
             found = fit(

@@ -18,8 +18,8 @@ def save(model_file: Path, destination: Path) -> None:
     from mlflow.types.schema import AnyType
 
     description = container.description(model_file)
-    # MLflow refuses whole numbers for a double column, and gaps for a whole one. The model's own
-    # preprocessing checks the types instead.
+    # MLflow refuses whole numbers for a double column, and missing values for a whole one. The
+    # model's own preprocessing checks the types instead.
     inputs: list[Any] = [ColSpec(AnyType(), name) for name in description["preprocessor"]["names"]]
     signature = ModelSignature(Schema(inputs), Schema([ColSpec("double", n) for n in OUTPUTS]))
     plugins = set(description["packages"].values()) - {"flowgp", None}

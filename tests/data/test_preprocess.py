@@ -83,9 +83,9 @@ def test_dtypes_do_not_matter(dtypes):
     np.testing.assert_allclose(fit(plain).transform(x), expected)
 
 
-def test_gaps_are_filled_from_the_training_rows_and_counted():
+def test_missing_values_are_imputed_from_the_training_rows_and_counted():
     fitted = fit(X[:25], Y[:25])
-    with pytest.warns(FlowGPWarning, match="2 gaps in 1 row.*'dose', 'colour'"):
+    with pytest.warns(FlowGPWarning, match="2 missing values in 1 row.*'dose', 'colour'"):
         row = fitted.transform(X[:1].assign(dose=None, colour="N/A"))[0]
     assert row[0] * fitted.scale[0] + fitted.center[0] == pytest.approx(X["dose"][:25].median())
     assert row[1:4].tolist() == [0.2, 0.2, 0.6]

@@ -112,7 +112,9 @@ def test_frames_with_gaps_and_text_are_matched_by_name():
     frame.loc[0, "dose"], frame["same"] = np.nan, 1
     with pytest.warns(FlowGPWarning) as told:
         model = FlowGPRegressor(steps=60).fit(frame, pd.Series(Y).mask(frame.index == 1))
-    assert all(word in str([str(w.message) for w in told]) for word in ("same", "1 gap", "1 row"))
+    assert all(
+        word in str([str(w.message) for w in told]) for word in ("same", "1 missing", "1 row")
+    )
     assert set(model.relevance_["name"]) == {"dose", "7", "kind"}
     assert model.feature_importances_[3] == 0
     np.testing.assert_array_equal(model.predict(frame.iloc[:, ::-1]), model.predict(frame))

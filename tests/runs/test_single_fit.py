@@ -44,7 +44,7 @@ def fitted(tmp_path_factory):
 def test_a_fit_prints_its_scores_its_covariates_and_its_folder(fitted):
     _, _, ran = fitted
     assert all(word in ran.out for word in ("LPDS", "RMSE", "=dose", "kind", "out"))
-    assert "Filled 1 gap" in ran.err and "Fitting" not in ran.err
+    assert "Imputed 1 missing value" in ran.err and "Fitting" not in ran.err
 
 
 def test_the_files_are_those_of_the_interface(fitted):

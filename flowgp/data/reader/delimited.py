@@ -64,7 +64,7 @@ def _rows(lines: list[str], separator: str) -> Iterator[tuple[int, list[str]]]:
             if end > start + 1:
                 _check_quotes(lines[start:end], separator, len(row))
             if separator == ONE_COLUMN and lines[start] == '""':
-                row = ["NA"]  # how a lone column tells a gap from an empty line
+                row = ["NA"]  # how a lone column tells a missing value from an empty line
             yield start + 1, row
             start = end
     except csv.Error as error:

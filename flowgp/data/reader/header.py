@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from flowgp.data.cells import ANY_NUMBER, NUMERIC_GAPS, among, matches
+from flowgp.data.cells import ANY_NUMBER, MISSING_NUMBER, among, matches
 from flowgp.data.messages import option
 from flowgp.data.reader.grid import Grid
 from flowgp.data.reader.names import fold
@@ -31,8 +31,8 @@ class Top:
         self.texts = shaped(cells.fill_null("").to_numpy(zero_copy_only=False))
         self.filled = self.texts != ""
         self.number = shaped(matches(cells, ANY_NUMBER))
-        gap = among(pc.utf8_lower(cells), NUMERIC_GAPS) & ~among(cells, ["Na"])
-        self.word = self.filled & ~self.number & ~shaped(gap | among(cells, missing))
+        missing_word = among(pc.utf8_lower(cells), MISSING_NUMBER) & ~among(cells, ["Na"])
+        self.word = self.filled & ~self.number & ~shaped(missing_word | among(cells, missing))
         self.body = body = slice(len(grid) // 2, None)
         self.used = self.filled[body].any(axis=0)
         self.numeric = self.number[body].sum(axis=0) >= np.maximum(self.word[body].sum(axis=0), 1)

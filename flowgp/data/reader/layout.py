@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from flowgp.config.data import Reading
-from flowgp.data.cells import ANY_NUMBER, NUMERIC_GAPS, among, matches
+from flowgp.data.cells import ANY_NUMBER, MISSING_NUMBER, among, matches
 from flowgp.data.messages import count, listing, option, quote
 from flowgp.data.reader.grid import Grid, RawTable
 from flowgp.data.reader.header import Top
@@ -93,7 +93,7 @@ def _without_footer(body: Grid, width: int) -> Grid:
 
 
 def _is_word(cell: str) -> bool:
-    return cell.lower() not in NUMERIC_GAPS and not matches(pa.array([cell]), ANY_NUMBER)[0]
+    return cell.lower() not in MISSING_NUMBER and not matches(pa.array([cell]), ANY_NUMBER)[0]
 
 
 def _fitted_to_rows(names: list[str], body: Grid) -> list[str]:
@@ -110,13 +110,13 @@ def _fitted_to_rows(names: list[str], body: Grid) -> list[str]:
         row = wrong.argmax()
         raise FlowGPError(
             f"Line {body.lines[row]} has {count(body.lengths[row], 'cell')}, but the header has "
-            f"{len(names)}. Quote cells that hold the separator and write gaps as NA, or set "
-            f"{option('separator', 'NAME')} or {option('header_row', 'N')}."
+            f"{len(names)}. Quote cells that hold the separator and write missing values as NA, "
+            f"or set {option('separator', 'NAME')} or {option('header_row', 'N')}."
         )
     if short.any():
         warn(
             f"Found {count(short.sum(), 'line')} with fewer cells than the header, first line "
-            f"{body.lines[short.argmax()]}. The last columns there are read as gaps."
+            f"{body.lines[short.argmax()]}. The last columns there are read as missing."
         )
     return names
 

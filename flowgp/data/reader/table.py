@@ -72,7 +72,7 @@ def read_columns(path: str | Path, options: Reading, numeric: Mapping[str, bool]
         columns = {name: selected[found[name]] for name in numeric}
         numbers = _numbers(raw, {n: columns[n] for n in columns if numeric[n]}, options, columns)
         # Only the model knows whether "-" or "NA" is one of its levels.
-        words = {n: _categories(columns[n], gaps=False) for n in columns if not numeric[n]}
+        words = {n: _categories(columns[n], blanked=False) for n in columns if not numeric[n]}
         if (np.diff(raw.lines) > 1).any():
             warn("Some lines hold no row of their own, so rows and lines do not match one to one.")
         return _frame(numbers | words, columns, raw)
@@ -106,7 +106,7 @@ def _require(typed: list[str], raw: RawTable, purpose: str) -> list[str]:
 
 
 def _select(raw: RawTable, names: list[str], options: Reading) -> dict[str, pa.Array]:
-    """The named columns, with nulls for the user's own words for a gap."""
+    """The named columns, with nulls for the user's own words for a missing value."""
     times = Counter(raw.names)
     if repeated := [name for name in dict.fromkeys(names) if times[name] > 1]:
         raise FlowGPError(
@@ -148,7 +148,7 @@ def _numbers(
         if (infinite := np.isinf(values)).any():
             raise FlowGPError(
                 f"Column {quote(name)} has {count(infinite.sum(), 'infinite value')}, first on "
-                f"{raw.place(int(infinite.argmax()))}. Correct it, or make it a gap with "
+                f"{raw.place(int(infinite.argmax()))}. Correct it, or mark it as missing with "
                 f"{option('missing', f'{values[infinite][0]}')}."
             )
     return numbers
@@ -158,15 +158,16 @@ def _remedy(cell: str, needed: bool) -> str:
     for decimal, pattern in cells.NUMBER.items():
         if cells.matches(pa.array([cell]), pattern)[0]:
             return f"That is a number only with {option('decimal', decimal)}."
-    gap = f"Correct it, or name it as a gap with {option('missing', 'WORD')}."
+    advice = f"Correct it, or mark it as missing with {option('missing', 'WORD')}."
     if needed:
-        return gap
-    return f"{gap} For the column, set {option('categorical', 'NAME')} or {option('drop', 'NAME')}."
+        return advice
+    keys = f"{option('categorical', 'NAME')} or {option('drop', 'NAME')}"
+    return f"{advice} For the column, set {keys}."
 
 
-def _categories(column: pa.Array, gaps: bool = True) -> pd.Categorical:
+def _categories(column: pa.Array, blanked: bool = True) -> pd.Categorical:
     texts = labels(column.to_pandas())
-    return pd.Categorical((cells.without_gaps(texts) if gaps else texts).to_pandas())
+    return pd.Categorical((cells.without_missing(texts) if blanked else texts).to_pandas())
 
 
 def _frame(
@@ -178,8 +179,8 @@ def _frame(
 def _ends_in_sums(values: np.ndarray) -> bool:
     """Whether the last row is a row of totals without a label."""
     last, above = values[-1], values[:-1]
-    filled = ~np.isnan(last)
+    present = ~np.isnan(last)
     with np.errstate(over="ignore", invalid="ignore"):
         sums = np.isclose(last, np.nansum(above, axis=0), rtol=1e-6, atol=0)
     telling = sums & ((np.nan_to_num(above) != 0).sum(axis=0) >= 5)
-    return bool(sums[filled].all() and telling.sum() >= 2)
+    return bool(sums[present].all() and telling.sum() >= 2)
