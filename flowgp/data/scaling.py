@@ -6,6 +6,8 @@ from flowgp.data.screening import ROUNDING
 
 EXTREME = 50
 """How many typical deviations from the median make a value extreme."""
+FEW = 0.05
+"""More than this share of a column's values are never extreme, though in a short one three are."""
 
 
 def moments(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -26,11 +28,18 @@ def without_extremes(x: np.ndarray) -> np.ndarray:
 
     The typical deviation is the upper quartile among the values that differ from the median, so
     the rare ones of a column of zeros are not extreme, and what is left of a column still varies.
+    Many values far out are a cluster, whose distance is then the typical deviation.
     """
     middle = median(x) / 2
     deviation = np.abs(x / 2 - middle)
     typical = _quantile(np.where(deviation > ROUNDING * np.abs(middle), deviation, np.nan), 0.75)
-    return np.where(deviation / EXTREME > typical, np.nan, x)
+    rows = (~np.isnan(x)).sum(axis=0)
+    few = np.maximum(FEW * rows, np.clip(rows // 10, 1, 3))
+    far = deviation / EXTREME > typical
+    while (clustered := far.sum(axis=0) > few).any():
+        typical = np.where(clustered, median(np.where(far, deviation, np.nan)), typical)
+        far = deviation / EXTREME > typical
+    return np.where(far, np.nan, x)
 
 
 def is_binary(x: np.ndarray) -> np.ndarray:
