@@ -9,9 +9,11 @@ import pandas as pd
 from flowgp.cli.inspect import add_reading_options, reading_options
 from flowgp.config.data import Reading
 from flowgp.data.export import to_csv
+from flowgp.data.messages import listing
 from flowgp.data.preprocess import Preprocessor
-from flowgp.data.reader.table import read_columns
-from flowgp.errors import FlowGPError
+from flowgp.data.reader import new_rows
+from flowgp.data.reader.names import find
+from flowgp.errors import FlowGPError, warn
 from flowgp.files import write_atomically
 
 
@@ -42,6 +44,7 @@ def main(argv: list[str]) -> None:
     from flowgp import load  # imports torch, which --help and the checks above can do without
 
     model = load(arguments.model, **dict(word.split("=", 1) for word in arguments.code))
+    override(model.preprocessor_, options)
     rows = read_rows(arguments.table, options, model.preprocessor_)
     content = to_csv(model.predict_table(rows, level=arguments.level))
     if arguments.output is None:
@@ -52,10 +55,32 @@ def main(argv: list[str]) -> None:
         write_atomically(arguments.output.resolve(), content)
 
 
+def override(preprocessor: Preprocessor, flags: Reading) -> None:
+    """Let the flags about values take the place of what the model has kept."""
+    conventions = preprocessor.conventions
+    if flags.missing and (
+        lost := [w for w in conventions.reading.missing if w not in flags.missing]
+    ):
+        warn(f"--missing takes the place of the model's {listing(lost)}. Repeat it to keep both.")
+    given = {key: value for key in ("missing", "date_order") if (value := getattr(flags, key))}
+    reading = conventions.reading.model_copy(update=given)
+    preprocessor.conventions = conventions.model_copy(update={"reading": reading})
+    used = preprocessor.names
+    idle = [
+        *find(filter(None, [*flags.drop, flags.groups]), used),
+        *(n for n, own in find(flags.categorical, used).items() if not preprocessor.levels(own)),
+        *(name for name in flags.dates if not find([name], conventions.times)),
+    ]
+    if idle:
+        warn(f"The fit has settled the use of {listing(idle)}, which no flag can change.")
+
+
 def read_rows(path: Path, options: Reading, preprocessor: Preprocessor) -> pd.DataFrame:
     """The columns that a model uses, read as the kinds that it learnt."""
-    numeric = {name: preprocessor.levels(name) is None for name in preprocessor.names}
-    return read_columns(path, options, numeric)
+    conventions = preprocessor.conventions
+    levels = {name: preprocessor.levels(name) for name in preprocessor.names}
+    levels |= {name: [] for name in levels if name in conventions.times}  # text, for now
+    return new_rows.read(path, options, conventions.reading, levels)
 
 
 def _check_output(output: Path, inputs: list[Path]) -> None:

@@ -16,6 +16,7 @@ def _listed(value: object) -> object:
 
 
 Words = Annotated[list[str], BeforeValidator(_listed)]
+DateOrder = Literal["dmy", "mdy"]
 
 
 class Simulated(Section):
@@ -94,6 +95,19 @@ class Reading(Section):
     )
     categorical: Words = Field(default=[], description="a column to read as categories")
     drop: Words = Field(default=[], description="a column to leave out")
+    dates: Words = Field(default=[], description="a column of dates to use as a covariate")
+    date_order: DateOrder | None = Field(
+        default=None, description="whether 01/02/2024 begins with the day or the month"
+    )
+    groups: str | None = Field(default=None, description="the column that names a row's unit")
+    reader_version: Literal[1, 2] = 2
+    """1 knows no durations, and leaves the code page to the detector alone."""
+
+
+VALUE_KEYS = ("missing", "dates", "date_order")
+"""The reading options that describe a table's values, and so also hold for a data frame."""
+FILE_KEYS = ("encoding", "separator", "decimal", "header_row", "sheet")
+"""Those that describe one file, and need not hold for the next."""
 
 
 class File(Reading, Split):

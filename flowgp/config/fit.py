@@ -22,6 +22,7 @@ class Model(Section):
     warp_covariates: bool = True
     replicates: bool = True
     merge_spellings: bool = True
+    durations: bool = True
     mean: Literal["zero", "linear"] = "zero"
     mean_columns: Words = Field(default=[])
     process: Literal["gaussian", "student_t"] = "gaussian"

@@ -18,6 +18,7 @@ _FIRST_RELEASE: dict[str, Tree] = {
         "replicates": False,
         "slopes": False,
         "merge_spellings": False,
+        "durations": False,
     },
     "train": {
         "gradient": "total",
@@ -28,6 +29,8 @@ _FIRST_RELEASE: dict[str, Tree] = {
     },
 }
 """By section, the keys that it lacked."""
+FIRST_READING: Tree = {"dates": [], "date_order": None, "groups": None, "reader_version": 1}
+"""The keys that the `data` section of a table lacked."""
 _SECTIONS: dict[str, type[Section]] = {"model": Model, "train": Train}
 _NEWEST = '"pilot_start":'
 """Text that has this key is up to date."""
@@ -37,6 +40,8 @@ def upgraded(stored: Tree) -> Tree:
     """A config that someone has written, and so names only some keys, stays as it is."""
     if not all(_is_whole(stored.get(name), name) for name in _SECTIONS):
         return stored
+    if isinstance(data := stored.get("data"), dict) and data.get("name") in ("table", "bace"):
+        stored = stored | {"data": FIRST_READING | data}
     return stored | {name: old | stored[name] for name, old in _FIRST_RELEASE.items()}
 
 

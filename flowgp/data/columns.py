@@ -1,6 +1,7 @@
 """A data frame's columns as numbers or as labels, whatever their dtypes."""
 
 import unicodedata
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -50,6 +51,20 @@ def categories(column: pd.Series) -> pa.Array:
     return texts if isinstance(column.dtype, pd.CategoricalDtype) else cells.without_missing(texts)
 
 
+def parsed(column: pd.Series, parse: Callable[[str], float], noun: str, advice: str) -> np.ndarray:
+    """The number that `parse` makes of each label. A label for which it gives NaN is refused."""
+    codes, texts = pd.factorize(cells.without_missing_numbers(labels(column)).to_pandas())
+    values = np.array([*map(parse, texts), np.nan])[codes]
+    if (stray := ~np.isfinite(values) & (codes >= 0)).any():
+        row = int(stray.argmax())
+        raise FlowGPError(
+            f"Column {quote(str(column.name))} should hold {noun}, but has "
+            f"{count(stray.sum(), 'other value')}, first {quote(texts[codes[row]])} in row "
+            f"{row + 1}. {advice}, or mark it as missing with {option('missing', 'WORD')}."
+        )
+    return values
+
+
 def _label(value: object) -> str:
     if isinstance(value, float | np.floating):
         return str(value).removesuffix(".0")
@@ -58,6 +73,11 @@ def _label(value: object) -> str:
 
 
 def _numbers(column: pd.Series) -> np.ndarray:
+    if column.dtype.kind == "m" and column.notna().any():
+        raise FlowGPError(
+            f"Column {quote(str(column.name))} should hold numbers, as it did in the fit, but has "
+            "durations. Give them as numbers in the unit that the fit had."
+        )
     if column.dtype.kind in "iufb" or pd.api.types.infer_dtype(column) in _NUMBERS:
         return column.to_numpy(np.float64, na_value=np.nan)
     texts = labels(column)

@@ -19,3 +19,5 @@ class Dataset:
     """The test LPDS of the parameters that made the data, where they are known."""
     from_arrays: bool = False
     """Whether a user's function gave the rows as arrays, which its metrics then expect too."""
+    groups_train: pd.Series | None = None
+    """The name of each training row's unit. A row without one is a unit of its own."""

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from flowgp.config.plugin import Generated
+from flowgp.data import frames
 from flowgp.data.dataset import Dataset
 from flowgp.data.messages import count, listing
 from flowgp.data.screening import checked_target
@@ -31,6 +32,7 @@ def generate(settings: Generated) -> Dataset:
 def _dataset(made: Any) -> Dataset:
     if not (isinstance(made, tuple | list) and len(made) == 4):
         raise FlowGPError("It must return (X_train, y_train, X_test, y_test).")
+    made = list(map(frames.as_pandas, made))
     x_train, y_train = _rows(made[0], made[1], "train")
     if made[2] is None and made[3] is None:
         x_test, y_test = x_train[:0], y_train[:0]
@@ -49,7 +51,7 @@ def _rows(x: Any, y: Any, part: str) -> tuple[pd.DataFrame, pd.Series]:
         if (x := _numbers(x, f"X_{part}")).ndim != 2:
             raise FlowGPError(f"X_{part} must be (rows, covariates), but has shape {x.shape}.")
         x = pd.DataFrame(x).add_prefix("x")
-    y = _numbers(y, f"y_{part}")
+    y = _numbers(frames.as_target(y), f"y_{part}")
     if y.shape not in [(len(x),), (len(x), 1)]:
         raise FlowGPError(
             f"X_{part} has {count(len(x), 'row')}, and y_{part} has shape {y.shape}. The order is "

@@ -1,14 +1,15 @@
 """From the user's columns to the matrix that the kernel sees."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
-from flowgp.data import cells, columns
+from flowgp.data import cells, columns, ranges, spellings
+from flowgp.data.conventions import Conventions
 from flowgp.data.messages import count, listing
 from flowgp.data.scaling import is_binary, median, moments, without_extremes
 from flowgp.data.screening import Kind, checked_target, usable_columns, warn_of_leaks
@@ -35,6 +36,9 @@ class Preprocessor:
     clip: float | None
     y_center: float
     y_scale: float
+    conventions: Conventions = field(default_factory=Conventions.first)
+    limits: dict[str, list[float]] = field(default_factory=dict)
+    """By name, the ends beyond which a number is far outside the training range."""
 
     def __post_init__(self) -> None:
         self.labels: list[str] = []
@@ -48,13 +52,21 @@ class Preprocessor:
         """For each encoded column, its place in `names`."""
 
     @classmethod
-    def fit(cls, x: pd.DataFrame, y: np.ndarray, scaling: Literal["standard", "paper"]) -> Self:
+    def fit(
+        cls,
+        x: pd.DataFrame,
+        y: np.ndarray,
+        scaling: Literal["standard", "paper"],
+        conventions: Conventions | None = None,
+    ) -> Self:
         """Learn the encoding, and tell the user which columns are left out."""
         if len(x) != len(y):
             raise FlowGPError(f"The covariates have {len(x):,} rows but the target {len(y):,}.")
         y = checked_target(y)
         _refuse_repeats(x.columns)
-        kinds = usable_columns(x)
+        conventions = (conventions or Conventions()).learnt(x)
+        x = conventions.respelt(conventions.values(x))
+        kinds = usable_columns(x, conventions.times)
         numeric = [name for name in kinds if kinds[name] is Kind.NUMBER]
         values = columns.numbers(x[numeric])
         warn_of_leaks(numeric, values, y)
@@ -73,6 +85,7 @@ class Preprocessor:
             tally = Counter(columns.categories(x[name]).drop_null().to_pylist())
             categories[name] = sorted(tally)
             learnt[name] = [(0, 1, tally[level] / tally.total()) for level in categories[name]]
+        spellings.note_alike(categories)
         center, scale, fill = np.array([row for name in kinds for row in learnt[name]]).T.copy()
         return cls(
             names=list(kinds),
@@ -83,6 +96,8 @@ class Preprocessor:
             clip=CLIP if scaling == "standard" else None,
             y_center=float(y_center),
             y_scale=float(y_scale) if scaling == "standard" else 1.0,
+            conventions=conventions,
+            limits=dict(zip(numeric, ranges.limits(values).tolist(), strict=True)),
         )
 
     def transform(self, x: pd.DataFrame) -> np.ndarray:
@@ -119,6 +134,8 @@ class Preprocessor:
             "center": self.center.tolist(),
             "scale": self.scale.tolist(),
             "fill": self.fill.tolist(),
+            "conventions": self.conventions.model_dump(),
+            "limits": {name: list(ends) for name, ends in self.limits.items()},
             "clip": self.clip,
             "y_center": self.y_center,
             "y_scale": self.y_scale,
@@ -127,6 +144,8 @@ class Preprocessor:
     @classmethod
     def from_dict(cls, state: dict[str, Any]) -> Self:
         try:
+            if "conventions" in state:
+                state = state | {"conventions": Conventions(**state["conventions"])}
             arrays = {key: np.array(state[key], np.float64) for key in ("center", "scale", "fill")}
             self = cls(**state | arrays)
         except (KeyError, TypeError, ValueError, AttributeError) as error:
@@ -140,33 +159,46 @@ class Preprocessor:
         is_number = np.array([name not in self.categories for name in self.names])
         numeric = [name for name in self.names if name not in self.categories]
         encoded = np.zeros((len(x), len(self.owner)))
-        encoded[:, is_number[self.owner]] = columns.numbers(x[numeric])
-        unseen = []
+        x = self.conventions.values(x[self.names])
+        encoded[:, is_number[self.owner]] = values = columns.numbers(x[numeric])
+        ranges.note_far(numeric, values, self.limits)
+        unseen, merged = [], {}
         for index in np.flatnonzero(~is_number):
             name = self.names[index]
-            indicators, strangers = _indicators(x[name], self.categories[name])
-            encoded[:, self.owner == index] = indicators
+            own = self.owner == index
+            shares = dict(zip(self.categories[name], self.fill[own], strict=True))
+            encoded[:, own], strangers, merged[name] = _indicators(
+                x[name], shares, self.conventions.merge_spellings
+            )
             unseen += [f"{name}={label}" for label in strangers]
+        spellings.note_merged(merged)
         if unseen:
             warn(f"Categories that no training row had match none of the known: {listing(unseen)}.")
         return encoded
 
 
-def _indicators(column: pd.Series, levels: list[str]) -> tuple[np.ndarray, list[str]]:
-    """One row per cell, NaN where missing and zeros for an unseen label; and those labels."""
+def _indicators(
+    column: pd.Series, levels: dict[str, float], merge: bool
+) -> tuple[np.ndarray, list[str], dict[str, str]]:
+    """One row per cell, NaN where missing and zeros for an unseen label, given the levels' shares.
+
+    With it come the unseen labels, and the spellings that were taken for a level.
+    """
     coded = pc.dictionary_encode(columns.labels(column).fill_null(""))
     places = {_as_number(level): j for j, level in enumerate(levels)}
     places |= {level: j for j, level in enumerate(levels)}
     rows = np.zeros((len(coded.dictionary), len(levels)))
-    unseen = []
+    unseen, merged = [], {}
     for row, label in zip(rows, coded.dictionary.to_pylist(), strict=True):
         if (place := places.get(label, places.get(_as_number(label)))) is not None:
             row[place] = 1
         elif label in cells.MISSING:
             row[:] = np.nan
+        elif merge and (level := spellings.usual(label, levels)):
+            row[places[level]], merged[label] = 1, level
         else:
             unseen.append(label)
-    return rows[coded.indices.to_numpy()], unseen
+    return rows[coded.indices.to_numpy()], unseen, merged
 
 
 def _as_number(label: str) -> float | str:

@@ -1,6 +1,7 @@
 """Which columns can serve as covariates, and whether the target can be fitted."""
 
 import re
+from collections.abc import Collection
 from enum import StrEnum
 
 import numpy as np
@@ -8,14 +9,19 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from flowgp.data import cells, columns
-from flowgp.data.messages import count, listing, quote
+from flowgp.data import cells, columns, dates
+from flowgp.data.messages import count, listing, option, quote
+from flowgp.data.reader.names import words
 from flowgp.errors import FlowGPError, warn
 
 MAX_LEVELS = 200
 LEAK_CORRELATION = 0.995
 ROUNDING = 4 * np.finfo(np.float64).eps
 """Numbers whose relative difference is below this count as equal."""
+HOW_TO_USE_A_DATE = (
+    f"To use a date as a covariate, set {option('dates', 'NAME')}, or in Python "
+    'options={"data.dates": NAME}.'
+)
 
 _THING = "row|sample|run|record|obs|observation|case|serial|subject|patient|specimen|entry|item"
 _IDENTIFIER = re.compile(
@@ -23,16 +29,6 @@ _IDENTIFIER = re.compile(
     r"|index|idx|no|nr|#|unnamed \d+"
 )
 _DATE_WORDS = {"date", "datum", "datetime", "timestamp"}
-# A spreadsheet's day numbers, yyyymmdd, and Unix time in seconds and in milliseconds.
-_DATE_RANGES = [(25_000, 60_000), (19_000_101, 21_001_231), (5e8, 3e9), (5e11, 3e12)]
-_MONTH = r"(?:jan|feb|m[aä]r|apr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*\.?"
-_DAY = (
-    r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.] ?\d\d?[-/.] ?(?:\d{4}|\d\d)|(?:19|20)\d\d-[01]\d"
-    rf"|\d\d?(?:st|nd|rd|th|\.)?[ -]?{_MONTH},?[ -]?\d{{2,4}}"
-    rf"|{_MONTH}[ -](?:\d\d?(?:st|nd|rd|th)?,? )?\d{{2,4}}|\d{{4}}年\d\d?月\d\d?日"
-)
-_TIME = r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?\s?(?:[ap]m)? ?(?:z|utc|gmt|[+-]\d\d:?(?:\d\d)?)?"
-_DATE = rf"(?i)^(?:(?:[a-z]{{3,9}},? )?(?:{_DAY})(?:(?:t|,? ){_TIME})?|{_TIME})$"
 
 
 class Kind(StrEnum):
@@ -49,8 +45,8 @@ class Kind(StrEnum):
         return self in (Kind.NUMBER, Kind.CATEGORY)
 
 
-def classify(frame: pd.DataFrame) -> dict[str, Kind]:
-    """The kind of every column, in the frame's order."""
+def classify(frame: pd.DataFrame, times: Collection[str] = ()) -> dict[str, Kind]:
+    """The kind of every column, in the frame's order. `times` are numbers whatever their names."""
     kinds = {
         name: _kind_of_labels(frame[name])
         for name, dtype in frame.dtypes.items()
@@ -63,24 +59,25 @@ def classify(frame: pd.DataFrame) -> dict[str, Kind]:
         if constant[j]:
             kinds[name] = Kind.EMPTY if empty[j] else Kind.CONSTANT
         else:
-            kinds[name] = _kind_of_numbers(name, values[:, j])
+            kinds[name] = Kind.NUMBER if name in times else _kind_of_numbers(name, values[:, j])
     return {name: kinds[name] for name in frame.columns}
 
 
-def usable_columns(frame: pd.DataFrame) -> dict[str, Kind]:
+def usable_columns(frame: pd.DataFrame, times: Collection[str] = ()) -> dict[str, Kind]:
     """The columns that can serve as covariates. The user is told of the others."""
-    kinds = classify(frame)
-    reasons = [
-        f"{count(len(names), f'{kind} column')} ({listing(names)})"
+    kinds = classify(frame, times)
+    reasons = {
+        kind: f"{count(len(names), f'{kind} column')} ({listing(names)})"
         for kind in Kind
         if not kind.usable and (names := [name for name in kinds if kinds[name] is kind])
-    ]
+    }
     usable = {name: kind for name, kind in kinds.items() if kind.usable}
     if not usable:
-        found = f": there are only {'; '.join(reasons)}" if reasons else ""
-        raise FlowGPError(f"No column can serve as a covariate{found}.")
-    for reason in reasons:
-        warn(f"Left out {reason}.")
+        found = f": there are only {'; '.join(reasons.values())}" if reasons else ""
+        advice = f" {HOW_TO_USE_A_DATE}" * (Kind.DATE in reasons)
+        raise FlowGPError(f"No column can serve as a covariate{found}.{advice}")
+    for kind, reason in reasons.items():
+        warn(f"Left out {reason}." + f" {HOW_TO_USE_A_DATE}" * (kind is Kind.DATE))
     return usable
 
 
@@ -119,7 +116,7 @@ def checked_target(y: np.ndarray | pd.Series, name: str | None = None) -> np.nda
 
 
 def warn_of_leaks(names: list[str], x: np.ndarray, y: np.ndarray) -> None:
-    """Tell the user of the columns of `x`, missing values aside, that are the target in other units."""
+    """Tell the user of the columns of `x`, NaN aside, that are the target in other units."""
     seen = ~np.isnan(x)
     rows = seen.sum(axis=0)
 
@@ -146,14 +143,13 @@ def _varies(values: np.ndarray) -> np.ndarray:
 
 def _kind_of_numbers(name: str, values: np.ndarray) -> Kind:
     """Numbers that look like row numbers or dates may be doses, so the name has to agree."""
-    words = re.findall(r"[^\W_]+|#", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
-    if _IDENTIFIER.fullmatch(" ".join(words)):
+    if _IDENTIFIER.fullmatch(" ".join(parts := words(name))):
         values = values[~np.isnan(values)]
         if (values % 1 == 0).all() and _hardly_repeat(len(np.unique(values)), len(values)):
             return Kind.IDENTIFIER
-    if not _DATE_WORDS.isdisjoint(words):
+    if not _DATE_WORDS.isdisjoint(parts):
         low, high = np.nanmin(values), np.nanmax(values)
-        if any(first <= low and high <= last for first, last in _DATE_RANGES):
+        if any(first <= low and high <= last for first, last in dates.NUMBERINGS.values()):
             return Kind.DATE
     return Kind.NUMBER
 
@@ -169,7 +165,7 @@ def _kind_of_labels(column: pd.Series) -> Kind:
     levels = present.unique()
     if len(levels) < 2:
         return Kind.CONSTANT if len(levels) else Kind.EMPTY
-    if cells.matches(present, _DATE).mean() > 0.8:
+    if cells.matches(present, dates.PATTERN).mean() > 0.8:
         return Kind.DATE
     many = len(levels) > MAX_LEVELS or _hardly_repeat(len(levels), len(present))
     if _mean_words(levels) >= (3 if many else 5) and (many or len(levels) > 10):

@@ -15,8 +15,11 @@ from sklearn.utils import Tags, check_array, check_consistent_length, check_rand
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
 from flowgp import registry
+from flowgp.config.data import VALUE_KEYS, Reading
 from flowgp.config.keys import flatten
 from flowgp.config.recipes import compose, departures
+from flowgp.config.validation import validate
+from flowgp.data import frames, missing, units
 from flowgp.data.messages import count
 from flowgp.environment import catching
 from flowgp.errors import FlowGPError, warn
@@ -43,6 +46,7 @@ _KEYS = {
     "draws": "train.draws",
     "mean": "model.mean",
     "process": "model.process",
+    "warp": "model.warp",
     "inducing_points": "model.inducing_points",
 }
 
@@ -52,8 +56,9 @@ class FlowGPRegressor(RegressorMixin, BaseEstimator):
 
     Each argument is the config key of the same name, and None leaves it to the recipe. `prior`,
     `kernel` and `flow` take a plugin's name, `module:name` or a class. `options` sets any other
-    key, as in `{"prior.a": 0.2, "train.max_time": 60}`. `callbacks` are Lightning's: they see
-    `elbo`, can stop the fit, and are not saved with the model.
+    key, as in `{"prior.a": 0.2, "train.max_time": 60}`, and `data.missing`, `data.dates` and
+    `data.date_order`. `callbacks` are Lightning's: they see `elbo`, can stop the fit, and are not
+    saved with the model.
 
     After `fit`, `relevance_` ranks the covariates, `feature_importances_` holds each input
     column's probability that θ exceeds `threshold_`, `coefficients_` a linear mean's β, and
@@ -74,6 +79,7 @@ class FlowGPRegressor(RegressorMixin, BaseEstimator):
         draws: int | None = None,
         mean: str | None = None,
         process: str | None = None,
+        warp: str | None = None,
         inducing_points: int | None = None,
         options: dict[str, Any] | None = None,
         callbacks: "Sequence[Callback] | None" = None,
@@ -81,29 +87,40 @@ class FlowGPRegressor(RegressorMixin, BaseEstimator):
     ) -> None:
         self.prior, self.kernel, self.flow = prior, kernel, flow
         self.recipe, self.method, self.steps, self.draws = recipe, method, steps, draws
-        self.mean, self.process, self.inducing_points = mean, process, inducing_points
+        self.mean, self.process, self.warp = mean, process, warp
+        self.inducing_points = inducing_points
         self.options, self.callbacks, self.random_state = options, callbacks, random_state
 
-    def fit(self, X: Rows, y: ArrayLike) -> Self:
-        """Fit to an array, or to a frame with text and missing values. Ctrl-C ends it early."""
+    def fit(self, X: Rows, y: ArrayLike, groups: ArrayLike | None = None) -> Self:
+        """Fit to an array, or to any data frame, which may have text and missing values.
+
+        `groups` names each row's unit. Ctrl-C ends the fit early.
+        """
         from flowgp.model.fit import fit  # Lightning is slow to import, and predicting needs none
 
         given = {key: getattr(self, name) for name, key in _KEYS.items()}
         chosen = {key: value for key, value in given.items() if value is not None}
         seed = {"seed": _seed(self.random_state)}
-        settings = compose(self.recipe, chosen | seed | _valid_options(chosen, self.options or {}))
+        reading, options = _reading(_valid_options(chosen, self.options or {}))
+        settings = compose(self.recipe, chosen | seed | options)
         if y is None:
             raise FlowGPError("FlowGPRegressor requires y to be passed, but the target y is None.")
-        target = column_or_1d(y, warn=True)
+        X, target = frames.as_pandas(X), column_or_1d(frames.as_target(y), warn=True)
+        given_as_missing = missing.marked(pd.Series(target), reading)
+        if given_as_missing.any():
+            target = np.where(given_as_missing, np.nan, target.astype(object))
         if isinstance(X, pd.DataFrame):
             validate_data(self, X.rename(columns=_same_kind(X.columns)), skip_check_array=True)
             frame = X.rename(columns=str)
         else:
             frame = pd.DataFrame(validate_data(self, X, **_NUMBERS)).add_prefix("x")
         check_consistent_length(frame, target)
-        if isinstance(X, pd.DataFrame) and (missing := pd.isna(target)).any() and not missing.all():
-            warn(f"Left out {count(missing.sum(), 'row')} without a value of the target.")
-            frame, target = frame[~missing], target[~missing]
+        names = None if groups is None else units.labels(groups, len(frame))
+        absent = pd.isna(target) if isinstance(X, pd.DataFrame) else given_as_missing
+        if absent.any() and not absent.all():
+            warn(f"Left out {count(absent.sum(), 'row')} without a value of the target.")
+            frame, target = frame[~absent], target[~absent]
+            names = None if names is None else names[~absent]
 
         with catching(signal.SIGINT) as interrupted, progress_bar() as show:
             found = fit(
@@ -112,6 +129,8 @@ class FlowGPRegressor(RegressorMixin, BaseEstimator):
                 settings,
                 lambda progress, _: show(progress) or bool(interrupted),
                 callbacks=_listed(self.callbacks),
+                groups=None if names is None else units.checked(names),
+                reading=reading,
             )
         return self._adopt(found)
 
@@ -144,7 +163,10 @@ class FlowGPRegressor(RegressorMixin, BaseEstimator):
 
     def log_predictive_density(self, X: Rows, y: ArrayLike) -> np.ndarray:
         """The log density of each target under the mixture, in the target's units."""
-        target = column_or_1d(check_array(y, ensure_2d=False, input_name="y"), dtype=np.float64)
+        X, y = self._frame(X), check_array(frames.as_target(y), ensure_2d=False, input_name="y")
+        target = column_or_1d(y, dtype=np.float64)
+        if marks := missing.marked(pd.Series(target), self.preprocessor_.conventions.reading).sum():
+            raise FlowGPError(f"y is missing in {count(marks, 'row')}, by data.missing.")
         check_consistent_length(X, target)
         return self._per_row(X, lambda mixture, rows: [mixture.log_density(target[rows])])[0]
 
@@ -223,7 +245,7 @@ class FlowGPRegressor(RegressorMixin, BaseEstimator):
     def _frame(self, X: Rows) -> pd.DataFrame:
         """A frame's columns are matched by name if the fit's had names, and all else by place."""
         check_is_fitted(self)
-        columns = self.posterior_.columns
+        X, columns = frames.as_pandas(X), self.posterior_.columns
         if not isinstance(X, pd.DataFrame):
             X = pd.DataFrame(check_array(X, **_NUMBERS))
         elif hasattr(self, "feature_names_in_") or set(columns) <= set(map(str, X.columns)):
@@ -260,6 +282,8 @@ def fitted(posterior: Posterior) -> FlowGPRegressor:
     taken = {key for name, key in _KEYS.items() if arguments[name] is not None}
     options = {key: value for key, value in options.items() if key not in {*taken, "seed"}}
     recipe = options.pop("recipe", "default")
+    reading = posterior.preprocessor.conventions.reading
+    options |= {f"data.{key}": value for key in VALUE_KEYS if (value := getattr(reading, key))}
     model = FlowGPRegressor(**arguments, recipe=recipe, random_state=settings.seed, options=options)
     model.n_features_in_, model._from_recipe = len(posterior.columns), from_recipe
     if posterior.columns != [f"x{j}" for j in range(model.n_features_in_)]:
@@ -291,6 +315,17 @@ def _valid_options(arguments: dict[str, Any], options: dict[str, Any]) -> dict[s
         if options[key] != arguments[key]:
             warn(f"options sets {key}={options[key]}, in the place of {arguments[key]}.")
     return options
+
+
+def _reading(options: dict[str, Any]) -> tuple[Reading, dict[str, Any]]:
+    """The options that say how the values are read, and the others."""
+    data = {k.removeprefix("data."): v for k, v in options.items() if k.startswith("data.")}
+    for key in sorted(data.keys() - set(VALUE_KEYS)):
+        known = ", ".join(f"data.{known}" for known in VALUE_KEYS)
+        advice = " Name the units with fit(X, y, groups=...)." * (key == "groups")
+        raise FlowGPError(f"options cannot set data.{key}, but only {known}.{advice}")
+    others = {key: value for key, value in options.items() if not key.startswith("data.")}
+    return validate(Reading, data), others
 
 
 def _listed(callbacks: Any) -> list[Any]:

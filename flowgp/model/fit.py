@@ -12,7 +12,9 @@ from lightning import Callback
 from sklearn.preprocessing import normalize
 
 from flowgp import machine
+from flowgp.config.data import Reading
 from flowgp.config.fit import VARIATIONAL, FitSettings
+from flowgp.data.conventions import Conventions
 from flowgp.data.preprocess import Preprocessor
 from flowgp.errors import warn
 from flowgp.inference import max_likelihood, nuts, variational
@@ -44,6 +46,8 @@ def fit(
     checkpoint: bytes | None = None,
     gpu_share: float = 1.0,
     callbacks: Sequence[Callback] = (),
+    groups: np.ndarray | None = None,
+    reading: Reading | None = None,
 ) -> Posterior:
     """Fit, and warn of whatever the user should know about the result.
 
@@ -56,7 +60,8 @@ def fit(
     if callbacks and settings.method not in VARIATIONAL:
         warn(f"method={settings.method} does not run Lightning, so the callbacks are not called.")
     memory.require(len(x), x.shape[1], settings, machine.memory_bytes())
-    preprocessor = Preprocessor.fit(x, y, settings.model.scaling)
+    conventions = Conventions.of(reading, settings.model)
+    preprocessor = Preprocessor.fit(x, y, settings.model.scaling, conventions)
     encoded = preprocessor.transform(x)
     target = (np.asarray(y, np.float64) - preprocessor.y_center) / preprocessor.y_scale
     joint, family = assembly.build(settings, preprocessor, encoded, target)

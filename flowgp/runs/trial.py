@@ -17,8 +17,10 @@ import pandas as pd
 import torch
 from threadpoolctl import threadpool_limits
 
+from flowgp.config.data import Reading
 from flowgp.config.plugin import Generated
 from flowgp.config.run import RunConfig
+from flowgp.data import splits, units
 from flowgp.data.dataset import Dataset
 from flowgp.data.export import to_csv
 from flowgp.data.sources import Source, digest, make_dataset
@@ -124,7 +126,17 @@ def _fit(
         return stop
 
     x, y, settings = rows.x_train, rows.y_train.to_numpy(), config.fit_settings()
-    model = fit(x, y, settings, watch, checkpoint, min(gpus, 1), contact.lightning(config))
+    model = fit(
+        x,
+        y,
+        settings,
+        watch,
+        checkpoint,
+        min(gpus, 1),
+        contact.lightning(config),
+        groups=_units(rows),
+        reading=config.data if isinstance(config.data, Reading) else None,
+    )
     estimator = _estimator(model)
     values = {name: model.summary.get(name) for name in FIELDS} | {"lpds_oracle": data.lpds_oracle}
     if bad := [k for k, x in values.items() if isinstance(x, float) and not math.isfinite(x)]:
@@ -201,11 +213,17 @@ def _predictions(model: Posterior, data: Dataset) -> pd.DataFrame:
 
 def _with_validation_rows(data: Dataset, config: RunConfig) -> Dataset:
     """The training rows alone, split again. A search never sees the test rows."""
-    order = np.random.default_rng(config.data.seed).permutation(len(data.y_train))
-    held = math.ceil(config.search.validation_fraction * len(order))
-    train, validation = np.sort(order[held:]), np.sort(order[:held])
+    train, validation = splits.for_validation(
+        len(data.y_train), config.search.validation_fraction, config.data.seed, _units(data)
+    )
     x, y = data.x_train.iloc, data.y_train.iloc
-    return Dataset(x[train], y[train], x[validation], y[validation], from_arrays=data.from_arrays)
+    groups = None if data.groups_train is None else data.groups_train.iloc[train]
+    parts = x[train], y[train], x[validation], y[validation]
+    return Dataset(*parts, from_arrays=data.from_arrays, groups_train=groups)
+
+
+def _units(data: Dataset) -> np.ndarray | None:
+    return None if data.groups_train is None else units.numbered(data.groups_train)
 
 
 @contextlib.contextmanager

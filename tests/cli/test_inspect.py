@@ -57,3 +57,19 @@ def test_nothing_slow_is_imported(table):
     )
     command = [sys.executable, "-c", script, table, "--missing", "ND"]
     assert subprocess.check_output(command, text=True).endswith("set()\n")
+
+
+def test_times_spellings_and_units_are_shown_as_a_fit_takes_them(tmp_path, capsys):
+    sizes = ["Big", "Big", "Big", "BIG", "Small", "Small"]
+    rows = [f"{k // 2},0:0{k}:00,202{k}-01-01,2024-01-1{k},{sizes[k]}\n" for k in range(6)]
+    (path := tmp_path / "table.csv").write_text("plot,took,day,sent,size\n" + "".join(rows))
+    with pytest.warns(FlowGPWarning) as told:
+        main([str(path), "--groups", "plot", "--dates", "day"])
+    assert "'BIG' for 'Big'" in str(told[0].message) and "--dates NAME" in str(told[1].message)
+    assert capsys.readouterr().out.splitlines()[3:] == [
+        "plot  category  groups     0     3 units",
+        "took  duration  covariate  0     0 to 300 seconds",
+        "day   date      covariate  0     2020-01-01 to 2025-01-01",
+        "sent  date      left out   0",
+        "size  category  covariate  0     2 levels: 'Big', 'Small'",
+    ]

@@ -174,7 +174,8 @@ def test_each_kind_left_out_is_one_short_message():
         assert fit(X.assign(when=DAYS, **constants)).names == list(X)
     assert [str(warning.message) for warning in told] == [
         "Left out 50 constant columns ('c0', 'c1', 'c2', 'c3', 'c4' and 45 more).",
-        "Left out 1 date column ('when').",
+        "Left out 1 date column ('when'). To use a date as a covariate, set data.dates=NAME "
+        '(--dates NAME), or in Python options={"data.dates": NAME}.',
     ]
 
 

@@ -10,8 +10,8 @@ from flowgp.errors import FlowGPError, warn
 _CHOICE = f"{option('decimal', 'point')} or {option('decimal', 'comma')}"
 
 
-def decimal_mark(table: RawTable, columns: dict[str, pa.Array]) -> Decimal:
-    """The mark that the numbers in these columns of text agree on."""
+def decimal_mark(table: RawTable, columns: dict[str, pa.Array], likely: Decimal | None) -> Decimal:
+    """The mark that the numbers in these columns agree on, or `likely` if they leave it open."""
     # Beside these separators, a point is rarely a mark of thousands.
     points_are_decimal = table.separator in (",", None)
     if not columns or (
@@ -38,6 +38,9 @@ def decimal_mark(table: RawTable, columns: dict[str, pa.Array]) -> Decimal:
         return "point" if point.any() else "comma"
     if (either := either_point | either_comma).any():
         doubt = f"The mark in {example(int(either.argmax()))} could be for decimals or thousands"
+        if likely and table.separator is not None:
+            warn(f"{doubt}. It is read as for the fit, with {option('decimal', likely)}.")
+            return likely
         if either_comma.any() or table.separator == ";":
             raise FlowGPError(f"{doubt}. Name the decimal mark: {_CHOICE}.")
         warn(f"{doubt}. It is read as decimal, unless you set {option('decimal', 'comma')}.")

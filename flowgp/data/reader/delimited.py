@@ -22,8 +22,8 @@ ONE_COLUMN = "\x1f"
 _LONG_LINE = 20_000
 
 
-def read(content: bytes, options: Reading) -> Grid:
-    text = decode(content, options.encoding).replace("\r\r\n", "\n")
+def read(content: bytes, options: Reading, likely_encoding: str | None) -> Grid:
+    text = decode(content, options, likely_encoding).replace("\r\r\n", "\n")
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     limits.check(rows=text.count("\n"))
     lines = text.split("\n")

@@ -3,7 +3,9 @@
 import codecs
 import re
 
+from flowgp.config.data import Reading
 from flowgp.data.messages import option, quote
+from flowgp.data.reader.cyrillic import is_cyrillic
 from flowgp.errors import FlowGPError, warn
 
 _MARKS = {
@@ -13,15 +15,19 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1259), 874, 932, 949, 950)] + ["gb18030"]
+_EAST_ASIAN = ["cp932", "cp949", "cp950", "gb18030"]
+_CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1259), 874)] + _EAST_ASIAN
 _STRAY_BYTES = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
 _SAMPLE = 1 << 16
 
 
-def decode(content: bytes, encoding: str | None) -> str:
-    """The text in `content`. A byte-order mark outranks `encoding`, which outranks a guess."""
+def decode(content: bytes, options: Reading, likely: str | None = None) -> str:
+    """The text in `content`. A byte-order mark outranks the options, which outrank a guess.
+
+    `likely` takes the place of the guess, if it fits a file that is not Unicode.
+    """
     marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-    encoding = marked or encoding or _unmarked_utf16(content)
+    encoding = marked or options.encoding or _unmarked_utf16(content)
     if encoding is None and _is_binary(content):
         raise FlowGPError(
             "The file is not a table that can be read: text (CSV, TSV), xlsx or Parquet."
@@ -39,7 +45,7 @@ def decode(content: bytes, encoding: str | None) -> str:
         if marked or encoding:
             advice = "It is damaged." if marked else f"Set {option('encoding', 'NAME')}."
             raise FlowGPError(f"The file is not {encoding} at line {line}. {advice}") from None
-        text = _decode_legacy(content, start, line)
+        text = _decode_legacy(content, start, line, likely, options.reader_version)
     return text.lstrip("\ufeff").rstrip("\x1a")
 
 
@@ -55,7 +61,7 @@ def _is_binary(content: bytes) -> bool:
     return len(re.findall(rb"[\x00-\x08\x0e-\x19]", sample)) > 1 + len(sample) // 25
 
 
-def _decode_legacy(content: bytes, start: int, line: int) -> str:
+def _decode_legacy(content: bytes, start: int, line: int, likely: str | None, version: int) -> str:
     window = content[max(start - _SAMPLE, 0) : start + _SAMPLE].decode(errors="replace")
     if len(re.findall("[\x80-\ufffc]", window)) >= 2 * window.count("\ufffd"):
         warn(f"The file is UTF-8 but for stray bytes, first on line {line}, read as cp1252.")
@@ -63,7 +69,10 @@ def _decode_legacy(content: bytes, start: int, line: int) -> str:
     # Digits say nothing of the language, so the guess sees only the cells beyond ASCII.
     cells = re.split(rb"[,;\t\r\n]", content[max(start - 100, 0) : start + _SAMPLE])
     sample = b" ".join(dict.fromkeys(cell for cell in cells if not cell.isascii()))
-    encoding = _guess(sample)
+    if likely and _fits(content, likely):
+        encoding = likely
+    else:
+        encoding = _detect(sample) if version == 1 else _commoner(sample, _detect(sample))
     text = content.decode(encoding, errors="replace")
     example = sample[:30].decode(encoding, errors="ignore")
     warn(
@@ -73,7 +82,28 @@ def _decode_legacy(content: bytes, start: int, line: int) -> str:
     return text
 
 
-def _guess(sample: bytes) -> str:
+def _fits(content: bytes, encoding: str) -> bool:
+    """Whether it can decode this text, whose separators and digits are ASCII."""
+    try:
+        content.decode(encoding)
+        return b"1,\n".decode(encoding) == "1,\n"
+    except (UnicodeError, LookupError):
+        return False
+
+
+def _commoner(sample: bytes, detected: str) -> str:
+    """A few words fit many code pages, and the detector then picks one that reads as rare signs."""
+    if is_cyrillic(sample, detected in _EAST_ASIAN):
+        return "cp1251"
+    if detected in _EAST_ASIAN and re.fullmatch(rb"(?:[\0-\x7f]|[\xa1-\xd7][\xa1-\xfe])+", sample):
+        # These are all common Chinese characters. In Korean, those from C9 on would be Hanja.
+        leads = re.findall(rb"([\xa1-\xd7])[\xa1-\xfe]", sample)
+        if 5 * sum(lead >= b"\xc9" for lead in leads) > len(leads):
+            return "gb18030"
+    return detected
+
+
+def _detect(sample: bytes) -> str:
     # Detectors are erratic on a few accents and unit signs, for which cp1252 is the usual source.
     western = not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", sample)
     if western:

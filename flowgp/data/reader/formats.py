@@ -25,8 +25,10 @@ _UNREAD = {
 }
 
 
-def read(path: str | Path, options: Reading, expected: Collection[str] = ()) -> RawTable:
-    """`expected` are names that mark the header, where they are known."""
+def read(
+    path: str | Path, options: Reading, expected: Collection[str], earlier: Reading
+) -> RawTable:
+    """`expected` are names that mark the header, and `earlier` is how a like file was read."""
     content = _content(path)
     for start, kind in _UNREAD.items():
         if content.startswith(start):
@@ -35,13 +37,13 @@ def read(path: str | Path, options: Reading, expected: Collection[str] = ()) -> 
     if content.startswith(b"PAR1\x15"):
         from flowgp.data.reader import parquet
 
-        return parquet.read(content)
+        return parquet.read(content, options)
     if content.startswith(b"PK\x03\x04"):
         from flowgp.data.reader import workbook
 
-        grid = workbook.read(content, options)
+        grid = workbook.read(content, options, earlier.sheet)
     else:
-        grid = delimited.read(content, options)
+        grid = delimited.read(content, options, earlier.encoding)
     del content
     return layout.arrange(grid, options, expected)
 

@@ -1,5 +1,6 @@
 """Column names, and how a typed name finds its column."""
 
+import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable
@@ -14,6 +15,11 @@ def tidy(name: str) -> str:
 
 def fold(name: str) -> str:
     return tidy(unicodedata.normalize("NFKC", name)).casefold()
+
+
+def words(name: str) -> list[str]:
+    """In small letters, whether `SampleID` or `sample_id` joins them."""
+    return re.findall(r"[^\W_]+|#", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
 
 
 def find(typed: Iterable[str], names: Iterable[str]) -> dict[str, str]:

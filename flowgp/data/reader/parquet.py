@@ -1,18 +1,18 @@
 """From a Parquet file to named columns."""
 
-import re
-
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from flowgp.config.data import Reading
+from flowgp.data.frames import PANDAS_INDEX
 from flowgp.data.reader import limits
 from flowgp.data.reader.grid import RawTable, trimmed
 from flowgp.errors import FlowGPError
 
 
-def read(content: bytes) -> RawTable:
+def read(content: bytes, options: Reading) -> RawTable:
     try:
         file = pq.ParquetFile(pa.BufferReader(content))
         _check_size(file.metadata)
@@ -21,10 +21,10 @@ def read(content: bytes) -> RawTable:
         texts = [column.path for column in file.schema if column.physical_type == "BYTE_ARRAY"]
         table = pq.ParquetFile(pa.BufferReader(content), read_dictionary=texts).read()
         limits.check(size=sum(_size(chunk) for column in table.columns for chunk in column.chunks))
-        kept = [j for j, f in enumerate(fields) if not re.fullmatch(r"__index_level_\d+__", f.name)]
+        kept = [j for j, f in enumerate(fields) if not PANDAS_INDEX.fullmatch(f.name)]
         return RawTable(
             [fields[j].name for j in kept],
-            [_cells(table.column(j)) for j in kept],
+            [_cells(table.column(j), options) for j in kept],
             np.arange(1, table.num_rows + 1),
             categorical={field.name for field in fields if pa.types.is_dictionary(field.type)},
         )
@@ -47,7 +47,21 @@ def _size(chunk: pa.Array) -> int:
     return pc.sum(pc.binary_length(chunk.dictionary).take(chunk.indices)).as_py() or 0
 
 
-def _cells(column: pa.ChunkedArray) -> pa.Array:
+def _spelt_out(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """As text, what a float would not keep: a duration's unit, or a long identifier's digits."""
+    if pa.types.is_duration(column.type):
+        unit = {"s": "sec", "ms": "msec", "us": "usec", "ns": "nsec"}[column.type.unit]
+        return pc.binary_join_element_wise(column.cast(pa.int64()).cast(pa.string()), unit, " ")
+    if pa.types.is_integer(column.type):
+        ends = pc.min_max(column).as_py().values()
+        if any(abs(end or 0) > 2**53 for end in ends):
+            return column.cast(pa.string())
+    return column
+
+
+def _cells(column: pa.ChunkedArray, options: Reading) -> pa.Array:
+    if options.reader_version > 1:
+        column = _spelt_out(column)
     kind = column.type
     if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind):
         return column.cast(pa.float64(), safe=False).combine_chunks()

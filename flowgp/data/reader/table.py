@@ -1,5 +1,6 @@
-"""A file as a data frame, whose columns are float64 or of the category dtype."""
+"""A file as a data frame, whose columns are float64, durations or of the category dtype."""
 
+import itertools
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
@@ -11,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 
 from flowgp.config.data import Reading
-from flowgp.data import cells
+from flowgp.data import cells, durations
 from flowgp.data.columns import labels
 from flowgp.data.export import printable
 from flowgp.data.messages import count, listing, nearest, option, quote
@@ -27,27 +28,34 @@ def read_table(
 ) -> tuple[pd.DataFrame, str | None]:
     """The table, with the kinds of its columns worked out, and the target as the file spells it.
 
-    The columns in `ignore` are left out if they are there and are not the target.
+    The columns in `ignore` are left out if they are there, and are not the target or the groups.
     """
     with _reading(path):
-        raw = _read(path, options)
+        raw = _read(path, options, (), Reading())
         if target is not None:
             target = _require([target], raw, "to use as the target")[0]
         dropped = set(_require(options.drop, raw, "to drop"))
         forced = set(_require(options.categorical, raw, "to read as categories"))
         if target in dropped | forced:
             raise FlowGPError(f"The target {quote(str(target))} cannot be dropped or categorical.")
-        dropped |= set(find(ignore, raw.names).values()) - {target}
-        forced |= raw.categorical - {target}
+        dates = set(_require(options.dates, raw, "to use as a date"))
+        groups = set(_require([options.groups] if options.groups else [], raw, "for data.groups"))
+        _require_one_role(target={target} - {None}, drop=dropped, dates=dates, groups=groups)
+        _require_one_role(dates=dates, categorical=forced)
+        dropped |= set(find(ignore, raw.names).values()) - {target} - groups
+        forced |= groups | raw.categorical - {target}
         columns = _select(raw, [name for name in raw.names if name not in dropped], options)
-        numeric = [name for name in columns if name not in forced and _is_numeric(columns[name])]
-        if target is not None and target not in numeric:
+        free = [name for name in columns if name not in forced | dates]
+        spans = _durations({name: columns[name] for name in free}, options)
+        numeric = [name for name in free if name not in spans and _is_numeric(columns[name])]
+        if target is not None and target not in [*numeric, *spans]:
             raise FlowGPError(
                 f"The target {quote(target)} is not numeric: it holds "
                 f"{listing(columns[target].drop_null().unique().to_pylist(), 3)}."
                 + (f" {nearest(target, numeric, 'columns of numbers')}" if numeric else "")
             )
         numbers = _numbers(raw, {name: columns[name] for name in numeric}, options, [target])
+        numbers |= spans
         words = {name: _categories(columns[name]) for name in columns if name not in numbers}
         frame = _frame(numbers | words, columns, raw)
         if _ends_in_sums(frame[numeric].to_numpy()):
@@ -56,11 +64,23 @@ def read_table(
     return frame, target
 
 
-def read_columns(path: str | Path, options: Reading, numeric: Mapping[str, bool]) -> pd.DataFrame:
-    """The named columns alone, each as numbers or as categories, whatever its cells look like."""
+def read_columns(
+    path: str | Path,
+    options: Reading,
+    numeric: Mapping[str, bool],
+    optional: Collection[str] = (),
+    earlier: Reading | None = None,
+) -> pd.DataFrame:
+    """The named columns alone, each as numbers or as categories, whatever its cells look like.
+
+    Those in `optional` may be absent. The encoding, sheet and decimal mark of `earlier` are taken
+    where the options and the file leave them open.
+    """
+    earlier = earlier or Reading()
     with _reading(path):
-        raw = _read(path, options, numeric.keys())
+        raw = _read(path, options, numeric.keys(), earlier)
         found = find(numeric, raw.names)
+        numeric = {n: numeric[n] for n in numeric if n in found or n not in optional}
         if missing := [name for name in numeric if name not in found]:
             spare = sorted(set(raw.names) - set(found.values()))
             raise FlowGPError(
@@ -70,7 +90,8 @@ def read_columns(path: str | Path, options: Reading, numeric: Mapping[str, bool]
             )
         selected = _select(raw, list(dict.fromkeys(found.values())), options)
         columns = {name: selected[found[name]] for name in numeric}
-        numbers = _numbers(raw, {n: columns[n] for n in columns if numeric[n]}, options, columns)
+        wanted = {name: columns[name] for name in columns if numeric[name]}
+        numbers = _numbers(raw, wanted, options, columns, earlier.decimal)
         # Only the model knows whether "-" or "NA" is one of its levels.
         words = {n: _categories(columns[n], blanked=False) for n in columns if not numeric[n]}
         if (np.diff(raw.lines) > 1).any():
@@ -86,8 +107,10 @@ def _reading(path: str | Path) -> Iterator[None]:
         raise FlowGPError(f"{printable(str(path))}: {error}") from error.__cause__
 
 
-def _read(path: str | Path, options: Reading, expected: Collection[str] = ()) -> RawTable:
-    raw = formats.read(path, options, expected)
+def _read(
+    path: str | Path, options: Reading, expected: Collection[str], earlier: Reading
+) -> RawTable:
+    raw = formats.read(path, options, expected, earlier)
     if not len(raw.lines):
         raise FlowGPError("The table has a header but no rows.")
     return replace(
@@ -103,6 +126,14 @@ def _require(typed: list[str], raw: RawTable, purpose: str) -> list[str]:
                 f"There is no column {quote(name)} {purpose}. {nearest(name, raw.names)}"
             )
     return list(found.values())
+
+
+def _require_one_role(**roles: Collection[str | None]) -> None:
+    for one, other in itertools.combinations(roles, 2):
+        for name in (name for name in roles[one] if name in roles[other]):
+            raise FlowGPError(
+                f"Column {quote(str(name))} cannot be both data.{one} and data.{other}."
+            )
 
 
 def _select(raw: RawTable, names: list[str], options: Reading) -> dict[str, pa.Array]:
@@ -127,12 +158,26 @@ def _is_numeric(column: pa.Array) -> bool:
     return cells.plain_numbers(column) is not None or cells.is_numeric(column)
 
 
+def _durations(columns: dict[str, pa.Array], options: Reading) -> dict[str, np.ndarray]:
+    """The columns that clearly hold durations, as such."""
+    found = {}
+    for name, column in columns.items() if options.reader_version > 1 else ():
+        if not pa.types.is_floating(column.type) and durations.recognise(name, column):
+            seconds = durations.seconds(column.to_pandas().rename(name))
+            found[name] = durations.as_timedelta(seconds)
+    return found
+
+
 def _numbers(
-    raw: RawTable, columns: dict[str, pa.Array], options: Reading, needed: Collection[str | None]
+    raw: RawTable,
+    columns: dict[str, pa.Array],
+    options: Reading,
+    needed: Collection[str | None],
+    likely_decimal: cells.Decimal | None = None,
 ) -> dict[str, np.ndarray]:
     """`needed` are the columns that can be neither dropped nor read as categories."""
     texts = {name: c for name, c in columns.items() if not pa.types.is_floating(c.type)}
-    decimal = options.decimal or decimal_mark(raw, texts)
+    decimal = options.decimal or decimal_mark(raw, texts, likely_decimal)
     sentinels, _ = cells.to_numbers(pa.array(options.missing, pa.large_string()), decimal)
     numbers = {}
     for name, column in columns.items():

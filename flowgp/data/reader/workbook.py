@@ -1,5 +1,6 @@
 """From an xlsx workbook to a grid."""
 
+import datetime
 import io
 import warnings
 import zipfile
@@ -17,7 +18,7 @@ from flowgp.data.reader.grid import Grid
 from flowgp.errors import FlowGPError, warn
 
 
-def read(content: bytes, options: Reading) -> Grid:
+def read(content: bytes, options: Reading, likely_sheet: str | None) -> Grid:
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             limits.check(size=sum(member.file_size for member in archive.infolist()))
@@ -25,8 +26,8 @@ def read(content: bytes, options: Reading) -> Grid:
             warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
             book = load_workbook(io.BytesIO(content), read_only=True, data_only=True)
             with closing(book):
-                sheet = _choose(book.worksheets, options.sheet)
-                return Grid.from_rows(_rows(sheet, options.decimal == "comma"), None)
+                sheet = _choose(book.worksheets, options.sheet, likely_sheet)
+                return Grid.from_rows(_rows(sheet, options), None)
     except (FlowGPError, Warning):
         raise
     except Exception as error:  # openpyxl lets through whatever its parsers raise
@@ -36,13 +37,13 @@ def read(content: bytes, options: Reading) -> Grid:
         ) from error
 
 
-def _choose(sheets: list[Any], wanted: str | None) -> Any:
-    """The sheet asked for, or else the first whose top holds a fair share of numbers."""
+def _choose(sheets: list[Any], wanted: str | None, likely: str | None) -> Any:
+    """The sheet asked for, the likely one, or the first whose top has a fair share of numbers."""
     for sheet in sheets:
         sheet.reset_dimensions()  # some programs declare wrong ones
+    named = {str(number): sheet for number, sheet in enumerate(sheets, 1)}
+    named |= {sheet.title.casefold(): sheet for sheet in sheets}
     if wanted is not None:
-        named = {str(number): sheet for number, sheet in enumerate(sheets, 1)}
-        named |= {sheet.title.casefold(): sheet for sheet in sheets}
         if wanted.casefold() not in named:
             titles = listing((sheet.title for sheet in sheets), 10)
             raise FlowGPError(f"There is no sheet {quote(wanted)}. The sheets are {titles}.")
@@ -51,6 +52,8 @@ def _choose(sheets: list[Any], wanted: str | None) -> Any:
     scores = {sheet: sum(cell[-1].isdigit() for cell in top) for sheet, top in tops.items() if top}
     most = max(scores.values(), default=0)
     chosen = next((sheet for sheet, score in scores.items() if 4 * score >= most), sheets[0])
+    if likely is not None and named.get(likely.casefold()) in scores:
+        chosen = named[likely.casefold()]
     if others := [sheet.title for sheet in scores if sheet is not chosen]:
         warn(
             f"Read the sheet {quote(chosen.title)}, not {listing(others)}. "
@@ -60,22 +63,25 @@ def _choose(sheets: list[Any], wanted: str | None) -> Any:
 
 
 def _top(sheet: Any) -> list[str]:
-    return [cell for _, row in islice(_rows(sheet, False), 20) for cell in row if cell]
+    return [cell for _, row in islice(_rows(sheet, Reading()), 20) for cell in row if cell]
 
 
-def _rows(sheet: Any, decimal_comma: bool) -> Iterator[tuple[int, list[str]]]:
+def _rows(sheet: Any, options: Reading) -> Iterator[tuple[int, list[str]]]:
     cells = size = 0
     for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
         cells += len(values)
         limits.check(rows=number, cells=cells)
         if values.count(None) < len(values):
-            row = [_text(value, decimal_comma) for value in values]
+            row = [_text(value, options) for value in values]
             size += sum(map(len, row))  # one stored text can fill any number of cells
             limits.check(size=size)
             yield number, row
 
 
-def _text(value: object, decimal_comma: bool) -> str:
+def _text(value: object, options: Reading) -> str:
     if value is None:
         return ""
-    return str(value).replace(".", ",") if decimal_comma and type(value) is float else str(value)
+    if isinstance(value, datetime.timedelta) and not value.days and options.reader_version > 1:
+        return f"0 days {value}"  # and so no time of day
+    decimal_comma = options.decimal == "comma" and type(value) is float
+    return str(value).replace(".", ",") if decimal_comma else str(value)

@@ -1,0 +1,93 @@
+"""What a table's values mean beyond their dtypes. A model keeps this, to read new rows alike."""
+
+from typing import Literal, Self
+
+import pandas as pd
+from pydantic import Field
+
+from flowgp.config.data import FILE_KEYS, VALUE_KEYS, Reading
+from flowgp.config.fit import Model
+from flowgp.config.section import Section
+from flowgp.data import columns, dates, durations, missing, spellings
+from flowgp.data.messages import nearest, quote
+from flowgp.data.reader.names import find
+from flowgp.errors import FlowGPError
+
+Time = Literal["duration", "date", "time of day"]
+
+
+class Conventions(Section):
+    reading: Reading = Reading()
+    merge_spellings: bool = True
+    durations: bool = True
+    times: dict[str, Time] = Field(default={})
+    """The columns that become numbers: dates in years, and the others in seconds."""
+
+    @classmethod
+    def of(cls, reading: Reading | None, model: Model) -> Self:
+        kept = {*VALUE_KEYS, *FILE_KEYS, "reader_version"}
+        return cls(
+            reading=Reading(**(reading or Reading()).model_dump(include=kept)),
+            merge_spellings=model.merge_spellings,
+            durations=model.durations,
+        )
+
+    @classmethod
+    def first(cls) -> Self:
+        """Those of a model that was saved without any."""
+        return cls(reading=Reading(reader_version=1), merge_spellings=False, durations=False)
+
+    def learnt(self, x: pd.DataFrame) -> Self:
+        """These with the times among the training columns, and the order of day and month."""
+        asked = find(self.reading.dates, x)
+        for name in (name for name in self.reading.dates if name not in asked):
+            raise FlowGPError(
+                f"There is no column {quote(name)} to use as a date. {nearest(name, x)}"
+            )
+        others = [
+            name for name, dtype in x.dtypes.items() if dtype.kind in "mOU" and self.durations
+        ]
+        x = missing.blanked(x[list(dict.fromkeys([*asked.values(), *others]))], self.reading)
+        times: dict[str, Time] = {}
+        for name, column in x.items():
+            if time := _time(column, name in asked.values()):
+                times[name] = time
+        order = self.reading.date_order or dates.order_of(x[name] for name in times)
+        reading = self.reading.model_copy(update={"date_order": order})
+        return self.model_copy(update={"times": times, "reading": reading})
+
+    def values(self, x: pd.DataFrame) -> pd.DataFrame:
+        """`x` without the marks for a missing value, and with its times as numbers."""
+        x = missing.blanked(x, self.reading).copy(deep=False)
+        for name in self.times.keys() & set(x.columns):
+            match self.times[name]:
+                case "duration":
+                    x[name] = durations.seconds(x[name])
+                case "date":
+                    x[name] = dates.years(x[name], self.reading.date_order)
+                case "time of day":
+                    x[name] = dates.times_of_day(x[name])
+        return x
+
+    def respelt(self, x: pd.DataFrame) -> pd.DataFrame:
+        """The training rows with the usual spelling of each level."""
+        x = x.copy(deep=False)
+        for name, dtype in x.dtypes.items() if self.merge_spellings else ():
+            rare = spellings.rare(x[name]) if dtype.kind in "OU" else {}
+            if rare and not columns.holds_numbers(x[name]):
+                labels = columns.categories(x[name]).to_pylist()
+                x[name] = pd.Categorical([rare.get(label, label) for label in labels])
+        return x
+
+
+def _time(column: pd.Series, asked: bool) -> Time | None:
+    """Unless it is asked for, text of the category dtype is levels, whatever it says."""
+    if durations.is_typed(column):
+        return "duration"
+    if not asked and isinstance(column.dtype, pd.CategoricalDtype):
+        return None
+    if asked and dates.are_times_of_day(column):
+        return "time of day"
+    if durations.recognise(column.name, columns.labels(column)):
+        return "duration"
+    return "date" if asked else None

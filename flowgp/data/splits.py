@@ -1,0 +1,98 @@
+"""Which rows are held out. The rows of a named unit stay on one side.
+
+A sweep's driver splits nothing, so scikit-learn, which is slow to import, comes in on use.
+"""
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from flowgp.config.data import Split
+from flowgp.data.messages import count
+from flowgp.errors import FlowGPError, warn
+
+MIN_TRAINING_ROWS = 5
+Indices = tuple[np.ndarray, np.ndarray]
+"""The rows that train and those that are held out, each in order."""
+
+
+def for_testing(rows: int, split: Split, units: np.ndarray | None) -> Indices:
+    """`units` numbers each row's unit, from 0."""
+    from sklearn.model_selection import GroupKFold, KFold, ShuffleSplit
+
+    require_rows(rows, rows)
+    every = np.arange(rows)
+    if split.folds is not None:
+        most, noun = (rows, "row") if units is None else (units.max() + 1, "unit")
+        if split.folds > most:
+            named = " that data.groups names" * (units is not None)
+            raise FlowGPError(
+                f"data.folds={split.folds} is more than the {count(most, noun)}{named}."
+            )
+        kind = KFold if units is None else GroupKFold
+        folds = kind(split.folds, shuffle=True, random_state=split.seed).split(every, groups=units)
+        train, test = next(fold for k, fold in enumerate(folds) if k == split.fold)
+    elif split.test_fraction:
+        held_out = max(1, math.ceil(round(split.test_fraction * rows, 9)))
+        if units is not None:
+            return _whole_units(units, held_out, split.seed, "data.test_fraction")
+        require_rows(rows - held_out, rows)
+        train, test = next(ShuffleSplit(test_size=held_out, random_state=split.seed).split(every))
+    else:
+        return every, every[:0]
+    return np.sort(train), np.sort(test)
+
+
+def for_validation(rows: int, fraction: float, seed: int, units: np.ndarray | None) -> Indices:
+    held_out = math.ceil(fraction * rows)
+    if units is not None:
+        return _whole_units(units, held_out, seed, "search.validation_fraction")
+    order = np.random.default_rng(seed).permutation(rows)
+    return np.sort(order[held_out:]), np.sort(order[:held_out])
+
+
+def require_rows(training: int, rows: int) -> None:
+    if training < MIN_TRAINING_ROWS:
+        found = f"the table has {count(rows, 'row')} with a target"
+        if rows >= MIN_TRAINING_ROWS:
+            found = f"the split leaves {training} of {rows}; data.test_fraction=0 fits on all"
+        raise FlowGPError(
+            f"Too few rows: a fit needs at least {MIN_TRAINING_ROWS} training rows, but {found}."
+        )
+
+
+def note_repeats(train: pd.DataFrame, test: pd.DataFrame) -> None:
+    """Tell the user of test rows that agree with a training row in all of these columns."""
+    alike = np.zeros(len(train) + len(test), np.int64)
+    repeats = 0
+    for name in train:
+        both = np.concatenate([train[name].to_numpy(), test[name].to_numpy()])
+        codes, values = pd.factorize(both, use_na_sentinel=False)
+        alike = pd.factorize(alike * len(values) + codes)[0]
+        if not (repeats := np.isin(alike[len(train) :], alike[: len(train)]).sum()):
+            return
+    if repeats:
+        warn(
+            f"The covariates of {repeats:,} of {count(len(test), 'test row')} repeat those of a "
+            "training row, so the scores flatter the model as a predictor for new units or "
+            "settings. If a column names each row's unit, data.groups=NAME keeps units apart."
+        )
+
+
+def _whole_units(units: np.ndarray, rows: int, seed: int, key: str) -> Indices:
+    """Hold out units in a random order, each if it brings their rows nearer to that number."""
+    sizes = np.bincount(units)
+    if len(sizes) < 2:
+        raise FlowGPError(
+            f"{key} needs at least 2 units to split, but data.groups puts all {len(units):,} rows "
+            "in one."
+        )
+    order = np.random.default_rng(seed).permutation(len(sizes))
+    held: list[int] = []
+    for unit in order:
+        if sizes[unit] < 2 * rows and len(held) + 1 < len(sizes):
+            held.append(unit)
+            rows -= sizes[unit]
+    out = np.isin(units, held or next(u for u in order if sizes[u] < 2 * sizes.min()))
+    return np.flatnonzero(~out), np.flatnonzero(out)
