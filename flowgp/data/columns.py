@@ -1,6 +1,7 @@
 """A data frame's columns as numbers or as labels, whatever their dtypes."""
 
 import unicodedata
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -21,7 +22,7 @@ def holds_numbers(column: pd.Series) -> bool:
 
 
 def numbers(frame: pd.DataFrame) -> np.ndarray:
-    """The frame as a float64 matrix with NaN for gaps. Words and infinities are refused."""
+    """The frame as a float64 matrix with NaN where missing. Words and infinities are refused."""
     if all(isinstance(dtype, np.dtype) and dtype.kind in "iufb" for dtype in set(frame.dtypes)):
         values = frame.to_numpy(np.float64)
     else:
@@ -29,7 +30,7 @@ def numbers(frame: pd.DataFrame) -> np.ndarray:
     if (infinite := np.isinf(values).any(axis=0)).any():
         raise FlowGPError(
             f"There are infinite values in {listing(frame.columns[infinite])}. "
-            "Replace them with numbers or gaps."
+            "Replace them with numbers or missing values."
         )
     return values
 
@@ -45,9 +46,23 @@ def labels(column: pd.Series) -> pa.Array:
 
 
 def categories(column: pd.Series) -> pa.Array:
-    """The labels of a column's cells, less the words for a gap. Declared categories all count."""
+    """The labels of a column's cells, less the words for missing. Declared categories count."""
     texts = labels(column)
-    return texts if isinstance(column.dtype, pd.CategoricalDtype) else cells.without_gaps(texts)
+    return texts if isinstance(column.dtype, pd.CategoricalDtype) else cells.without_missing(texts)
+
+
+def parsed(column: pd.Series, parse: Callable[[str], float], noun: str, advice: str) -> np.ndarray:
+    """The number that `parse` makes of each label. A label for which it gives NaN is refused."""
+    codes, texts = pd.factorize(cells.without_missing_numbers(labels(column)).to_pandas())
+    values = np.array([*map(parse, texts), np.nan])[codes]
+    if (stray := ~np.isfinite(values) & (codes >= 0)).any():
+        row = int(stray.argmax())
+        raise FlowGPError(
+            f"Column {quote(str(column.name))} should hold {noun}, but has "
+            f"{count(stray.sum(), 'other value')}, first {quote(texts[codes[row]])} in row "
+            f"{row + 1}. {advice}, or mark it as missing with {option('missing', 'WORD')}."
+        )
+    return values
 
 
 def _label(value: object) -> str:
@@ -58,6 +73,11 @@ def _label(value: object) -> str:
 
 
 def _numbers(column: pd.Series) -> np.ndarray:
+    if column.dtype.kind == "m" and column.notna().any():
+        raise FlowGPError(
+            f"Column {quote(str(column.name))} should hold numbers, as it did in the fit, but has "
+            "durations. Give them as numbers in the unit that the fit had."
+        )
     if column.dtype.kind in "iufb" or pd.api.types.infer_dtype(column) in _NUMBERS:
         return column.to_numpy(np.float64, na_value=np.nan)
     texts = labels(column)
@@ -69,7 +89,7 @@ def _numbers(column: pd.Series) -> np.ndarray:
         raise FlowGPError(
             f"Column {quote(str(column.name))} should hold numbers, but has "
             f"{count(stray.sum(), 'other value')}, first {quote(texts[row].as_py())} in row "
-            f"{row + 1}. Correct it or make it a gap. To fit the column as categories, give it "
-            f"the category dtype or set {option('categorical', 'NAME')}."
+            f"{row + 1}. Correct it or make it a missing value. To fit the column as categories, "
+            f"give it the category dtype or set {option('categorical', 'NAME')}."
         )
     return values

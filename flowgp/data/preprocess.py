@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
-from flowgp.data import cells, columns
+from flowgp.data import cells, columns, ranges, spellings
+from flowgp.data.conventions import Conventions
 from flowgp.data.messages import count, listing
 from flowgp.data.scaling import is_binary, median, moments, without_extremes
 from flowgp.data.screening import Kind, usable_columns, warn_of_leaks
@@ -32,8 +33,11 @@ class Preprocessor:
     center: np.ndarray
     scale: np.ndarray
     fill: np.ndarray
-    """What stands in for a gap: a column's median, or the share of rows at a level."""
+    """What is imputed: a column's median, or the share of rows at a level."""
     clip: float | None
+    conventions: Conventions = field(default_factory=Conventions.first)
+    limits: dict[str, list[float]] = field(default_factory=dict)
+    """By name, the ends beyond which a number is far outside the training range."""
     warps: dict[str, Warp] = field(default_factory=dict)
     """By name, what a column of numbers goes through before it is centred and scaled."""
 
@@ -47,17 +51,24 @@ class Preprocessor:
             owner += [index] * len(encoded)
         self.owner = np.array(owner, dtype=np.int64)
         """For each encoded column, its place in `names`."""
-        self.feature_index = self.owner
         self.numeric = [k for k, j in enumerate(owner) if self.names[j] not in self.categories]
         """The encoded columns that are numbers."""
 
     @classmethod
-    def fit(cls, x: pd.DataFrame, y: np.ndarray, scaling: Literal["standard", "paper"]) -> Self:
+    def fit(
+        cls,
+        x: pd.DataFrame,
+        y: np.ndarray,
+        scaling: Literal["standard", "paper"],
+        conventions: Conventions | None = None,
+    ) -> Self:
         """Learn the encoding, and tell the user which columns are left out."""
         if len(x) != len(y):
             raise FlowGPError(f"The covariates have {len(x):,} rows but the target {len(y):,}.")
         _refuse_repeats(x.columns)
-        kinds = usable_columns(x)
+        conventions = (conventions or Conventions()).learnt(x)
+        x = conventions.respelt(conventions.values(x))
+        kinds = usable_columns(x, conventions.times)
         numeric = [name for name in kinds if kinds[name] is Kind.NUMBER]
         values = columns.numbers(x[numeric])
         warn_of_leaks(numeric, values, y)
@@ -75,6 +86,7 @@ class Preprocessor:
             tally = Counter(columns.categories(x[name]).drop_null().to_pylist())
             categories[name] = sorted(tally)
             learnt[name] = [(0, 1, tally[level] / tally.total()) for level in categories[name]]
+        spellings.note_alike(categories)
         center, scale, fill = np.array([row for name in kinds for row in learnt[name]]).T.copy()
         return cls(
             names=list(kinds),
@@ -83,6 +95,8 @@ class Preprocessor:
             scale=scale,
             fill=fill,
             clip=CLIP if scaling == "standard" else None,
+            conventions=conventions,
+            limits=dict(zip(numeric, ranges.limits(values).tolist(), strict=True)),
         )
 
     def warped(self, warps: dict[str, Warp], values: np.ndarray) -> Self:
@@ -111,7 +125,7 @@ class Preprocessor:
         return values
 
     def in_user_units(self, x: pd.DataFrame) -> np.ndarray:
-        """Encode the rows of `x`, and tell the user of gaps filled and of unseen categories."""
+        """The columns before any warp or scale. The user is told of what is imputed or unseen."""
         present = set(x.columns.tolist())
         if missing := [name for name in self.names if name not in present]:
             raise FlowGPError(
@@ -119,15 +133,15 @@ class Preprocessor:
                 f"{listing(missing, 10)}."
             )
         _refuse_repeats(x.columns[x.columns.isin(self.names)] if len(present) < x.shape[1] else [])
-        encoded = self._in_user_units(x)
-        gaps = np.isnan(encoded)
-        if gaps.any():
-            per_name = gaps.sum(axis=0)[np.unique(self.owner, return_index=True)[1]]
+        encoded = self._read(x)
+        absent = np.isnan(encoded)
+        if absent.any():
+            per_name = absent.sum(axis=0)[np.unique(self.owner, return_index=True)[1]]
             warn(
-                f"Filled {count(per_name.sum(), 'gap')} in {count(len(x), 'row')} from the "
-                f"training rows: {listing(self.names[j] for j in np.flatnonzero(per_name))}."
+                f"Imputed {count(per_name.sum(), 'missing value')} in {count(len(x), 'row')} from "
+                f"the training rows: {listing(self.names[j] for j in np.flatnonzero(per_name))}."
             )
-            np.copyto(encoded, self.fill, where=gaps)
+            np.copyto(encoded, self.fill, where=absent)
         return encoded
 
     def levels(self, name: str) -> list[str] | None:
@@ -141,6 +155,8 @@ class Preprocessor:
             "center": self.center.tolist(),
             "scale": self.scale.tolist(),
             "fill": self.fill.tolist(),
+            "conventions": self.conventions.model_dump(),
+            "limits": {name: list(ends) for name, ends in self.limits.items()},
             "clip": self.clip,
             "warps": {name: asdict(warp) for name, warp in self.warps.items()},
         }
@@ -148,6 +164,8 @@ class Preprocessor:
     @classmethod
     def from_dict(cls, state: dict[str, Any]) -> Self:
         try:
+            if "conventions" in state:
+                state = state | {"conventions": Conventions(**state["conventions"])}
             arrays = {key: np.array(state[key], np.float64) for key in ("center", "scale", "fill")}
             warps = {name: Warp(**warp) for name, warp in state.get("warps", {}).items()}
             self = cls(**state | arrays | {"warps": warps})
@@ -157,38 +175,51 @@ class Preprocessor:
             raise FlowGPError("The saved preprocessing is damaged: its parts do not agree.")
         return self
 
-    def _in_user_units(self, x: pd.DataFrame) -> np.ndarray:
-        """The encoded columns before scaling, with NaN for gaps."""
+    def _read(self, x: pd.DataFrame) -> np.ndarray:
+        """The encoded columns before scaling, with NaN for missing values."""
         is_number = np.array([name not in self.categories for name in self.names])
         numeric = [name for name in self.names if name not in self.categories]
         encoded = np.zeros((len(x), len(self.owner)))
-        encoded[:, is_number[self.owner]] = columns.numbers(x[numeric])
-        unseen = []
+        x = self.conventions.values(x[self.names])
+        encoded[:, is_number[self.owner]] = values = columns.numbers(x[numeric])
+        ranges.note_far(numeric, values, self.limits)
+        unseen, merged = [], {}
         for index in np.flatnonzero(~is_number):
             name = self.names[index]
-            indicators, strangers = _indicators(x[name], self.categories[name])
-            encoded[:, self.owner == index] = indicators
+            own = self.owner == index
+            shares = dict(zip(self.categories[name], self.fill[own], strict=True))
+            encoded[:, own], strangers, merged[name] = _indicators(
+                x[name], shares, self.conventions.merge_spellings
+            )
             unseen += [f"{name}={label}" for label in strangers]
+        spellings.note_merged(merged)
         if unseen:
             warn(f"Categories that no training row had match none of the known: {listing(unseen)}.")
         return encoded
 
 
-def _indicators(column: pd.Series, levels: list[str]) -> tuple[np.ndarray, list[str]]:
-    """One row per cell, of NaN for a gap and of zeros for an unseen label; and those labels."""
+def _indicators(
+    column: pd.Series, levels: dict[str, float], merge: bool
+) -> tuple[np.ndarray, list[str], dict[str, str]]:
+    """One row per cell, NaN where missing and zeros for an unseen label, given the levels' shares.
+
+    With it come the unseen labels, and the spellings that were taken for a level.
+    """
     coded = pc.dictionary_encode(columns.labels(column).fill_null(""))
     places = {_as_number(level): j for j, level in enumerate(levels)}
     places |= {level: j for j, level in enumerate(levels)}
     rows = np.zeros((len(coded.dictionary), len(levels)))
-    unseen = []
+    unseen, merged = [], {}
     for row, label in zip(rows, coded.dictionary.to_pylist(), strict=True):
         if (place := places.get(label, places.get(_as_number(label)))) is not None:
             row[place] = 1
-        elif label in cells.GAPS:
+        elif label in cells.MISSING:
             row[:] = np.nan
+        elif merge and (level := spellings.usual(label, levels)):
+            row[places[level]], merged[label] = 1, level
         else:
             unseen.append(label)
-    return rows[coded.indices.to_numpy()], unseen
+    return rows[coded.indices.to_numpy()], unseen, merged
 
 
 def _as_number(label: str) -> float | str:

@@ -143,12 +143,12 @@ class Joint(nn.Module):
         """
         median = {name: np.median(draws.cpu(), axis=0) for name, draws in values.items()}
         variance = float(self.process.y.square().mean())
-        share, amplitude = THRESHOLD_SHARE * median["theta"].sum(), median["amplitude"] / variance
+        share, ratio = THRESHOLD_SHARE * median["theta"].sum(), float(median["amplitude"]) / variance
         if not self.slopes:
-            return float(min(share, THRESHOLD_LIMIT) / max(1, amplitude))
+            return float(min(share, THRESHOLD_LIMIT) / max(1, ratio))
         noise = (median["sigma2"] + median.get("sigma2_unit", 0)) / variance
         slope = max(CLEAR_SLOPE * noise / len(self.process.y), float(np.clip(noise, *SLIGHT_SLOPE)))
-        return float(min(share, THRESHOLD_LIMIT / max(1, amplitude), slope / amplitude))
+        return float(min(share, THRESHOLD_LIMIT / max(1, ratio), slope / ratio))
 
     def likeness(self, covariates: np.ndarray) -> np.ndarray:
         """The absolute correlation of each of these covariates with every covariate.

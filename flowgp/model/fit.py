@@ -12,6 +12,7 @@ from lightning import Callback
 from sklearn.preprocessing import normalize
 
 from flowgp import machine
+from flowgp.config.data import Reading
 from flowgp.config.fit import VARIATIONAL, FitSettings
 from flowgp.errors import warn
 from flowgp.inference import max_likelihood, nuts, variational
@@ -47,6 +48,7 @@ def fit(
     gpu_share: float = 1.0,
     callbacks: Sequence[Callback] = (),
     groups: np.ndarray | None = None,
+    reading: Reading | None = None,
 ) -> Posterior:
     """Fit, and warn of whatever the user should know about the result.
 
@@ -61,7 +63,7 @@ def fit(
         warn(f"method={settings.method} does not run Lightning, so the callbacks are not called.")
     memory.require(len(x), x.shape[1], settings, machine.memory_bytes())
     plan = Plan.from_json(context_of(checkpoint)) if checkpoint else None
-    preprocessor, training, plan, log_jacobian = prepare(x, y, groups, settings, plan)
+    preprocessor, training, plan, log_jacobian = prepare(x, y, groups, reading, settings, plan)
     joint, family = assembly.build(settings, preprocessor, training, plan.start)
     device = _to_device(joint, settings, gpu_share)
     parts = settings, preprocessor, list(x.columns), training.x, joint, family

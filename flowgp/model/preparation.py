@@ -7,8 +7,10 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from flowgp import outcomes
+from flowgp.config.data import Reading
 from flowgp.config.fit import FitSettings, Model
 from flowgp.data import replicates
+from flowgp.data.conventions import Conventions
 from flowgp.data.messages import count, listing
 from flowgp.data.preprocess import Preprocessor
 from flowgp.errors import FlowGPError, warn
@@ -30,13 +32,14 @@ def prepare(
     x: pd.DataFrame,
     y: np.ndarray,
     groups: np.ndarray | None,
+    reading: Reading | None,
     settings: FitSettings,
     plan: Plan | None,
 ) -> Prepared:
     """A resumed fit gives the `plan` that it has trained under."""
     model, kind = settings.model, outcomes.kind(settings.model)
     y = kind.checked(y)
-    preprocessor = Preprocessor.fit(x, y, model.scaling)
+    preprocessor = Preprocessor.fit(x, y, model.scaling, Conventions.of(reading, model))
     values = preprocessor.in_user_units(x)
     kept, units = _replicates(values, y, groups, preprocessor, model)
     values, y = values[kept], y[kept]

@@ -22,8 +22,8 @@ ONE_COLUMN = "\x1f"
 _LONG_LINE = 20_000
 
 
-def read(content: bytes, options: Reading) -> Grid:
-    text = decode(content, options.encoding).replace("\r\r\n", "\n")
+def read(content: bytes, options: Reading, likely_encoding: str | None) -> Grid:
+    text = decode(content, options, likely_encoding).replace("\r\r\n", "\n")
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     limits.check(rows=text.count("\n"))
     lines = text.split("\n")
@@ -64,7 +64,7 @@ def _rows(lines: list[str], separator: str) -> Iterator[tuple[int, list[str]]]:
             if end > start + 1:
                 _check_quotes(lines[start:end], separator, len(row))
             if separator == ONE_COLUMN and lines[start] == '""':
-                row = ["NA"]  # how a lone column tells a gap from an empty line
+                row = ["NA"]  # how a lone column tells a missing value from an empty line
             yield start + 1, row
             start = end
     except csv.Error as error:
