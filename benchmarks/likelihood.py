@@ -25,8 +25,8 @@ def problem(draws: int, n: int, d: int, device: str = "cpu") -> tuple[Tensor, Te
 
 
 def ours(x: Tensor, y: Tensor, p: Parameters, precision: torch.dtype = torch.float64) -> Call:
-    kernel, owner = SquaredExponential(), torch.arange(x.shape[1], device=x.device)
-    process = Process(x, y, owner, kernel, Exact(kernel), None, precision)
+    kernel, index = SquaredExponential(), torch.arange(x.shape[1], device=x.device)
+    process = Process(x, y, index, kernel, Exact(kernel), None, precision)
 
     def call() -> tuple[Tensor, ...]:
         value = process.log_likelihood(p)

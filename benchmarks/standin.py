@@ -20,18 +20,18 @@ def sleeping(real: Callable[..., None], fit: Path, seconds: float) -> Callable[.
         import time
 
         from flowgp.runs.folder import FitFolder
-        from flowgp.runs.outcome import Outcome
+        from flowgp.runs.payload import Payload
         from flowgp.sweep import worker
         from flowgp.sweep.messages import Ready
 
         result, info = FitFolder(fit).result(), FitFolder(fit).info()
         files = {name: (fit / name).read_bytes() for name in info.sizes}
 
-        def sleep(*_: object) -> Outcome:
+        def sleep(*_: object) -> Payload:
             info.started, info.pid = time.time(), os.getpid()
             time.sleep(seconds * random.uniform(0.5, 1.5))
             info.ended = time.time()
-            return Outcome(result, files, info)
+            return Payload(result, files, info)
 
         worker._prepare, worker._fit = lambda briefing: Ready(()), sleep
         real(*arguments, **named)

@@ -43,15 +43,17 @@ class Preprocessor:
 
     def __post_init__(self) -> None:
         self.labels: list[str] = []
-        owner: list[int] = []
+        feature_index: list[int] = []
         for index, name in enumerate(self.names):
             levels = self.levels(name)
             encoded = [name] if levels is None else [f"{name}={level}" for level in levels]
             self.labels += encoded
-            owner += [index] * len(encoded)
-        self.owner = np.array(owner, dtype=np.int64)
+            feature_index += [index] * len(encoded)
+        self.feature_index = np.array(feature_index, dtype=np.int64)
         """For each encoded column, its place in `names`."""
-        self.numeric = [k for k, j in enumerate(owner) if self.names[j] not in self.categories]
+        self.numeric = [
+            k for k, j in enumerate(feature_index) if self.names[j] not in self.categories
+        ]
         """The encoded columns that are numbers."""
 
     @classmethod
@@ -136,7 +138,7 @@ class Preprocessor:
         encoded = self._read(x)
         absent = np.isnan(encoded)
         if absent.any():
-            per_name = absent.sum(axis=0)[np.unique(self.owner, return_index=True)[1]]
+            per_name = absent.sum(axis=0)[np.unique(self.feature_index, return_index=True)[1]]
             warn(
                 f"Imputed {count(per_name.sum(), 'missing value')} in {count(len(x), 'row')} from "
                 f"the training rows: {listing(self.names[j] for j in np.flatnonzero(per_name))}."
@@ -171,7 +173,9 @@ class Preprocessor:
             self = cls(**state | arrays | {"warps": warps})
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise FlowGPError(f"The saved preprocessing is damaged: {error!r}.") from error
-        if any(a.shape != self.owner.shape or not np.isfinite(a).all() for a in arrays.values()):
+        if any(
+            a.shape != self.feature_index.shape or not np.isfinite(a).all() for a in arrays.values()
+        ):
             raise FlowGPError("The saved preprocessing is damaged: its parts do not agree.")
         return self
 
@@ -179,14 +183,14 @@ class Preprocessor:
         """The encoded columns before scaling, with NaN for missing values."""
         is_number = np.array([name not in self.categories for name in self.names])
         numeric = [name for name in self.names if name not in self.categories]
-        encoded = np.zeros((len(x), len(self.owner)))
+        encoded = np.zeros((len(x), len(self.feature_index)))
         x = self.conventions.values(x[self.names])
-        encoded[:, is_number[self.owner]] = values = columns.numbers(x[numeric])
+        encoded[:, is_number[self.feature_index]] = values = columns.numbers(x[numeric])
         ranges.note_far(numeric, values, self.limits)
         unseen, merged = [], {}
         for index in np.flatnonzero(~is_number):
             name = self.names[index]
-            own = self.owner == index
+            own = self.feature_index == index
             shares = dict(zip(self.categories[name], self.fill[own], strict=True))
             encoded[:, own], strangers, merged[name] = _indicators(
                 x[name], shares, self.conventions.merge_spellings

@@ -73,7 +73,9 @@ def _within_memory(
 
 
 class Process(nn.Module):
-    """y has the mean x[:, linear]·β and the solver's covariance A, with θ[owner] weighting r².
+    """y has the mean x[:, linear]·β and the solver's covariance A.
+
+    `feature_index` says which θ weights each column of x in r².
 
     `precision` applies to training only. While `careful` is set, a draw whose factorisation fails
     is done again in float64, then with jitter, and counted in `recoveries`. Otherwise it is NaN,
@@ -82,7 +84,7 @@ class Process(nn.Module):
 
     x: Tensor
     y: Tensor
-    owner: Tensor
+    feature_index: Tensor
     linear: Tensor
     design: Tensor
 
@@ -90,7 +92,7 @@ class Process(nn.Module):
         self,
         x: Tensor,
         y: Tensor,
-        owner: Tensor,
+        feature_index: Tensor,
         kernel: Kernel,
         solver: Solver,
         linear: Tensor | None = None,
@@ -100,9 +102,15 @@ class Process(nn.Module):
         self.kernel, self.solver, self.precision = kernel, solver, precision
         self.units, self.careful = solver.units, True
         self.recoveries: Counter[str] = Counter()
-        columns, linear = features(kernel, x), owner[:0] if linear is None else linear
-        owners = owner.repeat(columns.shape[1] // len(owner))
-        buffers = {"x": columns, "y": y, "owner": owners, "linear": linear, "design": x[:, linear]}
+        columns, linear = features(kernel, x), feature_index[:0] if linear is None else linear
+        index = feature_index.repeat(columns.shape[1] // len(feature_index))
+        buffers = {
+            "x": columns,
+            "y": y,
+            "feature_index": index,
+            "linear": linear,
+            "design": x[:, linear],
+        }
         for name, value in buffers.items():
             self.register_buffer(name, value, persistent=False)
 
@@ -152,7 +160,7 @@ class Process(nn.Module):
 
     def adapt(self, theta: Tensor) -> None:
         """Let the solver prepare for draws near this θ."""
-        self.solver.adapt(self.x, theta[self.owner])
+        self.solver.adapt(self.x, theta[self.feature_index])
 
     def _chunks(self, parameters: Parameters) -> Iterator[Parameters]:
         draws = len(parameters.theta)
@@ -162,7 +170,10 @@ class Process(nn.Module):
             yield parameters if size >= draws else parameters.rows(slice(start, start + size))
 
     def _inputs(self, parameters: Parameters) -> Inputs:
-        theta, amplitude = parameters.theta.index_select(1, self.owner), parameters.amplitude
+        theta, amplitude = (
+            parameters.theta.index_select(1, self.feature_index),
+            parameters.amplitude,
+        )
         unit_noise = parameters.unit_noise
         signal = amplitude if unit_noise is None else amplitude + unit_noise
         noise = torch.maximum(parameters.noise, NOISE_FLOOR * len(self.y) * signal)

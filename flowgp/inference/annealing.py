@@ -66,7 +66,7 @@ def matching(z: Tensor, joint: Joint) -> Family:
         torch.special.ndtri(levels)[:, None].expand(-1, joint.dim),
         z.quantile(levels, 0),
     )
-    last = Marginals(wanted[50], hubs=slice(0))
+    last = Marginals(wanted[50], global_entries=slice(0))
     adam = torch.optim.Adam(last.parameters(), lr=0.05)
     spacing = wanted.diff(dim=0).median(0).values
     for _ in range(300):

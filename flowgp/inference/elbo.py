@@ -14,10 +14,10 @@ from flowgp.inference import path
 from flowgp.inference.diagnostics import breakdown
 from flowgp.inference.family import Family
 from flowgp.inference.joint import Joint
-from flowgp.inference.result import Progress, Watch
+from flowgp.inference.result import Progress, ProgressCallback
 from flowgp.inference.schedule import Draws, Schedule
 
-GUARD = 3.0
+SPARSITY_PENALTY = 3.0
 NEAR = 1.0
 """The misfit below which the path derivative is used. Above, the score is not the main noise."""
 ADAPT_EVERY = 20
@@ -35,7 +35,7 @@ class Elbo(lightning.LightningModule):
     With `train.warm_start`, the last layer first trains alone, if the others start as the identity.
     They then join with the covariates in use as their first entries.
 
-    With `train.guard`, crowding is penalised for as long as the fit has no clear gain over noise.
+    With `train.guard`, a sparsity penalty applies while the fit has no clear gain over noise.
     That keeps it out of the mode in which every θ is large and nothing is predicted.
     """
 
@@ -59,7 +59,7 @@ class Elbo(lightning.LightningModule):
         last_trains = train.warm_start and bool(list(family.last.parameters()))
         self.layers_can_wait = last_trains and family.layers_are_identity()
         self.solve: path.Solve | None = None
-        self.watch: Watch | None = None
+        self.on_progress: ProgressCallback | None = None
         self.context = ""
         self.stopped = self.ended_by_callback = False
         self._adam_state: dict[str, Any] | None = None
@@ -74,18 +74,20 @@ class Elbo(lightning.LightningModule):
             noise = torch.cat([noise, -noise])[:draws]
         noise = noise[self.global_rank :: self.trainer.world_size].requires_grad_()
         u, log_q = self.family.flow(noise, skip_layers=warming and self.layers_can_wait)
-        z, log_slopes = self.family.last.transform(self.family.placed(u))
+        z, log_slopes = self.family.last.transform(self.family.reordered(u))
         fit, gain = self.joint.likelihood_and_gain(z)
         rest = self.joint.log_prior(z) - (log_q - log_slopes.sum(1))
         objective = torch.add(fit, rest, alpha=weight)
         if self.settings.guard:
             unproven = self.usual_gain < self.joint.clear_gain()
-            objective = objective - GUARD * unproven * self.joint.crowding(z).square()
+            objective = objective - SPARSITY_PENALTY * unproven * self.joint.excess(z).square()
         loss = objective.sum() / -draws
         if self.solve:
             (residual,) = torch.autograd.grad(loss, noise, retain_graph=True)
             with torch.no_grad():
-                along = self.family.last.solve(self.family.placed(self.solve(residual)), log_slopes)
+                along = self.family.last.solve(
+                    self.family.reordered(self.solve(residual)), log_slopes
+                )
             parts = [*torch.autograd.grad(z, self.weights, along, materialize_grads=True)]
         else:
             *parts, residual = torch.autograd.grad(
@@ -189,7 +191,10 @@ class Elbo(lightning.LightningModule):
         """Take stock of the steps from `first` on, report them, and decide whether to go on."""
         self._check_faults(first)
         self.schedule.observe(self.curve)
-        shared = time.monotonic() - self._started, bool(self.watch and self.watch(self.progress()))
+        shared = (
+            time.monotonic() - self._started,
+            bool(self.on_progress and self.on_progress(self.progress())),
+        )
         self.schedule.seconds, stop = self.trainer.strategy.broadcast(shared)
         done = self.schedule.done(len(self.curve))
         self.stopped = stop and not done

@@ -26,20 +26,20 @@ class Last(nn.Module):
 
 
 class Family(nn.Module):
-    """Entry j of a draw is the one that the flow's layers know as entry `places[j]`."""
+    """Entry j of a draw is the one that the flow's layers know as entry `order[j]`."""
 
-    places: Tensor
+    order: Tensor
 
     def __init__(self, dim: int, layers: Iterable[nn.Module], last: Last) -> None:
         super().__init__()
         self.dim, self.layers, self.last = dim, nn.ModuleList(layers), last
-        self.register_buffer("places", torch.arange(dim))
-        self.register_load_state_dict_pre_hook(_default_places)
+        self.register_buffer("order", torch.arange(dim))
+        self.register_load_state_dict_pre_hook(_default_order)
 
     def forward(self, noise: Tensor) -> tuple[Tensor, Tensor]:
         """Draws z, and log q(z), from standard normal `noise` of shape (draws, dim)."""
         u, log_q = self.flow(noise)
-        z, log_det = self.last(self.placed(u))
+        z, log_det = self.last(self.reordered(u))
         return z, log_q - log_det
 
     def flow(self, noise: Tensor, skip_layers: bool = False) -> tuple[Tensor, Tensor]:
@@ -51,20 +51,20 @@ class Family(nn.Module):
             log_q = log_q - log_det
         return u, log_q
 
-    def placed(self, u: Tensor) -> Tensor:
-        return u.index_select(1, self.places)
+    def reordered(self, u: Tensor) -> Tensor:
+        return u.index_select(1, self.order)
 
     @torch.no_grad()
     def layers_are_identity(self) -> bool:
-        noise = self.noise(8, 0, 0, self.places.device)
+        noise = self.noise(8, 0, 0, self.order.device)
         return torch.allclose(self.flow(noise)[0], noise)
 
     @torch.no_grad()
     def sort(self, covariates: int) -> None:
         """Show the layers the global parameters first, and then the covariates by falling θ."""
-        size = self.last(torch.ones_like(self.places[None], dtype=torch.float64))[0][0]
+        size = self.last(torch.ones_like(self.order[None], dtype=torch.float64))[0][0]
         size[covariates:] = math.inf
-        self.places.copy_(size.argsort(descending=True, stable=True).argsort())
+        self.order.copy_(size.argsort(descending=True, stable=True).argsort())
 
     def noise(self, draws: int, seed: int, step: int, device: torch.device) -> Tensor:
         """Noise that depends on nothing but the seed and the training step."""
@@ -80,9 +80,9 @@ class Family(nn.Module):
         return torch.cat(z), torch.cat(log_q)
 
 
-def _default_places(family: Family, state: dict[str, Tensor], prefix: str, *_: object) -> None:
-    """Models and checkpoints of format 1 have none."""
-    state.setdefault(f"{prefix}places", torch.arange(family.dim))
+def _default_order(family: Family, state: dict[str, Tensor], prefix: str, *_: object) -> None:
+    """Models and checkpoints of format 1 have none, and early ones of format 2 call it `places`."""
+    state.setdefault(f"{prefix}order", state.pop(f"{prefix}places", torch.arange(family.dim)))
 
 
 class Gaussians(Last):
@@ -99,7 +99,7 @@ class Gaussians(Last):
 
 
 class Marginals(Last):
-    """An increasing curve per entry, after which every entry leans on the entries in `hubs`.
+    """An increasing curve per entry, after which every entry leans on the global parameters.
 
     The curve's slope blends learnt values, one between each pair of knots, and grows linearly
     to the left. That gives log θ the exponential left tail that a pole at θ = 0 implies, which no
@@ -108,20 +108,20 @@ class Marginals(Last):
     """
 
     knots: Tensor
-    spokes: Tensor
+    leaning: Tensor
     SHARPNESS = 3.0
 
-    def __init__(self, start: Tensor, hubs: slice) -> None:
+    def __init__(self, start: Tensor, global_entries: slice) -> None:
         super().__init__()
-        self.hubs = hubs
+        self.global_entries = global_entries
         self.register_buffer("knots", start.new_tensor([-1.5, -0.5, 0.5, 1.5]), persistent=False)
         self.location = nn.Parameter(start.clone())
         self.log_scale = nn.Parameter(torch.full_like(start, -1.0))
         self.shape = nn.Parameter(start.new_zeros(len(start), len(self.knots) + 2))
-        self.lean = nn.Parameter(start.new_zeros(len(start[hubs]), len(start)))
-        spokes = torch.full_like(start, 0.3)
-        spokes[hubs] = 0
-        self.register_buffer("spokes", spokes, persistent=False)
+        self.lean = nn.Parameter(start.new_zeros(len(start[global_entries]), len(start)))
+        leaning = torch.full_like(start, 0.3)
+        leaning[global_entries] = 0
+        self.register_buffer("leaning", leaning, persistent=False)
 
     def transform(self, u: Tensor) -> tuple[Tensor, Tensor]:
         k = self.SHARPNESS
@@ -132,12 +132,14 @@ class Marginals(Last):
         left = softplus(-u, beta=k)
         curve = first * u + (kinks * ramps).sum(2) / k - 0.5 * tail * left.square()
         slope = first + (kinks * past.sigmoid()).sum(2) + tail * left * (-k * u).sigmoid()
-        z = torch.addmm(curve + self.location, curve[:, self.hubs], self.lean * self.spokes)
+        z = torch.addmm(
+            curve + self.location, curve[:, self.global_entries], self.lean * self.leaning
+        )
         return z, slope.log()
 
     def solve(self, vectors: Tensor, log_slopes: Tensor) -> Tensor:
         solved = super().solve(vectors, log_slopes)
-        solved[:, self.hubs] -= solved @ (self.lean * self.spokes).T
+        solved[:, self.global_entries] -= solved @ (self.lean * self.leaning).T
         return solved
 
 

@@ -61,8 +61,8 @@ class Joint(nn.Module):
             "tau_beta": linear and prior is not None,
         }
         self.scalars = [*self.hyperparameters, *outcome.parameters, *filter(optional.get, optional)]
-        self.hubs = slice(covariates, covariates + len(self.scalars))
-        self.dim = self.hubs.stop + linear
+        self.global_entries = slice(covariates, covariates + len(self.scalars))
+        self.dim = self.global_entries.stop + linear
         self.fixed_tau = None if "tau" in self.scalars else getattr(prior, "tau", None)
         if self.tied and "tau" not in self.scalars and self.fixed_tau is None:
             raise FlowGPError(
@@ -92,7 +92,7 @@ class Joint(nn.Module):
 
     def values(self, z: Tensor) -> dict[str, Tensor]:
         """The parameters on their own scales, by name."""
-        positive = z[:, : self.hubs.stop].clamp(-LARGEST_LOG, LARGEST_LOG).exp()
+        positive = z[:, : self.global_entries.stop].clamp(-LARGEST_LOG, LARGEST_LOG).exp()
         theta, scalars = positive.split([self.covariates, len(self.scalars)], dim=1)
         values = {"theta": theta, **dict(zip(self.scalars, scalars.unbind(1), strict=True))}
         values |= self.outcome.values({name: values.pop(name) for name in self.outcome.parameters})
@@ -103,7 +103,7 @@ class Joint(nn.Module):
         if "nu" in values:
             values["nu"] = 2 + values["nu"]
         if self.mean:
-            values["beta"] = self.mean(z[:, self.hubs.stop :])
+            values["beta"] = self.mean(z[:, self.global_entries.stop :])
         return values
 
     def unpack(self, z: Tensor) -> Parameters:
@@ -131,7 +131,9 @@ class Joint(nn.Module):
         found = self.values(z)
         slopes = found["theta"].clamp(max=1) * found["amplitude"][:, None]
         if self.mean:
-            slopes.index_add_(1, self.process.owner[self.process.linear], found["beta"].square())
+            slopes.index_add_(
+                1, self.process.feature_index[self.process.linear], found["beta"].square()
+            )
         return slopes
 
     def threshold(self, values: dict[str, Tensor]) -> float:
@@ -143,7 +145,10 @@ class Joint(nn.Module):
         """
         median = {name: np.median(draws.cpu(), axis=0) for name, draws in values.items()}
         variance = float(self.process.y.square().mean())
-        share, ratio = THRESHOLD_SHARE * median["theta"].sum(), float(median["amplitude"]) / variance
+        share, ratio = (
+            THRESHOLD_SHARE * median["theta"].sum(),
+            float(median["amplitude"]) / variance,
+        )
         if not self.slopes:
             return float(min(share, THRESHOLD_LIMIT) / max(1, ratio))
         noise = (median["sigma2"] + median.get("sigma2_unit", 0)) / variance
@@ -155,14 +160,14 @@ class Joint(nn.Module):
 
         For those with several columns it is the root of the RV coefficient.
         """
-        x, owner = self.process.x.cpu().numpy(), self.process.owner.cpu().numpy()
+        x, feature_index = self.process.x.cpu().numpy(), self.process.feature_index.cpu().numpy()
         x = x - x.mean(0)
-        blocks = [x[:, owner == j] for j in range(self.covariates)]
+        blocks = [x[:, feature_index == j] for j in range(self.covariates)]
         norms = np.array([np.linalg.norm(block.T @ block) for block in blocks]).clip(min=1e-100)
-        shared = [np.bincount(owner, np.square(blocks[j].T @ x).sum(0)) for j in covariates]
+        shared = [np.bincount(feature_index, np.square(blocks[j].T @ x).sum(0)) for j in covariates]
         return np.sqrt(np.reshape(shared, (-1, len(norms))) / norms / norms[covariates, None])
 
-    def crowding(self, z: Tensor) -> Tensor:
+    def excess(self, z: Tensor) -> Tensor:
         """By how much a soft count of the covariates in use exceeds log N.
 
         Past that no row has a neighbour, and the kernel is one more noise term.
@@ -173,7 +178,7 @@ class Joint(nn.Module):
     def log_prior(self, z: Tensor) -> Tensor:
         """The prior density of z itself, so with the Jacobian of every logarithm."""
         log_theta, *log_hyper = self.prior_arguments(z)
-        logs = dict(zip(self.scalars, z[:, self.hubs].unbind(1), strict=True))
+        logs = dict(zip(self.scalars, z[:, self.global_entries].unbind(1), strict=True))
         total = (self.prior.log_density(log_theta, *log_hyper) + log_theta).sum(1)
         if log_hyper:
             total = total + self.prior.log_hyperprior(*log_hyper).reshape(len(z))
@@ -185,5 +190,5 @@ class Joint(nn.Module):
             scaled_nu = logs["nu"] + math.log(0.1)
             total = total + 2 * scaled_nu - scaled_nu.exp()
         if self.mean:
-            total = total + self.mean.log_prior(z[:, self.hubs.stop :], logs["tau_beta"])
+            total = total + self.mean.log_prior(z[:, self.global_entries.stop :], logs["tau_beta"])
         return total

@@ -11,14 +11,14 @@ from threadpoolctl import threadpool_limits
 from flowgp.config.fit import Train
 from flowgp.errors import NumericalError
 from flowgp.inference.joint import Joint
-from flowgp.inference.result import Inference, Progress, Watch
+from flowgp.inference.result import Inference, Progress, ProgressCallback
 
 ITERATIONS = 500
 PACE, HORIZON = 10, 1000
 """A climb is dropped if HORIZON iterations at the pace of its last PACE would not catch up."""
 
 
-def maximise(joint: Joint, train: Train, seed: int, watch: Watch) -> Inference:
+def maximise(joint: Joint, train: Train, seed: int, on_progress: ProgressCallback) -> Inference:
     """The best of `train.restarts` climbs, each of at most `train.steps` iterations.
 
     It climbs in √θ, where a covariate that has been switched off can come back. The first start
@@ -48,7 +48,7 @@ def maximise(joint: Joint, train: Train, seed: int, watch: Watch) -> Inference:
     def after_iteration(intermediate_result: OptimizeResult) -> None:
         nonlocal steps, stopped
         steps += 1
-        stopped = watch(Progress(steps, steps + (train.restarts - restart) * iterations // 2))
+        stopped = on_progress(Progress(steps, steps + (train.restarts - restart) * iterations // 2))
         path.append(intermediate_result.fun)
         if stopped or time.monotonic() > deadline or _hopeless(path, climbs):
             raise StopIteration

@@ -8,12 +8,12 @@ from torch import Tensor
 
 from flowgp.config.fit import Train
 from flowgp.inference.joint import Joint
-from flowgp.inference.result import Inference, Progress, Watch
+from flowgp.inference.result import Inference, Progress, ProgressCallback
 
 DRAWS = 500
 
 
-def sample(joint: Joint, train: Train, seed: int, watch: Watch) -> Inference:
+def sample(joint: Joint, train: Train, seed: int, on_progress: ProgressCallback) -> Inference:
     """`train.chains` chains in turn, each of `train.warmup` and then `train.steps` iterations."""
     from pyro.infer import NUTS
     from pyro.ops.stats import effective_sample_size, split_gelman_rubin
@@ -40,7 +40,7 @@ def sample(joint: Joint, train: Train, seed: int, watch: Watch) -> Inference:
                 point = sampler.sample(point)
                 points.append(point["z"].detach())
                 steps += 1
-                stopped = watch(Progress(steps, train.chains * length))
+                stopped = on_progress(Progress(steps, train.chains * length))
                 cut = stopped or time.monotonic() > deadline
             divergences += len(sampler.diagnostics()["divergences"])
             if len(points) == length:

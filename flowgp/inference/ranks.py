@@ -29,23 +29,23 @@ from flowgp.errors import FlowGPError, MachineError
 from flowgp.inference import trainer
 from flowgp.inference.elbo import Elbo
 from flowgp.inference.quiet import quiet
-from flowgp.inference.result import Watch
+from flowgp.inference.result import ProgressCallback
 
 GRACE = 2.0
 """Seconds that rank 0 gets to raise an error of its own, once another rank has died."""
 _LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
 
 
-def train(module: Elbo, device: torch.device, watch: Watch) -> None:
-    """Train `module` in place. Rank 0 alone reports to `watch`."""
+def train(module: Elbo, device: torch.device, on_progress: ProgressCallback) -> None:
+    """Train `module` in place. Rank 0 alone reports to `on_progress`."""
     with quiet(), contextlib.ExitStack() as stack:
         if module.settings.devices == 1:
-            module.watch = watch
+            module.on_progress = on_progress
             trainer.train(module, device)
             return
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         others = stack.enter_context(_other_ranks(module, device, folder))
-        module.watch = watch
+        module.on_progress = on_progress
         _supervise(module, device, folder, others)
 
 

@@ -21,7 +21,7 @@ class Progress(NamedTuple):
     """Gives the state from which the fit can go on to the very same numbers."""
 
 
-Watch = Callable[[Progress], bool]
+ProgressCallback = Callable[[Progress], bool]
 """Called every few steps. True stops the fit, which still returns its best answer so far."""
 
 

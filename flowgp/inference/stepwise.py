@@ -25,9 +25,9 @@ EPOCH = 10
 class StepwiseElbo(Elbo):
     """Logs `elbo`, less `to_user_units`, and heeds `trainer.should_stop` on any rank.
 
-    Faults, the schedule and `watch` are still seen to once a block, so the numbers are those of
-    `Elbo`. A block must divide an epoch. A skipped step logs NaN, and is left out of its epoch's
-    mean.
+    Faults, the schedule and `on_progress` are still seen to once a block, so the numbers are those
+    of `Elbo`. A block must divide an epoch. A skipped step logs NaN, and is left out of its
+    epoch's mean.
     """
 
     def __init__(

@@ -74,7 +74,7 @@ class _StepwiseTrainer(_Trainer):
 
     @property
     def received_sigterm(self) -> bool:
-        """Lightning would leave in mid-epoch, before `watch` has had its say. The module waits."""
+        """Lightning would leave in mid-epoch, before `on_progress` is called. The module waits."""
         return False
 
 

@@ -1,4 +1,4 @@
-"""`method=flow` and `method=mean_field`: train the family, then judge it on fresh draws."""
+"""`method=flow` and `method=mean_field`: train the family, then evaluate its ELBO afresh."""
 
 import time
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ from flowgp.inference.elbo import Elbo
 from flowgp.inference.evidence import Evidence
 from flowgp.inference.family import Family
 from flowgp.inference.joint import Joint
-from flowgp.inference.result import Inference, Watch
+from flowgp.inference.result import Inference, ProgressCallback
 from flowgp.inference.schedule import Draws
 from flowgp.inference.stepwise import StepwiseElbo
 
@@ -30,7 +30,7 @@ def approximate(
     train: Train,
     seed: int,
     keep: int,
-    watch: Watch,
+    on_progress: ProgressCallback,
     checkpoint: bytes | None = None,
     callbacks: Sequence[Callback] = (),
     to_user_units: float = 0.0,
@@ -48,14 +48,14 @@ def approximate(
     if checkpoint:
         module.restore(checkpoint)
     with torch.enable_grad():
-        ranks.train(module, device, watch)
+        ranks.train(module, device, on_progress)
     family.zero_grad()
     joint.process.careful = True
 
-    steps, stop = len(module.curve), _Stop(module, watch)
+    steps, stop = len(module.curve), _Stop(module, on_progress)
     trained_on = steps * draws.usual
-    judged = _affordable(cost, trained_on)
-    z, weights, gain = _judged(joint, family, train, max(keep, judged), judged, seed)
+    scored = _affordable(cost, trained_on)
+    z, weights, gain = _evaluated(joint, family, train, max(keep, scored), scored, seed)
     spread = central_variance(weights) / joint.dim
     figures = {"pareto_k": pareto_k(weights), "weight_spread": spread}
 
@@ -66,11 +66,11 @@ def approximate(
 
     estimate = Evidence.sampled(weights).bounded_if(bool(shares))
     if train.evidence_steps and not module.stopped:
-        started, count = time.perf_counter(), max(judged, min(64 * train.evidence_steps, 10_000))
+        started, count = time.perf_counter(), max(scored, min(64 * train.evidence_steps, 10_000))
         start = annealing.matching(z, joint) if shares else family
         annealed = annealing.log_weights(joint, start, train.evidence_steps, seed, stop)
         if not module.stopped:
-            weights = _judged(joint, family, train, count, count, seed)[1]
+            weights = _evaluated(joint, family, train, count, count, seed)[1]
             estimate = Evidence.sampled(weights).bounded_if(bool(shares)).annealed(annealed)
         figures["evidence_seconds"] = time.perf_counter() - started
     unsought = not swapping and bool(swaps.candidates(joint, z))
@@ -90,18 +90,18 @@ def approximate(
 
 @dataclass
 class _Stop:
-    """Asks `watch` whether to stop the work that follows training. A resumed fit does it anew."""
+    """Asks `on_progress` whether to stop the work after training. A resumed fit does it anew."""
 
     module: Elbo
-    watch: Watch
+    on_progress: ProgressCallback
 
     def __call__(self) -> bool:
-        self.module.stopped = self.module.stopped or self.watch(self.module.progress())
+        self.module.stopped = self.module.stopped or self.on_progress(self.module.progress())
         return self.module.stopped
 
 
 def _affordable(cost: float, trained_on: int) -> int:
-    """How many draws to judge on: a tenth of the training's time, unless that was very short."""
+    """How many draws the ELBO gets: a tenth of the training's time, unless that was very short."""
     wanted = np.clip(max(2e9 / cost, trained_on / 4), 100, 1000)
     return min(int(wanted), max(32, trained_on // 2))
 
@@ -113,20 +113,20 @@ def _lacks_mass(joint: Joint, z: Tensor, log_evidence: float) -> bool:
 
 
 @torch.no_grad()
-def _judged(
-    joint: Joint, family: Family, train: Train, count: int, judged: int, seed: int
+def _evaluated(
+    joint: Joint, family: Family, train: Train, count: int, scored: int, seed: int
 ) -> tuple[Tensor, np.ndarray, float]:
-    """`count` fresh draws, and of the first `judged` the log weights and the mean gain.
+    """`count` fresh draws, and of the first `scored` the log weights and the mean gain.
 
     A few that are not finite are dropped.
     """
     z, log_q = family.sample(count, seed, joint.process.y.device)
-    fit, gain = joint.likelihood_and_gain(z[:judged])
-    log_weights = fit + joint.log_prior(z[:judged]) - log_q[:judged]
+    fit, gain = joint.likelihood_and_gain(z[:scored])
+    log_weights = fit + joint.log_prior(z[:scored]) - log_q[:scored]
     finite = log_weights.isfinite()
     if finite.double().mean() < 0.95 or not log_weights[finite].std().isfinite():
         raise breakdown(joint, family, train.lr)
     usable = z.isfinite().all(1)
-    usable[:judged] &= finite
+    usable[:scored] &= finite
     joint.process.recoveries["dropped"] += int((~usable).sum())
     return z[usable], log_weights[finite].cpu().numpy(), float(gain[finite].mean())

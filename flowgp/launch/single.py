@@ -14,8 +14,8 @@ from flowgp.launch.request import Request
 from flowgp.launch.start import check, new_output, resumed_config
 from flowgp.report.terminal import describe_fit
 from flowgp.runs.activity import Activity
-from flowgp.runs.outcome import Curve, Outcome
 from flowgp.runs.output import Output, Trial
+from flowgp.runs.payload import Curve, Payload
 from flowgp.tracking.messages import Ended, Running
 from flowgp.tracking.tracker import Tracker
 from flowgp.user_code import Copies
@@ -80,9 +80,9 @@ def _run(output: Output, cluster: Cluster, tracker: Tracker, sources: dict[str, 
             activity = Activity(str(output.root))
             activity.running[0] = activity.host, activity.started
             activity.write()
-            outcome = _fit(output, cluster, tracker, source, caught)
-            outcome.result = outcome.result._replace(mlflow_run_id=tracker.run_ids.get(0))
-            folder.write(outcome)
+            payload = _fit(output, cluster, tracker, source, caught)
+            payload.result = payload.result._replace(mlflow_run_id=tracker.run_ids.get(0))
+            folder.write(payload)
             activity.clear()
         tracker.send(Ended(0, earlier=not sources))
         result = folder.result()
@@ -102,7 +102,7 @@ def _run(output: Output, cluster: Cluster, tracker: Tracker, sources: dict[str, 
 
 def _fit(
     output: Output, cluster: Cluster, tracker: Tracker, source: Source, caught: list[int]
-) -> Outcome:
+) -> Payload:
     from flowgp.model.progress import progress_bar
     from flowgp.runs.trial import Contact, execute
 
@@ -124,4 +124,4 @@ def _fit(
             with time_limit(cluster.timeout):
                 return execute(config, source, contact, folder.checkpoint(), *reserved)
         except TimedOut as limit:
-            return Outcome.timed_out(config, limit.seconds)
+            return Payload.timed_out(config, limit.seconds)

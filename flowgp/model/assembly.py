@@ -69,13 +69,13 @@ def linear_columns(model: Model, preprocessor: Preprocessor) -> list[int]:
             f"model.mean_columns names {listing(unknown)}, but the fit's covariates are "
             f"{listing(names, 20)}."
         )
-    return [k for k, owner in enumerate(preprocessor.feature_index) if names[owner] in wanted]
+    return [k for k, j in enumerate(preprocessor.feature_index) if names[j] in wanted]
 
 
 def _assemble(
     settings: FitSettings,
     training: Training,
-    owner: np.ndarray,
+    feature_index: np.ndarray,
     linear: list[int],
     start: Start | None,
 ) -> tuple[Joint, Family | None]:
@@ -88,14 +88,16 @@ def _assemble(
         process = Process(
             torch.tensor(x),
             torch.tensor(y),
-            torch.tensor(owner),
+            torch.tensor(feature_index),
             kernel,
             Inducing(kernel, inducing, len(y), units) if inducing else Exact(kernel, units),
             torch.tensor(linear, dtype=torch.long),
             torch.float32 if single else torch.float64,
         )
         prior = None if "prior" in settings.unused() else settings.prior.build()
-        joint = Joint(process, outcome, int(owner.max()) + 1, prior, settings.model, start).double()
+        joint = Joint(
+            process, outcome, int(feature_index.max()) + 1, prior, settings.model, start
+        ).double()
         return joint, _family(settings, joint)
 
 
@@ -131,8 +133,8 @@ def _family(settings: FitSettings, joint: Joint) -> Family | None:
     if not all(isinstance(layer, nn.Module) for layer in layers):
         raise FlowGPError(f"flow={settings.flow.name} must be a torch.nn.Module class.")
     if settings.train.last_layer == "marginals":
-        return Family(joint.dim, layers, Marginals(joint.start(), joint.hubs)).double()
-    family = Family(joint.dim, layers, Softplus(joint.hubs.stop)).double()
+        return Family(joint.dim, layers, Marginals(joint.start(), joint.global_entries)).double()
+    family = Family(joint.dim, layers, Softplus(joint.global_entries.stop)).double()
     if not list(family.parameters()):
         raise FlowGPError("With train.last_layer=softplus, flow.layers must be at least 1.")
     return family

@@ -26,7 +26,7 @@ from flowgp.model.posterior import Posterior
 from flowgp.model.preparation import prepare
 from flowgp.pilot.plan import Plan
 
-Watch = Callable[[Progress, Callable[[], Posterior]], bool]
+ProgressCallback = Callable[[Progress, Callable[[], Posterior]], bool]
 """Given the progress and a way to get the model as it stands. True stops the fit."""
 
 POOR_K, POOR_SPREAD = 0.7, 0.3
@@ -43,7 +43,7 @@ def fit(
     x: pd.DataFrame,
     y: np.ndarray,
     settings: FitSettings,
-    watch: Watch = lambda progress, model: False,
+    on_progress: ProgressCallback = lambda progress, model: False,
     checkpoint: bytes | None = None,
     gpu_share: float = 1.0,
     callbacks: Sequence[Callback] = (),
@@ -71,7 +71,7 @@ def fit(
 
     def observe(progress: Progress) -> bool:
         shown = progress._replace(curve=[elbo - to_user_units for elbo in progress.curve])
-        return watch(shown, lambda: Posterior(*parts, progress.draws(32)))  # type: ignore[misc]
+        return on_progress(shown, lambda: Posterior(*parts, progress.draws(32)))  # type: ignore[misc]
 
     with assembly.suitable_threads(joint):
         if family is not None:

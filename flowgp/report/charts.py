@@ -15,7 +15,7 @@ from flowgp.plots.scores import Box
 from flowgp.plots.style import IDLE, PALETTE, label, logarithmic
 from flowgp.report.comparison import Comparison, titles
 from flowgp.report.wording import head
-from flowgp.runs.outcome import BOUND
+from flowgp.runs.payload import BOUND
 
 WIDTH = 10
 MOST_BOXES, MOST_CURVE_PANELS = 25, 6

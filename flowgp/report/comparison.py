@@ -14,7 +14,7 @@ from flowgp.errors import FlowGPError
 from flowgp.report import evidence, held_out, pairing
 from flowgp.report.design import IGNORED, Design
 from flowgp.report.pairing import REPEAT, ROW
-from flowgp.runs.outcome import BOUND, METRICS, Result
+from flowgp.runs.payload import BOUND, METRICS, Result
 from flowgp.runs.ranking import Ranking
 from flowgp.runs.results import Results
 

@@ -7,7 +7,7 @@ is too low if its flow has missed a part of the posterior, whatever its standard
 import numpy as np
 import pandas as pd
 
-from flowgp.runs.outcome import BOUND
+from flowgp.runs.payload import BOUND
 
 REFUTED = 3
 """An estimate is refuted by a higher one that is this many standard errors of both away."""

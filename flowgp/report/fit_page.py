@@ -11,7 +11,7 @@ from flowgp.plots import predictions, relevance, scores
 from flowgp.plots.style import RELEVANT
 from flowgp.report import markup, wording
 from flowgp.runs.folder import FitFolder
-from flowgp.runs.outcome import Result
+from flowgp.runs.payload import Result
 
 PAIRED = 4
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from flowgp.runs.folder import FitFolder
-from flowgp.runs.outcome import METRICS
+from flowgp.runs.payload import METRICS
 
 
 def _rmse(observed: np.ndarray, mean: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from flowgp.data.messages import count
 from flowgp.plots.groups import grouped
 from flowgp.report.comparison import ESTIMATES, FURTHER, STATUSES, Comparison
 from flowgp.report.pairing import LEVEL
-from flowgp.runs.outcome import BOUND, Result
+from flowgp.runs.payload import BOUND, Result
 
 HEADS = {"lpds": "LPDS", "validation_lpds": "validation LPDS", "elbo": "ELBO", "rmse": "RMSE"}
 HEADS |= {"coverage_90": "90% coverage", "fit_seconds": "seconds"}

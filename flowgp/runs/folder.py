@@ -11,7 +11,7 @@ import pandas as pd
 from flowgp.errors import FlowGPError
 from flowgp.files import make_folder, write_atomically
 from flowgp.model import container
-from flowgp.runs.outcome import Info, Outcome, Result
+from flowgp.runs.payload import Info, Payload, Result
 
 
 @dataclass(frozen=True)
@@ -20,18 +20,18 @@ class FitFolder:
 
     path: Path
 
-    def write(self, outcome: Outcome) -> None:
-        self.write_files(outcome)
-        self._conclude(outcome.result)
+    def write(self, payload: Payload) -> None:
+        self.write_files(payload)
+        self._conclude(payload.result)
 
-    def write_files(self, outcome: Outcome) -> None:
+    def write_files(self, payload: Payload) -> None:
         """All but `result.json`."""
         make_folder(self.path)
         self.withdraw()
-        for name, content in outcome.files.items():
+        for name, content in payload.files.items():
             write_atomically(self.path / name, content)
-        sizes = {name: len(content) for name, content in outcome.files.items()}
-        write_atomically(self.path / "info.json", json.dumps(vars(outcome.info) | {"sizes": sizes}))
+        sizes = {name: len(content) for name, content in payload.files.items()}
+        write_atomically(self.path / "info.json", json.dumps(vars(payload.info) | {"sizes": sizes}))
 
     def adopt(self, staged: Path, result: Result) -> None:
         """Move in the files that `write_files` has put into another folder of the same disk."""

@@ -17,7 +17,7 @@ from flowgp.data.dataset import Dataset
 from flowgp.environment import seeded
 from flowgp.errors import FlowGPError, NumericalError, warn
 from flowgp.model.estimator import FlowGPRegressor
-from flowgp.runs.outcome import is_reserved
+from flowgp.runs.payload import is_reserved
 
 Scores = dict[str, float | None]
 

@@ -25,7 +25,7 @@ from flowgp.errors import FlowGPError
 from flowgp.files import PARTIAL, write_atomically
 from flowgp.runs.activity import LOCK
 from flowgp.runs.folder import FitFolder
-from flowgp.runs.outcome import Result
+from flowgp.runs.payload import Result
 
 FORMAT = 1
 REPEATS = ("seed", "data.seed", "data.fold")

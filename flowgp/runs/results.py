@@ -7,8 +7,8 @@ import pandas as pd
 
 from flowgp.data.export import csv_line
 from flowgp.runs.activity import Activity
-from flowgp.runs.outcome import FIELDS, Result
 from flowgp.runs.output import Output, Trial
+from flowgp.runs.payload import FIELDS, Result
 
 State = Literal["finished", "failed", "pruned", "running", "interrupted", "waiting"]
 """The `status`, with `stopped` told apart."""

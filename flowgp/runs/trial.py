@@ -33,7 +33,7 @@ from flowgp.model.fit import fit
 from flowgp.model.posterior import Posterior
 from flowgp.plots import theta_png
 from flowgp.runs import metrics
-from flowgp.runs.outcome import FIELDS, Cause, Curve, Info, Outcome, Result, thinned
+from flowgp.runs.payload import FIELDS, Cause, Curve, Info, Payload, Result, thinned
 from flowgp.runs.ranking import Ranking
 
 
@@ -63,8 +63,8 @@ def execute(
     checkpoint: bytes | None,
     threads: int | None,
     gpus: float | None = None,
-) -> Outcome:
-    """The outcome of the fit. Whatever goes wrong makes a failed outcome, not an exception.
+) -> Payload:
+    """The payload of the fit. Whatever goes wrong makes a failed payload, not an exception.
 
     `threads` and `gpus` are what has been reserved for it, or None for all that it sees.
     """
@@ -75,15 +75,15 @@ def execute(
         try:
             data = make_dataset(config.data, source)
             info.data_digest = digest(data, isinstance(config.data, Generated))
-            outcome = _fit(config.completed(), data, contact, checkpoint, gpus or 1, info)
+            payload = _fit(config.completed(), data, contact, checkpoint, gpus or 1, info)
         except _Pruned as pruned:
-            outcome = Outcome.of(config, pruned.result)
+            payload = Payload.of(config, pruned.result)
         except Exception as error:
             kind = "" if isinstance(error, FlowGPError) else f"{type(error).__name__}: "
-            outcome = Outcome.failed(config, f"{kind}{error}", _cause(error))
+            payload = Payload.failed(config, f"{kind}{error}", _cause(error))
             info.traceback = traceback.format_exc()
-    outcome.info, info.ended = info, time.time()
-    return outcome
+    payload.info, info.ended = info, time.time()
+    return payload
 
 
 def _cause(error: Exception) -> Cause:
@@ -99,12 +99,12 @@ def _fit(
     checkpoint: bytes | None,
     gpus: float,
     info: Info,
-) -> Outcome:
+) -> Payload:
     inner = _with_validation_rows(data, config) if config.search.samples else None
     rows = inner or data
     due, rung, info.rows = time.monotonic() + config.train.checkpoint_seconds, 1, len(rows.y_train)
 
-    def watch(progress: Progress, model: Callable[[], Posterior]) -> bool:
+    def on_progress(progress: Progress, model: Callable[[], Posterior]) -> bool:
         nonlocal due, rung
         stop, now = contact.stop(progress), time.monotonic()
         if progress.checkpoint and (stop or now >= due):
@@ -130,7 +130,7 @@ def _fit(
         x,
         y,
         settings,
-        watch,
+        on_progress,
         checkpoint,
         min(gpus, 1),
         contact.lightning(config),
@@ -151,10 +151,10 @@ def _fit(
     except FlowGPError as error:  # the model and its other scores are kept
         values |= {"status": "failed", "error": str(error)}
         info.traceback = traceback.format_exc()
-    outcome = Outcome.of(config, Result.of(values))
-    outcome.files |= files
-    outcome.cause = "error" if outcome.result.error else None
-    return outcome
+    payload = Payload.of(config, Result.of(values))
+    payload.files |= files
+    payload.cause = "error" if payload.result.error else None
+    return payload
 
 
 def _files(
@@ -163,13 +163,16 @@ def _files(
     """The fit's tables and its picture. What is needed to read them goes into `info`."""
     tables, truth = {"posterior.csv": model.draws(), "relevance.csv": relevance}, None
     if len(data.y_test):
-        tables["predictions.csv"] = _predictions(model, data)
+        y = data.y_test.to_numpy(np.float64)
+        tables["predictions.csv"] = pd.DataFrame(model.held_out(data.x_test, y))
     if config.model.mean == "linear":
         tables["coefficients.csv"] = model.coefficients()
     if curve := thinned(model.curve.tolist(), config):
         tables["elbo.csv"] = pd.DataFrame(curve, columns=["step", "elbo"])
     if data.true_theta is not None:  # on the covariates as the kernel sees them
-        truth = data.true_theta[model.preprocessor.names] * model.preprocessor.scale**2
+        encoding = model.preprocessor
+        spread = encoding.unscaled(model.x).std(0) if encoding.warps else encoding.scale
+        truth = data.true_theta[encoding.names] * spread**2
         tables["true_theta.csv"] = truth.rename_axis("name").reset_index(name="theta")
     files = {name: to_csv(table) for name, table in tables.items()}
     try:
@@ -199,16 +202,6 @@ def _validation_scores(model: FlowGPRegressor, rows: Dataset, config: RunConfig)
             f"search.metric={name} is not known. The choices are: {', '.join(scores)}."
         )
     return {"validation_lpds": scores["lpds"], wanted: scores[name]}
-
-
-def _predictions(model: Posterior, data: Dataset) -> pd.DataFrame:
-    y = data.y_test.to_numpy(np.float64)
-    batches = [
-        np.c_[y[rows], mix.mean(), mix.std(), mix.log_density(y[rows]), mix.cdf(y[rows])]
-        for rows, mix in model.predictive(data.x_test)
-    ]
-    columns = ["observed", "mean", "std", "log_density", "cdf"]
-    return pd.DataFrame(np.concatenate(batches), columns=columns)
 
 
 def _with_validation_rows(data: Dataset, config: RunConfig) -> Dataset:

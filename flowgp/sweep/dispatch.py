@@ -10,7 +10,7 @@ from flowgp.config.run import Cluster
 from flowgp.data.export import printable
 from flowgp.data.messages import count
 from flowgp.errors import FlowGPError, warn
-from flowgp.runs.outcome import Outcome
+from flowgp.runs.payload import Payload
 from flowgp.sweep.health import Failure
 from flowgp.sweep.mailbox import Mailbox
 from flowgp.sweep.messages import (
@@ -92,7 +92,7 @@ class Dispatcher:
             self.pool.remove(worker)
             if worker.trial is not None:
                 config = self.state.output.trials[worker.trial].config()
-                self._ended(worker, Outcome.failed(config, event.cause, "lost"))
+                self._ended(worker, Payload.failed(config, event.cause, "lost"))
             elif worker.place is None:
                 self.pool.failed_to_start(worker, event)
 
@@ -104,8 +104,8 @@ class Dispatcher:
             case Validated(step, score), int(trial):
                 assert self.state.search
                 return Stop() if self.state.search.prunes(trial, step, score) else Proceed()
-            case Done(outcome, staged), int():
-                if self._ended(worker, outcome, staged):
+            case Done(payload, staged), int():
+                if self._ended(worker, payload, staged):
                     return self._dismiss(worker)
             case Ready(gpus, fault), None if worker.place is None:
                 place = self.pool.ready(worker, gpus)
@@ -161,22 +161,22 @@ class Dispatcher:
             self.pool.failed_to_start(worker, Gone(worker.id, "A worker hung as it started.", True))
         else:
             config = self.state.output.trials[worker.trial].config()
-            self._ended(worker, Outcome.timed_out(config, self.settings.timeout or 0))
+            self._ended(worker, Payload.timed_out(config, self.settings.timeout or 0))
 
-    def _ended(self, worker: Worker, outcome: Outcome, staged: Path | None = None) -> bool:
+    def _ended(self, worker: Worker, payload: Payload, staged: Path | None = None) -> bool:
         """Record how the worker's trial has ended, or try it again. True retires the worker."""
         trial, place, worker.trial, worker.deadline = worker.trial, worker.place, None, math.inf
         assert trial is not None and place is not None
-        if outcome.cause is None:
-            self.state.ended(trial, outcome, staged)
+        if payload.cause is None:
+            self.state.ended(trial, payload, staged)
             known = len(self.health.barred)
             self._again(self.health.finished(trial, worker.id, place))
             for bad in list(self.health.barred)[known:]:
                 warn(self.pool.barred(bad))
             return False
 
-        error = printable(str(outcome.result.error))
-        failure = Failure(trial, worker.id, place, outcome.cause, error)
+        error = printable(str(payload.result.error))
+        failure = Failure(trial, worker.id, place, payload.cause, error)
         alone = self.pool.places(worker.request) <= 1
         verdict = self.health.failed(failure, alone, at_once=self.settings.fail_fast)
         if trial in verdict.again:
@@ -185,8 +185,8 @@ class Dispatcher:
         else:
             if failure.cause == "lost":
                 error = f"The worker was lost {count(self.health.losses(trial), 'time')}: {error}"
-                outcome.result = outcome.result._replace(error=error)
-            self.state.ended(trial, outcome)
+                payload.result = payload.result._replace(error=error)
+            self.state.ended(trial, payload)
             if self.settings.fail_fast:
                 raise FlowGPError(f"Trial {trial} failed, and cluster.fail_fast is set: {error}")
         self._again(verdict.again)

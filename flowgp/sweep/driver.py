@@ -19,8 +19,8 @@ from flowgp.launch.request import Request
 from flowgp.launch.start import check, new_output, resumed_config
 from flowgp.report import page
 from flowgp.report.comparison import Comparison
-from flowgp.runs.outcome import Result, Status
 from flowgp.runs.output import Output, Trial, alike, configs
+from flowgp.runs.payload import Result, Status
 from flowgp.runs.results import Results
 from flowgp.sweep import cluster, extension, grid, jobs, presets, record, slurm, standings
 from flowgp.sweep.composer import Composer

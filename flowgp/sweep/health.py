@@ -12,7 +12,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from flowgp.runs.outcome import Cause
+from flowgp.runs.payload import Cause
 from flowgp.sweep.messages import Place
 
 STREAK, LONGEST_STREAK = 3, 100

@@ -19,8 +19,8 @@ from flowgp.config.composed import ERRORS, explain, literal
 from flowgp.config.keys import Tree
 from flowgp.config.passwords import redact
 from flowgp.errors import FlowGPError
-from flowgp.runs.outcome import Result
 from flowgp.runs.output import Output
+from flowgp.runs.payload import Result
 
 _SECRET = re.compile("PASS|PWD|SECRET|TOKEN|KEY|CREDENTIAL|AUTH", re.IGNORECASE)
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from flowgp.data.sources import Source
-from flowgp.runs.outcome import Curve, Outcome
+from flowgp.runs.payload import Curve, Payload
 from flowgp.sweep.code import Code
 
 
@@ -71,9 +71,9 @@ class Validated:
 class Done:
     """The trial has ended, and the worker is free for another."""
 
-    outcome: Outcome
+    payload: Payload
     staged: Path | None = None
-    """Where the worker has written the outcome's files, if it does not send them."""
+    """Where the worker has written the payload's files, if it does not send them."""
 
 
 Message = Ready | Checkpoint | Validated | Done

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 from flowgp.config import overrides
 from flowgp.config.keys import Tree
-from flowgp.runs.outcome import Result
 from flowgp.runs.output import Output, Trial
+from flowgp.runs.payload import Result
 from flowgp.runs.ranking import Ranking
 from flowgp.sweep.space import Space
 

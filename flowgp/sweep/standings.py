@@ -5,7 +5,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from flowgp.report.comparison import FURTHER, Comparison, titles
-from flowgp.runs.outcome import BOUND
+from flowgp.runs.payload import BOUND
 from flowgp.runs.results import Results
 from flowgp.sweep import search
 from flowgp.tracking.messages import Ranked

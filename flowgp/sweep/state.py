@@ -13,8 +13,8 @@ from flowgp.data.export import csv_line, printable
 from flowgp.errors import FlowGPError, warn
 from flowgp.files import write_atomically
 from flowgp.runs.activity import EVERY, Activity
-from flowgp.runs.outcome import Curve, Outcome, Result
 from flowgp.runs.output import Output
+from flowgp.runs.payload import Curve, Payload, Result
 from flowgp.runs.results import Results
 from flowgp.sweep.health import Failure, kind_of
 from flowgp.sweep.jobs import Jobs
@@ -79,11 +79,11 @@ class SweepState:
         self._writes.add(number, lambda: self.output.folder(number).save_checkpoint(checkpoint))
         self.tracker.send(Running(number, curve))
 
-    def ended(self, number: int, outcome: Outcome, staged: Path | None = None) -> None:
-        result = outcome.result._replace(mlflow_run_id=self.tracker.run_ids.get(number))
-        outcome.result = result
+    def ended(self, number: int, payload: Payload, staged: Path | None = None) -> None:
+        result = payload.result._replace(mlflow_run_id=self.tracker.run_ids.get(number))
+        payload.result = result
         folder = self.output.folder(number)
-        write = partial(folder.adopt, staged, result) if staged else partial(folder.write, outcome)
+        write = partial(folder.adopt, staged, result) if staged else partial(folder.write, payload)
         self._writes.add(number, write, then=lambda: self._written(number, result))
         if running := self.running.pop(number, None):
             self.activity.ended += 1
@@ -92,7 +92,7 @@ class SweepState:
         self.counts[result.status] += 1
         if self.search:
             self.search.tell(number, result)
-        for note in outcome.info.notes:
+        for note in payload.info.notes:
             self._tell(f"Trial {number}: {printable(note)}")
         if result.error:
             self._tell(f"Trial {number} failed: {printable(result.error)}")
@@ -172,7 +172,7 @@ class SweepState:
         """Give a result the id of a run that MLflow has created only afterwards."""
         result, run_id = self.results.get(number), self.tracker.run_ids.get(number)
         if result and run_id and result.mlflow_run_id != run_id and number in self.statuses:
-            if self._writes.has_outcome(number):
+            if self._writes.has_payload(number):
                 return  # `_written` comes back to it
             stamped = result._replace(mlflow_run_id=run_id)
             self._writes.add(number, lambda: self.output.folder(number).write_result(stamped))
@@ -223,7 +223,7 @@ class _Writes:
     def __bool__(self) -> bool:
         return bool(self._pending)
 
-    def has_outcome(self, trial: int) -> bool:
+    def has_payload(self, trial: int) -> bool:
         """Whether a result of this trial is on its way."""
         return any(number == trial and then for number, _, then in self._pending)
 

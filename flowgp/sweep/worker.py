@@ -1,6 +1,6 @@
 """What runs in a Tune trial: one fit after another, for as long as the driver has any.
 
-It needs no shared disk: the data come through Ray, and jobs and outcomes through the mailbox.
+It needs no shared disk: the data come through Ray, and jobs and payloads through the mailbox.
 """
 
 import contextlib
@@ -20,7 +20,7 @@ from flowgp.data.sources import source_key
 from flowgp.environment import USER_HOME, importing
 from flowgp.errors import FlowGPError
 from flowgp.runs.folder import FitFolder
-from flowgp.runs.outcome import Curve, Outcome
+from flowgp.runs.payload import Curve, Payload
 from flowgp.sweep.mailbox import Disconnected, Line
 from flowgp.sweep.messages import Briefing, Checkpoint, Done, Job, Ready, Stop, Validated
 
@@ -59,22 +59,22 @@ def _prepare(briefing: Briefing) -> Ready:
     return Ready(gpus, next(filter(None, faults), None))
 
 
-def _deliver(outcome: Outcome, staging: Path) -> Done:
+def _deliver(payload: Payload, staging: Path) -> Done:
     """Write the files where the driver need only rename them, or else send them.
 
     Only the driver puts them in their place, since it may have given up on this worker.
     """
     folder = FitFolder(staging / uuid.uuid4().hex)
     with contextlib.suppress(OSError, FlowGPError):
-        if outcome.cause is None:
+        if payload.cause is None:
             folder.path.mkdir()
-            folder.write_files(outcome)
-            return Done(dataclasses.replace(outcome, files={}), folder.path)
+            folder.write_files(payload)
+            return Done(dataclasses.replace(payload, files={}), folder.path)
     shutil.rmtree(folder.path, ignore_errors=True)
-    return Done(outcome)
+    return Done(payload)
 
 
-def _fit(job: Job, briefing: Briefing, line: Line) -> Outcome:
+def _fit(job: Job, briefing: Briefing, line: Line) -> Payload:
     import torch
 
     from flowgp.runs.trial import Contact, execute
@@ -87,7 +87,7 @@ def _fit(job: Job, briefing: Briefing, line: Line) -> Outcome:
     if config.search.asha:
         contact.prune = lambda step, score: isinstance(line.ask(Validated(step, score)), Stop)
     source = briefing.sources[source_key(config.data)]
-    outcome = execute(config, source, contact, job.checkpoint, job.cpus, job.gpus)
-    with contextlib.suppress(RuntimeError):  # a GPU that has failed; the outcome says so
+    payload = execute(config, source, contact, job.checkpoint, job.cpus, job.gpus)
+    with contextlib.suppress(RuntimeError):  # a GPU that has failed; the payload says so
         torch.cuda.empty_cache()  # others may share it
-    return outcome
+    return payload

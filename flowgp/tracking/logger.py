@@ -29,8 +29,8 @@ from mlflow.store.artifact.local_artifact_repo import LocalArtifactRepository
 from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
 from mlflow.utils.uri import add_databricks_profile_info_to_artifact_uri, append_to_uri_path
 
-from flowgp.runs.outcome import Curve
 from flowgp.runs.output import Output
+from flowgp.runs.payload import Curve
 from flowgp.tracking import records, relocation, store, view
 from flowgp.tracking.messages import PARENT, Ended, Ranked, Running, Setup, SweepEnded, Update
 

@@ -8,7 +8,7 @@ import time
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from flowgp.runs.outcome import Curve, Status
+from flowgp.runs.payload import Curve, Status
 
 PARENT = -1
 """Stands for a trial's number in updates of a sweep's own run."""

@@ -19,8 +19,8 @@ from flowgp.config.keys import flatten
 from flowgp.config.run import SLURM_KEYS
 from flowgp.data.export import printable
 from flowgp.runs.folder import FitFolder
-from flowgp.runs.outcome import BOUND, Curve, Info, Result
 from flowgp.runs.output import Output
+from flowgp.runs.payload import BOUND, Curve, Info, Result
 from flowgp.tracking import pyfunc
 
 RANK = "setting_rank"

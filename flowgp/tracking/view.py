@@ -13,7 +13,7 @@ from mlflow import MlflowClient
 from mlflow.entities import Run
 from mlflow.exceptions import MlflowException
 
-from flowgp.runs.outcome import BOUND
+from flowgp.runs.payload import BOUND
 from flowgp.runs.ranking import Ranking
 from flowgp.tracking import records, store
 from flowgp.tracking.messages import PARENT

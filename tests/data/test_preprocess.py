@@ -5,9 +5,11 @@ import pandas as pd
 import pytest
 from sklearn.preprocessing import StandardScaler
 
+from flowgp.config.fit import Model
 from flowgp.data.preprocess import Preprocessor
 from flowgp.data.screening import classify
 from flowgp.errors import FlowGPError, FlowGPWarning
+from flowgp.outcomes.gaussian import Gaussian
 
 N = 30
 RNG = np.random.default_rng(0)
@@ -22,6 +24,10 @@ X = pd.DataFrame(
 )
 
 
+def target(y, scaling="standard"):
+    return Gaussian.fit(Gaussian.checked(y), Model(scaling=scaling), None, False).encode(y)
+
+
 def fit(x=X, y=Y, scaling="standard"):
     return Preprocessor.fit(x, y, scaling)
 
@@ -31,14 +37,14 @@ def test_numbers_are_standardised_and_levels_share_an_owner():
     encoded = fitted.transform(X)
     assert fitted.names == list(X)
     assert fitted.labels[:4] == ["dose", "colour=blue", "colour=green", "colour=red"]
-    assert fitted.owner.tolist() == [0, 1, 1, 1, 2, 3, 3]
+    assert fitted.feature_index.tolist() == [0, 1, 1, 1, 2, 3, 3]
     assert (fitted.levels("stirred"), fitted.levels("dose")) == (["False", "True"], None)
     assert encoded.flags.c_contiguous
     scaler = StandardScaler().fit(X[["dose", "rare"]])
     np.testing.assert_allclose(encoded[:, [0, 4]], scaler.transform(X[["dose", "rare"]]))
     np.testing.assert_allclose(fitted.scale[[0, 4]], scaler.scale_)
     assert ((encoded[0, 1:4] - encoded[1, 1:4]) ** 2).sum() == 2
-    assert (fitted.y_center, fitted.y_scale) == pytest.approx((Y.mean(), Y.std()))
+    np.testing.assert_allclose(target(Y), (Y - Y.mean()) / Y.std())
 
 
 def test_the_paper_leaves_binary_columns_and_the_scale_of_y_and_does_not_clip():
@@ -46,7 +52,7 @@ def test_the_paper_leaves_binary_columns_and_the_scale_of_y_and_does_not_clip():
     np.testing.assert_array_equal(fitted.transform(X)[:, 4], X["rare"])
     assert fitted.transform(X)[:, 0].std() == pytest.approx(1)
     assert fitted.transform(X.assign(dose=1e9))[0, 0] > 1e8
-    assert (fitted.y_center, fitted.y_scale) == pytest.approx((Y.mean(), 1))
+    np.testing.assert_allclose(target(Y, "paper"), Y - Y.mean())
 
 
 @pytest.mark.parametrize(("factor", "shift"), [(1e9, 0), (1e-9, 0), (1e200, 0), (1, 1e9)])
@@ -54,7 +60,7 @@ def test_units_do_not_matter(factor, shift):
     x = X.assign(dose=X["dose"] * factor + shift, rare=X["rare"] * factor + shift)
     fitted = fit(x, Y * factor + shift)
     np.testing.assert_allclose(fitted.transform(x), fit().transform(X), atol=1e-6)
-    assert fitted.y_scale == pytest.approx(Y.std() * factor)
+    np.testing.assert_allclose(target(Y * factor + shift), target(Y), atol=1e-6)
 
 
 @pytest.mark.parametrize("outlier", [1e4, -4e17, 1.7e308])

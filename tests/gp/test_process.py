@@ -270,8 +270,8 @@ def test_the_subsampled_warm_up_is_the_exact_likelihood_of_half_the_rows_counted
     process, p, x = problem(60, inducing=5, extras=extras)
     process.solver.subsample(3)
     rows = torch.randperm(60, generator=torch.Generator().manual_seed(3))[:30]
-    kernel, owner = KERNELS["se"], torch.arange(D)
-    twice = Process(x[rows].repeat(2, 1), process.y[rows].repeat(2), owner, kernel, Exact(kernel))
+    kernel, index = KERNELS["se"], torch.arange(D)
+    twice = Process(x[rows].repeat(2, 1), process.y[rows].repeat(2), index, kernel, Exact(kernel))
     apart = x[rows].repeat(2, 1)
     apart[30:, 1] += 1000  # a column outside the linear mean, so that the halves are independent
     found = value_and_gradient(process.log_likelihood, p)

@@ -76,7 +76,7 @@ class StopAt(Callback):
 
 @pytest.fixture
 def costly(monkeypatch):
-    """A problem so large that `watch` is called after every step."""
+    """A problem so large that `on_progress` is called after every step."""
     monkeypatch.setattr(Process, "cost", 2e9)
 
 
@@ -215,11 +215,11 @@ def test_methods_without_lightning_say_so(method):
 def checkpoints(*callbacks, **arguments):
     saved = {}
 
-    def watch(progress, model):
+    def on_progress(progress, model):
         saved[progress.step] = progress.checkpoint and progress.checkpoint()
         return False
 
-    return fit(*callbacks, watch=watch, **arguments), saved
+    return fit(*callbacks, on_progress=on_progress, **arguments), saved
 
 
 def test_a_resumed_fit_ends_as_an_undisturbed_one(costly):
@@ -248,7 +248,7 @@ def test_no_checkpoint_is_offered_for_a_state_that_cannot_be_stored(state):
 
 @pytest.mark.parametrize(("step", "stopped"), [(15, True), (20, False)])
 def test_an_interruption_counts_unless_a_callback_has_finished_the_fit(costly, step, stopped):
-    model = fit(stopper(1), watch=lambda progress, model: progress.step == step)
+    model = fit(stopper(1), on_progress=lambda progress, model: progress.step == step)
     assert (model.summary["steps"], model.summary["stopped"]) == (step, stopped)
 
 
@@ -258,7 +258,9 @@ def test_sigterm_waits_for_the_end_of_the_epoch():
             os.kill(os.getpid(), signal.SIGTERM)
 
     with catching(signal.SIGTERM) as caught:
-        model = fit(LambdaCallback(on_train_batch_end=terminate), watch=lambda *_: bool(caught))
+        model = fit(
+            LambdaCallback(on_train_batch_end=terminate), on_progress=lambda *_: bool(caught)
+        )
     assert model.summary["stopped"] and model.summary["steps"] == 20
     with catching(signal.SIGTERM), pytest.raises(SystemExit, match="143"):
         fit(LambdaCallback(on_train_batch_end=terminate))

@@ -132,11 +132,11 @@ def test_annealing_can_be_stopped_and_resumed():
     settings = compose("default", {"train.steps": 30, "train.evidence_steps": 20})
     frame, calls, saved = pd.DataFrame(X).add_prefix("x"), itertools.count(), []
 
-    def watch(progress, model):
+    def on_progress(progress, model):
         saved.append(progress.checkpoint())
         return next(calls) == 10
 
-    stopped, whole = fit(frame, Y, settings, watch), fit(frame, Y, settings)
+    stopped, whole = fit(frame, Y, settings, on_progress), fit(frame, Y, settings)
     resumed = fit(frame, Y, settings, checkpoint=saved[-1])
     assert stopped.summary["stopped"] and stopped.summary["steps"] == 30 and len(saved) == 11
     assert resumed.summary["log_evidence"] == whole.summary["log_evidence"]

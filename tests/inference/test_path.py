@@ -72,7 +72,7 @@ def test_the_default_layers_remove_a_third_of_the_kl_that_no_layers_leave():
 
 def test_the_layers_see_the_global_parameters_and_the_largest_theta_first():
     model = fit(steps=100)
-    order = model.posterior_.family.places.argsort().tolist()
+    order = model.posterior_.family.order.argsort().tolist()
     assert order[:3] == [20, 21, 22]
     assert model.preprocessor_.names[order[3]] == model.relevance_["name"][0]
 

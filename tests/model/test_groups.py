@@ -45,9 +45,9 @@ def test_a_group_names_all_its_copies():
 def test_likeness_is_the_absolute_correlation_and_one_for_a_recoded_category():
     numbers = RNG.standard_normal((50, 3)) @ RNG.standard_normal((3, 3))
     levels = np.eye(3)[RNG.integers(3, size=50)]
-    x, owner = torch.tensor(np.c_[numbers, levels, levels[:, ::-1]]), [0, 1, 2, 3, 3, 3, 4, 4, 4]
+    x, index = torch.tensor(np.c_[numbers, levels, levels[:, ::-1]]), [0, 1, 2, 3, 3, 3, 4, 4, 4]
     kernel = SquaredExponential()
-    process = Process(x, x[:, 0], torch.tensor(owner), kernel, Exact(kernel))
+    process = Process(x, x[:, 0], torch.tensor(index), kernel, Exact(kernel))
     likeness = Joint(process, Gaussian(Model(), False), 5, None, Model()).likeness(np.arange(5))
     np.testing.assert_allclose(likeness[:3, :3], np.abs(np.corrcoef(numbers.T)))
     assert likeness[3, 4] == pytest.approx(1) and likeness[0, 3] < 0.5

@@ -13,8 +13,8 @@ from flowgp.config.keys import assign_all
 from flowgp.config.run import RunConfig
 from flowgp.report import terminal
 from flowgp.report.comparison import Comparison
-from flowgp.runs.outcome import FIELDS
 from flowgp.runs.output import Output, Trial
+from flowgp.runs.payload import FIELDS
 from flowgp.runs.results import Results
 
 CURVE = "step,elbo\n" + "".join(f"{10 * k},{-100 - 50 * 0.8**k}\n" for k in range(30))

@@ -17,7 +17,7 @@ import pytest
 from flowgp.config.run import Cluster, Tracking
 from flowgp.errors import FlowGPError
 from flowgp.runs.folder import FitFolder
-from flowgp.runs.outcome import Outcome, Result
+from flowgp.runs.payload import Payload, Result
 from flowgp.sweep import dispatch, health, pool
 from flowgp.sweep.jobs import Jobs
 from flowgp.sweep.mailbox import Letter
@@ -87,7 +87,7 @@ class Simulation:
             seconds, cause = self.fit(attempt)
             result = Result("failed", error=f"an {cause}") if cause else Result("finished")
             self.post(
-                seconds, worker, None if cause == "lost" else Done(Outcome(result, {}, cause=cause))
+                seconds, worker, None if cause == "lost" else Done(Payload(result, {}, cause=cause))
             )
         else:
             self.kill(worker)

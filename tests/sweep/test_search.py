@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from flowgp.runs.outcome import Result
 from flowgp.runs.output import Output
+from flowgp.runs.payload import Result
 from flowgp.sweep import search
 from tests.support import QUICK, write
 

@@ -98,7 +98,7 @@ class Info:
 
 
 @dataclass
-class Outcome:
+class Payload:
     result: Result
     files: dict[str, bytes]
     info: Info = field(default_factory=Info)
@@ -111,9 +111,9 @@ class Outcome:
 
     @classmethod
     def failed(cls, config: RunConfig, error: str, cause: Cause) -> Self:
-        outcome = cls.of(config, Result("failed", error=error))
-        outcome.cause = cause
-        return outcome
+        payload = cls.of(config, Result("failed", error=error))
+        payload.cause = cause
+        return payload
 
     @classmethod
     def timed_out(cls, config: RunConfig, seconds: float) -> Self:
