@@ -1,9 +1,11 @@
-"""python -m benchmarks.selection: how well the active covariates are, and can be, found.
+"""python -m benchmarks.selection [ceiling|calibration]: how well active covariates are found.
 
 The ceiling is the posterior under the simulator's own prior. It is told how many covariates are
 active, the distribution of their θ, the amplitude and the noise, and its chain starts at the truth.
 """
 
+import argparse
+import itertools
 import math
 
 import numpy as np
@@ -13,7 +15,7 @@ from scipy.spatial.distance import cdist
 
 from benchmarks import fits
 from benchmarks.harness import Answer, one_core, show, stored
-from benchmarks.problems import FIRST_SEED, PROBLEMS
+from benchmarks.problems import CELLS, FIRST_SEED, FUNCTIONS, PROBLEMS
 from flowgp.data.dataset import Dataset
 from flowgp.data.simulated import AMPLITUDE, NOISE
 
@@ -44,8 +46,7 @@ def informed(data: Dataset) -> Answer:
     return fits.selection(data, counts / MOVES)
 
 
-if __name__ == "__main__":
-    one_core()
+def ceiling() -> None:
     rows = {}
     for seed in range(FIRST_SEED, FIRST_SEED + DATA_SETS):
         rows["default", seed] = fits.scored(PROBLEMS[PROBLEM](seed))
@@ -54,3 +55,26 @@ if __name__ == "__main__":
     show(f"probability > 0.5 at {PROBLEM}", table.groupby(level=0).agg(["mean", "sem"]), 2)
     first = table[table.index.get_level_values(1) < FIRST_SEED + 10]
     show("The same on the first ten data sets", first.groupby(level=0).agg(["mean", "sem"]), 2)
+
+
+def calibration() -> None:
+    """How many of the covariates with each probability are active."""
+    found = []
+    for problem, seed in itertools.product(CELLS | FUNCTIONS, range(FIRST_SEED, FIRST_SEED + 10)):
+        data = PROBLEMS[problem](seed)
+        kind = "functions" if problem in FUNCTIONS else f"rho={problem.rpartition('=')[2]}"
+        probability = fits.timed_fit(data)[0].feature_importances_
+        found.append(pd.DataFrame({"kind": kind, "p": probability, "active": data.true_theta > 0}))
+    table = pd.concat(found, ignore_index=True)
+    bins = pd.cut(table["p"], [0, 0.05, 0.2, 0.5, 0.8, 0.95, 1], include_lowest=True)
+    figures = {"covariates": ("p", "size"), "mean": ("p", "mean"), "active": ("active", "mean")}
+    show("By probability", table.groupby(["kind", bins], observed=True).agg(**figures), 2)
+
+
+if __name__ == "__main__":
+    tables = {table.__name__: table for table in (ceiling, calibration)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("table", choices=tables, nargs="?", default="ceiling")
+    chosen = tables[parser.parse_args().table]
+    one_core()
+    chosen()
