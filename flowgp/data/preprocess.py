@@ -103,10 +103,16 @@ class Preprocessor:
 
     def warped(self, warps: dict[str, Warp], values: np.ndarray) -> Self:
         """This encoding with these warps, given the training rows `in_user_units`."""
-        center, scale = self.center.copy(), self.scale.copy()
+        center, scale, limits = self.center.copy(), self.scale.copy(), dict(self.limits)
         for k in (k for k in self.numeric if self.labels[k] in warps):
-            center[k], scale[k] = moments(warps[self.labels[k]](values[:, k]))
-        return replace(self, center=center, scale=scale, warps=warps)
+            name = self.labels[k]
+            column = warps[name](values[:, k])
+            center[k], scale[k] = moments(column)
+            # Far out on the warped scale is far out too, such as below zero for a logarithm.
+            ends = np.array([column.min() - np.ptp(column), column.max() + np.ptp(column)])
+            low, high = warps[name].inverse(ends)
+            limits[name] = [max(limits[name][0], low), min(limits[name][1], high)]
+        return replace(self, center=center, scale=scale, limits=limits, warps=warps)
 
     def transform(self, x: pd.DataFrame) -> np.ndarray:
         return self.scaled(self.in_user_units(x))

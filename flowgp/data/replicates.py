@@ -1,49 +1,77 @@
-"""Which rows are copies of one another, and which are measurements of one unit."""
+"""Which rows are copies of one another, and which are measurements of one unit.
+
+A row's *setting* is its covariates. `feature_index` says which covariate each column encodes.
+"""
+
+import math
 
 import numpy as np
+import pandas as pd
 
-MOSTLY = 0.9
+FEWEST_DISTINCT = 10
+"""With fewer distinct rows or values than this, a pattern among them may be chance."""
 SMALL_DESIGN = 20
-"""With fewer distinct rows than this, a designed experiment's cells are not taken for units."""
+"""A design with fewer cells than this cannot tell its effects from noise that a cell shares."""
 
 
 def originals(x: np.ndarray, y: np.ndarray, groups: np.ndarray | None) -> np.ndarray:
     """The rows that are left once those that were entered again are counted once.
 
-    Replicates of a coarse target also agree by chance. So rows that agree count as copies only if
-    nearly all repeated rows do, or if the target is too fine for chance.
+    Equal rows count as copies only where chance does not explain them, since the counts of a coarse
+    target's values are the very data.
     """
-    settings = _numbered(x if groups is None else np.c_[x, groups])
-    kept = np.sort(np.unique(_numbered(np.c_[settings, y]), return_index=True)[1])
-    copies, repeats = len(y) - len(kept), len(y) - settings.max() - 1
-    is_fine = len(np.unique(y)) >= MOSTLY * len(kept) and len(kept) >= SMALL_DESIGN
-    return kept if copies >= MOSTLY * repeats or is_fine else np.arange(len(y))
+    settings = numbered(x if groups is None else np.c_[x, groups])
+    rows = numbered(np.c_[settings, y])
+    times, earlier = np.bincount(rows), pd.Series(rows).groupby(rows).cumcount().to_numpy()
+    if not earlier.any() or _repeats_agree_beyond_chance(x, y, settings, rows):
+        return np.flatnonzero(earlier == 0)
+    pasted = math.gcd(*times) if len(times) >= FEWEST_DISTINCT else 1
+    kept = earlier < times[rows] // pasted
+    if _is_fine(y):  # but a value that several settings share, such as a zero, is no coincidence
+        kept &= (earlier == 0) | (pd.Series(settings).groupby(y).transform("nunique") > 1)
+    return np.flatnonzero(kept)
 
 
-def units(x: np.ndarray, covariate: np.ndarray) -> np.ndarray | None:
-    """The number of each row's set of identical rows, or None if there is no unit noise to find.
-
-    `covariate` says which one each column of `x` encodes.
-    """
-    index = _numbered(x)
-    distinct = index.max() + 1
-    if distinct == len(x):
-        return None
-    if covariate.max() == 0:  # the effect of a lone factor's level is that level's mean
-        return None if x.shape[1] > 1 or distinct < SMALL_DESIGN else index
-    if distinct < SMALL_DESIGN:
-        levels = (_numbered(x[:, covariate == j]).max() + 1 for j in range(covariate.max() + 1))
-        return None if all(count <= distinct / 2 for count in levels) else index
-    return index
+def targets_repeat(y: np.ndarray) -> bool:
+    """Whether most values of a target that is too fine for chance occur more than once."""
+    return _is_fine(y) and bool(np.median(np.unique(y, return_counts=True)[1]) > 1)
 
 
-def named(groups: np.ndarray) -> np.ndarray | None:
-    """The number of each row's unit, or None if no two rows share one."""
-    names, index = np.unique(groups, return_inverse=True)
-    return index if len(names) < len(groups) else None
+def is_design(cells: np.ndarray, feature_index: np.ndarray) -> bool:
+    """Whether the means of these distinct settings are the very effects that a user looks for."""
+    columns = [cells[:, feature_index == j] for j in range(feature_index.max() + 1)]
+    levels = [int(numbered(block).max()) + 1 for block in columns]
+    if any(b.shape[1] > 1 and n == len(cells) for b, n in zip(columns, levels, strict=True)):
+        return True  # each cell is a level of one factor
+    if len(cells) >= SMALL_DESIGN:
+        return False
+    is_crossed = len(cells) >= 0.75 * math.prod(levels)
+    centred = cells - cells.mean(0)
+    unit = centred / np.linalg.norm(centred, axis=0).clip(min=1e-300)
+    correlations = (unit.T @ unit)[feature_index[:, None] != feature_index]
+    return is_crossed or bool((np.abs(correlations) < 0.05).all())
 
 
-def _numbered(rows: np.ndarray) -> np.ndarray:
+def numbered(rows: np.ndarray) -> np.ndarray:
     """Equal rows get equal numbers, from 0 in the order of their first appearance."""
     numbers: dict[bytes, int] = {}
     return np.array([numbers.setdefault(row.tobytes(), len(numbers)) for row in rows + 0.0])
+
+
+def _is_fine(y: np.ndarray) -> bool:
+    """Whether the values leave most of the steps of their resolution empty."""
+    steps = np.diff(np.unique(y))
+    return len(steps) >= FEWEST_DISTINCT and bool(np.median(steps) > 4 * steps.min())
+
+
+def _repeats_agree_beyond_chance(
+    x: np.ndarray, y: np.ndarray, settings: np.ndarray, rows: np.ndarray
+) -> bool:
+    """Settings are measured and seldom repeat, and where they do, so does a varied target."""
+    repeats, copies = len(y) - settings.max() - 1, len(y) - rows.max() - 1
+    by_chance = np.square(np.unique(y, return_counts=True)[1] / len(y)).sum()
+    return bool(
+        0.9 * repeats <= copies <= len(y) / 2
+        and by_chance < 0.6
+        and any(len(np.unique(column)) >= SMALL_DESIGN for column in x.T)
+    )

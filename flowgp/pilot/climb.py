@@ -127,6 +127,7 @@ class Climber:
 
 
 def _vector(point: Point) -> np.ndarray:
+    """What a climb moves in: a root of each θ, then the logs of v, σ² and σ_b²."""
     return np.r_[np.arcsinh(np.sqrt(point.theta / KNEE)), np.log(point[1:4])]
 
 

@@ -39,8 +39,9 @@ class Plan:
         """No text is the plan of a fit that had no pilot."""
         if not text:
             return cls()
-        warp, by_name, start = json.loads(text).values()
-        warps = {name: Warp(**values) for name, values in by_name.items()}
+        stored = json.loads(text)
+        warps = {name: Warp(**values) for name, values in stored["covariate_warps"].items()}
+        warp, start = stored["warp"], stored["start"]
         return cls(warp and Warp(**warp), warps, start and Start(*start))
 
 
@@ -93,39 +94,47 @@ def choose(
     )
 
 
-def _best(climber: Climber, targets: Versions) -> tuple[int, Point]:
+class _Fit(NamedTuple):
+    version: int
+    """Which of the target's warps it is for."""
+    point: Point
+
+
+def _best(climber: Climber, targets: Versions) -> _Fit:
     """The target's warp with the highest gain, from the first and from the most nearly normal.
 
     A marginal likelihood also counts how the earliest rows are predicted, and so undervalues a very
     smooth function that takes most rows to learn. That stays if it predicts left-out rows better.
     """
     firsts = {
-        warp: shortened(climber, y, climber.first(y))
-        for warp, y in enumerate(targets.values)
-        if warp in (0, targets.credit.argmax())
+        version: shortened(climber, y, climber.first(y))
+        for version, y in enumerate(targets.values)
+        if version in (0, targets.credit.argmax())
     }
-    settled = (_settled(climber, targets, *pair) for pair in firsts.items())
-    best = max(settled, key=lambda pair: pair[1].gain + targets.credit[pair[0]])
-    if not best[0] or firsts[0].amplitude < SMOOTH:
+    settled = (_settled(climber, targets, _Fit(*pair)) for pair in firsts.items())
+    best = max(settled, key=lambda fit: fit.point.gain + targets.credit[fit.version])
+    plain = _Fit(0, firsts[0])
+    if best.version == 0 or plain.point.amplitude < SMOOTH:
         return best
-    plain, warped = (
-        climber.leave_one_out(targets.values[warp], point) + targets.credit[warp]
-        for warp, point in [(0, firsts[0]), best]
-    )
-    return (0, firsts[0]) if plain > warped else best
+
+    def left_out(fit: _Fit) -> float:
+        y = targets.values[fit.version]
+        return climber.leave_one_out(y, fit.point) + targets.credit[fit.version]
+
+    return max(best, plain, key=left_out)
 
 
-def _settled(climber: Climber, targets: Versions, warp: int, point: Point) -> tuple[int, Point]:
-    """In turn the best warp at the point, and the best point for that warp."""
+def _settled(climber: Climber, targets: Versions, fit: _Fit) -> _Fit:
+    """In turn the best version at the point, and the best point for that version."""
     for _ in range(ROUNDS if len(targets.credit) > 1 else 0):
-        squares = np.square(climber.whitened(point, targets.values.T)).sum(0)
+        squares = np.square(climber.whitened(fit.point, targets.values.T)).sum(0)
         with np.errstate(divide="ignore"):
             better = int(np.argmax(targets.credit - targets.values.shape[1] / 2 * np.log(squares)))
-        if better == warp or not np.isfinite(squares).all():
+        if better == fit.version or not np.isfinite(squares).all():
             break
-        warp, y = better, targets.values[better]
-        point = shortened(climber, y, climber.climb(y, point))
-    return warp, point
+        y = targets.values[better]
+        fit = _Fit(better, shortened(climber, y, climber.climb(y, fit.point)))
+    return fit
 
 
 def _start(point: Point, has_units: bool) -> Start | None:

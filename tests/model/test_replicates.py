@@ -55,11 +55,44 @@ def test_a_table_that_is_pasted_twice_gives_the_same_fit():
     np.testing.assert_allclose(twice.predict_table(NEW), once.predict_table(NEW), atol=1e-6)
 
 
-def test_replicates_that_agree_by_chance_are_kept():
-    coarse = (SHARED + 5 * OWN).round()
-    assert len(replicates.originals(X, coarse, None)) == 180
+@pytest.mark.parametrize("levels", [(2, 2), (3, 3), (6,), (30,), (2,) * 6, (2,) * 9])
+def test_replicates_that_agree_by_chance_are_kept(levels):
+    for rng in map(np.random.default_rng, range(3)):
+        x = 1.0 * rng.integers(levels, size=(300, len(levels)))
+        level, noise = x[:, 0] / x[:, 0].max(), rng.standard_normal(300)
+        for y in (
+            level + 0.1 * noise > 0.5,
+            noise > 1.8,
+            rng.poisson(1 + 3 * level),
+            (100 * x.sum(1) + 2 * noise).round(),
+            (noise + level / 2).clip(min=0),
+        ):
+            assert len(replicates.originals(x, 1.0 * y, None)) == 300
+
+
+def test_copies_are_found_in_part_of_a_table_and_with_a_coarse_target():
+    some, scores = np.r_[:300, :40], NEW[:, 0].round()
     assert len(replicates.originals(np.r_[X, X[:9]], np.r_[OWN, OWN[:9]], None)) == 180
+    assert len(replicates.originals(NEW[some], scores[some], None)) == 300
+    assert len(replicates.originals(np.r_[X, X], np.tile(OWN > 0, 2) * 1.0, None)) == 180
     assert len(replicates.originals(np.r_[X, X], np.r_[OWN, OWN], np.r_[UNIT, UNIT + 30])) == 360
+
+
+def test_copies_that_a_row_number_hides_get_a_note():
+    x = np.c_[np.tile(NEW[:40, :2], (2, 1)), np.arange(80)]
+    with pytest.warns(FlowGPWarning, match="drop the column that tells them apart"):
+        FlowGPRegressor(steps=1).fit(x, np.tile(OWN[:40], 2))
+
+
+def test_a_small_design_is_told_from_a_few_units():
+    corners = np.array(list(itertools.product([-1.0, 1], repeat=3)))
+    composite = np.r_[corners, 1.7 * np.eye(3), -1.7 * np.eye(3), np.zeros((1, 3))]
+    for cells in (composite, corners[1:], np.c_[corners, corners.prod(1)], NEW[:8, :1]):
+        assert replicates.is_design(cells, np.arange(cells.shape[1]))
+    for cells in (NEW[:16] > 0, NEW[:8, :2], NEW[:30, :1]):
+        assert not replicates.is_design(1.0 * cells, np.arange(cells.shape[1]))
+    nested = np.c_[np.eye(8), np.arange(8) // 4]
+    assert replicates.is_design(nested, np.r_[[0] * 8, 1])
 
 
 @pytest.mark.parametrize(("factors", "repeats"), [(2, 6), (3, 4), (5, 3)])

@@ -145,7 +145,8 @@ def test_a_skewed_covariate_is_warped_only_if_its_relation_is_not_linear(tmp_pat
     along, effect = model.plot_effect("x0").lines[0].get_data()
     assert (along.min(), along.max()) == pytest.approx((x["x0"][TRAIN].min(), x["x0"][TRAIN].max()))
     assert np.ptp(effect - np.log(along) / 2) < 0.2
-    assert np.isfinite(model.predict(x[:3].assign(x0=[0, -1, np.nan]))).all()
+    with pytest.warns(FlowGPWarning, match="Far outside the training range in 1 row"):
+        assert np.isfinite(model.predict(x[:3].assign(x0=[0, -1, np.nan]))).all()
 
     model.save(tmp_path / "model")
     assert load(tmp_path / "model").predict_table(x).equals(model.predict_table(x))
