@@ -22,8 +22,8 @@ from flowgp.outcomes.warped import Warped
 
 SEEDS = range(FIRST_SEED, FIRST_SEED + 5)
 PEERS = table_peers.bart, table_peers.catboost, table_peers.map_saas
-UCI = {"yacht": None, "energy": None, "wine": None, "kin8nm": 500, "power": 500}
-"""With the number of inducing points."""
+LARGE = {"inducing_points": 1000, "steps": 100}
+UCI = {"yacht": {}, "energy": {}, "wine": {}, "kin8nm": LARGE, "power": LARGE}
 NO_PILOT = {"model.warp": "none", "model.warp_covariates": False, "model.replicates": False}
 NO_PILOT |= {"train.pilot_start": False} | fits.RELEASED_PRIORS
 
@@ -97,11 +97,11 @@ def uci(folder: str, *names: str) -> None:
         x, y = table.drop(columns=["y", *splits]), table["y"]
         for split, test in splits.items():
             data = Dataset(x[~test], y[~test], x[test], y[test])
-            answers[split] = fits.scored(data, inducing_points=UCI[name])
+            answers[split] = fits.scored(data, **UCI[name])
         found = pd.DataFrame(answers).T
         figures = found[["lpds", "rmse", "coverage", "seconds"]].astype(float)
         figures = pd.concat([figures, figures.agg(["mean", "sem"])]).join(found["warp"])
-        show(f"{name}, with {UCI[name] or 'no'} inducing points", figures)
+        show(f"{name} {UCI[name] or ''}", figures)
 
 
 def overhead() -> None:

@@ -73,7 +73,7 @@ class Preprocessor:
         kinds = usable_columns(x, conventions.times)
         numeric = [name for name in kinds if kinds[name] is Kind.NUMBER]
         values = columns.numbers(x[numeric])
-        warn_of_leaks(numeric, values, y)
+        warn_of_leaks(numeric, values, np.asarray(y, np.float64))
 
         if scaling == "standard":
             center, scale = moments(without_extremes(values))

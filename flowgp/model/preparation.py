@@ -7,6 +7,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from flowgp import outcomes
+from flowgp.checks import contract
 from flowgp.config.data import Reading
 from flowgp.config.fit import FitSettings, Model
 from flowgp.data import replicates
@@ -51,6 +52,7 @@ def prepare(
         linear = assembly.linear_columns(model, preprocessor)
         columns = sorted(set(preprocessor.numeric) - set(linear)) if model.warp_covariates else []
         choices = Choices(kind.warps(y, model), columns, settings.train.pilot_start)
+        contract.require([settings.kernel], 0, values.shape[1], len(preprocessor.names))
         with assembly.same_start(0), threadpool_limits(1):  # other threads would change the digits
             plan = choose(preprocessor, values, y, units, settings.kernel.build(), choices)
     preprocessor = preprocessor.warped(plan.covariate_warps, values)

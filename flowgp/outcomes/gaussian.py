@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -18,7 +18,7 @@ from flowgp.data.warp import Warp
 from flowgp.errors import FlowGPError
 from flowgp.gp.process import Parameters, Process
 from flowgp.outcomes.mixture import Mixture
-from flowgp.outcomes.outcome import Distribution
+from flowgp.outcomes.outcome import Distribution, Metrics
 from flowgp.outcomes.warped import Warped
 
 WIDE_SHARE, WIDE_SHAPE, WIDE_RATE = 0.3, 0.1, 0.1
@@ -39,6 +39,12 @@ class Gaussian:
     warp: Warp | None = None
     center: float = 0.0
     scale: float = 1.0
+
+    metrics: ClassVar[Metrics] = {
+        "lpds": lambda rows: rows["log_density"].mean(),
+        "rmse": lambda rows: math.sqrt(np.square(rows["mean"] - rows["observed"]).mean()),
+        "coverage_90": lambda rows: ((rows["cdf"] >= 0.05) & (rows["cdf"] <= 0.95)).mean(),
+    }
 
     def __post_init__(self) -> None:
         self.parameters: tuple[str, ...] = ("sigma2", "unit_odds")[: 1 + self.has_units]
@@ -127,11 +133,4 @@ class Gaussian:
             "std": predicted.std(),
             "log_density": predicted.log_density(y),
             "cdf": predicted.cdf(y),
-        }
-
-    def metrics(self, rows: dict[str, np.ndarray]) -> dict[str, float]:
-        return {
-            "lpds": rows["log_density"].mean(),
-            "rmse": math.sqrt(np.square(rows["mean"] - rows["observed"]).mean()),
-            "coverage_90": ((rows["cdf"] >= 0.05) & (rows["cdf"] <= 0.95)).mean(),
         }

@@ -1,6 +1,7 @@
 """The seam between the latent function and the target that is observed."""
 
-from typing import Any, Protocol, Self
+from collections.abc import Callable
+from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 from torch import Tensor
@@ -8,6 +9,8 @@ from torch import Tensor
 from flowgp.config.fit import Model
 from flowgp.data.warp import Warp
 from flowgp.gp.process import Parameters, Process
+
+Metrics = dict[str, Callable[[dict[str, np.ndarray]], float]]
 
 
 class Distribution(Protocol):
@@ -27,6 +30,8 @@ class Distribution(Protocol):
 class Outcome(Protocol):
     """One fit's target: how it is encoded, how it arises from the function, and how it scores."""
 
+    metrics: ClassVar[Metrics]
+    """By name, the scores of held-out rows, from the columns of `per_row`."""
     warp: Warp | None
     scale: float
     """What one unit of the encoded target is worth, after any warp."""
@@ -80,6 +85,3 @@ class Outcome(Protocol):
 
     def per_row(self, predicted: Distribution, y: np.ndarray) -> dict[str, np.ndarray]:
         """The columns of `predictions.csv`."""
-
-    def metrics(self, rows: dict[str, np.ndarray]) -> dict[str, float]:
-        """The scores of held-out rows, from those columns."""

@@ -1,7 +1,8 @@
 """A fit's scores on held-out rows. A metric is `score(model, X_test, y_test) -> dict`.
 
-Each kind of outcome has its own. One for all kinds is written here, and listed in `BUILT_IN`.
-Either then reaches `result.json`, `results.csv`, MLflow and the report, as a user's metric does.
+Each kind of outcome has its own. One for all kinds is written here under the name of its number,
+and listed in `BUILT_IN`. Either reaches `result.json`, `results.csv`, MLflow and the report, as a
+user's metric does.
 """
 
 import math
@@ -11,7 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flowgp import registry
+from flowgp import outcomes, registry
+from flowgp.config.fit import Model
 from flowgp.config.run import RunConfig
 from flowgp.data.dataset import Dataset
 from flowgp.environment import seeded
@@ -23,15 +25,20 @@ Scores = dict[str, float | None]
 
 
 def of_outcome(model: FlowGPRegressor, x: pd.DataFrame, y: np.ndarray) -> dict[str, float]:
-    return model.posterior_.joint.outcome.metrics(model.posterior_.held_out(x, y))
+    rows, outcome = model.posterior_.held_out(x, y), model.posterior_.joint.outcome
+    return {name: metric(rows) for name, metric in outcome.metrics.items()}
 
 
-BUILT_IN: list[Callable[..., Mapping[str, float]]] = [of_outcome]
+BUILT_IN: list[Callable[..., Mapping[str, float]]] = []
+
+
+def names(model: Model) -> list[str]:
+    return [*outcomes.kind(model).metrics, *(metric.__name__ for metric in BUILT_IN)]
 
 
 def built_in(model: FlowGPRegressor, data: Dataset) -> Scores:
     scores: Scores = {}
-    for metric in BUILT_IN if len(data.y_test) else []:
+    for metric in [of_outcome, *BUILT_IN] if len(data.y_test) else []:
         scores |= _numbers(metric(model, data.x_test, data.y_test.to_numpy(np.float64)))
     if bad := [name for name, value in scores.items() if value is None]:
         raise NumericalError(f"The fit's {bad[0]} is not finite. Try a lower train.lr.")

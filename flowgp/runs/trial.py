@@ -144,7 +144,7 @@ def _fit(
     values |= metrics.built_in(estimator, data)
     values["status"] = "stopped" if model.summary["stopped"] else "finished"
     files = _files(estimator.posterior_, estimator.relevance_, data, config, info)
-    files["model.flowgp"] = storage.dumps(model)
+    files["model.flowgp"] = storage.dumps(estimator.posterior_)
     try:
         values |= metrics.further(estimator, data, config, values)
         values |= _validation_scores(estimator, inner, config) if inner else {}

@@ -128,9 +128,9 @@ def _require_metric(config: RunConfig) -> None:
     """The names that a further metric gives are known only once a trial has called it."""
     name = config.search.metric.removeprefix("validation_")
     if name != "lpds" and not config.metrics:
-        from flowgp.runs.metrics import BUILT_IN
+        from flowgp.runs import metrics
 
-        if name not in (known := [metric.__name__ for metric in BUILT_IN]):
+        if name not in (known := metrics.names(config.model)):
             raise FlowGPError(
                 f"search.metric={name} is not known. The choices are: {', '.join(known)}, and "
                 "what the functions in metrics=[...] give."

@@ -6,9 +6,11 @@ import pytest
 from sklearn.preprocessing import StandardScaler
 
 from flowgp.config.fit import Model
+from flowgp.config.recipes import compose
 from flowgp.data.preprocess import Preprocessor
 from flowgp.data.screening import classify
 from flowgp.errors import FlowGPError, FlowGPWarning
+from flowgp.model.preparation import prepare
 from flowgp.outcomes.gaussian import Gaussian
 
 N = 30
@@ -142,7 +144,7 @@ def test_faulty_new_rows_are_refused_by_name(x, message):
 )
 def test_what_cannot_be_fitted_is_refused(x, y, message):
     with pytest.raises(FlowGPError, match=message):
-        fit(x, y)
+        prepare(x, y, None, None, compose("default", {}), None)
 
 
 DAYS = pd.date_range("2024-01-01", periods=N)

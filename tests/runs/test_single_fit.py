@@ -54,7 +54,8 @@ def test_the_files_are_those_of_the_interface(fitted):
     draws, relevance = pd.read_csv(out / "posterior.csv"), pd.read_csv(out / "relevance.csv")
     names = [f"theta[{name}]" for name in fitted[1].columns[:-1]]
     assert list(draws) == [*names, "tau", "sigma2", "amplitude"] and (draws > 0).all(axis=None)
-    assert " ".join(relevance) == "name median lower upper probability group group_probability"
+    columns = "name median lower upper probability importance group group_probability"
+    assert " ".join(relevance) == columns
     found = result(out)
     assert found["kl"] == pytest.approx(found["log_evidence"] - found["elbo"])
     assert min(found[name] for name in ("kl", "kl_se", "log_evidence_se", "elbo_se")) > 0
