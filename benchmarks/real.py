@@ -22,8 +22,9 @@ from flowgp.outcomes.warped import Warped
 
 SEEDS = range(FIRST_SEED, FIRST_SEED + 5)
 PEERS = table_peers.bart, table_peers.catboost, table_peers.map_saas
-LARGE = {"inducing_points": 1000, "steps": 100}
-UCI = {"yacht": {}, "energy": {}, "wine": {}, "kin8nm": LARGE, "power": LARGE}
+UCI = {"yacht": {}, "energy": {}, "wine": {}}
+UCI |= {"kin8nm": {"inducing_points": 1000, "steps": 100}}
+UCI |= {"power": {"inducing_points": 600, "steps": 100}}
 NO_PILOT = {"model.warp": "none", "model.warp_covariates": False, "model.replicates": False}
 NO_PILOT |= {"train.pilot_start": False} | fits.RELEASED_PRIORS
 
