@@ -9,6 +9,8 @@ from scipy.special import boxcox, inv_boxcox
 POWERS = (0.0, 0.25, 0.5, 0.75)
 OFFSETS = 2.0 ** np.arange(-7, 4)
 """How far a shifted origin lies before the first value, in typical distances from that value."""
+EDGE = 0.05
+"""It lies at least as far before it as this quantile lies behind, since new values may too."""
 REACH = 3.0
 """By what factor the curve goes on past the training values, before it turns straight."""
 
@@ -85,9 +87,11 @@ def candidates(values: np.ndarray, keep_positive: bool) -> list[Warp]:
         for sign in (1, -1):
             first = (sign * values).min()
             typical = np.median((sign * values - first)[sign * values > first])
+            origins = first - typical * OFFSETS
+            shifted = [(0.0, at) for at in origins] + [(0.5, at) for at in origins[2::3]]
+            nearest = 2 * first - np.quantile(sign * values, EDGE)
             pairs = [(power, 0.0) for power in POWERS if first > 0]
-            pairs += [(0.0, first - typical * offset) for offset in OFFSETS]
-            pairs += [(0.5, first - typical * offset) for offset in OFFSETS[2::3]]
+            pairs += [(power, at) for power, at in shifted if at <= nearest]
             found += [Warp.over(values, power, sign * at, positive) for power, at in pairs]
         return [warp for warp in found if _is_sound(warp)]
 

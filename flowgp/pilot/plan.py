@@ -20,6 +20,8 @@ from flowgp.pilot.warps import Versions, normalising, rounded
 
 MOST_ROWS = 400
 ROUNDS = 4
+EXACT = 1e-3
+"""The usual error on left-out rows, in standard deviations, below which no warp is needed."""
 SHORT, SMOOTH = 1.5, 30.0
 """The θ and the amplitude from which on a point is out of the usual start's reach."""
 
@@ -105,6 +107,7 @@ def _best(climber: Climber, targets: Versions) -> _Fit:
 
     A marginal likelihood also counts how the earliest rows are predicted, and so undervalues a very
     smooth function that takes most rows to learn. That stays if it predicts left-out rows better.
+    So does a fit that is all but exact, where only rounding tells the versions apart.
     """
     firsts = {
         version: shortened(climber, y, climber.first(y))
@@ -114,14 +117,16 @@ def _best(climber: Climber, targets: Versions) -> _Fit:
     settled = (_settled(climber, targets, _Fit(*pair)) for pair in firsts.items())
     best = max(settled, key=lambda fit: fit.point.gain + targets.credit[fit.version])
     plain = _Fit(0, firsts[0])
-    if best.version == 0 or plain.point.amplitude < SMOOTH:
-        return best
 
     def left_out(fit: _Fit) -> float:
         y = targets.values[fit.version]
         return climber.leave_one_out(y, fit.point) + targets.credit[fit.version]
 
-    return max(best, plain, key=left_out)
+    if best.version == 0:
+        return best
+    if left_out(plain) > targets.values.shape[1] * (-np.log(EXACT) - 0.5):
+        return plain
+    return best if plain.point.amplitude < SMOOTH else max(best, plain, key=left_out)
 
 
 def _settled(climber: Climber, targets: Versions, fit: _Fit) -> _Fit:

@@ -118,7 +118,7 @@ def test_the_logarithm_is_a_fit_to_the_logarithm_with_its_jacobian():
         (LATENT > 1.3, None),
         (np.floor(Y / 2).clip(max=3), None),
         ((LATENT + 5) ** 2, "(y)^0."),
-        (1000 + Y, "log(y − 1000"),
+        (1000 + Y, "log(y − 999.9"),
         (10 - Y, "−log("),
         ((Y - 0.2).clip(min=0), "log(y + "),
     ],
@@ -126,6 +126,17 @@ def test_the_logarithm_is_a_fit_to_the_logarithm_with_its_jacobian():
 def test_the_identity_stays_unless_the_data_ask_for_more(y, start):
     found = chosen(X[TRAIN], y[TRAIN])
     assert found is None if start is None else found.startswith(start)
+
+
+def test_a_shifted_origin_leaves_room_for_new_values_before_the_first():
+    values = 15 + Y[:200] ** 2
+    for warp in (warp for warp in candidates(values, False) if warp.origin and warp.scale > 0):
+        assert values.min() - warp.origin >= np.quantile(values, 0.05) - values.min()
+
+
+def test_a_function_that_is_already_fitted_exactly_gets_no_warp():
+    assert chosen(X[:200, :2], np.exp(X[:200, 0] / 2 + X[:200, 1] / 3)) is None
+    assert chosen(X[:200, :2], np.exp(X[:200, 0] / 2 + X[:200, 1] / 3 + 0.05 * X[:200, 2]))
 
 
 def test_a_linear_mean_and_the_switches_leave_the_target_alone():
