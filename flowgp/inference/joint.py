@@ -131,9 +131,8 @@ class Joint(nn.Module):
         found = self.values(z)
         slopes = found["theta"].clamp(max=1) * found["amplitude"][:, None]
         if self.mean:
-            slopes.index_add_(
-                1, self.process.feature_index[self.process.linear], found["beta"].square()
-            )
+            linear = self.process.feature_index[self.process.linear]
+            slopes.index_add_(1, linear, found["beta"].square())
         return slopes
 
     def threshold(self, values: dict[str, Tensor]) -> float:
@@ -145,10 +144,8 @@ class Joint(nn.Module):
         """
         median = {name: np.median(draws.cpu(), axis=0) for name, draws in values.items()}
         variance = float(self.process.y.square().mean())
-        share, ratio = (
-            THRESHOLD_SHARE * median["theta"].sum(),
-            float(median["amplitude"]) / variance,
-        )
+        share = THRESHOLD_SHARE * median["theta"].sum()
+        ratio = float(median["amplitude"]) / variance
         if not self.slopes:
             return float(min(share, THRESHOLD_LIMIT) / max(1, ratio))
         noise = (median["sigma2"] + median.get("sigma2_unit", 0)) / variance
