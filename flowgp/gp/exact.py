@@ -1,6 +1,6 @@
 """The exact covariance: one factorisation per draw, and the gradient in closed form.
 
-With α = A⁻¹y, W = (w ααᵀ − A⁻¹)/2 and M = W ⊙ v·g′(r²):
+With α = A⁻¹y, W = (αwαᵀ − A⁻¹)/2 and M = W ⊙ v·g′(r²):
 
     ∂/∂σ² = tr W     ∂/∂σ_b² = tr ZᵀWZ     ∂/∂v = Σ (W ⊙ g)     ∂/∂θ_j = Σ M_ab (x_aj − x_bj)²
 
@@ -39,31 +39,31 @@ class Exact:
     def subsample(self, step: int | None) -> None:
         """The exact terms always use all rows."""
 
+    def subset(self, x: Tensor) -> None:
+        return None
+
     def condition(self, x: Tensor, inputs: Inputs) -> "ExactConditioned":
         return ExactConditioned(self.kernel, x, inputs, self.units)
 
-    def differentiate(self, x: Tensor, inputs: Inputs, weigh: Weigh) -> tuple[Terms, Inputs]:
-        _, amplitude, noise, residual, unit_noise = inputs
-        layout, a = self._layout(x, noise.dtype), noise.new_empty(len(noise), len(x), len(x))
-        slopes = layout.fill(a, self.kernel, inputs)
-        diagonal = a.diagonal(dim1=1, dim2=2).copy_((amplitude + noise)[:, None])
-        if self.units:
-            self.units.add_(a, unit_noise)
+    def left_out(self, x: Tensor, inputs: Inputs) -> Tensor:
+        inverse = Inverse(Panels(x), self.kernel, inputs, self.units)
+        return inverse.alpha / inverse.matrix.diagonal(dim1=1, dim2=2).sqrt()[:, None]
 
-        log_det, inverses = linalg.factor_(a, layout.blocks)
-        linalg.invert_(a, layout.blocks, inverses)
-        alpha = residual[:, None].bmm(a)
-        quadratic = (alpha[:, 0] * residual).sum(1)
-        weight = weigh(quadratic).to(noise.dtype)
-        d_residual = alpha[:, 0] * -weight[:, None]
-        a.addcmul_(d_residual[:, :, None], alpha)  # now −2W
-        d_noise = -0.5 * diagonal.sum(1)
-        d_unit = -0.5 * self.units.trace(a) if self.units else torch.zeros_like(noise)
-        # v·g is A less the noise terms, and Σ (W ⊙ A) needs no pass over the matrix.
-        by_noise = torch.addcmul(noise * d_noise, unit_noise, d_unit)
-        d_amplitude = (0.5 * (weight * quadratic - len(x)) - by_noise) / amplitude
-        d_theta = amplitude[:, None] * layout.contract(a, slopes)
-        return Terms(log_det, quadratic), Inputs(d_theta, d_amplitude, d_noise, d_residual, d_unit)
+    def marginals(self, x: Tensor, inputs: Inputs) -> "ExactMarginals":
+        return ExactMarginals(Inverse(self._layout(x, x.dtype), self.kernel, inputs, self.units))
+
+    def differentiate(self, x: Tensor, inputs: Inputs, weigh: Weigh) -> tuple[Terms, Inputs]:
+        inverse = Inverse(self._layout(x, inputs.noise.dtype), self.kernel, inputs, self.units)
+        quadratic = inverse.alpha.bmm(inputs.targets.mT)
+        weight = weigh(quadratic).to(quadratic.dtype)
+        d_residual = weight.bmm(inverse.alpha).neg_()
+        if len(quadratic[0]) == 1:  # quicker than a matrix product of rank one
+            w = inverse.matrix.addcmul_(d_residual.mT, inverse.alpha)
+        else:
+            w = inverse.matrix.baddbmm_(d_residual.mT, inverse.alpha)
+        total = ((weight * quadratic).sum((1, 2)) - len(x)) / 2
+        gradient = inverse.gradient(w, total, inputs.squeezed(d_residual))
+        return Terms(inverse.log_det, quadratic), gradient
 
     def _layout(self, x: Tensor, dtype: torch.dtype) -> Pairs | Panels:
         if x.device.type != "cpu" or len(x) * x.numel() / 2 > LARGEST_TABLE:
@@ -73,6 +73,63 @@ class Exact:
         return self._last[1]
 
 
+class Inverse:
+    """A⁻¹ and α, and the way from any W back to the inputs."""
+
+    def __init__(
+        self, layout: Pairs | Panels, kernel: Kernel, inputs: Inputs, units: Units | None
+    ) -> None:
+        self.layout, self.inputs, self.units = layout, inputs, units
+        draws, _, n = inputs.targets.shape
+        self.matrix = a = inputs.noise.new_empty(draws, n, n)
+        self.slopes = layout.fill(a, kernel, inputs)
+        a.diagonal(dim1=1, dim2=2).copy_(inputs.amplitude[:, None] + inputs.row_noise)
+        if units:
+            units.add_(a, inputs.unit_noise)
+        self.log_det, inverses = linalg.factor_(a, layout.blocks)
+        linalg.invert_(a, layout.blocks, inverses)
+        self.alpha = inputs.targets.bmm(a)
+
+    def gradient(self, w: Tensor, total: Tensor, d_residual: Tensor) -> Inputs:
+        """`w` is −2W, and `total` is Σ (W ⊙ A), which needs no pass over the matrices."""
+        _, amplitude, noise, _, unit_noise = self.inputs
+        d_noise = -0.5 * w.diagonal(dim1=1, dim2=2).sum_to_size(self.inputs.row_noise.shape)
+        d_unit = -0.5 * self.units.trace(w) if self.units else torch.zeros_like(amplitude)
+        by_noise = torch.addcmul((self.inputs.row_noise * d_noise).sum(1), unit_noise, d_unit)
+        d_amplitude = (total - by_noise) / amplitude  # v·g is A less the noise terms
+        d_theta = amplitude[:, None] * self.layout.contract(w, self.slopes)
+        return Inputs(d_theta, d_amplitude, d_noise.view_as(noise), d_residual, d_unit)
+
+
+class ExactMarginals:
+    """With S = diag(s) as the noise, m = y − Sα and v_i = s_i − s_i²·(A⁻¹)_ii.
+
+    Let a = ∂E/∂m − α and b = ∂E/∂v + 1/(2s), which vanish at the best sites, and c = A⁻¹Sa. Then
+    W gains (cαᵀ + αcᵀ)/2 + A⁻¹·diag(b·s²)·A⁻¹.
+    """
+
+    def __init__(self, inverse: Inverse) -> None:
+        self.inverse, self.alpha, s = inverse, inverse.alpha[:, 0], inverse.inputs.noise
+        explained = (1 - s * inverse.matrix.diagonal(dim1=1, dim2=2)).clamp_(min=0)
+        self.mean, self.variance = inverse.inputs.residual - s * self.alpha, s * explained
+        self.kl = (inverse.log_det + (self.mean * self.alpha - explained - s.log()).sum(1)) / 2
+
+    def gradient(self, d_mean: Tensor, d_variance: Tensor) -> Inputs:
+        inverse, alpha, (_, _, s, residual, _) = self.inverse, self.alpha, self.inverse.inputs
+        a, b = d_mean - alpha, s * (d_variance * s + 0.5)  # b·s²
+        c = (s * a)[:, None].bmm(inverse.matrix)[:, 0]
+        w = torch.baddbmm(
+            inverse.matrix, torch.stack([alpha + c, alpha], 2), torch.stack([alpha, c], 1), alpha=-1
+        )
+        for i, j in inverse.layout.blocks:
+            scaled = inverse.matrix[:, i:j] * b[:, None]
+            w[:, i:j, i:] -= 2 * scaled.bmm(inverse.matrix[:, :, i:])
+            if inverse.units:
+                w[:, j:, i:j] = w[:, i:j, j:].mT
+        total = (alpha / 2 + c) * residual + b * inverse.matrix.diagonal(dim1=1, dim2=2) - 0.5
+        return inverse.gradient(w, total.sum(1), a - c)
+
+
 class ExactConditioned:
     def __init__(self, kernel: Kernel, x: Tensor, inputs: Inputs, units: Units | None) -> None:
         self.kernel, self.x, self.inputs = kernel, x, inputs
@@ -80,16 +137,16 @@ class ExactConditioned:
         self.blocks, self.factor = layout.blocks, x.new_empty(len(inputs.theta), len(x), len(x))
         for panel, r2 in layout.distances(self.factor, inputs.theta):
             torch.mul(kernel(r2), inputs.amplitude[:, None, None], out=panel)
-        self.factor.diagonal(dim1=1, dim2=2).add_(inputs.noise[:, None])
+        self.factor.diagonal(dim1=1, dim2=2).add_(inputs.row_noise)
         if units:
             units.add_(self.factor, inputs.unit_noise)
         log_det, self.inverses = linalg.factor_(self.factor, self.blocks)
-        self.white = self.whiten(inputs.residual[:, :, None].clone())
-        self.terms = Terms(log_det, self.white.square().sum((1, 2)))
+        self.white = self.whiten(inputs.targets.mT.clone(memory_format=torch.contiguous_format))
+        self.terms = Terms(log_det, self.white.mT @ self.white)
 
     def at(self, x: Tensor, joint: bool = False) -> tuple[Tensor, Tensor]:
         cross = self.whiten(covariance(self.kernel, self.x, x, self.inputs))
-        mean = (self.white.mT @ cross)[:, 0]
+        mean = self.inputs.squeezed(self.white.mT @ cross)
         if joint:
             return mean, covariance(self.kernel, x, x, self.inputs) - cross.mT @ cross
         return mean, self.inputs.amplitude[:, None] - cross.square_().sum(1)

@@ -21,6 +21,7 @@ JITTERS = (1e-6, 1e-4)
 SMALLEST_BUDGET = 256
 
 P = ParamSpec("P")
+S = TypeVar("S", bound="Process")
 T = TypeVar("T")
 
 
@@ -36,6 +37,11 @@ class Parameters(NamedTuple):
     """Of a Student-t process."""
     unit_noise: Tensor | None = None
     """The variance of the noise that the rows of a unit share."""
+    intercept: Tensor | None = None
+    shape: Tensor | None = None
+    """A likelihood's own parameter, such as a dispersion."""
+    sites: Tensor | None = None
+    """Each draw's own, in the place of those that the draws share."""
 
     def rows(self, index: slice | Tensor) -> "Parameters":
         picked: list[Any] = [None if value is None else value[index] for value in self]
@@ -48,15 +54,15 @@ class Predictive(NamedTuple):
     mean: Tensor
     variance: Tensor
     dof: Tensor | None
+    between: Tensor | None = None
+    """With several outputs, the (draws, outputs, outputs) that each variance is multiplied by."""
 
 
-def _within_memory(
-    method: Callable[Concatenate["Process", P], T],
-) -> Callable[Concatenate["Process", P], T]:
+def within_memory(method: Callable[Concatenate[S, P], T]) -> Callable[Concatenate[S, P], T]:
     """Halve the chunks and call again, for as long as the device's memory runs out."""
 
     @functools.wraps(method)
-    def retried(process: "Process", /, *args: P.args, **kwargs: P.kwargs) -> T:
+    def retried(process: S, /, *args: P.args, **kwargs: P.kwargs) -> T:
         while True:
             try:
                 return method(process, *args, **kwargs)
@@ -75,7 +81,8 @@ def _within_memory(
 class Process(nn.Module):
     """y has the mean x[:, linear]·β and the solver's covariance A.
 
-    `feature_index` says which θ weights each column of x in r².
+    `feature_index` says which θ weights each column of x in r². `known` is a variance that each
+    row's noise has beyond σ².
 
     `precision` applies to training only. While `careful` is set, a draw whose factorisation fails
     is done again in float64, then with jitter, and counted in `recoveries`. Otherwise it is NaN,
@@ -87,6 +94,7 @@ class Process(nn.Module):
     feature_index: Tensor
     linear: Tensor
     design: Tensor
+    known: Tensor | None
 
     def __init__(
         self,
@@ -97,6 +105,7 @@ class Process(nn.Module):
         solver: Solver,
         linear: Tensor | None = None,
         precision: torch.dtype = torch.float64,
+        known: Tensor | None = None,
     ) -> None:
         super().__init__()
         self.kernel, self.solver, self.precision = kernel, solver, precision
@@ -110,6 +119,7 @@ class Process(nn.Module):
             "feature_index": index,
             "linear": linear,
             "design": x[:, linear],
+            "known": known,
         }
         for name, value in buffers.items():
             self.register_buffer(name, value, persistent=False)
@@ -119,7 +129,20 @@ class Process(nn.Module):
         """Roughly the floating-point operations of one draw's value and gradient."""
         return self.solver.cost(*self.x.shape)
 
-    @_within_memory
+    @property
+    def is_exact(self) -> bool:
+        """If not, `log_likelihood` is a lower bound."""
+        return self.solver.is_exact
+
+    def variance(self) -> float:
+        """Of the target, around zero."""
+        return float(self.y.square().mean())
+
+    def usual_noise(self, noise: float) -> float:
+        """The variance of the noise of a typical row, given σ² + σ_b²."""
+        return noise if self.known is None else 1 / float((1 / (noise + self.known)).mean())
+
+    @within_memory
     def log_likelihood(self, parameters: Parameters) -> Tensor:
         """log p(y | parameters) per draw. Autograd receives the solver's closed-form gradient."""
         values = [self._log_likelihood(part) for part in self._chunks(parameters)]
@@ -131,36 +154,44 @@ class Process(nn.Module):
             return self.y
         return self.y - parameters.coefficients @ self.design.T
 
-    @_within_memory
+    @within_memory
     def predict(
         self, parameters: Parameters, x: Tensor, joint: bool = False, noise: bool = True
     ) -> Predictive:
-        """The distribution of new targets at `x`, each of a new unit.
+        """The distribution of new targets at `x`, each of a new unit and without known noise.
 
         With `joint`, `variance` is a covariance.
         """
-        columns, n = features(self.kernel, x), len(self.y)
-        means, variances = [], []
+        columns, means, variances, quadratics = features(self.kernel, x), [], [], []
         for part in self._chunks(parameters):
             inputs = self._inputs(part)
             state = self._condition(inputs)
             rows = len(x) if joint else max(256, self.solver.budget // inputs.residual.numel())
             batches = [state.at(batch, joint) for batch in columns.split(rows)]
-            mean, variance = (torch.cat(side, dim=1) for side in zip(*batches, strict=True))
-            if part.coefficients is not None:
-                mean += part.coefficients @ x[:, self.linear].T
+            mean, variance = (torch.cat(side, dim=-1) for side in zip(*batches, strict=True))
             marginal = variance.diagonal(dim1=1, dim2=2) if joint else variance
-            all_noise = inputs.noise + inputs.unit_noise
+            all_noise = self._noise(part) + inputs.unit_noise
             marginal.clamp_(min=0).add_(all_noise[:, None], alpha=int(noise))
-            widening = tails.widening(state.terms.quadratic, n, part.dof)
-            means.append(mean)
-            variances.append(variance * widening.view(-1, *[1] * (variance.ndim - 1)))
-        dof = None if parameters.dof is None else parameters.dof + n
-        return Predictive(torch.cat(means), torch.cat(variances), dof)
+            means.append(mean + self._mean(part, x[:, self.linear]))
+            variances.append(variance)
+            quadratics.append(state.terms.quadratic)
+        found = Predictive(torch.cat(means), torch.cat(variances), parameters.dof)
+        return self._widened(found, torch.cat(quadratics))
 
-    def adapt(self, theta: Tensor) -> None:
-        """Let the solver prepare for draws near this θ."""
-        self.solver.adapt(self.x, theta[self.feature_index])
+    def left_out(self, parameters: Parameters) -> Tensor:
+        """As the solver's."""
+        return self.solver.left_out(self.x, self._inputs(parameters))
+
+    def adapt(self, centre: Parameters) -> None:
+        """Prepare for draws near this one."""
+        self.solver.adapt(self.x, centre.theta[0, self.feature_index])
+
+    def learn(self, summed: Callable[[Tensor], Tensor]) -> None:
+        """End a step of training. `summed` adds a tensor up over the ranks."""
+
+    def own_sites(self, parameters: Parameters) -> Tensor | None:
+        """What `predict` is best given as `sites`. A Gaussian likelihood needs none."""
+        return None
 
     def _chunks(self, parameters: Parameters) -> Iterator[Parameters]:
         draws = len(parameters.theta)
@@ -169,36 +200,50 @@ class Process(nn.Module):
         for start in range(0, draws, size):
             yield parameters if size >= draws else parameters.rows(slice(start, start + size))
 
-    def _inputs(self, parameters: Parameters) -> Inputs:
-        theta, amplitude = (
-            parameters.theta.index_select(1, self.feature_index),
-            parameters.amplitude,
-        )
-        unit_noise = parameters.unit_noise
+    def _mean(self, parameters: Parameters, design: Tensor) -> Tensor | float:
+        mean = 0.0 if parameters.coefficients is None else parameters.coefficients @ design.T
+        return mean if parameters.intercept is None else mean + parameters.intercept[:, None]
+
+    def _floor(self, parameters: Parameters) -> Tensor:
+        amplitude, unit_noise = parameters.amplitude, parameters.unit_noise
         signal = amplitude if unit_noise is None else amplitude + unit_noise
-        noise = torch.maximum(parameters.noise, NOISE_FLOOR * len(self.y) * signal)
-        residual = self.residual(parameters).expand(len(theta), -1)
-        unit_noise = torch.zeros_like(noise) if unit_noise is None else unit_noise
-        return Inputs(theta, amplitude, noise, residual, unit_noise)
+        return NOISE_FLOOR * len(self.y) * signal
+
+    def _noise(self, parameters: Parameters) -> Tensor:
+        """σ², as far as the process itself adds it."""
+        return torch.maximum(parameters.noise, self._floor(parameters))
+
+    def _inputs(self, parameters: Parameters) -> Inputs:
+        noise = self._noise(parameters)
+        noise = noise if self.known is None else noise[:, None] + self.known
+        residual = self.residual(parameters).expand(len(noise), *reversed(self.y.shape))
+        return self._inputs_with(parameters, noise, residual)
+
+    def _inputs_with(self, parameters: Parameters, noise: Tensor, residual: Tensor) -> Inputs:
+        theta, amplitude = parameters.theta, parameters.amplitude
+        unit_noise = parameters.unit_noise
+        unit_noise = torch.zeros_like(amplitude) if unit_noise is None else unit_noise
+        return Inputs(
+            theta.index_select(1, self.feature_index), amplitude, noise, residual, unit_noise
+        )
 
     def _log_likelihood(self, parameters: Parameters) -> Tensor:
-        inputs, n = self._inputs(parameters), len(self.y)
+        inputs = self._inputs(parameters)
         if not any(value.requires_grad for value in inputs):
-            return tails.log_density(self._condition(inputs).terms, n, parameters.dof)
+            return self._log_density(self._condition(inputs).terms, parameters.dof)
         with torch.inference_mode():  # unlike no_grad, it spares each view its bookkeeping
             log_det, quadratic, *gradient = self._differentiate(inputs, parameters.dof)
-        value = tails.log_density(Terms(log_det, quadratic.clone()), n, parameters.dof)
-        return _KnownGradient.apply(value, gradient, *inputs)
+        value = self._log_density(Terms(log_det, quadratic.clone()), parameters.dof)
+        return KnownGradient.apply(value, gradient, *inputs)
 
     def _condition(self, inputs: Inputs) -> Conditioned:
         state = self.solver.condition(self.x, inputs)
         for jitter in JITTERS:
-            failed = ~(state.terms.log_det + state.terms.quadratic).isfinite()
+            failed = state.terms.failed
             if not failed.any():
                 break
             self.recoveries["jitter"] += int(failed.sum())
-            noise = inputs.noise + jitter * inputs.amplitude * failed
-            state = self.solver.condition(self.x, inputs._replace(noise=noise))
+            state = self.solver.condition(self.x, _noisier(inputs, jitter * failed))
         return state
 
     def _differentiate(self, inputs: Inputs, dof: Tensor | None) -> list[Tensor]:
@@ -211,15 +256,14 @@ class Process(nn.Module):
             if not failed.any():
                 break
             self.recoveries["jitter" if jitter else "float64"] += int(failed.sum())
-            again = Inputs(*(value[failed] for value in inputs))
-            again = again._replace(noise=again.noise + jitter * again.amplitude)
+            again = _noisier(Inputs(*(value[failed] for value in inputs)), jitter)
             mended = self._attempt(again, None if dof is None else dof[failed], torch.float64)
             for output, rows in zip(outputs, mended, strict=True):
                 output[failed] = rows
         return outputs
 
     def _attempt(self, inputs: Inputs, dof: Tensor | None, dtype: torch.dtype) -> list[Tensor]:
-        weigh = functools.partial(tails.weight, n=len(self.y), dof=dof)
+        weigh = functools.partial(self._weight, dof=dof)
         if dtype == inputs.theta.dtype:
             terms, gradient = self.solver.differentiate(self.x, inputs, weigh)
             return [*terms, *gradient]
@@ -227,11 +271,30 @@ class Process(nn.Module):
         terms, gradient = self.solver.differentiate(self.x, cast, weigh)
         # N·v/σ² bounds the condition number. Past this, a factor may exist and still be wrong.
         rounding = len(self.y) * torch.finfo(dtype).eps * (inputs.amplitude + inputs.unit_noise)
-        log_det = terms.log_det.masked_fill(rounding > 0.05 * inputs.noise, math.nan)
+        log_det = terms.log_det.masked_fill(rounding > 0.05 * inputs.row_noise.amin(1), math.nan)
         return [value.double() for value in (log_det, terms.quadratic, *gradient)]
 
+    def _log_density(self, terms: Terms, dof: Tensor | None) -> Tensor:
+        return tails.log_density(terms, len(self.y), dof)
 
-class _KnownGradient(torch.autograd.Function):
+    def _weight(self, quadratic: Tensor, dof: Tensor | None) -> Tensor:
+        return tails.weight(quadratic, len(self.y), dof)
+
+    def _widened(self, found: Predictive, quadratic: Tensor) -> Predictive:
+        """From a Gaussian's prediction, which has the prior's dof, to this process's."""
+        if found.dof is None:
+            return found
+        widening = tails.widening(quadratic, len(self.y), found.dof)
+        widening = widening if found.variance.ndim == 3 else widening[:, 0]
+        return Predictive(found.mean, found.variance * widening, found.dof + len(self.y))
+
+
+def _noisier(inputs: Inputs, jitter: Tensor | float) -> Inputs:
+    noise = inputs.row_noise + (jitter * inputs.amplitude)[:, None]
+    return inputs._replace(noise=noise.view_as(inputs.noise))
+
+
+class KnownGradient(torch.autograd.Function):
     """Passes on one value per draw, whose gradient with respect to each input is given."""
 
     @staticmethod
@@ -241,6 +304,6 @@ class _KnownGradient(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
-        seeds = {1: seed, 2: seed[:, None]}
+        seeds = {1: seed, 2: seed[:, None], 3: seed[:, None, None]}
         wanted = zip(ctx.gradient, ctx.needs_input_grad[2:], strict=True)
         return seed, None, *(g * seeds[g.ndim] if needed else None for g, needed in wanted)

@@ -1,6 +1,6 @@
 """The seam between a process and the linear algebra of its covariance.
 
-That is A = v·g(r²) + σ²I, and with units σ_b²·ZZᵀ more.
+That is A = v·g(r²) + diag(noise), and with units σ_b²·ZZᵀ more.
 """
 
 from collections.abc import Callable
@@ -21,23 +21,46 @@ class Inputs(NamedTuple):
     """(draws, features)"""
     amplitude: Tensor
     noise: Tensor
+    """(draws,), or (draws, N) if each row has its own."""
     residual: Tensor
-    """(draws, N): the target less its mean."""
+    """The target less its mean: (draws, N), or (draws, outputs, N)."""
     unit_noise: Tensor
     """σ_b². A solver without units takes no notice of it."""
 
+    @property
+    def row_noise(self) -> Tensor:
+        """`noise` in a shape that broadcasts to (draws, N)."""
+        return self.noise if self.noise.ndim == 2 else self.noise[:, None]
+
+    @property
+    def targets(self) -> Tensor:
+        """`residual` as (draws, outputs, N)."""
+        return self.residual if self.residual.ndim == 3 else self.residual[:, None]
+
+    def squeezed(self, per_output: Tensor) -> Tensor:
+        """Without the axis of outputs, if `residual` has none."""
+        return per_output if self.residual.ndim == 3 else per_output[:, 0]
+
+    def part(self, rows: Tensor) -> "Inputs":
+        noise = self.noise[:, rows] if self.noise.ndim == 2 else self.noise
+        return self._replace(noise=noise, residual=self.residual[..., rows])
+
 
 class Terms(NamedTuple):
-    """The two numbers per draw that the density of the residual depends on."""
+    """What the density of the residual depends on, for each draw."""
 
     log_det: Tensor
     """log det A, with any penalty for approximating A. NaN if the factorisation failed."""
     quadratic: Tensor
-    """residualᵀ A⁻¹ residual"""
+    """residualᵀ A⁻¹ residual, as (draws, outputs, outputs)."""
+
+    @property
+    def failed(self) -> Tensor:
+        return ~(self.log_det + self.quadratic.sum((1, 2))).isfinite()
 
 
 Weigh = Callable[[Tensor], Tensor]
-"""From `Terms.quadratic` to its weight w in the gradient; 1 for a Gaussian process."""
+"""From `Terms.quadratic` to its weight w in the gradient, of the same shape. A Gaussian's is 1."""
 
 
 class Conditioned(Protocol):
@@ -47,6 +70,18 @@ class Conditioned(Protocol):
 
     def at(self, x: Tensor, joint: bool = False) -> tuple[Tensor, Tensor]:
         """The latent function's mean at `x`, and its variance, or its covariance if `joint`."""
+
+
+class Marginals(Protocol):
+    """The posterior q(f) of the function and the units' effects at the training rows."""
+
+    mean: Tensor
+    variance: Tensor
+    kl: Tensor
+    """KL(q(f) ‖ p(f)), for each draw."""
+
+    def gradient(self, d_mean: Tensor, d_variance: Tensor) -> Inputs:
+        """Of E − kl, given the slopes of any E(mean, variance). The noise counts as fixed."""
 
 
 class Solver(Protocol):
@@ -68,10 +103,19 @@ class Solver(Protocol):
     def subsample(self, step: int | None) -> None:
         """During the warm-up, let `differentiate` use a subset of the rows that `step` picks."""
 
+    def subset(self, x: Tensor) -> Tensor | None:
+        """Those rows, or None for all."""
+
     def condition(self, x: Tensor, inputs: Inputs) -> Conditioned: ...
 
+    def left_out(self, x: Tensor, inputs: Inputs) -> Tensor:
+        """Each row's error given the others, in standard deviations, as (draws, outputs, N)."""
+
+    def marginals(self, x: Tensor, inputs: Inputs) -> Marginals:
+        """For one output, with a noise for each row."""
+
     def differentiate(self, x: Tensor, inputs: Inputs, weigh: Weigh) -> tuple[Terms, Inputs]:
-        """The terms, and the gradient of −(log_det + w·quadratic)/2 with w held fixed.
+        """The terms, and the gradient of −(log_det + tr(w·quadratic))/2 with w held fixed.
 
         The work is done in the precision of `inputs`.
         """

@@ -13,17 +13,20 @@ from flowgp.gp.solver import Terms
 
 
 def log_density(terms: Terms, n: int, dof: Tensor | None) -> Tensor:
+    log_det, quadratic = terms.log_det, terms.quadratic.view(-1)
     if dof is None:
-        return -0.5 * (terms.log_det + terms.quadratic + n * math.log(2 * math.pi))
+        return -0.5 * (log_det + quadratic + n * math.log(2 * math.pi))
     constant = ((dof + n) / 2).lgamma() - (dof / 2).lgamma() - n / 2 * (math.pi * (dof - 2)).log()
-    return constant - 0.5 * (terms.log_det + (dof + n) * torch.log1p(terms.quadratic / (dof - 2)))
+    return constant - 0.5 * (log_det + (dof + n) * torch.log1p(quadratic / (dof - 2)))
 
 
 def weight(quadratic: Tensor, n: int, dof: Tensor | None) -> Tensor:
     """−2 times the slope of the log density in the quadratic term."""
-    return torch.ones_like(quadratic) if dof is None else (dof + n) / (dof - 2 + quadratic)
+    if dof is None:
+        return torch.ones_like(quadratic)
+    return (dof[:, None, None] + n) / (dof[:, None, None] - 2 + quadratic)
 
 
-def widening(quadratic: Tensor, n: int, dof: Tensor | None) -> Tensor:
+def widening(quadratic: Tensor, n: int, dof: Tensor) -> Tensor:
     """The factor from a Gaussian's predictive covariance to this one's, which has ν + n dof."""
-    return torch.ones_like(quadratic) if dof is None else (dof - 2 + quadratic) / (dof - 2 + n)
+    return (dof[:, None, None] - 2 + quadratic) / (dof[:, None, None] - 2 + n)

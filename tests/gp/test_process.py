@@ -241,7 +241,7 @@ def test_the_collapsed_bound_rises_to_the_exact_likelihood(name, extras):
     truth = exact.log_likelihood(p)
     for count in (1, 7, 30, 50):
         sparse = problem(50, name, inducing=count, extras=extras)[0]
-        sparse.adapt(p.theta[0])
+        sparse.adapt(p)
         assert len(sparse.solver.rows.unique()) == count
         assert (sparse.log_likelihood(p) <= truth).all()
     torch.testing.assert_close(sparse.log_likelihood(p), truth, atol=1e-4, rtol=0)
@@ -254,7 +254,7 @@ def test_inducing_rows_spread_over_the_covariate_that_matters():
     process, p, _ = problem(400, inducing=20)
     p = p._replace(theta=torch.tensor([[2.0, 1e-9, 1e-9, 1e-9]] * 3, dtype=torch.float64))
     truth, blind = problem(400)[0].log_likelihood(p), process.log_likelihood(p)
-    process.adapt(p.theta[0])
+    process.adapt(p)
     assert (truth - process.log_likelihood(p) < 0.2 * (truth - blind)).all()
 
 

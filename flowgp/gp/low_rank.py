@@ -1,0 +1,122 @@
+"""The covariance that inducing points leave, conditioned on the training rows.
+
+With K_mm = LLᵀ, V = L⁻¹K_mn and Λ the rows' precisions, A is taken as VᵀV + Λ⁻¹, and its log
+determinant is charged tr Λ(K − VᵀV) for what that leaves out. With B = I + VΛVᵀ, the whitened
+inducing values have the mean u = B⁻¹VΛy and the covariance B⁻¹.
+
+With units the noise has the inverse Λ − ΛZ·diag(κ)·ZᵀΛ, where κ = ρ·σ_b² and ρ = 1/(1 + σ_b²·Σλ)
+over a unit's rows. So each product over rows loses a like product over the units' sums. The charge
+stays as it is, which makes the bound a little looser.
+"""
+
+import torch
+from torch import Tensor
+
+from flowgp.gp.profile import Kernel, covariance, squared_distances, value_and_slope
+from flowgp.gp.solver import Inputs, Terms
+from flowgp.gp.units import Units
+
+JITTER = 1e-8
+
+
+class LowRank:
+    """`z` are the inducing inputs. With `keep`, `features` holds V, a batch of rows at a time."""
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        x: Tensor,
+        z: Tensor,
+        inputs: Inputs,
+        units: Units | None,
+        budget: int,
+        keep: bool,
+    ) -> None:
+        self.kernel, self.x, self.z, self.inputs, self.units = kernel, x, z, inputs, units
+        self.batch = max(256, budget // 4 // len(z))
+        self.eye = torch.eye(len(z), dtype=z.dtype, device=z.device)
+        v, targets = inputs.amplitude[:, None, None], inputs.targets
+        self.whiten = _inverse_factor(covariance(kernel, z, z, inputs) + JITTER * v * self.eye)
+        precision = inputs.row_noise.reciprocal()[:, None].expand(-1, 1, len(x))
+
+        self.gram = torch.zeros_like(self.whiten)
+        projected = z.new_zeros(len(v), len(z), targets.shape[1])
+        self.sums = z.new_zeros(len(v), len(z), len(units.sizes) if units else 0)
+        self.features: list[Tensor] = []
+        for rows in self.batches():
+            white = self.whiten @ covariance(kernel, z, x[rows], inputs)
+            weighted = white * precision[:, :, rows]
+            self.gram.baddbmm_(weighted, white.mT)
+            projected.baddbmm_(weighted, targets[:, :, rows].mT)
+            self.features += [white] * keep
+            if units:
+                self.sums.index_add_(2, units.index[rows], weighted)
+        gram, squares = self.gram, targets * precision @ targets.mT
+        self.charge = inputs.amplitude * precision.sum((1, 2)) - trace(gram)
+        log_det = self.charge - precision.log().sum((1, 2))
+        if units:
+            self.totals, self.mass = units.sums(targets * precision), units.sums(precision)
+            self.rho = 1 / (1 + inputs.unit_noise[:, None, None] * self.mass)
+            self.kappa = inputs.unit_noise[:, None, None] * self.rho
+            gram = gram - self.kappa * self.sums @ self.sums.mT
+            projected -= self.kappa * self.sums @ self.totals.mT
+            squares -= self.kappa * self.totals @ self.totals.mT
+            log_det -= self.rho.log().sum((1, 2))
+
+        self.inner = _inverse_factor(self.eye + gram)
+        self.u, self.b_inverse = (
+            self.inner.mT @ (self.inner @ projected),
+            self.inner.mT @ self.inner,
+        )
+        log_det -= 2 * self.inner.diagonal(dim1=1, dim2=2).log().sum(1)
+        self.terms = Terms(log_det, squares - projected.mT @ self.u)
+
+    def batches(self) -> list[slice]:
+        """The training rows, a part of the budget at a time."""
+        return [slice(start, start + self.batch) for start in range(0, len(self.x), self.batch)]
+
+    def at(self, x: Tensor, joint: bool = False) -> tuple[Tensor, Tensor]:
+        white = self.whiten @ covariance(self.kernel, self.z, x, self.inputs)
+        mean, back = self.inputs.squeezed(self.u.mT @ white), self.inner @ white
+        if joint:
+            prior = covariance(self.kernel, x, x, self.inputs)
+            return mean, prior - white.mT @ white + back.mT @ back
+        return mean, self.inputs.amplitude[:, None] + (back.square() - white.square()).sum(1)
+
+    def unit_trace(self, solved: Tensor) -> Tensor:
+        """tr ZᵀA⁻¹Z, given B⁻¹ times `sums`."""
+        explained = (self.sums * solved).sum(1, keepdim=True)
+        return ((self.mass - self.rho * explained) * self.rho).sum((1, 2))
+
+    def kernel_at(self, rows: slice) -> tuple[Tensor, Tensor]:
+        """The profile and its slope between the inducing inputs and these training rows."""
+        distances = squared_distances(self.z, self.x[rows], self.inputs.theta)
+        return value_and_slope(self.kernel, distances)
+
+    def through_inducing(self, core: Tensor) -> Tensor:
+        """What reaches θ of ∂/∂K_mm = −L⁻ᵀ·core·L⁻¹."""
+        distances = squared_distances(self.z, self.z, self.inputs.theta)
+        slope = value_and_slope(self.kernel, distances)[1] * (1 - self.eye)
+        return self._by_distance(-self.whiten.mT @ core @ self.whiten * slope, self.z)
+
+    def through_rows(self, sloped: Tensor, rows: slice) -> Tensor:
+        """What reaches θ of ∂/∂K_mn at these rows, given its product with the slope."""
+        return self._by_distance(sloped, self.x[rows])
+
+    def _by_distance(self, m: Tensor, x: Tensor) -> Tensor:
+        """v·Σ_ik m_ik (z_ij − x_kj)² for each draw and column j."""
+        z = self.z
+        sums = m.sum(2) @ z.square() + m.sum(1) @ x.square() - 2 * ((m @ x) * z).sum(1)
+        return self.inputs.amplitude[:, None] * sums
+
+
+def trace(a: Tensor) -> Tensor:
+    return a.diagonal(dim1=1, dim2=2).sum(1)
+
+
+def _inverse_factor(a: Tensor) -> Tensor:
+    """L⁻¹ for each A = LLᵀ, and NaN where there is no such L."""
+    lower, failure = torch.linalg.cholesky_ex(a)
+    eye = torch.eye(a.shape[1], dtype=a.dtype, device=a.device)
+    inverse = torch.linalg.solve_triangular(lower, eye, upper=False)
+    return inverse.masked_fill(failure[:, None, None] > 0, torch.nan)

@@ -1,0 +1,189 @@
+"""A process behind a likelihood that is not Gaussian, by Gaussian sites (Khan and Lin 2017).
+
+Row i has a site with the precision λ_i and the pseudo-target η_i/λ_i, and q(f) is the process's
+posterior given those. Whatever the sites,
+
+    log p(y | θ) ≥ Σ E_q[log p(y_i | f_i)] − KL(q(f) ‖ p(f | θ))
+
+so one set serves all draws. With m and v as q's marginals, the bound is highest where
+λ = −2·∂E/∂v and η = ∂E/∂m + λm. Sites are stored as (λ, η) along their last axis but one.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from flowgp.gp.exact import Exact
+from flowgp.gp.process import KnownGradient, Parameters, Process, within_memory
+from flowgp.gp.solver import Inputs, Marginals, Solver
+from flowgp.gp.units import Units
+
+RATE = 0.2
+"""How far the shared sites move towards the best ones at each step."""
+LEAST_PRECISION = 1e-6
+"""The marginals lose a digit for each power of ten by which a site is vaguer than the prior."""
+GROWTH = 20.0
+"""No step aims at a precision above this many times one more than the site has."""
+TOLERANCE, ITERATIONS = 1e-3, 40
+"""A draw's own sites have settled once its bound changes by less than TOLERANCE nats."""
+
+
+class Likelihood(Protocol):
+    def expected(self, y: Tensor, mean: Tensor, variance: Tensor, parameters: Parameters) -> Tensor:
+        """E[log p(y_i | f_i)], or a lower bound on it, as (draws, rows)."""
+
+    def first_sites(self, y: Tensor) -> Tensor: ...
+
+    def best_without_function(self, y: Tensor, mean: Tensor, units: Units | None) -> float:
+        """The highest log likelihood around this mean that its own parameters reach."""
+
+
+class _Bound(NamedTuple):
+    value: Tensor
+    inputs: Inputs
+    marginals: Marginals
+    slopes: tuple[Tensor, ...]
+    """∂E/∂m and ∂E/∂v."""
+    aim: Tensor
+    """The sites that these slopes call for."""
+
+
+class Latent(Process):
+    """Here `known` is an offset: a part of each training row's mean."""
+
+    sites: Tensor
+    baseline: Tensor
+    """The likelihood's `best_without_function`, as of the last `adapt`."""
+
+    def __init__(self, likelihood: Likelihood, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.likelihood = likelihood
+        sites = likelihood.first_sites(self.y)
+        sites[0].clamp_(min=LEAST_PRECISION)
+        self.register_buffer("sites", sites)
+        self.register_buffer("baseline", self.y.new_tensor(torch.nan))
+        self._aims: list[Tensor] = []
+
+    @property
+    def cost(self) -> float:
+        return 2 * super().cost
+
+    @property
+    def is_exact(self) -> bool:
+        return False
+
+    def variance(self) -> float:
+        """Of the pseudo-targets, each by its precision."""
+        precision, shift = self.sites
+        targets = shift / precision - (0 if self.known is None else self.known)
+        weights = precision / precision.sum()
+        return float(weights @ (targets - weights @ targets).square())
+
+    def usual_noise(self, noise: float) -> float:
+        return max(noise, 1 / float(self.sites[0].mean()))
+
+    def log_likelihood(self, parameters: Parameters) -> Tensor:
+        self._aims = []
+        return super().log_likelihood(parameters)
+
+    def adapt(self, centre: Parameters) -> None:
+        """While steps see subsets of the rows, only this moves the shared sites."""
+        super().adapt(centre)
+        if self.baseline.isnan() or len(self.linear):
+            mean = self._row_mean(centre._replace(intercept=None), slice(None))[0]
+            self.baseline.fill_(self.likelihood.best_without_function(self.y, mean, self.units))
+        if self.solver.subset(self.x) is not None:
+            self.sites.copy_(self._settled(centre, self.solver, slice(None), 3)[0])
+
+    def learn(self, summed: Callable[[Tensor], Tensor]) -> None:
+        if not self._aims:
+            return
+        aims = torch.cat(self._aims)
+        aims = torch.where(aims.isfinite(), aims, self.sites)
+        total = summed(torch.cat([aims.sum(0).flatten(), aims.new_full([1], len(aims))]))
+        self.sites.lerp_(total[:-1].view_as(self.sites) / total[-1], RATE)
+        self._aims = []
+
+    @within_memory
+    @torch.no_grad()
+    def own_sites(self, parameters: Parameters) -> Tensor:
+        parts = self._chunks(parameters)
+        return torch.cat([self._settled(p, self.solver, slice(None), ITERATIONS) for p in parts])
+
+    def fitted(self, parameters: Parameters) -> Tensor:
+        """The mean of each training row's latent value, as (draws, N)."""
+        found = self.solver.marginals(self.x, self._inputs(parameters))
+        return found.mean + self._row_mean(parameters, slice(None))
+
+    def _noise(self, parameters: Parameters) -> Tensor:
+        return torch.zeros_like(parameters.amplitude)
+
+    def _row_mean(self, parameters: Parameters, rows: Tensor | slice) -> Tensor:
+        known = torch.zeros_like(self.y) if self.known is None else self.known
+        return known[None, rows] + self._mean(parameters, self.design[rows])
+
+    def _sites(self, parameters: Parameters, rows: Tensor | slice) -> Tensor:
+        """Each draw's, for these rows."""
+        if parameters.sites is not None:
+            return parameters.sites
+        return self.sites[:, rows].expand(len(parameters.theta), -1, -1)
+
+    def _inputs(self, parameters: Parameters, rows: Tensor | slice = slice(None)) -> Inputs:
+        precision, shift = self._sites(parameters, rows).unbind(1)
+        noise = torch.maximum(1 / precision, self._floor(parameters).detach()[:, None])
+        residual = shift / precision - self._row_mean(parameters, rows)
+        return self._inputs_with(parameters, noise, residual)
+
+    def _log_likelihood(self, parameters: Parameters) -> Tensor:
+        training = torch.is_grad_enabled() and parameters.theta.requires_grad
+        if not training or (rows := self.solver.subset(self.x)) is None:
+            bound = self._bound(parameters, self.solver, slice(None))
+            self._aims += [bound.aim] * training
+            return self._differentiable(bound) if training else bound.value.detach()
+        exact = Exact(self.kernel, self.units and self.units.part(rows))
+        own = parameters._replace(sites=self._settled(parameters, exact, rows, 0))
+        return len(self.y) / len(rows) * self._differentiable(self._bound(own, exact, rows))
+
+    def _differentiable(self, bound: _Bound) -> Tensor:
+        with torch.inference_mode():
+            gradient = bound.marginals.gradient(*bound.slopes)
+        return KnownGradient.apply(bound.value, list(gradient), *bound.inputs)
+
+    def _bound(self, parameters: Parameters, solver: Solver, rows: Tensor | slice) -> _Bound:
+        """Autograd sees the mean and the likelihood's own parameters in its value, and not q."""
+        inputs = self._inputs(parameters, rows)
+        with torch.inference_mode():
+            found = solver.marginals(self.x if isinstance(rows, slice) else self.x[rows], inputs)
+        with torch.enable_grad():
+            moments = found.mean.clone().requires_grad_(), found.variance.clone().requires_grad_()
+            mean = moments[0] + self._row_mean(parameters, rows)
+            expected = self.likelihood.expected(self.y[rows], mean, moments[1], parameters).sum(1)
+            slopes = torch.autograd.grad(expected.sum(), moments, retain_graph=True)
+        precision = (-2 * slopes[1]).clamp_(min=LEAST_PRECISION)
+        aim = torch.stack([precision, torch.addcmul(slopes[0], precision, mean.detach())], dim=1)
+        aim *= (GROWTH * (1 + self._sites(parameters, rows)[:, 0]) / precision).clamp(max=1)[
+            :, None
+        ]
+        return _Bound(expected - found.kl.clone(), inputs, found, slopes, aim)
+
+    @torch.no_grad()
+    def _settled(
+        self, parameters: Parameters, solver: Solver, rows: Tensor | slice, iterations: int
+    ) -> Tensor:
+        """Each draw's sites after that many steps that raise its bound, and then half a step."""
+        parameters = Parameters._make(None if p is None else p.detach() for p in parameters)
+        sites = self._sites(parameters, rows)
+        value, *_, aim = self._bound(parameters, solver, rows)
+        rate = torch.ones_like(value)[:, None, None]
+        for _ in range(iterations):
+            tried = sites.lerp(aim, rate)
+            found = self._bound(parameters._replace(sites=tried), solver, rows)
+            better, change = (found.value > value)[:, None, None], found.value - value
+            sites, aim = torch.where(better, tried, sites), torch.where(better, found.aim, aim)
+            value = torch.where(better.flatten(), found.value, value)
+            rate = torch.where(better, 1.3 * rate, rate / 2).clamp(max=1)
+            if not (change.abs() > TOLERANCE).any():
+                break
+        return torch.where(aim.isfinite(), sites.lerp(aim, rate / 2), sites)
