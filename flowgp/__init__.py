@@ -7,10 +7,18 @@ from flowgp.errors import FlowGPError, FlowGPWarning
 
 if TYPE_CHECKING:
     from flowgp.api.sweeps import load_results, run_sweep
-    from flowgp.model.estimator import FlowGPRegressor, load
+    from flowgp.model.estimator import FlowGPClassifier, FlowGPRegressor, load
 
 __version__ = "0.1.0"
-__all__ = ["FlowGPError", "FlowGPRegressor", "FlowGPWarning", "load", "load_results", "run_sweep"]
+__all__ = [
+    "FlowGPClassifier",
+    "FlowGPError",
+    "FlowGPRegressor",
+    "FlowGPWarning",
+    "load",
+    "load_results",
+    "run_sweep",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -16,7 +16,18 @@ def _listed(value: object) -> object:
 
 
 Words = Annotated[list[str], BeforeValidator(_listed)]
+Label = Annotated[str, BeforeValidator(lambda v: str(v) if isinstance(v, int | float) else v)]
+Likelihood = Literal["gaussian", "student_t", "bernoulli", "poisson", "negative_binomial"]
 DateOrder = Literal["dmy", "mdy"]
+
+
+def _one_or_several(value: object) -> object:
+    if isinstance(value, list) and not value:
+        raise ValueError("data.target needs at least one column")
+    return value[0] if isinstance(value, list) and len(value) == 1 else value
+
+
+Targets = Annotated[str | list[str], BeforeValidator(_one_or_several)]
 
 
 class Simulated(Section):
@@ -25,6 +36,9 @@ class Simulated(Section):
     d: int = Field(default=50, ge=1)
     sparsity: float = Field(default=0.9, ge=0, le=1)
     rho: float = Field(default=0.5, ge=0, lt=1)
+    outcome: Likelihood | None = None
+    """None draws what `model.likelihood` expects."""
+    outputs: int = Field(default=1, ge=1)
     n_test: int = Field(default=300, ge=0)
     seed: int = Field(default=0, ge=0, lt=2**32)
 
@@ -100,10 +114,25 @@ class Reading(Section):
         default=None, description="whether 01/02/2024 begins with the day or the month"
     )
     groups: str | None = Field(default=None, description="the column that names a row's unit")
+    exposure: str | None = Field(default=None, description="the column of each count's exposure")
+    noise_sd: str | None = Field(default=None, description="the column of each row's known noise")
     reader_version: Literal[1, 2] = 2
     """1 knows no durations, and leaves the code page to the detector alone."""
 
+    @model_validator(mode="after")
+    def _one_known(self) -> Self:
+        if self.exposure and self.noise_sd:
+            raise ValueError("data.exposure is for counts and data.noise_sd for numbers: set one")
+        return self
 
+    @property
+    def known(self) -> tuple[str, str] | None:
+        """Which of `KNOWN_KEYS` is set, and the column that it names."""
+        return next(((key, name) for key in KNOWN_KEYS if (name := getattr(self, key))), None)
+
+
+KNOWN_KEYS = ("exposure", "noise_sd")
+"""The options that name a column of what is known about each row's target."""
 VALUE_KEYS = ("missing", "dates", "date_order")
 """The reading options that describe a table's values, and so also hold for a data frame."""
 FILE_KEYS = ("encoding", "separator", "decimal", "header_row", "sheet")
@@ -125,14 +154,14 @@ class File(Reading, Split):
 class Table(File):
     name: Literal["table"] = "table"
     path: str
-    target: str
+    target: Targets
 
 
 class Bace(File):
     name: Literal["bace"] = "bace"
     path: str | None = None
     url: str = "https://deepchemdata.s3-us-west-1.amazonaws.com/datasets/bace.csv"
-    target: str = "pIC50"
+    target: Targets = "pIC50"
 
 
 BUILT_IN: dict[str, type[Section]] = {

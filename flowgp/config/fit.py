@@ -4,15 +4,18 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from flowgp.config.data import Words
+from flowgp.config.data import Label, Likelihood, Words
 from flowgp.config.plugin import Flow, Kernel, Plugin, Prior
 from flowgp.config.section import Section
 
 Method = Literal["flow", "mean_field", "max_likelihood", "nuts"]
 VARIATIONAL = ("flow", "mean_field")
+COUNTS = ("poisson", "negative_binomial")
 
 
 class Model(Section):
+    likelihood: Likelihood = "gaussian"
+    positive_class: Label | None = None
     amplitude: Literal["free", "tied"] = "free"
     scaling: Literal["standard", "paper"] = "standard"
     amplitude_prior: Literal["wide", "lognormal"] = "wide"
@@ -31,6 +34,25 @@ class Model(Section):
     slopes: bool = True
     draws: int = Field(default=1000, ge=32)
     predictive_draws: int | None = Field(default=None, ge=1)
+
+    def refusal(self, several: bool, known: str | None) -> str | None:
+        """Why these settings do not go with several outputs, or `exposure` or `noise_sd`."""
+        if known == "exposure" and self.likelihood not in COUNTS:
+            return (
+                f"An exposure needs model.likelihood={' or '.join(COUNTS)}, not {self.likelihood}"
+            )
+        if several and known:
+            return f"Several outputs do not support {known}"
+        others = {"likelihood": self.likelihood != "gaussian"}
+        if several:
+            others |= {"mean": self.mean != "zero"}
+        elif known == "noise_sd":
+            others |= {"process": self.process != "gaussian", "warp": self.warp == "log"}
+        else:
+            return None
+        for key in filter(others.get, others):
+            return f"model.{key}={getattr(self, key)} does not support {known or 'several outputs'}"
+        return None
 
 
 class Train(Section):
@@ -84,6 +106,17 @@ class FitSettings(Section):
             raise ValueError(f"method={self.method} does not support model.inducing_points")
         if model.inducing_points and train.precision == 32:
             raise ValueError("model.inducing_points does not support train.precision=32")
+        if model.positive_class is not None and model.likelihood != "bernoulli":
+            raise ValueError("model.positive_class needs model.likelihood=bernoulli")
+        gaussian_only = {
+            f"method={self.method}": self.method not in VARIATIONAL,
+            "model.process=student_t": model.process == "student_t",
+            "model.warp=log": model.warp == "log",
+            "train.precision=32": train.precision == 32,
+        }
+        for setting in filter(gaussian_only.get, gaussian_only):
+            if model.likelihood != "gaussian":
+                raise ValueError(f"model.likelihood={model.likelihood} does not support {setting}")
         return self
 
     def unused(self) -> set[str]:

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from flowgp import registry
-from flowgp.config.data import PATHS, DataSettings, Diabetes, File, Words
+from flowgp.config.data import PATHS, Bace, DataSettings, Diabetes, File, Simulated, Table, Words
 from flowgp.config.fit import FitSettings
 from flowgp.config.passwords import redact
 from flowgp.config.plugin import Generated, Plugin
@@ -100,6 +100,23 @@ class RunConfig(FitSettings):
     search: Search = Search()
     output_dir: str | None = None
     dry_run: bool = False
+
+    @model_validator(mode="after")
+    def _suits_the_data(self) -> Self:
+        known = self.data.known if isinstance(self.data, File) else None
+        if refusal := self.model.refusal(len(self.outputs()) > 1, known and known[0]):
+            raise ValueError(refusal)
+        drawn = isinstance(self.data, Simulated) and self.data.outputs > 1 and self.data.outcome
+        if drawn and drawn != "gaussian":
+            raise ValueError(f"data.outcome={drawn} does not support several data.outputs")
+        return self
+
+    def outputs(self) -> list[str]:
+        """The names of several outputs, as far as the config tells them."""
+        if isinstance(self.data, Simulated) and self.data.outputs > 1:
+            return [f"y{k + 1}" for k in range(self.data.outputs)]
+        target = self.data.target if isinstance(self.data, Table | Bace) else None
+        return target if isinstance(target, list) else []
 
     def code(self) -> set[tuple[registry.Kind, str]]:
         """The kind and the name of each plugin that a fit calls."""

@@ -11,6 +11,8 @@ from flowgp.config.section import Section
 
 _FIRST_RELEASE: dict[str, Tree] = {
     "model": {
+        "likelihood": "gaussian",
+        "positive_class": None,
         "amplitude_prior": "lognormal",
         "noise_prior": "exponential",
         "warp": "none",
@@ -29,10 +31,16 @@ _FIRST_RELEASE: dict[str, Tree] = {
     },
 }
 """By section, the keys that it lacked."""
-FIRST_READING: Tree = {"dates": [], "date_order": None, "groups": None, "reader_version": 1}
+FIRST_READING: Tree = {"dates": [], "reader_version": 1}
+FIRST_READING |= dict.fromkeys(["date_order", "groups", "exposure", "noise_sd"])
 """The keys that the `data` section of a table lacked."""
+_FIRST_DATA: dict[str, Tree] = {
+    "table": FIRST_READING,
+    "bace": FIRST_READING,
+    "simulated": {"outcome": None, "outputs": 1},
+}
 _SECTIONS: dict[str, type[Section]] = {"model": Model, "train": Train}
-_NEWEST = '"pilot_start":'
+_NEWEST = '"positive_class":'
 """Text that has this key is up to date."""
 
 
@@ -40,8 +48,8 @@ def upgraded(stored: Tree) -> Tree:
     """A config that someone has written, and so names only some keys, stays as it is."""
     if not all(_is_whole(stored.get(name), name) for name in _SECTIONS):
         return stored
-    if isinstance(data := stored.get("data"), dict) and data.get("name") in ("table", "bace"):
-        stored = stored | {"data": FIRST_READING | data}
+    if isinstance(data := stored.get("data"), dict) and data.get("name") in _FIRST_DATA:
+        stored = stored | {"data": _FIRST_DATA[data["name"]] | data}
     return stored | {name: old | stored[name] for name, old in _FIRST_RELEASE.items()}
 
 

@@ -7,11 +7,12 @@ import time
 import urllib.request
 from http.client import HTTPException
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from flowgp.config.data import Bace, Reading
-from flowgp.data.reader.table import read_table
+from flowgp.data.reader.table import read_table, read_with_places
 from flowgp.errors import FlowGPError
 from flowgp.files import write_atomically
 
@@ -23,10 +24,10 @@ TIMEOUT = 30.0
 MAX_BYTES = 50_000_000
 
 
-def read(settings: Bace) -> tuple[pd.DataFrame, str | None]:
-    """The descriptors with the target, and the target's name."""
+def read(settings: Bace) -> tuple[pd.DataFrame, Any, pd.Index]:
+    """The descriptors with the target, the target's name, and the rows' places in the file."""
     path = settings.path or _cached(settings.url)
-    return read_table(path, settings, settings.target, ignore=NOT_DESCRIPTORS)
+    return read_with_places(path, settings, settings.target, NOT_DESCRIPTORS)
 
 
 def _cached(url: str) -> Path:

@@ -41,7 +41,7 @@ def labels(column: pd.Series) -> pa.Array:
         codes, values = pd.factorize(column)
     except TypeError:  # cells that cannot be hashed, such as lists
         codes, values = pd.factorize(column.map(str, na_action="ignore"))
-    texts = pa.array([_label(value) or None for value in values], pa.large_string())
+    texts = pa.array([label(value) or None for value in values], pa.large_string())
     return texts.take(pa.array(codes, mask=codes < 0))
 
 
@@ -65,11 +65,21 @@ def parsed(column: pd.Series, parse: Callable[[str], float], noun: str, advice: 
     return values
 
 
-def _label(value: object) -> str:
+def label(value: object) -> str:
     if isinstance(value, float | np.floating):
         return str(value).removesuffix(".0")
     text = unicodedata.normalize("NFC", str(value)).strip()
     return text.capitalize() if text.lower() in ("true", "false") else text
+
+
+def as_number(label: str) -> float | str:
+    """Lets 1 find the level "01", "1.0" or "True", which a program may have made a number."""
+    if label in ("True", "False"):
+        return float(label == "True")
+    try:
+        return float(label.replace(",", "."))
+    except ValueError:
+        return label
 
 
 def _numbers(column: pd.Series) -> np.ndarray:

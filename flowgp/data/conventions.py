@@ -5,7 +5,7 @@ from typing import Literal, Self
 import pandas as pd
 from pydantic import Field
 
-from flowgp.config.data import FILE_KEYS, VALUE_KEYS, Reading
+from flowgp.config.data import FILE_KEYS, KNOWN_KEYS, VALUE_KEYS, Reading
 from flowgp.config.fit import Model
 from flowgp.config.section import Section
 from flowgp.data import columns, dates, durations, missing, spellings
@@ -25,7 +25,7 @@ class Conventions(Section):
 
     @classmethod
     def of(cls, reading: Reading | None, model: Model) -> Self:
-        kept = {*VALUE_KEYS, *FILE_KEYS, "reader_version"}
+        kept = {*VALUE_KEYS, *FILE_KEYS, *KNOWN_KEYS, "reader_version"}
         return cls(
             reading=Reading(**(reading or Reading()).model_dump(include=kept)),
             merge_spellings=model.merge_spellings,
@@ -44,6 +44,12 @@ class Conventions(Section):
             raise FlowGPError(
                 f"There is no column {quote(name)} to use as a date. {nearest(name, x)}"
             )
+        known = {}
+        if self.reading.known:
+            key, name = self.reading.known
+            if not (found := find([name], x)):
+                raise FlowGPError(f"There is no column {quote(name)} for {key}. {nearest(name, x)}")
+            known[key] = found[name]
         others = [
             name for name, dtype in x.dtypes.items() if dtype.kind in "mOU" and self.durations
         ]
@@ -53,7 +59,7 @@ class Conventions(Section):
             if time := _time(column, name in asked.values()):
                 times[name] = time
         order = self.reading.date_order or dates.order_of(x[name] for name in times)
-        reading = self.reading.model_copy(update={"date_order": order})
+        reading = self.reading.model_copy(update={"date_order": order} | known)
         return self.model_copy(update={"times": times, "reading": reading})
 
     def values(self, x: pd.DataFrame) -> pd.DataFrame:

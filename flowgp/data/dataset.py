@@ -1,8 +1,19 @@
 """The rows that one fit trains and is scored on."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import pandas as pd
+
+
+class Truth(NamedTuple):
+    """The function has the variance `amplitude`, and the link center + scale·function."""
+
+    likelihood: str
+    center: float
+    scale: float
+    values: dict[str, float]
+    """`amplitude` and the likelihood's own parameters, as `posterior.csv` names them."""
 
 
 @dataclass(frozen=True)
@@ -10,9 +21,9 @@ class Dataset:
     """Training and test rows in the user's units. The test rows may be none."""
 
     x_train: pd.DataFrame
-    y_train: pd.Series
+    y_train: pd.Series | pd.DataFrame
     x_test: pd.DataFrame
-    y_test: pd.Series
+    y_test: pd.Series | pd.DataFrame
     true_theta: pd.Series | None = None
     """The θ that made the data, by covariate, where it is known."""
     lpds_oracle: float | None = None
@@ -21,3 +32,7 @@ class Dataset:
     """Whether a user's function gave the rows as arrays, which its metrics then expect too."""
     groups_train: pd.Series | None = None
     """The name of each training row's unit. A row without one is a unit of its own."""
+    places_train: pd.Index | None = None
+    """Where each training row lies in its file."""
+    truth: Truth | None = None
+    """How an outcome that is not Gaussian was drawn."""

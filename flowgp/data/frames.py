@@ -35,8 +35,8 @@ def as_pandas(data: Any) -> Any:
 def as_target(y: Any) -> Any:
     """`y` as pandas or NumPy holds it, and in seconds if it is a duration."""
     y = as_pandas(y)
-    if isinstance(y, pd.DataFrame) and y.shape[1] == 1:
-        return as_target(y.iloc[:, 0]).to_frame()
+    if isinstance(y, pd.DataFrame) and y.shape[1]:
+        return pd.concat([as_target(column) for _, column in y.items()], axis=1)
     if isinstance(y, pd.Index | np.ndarray | list) and np.ndim(y) == 1:
         column = pd.Series(y)
     elif isinstance(y, pd.Series):

@@ -70,10 +70,12 @@ class Preprocessor:
         _refuse_repeats(x.columns)
         conventions = (conventions or Conventions()).learnt(x)
         x = conventions.respelt(conventions.values(x))
+        x = x.drop(columns=known[1]) if (known := conventions.reading.known) else x
         kinds = usable_columns(x, conventions.times)
         numeric = [name for name in kinds if kinds[name] is Kind.NUMBER]
         values = columns.numbers(x[numeric])
-        warn_of_leaks(numeric, values, np.asarray(y, np.float64))
+        for output in np.atleast_2d(np.asarray(y, np.float64).T):
+            warn_of_leaks(numeric, values, output)
 
         if scaling == "standard":
             center, scale = moments(without_extremes(values))
@@ -152,6 +154,12 @@ class Preprocessor:
             np.copyto(encoded, self.fill, where=absent)
         return encoded
 
+    def known(self, x: pd.DataFrame) -> pd.Series | None:
+        """The column of exposures or of known noise, if the fit has named one and `x` has it."""
+        if not (named := self.conventions.reading.known) or named[1] not in x:
+            return None
+        return self.conventions.values(x[[named[1]]])[named[1]]
+
     def levels(self, name: str) -> list[str] | None:
         """The levels of a column of categories, or None for a column of numbers."""
         return self.categories.get(name)
@@ -216,12 +224,12 @@ def _indicators(
     With it come the unseen labels, and the spellings that were taken for a level.
     """
     coded = pc.dictionary_encode(columns.labels(column).fill_null(""))
-    places = {_as_number(level): j for j, level in enumerate(levels)}
+    places = {columns.as_number(level): j for j, level in enumerate(levels)}
     places |= {level: j for j, level in enumerate(levels)}
     rows = np.zeros((len(coded.dictionary), len(levels)))
     unseen, merged = [], {}
     for row, label in zip(rows, coded.dictionary.to_pylist(), strict=True):
-        if (place := places.get(label, places.get(_as_number(label)))) is not None:
+        if (place := places.get(label, places.get(columns.as_number(label)))) is not None:
             row[place] = 1
         elif label in cells.MISSING:
             row[:] = np.nan
@@ -230,16 +238,6 @@ def _indicators(
         else:
             unseen.append(label)
     return rows[coded.indices.to_numpy()], unseen, merged
-
-
-def _as_number(label: str) -> float | str:
-    """Lets 1 find the level "01", "1.0" or "True", which a program may have made a number."""
-    if label in ("True", "False"):
-        return float(label == "True")
-    try:
-        return float(label.replace(",", "."))
-    except ValueError:
-        return label
 
 
 def _refuse_repeats(names: pd.Index | list[str]) -> None:

@@ -42,6 +42,11 @@ def without_extremes(x: np.ndarray) -> np.ndarray:
     return np.where(far, np.nan, x)
 
 
+def is_skewed(column: np.ndarray) -> bool:
+    centre, scale = moments(column)
+    return bool(scale > 0 and abs(np.mean(((column - centre) / scale) ** 3)) > 1)
+
+
 def is_binary(x: np.ndarray) -> np.ndarray:
     """Which columns hold only zeros and ones."""
     return ((x == 0) | (x == 1) | np.isnan(x)).all(axis=0)

@@ -81,15 +81,15 @@ def usable_columns(frame: pd.DataFrame, times: Collection[str] = ()) -> dict[str
     return usable
 
 
-def with_target(table: pd.DataFrame, target: str, noun: str = "row") -> pd.DataFrame:
-    """The rows that have a target. The user is told of the others."""
-    missing = table[target].isna()
+def with_target(table: pd.DataFrame, target: str | list[str], noun: str = "row") -> pd.DataFrame:
+    """The rows that have a target, with all its outputs. The user is told of the others."""
+    several = isinstance(target, list)
+    missing = table[target].isna().any(axis=1) if several else table[target].isna()
+    named = f"every output ({listing(target)})" if several else f"the target {quote(str(target))}"
     if missing.all():
-        raise FlowGPError(f"No {noun} has a value of the target {quote(target)}.")
+        raise FlowGPError(f"No {noun} has a value of {named}.")
     if missing.any():
-        warn(
-            f"Left out {count(missing.sum(), noun)} without a value of the target {quote(target)}."
-        )
+        warn(f"Left out {count(missing.sum(), noun)} without a value of {named}.")
     return table[~missing]
 
 

@@ -7,16 +7,35 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import cholesky, solve_triangular
 from scipy.spatial.distance import cdist
-from scipy.stats import norm
+from scipy.special import expit
+from scipy.stats import multivariate_normal, norm
 from threadpoolctl import threadpool_limits
 
-from flowgp.data.dataset import Dataset
+from flowgp.data.dataset import Dataset, Truth
 
 AMPLITUDE = 0.5
 NOISE = 0.1
+CORRELATION = 0.5
+"""Between several outputs."""
+_LINKS: dict[str, tuple[float, float, dict[str, float]]] = {
+    "student_t": (0, 1, {"sigma2": NOISE, "noise_nu": 3}),
+    "bernoulli": (0, 5, {}),
+    "poisson": (1.5, 1, {}),
+    "negative_binomial": (1.5, 1, {"dispersion": 0.1}),
+}
+"""By outcome: the link's centre and scale, and the likelihood's own parameters."""
 
 
-def simulate(n: int, d: int, sparsity: float, rho: float, n_test: int, seed: int) -> Dataset:
+def simulate(
+    n: int,
+    d: int,
+    sparsity: float,
+    rho: float,
+    n_test: int,
+    seed: int,
+    outcome: str = "gaussian",
+    outputs: int = 1,
+) -> Dataset:
     """Draw training and test targets jointly from a GP with a squared exponential kernel.
 
     The covariates are standard normal with every correlation equal to `rho`. Each θ is
@@ -32,25 +51,49 @@ def simulate(n: int, d: int, sparsity: float, rho: float, n_test: int, seed: int
 
     scaled = x * np.sqrt(theta)
     covariance = AMPLITUDE * np.exp(-0.5 * cdist(scaled, scaled, "sqeuclidean"))
-    covariance[np.diag_indices(rows)] += NOISE
+    covariance[np.diag_indices(rows)] += NOISE if outcome == "gaussian" else 1e-8
     with threadpool_limits(1):  # the last digits must not depend on the thread count
         factor = cholesky(covariance, lower=True, overwrite_a=True)
         y = factor @ rng.standard_normal(rows)
+        if outputs > 1:
+            between = CORRELATION + (1 - CORRELATION) * np.eye(outputs)
+            y = np.c_[y, factor @ rng.standard_normal((rows, outputs - 1))] @ cholesky(between)
 
+    truth = None
+    if outcome != "gaussian":
+        center, scale, values = _LINKS[outcome]
+        truth = Truth(outcome, center, scale, values | {"amplitude": AMPLITUDE})
+        y = _observed(center + scale * y, truth, rng)
     frame = pd.DataFrame(x, columns=[f"x{j + 1}" for j in range(d)])
-    target = pd.Series(y, name="y")
+    names = [f"y{k + 1}" for k in range(outputs)]
+    target = pd.Series(y, name="y") if outputs == 1 else pd.DataFrame(y, columns=names)
     return Dataset(
         frame[:n],
         target[:n],
         frame[n:],
         target[n:],
         true_theta=pd.Series(theta, index=frame.columns),
-        lpds_oracle=_oracle(factor, y, n) if n_test else None,
+        lpds_oracle=_oracle(factor, y, n) if n_test and not truth else None,
+        truth=truth,
     )
+
+
+def _observed(link: np.ndarray, truth: Truth, rng: np.random.Generator) -> np.ndarray:
+    own = truth.values
+    if truth.likelihood == "student_t":
+        return link + math.sqrt(own["sigma2"]) * rng.standard_t(own["noise_nu"], len(link))
+    if truth.likelihood == "bernoulli":
+        return rng.binomial(1, expit(link))
+    if dispersion := own.get("dispersion"):
+        return rng.negative_binomial(1 / dispersion, 1 / (1 + dispersion * np.exp(link)))
+    return rng.poisson(np.exp(link))
 
 
 def _oracle(factor: np.ndarray, y: np.ndarray, n: int) -> float:
     """The mean log density of each test target given the first `n`, from the joint factor."""
     mean = factor[n:, :n] @ solve_triangular(factor[:n, :n], y[:n], lower=True)
     std = np.linalg.norm(factor[n:, n:], axis=1)
-    return float(norm.logpdf(y[n:], mean, std).mean())
+    if y.ndim == 1:
+        return float(norm.logpdf(y[n:], mean, std).mean())
+    scores = multivariate_normal(cov=CORRELATION + (1 - CORRELATION) * np.eye(y.shape[1]))
+    return float(np.mean(scores.logpdf((y[n:] - mean) / std[:, None]) - y.shape[1] * np.log(std)))

@@ -5,6 +5,7 @@ A sweep's driver only reads, so scikit-learn and SciPy, which are slow to import
 
 import hashlib
 import json
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,15 +13,18 @@ import pandas as pd
 
 from flowgp import machine
 from flowgp.config.data import Bace, DataSettings, Diabetes, File, Simulated, Split, Synthetic
+from flowgp.config.fit import Model
 from flowgp.config.plugin import Generated
 from flowgp.config.upgrade import FIRST_READING
-from flowgp.data import bace, durations, frames, splits, units
+from flowgp.data import bace, cells, durations, frames, splits, targets, units
 from flowgp.data.conventions import Conventions
 from flowgp.data.dataset import Dataset
 from flowgp.data.generated import generate
+from flowgp.data.messages import nearest
 from flowgp.data.reader.names import find
-from flowgp.data.reader.table import read_columns, read_table
-from flowgp.data.screening import checked_target, classify, with_target
+from flowgp.data.reader.table import read_columns, read_with_places
+from flowgp.data.screening import classify, with_target
+from flowgp.data.targets import Columns, Known, Target
 from flowgp.errors import FlowGPError
 
 
@@ -30,10 +34,12 @@ class Source:
 
     digest: str
     table: pd.DataFrame | None = None
-    target: str = ""
+    target: str | list[str] = ""
     test_table: pd.DataFrame | None = None
     groups: str | None = None
     """The column that names a row's unit."""
+    places: pd.Index | None = None
+    """Where each row of the table lies in its file."""
 
 
 def source_key(settings: DataSettings) -> str:
@@ -57,57 +63,111 @@ def read_source(settings: DataSettings) -> Source:
         table = load_diabetes(as_frame=True, scaled=False).frame
         return Source(_digest(table), table, "target")
     if isinstance(settings, Bace):
-        table, target = bace.read(settings)
+        table, target, places = bace.read(settings)
     else:
-        table, target = read_table(settings.path, settings, settings.target)
-    assert target is not None
+        table, target, places = read_with_places(settings.path, settings, settings.target)
     groups = find([settings.groups], table)[settings.groups] if settings.groups else None
     if settings.test_path is None:
-        return Source(_digest(table), table, target, groups=groups)
+        return Source(_digest(table), table, target, None, groups, places)
     test_table = _read_test_table(settings.test_path, settings, table, target, groups)
-    return Source(_digest(table, test_table), table, target, test_table, groups)
+    return Source(_digest(table, test_table), table, target, test_table, groups, places)
 
 
-def make_dataset(settings: DataSettings, source: Source) -> Dataset:
+def require_suited(settings: DataSettings, source: Source, model: Model) -> None:
+    """Refuse a table whose target no fit with this model can take, by its first bad row."""
+    if source.table is not None:
+        with warnings.catch_warnings(action="ignore"):
+            _checked(with_target(source.table, source.target), settings, source, model)
+
+
+def make_dataset(settings: DataSettings, source: Source, model: Model | None = None) -> Dataset:
     """The training and test rows that have a target, in the user's units."""
+    model = model or Model()
     if isinstance(settings, Synthetic):
         from flowgp.data import interchangeable, simulated
 
         _require_memory(settings.floats(), "data.n, data.n_test or data.d")
-        design = simulated if isinstance(settings, Simulated) else interchangeable
-        return design.simulate(**settings.model_dump(exclude={"name"}))
+        values = settings.model_dump(exclude={"name"})
+        if isinstance(settings, Simulated):
+            return simulated.simulate(**values | {"outcome": settings.outcome or model.likelihood})
+        return interchangeable.simulate(**values)
     if isinstance(settings, Generated):
-        made = generate(settings)
+        made = generate(settings, model)
         splits.require_rows(len(made.y_train), len(made.y_train))
         return made
     assert source.table is not None
     table, target = with_target(source.table, source.target), source.target
     if isinstance(settings, Diabetes):
         table = table.join(_noise(len(table), settings))
+    splits.require_rows(len(table), len(table))
+    y, whole = _checked(table, settings, source, model)
     names = None if source.groups is None else table[source.groups]
     numbered = None if names is None else units.checked(names)
     if source.test_table is None:
-        train, test = (table.iloc[k] for k in splits.for_testing(len(table), settings, numbered))
+        classes = whole.values if model.likelihood == "bernoulli" else None
+        split = splits.for_testing(len(table), settings, numbered, classes)
+        (train, test), (y_train, y_test) = ([each.iloc[k] for k in split] for each in (table, y))
     else:
         train, test = table, with_target(source.test_table, target, "test row")
+        y_train, y_test = y, frames.as_target(test[target])
+        _require_test_rows(test, y_test, whole, settings, model)
         if names is not None:
             units.note_shared(names, test[source.groups])
     splits.require_rows(len(train), len(table))
-    y_train, y_test = (frames.as_target(part[target]) for part in (train, test))
-    checked_target(y_train, target)
     x_train, x_test = (
-        part.drop(columns=[target, source.groups], errors="ignore") for part in (train, test)
+        part.drop(columns=[*_listed(target), source.groups], errors="ignore")
+        for part in (train, test)
     )
     if isinstance(settings, File) and names is None and len(test):
-        used = _covariates(x_train, settings)
+        used = _covariates(x_train.drop(columns=_known(table, settings)), settings)
         splits.note_repeats(x_train[used], x_test[used])
     groups = None if names is None else train[source.groups]
-    return Dataset(x_train, y_train, x_test, y_test, groups_train=groups)
+    places = None if source.places is None else source.places[train.index]
+    return Dataset(x_train, y_train, x_test, y_test, groups_train=groups, places_train=places)
+
+
+def _checked(
+    table: pd.DataFrame, settings: DataSettings, source: Source, model: Model
+) -> tuple[Columns, Target]:
+    """The target of all these rows, as the user has it and as numbers."""
+    y = frames.as_target(table[source.target])
+    if model.likelihood == "bernoulli" and y.dtype.kind == "f" and (y.abs() < 2**53).all():
+        y = y if (y % 1).any() else y.astype(np.int64)
+    places = table.index if source.places is None else source.places[table.index]
+    try:
+        target = targets.checked(y.set_axis(places), model)
+    except FlowGPError as error:
+        if "is not numeric" not in str(error) or isinstance(source.target, list):
+            raise
+        numeric = list(table.select_dtypes("number"))
+        offer = f" {nearest(source.target, numeric, 'columns of numbers')}" if numeric else ""
+        raise FlowGPError(f"{error}{offer}") from None
+    _require_known(table, places, settings, model)
+    return y, target
+
+
+def _require_known(
+    table: pd.DataFrame, places: pd.Index, settings: DataSettings, model: Model
+) -> None:
+    for name in _known(table, settings):
+        assert isinstance(settings, File) and settings.known
+        Known(settings.known[0], table[name]).checked(places, model, several=False)
+
+
+def _require_test_rows(
+    test: pd.DataFrame, y: Columns, whole: Target, settings: DataSettings, model: Model
+) -> None:
+    """Before the fit, and not after it. The rows are numbered from 1."""
+    try:
+        targets.as_held_out(y.set_axis(test.index + 1), whole.names, model)
+        _require_known(test, test.index + 1, settings, model)
+    except FlowGPError as error:
+        raise FlowGPError(f"data.test_path: {error}") from None
 
 
 def digest(dataset: Dataset, generated: bool = False) -> str:
     """A short hash of the rows. Generated ones are rounded, as last digits differ by machine."""
-    y_train, y_test = dataset.y_train.to_frame(), dataset.y_test.to_frame()
+    y_train, y_test = pd.DataFrame(dataset.y_train), pd.DataFrame(dataset.y_test)
     groups = [] if dataset.groups_train is None else [dataset.groups_train.to_frame()]
     return _digest(dataset.x_train, y_train, dataset.x_test, y_test, *groups, rounded=generated)
 
@@ -127,16 +187,29 @@ def _digest(*frames: pd.DataFrame, rounded: bool = False) -> str:
 
 
 def _read_test_table(
-    path: str, settings: File, table: pd.DataFrame, target: str, groups: str | None
+    path: str, settings: File, table: pd.DataFrame, target: str | list[str], groups: str | None
 ) -> pd.DataFrame:
     """The test file's target and usable columns, read as the training file's were."""
     optional = [groups] if groups else []
-    wanted = {*_covariates(table.drop(columns=optional), settings), target, *optional}
+    needed = [*_listed(target), *_known(table, settings)]
+    wanted = {*_covariates(table.drop(columns=optional), settings), *needed, *optional}
     numeric = {name: table[name].dtype.kind == "f" for name in table if name in wanted}
     test = read_columns(path, settings, numeric, optional)
     for name in (name for name in test if table[name].dtype.kind == "m"):
         test[name] = durations.as_timedelta(durations.seconds(test[name]))
+    for name in (name for name in _listed(target) if test[name].dtype == "category"):
+        test[name] = test[name].mask(test[name].isin(cells.MISSING - set(table[name].dropna())))
     return test.reindex(columns=table.columns)
+
+
+def _listed(target: str | list[str]) -> list[str]:
+    return target if isinstance(target, list) else [target]
+
+
+def _known(table: pd.DataFrame, settings: DataSettings | File) -> list[str]:
+    """The column of exposures or of known noise, if there is one."""
+    named = settings.known if isinstance(settings, File) else None
+    return list(find([named[1]], table).values()) if named else []
 
 
 def _covariates(x: pd.DataFrame, settings: File) -> list[str]:

@@ -4,6 +4,7 @@ A sweep's driver splits nothing, so scikit-learn, which is slow to import, comes
 """
 
 import math
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -17,37 +18,38 @@ Indices = tuple[np.ndarray, np.ndarray]
 """The rows that train and those that are held out, each in order."""
 
 
-def for_testing(rows: int, split: Split, units: np.ndarray | None) -> Indices:
-    """`units` numbers each row's unit, from 0."""
-    from sklearn.model_selection import GroupKFold, KFold, ShuffleSplit
-
+def for_testing(
+    rows: int, split: Split, units: np.ndarray | None, classes: np.ndarray | None = None
+) -> Indices:
+    """`units` numbers each row's unit, from 0. Each side gets its share of the `classes`."""
     require_rows(rows, rows)
-    every = np.arange(rows)
     if split.folds is not None:
-        most, noun = (rows, "row") if units is None else (units.max() + 1, "unit")
-        if split.folds > most:
-            named = " that data.groups names" * (units is not None)
-            raise FlowGPError(
-                f"data.folds={split.folds} is more than the {count(most, noun)}{named}."
-            )
-        kind = KFold if units is None else GroupKFold
-        folds = kind(split.folds, shuffle=True, random_state=split.seed).split(every, groups=units)
-        train, test = next(fold for k, fold in enumerate(folds) if k == split.fold)
+        train, test = _fold(rows, split, split.folds, units, classes)
     elif split.test_fraction:
         held_out = max(1, math.ceil(round(split.test_fraction * rows, 9)))
-        if units is not None:
-            return _whole_units(units, held_out, split.seed, "data.test_fraction")
-        require_rows(rows - held_out, rows)
-        train, test = next(ShuffleSplit(test_size=held_out, random_state=split.seed).split(every))
+        if units is None:
+            require_rows(rows - held_out, rows)
+        if units is not None or classes is not None:
+            return _stratified(units, classes, held_out, split.seed, "data.test_fraction")
+        from sklearn.model_selection import ShuffleSplit
+
+        shuffled = ShuffleSplit(test_size=held_out, random_state=split.seed)
+        train, test = next(shuffled.split(np.arange(rows)))
     else:
-        return every, every[:0]
+        return np.arange(rows), np.arange(0)
     return np.sort(train), np.sort(test)
 
 
-def for_validation(rows: int, fraction: float, seed: int, units: np.ndarray | None) -> Indices:
+def for_validation(
+    rows: int,
+    fraction: float,
+    seed: int,
+    units: np.ndarray | None,
+    classes: np.ndarray | None = None,
+) -> Indices:
     held_out = math.ceil(fraction * rows)
-    if units is not None:
-        return _whole_units(units, held_out, seed, "search.validation_fraction")
+    if units is not None or classes is not None:
+        return _stratified(units, classes, held_out, seed, "search.validation_fraction")
     order = np.random.default_rng(seed).permutation(rows)
     return np.sort(order[held_out:]), np.sort(order[:held_out])
 
@@ -78,6 +80,48 @@ def note_repeats(train: pd.DataFrame, test: pd.DataFrame) -> None:
             "training row, so the scores flatter the model as a predictor for new units or "
             "settings. If a column names each row's unit, data.groups=NAME keeps units apart."
         )
+
+
+def _fold(
+    rows: int, split: Split, folds: int, units: np.ndarray | None, classes: np.ndarray | None
+) -> Indices:
+    from sklearn.model_selection import GroupKFold, KFold, StratifiedGroupKFold, StratifiedKFold
+
+    most, noun = (rows, "row") if units is None else (units.max() + 1, "unit")
+    if folds > most:
+        named = " that data.groups names" * (units is not None)
+        raise FlowGPError(f"data.folds={folds} is more than the {count(most, noun)}{named}.")
+    kinds = KFold, GroupKFold
+    if classes is not None and folds <= np.bincount(classes.astype(int)).max():
+        kinds = StratifiedKFold, StratifiedGroupKFold
+    kind = kinds[units is not None](folds, shuffle=True, random_state=split.seed)
+    with warnings.catch_warnings(action="ignore"):  # that a class has fewer rows than folds
+        every = kind.split(np.arange(rows), classes, units)
+        return next(fold for k, fold in enumerate(every) if k == split.fold)
+
+
+def _stratified(
+    units: np.ndarray | None, classes: np.ndarray | None, rows: int, seed: int, key: str
+) -> Indices:
+    """Hold out whole units, in proportion from those with the rarer class and from the others.
+
+    Without units, each row is one. A kind of which there is a single unit stays in training.
+    """
+    if classes is None:
+        assert units is not None
+        return _whole_units(units, rows, seed, key)
+    units = np.arange(len(classes)) if units is None else units
+    rare = np.isin(units, units[classes == (classes.mean() < 0.5)])
+    share, out = round(rows * rare.mean()), np.zeros(len(units), bool)
+    for kind, wanted in ((rare, max(share, 1)), (~rare, rows - max(share, 1))):
+        own = np.unique(units[kind], return_inverse=True)[1]
+        if wanted and own.any():
+            out[np.flatnonzero(kind)[_whole_units(own, wanted, seed, key)[1]]] = True
+    return (
+        (np.flatnonzero(~out), np.flatnonzero(out))
+        if out.any()
+        else _whole_units(units, rows, seed, key)
+    )
 
 
 def _whole_units(units: np.ndarray, rows: int, seed: int, key: str) -> Indices:

@@ -58,6 +58,10 @@ class Warp:
         above = np.maximum(warped - ends[1], 0) / self._slope(self.high)
         return (knot * np.exp(below / self.low) if self.positive else knot + below) + above
 
+    def allows(self, values: np.ndarray) -> np.ndarray:
+        """Which of them its inverse can give."""
+        return (values > 0) | (not self.positive)
+
     def log_slope(self, values: np.ndarray) -> np.ndarray:
         """Of a `positive` warp, at positive values alone."""
         slope = np.log(self._slope(np.clip(values, self.low, self.high)))

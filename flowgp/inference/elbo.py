@@ -96,7 +96,7 @@ class Elbo(lightning.LightningModule):
         misfit = (draws * residual).square().mean(1).clamp(max=10 * NEAR)
         scores = torch.stack([misfit, gain, (fit + rest).detach()]).sum(1) / draws
         vector = torch.cat([*(part.flatten() for part in parts), scores])
-        return self.trainer.strategy.reduce(vector, reduce_op="sum")
+        return self._summed(vector)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         speeds = {self.family.layers: 1.0, self.family.last: self.settings.last_layer_speed}
@@ -166,8 +166,9 @@ class Elbo(lightning.LightningModule):
                 self.family.sort(self.joint.covariates)
             with torch.no_grad():
                 centre, _ = self.family(self.grads.new_zeros(1, self.joint.dim))
-                self.joint.process.adapt(self.joint.unpack(centre).theta[0])
+                self.joint.process.adapt(self.joint.unpack(centre))
         vector = self.gradient(step, self.schedule.weight(step))
+        self.joint.process.learn(self._summed)
         gradient, (misfit, gain, elbo) = vector[:-3], vector[-3:]
         norm = gradient.norm()
         finite = (norm + elbo).isfinite()
@@ -183,6 +184,9 @@ class Elbo(lightning.LightningModule):
             group["lr"] = group["full_lr"] * self.schedule.rate(step)
         self._update()
         return torch.where(finite, elbo, math.nan)
+
+    def _summed(self, tensor: Tensor) -> Tensor:
+        return self.trainer.strategy.reduce(tensor, reduce_op="sum")
 
     def _update(self) -> None:
         self.adam.step()

@@ -63,6 +63,9 @@ class Joint(nn.Module):
         self.scalars = [*self.hyperparameters, *outcome.parameters, *filter(optional.get, optional)]
         self.global_entries = slice(covariates, covariates + len(self.scalars))
         self.dim = self.global_entries.stop + linear
+        own = outcome.values(dict.fromkeys(outcome.parameters, torch.ones(1)))
+        for name in set(self.hyperparameters) & {*own, *outcome.parameters}:
+            raise FlowGPError(f"The prior's hyperparameter {name} has a name that the model uses.")
         self.fixed_tau = None if "tau" in self.scalars else getattr(prior, "tau", None)
         if self.tied and "tau" not in self.scalars and self.fixed_tau is None:
             raise FlowGPError(
@@ -80,7 +83,7 @@ class Joint(nn.Module):
     def start(self) -> Tensor:
         """θ_j = τ = 1/d, where distances are of order one and the gradient is informative."""
         y, small = self.process.y, -math.log(self.covariates)
-        spread = float(y.square().mean().log())
+        spread = math.log(self.process.variance())
         usual = {"tau": small, "tau_beta": small, "amplitude": spread, "nu": 2.5}
         usual |= self.outcome.start(spread)
         log_theta = [small] * self.covariates
@@ -108,8 +111,7 @@ class Joint(nn.Module):
 
     def unpack(self, z: Tensor) -> Parameters:
         found = self.values(z)
-        optional = map(found.get, ("beta", "nu", "sigma2_unit"))
-        return Parameters(found["theta"], found["amplitude"], found["sigma2"], *optional)
+        return self.outcome.unpack({k: found[k] for k in found if k not in self.hyperparameters})
 
     def prior_arguments(self, z: Tensor) -> tuple[Tensor, ...]:
         """log θ as (draws, d), then the log of each hyperparameter as (draws, 1)."""
@@ -117,12 +119,12 @@ class Joint(nn.Module):
         return z.split([*sizes, self.dim - sum(sizes)], dim=1)[:-1]
 
     def log_likelihood(self, z: Tensor) -> Tensor:
-        return self.outcome.log_likelihood(self.process, self.unpack(z))
+        return self.process.log_likelihood(self.unpack(z))
 
     def likelihood_and_gain(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """The log likelihood, and how far it exceeds that of mere noise around the mean."""
         parameters = self.unpack(z)
-        value = self.outcome.log_likelihood(self.process, parameters)
+        value = self.process.log_likelihood(parameters)
         with torch.no_grad():
             return value, value - self.outcome.baseline(self.process, parameters)
 
@@ -143,12 +145,13 @@ class Joint(nn.Module):
         also enough that this slope stands clear of the noise.
         """
         median = {name: np.median(draws.cpu(), axis=0) for name, draws in values.items()}
-        variance = float(self.process.y.square().mean())
+        variance = self.process.variance()
         share = THRESHOLD_SHARE * median["theta"].sum()
         ratio = float(median["amplitude"]) / variance
         if not self.slopes:
             return float(min(share, THRESHOLD_LIMIT) / max(1, ratio))
-        noise = (median["sigma2"] + median.get("sigma2_unit", 0)) / variance
+        noise = float(median.get("sigma2", 0) + median.get("sigma2_unit", 0))
+        noise = self.process.usual_noise(noise) / variance
         slope = max(CLEAR_SLOPE * noise / len(self.process.y), float(np.clip(noise, *SLIGHT_SLOPE)))
         return float(min(share, THRESHOLD_LIMIT / max(1, ratio), slope / ratio))
 

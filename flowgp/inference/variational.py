@@ -109,7 +109,7 @@ def _affordable(cost: float, trained_on: int) -> int:
 def _lacks_mass(joint: Joint, z: Tensor, log_evidence: float) -> bool:
     """Where mere noise explains the target nearly as well, it has a mode that draws may miss."""
     noise = float(joint.outcome.baseline(joint.process, joint.unpack(z[:1])))
-    return log_evidence < noise + NOISE_MARGIN or not joint.process.solver.is_exact
+    return log_evidence < noise + NOISE_MARGIN or not joint.process.is_exact
 
 
 @torch.no_grad()

@@ -9,7 +9,7 @@ from pathlib import Path
 from flowgp.config.composed import literal
 from flowgp.config.data import BUILT_IN, PATHS, DataSettings, File
 from flowgp.config.keys import Tree, assign_all, flatten
-from flowgp.data.sources import Source, read_source, source_key
+from flowgp.data.sources import Source, read_source, require_suited, source_key
 from flowgp.errors import FlowGPError, warn
 from flowgp.files import whereabouts
 from flowgp.runs.output import Output, Trial, configs
@@ -17,10 +17,13 @@ from flowgp.runs.output import Output, Trial, configs
 
 def read(trials: list[Trial], known: dict[str, Source] | None = None) -> dict[str, Source]:
     """Each source that these trials need, read once, with those that are `known`."""
-    sources = dict(known or {})
-    for data in (config.data for config in configs(trials)):
-        if (key := source_key(data)) not in sources:
-            sources[key] = read_source(data)
+    sources, suited = dict(known or {}), set()
+    for config in configs(trials):
+        if (key := source_key(config.data)) not in sources:
+            sources[key] = read_source(config.data)
+        if (use := (key, config.model.likelihood, config.model.positive_class)) not in suited:
+            require_suited(config.data, sources[key], config.model)
+            suited.add(use)
     return sources
 
 

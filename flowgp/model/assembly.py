@@ -17,7 +17,6 @@ from flowgp.data.preprocess import Preprocessor
 from flowgp.errors import FlowGPError
 from flowgp.gp.exact import Exact
 from flowgp.gp.inducing import Inducing
-from flowgp.gp.process import Process
 from flowgp.gp.units import Units
 from flowgp.inference.family import Family, Gaussians, Marginals, Softplus
 from flowgp.inference.joint import Joint, Start
@@ -35,13 +34,14 @@ class Training(NamedTuple):
     units: np.ndarray | None
     """The number of each row's unit, if some rows share one."""
     outcome: Outcome
+    known: np.ndarray | None = None
 
 
 def check(settings: FitSettings) -> None:
     """Raise what building the plugins would, without any data."""
     if settings.method == "nuts" and not importlib.util.find_spec("pyro"):
         raise FlowGPError("method=nuts needs Pyro: install flowgp with its extra, `.[nuts]`.")
-    outcome = outcomes.kind(settings.model).fit(np.arange(3.0), settings.model, None, False)
+    outcome = outcomes.kind(settings.model)(settings.model, has_units=False)
     _assemble(settings, Training(np.eye(3), np.ones(3), None, outcome), np.arange(3), [], None)
 
 
@@ -79,13 +79,13 @@ def _assemble(
     linear: list[int],
     start: Start | None,
 ) -> tuple[Joint, Family | None]:
-    x, y, index, outcome = training
+    x, y, index, outcome, known = training
     with same_start(settings.seed):
         units = None if index is None else Units(torch.tensor(index))
         kernel, inducing = settings.kernel.build(), settings.model.inducing_points
         # The line searches of the other methods need exact values.
         single = settings.train.precision == 32 and settings.method in VARIATIONAL
-        process = Process(
+        process = outcome.process(
             torch.tensor(x),
             torch.tensor(y),
             torch.tensor(feature_index),
@@ -93,6 +93,7 @@ def _assemble(
             Inducing(kernel, inducing, len(y), units) if inducing else Exact(kernel, units),
             torch.tensor(linear, dtype=torch.long),
             torch.float32 if single else torch.float64,
+            None if known is None else torch.tensor(known),
         )
         prior = None if "prior" in settings.unused() else settings.prior.build()
         joint = Joint(

@@ -14,6 +14,7 @@ from sklearn.preprocessing import normalize
 from flowgp import machine
 from flowgp.config.data import Reading
 from flowgp.config.fit import VARIATIONAL, FitSettings
+from flowgp.data.targets import Columns, Known, as_columns
 from flowgp.errors import warn
 from flowgp.inference import max_likelihood, nuts, variational
 from flowgp.inference.callbacks import require_usable
@@ -21,9 +22,9 @@ from flowgp.inference.elbo import context_of
 from flowgp.inference.joint import Joint
 from flowgp.inference.result import Inference, Progress
 from flowgp.inference.schedule import Draws
-from flowgp.model import assembly, devices, memory
+from flowgp.model import assembly, devices, memory, residuals
 from flowgp.model.posterior import Posterior
-from flowgp.model.preparation import prepare
+from flowgp.model.preparation import formulas, prepare
 from flowgp.pilot.plan import Plan
 
 ProgressCallback = Callable[[Progress, Callable[[], Posterior]], bool]
@@ -41,7 +42,7 @@ RECOVERIES = {
 
 def fit(
     x: pd.DataFrame,
-    y: np.ndarray,
+    y: Columns | np.ndarray,
     settings: FitSettings,
     on_progress: ProgressCallback = lambda progress, model: False,
     checkpoint: bytes | None = None,
@@ -49,12 +50,13 @@ def fit(
     callbacks: Sequence[Callback] = (),
     groups: np.ndarray | None = None,
     reading: Reading | None = None,
+    known: Known | None = None,
 ) -> Posterior:
     """Fit, and warn of whatever the user should know about the result.
 
     `gpu_share` is the part of a GPU's memory that the fit should stay within. Lightning's
     `callbacks` see `elbo` in the target's units, and may end the fit. Rows with the same number in
-    `groups` are of one unit.
+    `groups` are of one unit. `known` is needed only if `reading` names no column for it.
     """
     started = time.perf_counter()
     settings, train = settings.completed(), settings.train
@@ -63,7 +65,8 @@ def fit(
         warn(f"method={settings.method} does not run Lightning, so the callbacks are not called.")
     memory.require(len(x), x.shape[1], settings, machine.memory_bytes())
     plan = Plan.from_json(context_of(checkpoint)) if checkpoint else None
-    preprocessor, training, plan, log_jacobian = prepare(x, y, groups, reading, settings, plan)
+    prepared = prepare(x, as_columns(y), groups, reading, settings, plan, known)
+    preprocessor, training, plan, log_jacobian, places = prepared
     joint, family = assembly.build(settings, preprocessor, training, plan.start)
     device = _to_device(joint, settings, gpu_share)
     parts = settings, preprocessor, list(x.columns), training.x, joint, family
@@ -95,18 +98,20 @@ def fit(
     summary: dict[str, Any] = dict(found.figures)
     for name in summary.keys() & {"elbo", "log_evidence", "log_likelihood"}:
         summary[name] -= to_user_units
-    summary |= {
+    with assembly.suitable_threads(joint):
+        facts, remarks = residuals.examine(joint, found.z, places)
+    summary |= facts | {
         "steps": found.steps,
         "converged": found.converged,
         "stopped": found.stopped,
         "signal": found.gain >= joint.clear_gain(_overlap(training.x)),
-        "warp": plan.warp and plan.warp.formula("y"),
+        "warp": ", ".join(formulas(plan, training.outcome.names)) or None,
         "warped_covariates": list(plan.covariate_warps),
         "recoveries": dict(+joint.process.recoveries),
         "device": device.type,
         "fit_seconds": time.perf_counter() - started - summary.get("evidence_seconds", 0),
     }
-    for message in _concerns(found, summary, settings):
+    for message in [*remarks, *_concerns(found, summary, settings)]:
         warn(message)
     curve = np.subtract(found.curve, to_user_units)
     return Posterior(*parts, found.z, summary, curve, found.shares)

@@ -18,12 +18,14 @@ def total_indices(
     feature_index: np.ndarray,
     effort: np.ndarray,
 ) -> np.ndarray:
-    """`function(draw, rows)` is that draw's mean at encoded rows like `x`.
+    """`function(draw, rows)` is that draw's mean at encoded rows like `x`, as (rows, outputs).
+
+    Several outputs give the mean of their indices.
 
     `effort` is (draws, covariates). Each draw shares out its changes in proportion to it.
     """
     rng = np.random.default_rng(0)
-    changes, variance = np.zeros(effort.shape[1]), 0.0
+    changes, variance = np.zeros(()), np.zeros(())
     bases = np.resize(rng.permutation(len(x)), (len(effort), min(len(x), ROWS)))
     for draw, (rows, weights) in enumerate(zip(bases, effort, strict=True)):
         expected = CHANGES * weights / weights.sum()
@@ -33,7 +35,7 @@ def total_indices(
         donors = np.resize(rng.permutation(len(x)), CHANGES)[rng.permutation(CHANGES)]
         mixed = np.where(feature_index == changed[:, None], x[donors], x[rows[which]])
         before, after = np.split(function(draw, np.r_[x[rows], mixed]), [len(rows)])
-        squares = np.square(after - before[which]) / (2 * expected[changed])
-        changes += np.bincount(changed, squares, len(changes))
-        variance += before.var()
-    return (changes / variance).clip(max=1) if variance > 0 else np.zeros_like(changes)
+        squares = np.square(after - before[which]).T / (2 * expected[changed])
+        changes = changes + np.array([np.bincount(changed, s, len(weights)) for s in squares])
+        variance = variance + before.var(0)[:, None]
+    return (changes / np.where(variance > 0, variance, np.inf)).clip(max=1).mean(0)

@@ -49,4 +49,6 @@ def require(rows: int, columns: int, settings: FitSettings, available: float) ->
 def _tensor_bytes(rows: int, columns: int, settings: FitSettings) -> float:
     inducing = settings.model.inducing_points
     matrices = 2 * rows**2 if inducing is None else 12 * min(inducing, rows) ** 2 + 4 * 2**20
+    if settings.model.likelihood != "gaussian":  # the marginals keep one more
+        matrices += rows * min(inducing or rows, rows)
     return 8 * (matrices + 8 * rows * columns + 8 * settings.model.draws * columns)

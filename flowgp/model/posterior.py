@@ -8,18 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from scipy import stats
 from torch import Tensor
 
-from flowgp.config.fit import FitSettings
+from flowgp.config.fit import COUNTS, FitSettings
 from flowgp.data.preprocess import Preprocessor
-from flowgp.errors import FlowGPError, NumericalError
-from flowgp.gp.process import Predictive
+from flowgp.data.targets import Columns, Known
+from flowgp.errors import FlowGPError, NumericalError, warn
 from flowgp.inference.family import Family
 from flowgp.inference.joint import Joint
 from flowgp.inference.shares import Shares
 from flowgp.model import groups, importance
 from flowgp.model.assembly import suitable_threads
-from flowgp.outcomes.outcome import Distribution
+from flowgp.outcomes.outcome import Distribution, Predicted, Rows
 
 INTERVAL = (0.05, 0.95)
 MOST_JOINT_ROWS = 10_000
@@ -42,6 +43,8 @@ class Posterior:
     """Corrects the family's draws, if it has missed a mode. `z` is corrected already."""
     importance: np.ndarray | None = None
     """Of each covariate, once it is known."""
+    sites: Tensor | None = None
+    """Of each draw that predicts, once they are known, if the likelihood has sites."""
     last_prediction: dict[tuple[bool, bytes], Distribution] | None = None
     """Given as a dict, it keeps the latest batch of `predictive` for a call on the same rows."""
 
@@ -113,51 +116,89 @@ class Posterior:
             sizes = (1 - chance) * sizes + chance * np.roll(sizes, 1, axis=1)
         return pd.Series(sizes.mean(0), name="probability").rename_axis("size")
 
+    def own_sites(self) -> Tensor | None:
+        if self.sites is None:
+            with suitable_threads(self.joint):
+                self.sites = self.joint.process.own_sites(
+                    self.joint.unpack(self._predictive_draws())
+                )
+        return self.sites
+
     def predictive(
-        self, x: pd.DataFrame, noise: bool = True
+        self, x: pd.DataFrame, noise: bool = True, known: Known | None = None
     ) -> Iterator[tuple[slice, Distribution]]:
         """One for each batch of rows, so that memory does not grow with their number."""
         z, encoded = self._predictive_draws(), self.preprocessor.transform(x)
-        size = max(1, min(2**21 // len(z), 2**24 // encoded.shape[1]))
+        given, outputs = self._known(x, known, noise), self.joint.process.y[0].numel()
+        size = max(1, min(2**21 // len(z) // outputs, 2**24 // encoded.shape[1]))
         for start in range(0, max(len(encoded), 1), size):
             rows = slice(start, start + size)
+            own = None if given is None else given[rows]
             kept = {} if self.last_prediction is None else self.last_prediction
-            if (key := (noise, encoded[rows].tobytes())) not in kept:
-                mean, variance, dof = self._predict(z, encoded[rows], noise=noise)
+            content = encoded[rows].tobytes() + (b"" if own is None else own.tobytes())
+            if (key := (noise, content)) not in kept:
+                found = self._predict(z, encoded[rows], self.own_sites(), noise=noise)
                 kept.clear()
-                dof = None if dof is None else dof[:, None]
-                kept[key] = self.joint.outcome.predictive(mean, variance, dof)
+                kept[key] = self.joint.outcome.predictive(found._replace(known=own))
             yield rows, kept[key]
 
-    def held_out(self, x: pd.DataFrame, y: np.ndarray) -> dict[str, np.ndarray]:
+    def held_out(self, x: pd.DataFrame, y: Columns) -> Rows:
         """By column, how well each of these targets is predicted."""
-        parts = [self.joint.outcome.per_row(found, y[rows]) for rows, found in self.predictive(x)]
-        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        outcome = self.joint.outcome
+        numbers = outcome.numbers(y)
+        return joined([outcome.per_row(found, numbers[rows]) for rows, found in self.predictive(x)])
 
-    def sample_targets(self, x: pd.DataFrame, count: int, seed: int, noise: bool) -> np.ndarray:
-        """Joint draws of the target at the rows of `x`, as (rows, count)."""
+    def sample_targets(
+        self, x: pd.DataFrame, count: int, seed: int, noise: bool, known: Known | None = None
+    ) -> np.ndarray:
+        """Joint draws of the target at the rows of `x`, with the draws along the last axis."""
         if len(x) > MOST_JOINT_ROWS:
             raise FlowGPError(f"Joint samples take at most {MOST_JOINT_ROWS:,} rows at a time.")
         rng, encoded = np.random.default_rng(seed), self.preprocessor.transform(x)
-        z, samples = self._predictive_draws(), np.empty((len(x), count))
+        z, sites, given = self._predictive_draws(), self.own_sites(), self._known(x, known, noise)
+        samples = np.empty((count, len(x), *self.joint.process.y.shape[1:]))
         chosen = rng.integers(len(z), size=count)
         for draw in np.unique(chosen):
-            mean, covariance, dof = self._predict(z[draw : draw + 1], encoded, True, noise)
-            spread, axes = np.linalg.eigh(covariance[0])  # singular, if there is no noise
-            white = rng.standard_normal((len(x), (chosen == draw).sum()))
-            if dof is not None:
-                white *= np.sqrt((dof - 2) / rng.chisquare(dof[0], white.shape[1]))
-            samples[:, chosen == draw] = mean.T + axes * np.sqrt(spread.clip(min=0)) @ white
-        return self.joint.outcome.decode(samples)
+            one = slice(draw, draw + 1)
+            found = self._predict(
+                z[one], encoded, None if sites is None else sites[one], True, noise
+            )
+            latent = _joint_samples(found, (chosen == draw).sum(), rng)
+            samples[chosen == draw] = self.joint.outcome.sample(
+                latent, found._replace(known=given), rng
+            )
+        return np.moveaxis(samples, 0, -1)
+
+    def _known(self, x: pd.DataFrame, known: Known | None, noise: bool) -> np.ndarray | None:
+        """What is given, or else what the fit's column of it says."""
+        outcome, named = self.joint.outcome, self.preprocessor.conventions.reading.known
+        if not known and named and (column := self.preprocessor.known(x)) is not None:
+            known = Known(named[0], column)
+        if known and outcome.warp:
+            raise FlowGPError(f"A model with a warped target does not support {known.role}.")
+        if known:
+            return known.checked(x.index, self.settings.model, self.joint.process.y.ndim > 1)
+        if noise and self.joint.process.known is not None:
+            if self.settings.model.likelihood in COUNTS:
+                warn("These rows have no exposure, so they are predicted for an exposure of 1.")
+            elif named:
+                warn(f"These rows lack '{named[1]}', so they are given the inferred noise alone.")
+        return None
 
     def _total_indices(self) -> np.ndarray:
         if not (self.summary["signal"] or self.joint.mean):
             return np.zeros(self.joint.covariates)
         z = self.z[np.arange(importance.DRAWS) * len(self.z) // importance.DRAWS]
         decode = self.joint.outcome.decode
-        unit = np.ptp(decode(np.array([-1.0, 1.0])))  # so that no square overflows
+        ends = np.broadcast_to([-1.0, 1.0], (*self.joint.process.y.shape[1:], 2))
+        unit = np.ptp(decode(ends), axis=0)  # so that no square overflows
+
+        def function(draw: int, rows: np.ndarray) -> np.ndarray:
+            latent = self._predict(z[draw : draw + 1], rows).means[0]
+            return (decode(latent) / unit).reshape(len(rows), -1)
+
         return importance.total_indices(
-            lambda draw, rows: decode(self._predict(z[draw : draw + 1], rows)[0][0]) / unit,
+            function,
             self.x,
             self.preprocessor.feature_index,
             self.joint.squared_slopes(z).sqrt().cpu().numpy() + 1e-150,
@@ -179,15 +220,42 @@ class Posterior:
         return self.z[np.arange(count) * len(self.z) // count]
 
     def _predict(
-        self, z: Tensor, encoded: np.ndarray, joint: bool = False, noise: bool = True
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        self,
+        z: Tensor,
+        encoded: np.ndarray,
+        sites: Tensor | None = None,
+        joint: bool = False,
+        noise: bool = True,
+    ) -> Predicted:
         with torch.no_grad(), suitable_threads(self.joint):
-            rows = torch.tensor(encoded, device=z.device)
-            found: Predictive = self.joint.process.predict(self.joint.unpack(z), rows, joint, noise)
+            rows, parameters = torch.tensor(encoded, device=z.device), self.joint.unpack(z)
+            found = self.joint.process.predict(parameters._replace(sites=sites), rows, joint, noise)
         if not (found.mean.isfinite().all() and found.variance.isfinite().all()):
             raise NumericalError("The predictions are not finite: some rows are too far out.")
-        dof = None if found.dof is None else found.dof.cpu().numpy()
-        return found.mean.cpu().numpy(), found.variance.cpu().numpy(), dof
+        means, variances = (t.cpu().numpy() for t in found[:2])
+        dof, between = (None if t is None else t.cpu().numpy() for t in found[2:])
+        values = {
+            k: v[:, None].cpu().numpy() for k, v in self.joint.values(z).items() if v.ndim == 1
+        }
+        dof = None if dof is None else dof[:, None]
+        return Predicted(means, variances, dof, between, values, noise=noise)
+
+
+def joined(parts: list[Rows]) -> Rows:
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def _joint_samples(found: Predicted, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Of the process under one draw, as (count, rows) or (count, outputs, rows)."""
+    spread, axes = np.linalg.eigh(found.variances[0])  # singular, if there is no noise
+    white = rng.standard_normal((*found.means.shape[:0:-1], count)).T
+    if found.dof is not None and found.between is not None:
+        dof, outputs = float(found.dof[0, 0]), len(found.between[0])
+        omega = stats.invwishart(dof + outputs - 1, (dof - 2) * found.between[0]).rvs(count, rng)
+        white = np.linalg.cholesky(omega) @ white
+    elif found.dof is not None:
+        white *= np.sqrt((found.dof - 2) / rng.chisquare(found.dof[0, 0], (count, 1)))
+    return found.means + white @ (axes * np.sqrt(spread.clip(min=0))).T
 
 
 def _quantiles(names: list[str], draws: np.ndarray) -> pd.DataFrame:

@@ -10,15 +10,15 @@ from flowgp import outcomes
 from flowgp.checks import contract
 from flowgp.config.data import Reading
 from flowgp.config.fit import FitSettings, Model
-from flowgp.data import replicates
+from flowgp.data import replicates, targets
 from flowgp.data.conventions import Conventions
 from flowgp.data.messages import count, listing
 from flowgp.data.preprocess import Preprocessor
+from flowgp.data.targets import Columns, Known, Target
 from flowgp.errors import FlowGPError, warn
 from flowgp.model import assembly
 from flowgp.model.assembly import Training
 from flowgp.pilot.plan import Choices, Plan, choose
-from flowgp.pilot.warps import normalising
 
 
 class Prepared(NamedTuple):
@@ -27,43 +27,66 @@ class Prepared(NamedTuple):
     plan: Plan
     log_jacobian: float
     """What takes a log density of the encoded target to the user's units."""
+    places: pd.Index
+    """The target's labels of the training rows."""
 
 
 def prepare(
     x: pd.DataFrame,
-    y: np.ndarray,
+    y: Columns,
     groups: np.ndarray | None,
     reading: Reading | None,
     settings: FitSettings,
     plan: Plan | None,
+    known: Known | None = None,
 ) -> Prepared:
     """A resumed fit gives the `plan` that it has trained under."""
-    model, kind = settings.model, outcomes.kind(settings.model)
-    y = kind.checked(y)
-    preprocessor = Preprocessor.fit(x, y, model.scaling, Conventions.of(reading, model))
+    model, kind = settings.model, outcomes.kind(settings.model, several=y.ndim > 1)
+    target = targets.checked(y, model)
+    conventions = Conventions.of(reading, model)
+    preprocessor = Preprocessor.fit(x, target.values, model.scaling, conventions)
+    if named := preprocessor.conventions.reading.known:
+        known = Known(named[0], preprocessor.known(x))
+    if known:
+        target = target._replace(known=known.checked(y.index, model, y.ndim > 1))
     values = preprocessor.in_user_units(x)
-    kept = _originals(values, y, groups) if model.replicates else slice(None)
-    values, y = values[kept], y[kept]
+    kept = _originals(values, target, groups) if model.replicates else slice(None)
+    values, target = values[kept], target.rows(kept)
     if groups is not None:
         units = _named_units(groups[kept])
     else:
         units = _identical_rows(preprocessor, values) if model.replicates else None
     if plan is None:
-        linear = assembly.linear_columns(model, preprocessor)
+        linear, working = assembly.linear_columns(model, preprocessor), kind.working(target)
         columns = sorted(set(preprocessor.numeric) - set(linear)) if model.warp_covariates else []
-        choices = Choices(kind.warps(y, model), columns, settings.train.pilot_start)
+        warps = [kind.warps(output, model, bool(known)) for output in working]
+        choices = Choices(warps, columns, settings.train.pilot_start)
         contract.require([settings.kernel], 0, values.shape[1], len(preprocessor.names))
         with assembly.same_start(0), threadpool_limits(1):  # other threads would change the digits
-            plan = choose(preprocessor, values, y, units, settings.kernel.build(), choices)
+            plan = choose(preprocessor, values, working, units, settings.kernel.build(), choices)
     preprocessor = preprocessor.warped(plan.covariate_warps, values)
-    outcome = kind.fit(y, model, plan.warp, units is not None)
-    _note_transforms(plan, model, y)
-    training = Training(preprocessor.scaled(values), outcome.encode(y), units, outcome)
-    return Prepared(preprocessor, training, plan, outcome.log_jacobian(y))
+    outcome = kind.fit(target, model, plan.warps, units is not None)
+    _note_transforms(plan, model, target)
+    for remark in outcome.remarks(target, plan.noise_share):
+        warn(remark)
+    encoded = None if target.known is None else outcome.encode_known(target.known)
+    training = Training(
+        preprocessor.scaled(values), outcome.encode(target.values), units, outcome, encoded
+    )
+    return Prepared(
+        preprocessor, training, plan, outcome.log_jacobian(target.values), y.index[kept]
+    )
 
 
-def _originals(values: np.ndarray, y: np.ndarray, groups: np.ndarray | None) -> np.ndarray:
-    kept = replicates.originals(values, y, groups)
+def formulas(plan: Plan, outputs: tuple[str, ...]) -> list[str]:
+    """Of the target's warps."""
+    names = outputs if len(plan.warps) > 1 else ("y",)
+    return [warp.formula(name) for name, warp in zip(names, plan.warps, strict=True) if warp]
+
+
+def _originals(values: np.ndarray, target: Target, groups: np.ndarray | None) -> np.ndarray:
+    y, settings = target.summary(), values if target.known is None else np.c_[values, target.known]
+    kept = replicates.originals(settings, y, groups)
     if copies := len(y) - len(kept):
         warn(
             f"Left out {count(copies, 'row')} that repeat{'s' * (copies == 1)} an earlier row, "
@@ -102,23 +125,16 @@ def _identical_rows(preprocessor: Preprocessor, values: np.ndarray) -> np.ndarra
     return index
 
 
-def _note_transforms(plan: Plan, model: Model, y: np.ndarray) -> None:
+def _note_transforms(plan: Plan, model: Model, target: Target) -> None:
     done = {}
-    if plan.warp:
-        done["model.warp=none"] = f"the target as {plan.warp.formula('y')}"
+    if warped := formulas(plan, target.names):
+        done["model.warp=none"] = f"the target as {', '.join(warped)}"
     if names := list(plan.covariate_warps):
         listed = f"{count(len(names), 'skewed covariate')} ({listing(names)})"
         done["model.warp_covariates=false"] = listed
     if done:
-        beta = (
-            ", but β is for the transformed target" if plan.warp and model.mean == "linear" else ""
-        )
+        beta = ", but β is for the transformed target" if warped and model.mean == "linear" else ""
         warn(
             f"Transformed {' and '.join(done.values())}. Predictions and scores stay in your "
             f"units{beta}. To switch that off: {' '.join(done)}."
-        )
-    if model.warp == "auto" and model.mean == "linear" and normalising(y):
-        warn(
-            "The target is skewed, but model.warp=auto leaves it as it is under a linear mean, so "
-            "that β stays in your units. model.warp=log would fit its logarithm."
         )

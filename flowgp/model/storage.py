@@ -1,7 +1,9 @@
 """What `model.flowgp` holds: settings, preprocessing, rows, draws and weights, but no code."""
 
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import torch
 
 from flowgp import __version__, outcomes, registry
@@ -14,9 +16,23 @@ from flowgp.inference.shares import Shares
 from flowgp.model import assembly, container
 from flowgp.model.posterior import Posterior
 
+Contents = tuple[dict[str, Any], dict[str, np.ndarray]]
 
-def dumps(model: Posterior) -> bytes:
+
+def dumps(*models: Posterior) -> bytes:
+    """Several are the fits of a classifier's classes. Each has its number before its arrays."""
+    description, arrays = _contents(models[0])
+    if others := [_contents(model) for model in models[1:]]:
+        description["others"] = [each for each, _ in others]
+        for k, (_, own) in enumerate(others, 1):
+            arrays |= {f"{k}/{name}": array for name, array in own.items()}
+    return container.dumps(description, arrays)
+
+
+def _contents(model: Posterior) -> Contents:
     tensors = {"y": model.joint.process.y, "z": model.z}
+    optional = {"known": model.joint.process.known, "sites": model.own_sites()}
+    tensors |= {name: value for name, value in optional.items() if value is not None}
     tensors |= {"units": units.index} if (units := model.joint.process.units) else {}
     for prefix, module in (("joint.", model.joint), ("family.", model.family)):
         tensors |= module.state_dict(prefix=prefix) if module else {}
@@ -35,7 +51,7 @@ def dumps(model: Posterior) -> bytes:
         "summary": model.summary,
     }
     arrays |= {} if model.importance is None else {"importance": model.importance}
-    return container.dumps(description, arrays | {"x": model.x, "curve": model.curve})
+    return description, arrays | {"x": model.x, "curve": model.curve}
 
 
 def _require_same(
@@ -53,9 +69,22 @@ def _require_same(
         warn(f"{said} Its predictions hold only if that is the same code.")
 
 
-def read(path: Path, given: dict[str, str | registry.Factory]) -> Posterior:
+def read(path: Path, given: dict[str, str | registry.Factory]) -> list[Posterior]:
     """`given` has, by kind, the user's own code again. Nothing that the file names is imported."""
-    description, arrays = container.read(path)
+    first, arrays = container.read(path)
+    models = [_posterior(path, given, first, arrays)]
+    for k, description in enumerate(first.get("others", []), 1):
+        own = {n.removeprefix(f"{k}/"): a for n, a in arrays.items() if n.startswith(f"{k}/")}
+        models.append(_posterior(path, given, description, own))
+    return models
+
+
+def _posterior(
+    path: Path,
+    given: dict[str, str | registry.Factory],
+    description: dict[str, Any],
+    arrays: dict[str, np.ndarray],
+) -> Posterior:
     settings = FitSettings.model_validate(upgraded(description["settings"]))
     if unknown := sorted(given.keys() - set(registry.KINDS)):
         raise FlowGPError(f"A model takes a flow, a kernel or a prior, but no {unknown[0]}.")
@@ -81,11 +110,11 @@ def read(path: Path, given: dict[str, str | registry.Factory]) -> Posterior:
     encoding, units = dict(description["preprocessor"]), arrays.get("units")
     # Format 1 has the target's scaling with that of the covariates.
     earlier = {key: encoding.pop(f"y_{key}", None) for key in ("center", "scale")} | {"warp": None}
-    outcome = outcomes.kind(settings.model).from_dict(
+    outcome = outcomes.kind(settings.model, arrays["y"].ndim > 1).from_dict(
         description.get("outcome", earlier), settings.model, units is not None
     )
     preprocessor = Preprocessor.from_dict(encoding)
-    training = assembly.Training(arrays["x"], arrays["y"], units, outcome)
+    training = assembly.Training(arrays["x"], arrays["y"], units, outcome, arrays.get("known"))
     joint, family = assembly.build(settings, preprocessor, training)
     tensors = {name: torch.from_numpy(array) for name, array in arrays.items()}
     for prefix, module in (("joint.", joint), ("family.", family)):
@@ -113,4 +142,5 @@ def read(path: Path, given: dict[str, str | registry.Factory]) -> Posterior:
         if "shares.logs" in arrays
         else None,
         arrays.get("importance"),
+        tensors.get("sites"),
     )

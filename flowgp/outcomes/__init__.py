@@ -1,10 +1,22 @@
 """The kinds of target. All that depends on the kind is behind `outcome.Outcome`."""
 
 from flowgp.config.fit import Model
+from flowgp.outcomes.bernoulli import Bernoulli
+from flowgp.outcomes.counts import NegativeBinomial, Poisson
 from flowgp.outcomes.gaussian import Gaussian
 from flowgp.outcomes.outcome import Outcome
+from flowgp.outcomes.several import Several
+from flowgp.outcomes.student_t import StudentT
+
+KINDS: dict[str, type[Outcome]] = {
+    "gaussian": Gaussian,
+    "student_t": StudentT,
+    "bernoulli": Bernoulli,
+    "poisson": Poisson,
+    "negative_binomial": NegativeBinomial,
+}
 
 
-def kind(model: Model) -> type[Outcome]:
-    """The class for these settings."""
-    return Gaussian
+def kind(model: Model, several: bool = False) -> type[Outcome]:
+    """The class for these settings, and for one output or several."""
+    return Several if several else KINDS[model.likelihood]

@@ -1,8 +1,7 @@
 """A number with Gaussian noise, after a warp if it has one."""
 
-import dataclasses
 import math
-from typing import Any, ClassVar, Self
+from typing import Self
 
 import numpy as np
 import torch
@@ -12,13 +11,14 @@ from torch.nn.functional import softplus
 from flowgp.config.fit import Model
 from flowgp.data import warp as warping
 from flowgp.data.messages import count
-from flowgp.data.scaling import moments
-from flowgp.data.screening import checked_target
+from flowgp.data.scaling import is_skewed, moments
+from flowgp.data.targets import Target, likelihood_advice
 from flowgp.data.warp import Warp
 from flowgp.errors import FlowGPError
+from flowgp.gp import baselines
 from flowgp.gp.process import Parameters, Process
 from flowgp.outcomes.mixture import Mixture
-from flowgp.outcomes.outcome import Distribution, Metrics
+from flowgp.outcomes.outcome import Distribution, Outcome, Predicted
 from flowgp.outcomes.warped import Warped
 
 WIDE_SHARE, WIDE_SHAPE, WIDE_RATE = 0.3, 0.1, 0.1
@@ -26,35 +26,15 @@ WIDE_SHARE, WIDE_SHAPE, WIDE_RATE = 0.3, 0.1, 0.1
 LOG_REACH = 10.0
 
 
-@dataclasses.dataclass(eq=False)
-class Gaussian:
+class Gaussian(Outcome):
     """(warp(y) − center)/scale is the function plus noise.
 
     With units, `sigma2` stands for all the noise, and `unit_odds` is σ_b²/σ². The data fix their
     sum well before they tell the two apart. The share σ_b²/(σ² + σ_b²) is Beta(½, ½).
     """
 
-    model: Model
-    has_units: bool
-    warp: Warp | None = None
-    center: float = 0.0
-    scale: float = 1.0
-
-    metrics: ClassVar[Metrics] = {
-        "lpds": lambda rows: rows["log_density"].mean(),
-        "rmse": lambda rows: math.sqrt(np.square(rows["mean"] - rows["observed"]).mean()),
-        "coverage_90": lambda rows: ((rows["cdf"] >= 0.05) & (rows["cdf"] <= 0.95)).mean(),
-    }
-
-    def __post_init__(self) -> None:
-        self.parameters: tuple[str, ...] = ("sigma2", "unit_odds")[: 1 + self.has_units]
-
     @staticmethod
-    def checked(y: np.ndarray) -> np.ndarray:
-        return checked_target(y)
-
-    @staticmethod
-    def warps(y: np.ndarray, model: Model) -> list[Warp | None]:
+    def warps(y: np.ndarray, model: Model, has_known: bool) -> list[Warp | None]:
         if model.warp == "log":
             if y.min() <= 0:
                 raise FlowGPError(
@@ -62,41 +42,36 @@ class Gaussian:
                     f"{count((y <= 0).sum(), 'row')}. model.warp=auto takes any target."
                 )
             return [Warp.over(y, 0.0, 0.0, positive=True, reach=LOG_REACH)]
-        if model.warp == "none" or model.mean == "linear":  # β stays in the user's units
+        if model.warp == "none" or _unwarped_because(model, has_known):
             return [None]
         return [None, *warping.candidates(y, keep_positive=True)]
 
     @classmethod
-    def fit(cls, y: np.ndarray, model: Model, warp: Warp | None, has_units: bool) -> Self:
-        center, scale = map(float, moments(warp(y) if warp else y))
+    def fit(cls, target: Target, model: Model, warps: list[Warp | None], has_units: bool) -> Self:
+        (warp,) = warps
+        center, scale = map(float, moments(warp(target.values) if warp else target.values))
+        if target.known is not None:
+            center, scale = _without_vague_rows(target.values, target.known, center, scale)
         return cls(model, has_units, warp, center, scale if model.scaling == "standard" else 1.0)
 
-    @classmethod
-    def from_dict(cls, state: dict[str, Any], model: Model, has_units: bool) -> Self:
-        warp = state["warp"] and Warp(**state["warp"])
-        return cls(model, has_units, warp, state["center"], state["scale"])
+    def remarks(self, target: Target, noise_share: float | None) -> list[str]:
+        if advice := likelihood_advice(target.values):
+            return advice
+        reason = _unwarped_because(self.model, target.known is not None)
+        if self.model.warp == "auto" and reason and is_skewed(self.working(target)[0]):
+            return [f"The target is skewed, but model.warp=auto leaves it as it is {reason}."]
+        return []
 
-    def to_dict(self) -> dict[str, Any]:
-        warp = self.warp and dataclasses.asdict(self.warp)
-        return {"warp": warp, "center": self.center, "scale": self.scale}
-
-    def encode(self, y: np.ndarray) -> np.ndarray:
-        return ((self.warp(y) if self.warp else y) - self.center) / self.scale
-
-    def decode(self, latent: np.ndarray) -> np.ndarray:
-        warped = latent * self.scale + self.center
-        return self.warp.inverse(warped) if self.warp else warped
-
-    def log_jacobian(self, y: np.ndarray) -> float:
-        by_warp = float(self.warp.log_slope(y).sum()) if self.warp else 0.0
-        return by_warp - len(y) * math.log(self.scale)
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        return ("sigma2", "unit_odds")[: 1 + self.has_units]
 
     def start(self, log_variance: float) -> dict[str, float]:
         return {"sigma2": log_variance - 1.5, "unit_odds": 0.0}
 
     def values(self, parameters: dict[str, Tensor]) -> dict[str, Tensor]:
         if not self.has_units:
-            return parameters
+            return {"sigma2": parameters["sigma2"]}
         within = parameters["sigma2"] / (1 + parameters["unit_odds"])
         return {"sigma2": within, "sigma2_unit": within * parameters["unit_odds"]}
 
@@ -111,26 +86,48 @@ class Gaussian:
             total = total + logs["unit_odds"] / 2 - softplus(logs["unit_odds"]) - math.log(math.pi)
         return total
 
-    def log_likelihood(self, process: Process, parameters: Parameters) -> Tensor:
-        return process.log_likelihood(parameters)
-
     def baseline(self, process: Process, parameters: Parameters) -> Tensor:
         residual = process.residual(parameters)
+        if process.known is not None:
+            return baselines.beside_known_noise(residual, process.known, process.units)
         if process.units:
             return process.units.best_log_likelihood(residual)
         return -0.5 * len(process.y) * (1 + (2 * math.pi * residual.square().mean(-1)).log())
 
-    def predictive(
-        self, means: np.ndarray, variances: np.ndarray, dof: np.ndarray | None
-    ) -> Distribution:
-        mixture = Mixture(means * self.scale + self.center, variances * self.scale**2, dof)
+    def predictive(self, found: Predicted) -> Distribution:
+        variances = found.variances * self.scale**2
+        if found.noise and found.known is not None:
+            variances += found.known**2
+        mixture = Mixture(found.means * self.scale + self.center, variances, found.dof)
         return Warped(mixture, self.warp) if self.warp else mixture
 
-    def per_row(self, predicted: Distribution, y: np.ndarray) -> dict[str, np.ndarray]:
-        return {
-            "observed": y,
-            "mean": predicted.mean(),
-            "std": predicted.std(),
-            "log_density": predicted.log_density(y),
-            "cdf": predicted.cdf(y),
-        }
+    def sample(self, latent: np.ndarray, found: Predicted, rng: np.random.Generator) -> np.ndarray:
+        if not found.noise or found.known is None:
+            return self.decode(latent)
+        return rng.normal(self.decode(latent), found.known)
+
+
+def _unwarped_because(model: Model, has_known: bool) -> str | None:
+    """Why `model.warp=auto` leaves a number as it is, if it does."""
+    if model.likelihood == "student_t":
+        return "under Student-t noise, which takes a tail for outliers. Try its logarithm"
+    if has_known:
+        return "beside known noise, which is in your units"
+    if model.mean == "linear":
+        return "under a linear mean, so that β stays in your units. model.warp=log fits log(y)"
+    return None
+
+
+def _without_vague_rows(
+    y: np.ndarray, known: np.ndarray, center: float, scale: float
+) -> tuple[float, float]:
+    """Weighted moments, where the noise of some rows makes up most of the plain ones."""
+    values, noise = (y - center) / scale, np.square(known / scale)
+    mean, variance = 0.0, 1.0
+    for _ in range(30):
+        weights = 1 / (noise + max(variance, float(np.median(noise)), 1e-30))
+        mean = np.average(values, weights=weights)
+        variance = np.average(np.square(values - mean), weights=weights)
+    if not 1e-30 < variance < 0.25:
+        return center, scale
+    return center + scale * float(mean), scale * math.sqrt(variance)

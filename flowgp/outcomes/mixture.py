@@ -1,5 +1,6 @@
 """The posterior predictive distribution: an equal mixture with one component per draw."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,21 +30,10 @@ class Mixture:
         return (ndtr(z) if self.dof is None else stdtr(self.dof, z)).mean(0)
 
     def quantile(self, level: float) -> np.ndarray:
-        """By Newton's method, kept inside a bracket that the components' own quantiles start."""
+        """It lies between the components' own quantiles."""
         z = ndtri(level) if self.dof is None else stdtrit(self.dof, level)
-        candidates = self.means + z * self._scales()
-        low, high, y = candidates.min(0), candidates.max(0), candidates.mean(0)
-        for _ in range(100):
-            error = self.cdf(y) - level
-            unsettled = np.abs(error) > 1e-11 * min(level, 1 - level) + 1e-15
-            if not (unsettled & (low < y) & (y < high)).any():
-                break
-            low, high = np.where(error < 0, y, low), np.where(error > 0, y, high)
-            with np.errstate(all="ignore"):
-                newton = y - error / np.exp(self._log_densities(y)).mean(0)
-            step = np.where((low < newton) & (newton < high), newton, (low + high) / 2)
-            y = np.where(unsettled, step, y)
-        return y
+        own = self.means + z * self._scales()
+        return solve(self.cdf, self._density, level, own.min(0), own.max(0), own.mean(0))
 
     def at_score(self, score: float) -> np.ndarray:
         """Each component's quantile at the level that a standard normal has at `score`."""
@@ -53,9 +43,40 @@ class Mixture:
     def _scales(self) -> np.ndarray:
         return np.sqrt(self.variances if self.dof is None else self.variances * (1 - 2 / self.dof))
 
+    def _density(self, y: np.ndarray) -> np.ndarray:
+        return np.exp(self._log_densities(y)).mean(0)
+
     def _log_densities(self, y: np.ndarray) -> np.ndarray:
         scales = self._scales()
         z = (y - self.means) / scales
         if self.dof is None:
             return -0.5 * z**2 - np.log(scales * np.sqrt(2 * np.pi))
         return stats.t.logpdf(z, self.dof) - np.log(scales)
+
+
+def solve(
+    cdf: Callable[[np.ndarray], np.ndarray],
+    density: Callable[[np.ndarray], np.ndarray],
+    level: float,
+    low: np.ndarray,
+    high: np.ndarray,
+    y: np.ndarray,
+) -> np.ndarray:
+    """Where the cdf has this level: by Newton's method from `y`, kept between the two ends."""
+    for _ in range(100):
+        error = cdf(y) - level
+        unsettled = np.abs(error) > 1e-11 * min(level, 1 - level) + 1e-15
+        if not (unsettled & (low < y) & (y < high)).any():
+            break
+        low, high = np.where(error < 0, y, low), np.where(error > 0, y, high)
+        with np.errstate(all="ignore"):
+            newton = y - error / density(y)
+        step = np.where((low < newton) & (newton < high), newton, (low + high) / 2)
+        y = np.where(unsettled, step, y)
+    return y
+
+
+def hermite(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss-Hermite nodes and weights for a mean under the standard normal distribution."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+    return nodes, weights / weights.sum()

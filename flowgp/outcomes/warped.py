@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 
 from flowgp.data.warp import Warp
-from flowgp.outcomes.mixture import Mixture
+from flowgp.outcomes.mixture import Mixture, hermite
 
 NODES = 32
 STRAY = 1e-6
@@ -45,7 +45,7 @@ class Warped:
 
     def _possible(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Which targets the warp can give, and `y` with some such target in the others' place."""
-        possible = (y > 0) | (not self.warp.positive)
+        possible = self.warp.allows(y)
         return possible, np.where(possible, y, self.warp.low)
 
     @functools.cached_property
@@ -53,8 +53,7 @@ class Warped:
         """By Gauss-Hermite quadrature of each component, around a value near the mean."""
         middle, unit = self.warp.inverse(self.mixture.mean()), abs(self.warp.scale)
         first, second = np.zeros((2, len(middle)))
-        nodes, weights = np.polynomial.hermite_e.hermegauss(NODES)
-        for node, weight in zip(nodes, weights / weights.sum(), strict=True):
+        for node, weight in zip(*hermite(NODES), strict=True):
             values = (self.warp.inverse(self.mixture.at_score(node)) - middle) / unit
             first += weight * values.mean(0)
             second += weight * np.square(values).mean(0)

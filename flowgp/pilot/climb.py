@@ -117,7 +117,7 @@ class Climber:
         gradient = -np.r_[by_root, np.multiply([by_amplitude, by_noise, by_unit], point[1:4])]
 
         score = (vector[-3] - amplitude.MODE) / amplitude.ABOVE
-        loss = float(terms.log_det + terms.quadratic - len(y)) / 2
+        loss = float(terms.log_det + terms.quadratic[0] - len(y)) / 2
         loss += price * np.log1p(2 * roots).sum() + 1.5 * math.log1p(score**2 / 2)
         gradient[:-3] += 2 * price / (1 + 2 * roots)
         gradient[-3] += 3 * score / (2 + score**2) / amplitude.ABOVE

@@ -28,10 +28,12 @@ SHORT, SMOOTH = 1.5, 30.0
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    warp: Warp | None = None
-    """Of the target."""
+    warps: list[Warp | None] = dataclasses.field(default_factory=lambda: [None])
+    """Of each output."""
     covariate_warps: dict[str, Warp] = dataclasses.field(default_factory=dict)
     start: Start | None = None
+    noise_share: float | None = None
+    """How much of the target's variance the pilot takes for noise."""
 
     def to_json(self) -> str:
         return json.dumps(dataclasses.asdict(self))
@@ -42,14 +44,14 @@ class Plan:
         if not text:
             return cls()
         stored = json.loads(text)
-        warps = {name: Warp(**values) for name, values in stored["covariate_warps"].items()}
-        warp, start = stored["warp"], stored["start"]
-        return cls(warp and Warp(**warp), warps, start and Start(*start))
+        named = {name: Warp(**values) for name, values in stored["covariate_warps"].items()}
+        warps, start = [warp and Warp(**warp) for warp in stored["warps"]], stored["start"]
+        return cls(warps, named, start and Start(*start), stored["noise_share"])
 
 
 class Choices(NamedTuple):
-    warps: list[Warp | None]
-    """Of the target. The first is kept unless another is clearly better."""
+    warps: list[list[Warp | None]]
+    """For each output. The first is kept unless another is clearly better."""
     columns: list[int]
     """The encoded columns that may be warped."""
     start: bool
@@ -58,20 +60,22 @@ class Choices(NamedTuple):
 def choose(
     preprocessor: Preprocessor,
     values: np.ndarray,
-    y: np.ndarray,
+    outputs: np.ndarray,
     units: np.ndarray | None,
     kernel: Kernel,
     choices: Choices,
 ) -> Plan:
-    """`values` are the training rows in the user's units.
+    """`values` are the training rows in the user's units, and `outputs` is (outputs, rows).
+
+    Each output chooses its own warp, and the one with the clearest signal chooses the rest.
 
     A skewed covariate is offered twice, as it is and warped, and the sparsity penalty picks one.
     If it picks neither, the warped one stays, since it lets no single row stand far out.
     """
     offers = {k: warp for k in choices.columns if (warp := normalising(values[:, k]))}
-    if not (offers or choices.start or len(choices.warps) > 1):
-        return Plan(choices.warps[0])
-    rows = np.sort(np.random.default_rng(0).permutation(len(y))[:MOST_ROWS])
+    if not (offers or choices.start or max(map(len, choices.warps)) > 1):
+        return Plan([warps[0] for warps in choices.warps])
+    rows = np.sort(np.random.default_rng(0).permutation(len(values))[:MOST_ROWS])
     named = {preprocessor.labels[k]: warp for k, warp in offers.items()}
     plain = preprocessor.scaled(values[rows])
     warped = preprocessor.warped(named, values).scaled(values[rows])[:, list(offers)]
@@ -82,17 +86,19 @@ def choose(
         kernel,
         None if units is None else np.unique(units[rows], return_inverse=True)[1],
     )
-    targets = Versions.of(y, choices.warps, rows)
-    best, point = _best(climber, targets)
+    versions = [Versions.of(*pair, rows) for pair in zip(outputs, choices.warps, strict=True)]
+    fits = [_best(climber, each) for each in versions]
+    targets, (best, point) = max(zip(versions, fits, strict=True), key=lambda p: p[1].point.gain)
 
     theta, by_warped = np.split(point.theta.copy(), [count])
     prefers_warped = dict(zip(named, by_warped >= theta[twice], strict=True))
     theta[twice] += by_warped
     starts = choices.start and climber.is_clear(targets.values[best], point)
     return Plan(
-        choices.warps[best],
+        [warps[fit.version] for warps, fit in zip(choices.warps, fits, strict=True)],
         {name: warp for name, warp in named.items() if prefers_warped[name]},
         _start(point._replace(theta=theta), units is not None) if starts else None,
+        round(float(point.noise), 4),
     )
 
 

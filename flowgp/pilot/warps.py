@@ -4,12 +4,12 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from flowgp.data.scaling import moments
+from flowgp.data.scaling import is_skewed, moments
 from flowgp.data.warp import Warp, candidates, credited_log_slopes
 
 PRICE, SHIFT_PRICE = 3.0, 1.0
 """The nats that a warp must gain, and how many more if its origin is not zero."""
-SKEWED, FEWEST_VALUES = 1.0, 8
+FEWEST_VALUES = 8
 QUANTILES = 1000
 """A longer column is judged by this many of its quantiles."""
 
@@ -36,8 +36,7 @@ class Versions(NamedTuple):
 
 def normalising(column: np.ndarray) -> Warp | None:
     """The warp that makes a skewed column most nearly normal, or None for any other column."""
-    centre, scale = moments(column)
-    if not (scale > 0 and abs(np.mean(((column - centre) / scale) ** 3)) > SKEWED):
+    if not is_skewed(column):
         return None
     places = np.linspace(0, len(column) - 1, min(len(column), QUANTILES)).round().astype(int)
     column = np.sort(column)[places]

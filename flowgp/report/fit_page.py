@@ -91,7 +91,7 @@ def _model_size(folder: FitFolder) -> pd.Series | None:
     from flowgp.model import storage
 
     try:
-        return storage.read(folder.path / "model.flowgp", {}).model_size()
+        return storage.read(folder.path / "model.flowgp", {})[0].model_size()
     except FlowGPError:
         return None
 

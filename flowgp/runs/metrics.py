@@ -13,43 +13,52 @@ import numpy as np
 import pandas as pd
 
 from flowgp import outcomes, registry
-from flowgp.config.fit import Model
 from flowgp.config.run import RunConfig
 from flowgp.data.dataset import Dataset
 from flowgp.environment import seeded
 from flowgp.errors import FlowGPError, NumericalError, warn
-from flowgp.model.estimator import FlowGPRegressor
+from flowgp.model.classifier import FlowGPClassifier
+from flowgp.model.estimator import Fitted
+from flowgp.outcomes.several import suffixes
 from flowgp.runs.payload import is_reserved
 
 Scores = dict[str, float | None]
 
 
-def of_outcome(model: FlowGPRegressor, x: pd.DataFrame, y: np.ndarray) -> dict[str, float]:
-    rows, outcome = model.posterior_.held_out(x, y), model.posterior_.joint.outcome
-    return {name: metric(rows) for name, metric in outcome.metrics.items()}
-
-
 BUILT_IN: list[Callable[..., Mapping[str, float]]] = []
 
 
-def names(model: Model) -> list[str]:
-    return [*outcomes.kind(model).metrics, *(metric.__name__ for metric in BUILT_IN)]
+def names(config: RunConfig) -> list[str]:
+    own = list(outcomes.kind(config.model).metrics)
+    by_output = [f"{name}_{suffix}" for suffix in suffixes(tuple(config.outputs())) for name in own]
+    return [*own, *by_output, *(metric.__name__ for metric in BUILT_IN)]
 
 
-def built_in(model: FlowGPRegressor, data: Dataset) -> Scores:
-    scores: Scores = {}
-    for metric in [of_outcome, *BUILT_IN] if len(data.y_test) else []:
-        scores |= _numbers(metric(model, data.x_test, data.y_test.to_numpy(np.float64)))
-    if bad := [name for name, value in scores.items() if value is None]:
-        raise NumericalError(f"The fit's {bad[0]} is not finite. Try a lower train.lr.")
+def built_in(model: Fitted, data: Dataset) -> Scores:
+    if not len(data.y_test):
+        return {}
+    outcome = model.posterior_.joint.outcome
+    found = outcome.scores(model.posterior_.held_out(data.x_test, data.y_test))
+    for metric in BUILT_IN:
+        found |= metric(model, data.x_test, outcome.numbers(data.y_test))
+    scores = _numbers(found)
+    for name in (name for name, value in scores.items() if value is None):
+        if found[name] is not None:
+            raise NumericalError(f"The fit's {name} is not finite. Try a lower train.lr.")
+        warn(f"The held-out rows are all of one class, so {name} is left empty.")
     return scores
 
 
-def further(model: FlowGPRegressor, data: Dataset, config: RunConfig, known: Scores) -> Scores:
+def further(model: Fitted, data: Dataset, config: RunConfig, known: Scores) -> Scores:
     """What the config's `metrics` add to the scores that are `known`."""
     scores: Scores = {}
     for name in dict.fromkeys(config.metrics):
         x, y = data.x_test.copy(), data.y_test.copy()  # whatever the metric does to them
+        if isinstance(
+            model, FlowGPClassifier
+        ):  # the rest are one class, if the fit has made them so
+            outcome = model.posterior_.joint.outcome
+            y = pd.Series([outcome.names[int(k)] for k in outcome.numbers(y)], y.index, name=y.name)
         rows = (np.array(x), np.array(y)) if data.from_arrays else (x, y)
         metric = registry.load("metric", name)
         try:

@@ -88,6 +88,8 @@ class Info:
     rows: int = 0
     signal: bool | None = None
     threshold: float | None = None
+    classes: list[str] = field(default_factory=list)
+    """What 0 and 1 stand for in `predictions.csv`."""
     places: list[int] = field(default_factory=list)
     """For each row of `relevance.csv`, the index of its covariate in the model."""
     recoveries: dict[str, int] = field(default_factory=dict)

@@ -20,15 +20,16 @@ from threadpoolctl import threadpool_limits
 from flowgp.config.data import Reading
 from flowgp.config.plugin import Generated
 from flowgp.config.run import RunConfig
-from flowgp.data import splits, units
+from flowgp.data import splits, targets, units
+from flowgp.data.columns import label
 from flowgp.data.dataset import Dataset
 from flowgp.data.export import to_csv
 from flowgp.data.sources import Source, digest, make_dataset
 from flowgp.errors import FlowGPError, FlowGPWarning, MachineError, NumericalError, warn
 from flowgp.inference.result import Progress
-from flowgp.model import storage
+from flowgp.model import oracle, storage
 from flowgp.model.devices import is_device_error
-from flowgp.model.estimator import FlowGPRegressor, fitted
+from flowgp.model.estimator import Fitted, fitted
 from flowgp.model.fit import fit
 from flowgp.model.posterior import Posterior
 from flowgp.plots import theta_png
@@ -73,7 +74,7 @@ def execute(
     with _noted(contact.note) as info.notes, _threads(threads):
         info.threads = torch.get_num_threads()
         try:
-            data = make_dataset(config.data, source)
+            data = make_dataset(config.data, source, config.model)
             info.data_digest = digest(data, isinstance(config.data, Generated))
             payload = _fit(config.completed(), data, contact, checkpoint, gpus or 1, info)
         except _Pruned as pruned:
@@ -125,11 +126,11 @@ def _fit(
                 raise _Pruned(progress.step, scores)
         return stop
 
-    x, y, settings = rows.x_train, rows.y_train.to_numpy(), config.fit_settings()
+    places = rows.y_train.index if rows.places_train is None else rows.places_train
     model = fit(
-        x,
-        y,
-        settings,
+        rows.x_train,
+        rows.y_train.set_axis(places),
+        config.fit_settings(),
         on_progress,
         checkpoint,
         min(gpus, 1),
@@ -138,7 +139,8 @@ def _fit(
         reading=config.data if isinstance(config.data, Reading) else None,
     )
     estimator = _estimator(model)
-    values = {name: model.summary.get(name) for name in FIELDS} | {"lpds_oracle": data.lpds_oracle}
+    values = {name: model.summary.get(name) for name in FIELDS}
+    values["lpds_oracle"] = oracle.lpds(data) if data.truth else data.lpds_oracle
     if bad := [k for k, x in values.items() if isinstance(x, float) and not math.isfinite(x)]:
         raise NumericalError(f"The fit's {bad[0]} is not finite. Try a lower train.lr.")
     values |= metrics.built_in(estimator, data)
@@ -163,8 +165,14 @@ def _files(
     """The fit's tables and its picture. What is needed to read them goes into `info`."""
     tables, truth = {"posterior.csv": model.draws(), "relevance.csv": relevance}, None
     if len(data.y_test):
-        y = data.y_test.to_numpy(np.float64)
-        tables["predictions.csv"] = pd.DataFrame(model.held_out(data.x_test, y))
+        tables["predictions.csv"] = pd.DataFrame(model.held_out(data.x_test, data.y_test))
+    if (outliers := model.summary.get("outliers")) is not None:
+        tables["outliers.csv"] = pd.DataFrame(outliers)
+    if correlation := model.summary.get("correlation"):
+        names = pd.Index(model.joint.outcome.names, name="output")
+        tables["correlation.csv"] = pd.DataFrame(correlation, names, list(names)).reset_index(
+            allow_duplicates=True
+        )
     if config.model.mean == "linear":
         tables["coefficients.csv"] = model.coefficients()
     if curve := thinned(model.curve.tolist(), config):
@@ -180,19 +188,22 @@ def _files(
     except OSError as error:  # a font that this machine lacks must not cost the fit
         warn(f"theta.png could not be drawn: {error}")
     info.device, info.signal = model.summary["device"], model.summary["signal"]
+    info.classes = [*map(label, model.joint.outcome.names)] * (
+        config.model.likelihood == "bernoulli"
+    )
     info.recoveries, info.threshold = model.summary["recoveries"], model.threshold
     index = {name: j for j, name in enumerate(model.preprocessor.names)}
     info.places = [index[name] for name in relevance["name"]]
     return files
 
 
-def _estimator(model: Posterior) -> FlowGPRegressor:
+def _estimator(model: Posterior) -> Fitted:
     """The model as a metric gets it. Several of them cost one prediction of the same rows."""
     summary = model.summary or {"signal": True}  # one that is still training has none
     return fitted(dataclasses.replace(model, summary=summary, last_prediction={}))
 
 
-def _validation_scores(model: FlowGPRegressor, rows: Dataset, config: RunConfig) -> metrics.Scores:
+def _validation_scores(model: Fitted, rows: Dataset, config: RunConfig) -> metrics.Scores:
     """The LPDS of the validation rows, and the metric that the search goes by."""
     scores, wanted = metrics.built_in(model, rows), Ranking.of_search(vars(config.search)).metric
     if (name := wanted.removeprefix("validation_")) not in scores:
@@ -206,13 +217,20 @@ def _validation_scores(model: FlowGPRegressor, rows: Dataset, config: RunConfig)
 
 def _with_validation_rows(data: Dataset, config: RunConfig) -> Dataset:
     """The training rows alone, split again. A search never sees the test rows."""
+    is_classes = config.model.likelihood == "bernoulli"
+    classes = targets.checked(data.y_train, config.model).values if is_classes else None
     train, validation = splits.for_validation(
-        len(data.y_train), config.search.validation_fraction, config.data.seed, _units(data)
+        len(data.y_train),
+        config.search.validation_fraction,
+        config.data.seed,
+        _units(data),
+        classes,
     )
     x, y = data.x_train.iloc, data.y_train.iloc
     groups = None if data.groups_train is None else data.groups_train.iloc[train]
+    places = None if data.places_train is None else data.places_train[train]
     parts = x[train], y[train], x[validation], y[validation]
-    return Dataset(*parts, from_arrays=data.from_arrays, groups_train=groups)
+    return Dataset(*parts, from_arrays=data.from_arrays, groups_train=groups, places_train=places)
 
 
 def _units(data: Dataset) -> np.ndarray | None:

@@ -130,7 +130,7 @@ def _require_metric(config: RunConfig) -> None:
     if name != "lpds" and not config.metrics:
         from flowgp.runs import metrics
 
-        if name not in (known := metrics.names(config.model)):
+        if name not in (known := metrics.names(config)):
             raise FlowGPError(
                 f"search.metric={name} is not known. The choices are: {', '.join(known)}, and "
                 "what the functions in metrics=[...] give."

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -91,5 +92,8 @@ class RawTable:
     categorical: set[str] = field(default_factory=set)
     """The columns that the file declares to be categories."""
 
+    def places(self) -> pd.Index:
+        return pd.Index(self.lines, name="row" if self.separator is None else "line")
+
     def place(self, row: int) -> str:
-        return f"{'row' if self.separator is None else 'line'} {self.lines[row]}"
+        return f"{self.places().name} {self.lines[row]}"

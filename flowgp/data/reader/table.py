@@ -6,12 +6,13 @@ from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from flowgp.config.data import Reading
+from flowgp.config.data import KNOWN_KEYS, Reading
 from flowgp.data import cells, durations
 from flowgp.data.columns import labels
 from flowgp.data.export import printable
@@ -24,44 +25,58 @@ from flowgp.errors import FlowGPError, warn
 
 
 def read_table(
-    path: str | Path, options: Reading, target: str | None = None, ignore: Collection[str] = ()
-) -> tuple[pd.DataFrame, str | None]:
+    path: str | Path,
+    options: Reading,
+    target: str | list[str] | None = None,
+    ignore: Collection[str] = (),
+) -> tuple[pd.DataFrame, Any]:
     """The table, with the kinds of its columns worked out, and the target as the file spells it.
 
-    The columns in `ignore` are left out if they are there, and are not the target or the groups.
+    The columns in `ignore` are left out if they are there and have no role.
     """
+    frame, target, _ = read_with_places(path, options, target, ignore)
+    return frame, target
+
+
+def read_with_places(
+    path: str | Path, options: Reading, target: str | list[str] | None, ignore: Collection[str] = ()
+) -> tuple[pd.DataFrame, Any, pd.Index]:
+    """The same, and where each row lies in the file."""
     with _reading(path):
         raw = _read(path, options, (), Reading())
-        if target is not None:
-            target = _require([target], raw, "to use as the target")[0]
+        typed = [target] if isinstance(target, str) else target or []
+        outputs = _require(typed, raw, "to use as the target")
+        if len(set(outputs)) < len(typed):
+            raise FlowGPError(f"data.target names a column twice: {listing(typed, 20)}.")
         dropped = set(_require(options.drop, raw, "to drop"))
         forced = set(_require(options.categorical, raw, "to read as categories"))
-        if target in dropped | forced:
-            raise FlowGPError(f"The target {quote(str(target))} cannot be dropped or categorical.")
+        for name in (name for name in outputs if name in dropped | forced):
+            raise FlowGPError(f"The target {quote(name)} cannot be dropped or categorical.")
         dates = set(_require(options.dates, raw, "to use as a date"))
-        groups = set(_require([options.groups] if options.groups else [], raw, "for data.groups"))
-        _require_one_role(target={target} - {None}, drop=dropped, dates=dates, groups=groups)
-        _require_one_role(dates=dates, categorical=forced)
-        dropped |= set(find(ignore, raw.names).values()) - {target} - groups
-        forced |= groups | raw.categorical - {target}
+        roles = {
+            key: set(_require([name] if name else [], raw, f"for data.{key}"))
+            for key, name in ((key, getattr(options, key)) for key in ("groups", *KNOWN_KEYS))
+        }
+        known = set().union(*(roles[key] for key in KNOWN_KEYS))
+        _require_one_role(target=outputs, drop=dropped, dates=dates, **roles)
+        _require_one_role(
+            dates=dates, categorical=forced, **{key: roles[key] for key in KNOWN_KEYS}
+        )
+        dropped |= set(find(ignore, raw.names).values()) - {*outputs, *roles["groups"], *known}
+        forced |= roles["groups"] | raw.categorical - {*outputs, *known}
         columns = _select(raw, [name for name in raw.names if name not in dropped], options)
         free = [name for name in columns if name not in forced | dates]
         spans = _durations({name: columns[name] for name in free}, options)
-        numeric = [name for name in free if name not in spans and _is_numeric(columns[name])]
-        if target is not None and target not in [*numeric, *spans]:
-            raise FlowGPError(
-                f"The target {quote(target)} is not numeric: it holds "
-                f"{listing(columns[target].drop_null().unique().to_pylist(), 3)}."
-                + (f" {nearest(target, numeric, 'columns of numbers')}" if numeric else "")
-            )
-        numbers = _numbers(raw, {name: columns[name] for name in numeric}, options, [target])
+        numeric = [n for n in free if n not in spans and (n in known or _is_numeric(columns[n]))]
+        numbers = _numbers(raw, {n: columns[n] for n in numeric}, options, {*outputs, *known})
         numbers |= spans
         words = {name: _categories(columns[name]) for name in columns if name not in numbers}
         frame = _frame(numbers | words, columns, raw)
         if _ends_in_sums(frame[numeric].to_numpy()):
             warn(f"Skipped {raw.place(-1)}, which holds the sums of the rows above.")
             frame = frame[:-1]
-    return frame, target
+    spelt = outputs if isinstance(target, list) else next(iter(outputs), None)
+    return frame, spelt, raw.places()[: len(frame)]
 
 
 def read_columns(

@@ -1,0 +1,160 @@
+"""The scikit-learn classifier."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy.special import log_softmax
+from sklearn.base import ClassifierMixin
+from sklearn.utils.multiclass import check_classification_targets
+
+from flowgp.config.fit import FitSettings
+from flowgp.data import columns, targets
+from flowgp.errors import FlowGPError
+from flowgp.model import arguments, inputs
+from flowgp.model.arguments import PluginChoice, Seed
+from flowgp.model.base import Estimator
+from flowgp.model.inputs import Table
+from flowgp.model.posterior import Posterior
+from flowgp.outcomes.bernoulli import class_table
+
+if TYPE_CHECKING:
+    from lightning import Callback
+
+
+class FlowGPClassifier(ClassifierMixin, Estimator):
+    """Gaussian-process classification that finds the few covariates that matter.
+
+    The arguments and the results are those of `FlowGPRegressor`. Labels may be text. With more than
+    two classes, `estimators_` has a fit of each against the rest, `relevance_` and `coefficients_`
+    have a further column `class`, and `feature_importances_` is the highest over the classes.
+    """
+
+    def __init__(
+        self,
+        *,
+        prior: PluginChoice = None,
+        kernel: PluginChoice = None,
+        flow: PluginChoice = None,
+        recipe: str = "default",
+        method: str | None = None,
+        steps: int | None = None,
+        draws: int | None = None,
+        mean: str | None = None,
+        inducing_points: int | None = None,
+        options: dict[str, Any] | None = None,
+        callbacks: "Sequence[Callback] | None" = None,
+        random_state: Seed = 0,
+    ) -> None:
+        self.prior, self.kernel, self.flow = prior, kernel, flow
+        self.recipe, self.method, self.steps, self.draws = recipe, method, steps, draws
+        self.mean, self.inducing_points = mean, inducing_points
+        self.options, self.callbacks, self.random_state = options, callbacks, random_state
+
+    def fit(self, X: Table, y: ArrayLike, groups: ArrayLike | None = None) -> Self:
+        """Fit to an array, or to any data frame. `groups` names each row's unit."""
+        given = self.get_params(deep=False) | {"likelihood": "bernoulli"}
+        settings, reading = arguments.to_settings(given)
+        if (likelihood := settings.model.likelihood) != "bernoulli":
+            raise FlowGPError(f"FlowGPClassifier does not support model.likelihood={likelihood}.")
+        rows = inputs.training(self, X, y, groups, reading)
+        if rows.y.ndim > 1:
+            raise FlowGPError(f"y must be one column of labels, but has shape {rows.y.shape}.")
+        if rows.y.dtype.kind in "fc":
+            check_classification_targets(rows.y)
+        labels = targets.in_order(rows.y)
+        for name in [name for name in vars(self) if name.endswith("_") and "_in_" not in name]:
+            delattr(self, name)
+        if len(labels) < 3 or settings.model.positive_class is not None:
+            return self._adopt(self._fit(rows, settings))
+        posteriors: list[Posterior] = []
+        for label in labels:
+            if any(posterior.summary["stopped"] for posterior in posteriors):
+                raise KeyboardInterrupt
+            posteriors.append(self._fit(rows, _against_the_rest(settings, label)))
+        return self._adopt_classes(posteriors)
+
+    def predict_log_proba(self, X: Table) -> np.ndarray:
+        """The log probability of each of `classes_`, as (rows, classes)."""
+        if len(self._posteriors()) > 1:
+            frame = self._frame(X)
+            logs = [each._log_chances(frame)[:, 1] for each in self.estimators_]
+            return log_softmax(np.column_stack(logs), axis=1)
+        in_order = self.classes_[1] == self.posterior_.joint.outcome.names[1]
+        return self._log_chances(X)[:, :: 1 if in_order else -1]
+
+    def predict_proba(self, X: Table) -> np.ndarray:
+        """The probability of each of `classes_`, as (rows, classes)."""
+        return np.exp(self.predict_log_proba(X))
+
+    def predict(self, X: Table) -> np.ndarray:
+        """The likeliest class of each row."""
+        likeliest = self.predict_log_proba(X).argmax(1)
+        return self.classes_[likeliest]
+
+    def predict_table(self, X: Table, level: float = 0.9) -> pd.DataFrame:
+        """Each row's likeliest `class`, and `probability[LABEL]` for every one.
+
+        With two classes, `mean`, `std`, `lower` and `upper` describe the probability of the second.
+        """
+        if len(self._posteriors()) == 1:
+            return self._table(X, level)
+        index = X.index if isinstance(X, pd.DataFrame) else None
+        return pd.DataFrame(class_table(self.classes_, self.predict_proba(X)), index)
+
+    def log_predictive_density(self, X: Table, y: ArrayLike) -> np.ndarray:
+        """The log probability of each row's class."""
+        if len(self._posteriors()) == 1:
+            return self._log_density(X, y)
+        labels = inputs.held_out(self._frame(X), y, self.preprocessor_.conventions.reading)
+        which = targets.among(labels, tuple(self.classes_))
+        return self.predict_log_proba(X)[np.arange(len(which)), which]
+
+    @classmethod
+    def _holding(cls, posterior: Posterior, *others: Posterior) -> Self:
+        model = super()._holding(posterior)
+        model.options = {k: v for k, v in (model.options or {}).items() if k != "model.likelihood"}
+        if not others:
+            return model
+        del model.options["model.positive_class"], model.posterior_
+        return model._adopt_classes([posterior, *others])
+
+    def _adopt(self, posterior: Posterior) -> Self:
+        self.classes_ = _array(targets.in_order(pd.Series(posterior.joint.outcome.names)))
+        return super()._adopt(posterior)
+
+    def _adopt_classes(self, posteriors: list[Posterior]) -> Self:
+        self.estimators_ = fits = [self._holding(posterior) for posterior in posteriors]
+        labels = [posterior.joint.outcome.names[1] for posterior in posteriors]
+        self.classes_, self.preprocessor_ = _array(labels), posteriors[0].preprocessor
+        self.summary_ = {label: fit.summary_ for label, fit in zip(labels, fits, strict=True)}
+        self.threshold_ = np.array([fit.threshold_ for fit in fits])
+        self.feature_importances_ = np.max([fit.feature_importances_ for fit in fits], axis=0)
+        for name in ("relevance_", "coefficients_"):
+            table = pd.concat([getattr(fit, name) for fit in fits], keys=labels, names=["class"])
+            setattr(self, name, table.reset_index("class").reset_index(drop=True))
+        return self
+
+    def _posteriors(self) -> list[Posterior]:
+        if hasattr(self, "estimators_"):
+            return [fit.posterior_ for fit in self.estimators_]
+        return super()._posteriors()
+
+    def _log_chances(self, X: Table) -> np.ndarray:
+        """Of the outcome's two classes, in its order."""
+        logs = self._per_row(
+            X, lambda found, _: np.c_[*map(found.log_density, np.array([[0], [1]]))]
+        )
+        return log_softmax(logs, axis=1)
+
+
+def _against_the_rest(settings: FitSettings, label: Any) -> FitSettings:
+    model = settings.model.model_copy(update={"positive_class": columns.label(label)})
+    return settings.model_copy(update={"model": model})
+
+
+def _array(labels: list[Any]) -> np.ndarray:
+    """Text beside numbers stays what it is."""
+    return np.array(labels, object if any(isinstance(label, str) for label in labels) else None)

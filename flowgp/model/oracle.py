@@ -1,0 +1,32 @@
+"""The test LPDS of the parameters that made a simulated outcome which is not Gaussian."""
+
+import numpy as np
+import torch
+
+from flowgp import outcomes
+from flowgp.config.fit import Model
+from flowgp.data.dataset import Dataset
+from flowgp.gp.exact import Exact
+from flowgp.gp.kernels import SquaredExponential
+from flowgp.outcomes.outcome import Predicted
+
+
+def lpds(data: Dataset) -> float | None:
+    """The function's posterior is approximated by sites, as in a fit."""
+    if not (data.truth and len(data.y_test)):
+        return None
+    assert data.true_theta is not None
+    likelihood, center, scale, values = data.truth
+    outcome = outcomes.KINDS[likelihood](Model(), False, None, center, scale)
+    x, new, y, theta = (
+        torch.tensor(each.to_numpy(np.float64))
+        for each in (data.x_train, data.x_test, data.y_train, data.true_theta)
+    )
+    kernel = SquaredExponential()
+    process = outcome.process(x, y, torch.arange(len(theta)), kernel, Exact(kernel))
+    own = {name: x.new_tensor([value]) for name, value in values.items()}
+    truth = outcome.unpack(own | {"theta": theta[None]})
+    found = process.predict(truth._replace(sites=process.own_sites(truth)), new)
+    shaped = {name: value[:, None].numpy() for name, value in own.items()}
+    predicted = Predicted(found.mean.numpy(), found.variance.numpy(), values=shaped)
+    return float(outcome.predictive(predicted).log_density(data.y_test.to_numpy(np.float64)).mean())

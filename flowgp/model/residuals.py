@@ -1,0 +1,81 @@
+"""What the training rows' residuals tell: a fit's outliers, and its outputs' correlation."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from flowgp.data.messages import count
+from flowgp.data.targets import place
+from flowgp.gp.outputs import SeveralOutputs
+from flowgp.gp.sites import Latent
+from flowgp.inference.joint import Joint
+from flowgp.outcomes.student_t import StudentT
+
+OUTLYING = 6.0
+"""How many typical residuals make an outlier."""
+DOMINANT_ROW, DOMINANT_ROWS = 0.2, 0.5
+"""The shares of the squared residuals with which one outlier, or all, dominate a Gaussian fit."""
+DRAWS = 4
+
+Findings = tuple[dict[str, Any], list[str]]
+"""Entries for the fit's summary, and warnings."""
+
+
+@torch.no_grad()
+def examine(joint: Joint, z: Tensor, places: pd.Index) -> Findings:
+    z = z[np.arange(DRAWS) * len(z) // DRAWS]
+    if isinstance(joint.process, Latent):
+        is_robust = isinstance(joint.outcome, StudentT)
+        return _discounted(joint, joint.process, z, places) if is_robust else ({}, [])
+    scores = joint.process.left_out(joint.unpack(z[:1]))[0].cpu().numpy()
+    remarks = _dominant(scores, places, joint.outcome.names)
+    if not isinstance(joint.process, SeveralOutputs):
+        return {}, remarks
+    omega = joint.process.between(joint.unpack(z)).mean(0)
+    spread = omega.diagonal().sqrt()
+    return {"correlation": (omega / spread / spread[:, None]).tolist()}, remarks
+
+
+def _discounted(joint: Joint, process: Latent, z: Tensor, places: pd.Index) -> Findings:
+    """The rows that Student-t noise has set aside, from the furthest on."""
+    parameters = joint.unpack(z)
+    assert parameters.shape is not None
+    fitted = torch.cat(
+        [process.fitted(parameters.rows(slice(k, k + 1))) for k in range(DRAWS)]
+    ).mean(0)
+    scores, nu = (process.y - fitted) / parameters.noise.mean().sqrt(), parameters.shape.mean()
+    rows = (
+        scores.abs().argsort(descending=True)[: int((scores.abs() > OUTLYING).sum())].cpu().numpy()
+    )
+    table = {
+        "row": [label if isinstance(label, int) else str(label) for label in places[rows].tolist()],
+        "observed": joint.outcome.decode(process.y.cpu().numpy())[rows].tolist(),
+        "fitted": joint.outcome.decode(fitted.cpu().numpy())[rows].tolist(),
+        "weight": ((nu + 1) / (nu + scores.square()))[rows].tolist(),
+    }
+    said = f"Discounted {count(len(rows), 'outlier')}: {_listed(places, rows)}."
+    return {"outliers": table}, [said] * bool(len(rows))
+
+
+def _dominant(scores: np.ndarray, places: pd.Index, outputs: tuple[str, ...]) -> list[str]:
+    """`scores` are the errors on left-out rows, as (outputs, rows)."""
+    remarks = []
+    for k, squares in enumerate(np.square(scores)):
+        rows = np.argsort(-squares)[: (squares > OUTLYING**2 * np.quantile(squares, 0.68)).sum()]
+        shares = squares[rows] / squares.sum()
+        if len(rows) and (shares[0] > DOMINANT_ROW or shares.sum() > DOMINANT_ROWS):
+            of, alone = (f" of '{outputs[k]}'", ", for that output alone,") if outputs else ("", "")
+            remarks.append(
+                f"{count(len(rows), 'outlier')}{of} can mislead this fit, with {shares.sum():.0%} "
+                f"of its squared error: {_listed(places, rows)}. Correct any that is a mistake, or "
+                f"set model.likelihood=student_t{alone} to discount such rows."
+            )
+    return remarks
+
+
+def _listed(places: pd.Index, rows: np.ndarray, most: int = 10) -> str:
+    more = f" and {len(rows) - most:,} more" * (len(rows) > most)
+    return ", ".join(place(places, row) for row in rows[:most]) + more

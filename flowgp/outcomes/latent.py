@@ -1,0 +1,104 @@
+"""What the outcomes share whose likelihood is not Gaussian, and so is fitted by sites."""
+
+import math
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.optimize import minimize
+from threadpoolctl import threadpool_limits
+from torch import Tensor
+
+from flowgp.gp.process import Parameters, Process
+from flowgp.gp.sites import Latent
+from flowgp.gp.units import Units
+from flowgp.outcomes.outcome import Outcome
+
+INTERCEPT_SD = 1.5
+
+
+class BySites(Outcome):
+    """An outcome that is also the `gp.sites.Likelihood` of its process."""
+
+    def process(self, *arguments: Any) -> Process:
+        return Latent(self, *arguments)
+
+    @abstractmethod
+    def expected(
+        self, y: Tensor, mean: Tensor, variance: Tensor, parameters: Parameters
+    ) -> Tensor: ...
+
+    @abstractmethod
+    def first_sites(self, y: Tensor) -> Tensor: ...
+
+    def baseline(self, process: Process, parameters: Parameters) -> Tensor:
+        return process.get_buffer("baseline")
+
+    def best_without_function(self, y: Tensor, mean: Tensor, units: Units | None) -> float:
+        """By L-BFGS. A unit's effect is σ_b times a normal variable, with a bound of its own."""
+        count, start = len(self.parameters), self.start(0.0)
+
+        def loss(vector: np.ndarray) -> tuple[float, np.ndarray]:
+            point = y.new_tensor(vector).requires_grad_()
+            own = dict(zip(self.parameters, point[:count, None].exp(), strict=True))
+            found = self.unpack(self.values(own) | {"theta": y[None, :0], "amplitude": y[:1]})
+            m = mean + (0 if found.intercept is None else found.intercept)
+            v, kl = torch.zeros_like(m), 0.0
+            if units and found.unit_noise is not None:
+                effects, logs = point[count:].view(2, -1)
+                m = m + found.unit_noise.sqrt() * effects[units.index]
+                v = found.unit_noise * logs.exp()[units.index]
+                kl = (effects.square() + logs.exp() - logs - 1).sum() / 2
+            value = kl - self.expected(y, m[None], v[None], found).sum()
+            (gradient,) = torch.autograd.grad(value, point)
+            if not (value + gradient.sum()).isfinite():
+                return 1e100, np.zeros_like(vector)
+            return value.item(), gradient.cpu().numpy()
+
+        effects = np.zeros(2 * len(units.sizes) if units else 0)
+        first = np.r_[[start[name] for name in self.parameters], effects]
+        with torch.enable_grad(), threadpool_limits(1, "blas"):
+            options = {"maxiter": 200, "ftol": 1e-7}
+            bounds = [(-25, 15)] * len(first)
+            return -minimize(
+                loss, first, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+            ).fun
+
+
+class Linked(BySites):
+    """The link of the target's mean is center + scale·(intercept + function).
+
+    The intercept is normal, and with units σ_b is half a standard normal.
+    """
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        return ("exp_intercept", "sigma2_unit")[: 1 + self.has_units]
+
+    def encode(self, y: np.ndarray) -> np.ndarray:
+        return y
+
+    def log_jacobian(self, y: np.ndarray) -> float:
+        return 0.0
+
+    def start(self, log_variance: float) -> dict[str, float]:
+        return {"exp_intercept": 0.0, "sigma2_unit": -1.5}
+
+    def values(self, parameters: dict[str, Tensor]) -> dict[str, Tensor]:
+        rest = {name: value for name, value in parameters.items() if name != "exp_intercept"}
+        return {"intercept": parameters["exp_intercept"].log()} | rest
+
+    def log_prior(self, logs: dict[str, Tensor]) -> Tensor:
+        score = logs["exp_intercept"] / INTERCEPT_SD
+        total = -score.square() / 2 - math.log(INTERCEPT_SD * math.sqrt(2 * math.pi))
+        return total + log_squared_normal(logs["sigma2_unit"]) if self.has_units else total
+
+    def linked(self, mean: Any, variance: Any) -> tuple[Any, Any]:
+        """From the function's moments to the link's."""
+        return self.center + self.scale * mean, self.scale**2 * variance
+
+
+def log_squared_normal(log_square: Tensor) -> Tensor:
+    """The density of log z², for a standard normal z."""
+    return (log_square - log_square.exp() - math.log(2 * math.pi)) / 2

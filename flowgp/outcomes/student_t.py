@@ -1,0 +1,162 @@
+"""A number with Student-t noise, which discounts single rows."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+import numpy as np
+import torch
+from scipy import stats
+from scipy.special import gammainccinv, gammaincinv, logsumexp, ndtr, ndtri, stdtrit
+from torch import Tensor
+
+from flowgp.config.fit import Model
+from flowgp.data.scaling import moments
+from flowgp.data.targets import Target
+from flowgp.data.warp import Warp
+from flowgp.gp.process import Parameters
+from flowgp.outcomes.gaussian import Gaussian
+from flowgp.outcomes.latent import BySites
+from flowgp.outcomes.mixture import Mixture, hermite, solve
+from flowgp.outcomes.outcome import Distribution, Predicted
+
+FAR = 4.0
+"""How many standard deviations of the bulk put a value outside it."""
+NODES, WEIGHTS = hermite(24)
+
+
+class StudentT(BySites, Gaussian):
+    """The noise is σ times a Student-t variable, whose ν − 2 is Gamma(2, rate 0.1).
+
+    That is Gaussian noise of variance σ²/w, with a gamma-distributed weight w for each row. Giving
+    w its best gamma posterior leaves the Student-t log density at the root of E[(y − f)²], a lower
+    bound whose sites are always positive.
+    """
+
+    shape: ClassVar[str] = "noise_nu"
+
+    @staticmethod
+    def working(target: Target) -> np.ndarray:
+        """Outliers are taken to the middle."""
+        inside = bulk(target.values)
+        return np.where(inside, target.values, np.median(target.values))[None]
+
+    @classmethod
+    def fit(cls, target: Target, model: Model, warps: list[Warp | None], has_units: bool) -> Self:
+        return super().fit(target.rows(bulk(target.values)), model, warps, has_units)
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        return (*super().parameters, "noise_nu")
+
+    def start(self, log_variance: float) -> dict[str, float]:
+        return super().start(log_variance) | {"noise_nu": 1.0}
+
+    def values(self, parameters: dict[str, Tensor]) -> dict[str, Tensor]:
+        return super().values(parameters) | {"noise_nu": 2 + parameters["noise_nu"]}
+
+    def log_prior(self, logs: dict[str, Tensor]) -> Tensor:
+        scaled = logs["noise_nu"] + math.log(0.1)
+        return super().log_prior(logs) + 2 * scaled - scaled.exp()
+
+    def expected(self, y: Tensor, mean: Tensor, variance: Tensor, parameters: Parameters) -> Tensor:
+        assert parameters.shape is not None
+        nu, spread = parameters.shape[:, None], (parameters.shape * parameters.noise)[:, None]
+        constant = ((nu + 1) / 2).lgamma() - (nu / 2).lgamma() - (math.pi * spread).log() / 2
+        return constant - (nu + 1) / 2 * torch.log1p(((y - mean).square() + variance) / spread)
+
+    def first_sites(self, y: Tensor) -> Tensor:
+        """Weights that already distrust a row far from the centre."""
+        unit = y.abs().median().clamp(min=0.5).square()
+        precision = 5 / (4 * unit + y.square())
+        return torch.stack([precision, precision * y])
+
+    def predictive(self, found: Predicted) -> Distribution:
+        means, variances = found.means * self.scale + self.center, found.variances * self.scale**2
+        if not found.noise:
+            return Mixture(means, variances)
+        return Robust(means, variances, self._noise_scale(found), found.values["noise_nu"])
+
+    def sample(self, latent: np.ndarray, found: Predicted, rng: np.random.Generator) -> np.ndarray:
+        noise = self._noise_scale(found) * rng.standard_t(found.values["noise_nu"], latent.shape)
+        return self.decode(latent) + found.noise * noise
+
+    def _noise_scale(self, found: Predicted) -> np.ndarray:
+        return self.scale * np.sqrt(found.values["sigma2"])
+
+
+def bulk(y: np.ndarray) -> np.ndarray:
+    """The rows that are left when the central ones take in, in turn, all that lie near them."""
+    distance = np.abs(y / 2 - np.median(y) / 2)
+    inside = distance <= np.median(distance[distance > 0])
+    while True:
+        center, scale = moments(y[inside])
+        wider = inside | (np.abs(y / 2 - center / 2) <= FAR / 2 * scale)
+        if wider.sum() == inside.sum():
+            return inside if scale > 0 else np.ones_like(inside)
+        inside = wider
+
+
+@dataclass(frozen=True)
+class Robust:
+    """In each draw a normal function, as (draws, rows), plus `scales` times Student-t noise."""
+
+    means: np.ndarray
+    variances: np.ndarray
+    scales: np.ndarray
+    dof: np.ndarray
+
+    def mean(self) -> np.ndarray:
+        return self.means.mean(0)
+
+    def std(self) -> np.ndarray:
+        noise = self.scales**2 * self.dof / (self.dof - 2).clip(min=1e-12)
+        return np.sqrt((self.variances + noise).mean(0) + self.means.var(0))
+
+    def log_density(self, y: np.ndarray) -> np.ndarray:
+        """By nodes over the function where the noise density is smooth across it, else over w."""
+        gap, sd = y - self.means, np.sqrt(self.variances)
+        over_f, over_w = np.full((2, *gap.shape), -np.inf)
+        constant = stats.t.logpdf(0, self.dof) - np.log(self.scales)
+        for node, log_weight, noise in zip(NODES, np.log(WEIGHTS), self._noises, strict=True):
+            z = (gap - sd * node) / (self.scales * np.sqrt(self.dof))
+            over_f = np.logaddexp(over_f, log_weight - (self.dof + 1) * np.log(np.hypot(1, z)))
+            total = self.variances + noise
+            over_w = np.logaddexp(
+                over_w, log_weight - (gap**2 / total + np.log(2 * np.pi * total)) / 2
+            )
+        smooth = (sd < 0.7 * self.scales) | (np.abs(gap) > (NODES[-1] + 1) * sd + 3 * self.scales)
+        return logsumexp(np.where(smooth, over_f + constant, over_w), axis=0) - math.log(len(gap))
+
+    def cdf(self, y: np.ndarray) -> np.ndarray:
+        parts = (ndtr((y - self.means) / np.sqrt(self.variances + noise)) for noise in self._noises)
+        return WEIGHTS @ [part.mean(0) for part in parts]
+
+    def quantile(self, level: float) -> np.ndarray:
+        def spread(level: float) -> tuple[np.ndarray, np.ndarray]:
+            return ndtri(level) * np.sqrt(self.variances), stdtrit(self.dof, level) * self.scales
+
+        reach = -sum(spread(min(level, 1 - level) / 4))
+        start = (self.means + np.sign(level - 0.5) * np.hypot(*spread(level))).mean(0)
+        low, high = (self.means - reach).min(0), (self.means + reach).max(0)
+        return solve(self.cdf, self._density, level, low, high, start)
+
+    def _density(self, y: np.ndarray) -> np.ndarray:
+        """The slope of `cdf`."""
+        totals = (self.variances + noise for noise in self._noises)
+        parts = (
+            np.exp(-((y - self.means) ** 2) / (2 * total)) / np.sqrt(total) for total in totals
+        )
+        return WEIGHTS @ [part.mean(0) for part in parts] / math.sqrt(2 * math.pi)
+
+    @functools.cached_property
+    def _noises(self) -> np.ndarray:
+        """σ²/w at the quantiles of w that the nodes stand for, as (nodes, draws, 1)."""
+        tail, half = ndtr(-np.abs(NODES))[:, None, None], self.dof / 2
+        lower = NODES[:, None, None] < 0
+        return (
+            self.scales**2
+            * half
+            / np.where(lower, gammaincinv(half, tail), gammainccinv(half, tail))
+        )
