@@ -7,7 +7,6 @@ from typing import ClassVar, Self
 
 import numpy as np
 import torch
-from scipy import stats
 from scipy.special import gammainccinv, gammaincinv, logsumexp, ndtr, ndtri, stdtrit
 from torch import Tensor
 
@@ -115,19 +114,22 @@ class Robust:
         return np.sqrt((self.variances + noise).mean(0) + self.means.var(0))
 
     def log_density(self, y: np.ndarray) -> np.ndarray:
-        """By nodes over the function where the noise density is smooth across it, else over w."""
-        gap, sd = y - self.means, np.sqrt(self.variances)
-        over_f, over_w = np.full((2, *gap.shape), -np.inf)
-        constant = stats.t.logpdf(0, self.dof) - np.log(self.scales)
-        for node, log_weight, noise in zip(NODES, np.log(WEIGHTS), self._noises, strict=True):
-            z = (gap - sd * node) / (self.scales * np.sqrt(self.dof))
-            over_f = np.logaddexp(over_f, log_weight - (self.dof + 1) * np.log(np.hypot(1, z)))
-            total = self.variances + noise
-            over_w = np.logaddexp(
-                over_w, log_weight - (gap**2 / total + np.log(2 * np.pi * total)) / 2
-            )
-        smooth = (sd < 0.7 * self.scales) | (np.abs(gap) > (NODES[-1] + 1) * sd + 3 * self.scales)
-        return logsumexp(np.where(smooth, over_f + constant, over_w), axis=0) - math.log(len(gap))
+        """By two sets of nodes over w: its prior's, and those scaled down to explain the error.
+
+        Each node counts by its share of the two sets' densities, as in mixture importance sampling.
+        """
+        squares, half = np.square((y - self.means).clip(-1e150, 1e150)), self.dof / 2
+        stretch = 1 + squares / (self.dof * self.scales**2 + 4 * self.variances)
+        total, log_stretch = np.full(squares.shape, -np.inf), np.log(stretch)
+        for log_weight, usual in zip(np.log(WEIGHTS), self._noises, strict=True):
+            for noise in (usual, usual * stretch):
+                odds = half * (log_stretch - (stretch - 1) * self.scales**2 / noise)
+                variance = self.variances + noise
+                term = (
+                    log_weight - np.logaddexp(0, odds) - (squares / variance + np.log(variance)) / 2
+                )
+                total = np.logaddexp(total, term)
+        return logsumexp(total, axis=0) - math.log(len(total) * math.sqrt(2 * math.pi))
 
     def cdf(self, y: np.ndarray) -> np.ndarray:
         parts = (ndtr((y - self.means) / np.sqrt(self.variances + noise)) for noise in self._noises)

@@ -8,21 +8,21 @@ from scipy.optimize import minimize
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process import kernels as reference
 
-from flowgp.gp import exact, kernels
+from flowgp.gp import baselines, exact
 from flowgp.gp.exact import Exact
 from flowgp.gp.inducing import Inducing
-from flowgp.gp.process import Parameters, Process
+from flowgp.gp.process import Process
 from flowgp.gp.units import Units
+from tests.gp.plain import (
+    KERNELS,
+    D,
+    plain_covariance,
+    plain_kernel,
+    plain_units,
+    problem,
+    value_and_gradient,
+)
 
-KERNELS = {
-    "se": kernels.SquaredExponential(),
-    "matern12": kernels.Matern12(),
-    "matern32": kernels.Matern32(),
-    "matern52": kernels.Matern52(),
-    "rational_quadratic": kernels.RationalQuadratic(1.7),
-    "periodic": kernels.Periodic(2.5),
-    "profile_only": lambda r2: torch.exp(-r2.sqrt()),
-}
 UNIT = {
     "se": reference.RBF(),
     "matern12": reference.Matern(nu=0.5),
@@ -31,56 +31,17 @@ UNIT = {
     "rational_quadratic": reference.RationalQuadratic(alpha=1.7),
     "profile_only": reference.Matern(nu=0.5),
 }
-D = 4
-
-
-def problem(n, name="se", draws=3, inducing=None, extras=False, units=False, **options):
-    """A process with repeated rows, and parameters for it."""
-    rng = np.random.default_rng(n)
-    x, kernel = torch.tensor(rng.standard_normal((n, D))), KERNELS[name]
-    x[1], x[-1] = x[0], x[2]
-    y = torch.tensor(rng.standard_normal(n))
-    shared = (
-        Units(torch.tensor(rng.integers(n // 3, size=n)).unique(True, True)[1]) if units else None
-    )
-    solver = Inducing(kernel, inducing, n, shared) if inducing else Exact(kernel, shared)
-    linear = torch.tensor([0, 2]) if extras else None
-    process = Process(x, y, torch.arange(D), kernel, solver, linear, **options)
-    shapes = [(draws, D), (draws,), (draws,), (draws, 2), (draws,)][: 5 if extras else 3]
-    values = [torch.tensor(rng.uniform(0.05, 1, shape)) for shape in shapes]
-    parameters = Parameters(*values[:4], *(2 + 8 * v for v in values[4:]))
-    return process, parameters._replace(unit_noise=values[1] ** 2 if units else None), x
-
-
-def plain_covariance(name, a, b, theta):
-    """g between rows, from the textbook formulas and from explicit differences."""
-    delta = a[:, None] - b
-    if name == "periodic":
-        return torch.exp(-2 * (theta * torch.sin(math.pi * delta / 2.5) ** 2).sum(-1))
-    r2 = (theta * delta**2).sum(-1)
-    r = torch.where(r2 > 0, r2.clamp(min=1e-300).sqrt(), 0)
-    return {
-        "se": torch.exp(-r2 / 2),
-        "matern32": (1 + 3**0.5 * r) * torch.exp(-(3**0.5) * r),
-        "matern52": (1 + 5**0.5 * r + 5 * r2 / 3) * torch.exp(-(5**0.5) * r),
-        "rational_quadratic": (1 + r2 / 3.4) ** -1.7,
-    }.get(name, torch.exp(-r))
 
 
 def plain_log_likelihood(name, process, x, p):
     values, n = [], len(x)
     for s in range(len(p.theta)):
-        k = full = p.amplitude[s] * plain_covariance(name, x, x, p.theta[s])
-        if isinstance(process.solver, Inducing):
-            rows = process.solver.rows
-            inner = k[rows][:, rows] + 1e-8 * p.amplitude[s] * torch.eye(len(rows)).double()
-            k = k[:, rows] @ torch.linalg.solve(inner, k[rows])
-        a = k + p.noise[s] * torch.eye(n).double()
-        if process.units:
-            a = a + p.unit_noise[s] * (process.units.index[:, None] == process.units.index)
+        k, unexplained = plain_kernel(name, process, x, p, s)
+        noise = p.noise[s] + (torch.zeros(n).double() if process.known is None else process.known)
+        a = k + noise.diag() + plain_units(process, p, s)
         r = process.y if p.coefficients is None else process.y - x[:, [0, 2]] @ p.coefficients[s]
         q = r @ torch.linalg.solve(a, r)
-        value = -0.5 * (a.logdet() + (full - k).trace() / p.noise[s])
+        value = -0.5 * (a.logdet() + (unexplained / noise).sum())
         if p.dof is None:
             values.append(value - 0.5 * (q + n * math.log(2 * math.pi)))
         else:
@@ -89,15 +50,6 @@ def plain_log_likelihood(name, process, x, p):
             value -= n / 2 * torch.log((nu - 2) * math.pi)
             values.append(value - (nu + n) / 2 * torch.log(1 + q / (nu - 2)))
     return torch.stack(values)
-
-
-def value_and_gradient(function, parameters):
-    leaves = Parameters(*(v if v is None else v.clone().requires_grad_() for v in parameters))
-    value = function(leaves)
-    weights = torch.arange(1.0, len(value) + 1)
-    return value.detach(), *torch.autograd.grad(
-        (weights * value).sum(), [v for v in leaves if v is not None]
-    )
 
 
 @pytest.mark.parametrize("name", UNIT)
@@ -138,6 +90,49 @@ def test_so_it_does_with_noise_that_units_share(n, inducing, extras, monkeypatch
     expected = value_and_gradient(lambda q: plain_log_likelihood("se", process, x, q), p)
     torch.testing.assert_close(found, expected, rtol=1e-6, atol=1e-6)
     torch.testing.assert_close(process.log_likelihood(p), expected[0])
+
+
+@pytest.mark.parametrize(("n", "inducing"), [(9, None), (203, None), (600, 11)])
+@pytest.mark.parametrize("units", [False, True])
+def test_so_it_does_with_known_noise(n, inducing, units, monkeypatch):
+    monkeypatch.setattr(exact, "LARGEST_TABLE", 150**2 * D / 2)
+    known = torch.linspace(0, 2, n).double()
+    process, p, x = problem(n, inducing=inducing, extras=True, units=units, known=known)
+    process.solver.budget, p = 1, p._replace(dof=None)
+    found = value_and_gradient(process.log_likelihood, p)
+    expected = value_and_gradient(lambda q: plain_log_likelihood("se", process, x, q), p)
+    torch.testing.assert_close(found, expected, rtol=1e-6, atol=1e-6)
+    torch.testing.assert_close(process.log_likelihood(p), expected[0])
+
+
+@pytest.mark.parametrize("inducing", [None, 40])
+def test_known_noise_is_scikit_learns_alpha(inducing):
+    known = np.random.default_rng(0).exponential(size=40)
+    process, p, x = problem(40, inducing=inducing, known=torch.tensor(known))
+    found, values = process.predict(p, x + 0.3), process.log_likelihood(p)
+    for s in range(3):
+        kernel = float(p.amplitude[s]) * UNIT["se"] + reference.WhiteKernel(float(p.noise[s]))
+        root = p.theta[s].sqrt()
+        peer = GaussianProcessRegressor(kernel, alpha=known, optimizer=None)
+        mean, std = peer.fit(x * root, process.y).predict((x + 0.3) * root, return_std=True)
+        assert values[s] == pytest.approx(peer.log_marginal_likelihood_value_, abs=1e-5)
+        np.testing.assert_allclose(found.mean[s], mean, atol=1e-5)
+        np.testing.assert_allclose(found.variance[s], std**2, atol=1e-5)
+
+
+@pytest.mark.parametrize("units", [False, True])
+def test_the_best_noise_beside_known_noise_is_the_maximum(units):
+    rng = np.random.default_rng(0)
+    index, known = np.arange(50) % 12, rng.exponential(0.3, 50)
+    y = units * rng.standard_normal(12)[index] + rng.normal(0, np.sqrt(0.5 + known))
+
+    def loss(logs):
+        a = np.diag(np.exp(logs[0]) + known) + units * np.exp(logs[1]) * (index[:, None] == index)
+        return -stats.multivariate_normal.logpdf(y, cov=a)
+
+    shared = Units(torch.tensor(index)) if units else None
+    found = baselines.beside_known_noise(torch.tensor(y), torch.tensor(known), shared)
+    assert float(found) == pytest.approx(-minimize(loss, [0, 0]).fun, abs=0.01)
 
 
 @pytest.mark.parametrize("inducing", [None, 30])
