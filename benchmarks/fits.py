@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from benchmarks.harness import Answer
-from flowgp import FlowGPRegressor, FlowGPWarning
+from flowgp import FlowGPClassifier, FlowGPRegressor, FlowGPWarning
 from flowgp.data.dataset import Dataset
+from flowgp.model.estimator import Fitted
 from flowgp.model.fit import is_poor
 
 RELEASED_PRIORS = {"model.amplitude_prior": "lognormal", "model.noise_prior": "exponential"}
@@ -39,11 +40,16 @@ def selection(data: Dataset, probability: np.ndarray) -> Answer:
     return {name: int(flags.sum()) for name, flags in counts.items()} | {"f1": float(f1)}
 
 
-def timed_fit(data: Dataset, **arguments: Any) -> tuple[FlowGPRegressor, float]:
+def timed_fit(data: Dataset, **arguments: Any) -> tuple[Fitted, float]:
     """The whole of `fit`, with Lightning and the final ELBO, and like the peers without imports."""
     _warm_up()
-    start = time.process_time()
-    model = FlowGPRegressor(**arguments).fit(data.x_train, data.y_train)
+    start, kind = time.process_time(), FlowGPRegressor
+    if arguments.get("likelihood") == "bernoulli":
+        kind, arguments = (
+            FlowGPClassifier,
+            {k: v for k, v in arguments.items() if k != "likelihood"},
+        )
+    model = kind(**arguments).fit(data.x_train, data.y_train)
     return model, time.process_time() - start
 
 
