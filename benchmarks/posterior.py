@@ -3,6 +3,9 @@
 The reference is written apart from flowgp: NumPyro, on the hierarchy with its λ left in.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -32,18 +35,15 @@ def summary(log_theta: np.ndarray) -> Answer:
     return {name: value.round(3).tolist() for name, value in values.items()}
 
 
-def nuts(data: Dataset) -> Answer:
-    keep_freed_memory()
-    import jax
+def kernel_matrix(x: np.ndarray) -> Any:
+    """Inside a NumPyro model: v·g(r²) under the default prior, with a lognormal amplitude."""
     import numpyro
     from jax import numpy as jnp
     from numpyro import distributions as dist
 
-    numpyro.enable_x64()
-    x, y = ((v - v.mean(0)) / v.std(0) for v in (data.x_train.to_numpy(), data.y_train.to_numpy()))
     a, c, d = Balanced().a, Balanced().c, x.shape[1]
 
-    def log_f(name: str, top: float, bottom: float, shape: tuple[int, ...]) -> jax.Array:
+    def log_f(name: str, top: float, bottom: float, shape: tuple[int, ...]) -> Any:
         """The log of an F(2·top, 2·bottom) variate: a ratio of two gammas with mean one."""
         over, under = (
             numpyro.sample(f"{name}{k}", dist.Gamma(value, value).expand(shape))
@@ -51,18 +51,23 @@ def nuts(data: Dataset) -> Answer:
         )
         return jnp.log(over) - jnp.log(under)
 
-    def model() -> None:
-        square = numpyro.sample("square", dist.Gamma(0.5, 0.5).expand((d,)))
-        log_theta = log_f("tau", c, a, ()) + log_f("lambda", a, c, (d,)) + jnp.log(square)
-        scaled = x * jnp.exp(numpyro.deterministic("log_theta", log_theta) / 2)
-        norms = (scaled**2).sum(1)
-        g = jnp.exp(scaled @ scaled.T - (norms[:, None] + norms) / 2)
-        covariance = numpyro.sample("v", dist.LogNormal(0, 1)) * g
-        covariance += numpyro.sample("noise", dist.Exponential(10)) * jnp.eye(len(y))
-        numpyro.sample("y", dist.MultivariateNormal(0, covariance), obs=y)
+    square = numpyro.sample("square", dist.Gamma(0.5, 0.5).expand((d,)))
+    log_theta = log_f("tau", c, a, ()) + log_f("lambda", a, c, (d,)) + jnp.log(square)
+    scaled = x * jnp.exp(numpyro.deterministic("log_theta", log_theta) / 2)
+    norms = (scaled**2).sum(1)
+    g = jnp.exp(scaled @ scaled.T - (norms[:, None] + norms) / 2)
+    return numpyro.sample("v", dist.LogNormal(0, 1)) * g
 
+
+def sampled(model: Callable[[], None], d: int, depth: int) -> Answer:
+    """The summary of one long chain."""
+    keep_freed_memory()
+    import jax
+    import numpyro
+
+    numpyro.enable_x64()
     start = numpyro.infer.init_to_value(values={"tau0": 1 / d, "tau1": 1.0})
-    sampler = numpyro.infer.NUTS(model, max_tree_depth=6, init_strategy=start)
+    sampler = numpyro.infer.NUTS(model, max_tree_depth=depth, init_strategy=start)
     run = numpyro.infer.MCMC(sampler, num_warmup=400, num_samples=2500, progress_bar=False)
     run.run(jax.random.PRNGKey(0))
     draws = np.asarray(run.get_samples()["log_theta"])
@@ -71,6 +76,20 @@ def nuts(data: Dataset) -> Answer:
         "r_hat": float(numpyro.diagnostics.split_gelman_rubin(draws[None]).max()),
         "divergences": int(run.get_extra_fields()["diverging"].sum()),
     }
+
+
+def nuts(data: Dataset) -> Answer:
+    x, y = ((v - v.mean(0)) / v.std(0) for v in (data.x_train.to_numpy(), data.y_train.to_numpy()))
+
+    def model() -> None:
+        import numpyro
+        from numpyro import distributions as dist
+
+        covariance = kernel_matrix(x)
+        covariance += numpyro.sample("noise", dist.Exponential(10)) * np.eye(len(y))
+        numpyro.sample("y", dist.MultivariateNormal(0, covariance), obs=y)
+
+    return sampled(model, x.shape[1], depth=6)
 
 
 def errors(data: Dataset, reference: Answer, arguments: dict) -> dict[str, float]:
