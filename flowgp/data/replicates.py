@@ -14,16 +14,21 @@ SMALL_DESIGN = 20
 """A design with fewer cells than this cannot tell its effects from noise that a cell shares."""
 
 
-def originals(x: np.ndarray, y: np.ndarray, groups: np.ndarray | None) -> np.ndarray:
+def originals(
+    x: np.ndarray, y: np.ndarray, groups: np.ndarray | None, is_discrete: bool = False
+) -> np.ndarray:
     """The rows that are left once those that were entered again are counted once.
 
     Equal rows count as copies only where chance does not explain them, since the counts of a coarse
-    target's values are the very data.
+    target's values are the very data. Classes and counts may well agree wherever they are easy
+    to predict.
     """
     settings = numbered(x if groups is None else np.c_[x, groups])
     rows = numbered(np.c_[settings, y])
     times, earlier = np.bincount(rows), pd.Series(rows).groupby(rows).cumcount().to_numpy()
-    if not earlier.any() or _repeats_agree_beyond_chance(x, y, settings, rows):
+    if not earlier.any() or (
+        not is_discrete and _repeats_agree_beyond_chance(x, y, settings, rows)
+    ):
         return np.flatnonzero(earlier == 0)
     pasted = math.gcd(*times) if len(times) >= FEWEST_DISTINCT else 1
     kept = earlier < times[rows] // pasted

@@ -13,6 +13,7 @@ from sklearn.utils import Tags
 
 from flowgp import registry
 from flowgp.data.targets import Known
+from flowgp.errors import FlowGPError
 from flowgp.model import arguments, inputs, storage
 from flowgp.model.arguments import PluginChoice, Seed, seed
 from flowgp.model.base import Estimator, valid_level
@@ -82,6 +83,8 @@ class FlowGPRegressor(RegressorMixin, Estimator):
         `y` may have several columns. `groups` names each row's unit. Ctrl-C ends the fit early.
         """
         settings, reading = arguments.to_settings(self.get_params(deep=False))
+        if settings.model.likelihood == "bernoulli":
+            raise FlowGPError("For model.likelihood=bernoulli, use FlowGPClassifier.")
         given = inputs.training(self, X, y, groups, reading, noise_sd=noise_sd, exposure=exposure)
         return self._adopt(self._fit(given, settings))
 

@@ -10,6 +10,7 @@ from flowgp import outcomes
 from flowgp.checks import contract
 from flowgp.config.data import Reading
 from flowgp.config.fit import FitSettings, Model
+from flowgp.config.recipes import departures
 from flowgp.data import replicates, targets
 from flowgp.data.conventions import Conventions
 from flowgp.data.messages import count, listing
@@ -43,6 +44,8 @@ def prepare(
     """A resumed fit gives the `plan` that it has trained under."""
     model, kind = settings.model, outcomes.kind(settings.model, several=y.ndim > 1)
     target = targets.checked(y, model)
+    for key in (key for key in kind.ignores if key in departures(settings)):
+        warn(f"{key} has no effect under model.likelihood={model.likelihood}.")
     conventions = Conventions.of(reading, model)
     preprocessor = Preprocessor.fit(x, target.values, model.scaling, conventions)
     if named := preprocessor.conventions.reading.known:
@@ -50,7 +53,7 @@ def prepare(
     if known:
         target = target._replace(known=known.checked(y.index, model, y.ndim > 1))
     values = preprocessor.in_user_units(x)
-    kept = _originals(values, target, groups) if model.replicates else slice(None)
+    kept = _originals(values, target, groups, kind.is_discrete) if model.replicates else slice(None)
     values, target = values[kept], target.rows(kept)
     if groups is not None:
         units = _named_units(groups[kept])
@@ -84,9 +87,11 @@ def formulas(plan: Plan, outputs: tuple[str, ...]) -> list[str]:
     return [warp.formula(name) for name, warp in zip(names, plan.warps, strict=True) if warp]
 
 
-def _originals(values: np.ndarray, target: Target, groups: np.ndarray | None) -> np.ndarray:
+def _originals(
+    values: np.ndarray, target: Target, groups: np.ndarray | None, is_discrete: bool
+) -> np.ndarray:
     y, settings = target.summary(), values if target.known is None else np.c_[values, target.known]
-    kept = replicates.originals(settings, y, groups)
+    kept = replicates.originals(settings, y, groups, is_discrete)
     if copies := len(y) - len(kept):
         warn(
             f"Left out {count(copies, 'row')} that repeat{'s' * (copies == 1)} an earlier row, "

@@ -72,6 +72,9 @@ class Linked(BySites):
     The intercept is normal, and with units σ_b is half a standard normal.
     """
 
+    is_discrete = True
+    ignores = "model.noise_prior", "model.noise_rate"
+
     @property
     def parameters(self) -> tuple[str, ...]:
         return ("exp_intercept", "sigma2_unit")[: 1 + self.has_units]

@@ -79,6 +79,9 @@ class Outcome(ABC):
     """By name, the scores of held-out rows, from the columns of `per_row`."""
     shape: ClassVar[str | None] = None
     """Which of its `values` is `Parameters.shape`."""
+    is_discrete: ClassVar[bool] = False
+    ignores: ClassVar[tuple[str, ...]] = ()
+    """The config keys that have no effect on it."""
 
     @staticmethod
     def warps(y: np.ndarray, model: Model, has_known: bool) -> list[Warp | None]:

@@ -71,8 +71,8 @@ def test_without_the_pilots_start_they_are_not():
 def test_noise_is_given_no_warp_and_no_start(n, d):
     for rng in map(np.random.default_rng, range(5)):
         x, y = pd.DataFrame(rng.random((n, d))).add_prefix("x"), rng.standard_normal(n)
-        plan = preparation.prepare(x, y, None, None, compose("default", {}), None).plan
-        assert plan.start is None and plan.warp is None
+        plan = preparation.prepare(x, pd.Series(y), None, None, compose("default", {}), None).plan
+        assert plan.start is None and plan.warps == [None]
 
 
 def test_a_smooth_function_is_learnt_from_few_rows():

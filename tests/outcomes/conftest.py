@@ -1,0 +1,11 @@
+import warnings
+
+import pytest
+
+
+@pytest.fixture
+def notes():
+    """Gives all that has been warned of so far, as one text."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield lambda: "\n".join(str(warning.message) for warning in caught)
