@@ -4,28 +4,25 @@ import argparse
 import sys
 from typing import Literal, get_args, get_origin
 
+import numpy as np
 import pandas as pd
 from pydantic import ValidationError
 from rich.cells import cell_len
 
-from flowgp.config.data import Reading
-from flowgp.data import dates, frames, spellings, units
+from flowgp.config.data import KNOWN_KEYS, Reading
+from flowgp.config.fit import Model
+from flowgp.data import classes, dates, frames, leaks, spellings, targets, units
 from flowgp.data.conventions import Conventions
 from flowgp.data.export import printable
-from flowgp.data.messages import count, listing
+from flowgp.data.messages import count, listing, quote
 from flowgp.data.reader.names import find
-from flowgp.data.reader.table import read_table
-from flowgp.data.screening import (
-    HOW_TO_USE_A_DATE,
-    Kind,
-    checked_target,
-    classify,
-    warn_of_leaks,
-    with_target,
-)
+from flowgp.data.reader.table import read_with_places
+from flowgp.data.screening import HOW_TO_USE_A_DATE, Kind, classify, with_target
+from flowgp.data.targets import Columns, Known
 from flowgp.errors import FlowGPError, warn
 
 _FLAGS = {key: field for key, field in Reading.model_fields.items() if field.description}
+_CLASSES = Model(likelihood="bernoulli")
 
 
 def main(argv: list[str]) -> None:
@@ -33,35 +30,19 @@ def main(argv: list[str]) -> None:
         prog="flowgp inspect", description="Show how a table is read, column by column."
     )
     parser.add_argument("table", metavar="TABLE", help="a CSV, TSV, text, xlsx or Parquet file")
-    parser.add_argument("--target", metavar="NAME", help="the column to predict")
+    parser.add_argument(
+        "--target", action="append", metavar="NAME", help="a column to predict; may be repeated"
+    )
     add_reading_options(parser)
     arguments = parser.parse_args(argv)
 
     options = reading_options(arguments)
-    table, target = read_table(arguments.table, options, arguments.target)
-    groups = find([options.groups], table)[options.groups] if options.groups else None
-    rows = table if target is None else with_target(table, target)
-    x, kinds, times = _as_fitted(rows.drop(columns=[target, groups], errors="ignore"), options)
-    shown = {}
-    for name, kind in kinds.items():
-        use = "covariate" if kind.usable else "left out"
-        shown[name] = times.get(name, kind), use, _values(x[name], times.get(name, kind))
-    if target is not None:
-        y = frames.as_target(rows[target])
-        numeric = [name for name in kinds if kinds[name] is Kind.NUMBER]
-        warn_of_leaks(numeric, x[numeric].to_numpy(float), checked_target(y, target))
-        shown[target] = Kind.NUMBER, "target", _values(y, Kind.NUMBER)
-    if groups is not None:
-        shown[groups] = (
-            Kind.CATEGORY,
-            "groups",
-            count(units.checked(rows[groups]).max() + 1, "unit"),
-        )
-
+    table, outputs, places = read_with_places(arguments.table, options, arguments.target or [])
+    shown = _described(table.set_axis(places), outputs, options)
     lines = [("name", "kind", "use", "gaps", "range or levels")]
     for name, missing in table.isna().sum().items():
-        kind_shown, use, values = shown[name]
-        lines.append((printable(name), kind_shown, use, str(missing), values))
+        kind, use, values = shown[name]
+        lines.append((printable(name), kind, use, str(missing), values))
     text = f"{count(len(table), 'row')}, {count(len(shown), 'column')}\n\n{_aligned(lines)}"
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding))
@@ -86,15 +67,62 @@ def reading_options(arguments: argparse.Namespace) -> Reading:
         return Reading(**{key: getattr(arguments, key) for key in _FLAGS})
     except ValidationError as error:
         fault = error.errors()[0]
+        if not fault["loc"]:
+            raise FlowGPError(
+                "--exposure is for counts and --noise-sd for numbers: give one."
+            ) from None
         flag = str(fault["loc"][0]).replace("_", "-")
         raise FlowGPError(f"--{flag} {fault['input']!r}: {fault['msg']}.") from None
+
+
+def _described(
+    table: pd.DataFrame, outputs: list[str], options: Reading
+) -> dict[str, tuple[str, str, str]]:
+    """Each column's kind, its use, and its range or levels."""
+    role, typed = options.known or ("", None)
+    groups, known = (name and find([name], table)[name] for name in (options.groups, typed))
+    model = Model(likelihood="poisson" if role == "exposure" else "gaussian")
+    target = outputs[0] if len(outputs) == 1 else outputs
+    rows = with_target(table, target) if outputs else table
+    others = rows.drop(columns=[*outputs, groups, known], errors="ignore")
+    x, kinds, times = _as_fitted(others, options)
+    shown = {}
+    for name, kind in kinds.items():
+        use = "covariate" if kind.usable else "left out"
+        shown[name] = times.get(name, kind), use, _values(x[name], times.get(name, kind))
+    if known:
+        values = Known(role, rows[known]).checked(rows.index, model, len(outputs) > 1)
+        form = "duration" if rows[known].dtype.kind == "m" else Kind.NUMBER
+        shown[known] = form, role, _values(pd.Series(values), form)
+    if outputs:
+        y = frames.as_target(rows[target])
+        is_text = y.ndim == 1 and y.dtype == "category"
+        if is_text and not known and y.nunique() <= targets.MOST_CLASSES:
+            kind, encoded = Kind.CATEGORY, _indicators(y := classes.tidied(y, _CLASSES))
+        else:
+            kind, encoded = Kind.NUMBER, _numbers(y, model, bool(known))
+            y = y.astype(float)
+        numeric, worded = ([n for n in x if kinds[n] is k] for k in (Kind.NUMBER, Kind.CATEGORY))
+        for output in encoded:
+            leaks.note(numeric, x[numeric].to_numpy(float), x[worded], output)
+        shown |= {
+            name: (kind, "target", _values(own, kind)) for name, own in pd.DataFrame(y).items()
+        }
+    if groups:
+        shown[groups] = (
+            Kind.CATEGORY,
+            "groups",
+            count(units.checked(rows[groups]).max() + 1, "unit"),
+        )
+    return shown
 
 
 def _as_fitted(
     x: pd.DataFrame, options: Reading
 ) -> tuple[pd.DataFrame, dict[str, Kind], dict[str, str]]:
     """The columns as a fit takes them, their kinds and the kinds of times, with a fit's notes."""
-    conventions = Conventions(reading=options).learnt(x)
+    reading = options.model_copy(update=dict.fromkeys(KNOWN_KEYS))  # `x` lacks that column
+    conventions = Conventions(reading=reading).learnt(x)
     given = conventions.values(x)
     x = conventions.respelt(given)
     kinds = classify(x, conventions.times)
@@ -104,6 +132,33 @@ def _as_fitted(
     if Kind.DATE in kinds.values():
         warn(HOW_TO_USE_A_DATE)
     return x, kinds, {n: form for n, form in conventions.times.items() if kinds[n].usable}
+
+
+def _numbers(y: Columns, model: Model, has_known: bool) -> np.ndarray:
+    """The target's outputs, each as a row. A note names any likelihood that suits it better."""
+    values = targets.checked(y, model).values
+    if model.likelihood != "gaussian":
+        warn("An exposure needs model.likelihood=negative_binomial or model.likelihood=poisson.")
+    for advice in targets.likelihood_advice(values) if y.ndim == 1 and not has_known else ():
+        warn(advice)
+    return np.atleast_2d(values.T)
+
+
+def _indicators(y: pd.Series) -> np.ndarray:
+    """A row for each class that a fit could tell from the rest. A note says how to fit them."""
+    each = pd.get_dummies(y.astype(str), dtype=float).to_numpy().T
+    try:
+        positive = targets.checked(y, _CLASSES).names[1]
+    except FlowGPError as error:
+        if len(each) < 2:
+            raise
+        warn(f"The target has {len(each)} classes. {error}")
+        return each
+    warn(
+        "The target has two classes, so model.likelihood=bernoulli suits it. The positive one is "
+        f"{quote(positive)}, unless model.positive_class names the other."
+    )
+    return each[1:]
 
 
 def _values(column: pd.Series, kind: str) -> str:

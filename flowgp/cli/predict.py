@@ -1,13 +1,17 @@
 """`flowgp predict`: a saved model's predictions for the rows of a table."""
 
 import argparse
+import contextlib
 import sys
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from flowgp.cli.inspect import add_reading_options, reading_options
-from flowgp.config.data import Reading
+from flowgp.config.data import KNOWN_KEYS, Reading
 from flowgp.data.export import to_csv
 from flowgp.data.messages import listing
 from flowgp.data.preprocess import Preprocessor
@@ -16,11 +20,21 @@ from flowgp.data.reader.names import find
 from flowgp.errors import FlowGPError, warn
 from flowgp.files import write_atomically
 
+if TYPE_CHECKING:
+    from flowgp.model.posterior import Posterior
+
+LEVEL = 0.9
+
 
 def main(argv: list[str]) -> None:
     parser = argparse.ArgumentParser(
         prog="flowgp predict",
-        description="Write mean, std, lower and upper for each row of a table, as CSV.",
+        description=(
+            "Write mean, std, lower and upper for each row of a table, as CSV. Several outputs "
+            "each have their own, such as mean[NAME]. For two classes they describe the positive "
+            "one's probability, and class and probability[LABEL] follow. More classes have only "
+            "those. The fit's column of exposures or of known noise is used if the table has it."
+        ),
     )
     parser.add_argument("model", metavar="MODEL", type=Path, help="a model.flowgp file")
     parser.add_argument("table", metavar="TABLE", type=Path, help="the rows to predict")
@@ -29,14 +43,14 @@ def main(argv: list[str]) -> None:
     )
     parser.add_argument("--output", metavar="FILE", type=Path, help="instead of standard output")
     parser.add_argument(
-        "--level", type=float, default=0.9, help="the interval's probability (default: 0.9)"
+        "--level", type=float, help=f"the interval's probability (default: {LEVEL})"
     )
     add_reading_options(parser)
     arguments = parser.parse_intermixed_args(argv)
     if odd := [word for word in arguments.code if "=" not in word]:
         parser.error(f"'{odd[0]}' is not of the form flow=module:name")
     options = reading_options(arguments)
-    if not 0 < arguments.level < 1:
+    if arguments.level is not None and not 0 < arguments.level < 1:
         raise FlowGPError(f"--level must lie between 0 and 1, such as 0.9, not {arguments.level}.")
     if arguments.output is not None:
         _check_output(arguments.output, [arguments.model, arguments.table])
@@ -44,9 +58,15 @@ def main(argv: list[str]) -> None:
     from flowgp import load  # imports torch, which --help and the checks above can do without
 
     model = load(arguments.model, **dict(word.split("=", 1) for word in arguments.code))
-    override(model.preprocessor_, options)
-    rows = read_rows(arguments.table, options, model.preprocessor_)
-    content = to_csv(model.predict_table(rows, level=arguments.level))
+    fits = getattr(model, "estimators_", [model])  # more than two classes have one each
+    if len(fits) > 1 and arguments.level is not None:
+        raise FlowGPError("A model of more than two classes gives no interval. Leave out --level.")
+    _require_supported(options, fits[0].posterior_)
+    with _each_note_once():
+        for fit in fits:
+            override(fit.preprocessor_, options)
+        rows = read_rows(arguments.table, options, model.preprocessor_)
+        content = to_csv(model.predict_table(rows, level=arguments.level or LEVEL))
     if arguments.output is None:
         sys.stdout.write(content.decode())
     elif arguments.output.exists() and not arguments.output.is_file():  # a pipe or a device
@@ -63,11 +83,18 @@ def override(preprocessor: Preprocessor, flags: Reading) -> None:
     ):
         warn(f"--missing takes the place of the model's {listing(lost)}. Repeat it to keep both.")
     given = {key: value for key in ("missing", "date_order") if (value := getattr(flags, key))}
+    used, times = preprocessor.names, conventions.times
+    if flags.known:
+        role, name = flags.known
+        name = find([name], used).get(name, name)
+        given |= dict.fromkeys(KNOWN_KEYS) | {role: name}
+        if (old := conventions.reading.known) and old[1] in times and name not in used:
+            times = times | {name: times[old[1]]}
     reading = conventions.reading.model_copy(update=given)
-    preprocessor.conventions = conventions.model_copy(update={"reading": reading})
-    used = preprocessor.names
+    preprocessor.conventions = conventions.model_copy(update={"reading": reading, "times": times})
+    read = [*used, *filter(None, [reading.exposure, reading.noise_sd])]
     idle = [
-        *find(filter(None, [*flags.drop, flags.groups]), used),
+        *find(filter(None, [*flags.drop, flags.groups]), read),
         *(n for n, own in find(flags.categorical, used).items() if not preprocessor.levels(own)),
         *(name for name in flags.dates if not find([name], conventions.times)),
     ]
@@ -79,8 +106,33 @@ def read_rows(path: Path, options: Reading, preprocessor: Preprocessor) -> pd.Da
     """The columns that a model uses, read as the kinds that it learnt."""
     conventions = preprocessor.conventions
     levels = {name: preprocessor.levels(name) for name in preprocessor.names}
+    known = conventions.reading.known
+    further = [known[1]] if known and known[1] not in levels else []
+    levels |= dict.fromkeys(further)
     levels |= {name: [] for name in levels if name in conventions.times}  # text, for now
-    return new_rows.read(path, options, conventions.reading, levels)
+    return new_rows.read(
+        path, options, conventions.reading, levels, [] if options.known else further
+    )
+
+
+def _require_supported(flags: Reading, fit: "Posterior") -> None:
+    if flags.known and (
+        refusal := fit.settings.model.refusal(fit.joint.process.y.ndim > 1, flags.known[0])
+    ):
+        raise FlowGPError(
+            f"--{flags.known[0].replace('_', '-')} does not suit this model. {refusal}."
+        )
+
+
+@contextlib.contextmanager
+def _each_note_once() -> Iterator[None]:
+    notes: list[warnings.WarningMessage] = []
+    try:
+        with warnings.catch_warnings(record=True) as notes:
+            yield
+    finally:
+        for note in {str(note.message): note for note in notes}.values():
+            warnings.warn(note.message, stacklevel=1)
 
 
 def _check_output(output: Path, inputs: list[Path]) -> None:

@@ -7,8 +7,18 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from flowgp import registry
-from flowgp.config.data import PATHS, Bace, DataSettings, Diabetes, File, Simulated, Table, Words
-from flowgp.config.fit import FitSettings
+from flowgp.config.data import (
+    PATHS,
+    Bace,
+    DataSettings,
+    Diabetes,
+    File,
+    Simulated,
+    Synthetic,
+    Table,
+    Words,
+)
+from flowgp.config.fit import COUNTS, FitSettings
 from flowgp.config.passwords import redact
 from flowgp.config.plugin import Generated, Plugin
 from flowgp.config.section import Section
@@ -106,9 +116,19 @@ class RunConfig(FitSettings):
         known = self.data.known if isinstance(self.data, File) else None
         if refusal := self.model.refusal(len(self.outputs()) > 1, known and known[0]):
             raise ValueError(refusal)
-        drawn = isinstance(self.data, Simulated) and self.data.outputs > 1 and self.data.outcome
-        if drawn and drawn != "gaussian":
-            raise ValueError(f"data.outcome={drawn} does not support several data.outputs")
+        drawn, likelihood = "gaussian", self.model.likelihood
+        if isinstance(self.data, Simulated):
+            drawn = self.data.outcome or likelihood
+            if self.data.outputs > 1 and drawn != "gaussian":
+                raise ValueError(f"data.outcome={drawn} does not support several data.outputs")
+        suited = dict.fromkeys(COUNTS, (*COUNTS, "bernoulli")) | {"bernoulli": ("bernoulli",)}
+        if isinstance(self.data, Synthetic) and drawn not in suited.get(likelihood, [drawn]):
+            key = (
+                f"data.outcome={drawn}"
+                if isinstance(self.data, Simulated)
+                else f"data={self.data.name}"
+            )
+            raise ValueError(f"model.likelihood={likelihood} does not support {key}")
         return self
 
     def outputs(self) -> list[str]:

@@ -1,9 +1,28 @@
-"""The rows that one fit trains and is scored on."""
+"""What was read, and the rows that one fit trains and is scored on."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import pandas as pd
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """What was read. It can be pickled and sent to a process that lacks the files."""
+
+    digest: str
+    table: pd.DataFrame | None = None
+    target: str | list[str] = ""
+    test_table: pd.DataFrame | None = None
+    groups: str | None = None
+    """The column that names a row's unit."""
+    places: pd.Index | None = None
+    """Where each row of the table lies in its file."""
+    test_places: pd.Index | None = None
+
+    @property
+    def outputs(self) -> list[str]:
+        return self.target if isinstance(self.target, list) else [self.target]
 
 
 class Truth(NamedTuple):

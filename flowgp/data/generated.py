@@ -7,12 +7,12 @@ import pandas as pd
 
 from flowgp.config.fit import Model
 from flowgp.config.plugin import Generated
-from flowgp.data import frames, targets
+from flowgp.data import classes, frames, targets
 from flowgp.data.dataset import Dataset
 from flowgp.data.messages import count, listing
 from flowgp.data.targets import Columns
 from flowgp.environment import seeded
-from flowgp.errors import FlowGPError
+from flowgp.errors import FlowGPError, warn
 
 
 def generate(settings: Generated, model: Model) -> Dataset:
@@ -41,6 +41,12 @@ def _dataset(made: Any, model: Model) -> Dataset:
         x_test, y_test = _rows(made[2], made[3], "test", model)
     if odd := sorted(set(x_train) ^ set(x_test)):
         raise FlowGPError(f"Only one of X_train and X_test has the columns {listing(odd)}.")
+    if model.likelihood == "bernoulli" and y_train.ndim == y_test.ndim == 1:
+        y_train = classes.tidied(y_train, model)
+        two, y_test = targets.checked(y_train, model).names, classes.matched(y_test, y_train, model)
+        y_train, y_test = classes.as_two(y_train, two), classes.as_two(y_test, two)
+    if y_test.ndim == y_train.ndim == 2 and set(y_test) == set(y_train):
+        y_test = y_test[list(y_train)]
     targets.as_held_out(y_test, targets.checked(y_train, model).names, model)
     arrays = not isinstance(made[0], pd.DataFrame)
     return Dataset(x_train, y_train, x_test[list(x_train)], y_test, from_arrays=arrays)
@@ -53,24 +59,31 @@ def _rows(x: Any, y: Any, part: str, model: Model) -> tuple[pd.DataFrame, Column
             raise FlowGPError(f"X_{part} must be (rows, covariates), but has shape {x.shape}.")
         x = pd.DataFrame(x).add_prefix("x")
     given = frames.as_target(y)
-    y = np.asarray(given) if model.likelihood == "bernoulli" else _numbers(given, f"y_{part}")
+    if model.likelihood == "bernoulli":
+        y = np.asarray(given)
+    else:
+        y = _numbers(given, f"y_{part}", " For classes, set model.likelihood=bernoulli.")
     if y.shape[:1] != (len(x),) or y.ndim > 2 or 0 in y.shape[1:]:
         raise FlowGPError(
             f"X_{part} has {count(len(x), 'row')}, and y_{part} has shape {y.shape}. The order is "
             "(X_train, y_train, X_test, y_test)."
         )
     target = targets.as_columns(y)
-    if bad := int((target.isna() | target.isin([np.inf, -np.inf])).to_numpy().sum()):
-        raise FlowGPError(f"y_{part} is missing or infinite in {count(bad, 'row')}.")
     if target.ndim == 1:
         target = target.rename("y")
     elif isinstance(given, pd.DataFrame):
         target = target.set_axis(given.columns.map(str), axis=1)
-    return x.rename(columns=str).reset_index(drop=True), target
+    x = x.rename(columns=str).reset_index(drop=True)
+    if target.ndim > 1 and 0 < (lacking := target.isna().any(axis=1)).sum() < len(x):
+        warn(f"Left out {count(lacking.sum(), 'row')} of y_{part} without a value of every output.")
+        x, target = x[~lacking], target[~lacking]
+    if bad := pd.DataFrame(target.isna() | target.isin([np.inf, -np.inf])).any(axis=1).sum():
+        raise FlowGPError(f"y_{part} is missing or infinite in {count(bad, 'row')}.")
+    return x, target
 
 
-def _numbers(values: Any, name: str) -> np.ndarray:
+def _numbers(values: Any, name: str, advice: str = "") -> np.ndarray:
     try:
         return np.asarray(values, np.float64)
     except (TypeError, ValueError, RuntimeError) as error:
-        raise FlowGPError(f"{name} is not an array of numbers: {error}.") from None
+        raise FlowGPError(f"{name} is not an array of numbers: {error}.{advice}") from None

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
-from flowgp.data import cells, columns, ranges, spellings
+from flowgp.data import cells, columns, leaks, ranges, spellings
 from flowgp.data.conventions import Conventions
 from flowgp.data.messages import count, listing
 from flowgp.data.scaling import is_binary, median, moments, without_extremes
-from flowgp.data.screening import Kind, usable_columns, warn_of_leaks
+from flowgp.data.screening import Kind, usable_columns
 from flowgp.data.warp import Warp
 from flowgp.errors import FlowGPError, warn
 
@@ -74,8 +74,9 @@ class Preprocessor:
         kinds = usable_columns(x, conventions.times)
         numeric = [name for name in kinds if kinds[name] is Kind.NUMBER]
         values = columns.numbers(x[numeric])
+        worded = [name for name in kinds if kinds[name] is Kind.CATEGORY]
         for output in np.atleast_2d(np.asarray(y, np.float64).T):
-            warn_of_leaks(numeric, values, output)
+            leaks.note(numeric, values, x[worded], output)
 
         if scaling == "standard":
             center, scale = moments(without_extremes(values))
@@ -86,7 +87,7 @@ class Preprocessor:
             for name, row in zip(numeric, np.c_[center, scale, median(values)], strict=True)
         }
         categories = {}
-        for name in (name for name in kinds if kinds[name] is Kind.CATEGORY):
+        for name in worded:
             tally = Counter(columns.categories(x[name]).drop_null().to_pylist())
             categories[name] = sorted(tally)
             learnt[name] = [(0, 1, tally[level] / tally.total()) for level in categories[name]]

@@ -15,7 +15,6 @@ from flowgp.data.reader.names import words
 from flowgp.errors import FlowGPError, warn
 
 MAX_LEVELS = 200
-LEAK_CORRELATION = 0.995
 ROUNDING = 4 * np.finfo(np.float64).eps
 """Numbers whose relative difference is below this count as equal."""
 HOW_TO_USE_A_DATE = (
@@ -113,27 +112,6 @@ def checked_target(y: np.ndarray | pd.Series, name: str | None = None) -> np.nda
     if not _varies(values):
         raise FlowGPError(f"{target} is constant: it is {values[0]:g} in every training row.")
     return values
-
-
-def warn_of_leaks(names: list[str], x: np.ndarray, y: np.ndarray) -> None:
-    """Tell the user of the columns of `x`, NaN aside, that are the target in other units."""
-    seen = ~np.isnan(x)
-    rows = seen.sum(axis=0)
-
-    def centred(values: np.ndarray) -> np.ndarray:
-        values = np.where(seen, values, 0)
-        values /= np.abs(values).max(axis=0)
-        values -= values.sum(axis=0) / rows
-        values *= seen
-        return values / np.linalg.norm(values, axis=0)
-
-    with np.errstate(invalid="ignore"):
-        correlation = np.einsum("ij,ij->j", centred(x), centred(y[:, None]))
-    if (leaks := np.flatnonzero((np.abs(correlation) > LEAK_CORRELATION) & (rows >= 8))).size:
-        warn(
-            f"The target all but equals {listing(names[j] for j in leaks)} (correlation beyond "
-            f"±{LEAK_CORRELATION}). Drop any such column that is not known before the target."
-        )
 
 
 def _varies(values: np.ndarray) -> np.ndarray:

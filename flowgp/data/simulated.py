@@ -64,6 +64,9 @@ def simulate(
         center, scale, values = _LINKS[outcome]
         truth = Truth(outcome, center, scale, values | {"amplitude": AMPLITUDE})
         y = _observed(center + scale * y, truth, rng)
+        while not np.ptp(y[:n]):  # training rows of one class cannot be fitted
+            with threadpool_limits(1):
+                y = _observed(center + scale * (factor @ rng.standard_normal(rows)), truth, rng)
     frame = pd.DataFrame(x, columns=[f"x{j + 1}" for j in range(d)])
     names = [f"y{k + 1}" for k in range(outputs)]
     target = pd.Series(y, name="y") if outputs == 1 else pd.DataFrame(y, columns=names)

@@ -6,7 +6,7 @@ A sweep's driver only reads, so scikit-learn and SciPy, which are slow to import
 import hashlib
 import json
 import warnings
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -16,30 +16,12 @@ from flowgp.config.data import Bace, DataSettings, Diabetes, File, Simulated, Sp
 from flowgp.config.fit import Model
 from flowgp.config.plugin import Generated
 from flowgp.config.upgrade import FIRST_READING
-from flowgp.data import bace, cells, durations, frames, splits, targets, units
-from flowgp.data.conventions import Conventions
-from flowgp.data.dataset import Dataset
+from flowgp.data import bace, splits, tabular
+from flowgp.data.dataset import Dataset, Source
 from flowgp.data.generated import generate
-from flowgp.data.messages import nearest
 from flowgp.data.reader.names import find
-from flowgp.data.reader.table import read_columns, read_with_places
-from flowgp.data.screening import classify, with_target
-from flowgp.data.targets import Columns, Known, Target
-from flowgp.errors import FlowGPError
-
-
-@dataclass(frozen=True, eq=False)
-class Source:
-    """What was read. It can be pickled and sent to a process that lacks the files."""
-
-    digest: str
-    table: pd.DataFrame | None = None
-    target: str | list[str] = ""
-    test_table: pd.DataFrame | None = None
-    groups: str | None = None
-    """The column that names a row's unit."""
-    places: pd.Index | None = None
-    """Where each row of the table lies in its file."""
+from flowgp.data.reader.table import read_with_places
+from flowgp.errors import FlowGPError, warn
 
 
 def source_key(settings: DataSettings) -> str:
@@ -67,17 +49,25 @@ def read_source(settings: DataSettings) -> Source:
     else:
         table, target, places = read_with_places(settings.path, settings, settings.target)
     groups = find([settings.groups], table)[settings.groups] if settings.groups else None
+    source = Source(_digest(table), table, target, None, groups, places)
     if settings.test_path is None:
-        return Source(_digest(table), table, target, None, groups, places)
-    test_table = _read_test_table(settings.test_path, settings, table, target, groups)
-    return Source(_digest(table, test_table), table, target, test_table, groups, places)
+        return source
+    test = tabular.read_test_table(settings.test_path, settings, source)
+    rows = test.reset_index(drop=True)
+    return replace(source, digest=_digest(table, rows), test_table=rows, test_places=test.index)
 
 
 def require_suited(settings: DataSettings, source: Source, model: Model) -> None:
     """Refuse a table whose target no fit with this model can take, by its first bad row."""
-    if source.table is not None:
-        with warnings.catch_warnings(action="ignore"):
-            _checked(with_target(source.table, source.target), settings, source, model)
+    if not isinstance(settings, File | Diabetes):
+        return
+    try:
+        with warnings.catch_warnings(record=True, action="always") as notes:
+            tabular.checked(settings, source, model)
+    except FlowGPError:
+        for note in notes:  # otherwise the fit gives them
+            warn(str(note.message))
+        raise
 
 
 def make_dataset(settings: DataSettings, source: Source, model: Model | None = None) -> Dataset:
@@ -95,74 +85,10 @@ def make_dataset(settings: DataSettings, source: Source, model: Model | None = N
         made = generate(settings, model)
         splits.require_rows(len(made.y_train), len(made.y_train))
         return made
-    assert source.table is not None
-    table, target = with_target(source.table, source.target), source.target
     if isinstance(settings, Diabetes):
-        table = table.join(_noise(len(table), settings))
-    splits.require_rows(len(table), len(table))
-    y, whole = _checked(table, settings, source, model)
-    names = None if source.groups is None else table[source.groups]
-    numbered = None if names is None else units.checked(names)
-    if source.test_table is None:
-        classes = whole.values if model.likelihood == "bernoulli" else None
-        split = splits.for_testing(len(table), settings, numbered, classes)
-        (train, test), (y_train, y_test) = ([each.iloc[k] for k in split] for each in (table, y))
-    else:
-        train, test = table, with_target(source.test_table, target, "test row")
-        y_train, y_test = y, frames.as_target(test[target])
-        _require_test_rows(test, y_test, whole, settings, model)
-        if names is not None:
-            units.note_shared(names, test[source.groups])
-    splits.require_rows(len(train), len(table))
-    x_train, x_test = (
-        part.drop(columns=[*_listed(target), source.groups], errors="ignore")
-        for part in (train, test)
-    )
-    if isinstance(settings, File) and names is None and len(test):
-        used = _covariates(x_train.drop(columns=_known(table, settings)), settings)
-        splits.note_repeats(x_train[used], x_test[used])
-    groups = None if names is None else train[source.groups]
-    places = None if source.places is None else source.places[train.index]
-    return Dataset(x_train, y_train, x_test, y_test, groups_train=groups, places_train=places)
-
-
-def _checked(
-    table: pd.DataFrame, settings: DataSettings, source: Source, model: Model
-) -> tuple[Columns, Target]:
-    """The target of all these rows, as the user has it and as numbers."""
-    y = frames.as_target(table[source.target])
-    if model.likelihood == "bernoulli" and y.dtype.kind == "f" and (y.abs() < 2**53).all():
-        y = y if (y % 1).any() else y.astype(np.int64)
-    places = table.index if source.places is None else source.places[table.index]
-    try:
-        target = targets.checked(y.set_axis(places), model)
-    except FlowGPError as error:
-        if "is not numeric" not in str(error) or isinstance(source.target, list):
-            raise
-        numeric = list(table.select_dtypes("number"))
-        offer = f" {nearest(source.target, numeric, 'columns of numbers')}" if numeric else ""
-        raise FlowGPError(f"{error}{offer}") from None
-    _require_known(table, places, settings, model)
-    return y, target
-
-
-def _require_known(
-    table: pd.DataFrame, places: pd.Index, settings: DataSettings, model: Model
-) -> None:
-    for name in _known(table, settings):
-        assert isinstance(settings, File) and settings.known
-        Known(settings.known[0], table[name]).checked(places, model, several=False)
-
-
-def _require_test_rows(
-    test: pd.DataFrame, y: Columns, whole: Target, settings: DataSettings, model: Model
-) -> None:
-    """Before the fit, and not after it. The rows are numbered from 1."""
-    try:
-        targets.as_held_out(y.set_axis(test.index + 1), whole.names, model)
-        _require_known(test, test.index + 1, settings, model)
-    except FlowGPError as error:
-        raise FlowGPError(f"data.test_path: {error}") from None
+        assert source.table is not None
+        source = replace(source, table=source.table.join(_noise(len(source.table), settings)))
+    return tabular.divide(settings, source, model)
 
 
 def digest(dataset: Dataset, generated: bool = False) -> str:
@@ -184,41 +110,6 @@ def _digest(*frames: pd.DataFrame, rounded: bool = False) -> str:
         hashed.update(json.dumps([frame.columns.tolist(), words], default=str).encode())
         hashed.update(np.where(np.isnan(values), np.nan, values).tobytes())  # one NaN of many
     return hashed.hexdigest()[:12]
-
-
-def _read_test_table(
-    path: str, settings: File, table: pd.DataFrame, target: str | list[str], groups: str | None
-) -> pd.DataFrame:
-    """The test file's target and usable columns, read as the training file's were."""
-    optional = [groups] if groups else []
-    needed = [*_listed(target), *_known(table, settings)]
-    wanted = {*_covariates(table.drop(columns=optional), settings), *needed, *optional}
-    numeric = {name: table[name].dtype.kind == "f" for name in table if name in wanted}
-    test = read_columns(path, settings, numeric, optional)
-    for name in (name for name in test if table[name].dtype.kind == "m"):
-        test[name] = durations.as_timedelta(durations.seconds(test[name]))
-    for name in (name for name in _listed(target) if test[name].dtype == "category"):
-        test[name] = test[name].mask(test[name].isin(cells.MISSING - set(table[name].dropna())))
-    return test.reindex(columns=table.columns)
-
-
-def _listed(target: str | list[str]) -> list[str]:
-    return target if isinstance(target, list) else [target]
-
-
-def _known(table: pd.DataFrame, settings: DataSettings | File) -> list[str]:
-    """The column of exposures or of known noise, if there is one."""
-    named = settings.known if isinstance(settings, File) else None
-    return list(find([named[1]], table).values()) if named else []
-
-
-def _covariates(x: pd.DataFrame, settings: File) -> list[str]:
-    """The columns that a fit can use, whether or not it merges spellings."""
-    kinds, dates = classify(x), find(settings.dates, x).values()
-    rest = x[[name for name, kind in kinds.items() if not kind.usable]]
-    if settings.reader_version > 1:
-        kinds |= classify(Conventions().respelt(rest))
-    return [n for n in x if kinds[n].usable or n in dates or x[n].dtype.kind == "m"]
 
 
 def _noise(rows: int, settings: Diabetes) -> pd.DataFrame:

@@ -35,6 +35,15 @@ def rare(column: pd.Series) -> dict[str, str]:
     return merged
 
 
+def alike(tally: Mapping[str, float]) -> dict[str, str]:
+    """For each other spelling of a label, however common, the commonest. Genotypes stay apart."""
+    merged: dict[str, str] = {}
+    for family in _families(tally, _folded):
+        first = max(family, key=tally.__getitem__)
+        merged |= {n: first for n in family if n != first and usual(n, {first: 1})}
+    return merged
+
+
 def usual(label: str, levels: Mapping[str, float]) -> str | None:
     """The commonest level that differs from `label` only in case, spaces or Unicode form."""
     folded = _folded(label)

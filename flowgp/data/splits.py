@@ -91,10 +91,17 @@ def _fold(
     if folds > most:
         named = " that data.groups names" * (units is not None)
         raise FlowGPError(f"data.folds={folds} is more than the {count(most, noun)}{named}.")
-    kinds = KFold, GroupKFold
-    if classes is not None and folds <= np.bincount(classes.astype(int)).max():
-        kinds = StratifiedKFold, StratifiedGroupKFold
-    kind = kinds[units is not None](folds, shuffle=True, random_state=split.seed)
+    if classes is None or folds > np.bincount(classes.astype(int)).max():
+        kind = (KFold if units is None else GroupKFold)(
+            folds, shuffle=True, random_state=split.seed
+        )
+    elif units is None:
+        kind = StratifiedKFold(folds, shuffle=True, random_state=split.seed)
+    else:  # before scikit-learn 1.8, its own shuffle undoes the strata
+        kind, units = (
+            StratifiedGroupKFold(folds),
+            np.random.default_rng(split.seed).permutation(most)[units],
+        )
     with warnings.catch_warnings(action="ignore"):  # that a class has fewer rows than folds
         every = kind.split(np.arange(rows), classes, units)
         return next(fold for k, fold in enumerate(every) if k == split.fold)
@@ -105,23 +112,22 @@ def _stratified(
 ) -> Indices:
     """Hold out whole units, in proportion from those with the rarer class and from the others.
 
-    Without units, each row is one. A kind of which there is a single unit stays in training.
+    Without units, each row is one. Each side gets one of either kind, but a single one trains.
     """
     if classes is None:
         assert units is not None
         return _whole_units(units, rows, seed, key)
     units = np.arange(len(classes)) if units is None else units
     rare = np.isin(units, units[classes == (classes.mean() < 0.5)])
-    share, out = round(rows * rare.mean()), np.zeros(len(units), bool)
-    for kind, wanted in ((rare, max(share, 1)), (~rare, rows - max(share, 1))):
+    out = np.zeros(len(units), bool)
+    for kind in (rare, ~rare):
+        wanted = max(1, round(rows * rare.mean()) if kind is rare else rows - out.sum())
         own = np.unique(units[kind], return_inverse=True)[1]
-        if wanted and own.any():
+        if own.any():
             out[np.flatnonzero(kind)[_whole_units(own, wanted, seed, key)[1]]] = True
-    return (
-        (np.flatnonzero(~out), np.flatnonzero(out))
-        if out.any()
-        else _whole_units(units, rows, seed, key)
-    )
+    if not out.any():
+        return _whole_units(units, rows, seed, key)
+    return np.flatnonzero(~out), np.flatnonzero(out)
 
 
 def _whole_units(units: np.ndarray, rows: int, seed: int, key: str) -> Indices:

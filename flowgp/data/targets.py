@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from flowgp.config.fit import COUNTS, Model
-from flowgp.data import columns, durations
+from flowgp.data import columns, durations, spellings
 from flowgp.data.messages import count, listing, quote
 from flowgp.data.scaling import moments
 from flowgp.data.screening import checked_target
@@ -17,6 +17,8 @@ from flowgp.errors import FlowGPError
 
 Columns: TypeAlias = pd.Series | pd.DataFrame
 LARGEST_COUNT = 2.0**40
+MOST_CLASSES = 20
+"""Text with more labels is not taken to be meant as classes."""
 DEPENDENT = 1e-10
 """The eigenvalue of the outputs' correlation below which one is a combination of the others."""
 
@@ -114,8 +116,8 @@ def as_numbers(y: pd.Series, model: Model) -> np.ndarray:
             raise FlowGPError(
                 f"{_named(y)} is not numeric: it holds {listing(labels, 3)}, and the first text is "
                 f"on {place(y.index, row)}."
-                + " For two classes, set model.likelihood=bernoulli."
-                * (len(labels) == 2)
+                + " For classes, set model.likelihood=bernoulli."
+                * (len(labels) <= MOST_CLASSES)
             )
         y = numbers
     if y.dtype.kind in "cmM":
@@ -201,6 +203,7 @@ def _classes(y: pd.Series, positive: str | None) -> tuple[Any, ...]:
         raise FlowGPError(
             f"{_named(y)} has one class in {count(len(y), 'sample')}: {named}. A fit needs two."
         )
+    spellings.note_alike({str(y.name or "y"): [n for n in labels if isinstance(n, str)]})
     if positive is not None:
         if (k := _find(positive, tuple(labels))) < 0:
             raise FlowGPError(f"model.positive_class={positive} is not among the classes {named}.")

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -55,7 +56,7 @@ def test_nothing_slow_is_imported(table):
         "import sys; from flowgp.cli.inspect import main; main(sys.argv[1:]);"
         "print({'torch', 'sklearn', 'scipy', 'openpyxl'} & set(sys.modules))"
     )
-    command = [sys.executable, "-c", script, table, "--missing", "ND"]
+    command = [sys.executable, "-c", script, table, "--missing=ND", "--target=id"]
     assert subprocess.check_output(command, text=True).endswith("set()\n")
 
 
@@ -73,3 +74,36 @@ def test_times_spellings_and_units_are_shown_as_a_fit_takes_them(tmp_path, capsy
         "sent  date      left out   0",
         "size  category  covariate  0     2 levels: 'Big', 'Small'",
     ]
+
+
+OUTCOMES = "t,dose,sick,n,grade\n" + "".join(
+    f"{1 + k % 3},{k},{['no', 'Yes', 'yes'][(k > 9) + (k > 10)]},{k * k % 11},{'abc'[k % 3]}\n"
+    for k in range(20)
+)
+
+
+@pytest.mark.parametrize(
+    ("flags", "shown", "said"),
+    [
+        (
+            "--target sick",
+            ["sick category target 0 2 levels: 'no', 'yes'"],
+            ["'Yes' for 'yes'", "bernoulli suits it", "one is 'yes'", "read off 'dose' alone"],
+        ),
+        ("--target grade", ["3 levels: 'a', 'b', 'c'"], ["3 classes", "model.positive_class="]),
+        ("--target n", ["n number target 0 0 to 9"], ["negative_binomial"]),
+        ("--target n --exposure T", ["t number exposure 0 1 to 3"], ["negative_binomial"]),
+        ("--target dose --noise-sd t --drop sick", ["t number noise_sd"], []),
+        ("--target n --target t --drop sick", ["t number target", "n number target"], []),
+        ("--target n --exposure dose", [], ["Error", "'dose' is '0' on line 2"]),
+        ("--target sick --exposure t", [], ["Error", "not numeric"]),
+        ("--target n --target sick", [], ["Error", "'sick' is not numeric"]),
+        ("--target n --target dose --noise-sd t", [], ["Several outputs do not support noise_sd"]),
+    ],
+)
+def test_each_kind_of_target_is_shown_with_the_likelihood_for_it(cli, table, flags, shown, said):
+    Path(table).write_text(OUTCOMES)
+    ran = cli("inspect", table, *flags.split())
+    assert all(line in " ".join(ran.out.split()) for line in shown), ran.out
+    assert all(words in ran.err for words in said) and bool(ran.err) == bool(said), ran.err
+    assert ran.code == (not shown)

@@ -53,6 +53,27 @@ def test_a_mistake_is_explained_before_anything_starts(cli, tmp_path, multirun, 
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.parametrize(
+    ("overrides", "words"),
+    [
+        ("method=nuts model.likelihood=gaussian,poisson", "poisson does not support method=nuts"),
+        ("model.positive_class=a", "needs model.likelihood=bernoulli"),
+        ("data=bace data.exposure=t", "An exposure needs model.likelihood=poisson"),
+        ("data=bace data.exposure=t data.noise_sd=s", "set one"),
+        ("data=bace data.noise_sd=s model.warp=auto,log", "warp=log does not support noise_sd"),
+        ("data=bace data.target=[a,b] data.noise_sd=s", "Several outputs do not support noise_sd"),
+        ("data=bace data.target=a,[a,b] model.likelihood=bernoulli", "support several outputs"),
+        ("data=bace data.target=[]", "at least one column"),
+        ("data=simulated data.outputs=1,2 data.outcome=poisson", "several data.outputs"),
+        ("data=simulated data.outcome=poisson model.likelihood=bernoulli", "data.outcome=poisson"),
+        ("data=interchangeable model.likelihood=poisson", "not support data=interchangeable"),
+    ],
+)
+def test_a_dry_run_refuses_an_outcome_that_is_not_supported(cli, overrides, words):
+    ran = cli("-m", "dry_run=true", *overrides.split())
+    assert (ran.code, ran.out) == (1, "") and words in ran.err, ran.err
+
+
 def test_several_values_need_a_multirun(cli):
     assert "add -m" in cli("seed=1,2").err
 

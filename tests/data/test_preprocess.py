@@ -9,6 +9,7 @@ from flowgp.config.fit import Model
 from flowgp.config.recipes import compose
 from flowgp.data.preprocess import Preprocessor
 from flowgp.data.screening import classify
+from flowgp.data.targets import Target
 from flowgp.errors import FlowGPError, FlowGPWarning
 from flowgp.model.preparation import prepare
 from flowgp.outcomes.gaussian import Gaussian
@@ -27,7 +28,7 @@ X = pd.DataFrame(
 
 
 def target(y, scaling="standard"):
-    return Gaussian.fit(Gaussian.checked(y), Model(scaling=scaling), None, False).encode(y)
+    return Gaussian.fit(Target(y), Model(scaling=scaling), [None], False).encode(y)
 
 
 def fit(x=X, y=Y, scaling="standard"):
@@ -144,7 +145,7 @@ def test_faulty_new_rows_are_refused_by_name(x, message):
 )
 def test_what_cannot_be_fitted_is_refused(x, y, message):
     with pytest.raises(FlowGPError, match=message):
-        prepare(x, y, None, None, compose("default", {}), None)
+        prepare(x, pd.Series(y), None, None, compose("default", {}), None)
 
 
 DAYS = pd.date_range("2024-01-01", periods=N)

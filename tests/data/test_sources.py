@@ -98,6 +98,17 @@ def test_a_source_travels_without_its_file(table, write):
     assert digest(make_dataset(settings, pickle.loads(pickle.dumps(source)))) == expected
 
 
+def test_the_rows_of_a_gaussian_fit_are_those_of_the_first_release(table):
+    """The figures come from that release."""
+    assert dataset(table()).y_test.tolist() == [2, 10, 13, 24, 26, 28]
+    assert dataset(table(folds=5, fold=2, seed=3)).y_test.tolist() == [4, 6, 7, 12, 20, 23]
+    assert digest(dataset(Diabetes())) == "6d75f2c08f28"
+    drawn = dataset(Simulated(n=8, d=3, n_test=2, seed=1))
+    assert [*drawn.y_test, drawn.lpds_oracle] == pytest.approx(
+        [-0.43302991, 0.24240594, -0.28253332]
+    )
+
+
 def test_the_key_follows_what_is_read_and_not_the_split(table):
     assert source_key(table()) == source_key(table(folds=3, fold=1, seed=2, test_fraction=0.5))
     assert source_key(table()) != source_key(table(drop="x"))
@@ -113,8 +124,10 @@ def test_the_key_follows_what_is_read_and_not_the_split(table):
         (CONTENT, {"folds": 31}, "more than the 30 rows"),
         ("x,y\n" + "1,2\n" * 9, {}, "target 'y' is constant"),
         ("x,y\n" + "1,\n" * 9, {}, "No row has a value"),
+        ("x,y\n" + "1,éther\n2,water\n" * 3, {}, "not numeric: it holds 'éther', 'water'.*'x'"),
+        (CONTENT, {"categorical": "y"}, "cannot be categorical"),
     ],
-    ids=["short", "fraction", "folds", "constant", "no target"],
+    ids=["short", "fraction", "folds", "constant", "no target", "text", "categorical"],
 )
 def test_too_little_to_fit_is_refused(table, content, keys, message):
     with pytest.raises(FlowGPError, match=message):

@@ -1,7 +1,7 @@
 """A file of new rows, which may or may not have been saved as the training file was."""
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 
 import pandas as pd
@@ -15,7 +15,9 @@ Levels = Mapping[str, list[str] | None]
 """By column, the labels that are known, or None for numbers."""
 
 
-def read(path: Path, flags: Reading, kept: Reading, levels: Levels) -> pd.DataFrame:
+def read(
+    path: Path, flags: Reading, kept: Reading, levels: Levels, optional: Collection[str] = ()
+) -> pd.DataFrame:
     """The options `kept` from the fit settle only what the flags and the file leave open."""
     update = {"missing": flags.missing or kept.missing, "reader_version": kept.reader_version}
     options = flags.model_copy(update=update)
@@ -27,7 +29,8 @@ def read(path: Path, flags: Reading, kept: Reading, levels: Levels) -> pd.DataFr
                 used = " and ".join(option(key, str(value)) for key, value in layout.items())
                 warn(f"Read the table as for the fit, with {used}.")
             try:
-                rows = read_columns(path, options.model_copy(update=layout), numeric, (), earlier)
+                tried = options.model_copy(update=layout)
+                rows = read_columns(path, tried, numeric, optional, earlier)
             except FlowGPError as error:
                 faults.append(error)
                 continue

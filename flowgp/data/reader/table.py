@@ -50,8 +50,8 @@ def read_with_places(
             raise FlowGPError(f"data.target names a column twice: {listing(typed, 20)}.")
         dropped = set(_require(options.drop, raw, "to drop"))
         forced = set(_require(options.categorical, raw, "to read as categories"))
-        for name in (name for name in outputs if name in dropped | forced):
-            raise FlowGPError(f"The target {quote(name)} cannot be dropped or categorical.")
+        for name in (name for name in outputs if name in dropped):
+            raise FlowGPError(f"The target {quote(name)} cannot be dropped.")
         dates = set(_require(options.dates, raw, "to use as a date"))
         roles = {
             key: set(_require([name] if name else [], raw, f"for data.{key}"))
@@ -67,10 +67,14 @@ def read_with_places(
         columns = _select(raw, [name for name in raw.names if name not in dropped], options)
         free = [name for name in columns if name not in forced | dates]
         spans = _durations({name: columns[name] for name in free}, options)
-        numeric = [n for n in free if n not in spans and (n in known or _is_numeric(columns[n]))]
+        pairs = [name for name in outputs if name not in spans and _is_two_labels(columns[name])]
+        free = [name for name in free if name not in spans and name not in pairs]
+        numeric = [name for name in free if name in known or _is_numeric(columns[name])]
         numbers = _numbers(raw, {n: columns[n] for n in numeric}, options, {*outputs, *known})
         numbers |= spans
-        words = {name: _categories(columns[name]) for name in columns if name not in numbers}
+        words = {n: _categories(columns[n], n not in pairs) for n in columns if n not in numbers}
+        for name in pairs:
+            _note_kept(name, words[name])
         frame = _frame(numbers | words, columns, raw)
         if _ends_in_sums(frame[numeric].to_numpy()):
             warn(f"Skipped {raw.place(-1)}, which holds the sums of the rows above.")
@@ -82,14 +86,14 @@ def read_with_places(
 def read_columns(
     path: str | Path,
     options: Reading,
-    numeric: Mapping[str, bool],
+    numeric: Mapping[str, bool | None],
     optional: Collection[str] = (),
     earlier: Reading | None = None,
 ) -> pd.DataFrame:
-    """The named columns alone, each as numbers or as categories, whatever its cells look like.
+    """The named columns alone, by the rows' places, as numbers or categories as `numeric` says.
 
-    Those in `optional` may be absent. The encoding, sheet and decimal mark of `earlier` are taken
-    where the options and the file leave them open.
+    None leaves that to the cells. Those in `optional` may be absent. The encoding, sheet and
+    decimal mark of `earlier` are taken where the options and the file leave them open.
     """
     earlier = earlier or Reading()
     with _reading(path):
@@ -105,13 +109,14 @@ def read_columns(
             )
         selected = _select(raw, list(dict.fromkeys(found.values())), options)
         columns = {name: selected[found[name]] for name in numeric}
+        numeric = {n: _is_numeric(columns[n]) if k is None else k for n, k in numeric.items()}
         wanted = {name: columns[name] for name in columns if numeric[name]}
         numbers = _numbers(raw, wanted, options, columns, earlier.decimal)
         # Only the model knows whether "-" or "NA" is one of its levels.
         words = {n: _categories(columns[n], blanked=False) for n in columns if not numeric[n]}
         if (np.diff(raw.lines) > 1).any():
             warn("Some lines hold no row of their own, so rows and lines do not match one to one.")
-        return _frame(numbers | words, columns, raw)
+        return _frame(numbers | words, columns, raw).set_axis(raw.places())
 
 
 @contextmanager
@@ -171,6 +176,23 @@ def _blanked(column: pa.Array, missing: list[str]) -> pa.Array:
 
 def _is_numeric(column: pa.Array) -> bool:
     return cells.plain_numbers(column) is not None or cells.is_numeric(column)
+
+
+def _is_two_labels(column: pa.Array) -> bool:
+    """Beside a single word, `0` and `NA` are the other class."""
+    if pa.types.is_floating(column.type) or len(found := column.drop_null().unique()) != 2:
+        return False
+    return not cells.matches(
+        cells.without_missing_numbers(found).drop_null(), cells.ANY_NUMBER
+    ).all()
+
+
+def _note_kept(name: str, two: pd.Categorical) -> None:
+    if cells.without_missing(pa.array(list(two.categories), pa.large_string())).null_count:
+        warn(
+            f"The target {quote(name)} has only {listing(two.categories)}, so both are read as "
+            f"classes. To mark one as missing, set {option('missing', 'WORD')}."
+        )
 
 
 def _durations(columns: dict[str, pa.Array], options: Reading) -> dict[str, np.ndarray]:

@@ -1,0 +1,44 @@
+"""A data set's class labels, from the way that people write them to two that every split shares."""
+
+import numpy as np
+import pandas as pd
+
+from flowgp.config.fit import Model
+from flowgp.data import columns, spellings, targets
+
+
+def tidied(y: pd.Series, model: Model) -> pd.Series:
+    """With whole numbers as integers, and one spelling of each class if there are more than two."""
+    if y.dtype.kind == "f" and (y.abs() < 2**53).all() and not (y % 1).any():
+        return y.astype(np.int64)
+    tally = {label: rows for label, rows in y.value_counts().items() if isinstance(label, str)}
+    tally = {label: tally[label] for label in sorted(tally) if tally[label]}
+    if len(tally) < 3 or not model.merge_spellings:
+        return y
+    if model.positive_class in tally:
+        tally[model.positive_class] = len(y)
+    return _respelt(y, spellings.alike(tally))
+
+
+def matched(test: pd.Series, train: pd.Series, model: Model) -> pd.Series:
+    """The test rows' labels as the training rows write them. Any other label is refused."""
+    known = targets.in_order(train)
+    if model.merge_spellings:
+        levels = dict.fromkeys(map(columns.label, known), 1)
+        new = (label for label in test.unique() if isinstance(label, str) and label not in levels)
+        test = _respelt(test, {n: level for n in new if (level := spellings.usual(n, levels))})
+    return _picked(known, targets.among(test, tuple(known)), test)
+
+
+def as_two(y: pd.Series, classes: tuple[object, ...]) -> pd.Series:
+    """The rest get one label, so that they are the same class whichever of them train."""
+    return _picked(list(classes), targets.as_classes(y, classes).astype(int), y)
+
+
+def _picked(labels: list[object], places: np.ndarray, like: pd.Series) -> pd.Series:
+    return pd.Series(labels).iloc[places].set_axis(like.index).rename(like.name)
+
+
+def _respelt(y: pd.Series, usual: dict[str, str]) -> pd.Series:
+    spellings.note_merged({str(y.name): usual})
+    return y.astype(object).replace(usual) if usual else y
