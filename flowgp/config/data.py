@@ -22,9 +22,10 @@ DateOrder = Literal["dmy", "mdy"]
 
 
 def _one_or_several(value: object) -> object:
-    if isinstance(value, list) and not value:
-        raise ValueError("data.target needs at least one column")
-    return value[0] if isinstance(value, list) and len(value) == 1 else value
+    names = value if isinstance(value, list) else [value]
+    if not names or not all(type(name) in (str, int, float) for name in names):
+        raise ValueError("data.target needs a column's name, or a list of at least one column")
+    return names[0] if len(names) == 1 else names
 
 
 Targets = Annotated[str | list[str], BeforeValidator(_one_or_several)]

@@ -1,5 +1,7 @@
 """A data set's class labels, from the way that people write them to two that every split shares."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -30,12 +32,14 @@ def matched(test: pd.Series, train: pd.Series, model: Model) -> pd.Series:
     return _picked(known, targets.among(test, tuple(known)), test)
 
 
-def as_two(y: pd.Series, classes: tuple[object, ...]) -> pd.Series:
+def as_two(y: pd.Series, classes: tuple[Any, ...]) -> pd.Series:
     """The rest get one label, so that they are the same class whichever of them train."""
-    return _picked(list(classes), targets.as_classes(y, classes).astype(int), y)
+    as_text = any(isinstance(label, str) for label in classes)  # scikit-learn takes no mixture
+    labels = [str(label) if as_text else label for label in classes]
+    return _picked(labels, targets.as_classes(y, classes).astype(int), y)
 
 
-def _picked(labels: list[object], places: np.ndarray, like: pd.Series) -> pd.Series:
+def _picked(labels: list[Any], places: np.ndarray, like: pd.Series) -> pd.Series:
     return pd.Series(labels).iloc[places].set_axis(like.index).rename(like.name)
 
 

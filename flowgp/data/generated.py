@@ -14,6 +14,8 @@ from flowgp.data.targets import Columns
 from flowgp.environment import seeded
 from flowgp.errors import FlowGPError, warn
 
+ORDER = "The order is (X_train, y_train, X_test, y_test)."
+
 
 def generate(settings: Generated, model: Model) -> Dataset:
     make = settings.bound()
@@ -56,7 +58,9 @@ def _rows(x: Any, y: Any, part: str, model: Model) -> tuple[pd.DataFrame, Column
     """Rows are matched by place, whatever their index says."""
     if not isinstance(x, pd.DataFrame):
         if (x := _numbers(x, f"X_{part}")).ndim != 2:
-            raise FlowGPError(f"X_{part} must be (rows, covariates), but has shape {x.shape}.")
+            raise FlowGPError(
+                f"X_{part} must be (rows, covariates), but has shape {x.shape}. {ORDER}"
+            )
         x = pd.DataFrame(x).add_prefix("x")
     given = frames.as_target(y)
     if model.likelihood == "bernoulli":
@@ -65,8 +69,7 @@ def _rows(x: Any, y: Any, part: str, model: Model) -> tuple[pd.DataFrame, Column
         y = _numbers(given, f"y_{part}", " For classes, set model.likelihood=bernoulli.")
     if y.shape[:1] != (len(x),) or y.ndim > 2 or 0 in y.shape[1:]:
         raise FlowGPError(
-            f"X_{part} has {count(len(x), 'row')}, and y_{part} has shape {y.shape}. The order is "
-            "(X_train, y_train, X_test, y_test)."
+            f"X_{part} has {count(len(x), 'row')}, and y_{part} has shape {y.shape}. {ORDER}"
         )
     target = targets.as_columns(y)
     if target.ndim == 1:

@@ -9,8 +9,10 @@ from flowgp.data.messages import listing
 from flowgp.errors import warn
 
 CORRELATION = 0.995
+ERRORS = 0.05
+"""A column separates two classes if it errs in at most this share of the rarer one's rows."""
 CHANCE = 1e-3
-"""A column that separates two classes is named if a table has one by chance less often."""
+"""It is named if a table has such a column by chance less often."""
 _ADVICE = "Drop any such column that is not known before the target."
 
 
@@ -28,9 +30,9 @@ def note(names: list[str], numbers: np.ndarray, categories: pd.DataFrame, y: np.
     if len(np.unique(y)) != 2:
         return
     second = y == y.max()
-    chances = {names[j]: _chance_of_cut(numbers[:, j], second) for j in np.flatnonzero(~copies)}
-    chances |= {name: _chance_of_levels(column, second) for name, column in categories.items()}
-    if telling := [name for name, chance in chances.items() if chance * len(chances) < CHANCE]:
+    logs = {names[j]: _by_threshold(numbers[:, j], second) for j in np.flatnonzero(~copies)}
+    logs |= {name: _by_levels(column, second) for name, column in categories.items()}
+    if telling := [name for name, log in logs.items() if log < math.log(CHANCE / len(logs))]:
         warn(f"The target's two classes can be read off {listing(telling)} alone. {_ADVICE}")
 
 
@@ -50,18 +52,30 @@ def _copies(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return (np.abs(correlation) > CORRELATION) & (rows >= 8)
 
 
-def _chance_of_cut(x: np.ndarray, second: np.ndarray) -> float:
-    """That shuffled classes lie on either side of a threshold, or 1 if these do not."""
-    one, other = (x[side & ~np.isnan(x)] for side in (second, ~second))
-    if not (len(one) and len(other)) or (one.max() >= other.min() and other.max() >= one.min()):
-        return 1.0
-    return 2 / math.comb(len(one) + len(other), len(one))
+def _by_threshold(x: np.ndarray, second: np.ndarray) -> float:
+    """The log chance that shuffled classes are separated as well, or 0 if these are not."""
+    seen = ~np.isnan(x)
+    codes, second = np.unique(x[seen], return_inverse=True)[1], second[seen]
+    rows, ones = len(second), int(second.sum())
+    wrong = rows - ones + np.bincount(codes, 2 * second - 1).cumsum()  # if those above are second
+    if not rows or (errors := int(np.minimum(wrong, rows - wrong).min())) > _allowed(second):
+        return 0.0
+    return math.log(4 * errors + 2) + _log_choices(rows, errors) - _log_choices(rows, ones)
 
 
-def _chance_of_levels(column: pd.Series, second: np.ndarray) -> float:
-    """That each level has one class, or 1 if that is not so. Missing counts as a level."""
+def _by_levels(column: pd.Series, second: np.ndarray) -> float:
+    """The same for the commoner class of each level. Missing counts as a level."""
     codes = pd.factorize(column.astype(str), use_na_sentinel=False)[0]
-    rows, share = np.bincount(codes), second.mean()
-    if (np.bincount(codes, second) % rows).any():
-        return 1.0
-    return float(np.prod(share**rows + (1 - share) ** rows))
+    rows, ones, share = np.bincount(codes), np.bincount(codes, second), second.mean()
+    if (errors := int(np.minimum(ones, rows - ones).sum())) > _allowed(second):
+        return 0.0
+    alike = np.logaddexp(rows * math.log(share), rows * math.log(1 - share)).sum()
+    return alike + _log_choices(len(second), errors) + errors * abs(math.log(1 / share - 1))
+
+
+def _allowed(second: np.ndarray) -> float:
+    return ERRORS * min(second.sum(), (~second).sum())
+
+
+def _log_choices(n: int, k: int) -> float:
+    return math.lgamma(n + 1) - math.lgamma(k + 1) - math.lgamma(n - k + 1)

@@ -10,6 +10,7 @@ from flowgp.config.fit import FitSettings
 from flowgp.config.passwords import redact
 from flowgp.config.recipes import compose
 from flowgp.config.run import RunConfig
+from flowgp.config.validation import validate
 from tests.support import FLOWGP
 
 
@@ -53,25 +54,34 @@ def test_a_mistake_is_explained_before_anything_starts(cli, tmp_path, multirun, 
     assert not list(tmp_path.iterdir())
 
 
+TABLE = {"name": "table", "path": "table.csv", "target": "y"}
+
+
 @pytest.mark.parametrize(
-    ("overrides", "words"),
+    ("data", "model", "words"),
     [
-        ("method=nuts model.likelihood=gaussian,poisson", "poisson does not support method=nuts"),
-        ("model.positive_class=a", "needs model.likelihood=bernoulli"),
-        ("data=bace data.exposure=t", "An exposure needs model.likelihood=poisson"),
-        ("data=bace data.exposure=t data.noise_sd=s", "set one"),
-        ("data=bace data.noise_sd=s model.warp=auto,log", "warp=log does not support noise_sd"),
-        ("data=bace data.target=[a,b] data.noise_sd=s", "Several outputs do not support noise_sd"),
-        ("data=bace data.target=a,[a,b] model.likelihood=bernoulli", "support several outputs"),
-        ("data=bace data.target=[]", "at least one column"),
-        ("data=simulated data.outputs=1,2 data.outcome=poisson", "several data.outputs"),
-        ("data=simulated data.outcome=poisson model.likelihood=bernoulli", "data.outcome=poisson"),
-        ("data=interchangeable model.likelihood=poisson", "not support data=interchangeable"),
+        ({}, {"likelihood": "poisson", "warp": "log"}, "poisson does not support model.warp=log"),
+        ({}, {"positive_class": 1}, "needs model.likelihood=bernoulli"),
+        ({"exposure": "t"}, {}, "An exposure needs model.likelihood=poisson"),
+        ({"exposure": "t", "noise_sd": "s"}, {}, "set one"),
+        ({"noise_sd": "s"}, {"warp": "log"}, "warp=log does not support noise_sd"),
+        ({"noise_sd": "s", "target": ["a", "b"]}, {}, "Several outputs do not support noise_sd"),
+        ({"target": []}, {}, "at least one column"),
+        ({"target": None}, {}, "^data.target needs"),
+        ({"name": "simulated", "outputs": 2, "outcome": "poisson"}, {}, "several data.outputs"),
+        ({"name": "simulated", "outcome": "poisson"}, {"likelihood": "bernoulli"}, "=poisson"),
+        ({"name": "interchangeable"}, {"likelihood": "poisson"}, "support data=interchangeable"),
     ],
 )
-def test_a_dry_run_refuses_an_outcome_that_is_not_supported(cli, overrides, words):
-    ran = cli("-m", "dry_run=true", *overrides.split())
-    assert (ran.code, ran.out) == (1, "") and words in ran.err, ran.err
+def test_an_outcome_that_is_not_supported_is_refused_by_name(data, model, words):
+    with pytest.raises(FlowGPError, match=words):
+        validate(RunConfig, {"data": data if "name" in data else TABLE | data, "model": model})
+
+
+def test_a_dry_run_refuses_it_in_any_trial(cli):
+    grid = ["data=bace", "data.target=a,[a,b]", "model.likelihood=bernoulli"]
+    ran = cli("-m", "dry_run=true", *grid)
+    assert (ran.code, ran.out) == (1, "") and "does not support several outputs" in ran.err
 
 
 def test_several_values_need_a_multirun(cli):

@@ -186,7 +186,7 @@ def test_the_target_is_found_in_any_case_unless_that_is_ambiguous(write):
     ("arguments", "message"),
     [
         ({"target": "solvnet"}, "no column 'solvnet'.*nearest columns: 'solvent'"),
-        ({"target": ["y", "Y"]}, "names a column twice"),
+        ({"target": ["y", "y"]}, "names a column twice"),
         ({"target": "y", "drop": "Y"}, "cannot be dropped"),
         ({"drop": "z"}, "no column 'z' to drop"),
         ({"encoding": "klingon"}, "no encoding 'klingon'"),

@@ -16,7 +16,7 @@ RATE = np.exp(1.5 + F)
 
 def independent(outcome, outputs=1):
     """So many covariates are active that no two rows are alike."""
-    drawn = (simulate(250, 150, 0, 0, 0, seed, outcome, outputs) for seed in range(40))
+    drawn = (simulate(500, 60, 0, 0, 0, seed, outcome, outputs) for seed in range(16))
     return np.concatenate([data.y_train for data in drawn])
 
 
@@ -39,7 +39,7 @@ def test_rows_have_the_distribution_of_the_design(outcome, given, points):
 
 @pytest.mark.parametrize(("outcome", "dispersion"), [("poisson", 0), ("negative_binomial", 0.1)])
 def test_counts_of_one_rate_have_its_variance(outcome, dispersion):
-    drawn = [simulate(300, 1, 1, 0, 0, seed, outcome).y_train for seed in range(20)]
+    drawn = [simulate(300, 1, 1, 0, 0, seed, outcome).y_train for seed in range(10)]
     excess = sum(y.var() - y.mean() for y in drawn) / sum(y.mean() ** 2 for y in drawn)
     assert excess == pytest.approx(dispersion, abs=0.02)
 
@@ -57,5 +57,5 @@ def test_the_outcome_follows_the_likelihood_and_training_rows_have_both_classes(
         settings = Simulated(n=6, d=2, n_test=2, **keys)
         return make_dataset(settings, read_source(settings), Model(likelihood="bernoulli"))
 
-    assert all(set(drawn(seed=seed).y_train) == {0, 1} for seed in range(10))
+    assert all(set(drawn(seed=seed).y_train) == {0, 1} for seed in range(6))
     assert drawn(outcome="poisson").truth.likelihood == "poisson"

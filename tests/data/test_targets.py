@@ -94,6 +94,7 @@ def test_spellings_of_a_class_are_one_class_however_common(load):
 def test_a_categorical_target_has_labels_that_look_like_numbers(load):
     data = load(csv(["0", "1", "2+"] * 3), categorical="y", model={"positive_class": 0})
     assert data.y_train.tolist() == ["0", "not 0", "not 0"] * 3
+    assert load(csv([0, 1, 2] * 3), model={"positive_class": 0}).y_train.equals(data.y_train)
 
 
 def test_a_word_for_missing_is_a_class_only_with_a_note(load):
@@ -163,13 +164,14 @@ def test_the_class_of_bace_does_not_see_the_potency(load):
 
 def test_columns_that_give_the_classes_away_are_named_unless_chance_explains_them():
     rng = np.random.default_rng(0)
-    x = pd.DataFrame(rng.normal(size=(40, 300))).add_prefix("x")
+    x = pd.DataFrame(rng.normal(size=(80, 300))).add_prefix("x")
     y = (x["x0"] > 0.3).to_numpy(float)
-    x = x.assign(cause=np.where(y, ["a", "b"] * 20, None), lot=["a", "b"] * 20)
+    x = x.assign(cause=np.where(y, ["a", "b"] * 40, None), lot=["a", "b"] * 40)
+    y[x["x0"].argmin()] = 1
     with pytest.warns(FlowGPWarning, match="read off 'x0', 'cause' alone"):
         Preprocessor.fit(x, y, "standard")
     with warnings.catch_warnings(action="error", category=FlowGPWarning):
-        Preprocessor.fit(x.filter(like="x"), np.eye(40)[0], "standard")
+        Preprocessor.fit(x.filter(like="x"), np.eye(80)[0], "standard")
 
 
 def test_generated_rows_may_have_labels():
