@@ -10,6 +10,7 @@ from flowgp.config.fit import FitSettings
 from flowgp.config.passwords import redact
 from flowgp.config.recipes import compose
 from flowgp.config.run import RunConfig
+from flowgp.config.validation import validate
 from tests.support import FLOWGP
 
 
@@ -51,6 +52,36 @@ def test_a_mistake_is_explained_before_anything_starts(cli, tmp_path, multirun, 
     assert (ran.code, ran.out) == (1, "")
     assert all(word in ran.err for word in words), ran.err
     assert not list(tmp_path.iterdir())
+
+
+TABLE = {"name": "table", "path": "table.csv", "target": "y"}
+
+
+@pytest.mark.parametrize(
+    ("data", "model", "words"),
+    [
+        ({}, {"likelihood": "poisson", "warp": "log"}, "poisson does not support model.warp=log"),
+        ({}, {"positive_class": 1}, "needs model.likelihood=bernoulli"),
+        ({"exposure": "t"}, {}, "An exposure needs model.likelihood=poisson"),
+        ({"exposure": "t", "noise_sd": "s"}, {}, "set one"),
+        ({"noise_sd": "s"}, {"warp": "log"}, "warp=log does not support noise_sd"),
+        ({"noise_sd": "s", "target": ["a", "b"]}, {}, "Several outputs do not support noise_sd"),
+        ({"target": []}, {}, "at least one column"),
+        ({"target": None}, {}, "^data.target needs"),
+        ({"name": "simulated", "outputs": 2, "outcome": "poisson"}, {}, "several data.outputs"),
+        ({"name": "simulated", "outcome": "poisson"}, {"likelihood": "bernoulli"}, "=poisson"),
+        ({"name": "interchangeable"}, {"likelihood": "poisson"}, "support data=interchangeable"),
+    ],
+)
+def test_an_outcome_that_is_not_supported_is_refused_by_name(data, model, words):
+    with pytest.raises(FlowGPError, match=words):
+        validate(RunConfig, {"data": data if "name" in data else TABLE | data, "model": model})
+
+
+def test_a_dry_run_refuses_it_in_any_trial(cli):
+    grid = ["data=bace", "data.target=a,[a,b]", "model.likelihood=bernoulli"]
+    ran = cli("-m", "dry_run=true", *grid)
+    assert (ran.code, ran.out) == (1, "") and "does not support several outputs" in ran.err
 
 
 def test_several_values_need_a_multirun(cli):
