@@ -42,7 +42,7 @@ def check(settings: FitSettings) -> None:
     if settings.method == "nuts" and not importlib.util.find_spec("pyro"):
         raise FlowGPError("method=nuts needs Pyro: install flowgp with its extra, `.[nuts]`.")
     outcome = outcomes.kind(settings.model)(settings.model, has_units=False)
-    _assemble(settings, Training(np.eye(3), np.ones(3), None, outcome), np.arange(3), [], None)
+    _assemble(settings, Training(np.eye(3), np.eye(3)[0], None, outcome), np.arange(3), [], None)
 
 
 def build(
