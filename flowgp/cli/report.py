@@ -6,6 +6,7 @@ from pathlib import Path
 from flowgp.errors import FlowGPError
 from flowgp.report import page, terminal
 from flowgp.report.comparison import Comparison
+from flowgp.runs import kind
 from flowgp.runs.output import Output
 from flowgp.runs.ranking import Ranking
 from flowgp.runs.results import Results
@@ -39,8 +40,10 @@ def main(argv: list[str]) -> None:
         return
     if any(trial is not None for _, trial in opened):
         raise FlowGPError("Only whole sweeps and fits are compared. Leave out trials/NUMBER.")
-    by = Ranking.of(arguments.by, arguments.mode) if arguments.by else None
-    found = Comparison([Results(output) for output, _ in opened], by)
+    sources = [Results(output) for output, _ in opened]
+    outputs = kind.outputs_in({name for source in sources for name in source.further})
+    by = Ranking.of(arguments.by, arguments.mode, outputs) if arguments.by else None
+    found = Comparison(sources, by)
     try:
         page.write(found)
     finally:

@@ -14,6 +14,7 @@ from flowgp.plots import scores
 from flowgp.plots.scores import Box
 from flowgp.plots.style import IDLE, PALETTE, label, logarithmic
 from flowgp.report.comparison import Comparison, titles
+from flowgp.report.design import LIKELIHOODS
 from flowgp.report.wording import head
 from flowgp.runs.payload import BOUND
 
@@ -42,12 +43,15 @@ class Charts:
             return
         facets = self.found.facets.loc[sorted({facet for facet, _ in self.values})]
         keys = [key for key in LAYOUT if key in facets] + [k for k in facets if k not in LAYOUT]
-        roles = [titles(facets[part]) for part in (keys[:1], keys[1:2], keys[2:3], keys[3:])]
+        apart = [key for key in keys if key == LIKELIHOODS]  # whose scores share no axis
+        keys = [key for key in keys if key not in apart]
+        parts = keys[:1], keys[1:2], keys[2:3], keys[3:] + apart
+        roles = [titles(facets[part]) for part in parts]
         places = pd.DataFrame(np.transpose(roles), facets.index, ["x", "column", "row", "figure"])
         for role, most in zip(list(places), MOST_LEVELS, strict=True):
             places = places[places[role].isin(places[role].unique()[:most])]
         for title, part in places.groupby("figure", sort=False):
-            yield self._faceted_boxes(str(title), part, keys[0])
+            yield self._faceted_boxes(str(title), part, "".join(keys[:1]))
 
     def curves(self) -> Figure | None:
         """A panel for each of a few data sets from across the sweep."""

@@ -14,6 +14,7 @@ from flowgp.errors import FlowGPError
 from flowgp.report import evidence, held_out, pairing
 from flowgp.report.design import IGNORED, Design
 from flowgp.report.pairing import REPEAT, ROW
+from flowgp.runs import kind
 from flowgp.runs.payload import BOUND, METRICS, Result
 from flowgp.runs.ranking import Ranking
 from flowgp.runs.results import Results
@@ -43,10 +44,13 @@ class Comparison:
         self.outputs = [source.output for source in sources]
         self.output, self.live = self.outputs[0], [s.output for s in sources if s.activity.alive]
         self.is_search = all(output.manifest.get("search") for output in self.outputs)
-        self.design = design = Design(sources)
+        searched = {output.search_ranking for output in self.outputs}
+        asked = by or (next(iter(searched)) if self.is_search and len(searched) == 1 else None)
+        self.design = design = Design(sources, asked.metric if asked else "lpds")
         self.facets, self.settings, self.pooled = design.facets, design.settings, design.pooled
         names = {name for source in sources for name in source.further}
-        searched = {Ranking.of_search(output.settings["search"]) for output in self.outputs}
+        self.targets = kind.outputs_in(names)
+        """The outputs that have scores of their own, by how their names end."""
         names |= {ranking.metric for ranking in (by, *searched) if ranking} - set(METRICS)
         self.further = sorted(FURTHER + name for name in names)
         self.means = [*METRICS, *self.further, "pace"]
@@ -66,7 +70,7 @@ class Comparison:
             output, status = source.output, "waiting" if source.activity.alive else "not run"
             self.counts[status] += max(0, output.total - len(output.trials))
 
-        self.by, self.ranking = by, by or self._usual_ranking(searched)
+        self.by, self.ranking = by, asked or self._usual_ranking()
         self.score = self._column(self.ranking.metric)
         self.on_held_out_rows = held_out.plays_a_part(self.score)
         self.repeats = self.finished.groupby(REPEAT)[self.means].mean()
@@ -75,6 +79,10 @@ class Comparison:
     @property
     def has_scores(self) -> bool:
         return bool(self.rows[self.score].notna().any())
+
+    def by_scores(self, rows: pd.DataFrame) -> list[pd.DataFrame]:
+        """Some of `self.rows`, in parts whose outcomes have the same scores."""
+        return [part for _, part in rows.groupby("scores", sort=False)]
 
     def overall(self) -> pd.DataFrame:
         """Each setting over all facets: its trials by status, and how often it leads or is best."""
@@ -128,11 +136,13 @@ class Comparison:
             for setting in _records(self.settings)
         ]
 
-    def _usual_ranking(self, searched: set[Ranking]) -> Ranking:
+    def _usual_ranking(self) -> Ranking:
         if self.is_search:
-            return searched.pop() if len(searched) == 1 else Ranking.of("validation_lpds")
+            return Ranking.of("validation_lpds")
         if self._only_inference_differs() and self.finished["kl"].notna().any():
             return Ranking.of("kl")
+        if FURTHER + "log_loss" in self.further and all(k.is_classes for k in self.design.kinds):
+            return Ranking.of("log_loss")
         scored = self.finished["lpds"].notna().any() or self.finished["elbo"].isna().all()
         return Ranking.of("lpds" if scored else "elbo")
 
@@ -153,7 +163,7 @@ class Comparison:
         """`trials` also says whose settings are `eligible` to lead."""
         counts = pd.get_dummies(trials["status"]).reindex(columns=STATUSES, fill_value=False)
         rows = counts.groupby([trials[key] for key in ROW]).sum()
-        rows["trial"] = trials.groupby(ROW)["trial"].first()
+        rows[["trial", "scores"]] = trials.groupby(ROW)[["trial", "scores"]].first()
         fits = trials[trials["status"] == "finished"]
         repeats = fits.groupby(REPEAT)[self.means].mean().groupby(ROW)
         rows[self.means] = repeats.mean()
@@ -174,7 +184,7 @@ class Comparison:
 
     def _gaps(self, fits: pd.DataFrame) -> pd.DataFrame:
         def terms(source: int, trial: int) -> np.ndarray | None:
-            return held_out.terms(self.outputs[source].folder(trial), self.score)
+            return held_out.terms(self.outputs[source].folder(trial), self.ranking.metric)
 
         # Under one evidence, a gap in KL is a gap in ELBO.
         noisy = "elbo" if self.score == "kl" and self.design.shares_posterior else self.score

@@ -1,6 +1,7 @@
 """The part that each key plays in a comparison, and the rows that each trial has seen.
 
 A *facet* is one choice of the keys that define the data, and a *setting* one choice of the others.
+Outcomes whose scores do not compare have different facets too.
 A *repeat* is one set of rows within a facet, or one seed where all trials have the same rows.
 """
 
@@ -19,12 +20,16 @@ from flowgp.config.keys import Tree, flatten, lookup
 from flowgp.data.export import printable
 from flowgp.registry import KINDS
 from flowgp.report.posteriors import Posteriors
+from flowgp.runs.kind import Kind
 from flowgp.runs.output import REPEATS, Output
 from flowgp.runs.results import Results
 
 IGNORED = "-"
 """Stands for the value of a key that plays no part in a trial."""
+LIKELIHOODS = "likelihood"
+"""The facet key that parts the likelihoods whose scores do not compare on the same data."""
 _CHOICES = ("recipe", "method", "prior", "kernel", "flow")
+_POSITIVE = "model.positive_class"
 _SYNTHETIC = [name for name, section in BUILT_IN.items() if issubclass(section, Synthetic)]
 _MODEL = [key for key in FitSettings.model_fields if key != "seed"] + ["callbacks"]
 
@@ -32,7 +37,9 @@ _MODEL = [key for key in FitSettings.model_fields if key != "seed"] + ["callback
 class Design:
     """`codes` has a row per trial of all the folders. It points into the other three tables."""
 
-    def __init__(self, sources: list[Results]) -> None:
+    def __init__(self, sources: list[Results], metric: str) -> None:
+        """Trials share a facet only if `metric` can rank them."""
+        self._metric, self.kinds = metric, set[Kind]()
         outputs, several = [source.output for source in sources], len(sources) > 1
         swept = list(dict.fromkeys(key for output in outputs for key in output.keys))
         shown = list(dict.fromkeys([*_CHOICES * several, *swept, "seed"]))
@@ -43,7 +50,8 @@ class Design:
         self._fixed: dict[str, dict[str, str]] = collections.defaultdict(dict)
         records = [each for source in sources for each in self._read(source, shown, several)]
         values = pd.DataFrame(records, dtype=object)
-        columns = values.columns.union([*shown, "folder", "rows", "trial", "posterior"], sort=False)
+        own = ["folder", "rows", "trial", "posterior", "scale", "scores", LIKELIHOODS, _POSITIVE]
+        columns = values.columns.union([*shown, *own], sort=False)
         values = values.reindex(columns=columns).astype(object).fillna(IGNORED)
 
         searched = {key for output in outputs for key in _searched(output)}
@@ -51,6 +59,7 @@ class Design:
         keys = list(dict.fromkeys([*differing, *swept]))
         self.pooled = [key for key in keys if key in REPEATS and key not in searched]
         facet_keys = _facet_keys(values, swept, self.pooled)
+        facet_keys += _outcome_keys(values, facet_keys)
         others = [key for key in keys if key not in (*facet_keys, *self.pooled)]
         is_search = any(output.manifest.get("search") for output in outputs)
         setting_keys = ["trial", *others] if is_search else _free(values, facet_keys, others)
@@ -58,6 +67,7 @@ class Design:
         self.codes = pd.DataFrame(index=values.index)
         for key in ("rows", "seed", "posterior"):
             self.codes[key], _ = _coded(values[[key]])
+        self.codes["scores"] = values["scores"]
         self.codes["facet"], self.facets = _coded(values[facet_keys])
         if several:
             self._join_facets(values)
@@ -88,6 +98,7 @@ class Design:
         posteriors = Posteriors(output)
         for trial, rows in zip(output.trials, self._rows(source), strict=True):
             config = json.loads(trial.json)
+            self.kinds.add(kind := Kind.of(config))
             self.fixed_steps &= config["train"]["steps"] is not None
             self.variational &= config["method"] in VARIATIONAL
             unused = _unused(config["method"])
@@ -100,6 +111,10 @@ class Design:
                 key: IGNORED if _is_idle(key, value, config) else _text(value, digits)
                 for key, value in values.items()
             }
+            record |= {"data.outcome": kind.drawn} if kind.drawn else {}
+            record |= {"scale": kind.scale(self._metric), "scores": kind.scores}
+            record[LIKELIHOODS] = kind.likelihood
+            record[_POSITIVE] = _text(kind.positive_class, digits) if kind.is_classes else IGNORED
             record |= {"folder": name, "trial": firsts.get(trial.number, IGNORED), "rows": rows}
             record["posterior"] = posteriors.name(config, trial.number)
             if several:
@@ -115,14 +130,16 @@ class Design:
         trials: list[tuple[str, str | None, str]] = []
         for trial in source.output.trials:
             config, own = json.loads(trial.json), None
-            data, name, search = _data(config), config["data"]["name"], config["search"]
+            kind, name, search = Kind.of(config), config["data"]["name"], config["search"]
+            target = f"{kind.scale(self._metric)} {kind.positive_class!r}"
+            data = f"{_data(config)} {kind.drawn} {target}"
             wanted = name not in BUILT_IN or (name not in _SYNTHETIC and data not in digests)
             if wanted and trial.number in source.found:
                 own = source.output.folder(trial.number).info().data_digest
                 self.unsteady |= bool(own and digests.setdefault(data, own) != own)
             held_out = search["samples"] and (search["validation_fraction"], config["data"]["seed"])
-            trials.append((data, own, str(held_out)))
-        return [f"{own or digests.get(data, data)} {held_out}" for data, own, held_out in trials]
+            trials.append((data, own, f"{held_out} {target}"))
+        return [f"{own or digests.get(data, data)} {use}" for data, own, use in trials]
 
     def _model(self, output: Output, config: Tree, unused: set[str], name: str) -> str:
         """Equal for trials that differ only in their data and their seed."""
@@ -227,6 +244,21 @@ def _facet_keys(values: pd.DataFrame, swept: list[str], pooled: list[str]) -> li
             values[key] = values.groupby(fixed)[key].transform(_pattern)
         if _distinct(values, [*keys, key]) > _distinct(values, keys):
             keys.append(key)
+    return keys
+
+
+def _outcome_keys(values: pd.DataFrame, facet_keys: list[str]) -> list[str]:
+    """The keys that part trials with the same data settings, if their scores do not compare.
+
+    In `values`, a trial's likelihood becomes all those that it is compared with.
+    """
+    keys = []
+    if _distinct(values, [*facet_keys, "scale"]) > _distinct(values, facet_keys):
+        alike = values.groupby([*facet_keys, "scale"])[LIKELIHOODS]
+        values[LIKELIHOODS] = alike.transform(lambda each: ",".join(each.unique()))
+        keys.append(LIKELIHOODS)
+    if _distinct(values, [*facet_keys, *keys, _POSITIVE]) > _distinct(values, facet_keys + keys):
+        keys.append(_POSITIVE)
     return keys
 
 

@@ -7,16 +7,17 @@ from matplotlib.figure import Figure
 
 from flowgp.data.messages import count
 from flowgp.errors import FlowGPError
-from flowgp.plots import predictions, relevance, scores
-from flowgp.plots.style import RELEVANT
-from flowgp.report import markup, wording
+from flowgp.plots import classes, predictions, relevance, scores
+from flowgp.plots.style import RELEVANT, label
+from flowgp.report import findings, markup, wording
 from flowgp.runs.folder import FitFolder
+from flowgp.runs.kind import Kind
 from flowgp.runs.payload import Result
 
-PAIRED = 4
+PAIRED, MOST_LISTED, MOST_OUTPUTS = 4, 30, 12
 
 
-def parts(folder: FitFolder) -> Iterator[str]:
+def parts(folder: FitFolder, kind: Kind) -> Iterator[str]:
     if (result := folder.result()) is None:
         yield markup.text("The fit has not ended. flowgp status says whether it is running.")
         return
@@ -24,23 +25,25 @@ def parts(folder: FitFolder) -> Iterator[str]:
     if result.status == "failed":
         yield markup.text("The fit failed.") + markup.text(str(result.error), "pre")
     else:
-        yield _summary(result, info.rows)
+        yield _summary(result, kind, info.rows)
     yield from (markup.text(f"Note: {note}") for note in info.notes)
     if info.threshold is not None:  # a failed or pruned fit has no posterior
+        for heading, words, table in findings.of(folder, kind, result, MOST_LISTED):
+            yield markup.section(heading, words) + (markup.table(table) if table else "")
         yield from _theta(folder, info.threshold)
-        yield from _predictions(folder)
+        yield from _predictions(folder, kind)
     yield markup.text("Settings", "h2")
     config = (folder.path / "config.yaml").read_text(encoding="utf-8")
     yield markup.folded("config.yaml", markup.text(config, "pre"))
 
 
-def _summary(result: Result, rows: int) -> str:
+def _summary(result: Result, kind: Kind, rows: int) -> str:
     ending = "Finished" if result.status == "finished" else "Stopped early"
-    figures = {head: [text] for head, text in wording.scores(result).items()}
+    figures = {head: [text] for head, text in wording.scores(result, kind).items()}
     said = markup.text(
         f"{ending} after {wording.effort(result)}, on {count(rows, 'training row')}."
     )
-    caveat = wording.caveat(result)
+    caveat = wording.caveat(result, kind)
     return said + markup.table(wording.Table({}, figures)) + (caveat and markup.text(caveat))
 
 
@@ -96,22 +99,52 @@ def _model_size(folder: FitFolder) -> pd.Series | None:
         return None
 
 
-def _predictions(folder: FitFolder) -> Iterator[str]:
+def _predictions(folder: FitFolder, kind: Kind) -> Iterator[str]:
     if (test := folder.table("predictions.csv")) is None:
         yield markup.section("Predictions", "No rows were held out, so none are scored.")
+    elif kind.is_classes:
+        yield from _classes(test, folder.info().classes[1])
     else:
-        yield markup.section(
-            "Predictions",
-            "Predicted against observed, and calibration. A curve below the grey band means that "
-            "the intervals are too narrow.",
-        )
-        figure = Figure((9, 3.8), layout="constrained")
-        left, right = figure.subplots(1, 2)
-        predictions.against_observed(left, test)
-        predictions.calibration(right, test)
-        yield markup.image(figure, "Predicted against observed, and calibration")
+        yield from _numbers(test, kind, list(folder.info().outputs.values()))
     if (curve := folder.table("elbo.csv")) is not None:
         yield markup.section("Training", "The ELBO levels off once the fit has converged.")
         figure = Figure((6, 2.8), layout="constrained")
         scores.elbo_curves(figure.add_subplot(), [(RELEVANT, curve)])
         yield markup.image(figure, "The ELBO curve")
+
+
+def _classes(test: pd.DataFrame, positive: str) -> Iterator[str]:
+    yield markup.section(
+        "Predictions",
+        "The ROC curve, which is better the further it lies above the diagonal, and calibration. "
+        "There each point is a group of test rows with a 95% interval, which should meet the "
+        "diagonal.",
+    )
+    figure = Figure((9, 3.8), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    classes.roc(left, test)
+    classes.calibration(right, test, positive)
+    yield markup.image(figure, "The ROC curve, and calibration")
+
+
+def _numbers(test: pd.DataFrame, kind: Kind, outputs: list[str]) -> Iterator[str]:
+    said = "Predicted against observed, and calibration. A curve below the grey band means that "
+    said += "the intervals are too narrow."
+    if kind.is_counts:
+        said += " A count on the edge of an interval is inside it only in part, so that the curve"
+        said += " of a right model follows the diagonal."
+    said += f" These are the first {MOST_OUTPUTS} outputs." * (len(outputs) > MOST_OUTPUTS)
+    yield markup.section("Predictions", said)
+    keys = ["observed", "mean", "std", "cdf"]
+    tables = {
+        name: test[[f"{key}[{name}]" for key in keys]].set_axis(keys, axis=1)
+        for name in outputs[:MOST_OUTPUTS]
+    }
+    for name, table in (tables or {"": test}).items():
+        figure = Figure((9, 3.8), layout="constrained")
+        left, right = figure.subplots(1, 2)
+        (predictions.counts if kind.is_counts else predictions.against_observed)(left, table)
+        predictions.calibration(right, table)
+        if name:
+            figure.suptitle(label(name, 80))
+        yield markup.image(figure, "Predicted against observed, and calibration")

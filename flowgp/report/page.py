@@ -25,7 +25,7 @@ def write_fit(output: Output, trial: int = 0) -> Path:
 
     folder, name = output.folder(trial), output.trials[trial].name()
     title = f"Trial {trial}: {name}" if output.is_sweep else f"Fit {output.root.name}"
-    return _write(folder.path, title, fit_page.parts(folder))
+    return _write(folder.path, title, fit_page.parts(folder, output.trials[trial].kind()))
 
 
 def _write(folder: Path, title: str, parts: Iterable[str]) -> Path:

@@ -3,6 +3,8 @@
 import shlex
 from collections.abc import Iterator
 
+import pandas as pd
+
 from flowgp.report import charts, markup, wording
 from flowgp.report.comparison import Comparison, titles
 
@@ -35,9 +37,9 @@ def parts(found: Comparison) -> Iterator[str]:
 
 def _tables(found: Comparison) -> Iterator[str]:
     if len(found.facets) == 1 or found.settings.columns.empty:
-        yield markup.table(wording.compared(found, found.rows.head(OPEN_ROWS)))
+        yield _compared(found, found.rows.head(OPEN_ROWS))
         if len(rest := found.rows.iloc[OPEN_ROWS:MOST_ROWS]):
-            yield markup.folded("More rows", markup.table(wording.compared(found, rest)))
+            yield markup.folded("More rows", _compared(found, rest))
         shown = min(len(found.rows), MOST_ROWS)
     else:
         keys = ", ".join(found.facets)
@@ -46,12 +48,16 @@ def _tables(found: Comparison) -> Iterator[str]:
         rows = found.rows[found.rows["facet"] < MOST_FACETS].groupby("facet").head(MOST_ROWS)
         names, shown = titles(found.facets), len(rows)
         each = "".join(
-            markup.text(names[facet], "h3") + markup.table(wording.compared(found, part))
+            markup.text(names[facet], "h3") + _compared(found, part)
             for facet, part in rows.groupby("facet")
         )
         yield each if shown <= OPEN_ROWS else markup.folded("A table for each", each)
     if left := len(found.rows) - shown:
         yield markup.text(f"{left:,} more rows are printed by flowgp report --all.")
+
+
+def _compared(found: Comparison, rows: pd.DataFrame) -> str:
+    return "".join(markup.table(wording.compared(found, part)) for part in found.by_scores(rows))
 
 
 def _figures(found: Comparison) -> Iterator[str]:

@@ -11,7 +11,7 @@ from rich.cells import cell_len
 from flowgp.config.passwords import redact
 from flowgp.config.run import Tracking
 from flowgp.data.export import printable
-from flowgp.report import wording
+from flowgp.report import findings, wording
 from flowgp.report.comparison import Comparison, titles
 from flowgp.report.wording import Table
 from flowgp.runs.activity import Activity
@@ -24,7 +24,7 @@ MOST_ROWS, LEADERS = 80, 30
 
 
 def describe_fit(output: Output, trial: int = 0) -> str:
-    folder = output.folder(trial)
+    folder, kind = output.folder(trial), output.trials[trial].kind()
     result = folder.result()
     parts = [_wrapped(printable(f"Trial {trial}: {output.trials[trial].name()}")) * output.is_sweep]
     if result is None:
@@ -34,10 +34,11 @@ def describe_fit(output: Output, trial: int = 0) -> str:
     elif result.status == "failed":
         parts.append(_wrapped(f"The fit failed: {printable(' '.join(str(result.error).split()))}"))
     else:
-        said = [f"{head} {text}" for head, text in wording.scores(result).items()]
+        said = [f"{head} {text}" for head, text in wording.scores(result, kind).items()]
         said += [wording.effort(result), *["stopped early"] * (result.status == "stopped")]
-        parts += [_packed(said), _wrapped(wording.caveat(result))]
+        parts += [_packed(said), _wrapped(wording.caveat(result, kind))]
         if folder.info().threshold is not None:  # a pruned trial has no posterior
+            parts += map(_finding, findings.of(folder, kind, result, TOP))
             parts += [_covariates(table := folder.relevance()), _groups(table)]
     return "\n\n".join(
         filter(None, [*parts, _next_steps(output, trial if output.is_sweep else None)])
@@ -55,6 +56,10 @@ def describe_sweep(found: Comparison, everything: bool = False) -> str:
     said += ["results.csv gives the other causes."] * (len(failures) > 3)
     live = [f"It is still running: flowgp status {output.shown()}" for output in found.live]
     return "\n\n".join(filter(None, [*parts, "\n".join(said), *live, _next_steps(found.output)]))
+
+
+def _finding(finding: findings.Finding) -> str:
+    return "\n".join([_wrapped(finding.words), *(lines(finding.table) if finding.table else [])])
 
 
 def _covariates(table: pd.DataFrame) -> str:
@@ -77,15 +82,16 @@ def _comparison(found: Comparison, whole: bool) -> list[str]:
     rest += f" --by {shlex.quote(found.by.metric)}" if found.by else ""
     if not whole and faceted:
         return [_overall(found, LEADERS), f"A table for each: {rest}"]
+    parts = found.by_scores(found.rows if whole else found.rows.head(LEADERS))
+    printed = [lines(wording.compared(found, part)) for part in parts]
     if not whole:
-        rows = lines(wording.compared(found, found.rows.head(LEADERS)))
-        return ["\n".join([*rows, f"{len(found.rows) - LEADERS:,} more rows: {rest}"])]
-    head, *rows = lines(wording.compared(found, found.rows))
+        printed[-1].append(f"{len(found.rows) - LEADERS:,} more rows: {rest}")
     if not faceted:
-        return ["\n".join([head, *rows])]
-    blocks = [[_wrapped(title), head] for title in titles(found.facets)]
-    for facet, line in zip(found.rows["facet"], rows, strict=True):
-        blocks[facet].append(line)
+        return ["\n".join(rows) for rows in printed]
+    blocks = [[_wrapped(title)] for title in titles(found.facets)]
+    for part, (head, *rows) in zip(parts, printed, strict=True):
+        for facet, line in zip(part["facet"], rows, strict=True):
+            blocks[facet] += [line] if len(blocks[facet]) > 1 else [head, line]
     tables = ["\n".join(block) for block in blocks]
     return tables if found.overall_kl is None else [*tables, _overall(found, len(found.settings))]
 

@@ -11,12 +11,16 @@ from flowgp.data.messages import count
 from flowgp.plots.groups import grouped
 from flowgp.report.comparison import ESTIMATES, FURTHER, STATUSES, Comparison
 from flowgp.report.pairing import LEVEL
+from flowgp.runs.kind import CLASS_SCORES, NUMBER_SCORES, Kind, outputs_in, split
 from flowgp.runs.payload import BOUND, Result
 
 HEADS = {"lpds": "LPDS", "validation_lpds": "validation LPDS", "elbo": "ELBO", "rmse": "RMSE"}
 HEADS |= {"coverage_90": "90% coverage", "fit_seconds": "seconds"}
 HEADS |= {"kl": "KL", "log_evidence": "log evidence"}
+HEADS |= {"log_loss": "log loss", "auc": "AUC", "brier": "Brier score"}
 ANNEAL = "For accurate ones, raise train.evidence_steps."
+BOUNDED = "With a likelihood that is not Gaussian they always are, since the fit bounds it."
+WHOLE = "Intervals of whole numbers hold at least their level, so a coverage above 90% is usual."
 
 
 @dataclass
@@ -34,7 +38,8 @@ class Table:
 
 def head(column: str) -> str:
     """A metric as a table calls it."""
-    return HEADS.get(column) or printable(column.removeprefix(FURTHER))
+    name = column.removeprefix(FURTHER)
+    return HEADS.get(name) or printable(name)
 
 
 def number(name: str, value: float | None) -> str:
@@ -52,25 +57,35 @@ def number(name: str, value: float | None) -> str:
     return f"{value:.0f}" if 99.9 <= value < 1e6 else f"{value:#.3g}"
 
 
-def scores(result: Result) -> dict[str, str]:
-    """What applies of a fit's figures, by name."""
-    first = ("lpds", "rmse", "coverage_90", "validation_lpds", "elbo")
-    found = {HEADS[name]: number(name, getattr(result, name)) for name in first}
+def scores(result: Result, kind: Kind) -> dict[str, str]:
+    """What applies of a fit's figures, by name. Those of single outputs are left to `findings`."""
+    values, outputs = result.values(), outputs_in(result.further)
+    first = (*(CLASS_SCORES if kind.is_classes else NUMBER_SCORES), "validation_lpds", "elbo")
+    found = {head(name): number(name, values.get(name)) for name in first}
     for name in reversed(ESTIMATES):
         value, se = getattr(result, name), getattr(result, f"{name}_se")
         found[HEADS[name]] = _estimate(name, value, se, bool(result.evidence_is_lower_bound))
-    heads = {"lpds_oracle": "LPDS of the true model", "log_likelihood": "log likelihood"}
+    if (oracle := result.lpds_oracle) is not None:
+        score = -oracle if kind.is_classes else oracle
+        found[f"{head(first[0])} of the true model"] = number(first[0], score)
+    heads = {"log_likelihood": "log likelihood"}
     heads |= {"pareto_k": "Pareto k", "r_hat": "R-hat", "ess": "ESS"}
-    found |= {head: number(name, getattr(result, name)) for name, head in heads.items()}
+    found |= {said: number(name, values[name]) for name, said in heads.items()}
     if result.divergences is not None:
         found["divergences"] = f"{result.divergences:.0f}"
-    found |= {printable(name): number(name, value) for name, value in result.further.items()}
-    return {head: text for head, text in found.items() if text}
+    rest = (name for name in result.further if name not in first and not split(name, outputs)[1])
+    found |= {printable(name): number(name, values[name]) for name in rest}
+    return {said: text for said, text in found.items() if text}
 
 
-def caveat(result: Result) -> str:
-    said = f"The log evidence and the KL are only lower bounds. {ANNEAL}"
+def caveat(result: Result, kind: Kind) -> str:
+    said = f"The log evidence and the KL are only lower bounds. {_remedy({kind})}"
     return said if result.evidence_is_lower_bound else ""
+
+
+def _remedy(kinds: set[Kind]) -> str:
+    bounded = [kind.is_bounded for kind in kinds]
+    return " ".join([ANNEAL] * (not all(bounded)) + [BOUNDED] * any(bounded))
 
 
 def effort(result: Result) -> str:
@@ -105,31 +120,47 @@ def groups(relevance: pd.DataFrame) -> list[str]:
 
 
 def compared(found: Comparison, rows: pd.DataFrame) -> Table:
-    """Some of `found.rows`. Without settings to compare, the facets are the rows."""
+    """One of `found.by_scores`. Without settings to compare, the facets are the rows."""
     score, alone = found.score, found.settings.columns.empty
+    alike = found.rows[found.rows["scores"].isin(rows["scores"])]
     labels = found.facets.loc[rows["facet"]] if alone else found.settings.loc[rows["setting"]]
     figures = {}
     if found.pooled:
         figures["fits"] = _whole(rows["finished"])
     elif not found.is_search:
         labels = labels.assign(trial=_whole(rows["trial"]))[["trial", *labels]]
-    if found.has_scores:
+    if alike[score].notna().any():
         figures[head(score)] = _means(score, rows, rows["se"])
-    figures |= _gaps(score, rows, found.rows)
-    others = ["lpds", *found.further, "rmse", "coverage_90", "elbo", *ESTIMATES, "fit_seconds"]
+    figures |= _gaps(score, rows, alike)
+    own, further = _own_scores(found, rows)
+    others = [*own, *further, "rmse", "coverage_90", "elbo", *ESTIMATES, "fit_seconds"]
     dispensable = [*reversed(ESTIMATES), "coverage_90", "rmse", "elbo", "fit_seconds"]
     if score == "kl":
-        others = ["fit_seconds", "log_evidence", "lpds", *found.further, "rmse", "coverage_90"]
+        others = ["fit_seconds", "log_evidence", *own, *further, "rmse", "coverage_90"]
         dispensable = ["coverage_90", "rmse", "log_evidence"]
     for name in others:
-        if name != score and found.rows[name].notna().any():
+        if name != score and name in alike and alike[name].notna().any():
             said = "test LPDS" if name == "lpds" else head(name)
             said += " (metric)" * (said in (*figures, *STATUSES))
             figures[said] = _means(name, rows, rows[f"{name}_se"] if name in ESTIMATES else None)
     optional = [head(name) for name in dispensable if name != score]
     optional += ["test LPDS", head("fit_seconds")] * (score == "kl")
-    optional += [head(name) for name in reversed(found.further) if name != score]
+    optional += [head(name) for name in reversed(own + further) if name not in (score, "lpds")]
     return Table(labels.to_dict("list"), figures | _unfinished(found, rows), optional)
+
+
+def _own_scores(found: Comparison, rows: pd.DataFrame) -> tuple[list[str], list[str]]:
+    """The columns of the outcome's main scores, and of the further metrics.
+
+    Of each output's scores there is only the one of the sort that ranks, or else its LPDS.
+    """
+    own = ["lpds"]
+    if rows["scores"].eq("classes").any():
+        own = [FURTHER + name for name in CLASS_SCORES]
+    ranked, _ = split(found.ranking.metric.removeprefix("validation_"), found.targets)
+    shown = ranked if ranked in NUMBER_SCORES else "lpds"
+    hidden = {f"{FURTHER}{s}_{end}" for s in NUMBER_SCORES if s != shown for end in found.targets}
+    return own, [name for name in found.further if name not in hidden and name not in own]
 
 
 def overall(found: Comparison, most: int) -> Table:
@@ -192,12 +223,16 @@ def key(found: Comparison) -> str:
         )
     elif found.score == "elbo":
         said.append("There are no test rows, so no LPDS. A higher ELBO need not predict better.")
+    elif found.ranking.metric == "log_loss":
+        said.append("Log loss is minus the mean log probability of the test rows: lower is better.")
     elif found.has_scores:
         said.append("LPDS is the mean log predictive density of the test rows: higher is better.")
+    said += _outcomes(found)
     if found.rows[BOUND].any():
         exact = found.score == "kl" and found.design.shares_posterior
         holds = ", which leave the gaps as they are" * exact
-        said.append(f"≥ marks lower bounds of the log evidence and the KL{holds}. {ANNEAL}")
+        said.append(f"≥ marks lower bounds of the log evidence and the KL{holds}.")
+        said.append(_remedy(found.design.kinds))
     said += _errors(found)
     for output in (output for output in found.outputs if output.manifest.get("edited")):
         files = ", ".join(output.manifest["edited"])
@@ -207,6 +242,18 @@ def key(found: Comparison) -> str:
     if len(found.outputs) > 1:
         said += _between_folders(found)
     return " ".join(said)
+
+
+def _outcomes(found: Comparison) -> list[str]:
+    said, kinds = [], found.design.kinds
+    if len({kind.scale("lpds") for kind in kinds}) > 1:
+        said.append(
+            "Numbers have densities, while counts and classes have probabilities, so LPDS, ELBO "
+            "and evidence do not compare between the three."
+        )
+    if any(kind.is_counts for kind in kinds) and found.rows["coverage_90"].notna().any():
+        said.append(WHOLE)
+    return said
 
 
 def _errors(found: Comparison) -> list[str]:

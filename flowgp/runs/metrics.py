@@ -54,9 +54,7 @@ def further(model: Fitted, data: Dataset, config: RunConfig, known: Scores) -> S
     scores: Scores = {}
     for name in dict.fromkeys(config.metrics):
         x, y = data.x_test.copy(), data.y_test.copy()  # whatever the metric does to them
-        if isinstance(
-            model, FlowGPClassifier
-        ):  # the rest are one class, if the fit has made them so
+        if isinstance(model, FlowGPClassifier):  # the fit may have made one class of the rest
             outcome = model.posterior_.joint.outcome
             y = pd.Series([outcome.names[int(k)] for k in outcome.numbers(y)], y.index, name=y.name)
         rows = (np.array(x), np.array(y)) if data.from_arrays else (x, y)

@@ -25,7 +25,9 @@ from flowgp.errors import FlowGPError
 from flowgp.files import PARTIAL, write_atomically
 from flowgp.runs.activity import LOCK
 from flowgp.runs.folder import FitFolder
+from flowgp.runs.kind import Kind
 from flowgp.runs.payload import Result
+from flowgp.runs.ranking import Ranking
 
 FORMAT = 1
 REPEATS = ("seed", "data.seed", "data.fold")
@@ -44,6 +46,9 @@ class Trial(NamedTuple):
 
     def config(self) -> RunConfig:
         return RunConfig.model_validate_json(self.json)
+
+    def kind(self) -> Kind:
+        return Kind.of(json.loads(self.json))
 
     def name(self) -> str:
         return " ".join(f"{key}={value}" for key, value in self.swept.items() if value is not None)
@@ -196,6 +201,11 @@ class Output:
     def settings(self) -> Tree:
         """The `cluster`, `tracking` and `search` sections, which all trials share."""
         return self.manifest["settings"]
+
+    @property
+    def search_ranking(self) -> Ranking:
+        outputs = (self.manifest.get("search") or {}).get("outputs", ())
+        return Ranking.of_search(self.settings["search"], outputs)
 
     @functools.cached_property
     def trials(self) -> list[Trial]:

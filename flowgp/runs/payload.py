@@ -90,6 +90,10 @@ class Info:
     threshold: float | None = None
     classes: list[str] = field(default_factory=list)
     """What 0 and 1 stand for in `predictions.csv`."""
+    outputs: dict[str, str] = field(default_factory=dict)
+    """The names of several, by how their scores' names end."""
+    row_noun: str = "row"
+    """What `outliers.csv` counts: `line` for those of a text file."""
     places: list[int] = field(default_factory=list)
     """For each row of `relevance.csv`, the index of its covariate in the model."""
     recoveries: dict[str, int] = field(default_factory=dict)

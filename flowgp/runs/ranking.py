@@ -1,7 +1,10 @@
 """Which way a metric is better, for a search and for a report."""
 
 import re
+from collections.abc import Collection
 from typing import Any, NamedTuple, Self
+
+from flowgp.runs import kind
 
 _LOWER = re.compile(
     r"[a-z]{0,2}m(se|ae|ape|sle)|medae|sse|mad|err(or)?s?|[a-z]*loss|cost|crps|brier|ece|pinball"
@@ -12,14 +15,18 @@ _HIGHER = re.compile(
     r"e?lpds?|elbo|likelihood|evidence|r2|accuracy|precision|recall|f1|auc|ess|tpr|power"
     r"|corr(elation)?|pearson|spearman"
 )
-_LEVEL = re.compile(r"(validation_)?coverage_?(\d\d)")
+_LEVEL = re.compile(r"coverage_?(\d\d)")
 
 
-def usual_mode(metric: str) -> str | float | None:
-    """What the name says is best: `min`, `max` or a level to be close to. None if it does not."""
+def usual_mode(metric: str, outputs: Collection[str] = ()) -> str | float | None:
+    """What the name says is best: `min`, `max` or a level to be close to. None if it does not.
+
+    The name of one of the `outputs`, as in `lpds_cost`, says nothing.
+    """
+    metric, _ = kind.split(metric.removeprefix("validation_"), outputs)
     words = re.findall(r"\b(?:r2|f1)\b|[a-z]+", metric.lower().replace("_", " "))
     if level := _LEVEL.fullmatch(metric):
-        return int(level[2]) / 100
+        return int(level[1]) / 100
     lower, higher = (any(map(known.fullmatch, words)) for known in (_LOWER, _HIGHER))
     if not (lower or higher):
         return None
@@ -32,13 +39,13 @@ class Ranking(NamedTuple):
     """`max`, `min`, or the value to be closest to."""
 
     @classmethod
-    def of(cls, metric: str, mode: str | None = None) -> Self:
-        return cls(metric, mode or usual_mode(metric) or "max")
+    def of(cls, metric: str, mode: str | None = None, outputs: Collection[str] = ()) -> Self:
+        return cls(metric, mode or usual_mode(metric, outputs) or "max")
 
     @classmethod
-    def of_search(cls, settings: dict[str, Any]) -> Self:
+    def of_search(cls, settings: dict[str, Any], outputs: Collection[str] = ()) -> Self:
         metric = settings.get("metric", "lpds").removeprefix("validation_")
-        return cls.of(f"validation_{metric}", settings.get("mode"))
+        return cls.of(f"validation_{metric}", settings.get("mode"), outputs)
 
     def merit(self, value: Any) -> Any:
         """The value on a scale on which higher is better."""

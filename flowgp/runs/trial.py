@@ -32,6 +32,7 @@ from flowgp.model.devices import is_device_error
 from flowgp.model.estimator import Fitted, fitted
 from flowgp.model.fit import fit
 from flowgp.model.posterior import Posterior
+from flowgp.outcomes.several import suffixes
 from flowgp.plots import theta_png
 from flowgp.runs import metrics
 from flowgp.runs.payload import FIELDS, Cause, Curve, Info, Payload, Result, thinned
@@ -127,6 +128,7 @@ def _fit(
         return stop
 
     places = rows.y_train.index if rows.places_train is None else rows.places_train
+    info.row_noun = "line" if places.name == "line" else "row"
     model = fit(
         rows.x_train,
         rows.y_train.set_axis(places),
@@ -164,15 +166,14 @@ def _files(
 ) -> dict[str, bytes]:
     """The fit's tables and its picture. What is needed to read them goes into `info`."""
     tables, truth = {"posterior.csv": model.draws(), "relevance.csv": relevance}, None
+    names = model.joint.outcome.names
     if len(data.y_test):
         tables["predictions.csv"] = pd.DataFrame(model.held_out(data.x_test, data.y_test))
     if (outliers := model.summary.get("outliers")) is not None:
         tables["outliers.csv"] = pd.DataFrame(outliers)
     if correlation := model.summary.get("correlation"):
-        names = pd.Index(model.joint.outcome.names, name="output")
-        tables["correlation.csv"] = pd.DataFrame(correlation, names, list(names)).reset_index(
-            allow_duplicates=True
-        )
+        matrix = pd.DataFrame(correlation, list(names), list(names))
+        tables["correlation.csv"] = matrix.reset_index(names="output", allow_duplicates=True)
     if config.model.mean == "linear":
         tables["coefficients.csv"] = model.coefficients()
     if curve := thinned(model.curve.tolist(), config):
@@ -188,9 +189,10 @@ def _files(
     except OSError as error:  # a font that this machine lacks must not cost the fit
         warn(f"theta.png could not be drawn: {error}")
     info.device, info.signal = model.summary["device"], model.summary["signal"]
-    info.classes = [*map(label, model.joint.outcome.names)] * (
-        config.model.likelihood == "bernoulli"
-    )
+    if config.model.likelihood == "bernoulli":
+        info.classes = [*map(label, names)]
+    else:
+        info.outputs = dict(zip(suffixes(names), names, strict=True))
     info.recoveries, info.threshold = model.summary["recoveries"], model.threshold
     index = {name: j for j, name in enumerate(model.preprocessor.names)}
     info.places = [index[name] for name in relevance["name"]]

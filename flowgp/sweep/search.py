@@ -28,7 +28,7 @@ class Search:
         optuna.logging.set_verbosity(optuna.logging.ERROR)
         logging.getLogger("ray.tune").setLevel(logging.CRITICAL)
         self.output, self.settings = output, output.settings["search"]
-        self.space, self.ranking = Space.read(output.manifest["search"]), _ranking(output)
+        self.space, self.ranking = Space.read(output.manifest["search"]), output.search_ranking
         self.candidates = self.space.candidates()
         domains: Tree = {"choice": tune.choice(range(len(self.candidates)))}
         for key, interval in self.space.intervals.items():
@@ -114,16 +114,12 @@ def best(output: Output, results: dict[int, Result]) -> Best | None:
         (merit, point)
         for point in output.points()
         if finished.issuperset(point)
-        and (merit := _merit([results[n] for n in point], _ranking(output))) is not None
+        and (merit := _merit([results[n] for n in point], output.search_ranking)) is not None
     ]
     if not merits:
         return None
     _, point = max(merits, key=lambda pair: pair[0])
     return Best(point, shlex.join(overrides.repeating(output.trials[point[0]].config())))
-
-
-def _ranking(output: Output) -> Ranking:
-    return Ranking.of_search(output.settings["search"])
 
 
 def _merit(results: list[Result], ranking: Ranking) -> float | None:

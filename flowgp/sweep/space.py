@@ -6,12 +6,13 @@ from dataclasses import dataclass
 from typing import Self
 
 from flowgp.config.keys import Tree, assign_all
+from flowgp.config.plugin import Generated
 from flowgp.config.run import RunConfig
 from flowgp.config.upgrade import upgraded_json
 from flowgp.config.validation import validate
 from flowgp.errors import FlowGPError
 from flowgp.launch.start import check
-from flowgp.runs import ranking
+from flowgp.runs import kind, ranking
 from flowgp.runs.output import REPEATS, Trial
 from flowgp.sweep.composer import interpolated
 from flowgp.sweep.grid import Plan, require_shared
@@ -25,6 +26,8 @@ class Space:
     links: dict[int, Tree]
     """Of each choice, the interpolations that follow an interval or the trial's number."""
     repeats: list[Tree]
+    outputs: list[str]
+    """The one of several whose score is searched, by how that score's name ends."""
 
     @classmethod
     def of(cls, plan: Plan) -> Self | None:
@@ -41,7 +44,7 @@ class Space:
                     "prior.a='tag(log, interval(0.05, 1))'. A grid runs every trial to its end."
                 )
             return None
-        _require_metric(plan.config)
+        outputs = _checked_metric(plan.config)
         for key, interval in plan.intervals.items():
             if key in REPEATS:
                 raise FlowGPError(f"{key} cannot be searched. List its values, to average them.")
@@ -55,10 +58,11 @@ class Space:
         keys = [key for key in plan.keys if key in REPEATS]
         repeats = {repr(found := {k: t.swept[k] for k in keys}): found for t in plan.trials}
         links = {number: _moving(each, plan.intervals) for number, each in plan.links.items()}
-        space = cls(plan.intervals, plan.trials, links, list(repeats.values()))
+        space = cls(plan.intervals, plan.trials, links, list(repeats.values()), outputs)
         for first, *_ in space.candidates().values():
             space._probe(first)
         space._require_same_rows()
+        space._require_same_kind(search.metric)
         return space
 
     @classmethod
@@ -68,14 +72,16 @@ class Space:
             for k, choice in enumerate(stored["choices"])
         ]
         links = {k: choice.get("links", {}) for k, choice in enumerate(stored["choices"])}
-        return cls(stored["intervals"], choices, links, stored.get("repeats", [{}]))
+        repeats, outputs = stored.get("repeats", [{}]), stored.get("outputs", [])
+        return cls(stored["intervals"], choices, links, repeats, outputs)
 
     def stored(self) -> Tree:
         choices = [
             {"swept": choice.swept, "config": choice.json, "links": self.links[choice.number]}
             for choice in self.choices
         ]
-        return {"intervals": self.intervals, "choices": choices, "repeats": self.repeats}
+        stored = {"intervals": self.intervals, "choices": choices, "repeats": self.repeats}
+        return stored | {"outputs": self.outputs}
 
     def candidates(self) -> dict[str, list[Trial]]:
         """The choices that differ only in their repeats, by `candidate`."""
@@ -123,20 +129,44 @@ class Space:
             for repeat in (repeat for repeat in first if first[repeat] != other[repeat]):
                 raise _other_rows(first[repeat], other[repeat])
 
+    def _require_same_kind(self, metric: str) -> None:
+        first, *others = (choice.kind() for choice in self.choices)
+        for other in others:
+            if other.positive_class != first.positive_class:
+                key, why = "positive_class", "each is another target"
+            elif other.drawn != first.drawn:
+                key, why = "likelihood", "each draws other data, unless data.outcome is set"
+            elif other.scale(metric) != first.scale(metric):
+                key = "likelihood"
+                why = f"{first.likelihood} and {other.likelihood} do not compare by {metric}"
+            else:
+                continue
+            raise FlowGPError(f"This search cannot vary model.{key}: {why}.")
 
-def _require_metric(config: RunConfig) -> None:
-    """The names that a further metric gives are known only once a trial has called it."""
+
+def _checked_metric(config: RunConfig) -> list[str]:
+    """The output that the search's metric is a score of, if any.
+
+    The names that a user's metric or data give are known only once a trial has called them.
+    """
     name = config.search.metric.removeprefix("validation_")
-    if name != "lpds" and not config.metrics:
-        from flowgp.runs import metrics
+    if name == "lpds":
+        return []
+    from flowgp.runs import metrics
 
-        if name not in (known := metrics.names(config)):
-            raise FlowGPError(
-                f"search.metric={name} is not known. The choices are: {', '.join(known)}, and "
-                "what the functions in metrics=[...] give."
-            )
-    if not (config.search.mode or ranking.usual_mode(name)):
+    known, (_, end) = metrics.names(config), kind.split(name)
+    ends = [end] if end and (name in known or isinstance(config.data, Generated)) else []
+    if not (name in known or ends or config.metrics):
+        raise FlowGPError(
+            f"search.metric={name} is not known. The choices are: {', '.join(known)}, and "
+            "what the functions in metrics=[...] give."
+        )
+    modes = {ranking.usual_mode(name, ends)}
+    if config.metrics and name not in known:  # it may be the user's, and no output's
+        modes.add(ranking.usual_mode(name))
+    if not config.search.mode and (None in modes or len(modes) > 1):
         raise FlowGPError(f"Say whether a low or a high {name} is better: search.mode=min or max.")
+    return ends
 
 
 def _other_rows(one: Tree, other: Tree) -> FlowGPError:

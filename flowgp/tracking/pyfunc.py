@@ -6,6 +6,9 @@ from typing import Any
 import pandas as pd
 
 from flowgp import __version__
+from flowgp.config.data import KNOWN_KEYS
+from flowgp.config.fit import COUNTS
+from flowgp.data.columns import label
 from flowgp.model import container
 
 OUTPUTS = ("mean", "std", "lower", "upper")
@@ -21,7 +24,12 @@ def save(model_file: Path, destination: Path) -> None:
     # MLflow refuses whole numbers for a double column, and missing values for a whole one. The
     # model's own preprocessing checks the types instead.
     inputs: list[Any] = [ColSpec(AnyType(), name) for name in description["preprocessor"]["names"]]
-    signature = ModelSignature(Schema(inputs), Schema([ColSpec("double", n) for n in OUTPUTS]))
+    reading = description["preprocessor"].get("conventions", {}).get("reading", {})
+    inputs += [ColSpec(AnyType(), reading[k], required=False) for k in KNOWN_KEYS if reading.get(k)]
+    outputs: list[Any] = [
+        ColSpec(dtype or AnyType(), n) for n, dtype in _outputs(description).items()
+    ]
+    signature = ModelSignature(Schema(inputs), Schema(outputs))
     plugins = set(description["packages"].values()) - {"flowgp", None}
     own = {kind: None for kind, package in description["packages"].items() if package is None}
     mlflow.pyfunc.save_model(
@@ -32,6 +40,19 @@ def save(model_file: Path, destination: Path) -> None:
         model_config=own or None,  # for the user to name that code again
         pip_requirements=[f"flowgp=={__version__}", *sorted(plugins)],
     )
+
+
+def _outputs(description: dict[str, Any]) -> dict[str, str | None]:
+    """The columns of `predict_table`, each with MLflow's name for its type if it has only one."""
+    likelihood = description["settings"]["model"].get("likelihood")
+    names = description.get("outcome", {}).get("names", [])
+    types: dict[str, str | None] = dict.fromkeys(OUTPUTS, "double")
+    if likelihood == "bernoulli":
+        chances = (f"probability[{label(name)}]" for name in names)
+        return types | {"class": None} | dict.fromkeys(chances, "double")
+    if likelihood in COUNTS:
+        return types | {"lower": "long", "upper": "long"}
+    return {f"{key}[{name}]": "double" for name in names for key in OUTPUTS} or types
 
 
 class _Model:

@@ -78,6 +78,8 @@ def of_result(
     ]
     facts = {key: value for key in _FACTS if (value := getattr(info, key)) is not None}
     facts |= {"status": result.status, "error": result.error or ""}
+    if info.classes:
+        facts["positive_class"] = info.classes[1]
     if result.evidence_is_lower_bound is not None:
         facts[BOUND] = result.evidence_is_lower_bound
     # The UI reads the note as Markdown, but leaves a block of code as it is.

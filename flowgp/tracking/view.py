@@ -13,13 +13,15 @@ from mlflow import MlflowClient
 from mlflow.entities import Run
 from mlflow.exceptions import MlflowException
 
+from flowgp.runs.kind import CLASS_SCORES, outputs_in
 from flowgp.runs.payload import BOUND
 from flowgp.runs.ranking import Ranking
 from flowgp.tracking import records, store
 from flowgp.tracking.messages import PARENT
 from flowgp.tracking.records import OPENED, RANK
 
-SCORES = ("lpds", "rmse", "elbo", "fit_seconds", "kl", BOUND, "relevant_covariates")
+SCORES = ("elbo", "fit_seconds", "kl", BOUND, "relevant_covariates")
+"""Those that every outcome has."""
 _TAGS = ("lead", BOUND, "error")
 _SAMPLE = 20
 _ROOM, _LETTER = 930, 7
@@ -60,7 +62,7 @@ def of_sweep(
     else:
         order = score = _own_score(so_far() or _usual_ranking(runs))
         first = []
-    figures = [score.metric, *["kl", BOUND] * (score.metric == "elbo"), *SCORES, "error"]
+    figures = [score.metric, *["kl", BOUND] * (score.metric == "elbo"), *_scores(runs), "error"]
     columns = list(dict.fromkeys(map(_column, figures)))
     search: dict[str, Any] = {"searchFilter": query}
     if order.best in ("min", "max"):  # MLflow cannot sort by the distance from a level
@@ -72,9 +74,22 @@ def of_sweep(
 def of_experiment(client: MlflowClient, experiment: str) -> View:
     """All its runs. They need share no data, so the newest comes first."""
     runs = client.search_runs([experiment], max_results=_SAMPLE)
-    columns = list(map(_column, SCORES))
+    columns = list(map(_column, _scores(runs)))
     layout = _layout(columns[:4], columns[4:], runs)
     return _saved(client, experiment, "flowgp", {}, layout)
+
+
+def _scores(runs: list[Run]) -> list[str]:
+    """The figures that suit the outcomes of these runs. A parent run has no `seed`."""
+    fits = [run.data.params for run in runs if "seed" in run.data.params]
+    classes = [params.get("model.likelihood") == "bernoulli" for params in fits]
+    numbers = [] if classes and all(classes) else ["lpds", "rmse"]
+    of_outputs = [f"lpds_{end}" for end in _outputs(runs)[:_SAMPLE]]
+    return [*numbers, *CLASS_SCORES * any(classes), *SCORES, *of_outputs]
+
+
+def _outputs(runs: list[Run]) -> list[str]:
+    return sorted(outputs_in({name for run in runs for name in run.data.metrics}))
 
 
 def _own_score(ranking: Ranking) -> Ranking:
@@ -86,7 +101,8 @@ def _usual_ranking(runs: list[Run]) -> Ranking:
     for params in (run.data.params for run in runs):
         if params.get("search.samples", "null") != "null":
             given = {key: params.get(f"search.{key}", "null") for key in ("metric", "mode")}
-            return Ranking.of_search({k: v for k, v in given.items() if v != "null"})
+            settings = {key: value for key, value in given.items() if value != "null"}
+            return Ranking.of_search(settings, _outputs(runs))
     ended = [run.data.metrics for run in runs if run.data.tags.get("status") == "finished"]
     return Ranking.of("elbo" if ended and not any("lpds" in each for each in ended) else "lpds")
 

@@ -1,0 +1,76 @@
+"""The kind of a run's outcome, as its config and its scores' names tell it.
+
+This is all that reports and sweeps know of `flowgp.outcomes`, which needs torch.
+"""
+
+import re
+from collections.abc import Collection
+from typing import NamedTuple, Self
+
+from flowgp.config.fit import COUNTS
+from flowgp.config.keys import Tree
+
+CLASS_SCORES = ("log_loss", "accuracy", "auc", "brier")
+NUMBER_SCORES = ("lpds", "rmse", "coverage_90")
+"""Each of several outputs has these too, as in `lpds_NAME`."""
+_WITHOUT_DENSITY = re.compile(r"(validation_)?(r?mse|mae|medae|r2|crps|fit_seconds|steps)")
+
+
+class Kind(NamedTuple):
+    likelihood: str
+    positive_class: str | None
+    drawn: str | None
+    """The outcome that simulated data are drawn with."""
+    outputs: str
+    """Their number, or the columns of several."""
+
+    @classmethod
+    def of(cls, config: Tree) -> Self:
+        data, likelihood = config["data"], config["model"]["likelihood"]
+        drawn, outputs = None, target if isinstance(target := data.get("target"), list) else 1
+        if data["name"] == "simulated":
+            drawn, outputs = data["outcome"] or likelihood, data["outputs"]
+        return cls(likelihood, config["model"]["positive_class"], drawn, str(outputs))
+
+    @property
+    def is_classes(self) -> bool:
+        return self.likelihood == "bernoulli"
+
+    @property
+    def is_counts(self) -> bool:
+        return self.likelihood in COUNTS
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether the fit has only a lower bound on its likelihood."""
+        return self.likelihood != "gaussian"
+
+    @property
+    def scores(self) -> str:
+        """Equal for kinds whose scores have the same names."""
+        return "classes" if self.is_classes else self.outputs
+
+    def scale(self, metric: str) -> str:
+        """Equal for kinds that `metric` can rank on the same rows.
+
+        A count has a probability and a number a density, so only a metric that is known to use
+        neither compares the two. Classes are another target, and are split otherwise.
+        """
+        if self.is_classes:
+            return "classes"
+        return "counts" if self.is_counts and not _WITHOUT_DENSITY.fullmatch(metric) else "numbers"
+
+
+def outputs_in(metrics: Collection[str]) -> list[str]:
+    """The outputs that have scores among these, by how their scores' names end."""
+    ends = (name.removeprefix("lpds_") for name in metrics if name.startswith("lpds_"))
+    return [end for end in ends if all(f"{score}_{end}" in metrics for score in NUMBER_SCORES)]
+
+
+def split(metric: str, outputs: Collection[str] | None = None) -> tuple[str, str | None]:
+    """`lpds_NAME` as `lpds` and `NAME`, if that is one of the `outputs` or they are unknown."""
+    for score in NUMBER_SCORES:
+        end = metric.removeprefix(f"{score}_")
+        if end != metric and (outputs is None or end in outputs):
+            return score, end
+    return metric, None
