@@ -25,7 +25,8 @@ def against_observed(ax: Axes, table: pd.DataFrame) -> Axes:
     far = ~table["observed"].between(*window)
     rows = _some(table[~far])
     observed, mean, std = rows["observed"], rows["mean"], rows["std"]
-    ax.vlines(observed, *np.clip([mean - std, mean + std], *window), RELEVANT, alpha=0.2, lw=0.8)
+    lower, upper = np.clip([mean - std, mean + std], *window)
+    ax.vlines(observed, lower, upper, RELEVANT, alpha=0.2, lw=0.8)
     ax.plot(observed, mean, ".", ms=5, color=RELEVANT)
     ends = observed.min(), observed.max()
     ax.plot(ends, ends, color="black", lw=0.8, ls="--")
@@ -92,6 +93,7 @@ def _roots(axis: Axis, smallest: float) -> None:
     """Put an axis on a scale of square roots, with round ticks that keep their distance."""
     both_ways = (lambda x: np.sign(x) * np.sqrt(np.abs(x)), lambda x: np.sign(x) * np.square(x))
     getattr(axis.axes, f"set_{axis.axis_name}scale")("function", functions=both_ways)  # type: ignore[attr-defined]
+    axis.axes.autoscale()  # type: ignore[union-attr]
     (low, high), ticks = np.clip(axis.get_view_interval(), 0, None), list[float]()
     gap = (np.sqrt(high) - np.sqrt(low)) / 12
     for tick in [0, *smallest * np.outer(10.0 ** np.arange(16), [1, 2, 5]).ravel()]:

@@ -95,7 +95,7 @@ class Charts:
         relative &= found.score == "elbo" or bool(found.rows["leader"].any())
         y, error = ("difference", "difference_se") if relative else (found.score, "se")
         rows = found.rows.dropna(subset=[y, "fit_seconds"])
-        if rows.empty:
+        if rows.empty or (LIKELIHOODS in found.facets and not relative):
             return None
         figure = self._figure(3.4, set(rows["setting"]))
         ax = figure.add_subplot()

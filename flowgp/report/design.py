@@ -51,7 +51,7 @@ class Design:
         records = [each for source in sources for each in self._read(source, shown, several)]
         values = pd.DataFrame(records, dtype=object)
         own = ["folder", "rows", "trial", "posterior", "scale", "scores", LIKELIHOODS, _POSITIVE]
-        columns = values.columns.union([*shown, *own], sort=False)
+        columns = list(dict.fromkeys([*values, *shown, *own]))
         values = values.reindex(columns=columns).astype(object).fillna(IGNORED)
 
         searched = {key for output in outputs for key in _searched(output)}

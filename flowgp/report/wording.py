@@ -19,7 +19,7 @@ HEADS |= {"coverage_90": "90% coverage", "fit_seconds": "seconds"}
 HEADS |= {"kl": "KL", "log_evidence": "log evidence"}
 HEADS |= {"log_loss": "log loss", "auc": "AUC", "brier": "Brier score"}
 ANNEAL = "For accurate ones, raise train.evidence_steps."
-BOUNDED = "With a likelihood that is not Gaussian they always are, since the fit bounds it."
+BOUNDED = "A likelihood that is not Gaussian is fitted by a bound, so it gives no exact ones."
 WHOLE = "Intervals of whole numbers hold at least their level, so a coverage above 90% is usual."
 
 

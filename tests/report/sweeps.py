@@ -27,7 +27,7 @@ def grid(axes):
 def sweep(root, points, score, base=None, search=None):
     """A trial per point. `score` gives the fields of its result, or None if it has not run.
 
-    Among them may be `predictions`, the columns of that file.
+    Among them may be `predictions`, the columns of that file, and `info`, entries of that one.
     """
     base = {"data.name": "simulated"} | (base or {})
     trials = [Trial(k, p, _config(base | p).model_dump_json()) for k, p in enumerate(points)]
@@ -64,9 +64,10 @@ def _write(folder, found):
     folder.mkdir(parents=True)
     if predictions := result.pop("predictions", None):
         pd.DataFrame(predictions).to_csv(folder / "predictions.csv", index=False)
+    info = {"sizes": {}} | result.pop("info", {})
     if result["elbo"] is not None:
         (folder / "elbo.csv").write_text(CURVE)
-    (folder / "info.json").write_text('{"sizes": {}}')
+    (folder / "info.json").write_text(json.dumps(info))
     (folder / "result.json").write_text(json.dumps(result))
 
 
