@@ -132,7 +132,12 @@ def as_numbers(y: pd.Series, model: Model) -> np.ndarray:
 
 def as_classes(y: pd.Series, classes: tuple[Any, ...]) -> np.ndarray:
     """1 for the second class, and 0 for the first, which may stand for all the rest."""
-    return (among(y, classes, rest=classes[0] == _rest(classes[1])) == 1).astype(np.float64)
+    return (among(y, classes, has_rest(classes)) == 1).astype(np.float64)
+
+
+def has_rest(classes: tuple[Any, ...]) -> bool:
+    """Whether the first class stands for every label but the second."""
+    return bool(classes[0] == _rest(classes[1]))
 
 
 def among(y: pd.Series, classes: tuple[Any, ...], rest: bool = False) -> np.ndarray:

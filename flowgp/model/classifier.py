@@ -112,6 +112,13 @@ class FlowGPClassifier(ClassifierMixin, Estimator):
         which = targets.among(labels, tuple(self.classes_))
         return self.predict_log_proba(X)[np.arange(len(which)), which]
 
+    def score(self, X: Table, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """The accuracy. Under `model.positive_class`, all other labels are one class."""
+        first, *others = self._posteriors()
+        if others or not targets.has_rest(first.joint.outcome.names):
+            return float(super().score(X, y, sample_weight))
+        return float(np.average(self._log_density(X, y) > np.log(0.5), weights=sample_weight))
+
     @classmethod
     def _holding(cls, posterior: Posterior, *others: Posterior) -> Self:
         model = super()._holding(posterior)

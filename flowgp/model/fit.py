@@ -170,9 +170,11 @@ def _concerns(found: Inference, summary: dict[str, Any], settings: FitSettings) 
             "called relevant."
         )
     elif is_poor(summary):
+        has_nuts = settings.model.likelihood == "gaussian" and not settings.model.inducing_points
+        remedy = ", more steps, or method=nuts" if has_nuts else " or more steps"
         concerns.append(
             f"The approximation to the posterior is poor (Pareto k = {summary['pareto_k']:.2f}), "
-            "so the intervals of θ are rough. Try the default recipe, more steps, or method=nuts."
+            f"so the intervals of θ are rough. Try the default recipe{remedy}."
         )
     if counts := summary["recoveries"]:
         listed = ", ".join(f"{count} {RECOVERIES[kind]}" for kind, count in counts.items())

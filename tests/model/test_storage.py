@@ -76,7 +76,10 @@ def test_a_save_that_fails_names_the_file_and_leaves_nothing(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["taken"]
 
 
-@pytest.mark.parametrize("version", [*range(1, container.FORMAT + 1), "2-warped"])
+FURTHER = ["warped", "classes", "counts", "robust", "noise", "outputs"]
+
+
+@pytest.mark.parametrize("version", [*range(1, container.FORMAT + 1), *map("2-{}".format, FURTHER)])
 def test_a_model_of_each_released_format_predicts_as_it_did(version):
     table = pd.read_csv(RELEASED / f"model-{version}.csv")
     found = load(RELEASED / f"model-{version}.flowgp").predict_table(table)

@@ -93,6 +93,25 @@ def test_the_positive_class_can_be_the_first():
     np.testing.assert_allclose(model.predict_table(X[:5])["mean"], model.predict_proba(X[:5])[:, 0])
 
 
+def test_a_positive_class_among_three_is_scored_against_the_rest():
+    y = np.digitize(X["x0"], [-0.5, 0.5])
+    options = QUICK["options"] | {"model.positive_class": 2}
+    model = FlowGPClassifier(**QUICK | {"options": options}).fit(X[:60], y[:60])
+    assert model.classes_.tolist() == [2, "not 2"]
+    assert model.score(X, y) == np.mean((model.predict(X) == 2) == (y == 2)) > 0.75
+
+
+def test_equal_rows_of_one_class_are_no_copies(notes):
+    rows = np.r_[:40, :10]
+    model = FlowGPClassifier(**QUICK).fit(X.iloc[rows], LABELS[rows])
+    assert len(model.posterior_.joint.process.y) == 50 and "Left out" not in notes()
+
+
+def test_a_prior_of_the_noise_is_said_to_have_no_effect(notes):
+    FlowGPClassifier(steps=2, options={"model.noise_rate": 3}).fit(X[:30], LABELS[:30])
+    assert "model.noise_rate has no effect under model.likelihood=bernoulli" in notes()
+
+
 def test_a_gaussian_fit_of_classes_runs_and_names_the_setting(notes):
     FlowGPRegressor(steps=2).fit(X[:30], LABELS[:30] == "yes")
     assert "model.likelihood=bernoulli" in notes()

@@ -22,12 +22,9 @@ def test_the_outputs_share_their_covariates_and_keep_their_units(model):
     assert np.flatnonzero(model.feature_importances_ > 0.5).tolist() == [0, 3]
     assert model.summary_["warp"].count(",") == 0 and "c" in model.summary_["warp"]
     table = model.predict_table(X[80:])
-    for name in Y:
-        assert (
-            0.8
-            < Y[name][80:].between(table[f"lower[{name}]"], table[f"upper[{name}]"]).mean()
-            < 0.97
-        )
+    covered = [Y[k][80:].between(table[f"lower[{k}]"], table[f"upper[{k}]"]).mean() for k in Y]
+    assert covered == pytest.approx(3 * [0.9], abs=0.09)  # three standard errors, at 80 rows
+    assert np.mean(covered) == pytest.approx(0.9, abs=0.05)
     assert model.predict_quantiles(X[:2], [0.1, 0.5]).shape == (2, 3, 2)
 
 
