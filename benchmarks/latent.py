@@ -1,6 +1,7 @@
 """python -m benchmarks.latent: the posterior of θ under sites, against NUTS on the latent model.
 
 NUTS samples each row's latent value, or for Student-t noise its weight, and so needs no bound.
+The Gaussian rows have no sites, and show how much of an error is the flow's own.
 """
 
 import functools
@@ -15,11 +16,11 @@ from benchmarks.posterior import kernel_matrix, sampled, summary
 from benchmarks.problems import FIRST_SEED
 from flowgp.data.dataset import Dataset
 from flowgp.data.simulated import simulate
+from flowgp.outcomes import KINDS
 from flowgp.outcomes.outcome import Outcome
 
-LIKELIHOODS = ("bernoulli", "poisson", "negative_binomial", "student_t")
-SEEDS = range(FIRST_SEED, FIRST_SEED + 2)
-OPTIONS = RELEASED_PRIORS | {"model.warp_covariates": False}
+SEEDS = range(FIRST_SEED, FIRST_SEED + 4)
+OPTIONS = RELEASED_PRIORS | {"model.warp": "none", "model.warp_covariates": False}
 
 
 def latent_nuts(outcome: Outcome, data: Dataset) -> Answer:
@@ -32,10 +33,11 @@ def latent_nuts(outcome: Outcome, data: Dataset) -> Answer:
         from numpyro import distributions as dist
         from numpyro import sample
 
-        k = kernel_matrix(x)
+        k, weights = kernel_matrix(x), 1.0
         if likelihood == "student_t":
             half = 1 + sample("nu", dist.Gamma(2, 0.1)) / 2
             weights = sample("weights", dist.Gamma(half, half).expand(y.shape))
+        if not outcome.is_discrete:
             k += eye * sample("noise", dist.Exponential(10)) / weights
             sample("y", dist.MultivariateNormal(0, k), obs=(y - outcome.center) / outcome.scale)
             return
@@ -49,7 +51,7 @@ def latent_nuts(outcome: Outcome, data: Dataset) -> Answer:
             size = sample("root", dist.HalfNormal()) ** -2
             sample("y", dist.NegativeBinomial2(jnp.exp(link), size), obs=y)
 
-    return sampled(model, x.shape[1], depth=6 if likelihood == "student_t" else 7)
+    return sampled(model, x.shape[1], depth=7 if outcome.is_discrete else 6)
 
 
 def compared(likelihood: str, seed: int) -> dict[str, float]:
@@ -65,6 +67,7 @@ def compared(likelihood: str, seed: int) -> dict[str, float]:
     ours, theirs = (np.array(each["quantiles"]) for each in (found, reference))
     widths, active = (ours[4] - ours[0]) / (theirs[4] - theirs[0]), data.true_theta.to_numpy() > 0
     return {
+        "signal": posterior.summary["signal"],
         "quantile error": float(np.abs((ours - theirs) / reference["sd"]).mean()),
         "width, active": float(np.exp(np.log(widths[active]).mean())),
         "width, idle": float(np.exp(np.log(widths[~active]).mean())),
@@ -75,6 +78,8 @@ def compared(likelihood: str, seed: int) -> dict[str, float]:
 
 if __name__ == "__main__":
     one_core()
-    rows = {(name, seed): compared(name, seed) for name in LIKELIHOODS for seed in SEEDS}
+    rows = {(name, seed): compared(name, seed) for name in KINDS for seed in SEEDS}
     title = "Errors in log θ: quantiles in posterior sd, and 90% intervals as a share of NUTS's"
-    show(title, pd.DataFrame.from_dict(rows, orient="index"), 2)
+    show(title, table := pd.DataFrame.from_dict(rows, orient="index"), 2)
+    means = table[table["signal"]].groupby(level=0, sort=False).mean()
+    show("Means over the data sets with a signal", means.iloc[:, 1:5], 2)
