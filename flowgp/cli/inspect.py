@@ -136,12 +136,12 @@ def _as_fitted(
 
 def _numbers(y: Columns, model: Model, has_known: bool) -> np.ndarray:
     """The target's outputs, each as a row. A note names any likelihood that suits it better."""
-    values = targets.checked(y, model).values
+    target = targets.checked(y, model)
     if model.likelihood != "gaussian":
         warn("An exposure needs model.likelihood=negative_binomial or model.likelihood=poisson.")
-    for advice in targets.likelihood_advice(values) if y.ndim == 1 and not has_known else ():
+    for advice in () if has_known else targets.likelihood_advice(target):
         warn(advice)
-    return np.atleast_2d(values.T)
+    return np.atleast_2d(target.values.T)
 
 
 def _indicators(y: pd.Series) -> np.ndarray:

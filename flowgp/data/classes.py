@@ -36,7 +36,7 @@ def as_two(y: pd.Series, classes: tuple[Any, ...]) -> pd.Series:
     """The rest get one label, so that they are the same class whichever of them train."""
     as_text = any(isinstance(label, str) for label in classes)  # scikit-learn takes no mixture
     labels = [str(label) if as_text else label for label in classes]
-    return _picked(labels, targets.as_classes(y, classes).astype(int), y)
+    return _picked(labels, targets.among(y, classes, rest=True), y)
 
 
 def _picked(labels: list[Any], places: np.ndarray, like: pd.Series) -> pd.Series:

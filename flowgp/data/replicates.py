@@ -10,6 +10,8 @@ import pandas as pd
 
 FEWEST_DISTINCT = 10
 """With fewer distinct rows or values than this, a pattern among them may be chance."""
+FEWEST_PASTED = 50
+"""The same for the rows of a table of classes or counts that is taken to be pasted twice."""
 SMALL_DESIGN = 20
 """A design with fewer cells than this cannot tell its effects from noise that a cell shares."""
 
@@ -30,8 +32,7 @@ def originals(
         not is_discrete and _repeats_agree_beyond_chance(x, y, settings, rows)
     ):
         return np.flatnonzero(earlier == 0)
-    pasted = math.gcd(*times) if len(times) >= FEWEST_DISTINCT else 1
-    kept = earlier < times[rows] // pasted
+    kept = earlier < times[rows] // _times_pasted(times, is_discrete)
     if _is_fine(y):  # but a value that several settings share, such as a zero, is no coincidence
         kept &= (earlier == 0) | (pd.Series(settings).groupby(y).transform("nunique") > 1)
     return np.flatnonzero(kept)
@@ -61,6 +62,14 @@ def numbered(rows: np.ndarray) -> np.ndarray:
     """Equal rows get equal numbers, from 0 in the order of their first appearance."""
     numbers: dict[bytes, int] = {}
     return np.array([numbers.setdefault(row.tobytes(), len(numbers)) for row in rows + 0.0])
+
+
+def _times_pasted(times: np.ndarray, is_discrete: bool) -> int:
+    """Given how often each distinct row occurs. A design's tallies of classes can be round too."""
+    common = math.gcd(*times)
+    if is_discrete and (len(times) < FEWEST_PASTED or np.median(times) > common):
+        return 1
+    return common if len(times) >= FEWEST_DISTINCT else 1
 
 
 def _is_fine(y: np.ndarray) -> bool:

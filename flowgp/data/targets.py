@@ -17,6 +17,8 @@ from flowgp.errors import FlowGPError
 
 Columns: TypeAlias = pd.Series | pd.DataFrame
 LARGEST_COUNT = 2.0**40
+LARGEST_POISSON = 10**8
+"""The Poisson noise of a larger count is too small a share of it for a float64 factorisation."""
 MOST_CLASSES = 20
 """Text with more labels is not taken to be meant as classes."""
 DEPENDENT = 1e-10
@@ -84,8 +86,12 @@ def checked(y: Columns, model: Model) -> Target:
         return _several(y, model)
     if model.likelihood == "bernoulli":
         classes = _classes(y, model.positive_class)
-        return Target(as_classes(y, classes), classes)
-    return Target(checked_target(as_numbers(y, model), None if y.name is None else str(y.name)))
+        return Target(as_classes(y, classes, model), classes)
+    values = checked_target(as_numbers(y, model), None if y.name is None else str(y.name))
+    if model.likelihood == "poisson":
+        need = f"model.likelihood=poisson needs counts up to {LARGEST_POISSON:,}"
+        _refuse(y, values > LARGEST_POISSON, need, "Set model.likelihood=negative_binomial.")
+    return Target(values)
 
 
 def as_held_out(y: Columns, names: tuple[Any, ...], model: Model) -> np.ndarray:
@@ -94,7 +100,7 @@ def as_held_out(y: Columns, names: tuple[Any, ...], model: Model) -> np.ndarray:
     Outputs are matched by name if `y` has all of theirs, and else by place.
     """
     if model.likelihood == "bernoulli" and y.ndim == 1:
-        return as_classes(y, names)
+        return as_classes(y, names, model)
     if not names and y.ndim == 1:
         return as_numbers(y, model)
     y = pd.DataFrame(y)
@@ -130,27 +136,29 @@ def as_numbers(y: pd.Series, model: Model) -> np.ndarray:
     return values
 
 
-def as_classes(y: pd.Series, classes: tuple[Any, ...]) -> np.ndarray:
+def as_classes(y: pd.Series, classes: tuple[Any, ...], model: Model) -> np.ndarray:
     """1 for the second class, and 0 for the first, which may stand for all the rest."""
-    return (among(y, classes, has_rest(classes)) == 1).astype(np.float64)
+    return (among(y, classes, has_rest(classes, model)) == 1).astype(np.float64)
 
 
-def has_rest(classes: tuple[Any, ...]) -> bool:
+def has_rest(classes: tuple[Any, ...], model: Model) -> bool:
     """Whether the first class stands for every label but the second."""
-    return bool(classes[0] == _rest(classes[1]))
+    return model.positive_class is not None and bool(classes[0] == _rest(classes[1]))
 
 
 def among(y: pd.Series, classes: tuple[Any, ...], rest: bool = False) -> np.ndarray:
-    """The number of each row's class. A label that is none of them as typed may be one as a number.
-
-    With `rest`, any other label is the first class.
-    """
-    _refuse(y, y.isna().to_numpy(), "Each row needs a class")
-    codes, labels = pd.factorize(y)
-    found = np.array([_find(label, classes) for label in labels], np.int64)[codes]
+    """The number of each row's class. With `rest`, any other label is the first class."""
+    found = numbered(y, classes)
     if not rest:
         _refuse(y, found < 0, f"The model knows the classes {listing(map(columns.label, classes))}")
     return found.clip(min=0)
+
+
+def numbered(y: pd.Series, classes: tuple[Any, ...]) -> np.ndarray:
+    """The same, with −1 for any other label. One that is no class as typed may be as a number."""
+    _refuse(y, y.isna().to_numpy(), "Each row needs a class")
+    codes, labels = pd.factorize(y)
+    return np.array([_find(label, classes) for label in labels], np.int64)[codes]
 
 
 def in_order(y: pd.Series) -> list[Any]:
@@ -158,17 +166,24 @@ def in_order(y: pd.Series) -> list[Any]:
     return sorted(_labels(y)[1], key=lambda label: (isinstance(label, str), label))
 
 
-def likelihood_advice(y: np.ndarray) -> list[str]:
-    """For a target that is fitted as a number, if it looks like classes or counts."""
+def likelihood_advice(target: Target) -> list[str]:
+    """For a target that is fitted as a number, if it or an output looks like classes or counts."""
+    if target.values.ndim == 1:
+        return _advice(target.values, "The target", "it")
+    named = zip(target.values.T, map(quote, target.names), strict=True)
+    return [said for y, name in named for said in _advice(y, f"The output {name}", "it alone")]
+
+
+def _advice(y: np.ndarray, subject: str, it: str) -> list[str]:
     if len(values := np.unique(y)) == 2 and len(y) > 4:
         return [
-            f"The target has only the values {values[0]:g} and {values[1]:g}. If those are "
-            "classes, model.likelihood=bernoulli (FlowGPClassifier) suits it."
+            f"{subject} has only the values {values[0]:g} and {values[1]:g}. If those are "
+            f"classes, model.likelihood=bernoulli (FlowGPClassifier) suits {it}."
         ]
     if _looks_like_counts(y):
         return [
-            "The target holds small whole numbers. If those are counts, "
-            "model.likelihood=negative_binomial or model.likelihood=poisson suits it."
+            f"{subject} holds small whole numbers. If those are counts, "
+            f"model.likelihood=negative_binomial or model.likelihood=poisson suits {it}."
         ]
     return []
 

@@ -24,6 +24,16 @@ def beside_known_noise(residual: Tensor, known: Tensor, units: Units | None) -> 
     return value
 
 
+def weighted_moments(y: Tensor, known: Tensor) -> tuple[float, float]:
+    """The mean and the variance, with less weight on rows whose known noise is far above that."""
+    mean, variance = y.mean(), y.var(correction=0)
+    for _ in range(30):
+        weights = 1 / (known + max(float(variance), float(known.median()), 1e-30))
+        mean = weights @ y / weights.sum()
+        variance = weights @ (y - mean).square() / weights.sum()
+    return float(mean), float(variance)
+
+
 def _log_likelihood(rows: Tensor, known: Tensor, units: Units | None, variances: Tensor) -> Tensor:
     precision = 1 / (variances[..., :1] + known)
     total = (precision * rows.square() - (precision / (2 * math.pi)).log()).sum(-1)

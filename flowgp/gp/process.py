@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from flowgp.errors import MachineError
-from flowgp.gp import tails
+from flowgp.gp import baselines, tails
 from flowgp.gp.profile import Kernel, features
 from flowgp.gp.solver import Conditioned, Inputs, Solver, Terms
 
@@ -136,7 +136,10 @@ class Process(nn.Module):
 
     def variance(self) -> float:
         """Of the target, around zero."""
-        return float(self.y.square().mean())
+        if self.known is None:
+            return float(self.y.square().mean())
+        mean, variance = baselines.weighted_moments(self.y, self.known)
+        return mean**2 + variance or 1.0
 
     def usual_noise(self, noise: float) -> float:
         """The variance of the noise of a typical row, given σ² + σ_b²."""

@@ -115,9 +115,13 @@ class FlowGPClassifier(ClassifierMixin, Estimator):
     def score(self, X: Table, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """The accuracy. Under `model.positive_class`, all other labels are one class."""
         first, *others = self._posteriors()
-        if others or not targets.has_rest(first.joint.outcome.names):
-            return float(super().score(X, y, sample_weight))
-        return float(np.average(self._log_density(X, y) > np.log(0.5), weights=sample_weight))
+        labels = inputs.held_out(self._frame(X), y, self.preprocessor_.conventions.reading)
+        names = tuple(self.classes_) if others else first.joint.outcome.names
+        true = targets.numbered(labels, names)
+        if not others and targets.has_rest(names, first.settings.model):
+            true = true.clip(min=0)
+        logs = self.predict_log_proba(X) if others else self._log_chances(X)
+        return float(np.average(logs.argmax(1) == true, weights=sample_weight))
 
     @classmethod
     def _holding(cls, posterior: Posterior, *others: Posterior) -> Self:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
+from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 
 from flowgp import registry
@@ -40,7 +41,7 @@ class FlowGPRegressor(RegressorMixin, Estimator):
     After `fit`, `relevance_` ranks the covariates, `feature_importances_` holds each input
     column's probability that θ exceeds `threshold_`, `coefficients_` a linear mean's β, and
     `summary_` the ELBO and the diagnostics. Student-t noise lists its `outliers_`, and several
-    outputs have a `correlation_`.
+    outputs have the `correlation_` of their errors.
 
     A count may have an `exposure`, and a number a `noise_sd` that adds to the inferred noise.
     """
@@ -127,6 +128,16 @@ class FlowGPRegressor(RegressorMixin, Estimator):
     ) -> np.ndarray:
         """The log density of each row's target, in its units. A count has its log probability."""
         return self._log_density(X, y, self._known(X, noise_sd, exposure))
+
+    def score(
+        self,
+        X: Table,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        exposure: PerRow = None,
+    ) -> float:
+        """The R² of the predictive mean."""
+        return float(r2_score(y, self.predict(X, exposure=exposure), sample_weight=sample_weight))
 
     def sample_y(
         self,

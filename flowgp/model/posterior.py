@@ -177,7 +177,10 @@ class Posterior:
         if known and outcome.warp:
             raise FlowGPError(f"A model with a warped target does not support {known.role}.")
         if known:
-            return known.checked(x.index, self.settings.model, self.joint.process.y.ndim > 1)
+            given = known.checked(x.index, self.settings.model, self.joint.process.y.ndim > 1)
+            if known.role == "exposure" and self.joint.process.known is None:
+                warn("The fit had no exposure, so these count in multiples of a training row's.")
+            return given
         if noise and self.joint.process.known is not None:
             if self.settings.model.likelihood in COUNTS:
                 warn("These rows have no exposure, so they are predicted for an exposure of 1.")

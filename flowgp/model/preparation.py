@@ -1,5 +1,6 @@
 """From the user's rows to those that the process sees, with a note of what was done to them."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,8 @@ from flowgp.data.targets import Columns, Known, Target
 from flowgp.errors import FlowGPError, warn
 from flowgp.model import assembly
 from flowgp.model.assembly import Training
+from flowgp.outcomes.outcome import Outcome
+from flowgp.pilot.outliers import suspects
 from flowgp.pilot.plan import Choices, Plan, choose
 
 
@@ -60,17 +63,12 @@ def prepare(
     else:
         units = _identical_rows(preprocessor, values) if model.replicates else None
     if plan is None:
-        linear, working = assembly.linear_columns(model, preprocessor), kind.working(target)
-        columns = sorted(set(preprocessor.numeric) - set(linear)) if model.warp_covariates else []
-        warps = [kind.warps(output, model, bool(known)) for output in working]
-        choices = Choices(warps, columns, settings.train.pilot_start)
-        contract.require([settings.kernel], 0, values.shape[1], len(preprocessor.names))
-        with assembly.same_start(0), threadpool_limits(1):  # other threads would change the digits
-            plan = choose(preprocessor, values, working, units, settings.kernel.build(), choices)
+        plan = _piloted(preprocessor, values, target, units, kind, settings)
     preprocessor = preprocessor.warped(plan.covariate_warps, values)
-    outcome = kind.fit(target, model, plan.warps, units is not None)
+    trusted = target.rows(np.delete(np.arange(len(values)), plan.suspects))
+    outcome = kind.fit(trusted, model, plan.warps, units is not None)
     _note_transforms(plan, model, target)
-    for remark in outcome.remarks(target, plan.noise_share):
+    for remark in outcome.remarks(trusted.rows(kind.telling(trusted)), plan.noise_share):
         warn(remark)
     encoded = None if target.known is None else outcome.encode_known(target.known)
     training = Training(
@@ -85,6 +83,29 @@ def formulas(plan: Plan, outputs: tuple[str, ...]) -> list[str]:
     """Of the target's warps."""
     names = outputs if len(plan.warps) > 1 else ("y",)
     return [warp.formula(name) for name, warp in zip(names, plan.warps, strict=True) if warp]
+
+
+def _piloted(
+    preprocessor: Preprocessor,
+    values: np.ndarray,
+    target: Target,
+    units: np.ndarray | None,
+    kind: type[Outcome],
+    settings: FitSettings,
+) -> Plan:
+    model, linear = settings.model, assembly.linear_columns(settings.model, preprocessor)
+    columns = sorted(set(preprocessor.numeric) - set(linear)) if model.warp_covariates else []
+    warps = [kind.warps(y, model, target.known is not None) for y in kind.working(target)]
+    choices = Choices(warps, columns, settings.train.pilot_start)
+    contract.require([settings.kernel], 0, values.shape[1], len(preprocessor.names))
+    with assembly.same_start(0), threadpool_limits(1):  # other threads would change the digits
+        kernel = settings.kernel.build()
+        far = suspects(preprocessor, values, target.values, kernel) if kind.discounts_rows else []
+        rows = np.delete(np.arange(len(values)), far)
+        rows = rows[kind.telling(target.rows(rows))]
+        working, units = kind.working(target.rows(rows)), None if units is None else units[rows]
+        plan = choose(preprocessor, values[rows], working, units, kernel, choices)
+    return dataclasses.replace(plan, suspects=far)
 
 
 def _originals(

@@ -31,7 +31,7 @@ def examine(joint: Joint, z: Tensor, places: pd.Index) -> Findings:
         is_robust = isinstance(joint.outcome, StudentT)
         return _discounted(joint, joint.process, z, places) if is_robust else ({}, [])
     scores = joint.process.left_out(joint.unpack(z[:1]))[0].cpu().numpy()
-    remarks = _dominant(scores, places, joint.outcome.names)
+    remarks = _dominant(scores, places, joint)
     if not isinstance(joint.process, SeveralOutputs):
         return {}, remarks
     omega = joint.process.between(joint.unpack(z)).mean(0)
@@ -60,18 +60,22 @@ def _discounted(joint: Joint, process: Latent, z: Tensor, places: pd.Index) -> F
     return {"outliers": table}, [said] * bool(len(rows))
 
 
-def _dominant(scores: np.ndarray, places: pd.Index, outputs: tuple[str, ...]) -> list[str]:
-    """`scores` are the errors on left-out rows, as (outputs, rows)."""
-    remarks = []
+def _dominant(scores: np.ndarray, places: pd.Index, joint: Joint) -> list[str]:
+    """`scores` are the errors on left-out rows, as (outputs, rows). A rare class is no outlier."""
+    remarks, outputs = [], joint.outcome.names
+    remedy = f"set model.likelihood=student_t{', for that output alone,' * bool(outputs)}"
+    remedy = remedy if joint.process.known is None else "raise their noise_sd"
     for k, squares in enumerate(np.square(scores)):
         rows = np.argsort(-squares)[: (squares > OUTLYING**2 * np.quantile(squares, 0.68)).sum()]
         shares = squares[rows] / squares.sum()
-        if len(rows) and (shares[0] > DOMINANT_ROW or shares.sum() > DOMINANT_ROWS):
-            of, alone = (f" of '{outputs[k]}'", ", for that output alone,") if outputs else ("", "")
+        if not len(rows) or len(joint.process.y.view(len(squares), -1)[:, k].unique()) == 2:
+            continue
+        if shares[0] > DOMINANT_ROW or shares.sum() > DOMINANT_ROWS:
+            of = f" of '{outputs[k]}'" if outputs else ""
             remarks.append(
                 f"{count(len(rows), 'outlier')}{of} can mislead this fit, with {shares.sum():.0%} "
                 f"of its squared error: {_listed(places, rows)}. Correct any that is a mistake, or "
-                f"set model.likelihood=student_t{alone} to discount such rows."
+                f"{remedy} to discount such rows."
             )
     return remarks
 

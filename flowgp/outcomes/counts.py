@@ -22,12 +22,20 @@ from flowgp.outcomes.rates import Counts, Rate
 LEAST_DISPERSION = 1e-9
 """Below it the negative binomial's gamma functions lose their digits."""
 LARGEST_LOG = 60.0
+FEWEST_TELLING = 30
 
 
 @dataclasses.dataclass(eq=False)
 class Poisson(Linked):
     highest: float = 0.0
     """The log of the training rows' highest rate."""
+
+    @staticmethod
+    def telling(target: Target) -> np.ndarray:
+        """Those with a quarter of the mean exposure, or else enough with the most."""
+        exposure = _exposure(target)
+        telling = exposure >= min(exposure.mean() / 4, np.sort(exposure)[-FEWEST_TELLING:][0])
+        return telling | (not target.values[telling].std())
 
     @staticmethod
     def working(target: Target) -> np.ndarray:

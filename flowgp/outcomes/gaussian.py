@@ -24,6 +24,8 @@ from flowgp.outcomes.warped import Warped
 WIDE_SHARE, WIDE_SHAPE, WIDE_RATE = 0.3, 0.1, 0.1
 """The wide noise prior's further part: its weight, and a gamma's shape and share of the rate."""
 LOG_REACH = 10.0
+VAGUE = 2.0
+"""A known noise of this many standard deviations of the target hides it from the pilot."""
 
 
 class Gaussian(Outcome):
@@ -46,16 +48,22 @@ class Gaussian(Outcome):
             return [None]
         return [None, *warping.candidates(y, keep_positive=True)]
 
+    @staticmethod
+    def telling(target: Target) -> np.ndarray:
+        """Those whose known noise does not drown the target."""
+        if target.known is None:
+            return Outcome.telling(target)
+        telling = target.known <= max(VAGUE * _moments(target)[1], np.median(target.known))
+        return telling | (not target.values[telling].std())
+
     @classmethod
     def fit(cls, target: Target, model: Model, warps: list[Warp | None], has_units: bool) -> Self:
         (warp,) = warps
-        center, scale = map(float, moments(warp(target.values) if warp else target.values))
-        if target.known is not None:
-            center, scale = _without_vague_rows(target.values, target.known, center, scale)
+        center, scale = _moments(target._replace(values=warp(target.values)) if warp else target)
         return cls(model, has_units, warp, center, scale if model.scaling == "standard" else 1.0)
 
     def remarks(self, target: Target, noise_share: float | None) -> list[str]:
-        if advice := likelihood_advice(target.values):
+        if advice := likelihood_advice(target):
             return advice
         reason = _unwarped_because(self.model, target.known is not None)
         if self.model.warp == "auto" and reason and is_skewed(self.working(target)[0]):
@@ -110,7 +118,7 @@ class Gaussian(Outcome):
 def _unwarped_because(model: Model, has_known: bool) -> str | None:
     """Why `model.warp=auto` leaves a number as it is, if it does."""
     if model.likelihood == "student_t":
-        return "under Student-t noise, which takes a tail for outliers. Try its logarithm"
+        return "under Student-t noise, which may take a tail for outliers. Try its logarithm"
     if has_known:
         return "beside known noise, which is in your units"
     if model.mean == "linear":
@@ -118,16 +126,13 @@ def _unwarped_because(model: Model, has_known: bool) -> str | None:
     return None
 
 
-def _without_vague_rows(
-    y: np.ndarray, known: np.ndarray, center: float, scale: float
-) -> tuple[float, float]:
-    """Weighted moments, where the noise of some rows makes up most of the plain ones."""
-    values, noise = (y - center) / scale, np.square(known / scale)
-    mean, variance = 0.0, 1.0
-    for _ in range(30):
-        weights = 1 / (noise + max(variance, float(np.median(noise)), 1e-30))
-        mean = np.average(values, weights=weights)
-        variance = np.average(np.square(values - mean), weights=weights)
+def _moments(target: Target) -> tuple[float, float]:
+    """Weighted, where the known noise of some rows makes up most of the plain ones."""
+    center, scale = map(float, moments(target.values))
+    if target.known is None:
+        return center, scale
+    values, noise = (target.values - center) / scale, np.square(target.known / scale)
+    mean, variance = baselines.weighted_moments(torch.tensor(values), torch.tensor(noise))
     if not 1e-30 < variance < 0.25:
         return center, scale
-    return center + scale * float(mean), scale * math.sqrt(variance)
+    return center + scale * mean, scale * math.sqrt(variance)

@@ -80,6 +80,8 @@ class Outcome(ABC):
     shape: ClassVar[str | None] = None
     """Which of its `values` is `Parameters.shape`."""
     is_discrete: ClassVar[bool] = False
+    discounts_rows: ClassVar[bool] = False
+    """If so, `fit` and the pilot are not shown the rows that may be gross errors."""
     ignores: ClassVar[tuple[str, ...]] = ()
     """The config keys that have no effect on it."""
 
@@ -87,6 +89,11 @@ class Outcome(ABC):
     def warps(y: np.ndarray, model: Model, has_known: bool) -> list[Warp | None]:
         """The transforms to choose from. The first stays, unless the data ask for another."""
         return [None]
+
+    @staticmethod
+    def telling(target: Target) -> np.ndarray:
+        """Which rows the pilot and `remarks` see: it takes all of them to be equally precise."""
+        return np.ones(len(target.values), bool)
 
     @staticmethod
     def working(target: Target) -> np.ndarray:

@@ -10,7 +10,7 @@ from scipy.special import gammaln, logsumexp
 from torch import Tensor
 
 from flowgp.config.fit import Model
-from flowgp.data.targets import Target
+from flowgp.data.targets import Target, likelihood_advice
 from flowgp.data.warp import Warp
 from flowgp.gp.outputs import SeveralOutputs
 from flowgp.gp.process import Parameters, Process
@@ -33,7 +33,7 @@ class Several(Gaussian):
         return cls(model, has_units, names=target.names, outputs=outputs)
 
     def remarks(self, target: Target, noise_share: float | None) -> list[str]:
-        return []
+        return likelihood_advice(target)
 
     @classmethod
     def from_dict(cls, state: dict[str, Any], model: Model, has_units: bool) -> Self:

@@ -3,25 +3,19 @@
 import functools
 import math
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import ClassVar
 
 import numpy as np
 import torch
 from scipy.special import gammainccinv, gammaincinv, logsumexp, ndtr, ndtri, stdtrit
 from torch import Tensor
 
-from flowgp.config.fit import Model
-from flowgp.data.scaling import moments
-from flowgp.data.targets import Target
-from flowgp.data.warp import Warp
 from flowgp.gp.process import Parameters
 from flowgp.outcomes.gaussian import Gaussian
 from flowgp.outcomes.latent import BySites
 from flowgp.outcomes.mixture import Mixture, hermite, solve
 from flowgp.outcomes.outcome import Distribution, Predicted
 
-FAR = 4.0
-"""How many standard deviations of the bulk put a value outside it."""
 NODES, WEIGHTS = hermite(24)
 
 
@@ -34,16 +28,7 @@ class StudentT(BySites, Gaussian):
     """
 
     shape: ClassVar[str] = "noise_nu"
-
-    @staticmethod
-    def working(target: Target) -> np.ndarray:
-        """Outliers are taken to the middle."""
-        inside = bulk(target.values)
-        return np.where(inside, target.values, np.median(target.values))[None]
-
-    @classmethod
-    def fit(cls, target: Target, model: Model, warps: list[Warp | None], has_units: bool) -> Self:
-        return super().fit(target.rows(bulk(target.values)), model, warps, has_units)
+    discounts_rows = True
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -83,18 +68,6 @@ class StudentT(BySites, Gaussian):
 
     def _noise_scale(self, found: Predicted) -> np.ndarray:
         return self.scale * np.sqrt(found.values["sigma2"])
-
-
-def bulk(y: np.ndarray) -> np.ndarray:
-    """The rows that are left when the central ones take in, in turn, all that lie near them."""
-    distance = np.abs(y / 2 - np.median(y) / 2)
-    inside = distance <= np.median(distance[distance > 0])
-    while True:
-        center, scale = moments(y[inside])
-        wider = inside | (np.abs(y / 2 - center / 2) <= FAR / 2 * scale)
-        if wider.sum() == inside.sum():
-            return inside if scale > 0 else np.ones_like(inside)
-        inside = wider
 
 
 @dataclass(frozen=True)

@@ -88,11 +88,16 @@ class Climber:
             shared = float(units.best_log_likelihood(torch.tensor(y))) - independent
         return point.gain > shared + CLEAR_GAIN
 
-    def leave_one_out(self, y: np.ndarray, point: Point) -> float:
-        """The sum of each row's log density given the others, less a constant."""
+    def left_out(self, y: np.ndarray, point: Point) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's error given the others, and that error's precision."""
         root = self.whitened(point, np.eye(len(y)))
         precisions = np.square(root).sum(0)
-        return float((np.log(precisions) - (root.T @ (root @ y)) ** 2 / precisions).sum() / 2)
+        return root.T @ (root @ y) / precisions, precisions
+
+    def leave_one_out(self, y: np.ndarray, point: Point) -> float:
+        """The sum of each row's log density given the others, less a constant."""
+        errors, precisions = self.left_out(y, point)
+        return float((np.log(precisions) - precisions * errors**2).sum() / 2)
 
     @torch.inference_mode()
     def whitened(self, point: Point, columns: np.ndarray) -> np.ndarray:

@@ -34,6 +34,8 @@ class Plan:
     start: Start | None = None
     noise_share: float | None = None
     """How much of the target's variance the pilot takes for noise."""
+    suspects: list[int] = dataclasses.field(default_factory=list)
+    """The rows that may be gross errors, if the likelihood discounts such rows."""
 
     def to_json(self) -> str:
         return json.dumps(dataclasses.asdict(self))
@@ -46,7 +48,7 @@ class Plan:
         stored = json.loads(text)
         named = {name: Warp(**values) for name, values in stored["covariate_warps"].items()}
         warps, start = [warp and Warp(**warp) for warp in stored["warps"]], stored["start"]
-        return cls(warps, named, start and Start(*start), stored["noise_share"])
+        return cls(warps, named, start and Start(*start), stored["noise_share"], stored["suspects"])
 
 
 class Choices(NamedTuple):

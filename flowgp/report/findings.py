@@ -72,7 +72,7 @@ def _outputs(folder: FitFolder, info: Info, result: Result, most: int) -> Iterat
         said = "The LPDS above is that of whole rows, and the RMSE and the coverage pool the "
         said += "outputs. Each by itself has:"
         yield Finding("The outputs", said, Table({"output": names}, figures))
-    said = "The correlation between the outputs, of their functions and their noise alike"
+    said = "The correlation between the outputs' errors, once the covariates are accounted for"
     if len(names) > most:
         yield Finding("Correlation", f"{said}, is in correlation.csv.")
         return

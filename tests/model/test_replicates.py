@@ -70,6 +70,14 @@ def test_replicates_that_agree_by_chance_are_kept(levels):
             assert len(replicates.originals(x, 1.0 * y, None)) == 300
 
 
+def test_round_tallies_of_classes_are_no_copies_but_a_pasted_table_has_them():
+    dose = np.repeat(np.arange(12.0), 10)[:, None]
+    died = 1.0 * (np.tile(np.arange(10), 12) < 2 * (dose[:, 0] // 2))
+    assert len(replicates.originals(dose, died, None, is_discrete=True)) == 120
+    x, y = np.tile(NEW[:60], (2, 1)), 1.0 * np.tile(NEW[:60, 0] > 0, 2)
+    assert len(replicates.originals(x, y, None, is_discrete=True)) == 60
+
+
 def test_copies_are_found_in_part_of_a_table_and_with_a_coarse_target():
     some, scores = np.r_[:300, :40], NEW[:, 0].round()
     assert len(replicates.originals(np.r_[X, X[:9]], np.r_[OWN, OWN[:9]], None)) == 180

@@ -101,6 +101,23 @@ def test_a_positive_class_among_three_is_scored_against_the_rest():
     assert model.score(X, y) == np.mean((model.predict(X) == 2) == (y == 2)) > 0.75
 
 
+@pytest.mark.parametrize(
+    "y",
+    [(X["x0"] > 0).astype(object), pd.cut(X["x0"], [-9, 0, 9]), np.where(X["x0"] > 0, b"a", b"b")],
+    ids=["objects", "intervals", "bytes"],
+)
+def test_labels_of_any_type_are_scored(y):
+    assert FlowGPClassifier(**QUICK).fit(X[:40], y[:40]).score(X[:99], y[:99]) > 0.8
+
+
+def test_a_class_that_is_called_not_the_other_does_not_stand_for_all_else():
+    y = LABELS.map({"yes": "spam", "no": "not spam"})
+    model = FlowGPClassifier(**QUICK).fit(X[:30], y[:30])
+    with pytest.raises(FlowGPError, match="'Spam!' on row 1"):
+        model.log_predictive_density(X[:2], ["spam", "Spam!"])
+    assert model.score(X[:30], 30 * ["Spam!"]) == 0
+
+
 def test_equal_rows_of_one_class_are_no_copies(notes):
     rows = np.r_[:40, :10]
     model = FlowGPClassifier(**QUICK).fit(X.iloc[rows], LABELS[rows])

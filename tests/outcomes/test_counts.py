@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from sklearn.metrics import r2_score
 
 from flowgp import FlowGPError, FlowGPRegressor
 
@@ -45,11 +46,23 @@ def test_samples_have_the_predictive_moments(model):
     assert (samples % 1 == 0).all()
 
 
+@pytest.mark.parametrize("exposure", [EXPOSURE, EXPOSURE**8 / 1e4], ids=["alike", "unlike"])
 @pytest.mark.parametrize("overdispersed", [False, True])
-def test_a_poisson_fit_says_when_the_counts_vary_too_much(overdispersed, notes):
-    y = Y if overdispersed else np.random.default_rng(0).poisson(RATE * EXPOSURE)
-    FlowGPRegressor(likelihood="poisson", steps=2).fit(X[:150], y[:150], exposure=EXPOSURE[:150])
+def test_a_poisson_fit_says_when_the_counts_vary_too_much(overdispersed, exposure, notes):
+    rng = np.random.default_rng(0)
+    y = rng.poisson(RATE * exposure * rng.gamma(4, 1 / 4, len(X)) ** overdispersed)
+    FlowGPRegressor(likelihood="poisson", steps=2).fit(X[:150], y[:150], exposure=exposure[:150])
     assert ("model.likelihood=negative_binomial" in notes()) == overdispersed
+
+
+def test_the_score_takes_an_exposure(model):
+    predicted = model.predict(X[150:], exposure=EXPOSURE[150:])
+    assert model.score(X[150:], Y[150:], exposure=EXPOSURE[150:]) == r2_score(Y[150:], predicted)
+
+
+def test_an_exposure_that_the_fit_lacked_is_remarked_on(notes):
+    FlowGPRegressor(likelihood="poisson", steps=2).fit(X[:30], Y[:30]).predict(X[:2], exposure=9)
+    assert "The fit had no exposure" in notes()
 
 
 @pytest.mark.parametrize("level", [0.1, 1e6])
@@ -66,6 +79,7 @@ def test_rare_and_huge_counts_fit(level):
     ("y", "given", "message"),
     [
         ([1, 2, 0.5, -1, 3], {}, "whole numbers from 0.*'0.5' on row 2"),
+        ([1, 2, 0, 1e9, 3], {}, "on row 3. Set model.likelihood=negative_binomial"),
         ([1, 2, 0, 1, 3], {"exposure": [1, 1, 1, 0, 1]}, "above 0.*on row 3"),
         ([1, 2, 0, 1, 3], {"noise_sd": 1}, "model.likelihood=poisson does not support noise_sd"),
     ],

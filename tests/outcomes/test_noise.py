@@ -29,6 +29,12 @@ def test_student_t_noise_discounts_and_lists_gross_errors(errors, notes):
     np.testing.assert_allclose(model.outliers_["fitted"], Y[rows], atol=0.5)
 
 
+def test_a_tail_that_the_covariates_explain_is_no_outlier():
+    y = 5 * (X[:, 0] - 0.5).clip(min=0) + 0.1 * np.random.default_rng(1).standard_normal(400)
+    model = FlowGPRegressor(likelihood="student_t").fit(X[:100], np.r_[-999, y[1:100]])
+    assert model.outliers_["row"].tolist() == [0] and model.score(X[100:], y[100:]) > 0.95
+
+
 @pytest.mark.parametrize("errors", [{}, {7: 30}, {7: -999}])
 def test_the_gaussian_default_names_a_row_that_dominates_it(errors, notes):
     FlowGPRegressor().fit(X[:100], spoilt(errors))
@@ -53,12 +59,19 @@ def test_known_noise_adds_to_the_inferred_noise_as_scikit_learns_alpha_does():
     np.testing.assert_allclose(model.predict(new, True, noise_sd=3)[1] ** 2, variance + 9)
 
 
-def test_rows_with_a_large_known_noise_count_for_little():
-    sd = np.where(np.arange(100) % 3, 0, 50.0)
+@pytest.mark.parametrize(("rows", "large"), [(slice(0, None, 3), 50), (3, 1e4)])
+def test_rows_with_a_large_known_noise_count_for_little(rows, large):
+    sd = np.zeros(100)
+    sd[rows] = large
     y = Y[:100] + sd * np.random.default_rng(1).standard_normal(100)
     model = FlowGPRegressor().fit(X[:100], y, noise_sd=sd)
     assert np.flatnonzero(model.feature_importances_ > 0.5).tolist() == [0, 1]
-    assert model.score(X[100:], Y[100:]) > 0.95
+    assert model.score(X[100:], Y[100:]) > 0.95 and model.threshold_ < 0.01
+
+
+def test_a_row_far_beyond_its_known_noise_is_not_sent_to_a_likelihood_that_refuses_it(notes):
+    FlowGPRegressor(steps=30).fit(X[:100], spoilt({7: 30}), noise_sd=0.1)
+    assert "row 7" in notes() and "raise their noise_sd" in notes() and "student_t" not in notes()
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,8 @@ from scipy.special import expit
 
 from flowgp.outcomes.bernoulli import Chance
 from flowgp.outcomes.rates import Counts, Rate
-from flowgp.outcomes.student_t import Robust, bulk
+from flowgp.outcomes.student_t import Robust
+from flowgp.pilot.outliers import bulk
 
 SCORES = np.linspace(-15, 15, 20_001)[:, None, None]
 WEIGHTS = stats.norm.pdf(SCORES[:, 0, 0]) / stats.norm.pdf(SCORES).sum()

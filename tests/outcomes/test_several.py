@@ -34,6 +34,11 @@ def test_the_correlation_is_found(model):
     np.testing.assert_allclose(found.loc["c", ["a", "b"]], [-0.74, -0.56], atol=0.2)
 
 
+def test_an_output_of_classes_is_told_its_likelihood_and_has_no_outliers(notes):
+    FlowGPRegressor(steps=20).fit(X[:80], Y[:80].assign(b=np.arange(80) == 5))
+    assert "The output 'b' has only the values 0 and 1" in notes() and "of 'b'" not in notes()
+
+
 def test_samples_have_the_predictive_moments_and_the_correlation(model):
     samples = model.sample_y(X[:2], 20_000)
     mean, std = model.predict(X[:2], return_std=True)
@@ -56,7 +61,7 @@ def test_the_density_of_a_row_sums_to_that_of_each_output():
 def test_held_out_outputs_are_matched_by_name(model):
     found = [model.log_predictive_density(X[:5], Y[:5][list(order)]) for order in ("abc", "cab")]
     np.testing.assert_array_equal(*found)
-    with pytest.raises(FlowGPError, match="the outputs 'a', 'b'.*y has 2"):
+    with pytest.raises(FlowGPError, match=r"the outputs 'a', 'b'.*y has 2"):
         model.log_predictive_density(X[:5], Y[:5][["a", "b"]])
 
 

@@ -1,0 +1,66 @@
+"""Which values of a target may be gross errors: far from its bulk, with no covariate to say why."""
+
+import numpy as np
+
+from flowgp.data.preprocess import Preprocessor
+from flowgp.data.scaling import moments
+from flowgp.gp.profile import Kernel
+from flowgp.pilot.climb import Climber
+from flowgp.pilot.plan import MOST_ROWS
+from flowgp.pilot.warps import rounded
+
+FAR = 4.0
+"""How many standard deviations of the bulk put a value outside it."""
+FORETOLD = 2.5
+"""A far value is signal if the other rows predict it to be this many of them out, on its side."""
+FEWEST_FORETOLD = 3
+
+
+def suspects(
+    preprocessor: Preprocessor, values: np.ndarray, y: np.ndarray, kernel: Kernel
+) -> list[int]:
+    """The rows outside the bulk, once that has grown to take in the tails that are signal."""
+    distance, inside = _distance(y), bulk(y)
+    while (~inside).sum() >= FEWEST_FORETOLD:
+        foretold = _foretold(preprocessor, values, y, inside, kernel)
+        if len(foretold) < FEWEST_FORETOLD:
+            break
+        inside = bulk(y, np.quantile(distance[foretold], 0.5, method="lower"))
+    return np.flatnonzero(~inside).tolist()
+
+
+def bulk(y: np.ndarray, reach: float | None = None) -> np.ndarray:
+    """The rows that are left when the central ones take in, in turn, all that lie near them."""
+    distance = _distance(y)
+    inside = distance <= (reach or np.median(distance[distance > 0]))
+    while True:
+        center, scale = moments(y[inside])
+        wider = inside | (np.abs(y / 2 - center / 2) <= FAR / 2 * scale)
+        if wider.sum() == inside.sum():
+            return inside if scale > 0 else np.ones_like(inside)
+        inside = wider
+
+
+def _distance(y: np.ndarray) -> np.ndarray:
+    """Half of that from the median, so that it cannot overflow."""
+    return np.abs(y / 2 - np.median(y) / 2)
+
+
+def _foretold(
+    preprocessor: Preprocessor,
+    values: np.ndarray,
+    y: np.ndarray,
+    inside: np.ndarray,
+    kernel: Kernel,
+) -> np.ndarray:
+    """The far rows that a fit to the others foretells. It sees them all at the bulk's edge."""
+    order = np.random.default_rng(0).permutation(len(y))
+    far = order[~inside[order]][: MOST_ROWS // 4]
+    rows = np.r_[far, order[inside[order]]][:MOST_ROWS]
+    center, scale = moments(y[inside])
+    scores = (y[rows].clip(center - FAR * scale, center + FAR * scale) - center) / scale
+    mean, spread = moments(scores)
+    target, x = rounded((scores - mean) / spread), rounded(preprocessor.scaled(values[rows]))
+    climber = Climber(x, preprocessor.feature_index, kernel, None)
+    predicted = scores - spread * climber.left_out(target, climber.first(target))[0]
+    return far[(np.sign(scores) * predicted)[: len(far)] > FORETOLD]
