@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import log_softmax
 from sklearn.base import ClassifierMixin
+from sklearn.metrics import accuracy_score
 from sklearn.utils.multiclass import check_classification_targets
 
 from flowgp.config.fit import FitSettings
@@ -121,7 +122,7 @@ class FlowGPClassifier(ClassifierMixin, Estimator):
         if not others and targets.has_rest(names, first.settings.model):
             true = true.clip(min=0)
         logs = self.predict_log_proba(X) if others else self._log_chances(X)
-        return float(np.average(logs.argmax(1) == true, weights=sample_weight))
+        return float(accuracy_score(true, logs.argmax(1), sample_weight=sample_weight))
 
     @classmethod
     def _holding(cls, posterior: Posterior, *others: Posterior) -> Self:

@@ -93,7 +93,7 @@ def _roots(axis: Axis, smallest: float) -> None:
     """Put an axis on a scale of square roots, with round ticks that keep their distance."""
     both_ways = (lambda x: np.sign(x) * np.sqrt(np.abs(x)), lambda x: np.sign(x) * np.square(x))
     getattr(axis.axes, f"set_{axis.axis_name}scale")("function", functions=both_ways)  # type: ignore[attr-defined]
-    axis.axes.autoscale()  # type: ignore[union-attr]
+    axis.axes.autoscale()
     (low, high), ticks = np.clip(axis.get_view_interval(), 0, None), list[float]()
     gap = (np.sqrt(high) - np.sqrt(low)) / 12
     for tick in [0, *smallest * np.outer(10.0 ** np.arange(16), [1, 2, 5]).ravel()]:
