@@ -94,7 +94,11 @@ OUTCOMES = "t,dose,sick,n,grade\n" + "".join(
         ("--target n", ["n number target 0 0 to 9"], ["negative_binomial"]),
         ("--target n --exposure T", ["t number exposure 0 1 to 3"], ["negative_binomial"]),
         ("--target dose --noise-sd t --drop sick", ["t number noise_sd"], []),
-        ("--target n --target t --drop sick", ["t number target", "n number target"], []),
+        (
+            "--target n --target t --drop sick",
+            ["t number target", "n number target"],
+            ["The output 'n' holds"],
+        ),
         ("--target n --exposure dose", [], ["Error", "'dose' is '0' on line 2"]),
         ("--target sick --exposure t", [], ["Error", "not numeric"]),
         ("--target n --target sick", [], ["Error", "'sick' is not numeric"]),
