@@ -13,6 +13,7 @@ os.environ.pop("MLFLOW_TRACKING_URI", None)
 os.environ.pop("RAY_ADDRESS", None)
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # tests run side by side
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ["COLUMNS"] = "100"  # a narrower terminal's tables leave figures out
 gc.set_threshold(100_000)  # with all these libraries loaded, each collection is slow
 
 

@@ -24,6 +24,7 @@ PIP = [sys.executable, "-m", "pip", "--quiet"]
 OFFLINE = ["--no-deps", "--no-build-isolation", "--no-index"]
 TINY = ["data=simulated", "data.n=30", "data.d=4", "data.sparsity=0.5", "data.n_test=20"]
 QUICK = [*TINY, "train.steps=20"]
+ONE_WORKER = "cluster.max_concurrent=1"  # a worker takes longer to start than many quick fits
 
 
 class Ran(NamedTuple):

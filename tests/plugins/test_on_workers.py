@@ -5,7 +5,7 @@ import pytest
 
 from flowgp import registry
 from tests.plugins import examples
-from tests.support import QUICK, package, results, run
+from tests.support import ONE_WORKER, QUICK, package, results, run
 
 FAULTY = """
 class Faulty(Shear):
@@ -21,7 +21,7 @@ def test_a_glob_sweeps_every_flow_on_ray_and_a_faulty_one_fails_alone(tmp_path):
     env = package(site, "my-plugins", source, flows=flows, kernels={"cauchy": "cauchy"})
     package(site, "half-baked", "import a_library_that_is_missing", kernels={"broken": "g"})
     chosen = ["flow=glob(*)", "kernel=cauchy", "kernel.power=3", "prior=saas", "prior.alpha=0.2"]
-    where = ["tracking.enabled=false", "cluster.max_concurrent=1", "output_dir=out"]
+    where = ["tracking.enabled=false", ONE_WORKER, "output_dir=out"]
     run(tmp_path, "-m", *QUICK, *chosen, *where, env=env, code=1)
 
     table = results(tmp_path / "out").set_index("flow")

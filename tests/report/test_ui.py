@@ -25,7 +25,7 @@ QUIET += ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     path = tmp_path_factory.mktemp("ui")
-    arguments = ["flow=planar,radial", "cluster.max_concurrent=1", "output_dir=out"]
+    arguments = ["flow=planar,radial", support.ONE_WORKER, "output_dir=out"]
     assert re.search("vs (best|leader)", support.run(path, "-m", *support.QUICK, *arguments).out)
     return path
 

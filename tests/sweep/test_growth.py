@@ -16,6 +16,7 @@ from flowgp import load_results
 from tests import own
 from tests.config.test_hydra import LISTEN, LISTENER
 from tests.support import (
+    ONE_WORKER,
     QUICK,
     background,
     mlflow_runs,
@@ -52,6 +53,7 @@ def test_a_sweep_of_own_code_is_moved_and_extended_under_one_parent(tmp_path):
         "metrics=[study:mae]",
         "data.seed=0,1",
         LISTEN,
+        ONE_WORKER,
         "output_dir=out",
     )
     first = (old / "out/trials/1/info.json").read_bytes()
@@ -103,7 +105,7 @@ hydra:
       data.seed: [0, 1]
 """
     write(own.FILES | {"mine/experiment/tune.yaml": experiment}, tmp_path)
-    ran = run(tmp_path, "-m", "-cd", "mine", "experiment=tune", "output_dir=out")
+    ran = run(tmp_path, "-m", "-cd", "mine", "experiment=tune", ONE_WORKER, "output_dir=out")
     assert "WARNING" not in ran.err and "lower is better" in " ".join(ran.out.split())
     ran = run(tmp_path, "extend", "out", "search.samples=4")
     table = results(tmp_path / "out")

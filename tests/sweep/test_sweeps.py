@@ -8,7 +8,7 @@ import pytest
 import yaml
 
 from tests.report.sweeps import Page
-from tests.support import QUICK, TINY, mlflow_runs, package, results, run, running
+from tests.support import ONE_WORKER, QUICK, TINY, mlflow_runs, package, results, run, running
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("sweeps")]
 SCORES = ["elbo", "lpds", "rmse", "coverage_90", "steps", "pareto_k"]
@@ -137,7 +137,7 @@ def test_ddp_runs_inside_a_sweep(tmp_path):
 def test_the_extensions_are_swept_and_reported(tmp_path, cli):
     axes = ["model.mean=zero,linear", "model.process=gaussian,student_t"]
     axes += ["model.inducing_points=null,6", "tracking.enabled=false"]
-    run(tmp_path, "-m", *QUICK, *axes, "output_dir=out")
+    run(tmp_path, "-m", *QUICK, *axes, ONE_WORKER, "output_dir=out")
     table = results(tmp_path / "out")
     assert table["lpds"].nunique() == 8
     both = (table["model.mean"] == "linear") & (table["model.process"] == "student_t")
