@@ -68,8 +68,7 @@ def test_data_that_moves_with_another_key_forms_facets(tmp_path):
     assert compared(output).facets.to_dict("list") == {"data.n": ["20", "40"]}
 
 
-def test_an_ignored_key_differs_from_a_null_value(tmp_path, monkeypatch):
-    monkeypatch.setenv("COLUMNS", "100")
+def test_an_ignored_key_differs_from_a_null_value(tmp_path):
     points = [
         {"method": "max_likelihood", "prior": None, "model.inducing_points": None},
         {"method": "flow", "prior": "horseshoe", "model.inducing_points": 5},

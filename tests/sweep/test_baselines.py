@@ -93,8 +93,7 @@ def test_an_extension_adds_a_flow_once_and_repeats_to_all(unrun, first, extensio
 
 
 @pytest.mark.slow
-def test_a_shrunken_benchmark_ranks_a_new_flow_by_kl_and_time(tmp_path, monkeypatch):
-    monkeypatch.setenv("COLUMNS", "100")
+def test_a_shrunken_benchmark_ranks_a_new_flow_by_kl_and_time(tmp_path):
     write(own.FILES, tmp_path)
     small = ["data=correlated,interchangeable", "data.n=30", "data.seed=0", "train.steps=20"]
     mine = ["flow=myflow:Shift", "flow.gain=2", "tracking.enabled=false", "output_dir=out"]
