@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 import torch
 from lightning import Callback
-from sklearn.preprocessing import normalize
 
 from flowgp import machine
 from flowgp.config.data import Reading
@@ -141,7 +140,9 @@ def _overlap(x: np.ndarray) -> float:
     """The mean squared correlation between two different columns."""
     if (d := x.shape[1]) == 1:
         return 0.0
-    unit = normalize(x - x.mean(0), axis=0)
+    centred = x - x.mean(0)
+    lengths = np.linalg.norm(centred, axis=0)
+    unit = centred / np.where(lengths < 10 * np.finfo(float).eps, 1, lengths)
     gram = unit.T @ unit if d < len(x) else unit @ unit.T  # either has the same sum of squares
     return float((np.square(gram).sum() - d) / (d * (d - 1)))
 
