@@ -55,18 +55,17 @@ def main(argv: list[str]) -> None:
     if arguments.output is not None:
         _check_output(arguments.output, [arguments.model, arguments.table])
 
-    from flowgp import load  # imports torch, which --help and the checks above can do without
+    from flowgp.model import prediction, storage  # --help and the checks above need no torch
 
-    model = load(arguments.model, **dict(word.split("=", 1) for word in arguments.code))
-    fits = getattr(model, "estimators_", [model])  # more than two classes have one each
+    fits = storage.read(arguments.model, dict(word.split("=", 1) for word in arguments.code))
     if len(fits) > 1 and arguments.level is not None:
         raise FlowGPError("A model of more than two classes gives no interval. Leave out --level.")
-    _require_supported(options, fits[0].posterior_)
+    _require_supported(options, fits[0])
     with _each_note_once():
         for fit in fits:
-            override(fit.preprocessor_, options)
-        rows = read_rows(arguments.table, options, model.preprocessor_)
-        content = to_csv(model.predict_table(rows, level=arguments.level or LEVEL))
+            override(fit.preprocessor, options)
+        rows = read_rows(arguments.table, options, fits[0].preprocessor)
+        content = to_csv(prediction.table(fits, rows, arguments.level or LEVEL))
     if arguments.output is None:
         sys.stdout.write(content.decode())
     elif arguments.output.exists() and not arguments.output.is_file():  # a pipe or a device

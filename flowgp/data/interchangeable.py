@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 import pandas as pd
-from scipy.stats import norm
 
 from flowgp.data.dataset import Dataset
+from flowgp.data.densities import log_normal
 
 NOISE_SD = 0.2
 
@@ -21,5 +21,5 @@ def simulate(n: int, d: int, copies: int, rho: float, n_test: int, seed: int) ->
     x[:, :copies] = math.sqrt(rho) * shared + math.sqrt(1 - rho) * x[:, :copies]
     frame = pd.DataFrame(x, columns=[f"x{j}" for j in range(d)])
     target = pd.Series(np.sin(1.5 * x[:, 0]) + 0.7 * x[:, 5] + noise, name="y")
-    oracle = float(norm.logpdf(noise[n:], scale=NOISE_SD).mean()) if n_test else None
+    oracle = float(np.mean(log_normal(noise[n:] / NOISE_SD) - np.log(NOISE_SD))) if n_test else None
     return Dataset(frame[:n], target[:n], frame[n:], target[n:], lpds_oracle=oracle)

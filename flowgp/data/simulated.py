@@ -8,10 +8,10 @@ import pandas as pd
 from scipy.linalg import cholesky, solve_triangular
 from scipy.spatial.distance import cdist
 from scipy.special import expit
-from scipy.stats import multivariate_normal, norm
 from threadpoolctl import threadpool_limits
 
 from flowgp.data.dataset import Dataset, Truth
+from flowgp.data.densities import log_normal
 
 AMPLITUDE = 0.5
 NOISE = 0.1
@@ -97,6 +97,8 @@ def _oracle(factor: np.ndarray, y: np.ndarray, n: int) -> float:
     mean = factor[n:, :n] @ solve_triangular(factor[:n, :n], y[:n], lower=True)
     std = np.linalg.norm(factor[n:, n:], axis=1)
     if y.ndim == 1:
-        return float(norm.logpdf(y[n:], mean, std).mean())
+        return float(np.mean(log_normal((y[n:] - mean) / std) - np.log(std)))
+    from scipy.stats import multivariate_normal
+
     scores = multivariate_normal(cov=CORRELATION + (1 - CORRELATION) * np.eye(y.shape[1]))
     return float(np.mean(scores.logpdf((y[n:] - mean) / std[:, None]) - y.shape[1] * np.log(std)))

@@ -1,6 +1,6 @@
 """From the `data` settings to a data set, in two steps: read once, then split for each fit.
 
-A sweep's driver only reads, so scikit-learn and SciPy, which are slow to import, come in on use.
+A sweep's driver only reads, so SciPy, which is slow to import, comes in on use.
 """
 
 import hashlib
@@ -16,7 +16,7 @@ from flowgp.config.data import Bace, DataSettings, Diabetes, File, Simulated, Sp
 from flowgp.config.fit import Model
 from flowgp.config.plugin import Generated
 from flowgp.config.upgrade import FIRST_READING
-from flowgp.data import bace, splits, tabular
+from flowgp.data import bace, diabetes, splits, tabular
 from flowgp.data.dataset import Dataset, Source
 from flowgp.data.generated import generate
 from flowgp.data.reader.names import find
@@ -40,9 +40,7 @@ def read_source(settings: DataSettings) -> Source:
     if isinstance(settings, Synthetic | Generated):
         return Source(_digest())
     if isinstance(settings, Diabetes):
-        from sklearn.datasets import load_diabetes
-
-        table = load_diabetes(as_frame=True, scaled=False).frame
+        table = diabetes.read()
         return Source(_digest(table), table, "target")
     if isinstance(settings, Bace):
         table, target, places = bace.read(settings)

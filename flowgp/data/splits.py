@@ -1,6 +1,6 @@
 """Which rows are held out. The rows of a named unit stay on one side.
 
-A sweep's driver splits nothing, so scikit-learn, which is slow to import, comes in on use.
+Only folds need scikit-learn, which is slow to import, so it comes in on use.
 """
 
 import math
@@ -31,10 +31,8 @@ def for_testing(
             require_rows(rows - held_out, rows)
         if units is not None or classes is not None:
             return _stratified(units, classes, held_out, split.seed, "data.test_fraction")
-        from sklearn.model_selection import ShuffleSplit
-
-        shuffled = ShuffleSplit(test_size=held_out, random_state=split.seed)
-        train, test = next(shuffled.split(np.arange(rows)))
+        order = np.random.RandomState(split.seed).permutation(rows)  # as ShuffleSplit draws it
+        train, test = order[held_out:], order[:held_out]
     else:
         return np.arange(rows), np.arange(0)
     return np.sort(train), np.sort(test)

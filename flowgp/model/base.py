@@ -19,10 +19,10 @@ from flowgp.data.targets import Known
 from flowgp.environment import catching
 from flowgp.errors import FlowGPError
 from flowgp.files import write_atomically
-from flowgp.model import arguments, inputs, storage
+from flowgp.model import arguments, inputs, prediction, storage
 from flowgp.model.arguments import Seed, seed
 from flowgp.model.inputs import Given, Table
-from flowgp.model.posterior import Posterior, joined
+from flowgp.model.posterior import Posterior
 from flowgp.model.progress import progress_bar
 from flowgp.outcomes.outcome import Distribution
 
@@ -160,10 +160,11 @@ class Estimator(BaseEstimator):
         return np.concatenate([read(found, rows) for rows, found in batches])
 
     def _table(self, X: Table, level: float, known: Known | None = None) -> pd.DataFrame:
-        model, tail = self._posterior(), (1 - valid_level(level, "The level")) / 2
-        batches = model.predictive(self._frame(X), known=known)
-        columns = joined([model.joint.outcome.table(found, tail) for _, found in batches])
-        return pd.DataFrame(columns, X.index if isinstance(X, pd.DataFrame) else None)
+        fits = self._posteriors()
+        if len(fits) == 1:  # more than two classes have no interval
+            valid_level(level, "The level")
+        table = prediction.table(fits, self._frame(X), level, known)
+        return table.set_axis(X.index) if isinstance(X, pd.DataFrame) else table
 
     def _log_density(self, X: Table, y: ArrayLike, known: Known | None = None) -> np.ndarray:
         X, model = self._frame(X), self._posterior()

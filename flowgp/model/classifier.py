@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.special import log_softmax
 from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
 from sklearn.utils.multiclass import check_classification_targets
@@ -14,12 +13,11 @@ from sklearn.utils.multiclass import check_classification_targets
 from flowgp.config.fit import FitSettings
 from flowgp.data import columns, targets
 from flowgp.errors import FlowGPError
-from flowgp.model import arguments, inputs
+from flowgp.model import arguments, inputs, prediction
 from flowgp.model.arguments import PluginChoice, Seed
 from flowgp.model.base import Estimator
 from flowgp.model.inputs import Table
 from flowgp.model.posterior import Posterior
-from flowgp.outcomes.bernoulli import class_table
 
 if TYPE_CHECKING:
     from lightning import Callback
@@ -80,9 +78,7 @@ class FlowGPClassifier(ClassifierMixin, Estimator):
     def predict_log_proba(self, X: Table) -> np.ndarray:
         """The log probability of each of `classes_`, as (rows, classes)."""
         if len(self._posteriors()) > 1:
-            frame = self._frame(X)
-            logs = [each._log_chances(frame)[:, 1] for each in self.estimators_]
-            return log_softmax(np.column_stack(logs), axis=1)
+            return self._log_chances(X)
         in_order = self.classes_[1] == self.posterior_.joint.outcome.names[1]
         return self._log_chances(X)[:, :: 1 if in_order else -1]
 
@@ -100,10 +96,7 @@ class FlowGPClassifier(ClassifierMixin, Estimator):
 
         With two classes, `mean`, `std`, `lower` and `upper` describe the probability of the second.
         """
-        if len(self._posteriors()) == 1:
-            return self._table(X, level)
-        index = X.index if isinstance(X, pd.DataFrame) else None
-        return pd.DataFrame(class_table(self.classes_, self.predict_proba(X)), index)
+        return self._table(X, level)
 
     def log_predictive_density(self, X: Table, y: ArrayLike) -> np.ndarray:
         """The log probability of each row's class."""
@@ -121,8 +114,8 @@ class FlowGPClassifier(ClassifierMixin, Estimator):
         true = targets.numbered(labels, names)
         if not others and targets.has_rest(names, first.settings.model):
             true = true.clip(min=0)
-        logs = self.predict_log_proba(X) if others else self._log_chances(X)
-        return float(accuracy_score(true, logs.argmax(1), sample_weight=sample_weight))
+        likeliest = self._log_chances(X).argmax(1)
+        return float(accuracy_score(true, likeliest, sample_weight=sample_weight))
 
     @classmethod
     def _holding(cls, posterior: Posterior, *others: Posterior) -> Self:
@@ -134,13 +127,15 @@ class FlowGPClassifier(ClassifierMixin, Estimator):
         return model._adopt_classes([posterior, *others])
 
     def _adopt(self, posterior: Posterior) -> Self:
-        self.classes_ = _array(targets.in_order(pd.Series(posterior.joint.outcome.names)))
+        self.classes_ = prediction.labels(
+            targets.in_order(pd.Series(posterior.joint.outcome.names))
+        )
         return super()._adopt(posterior)
 
     def _adopt_classes(self, posteriors: list[Posterior]) -> Self:
         self.estimators_ = fits = [self._holding(posterior) for posterior in posteriors]
         labels = [posterior.joint.outcome.names[1] for posterior in posteriors]
-        self.classes_, self.preprocessor_ = _array(labels), posteriors[0].preprocessor
+        self.classes_, self.preprocessor_ = prediction.labels(labels), posteriors[0].preprocessor
         self.summary_ = {label: fit.summary_ for label, fit in zip(labels, fits, strict=True)}
         self.threshold_ = np.array([fit.threshold_ for fit in fits])
         self.feature_importances_ = np.max([fit.feature_importances_ for fit in fits], axis=0)
@@ -155,18 +150,9 @@ class FlowGPClassifier(ClassifierMixin, Estimator):
         return super()._posteriors()
 
     def _log_chances(self, X: Table) -> np.ndarray:
-        """Of the outcome's two classes, in its order."""
-        logs = self._per_row(
-            X, lambda found, _: np.c_[*map(found.log_density, np.array([[0], [1]]))]
-        )
-        return log_softmax(logs, axis=1)
+        return prediction.log_probabilities(self._posteriors(), self._frame(X))
 
 
 def _against_the_rest(settings: FitSettings, label: Any) -> FitSettings:
     model = settings.model.model_copy(update={"positive_class": columns.label(label)})
     return settings.model_copy(update={"model": model})
-
-
-def _array(labels: list[Any]) -> np.ndarray:
-    """Text beside numbers stays what it is."""
-    return np.array(labels, object if any(isinstance(label, str) for label in labels) else None)

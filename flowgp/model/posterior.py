@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from scipy import stats
 from torch import Tensor
 
 from flowgp.config.fit import COUNTS, FitSettings
@@ -253,8 +252,10 @@ def _joint_samples(found: Predicted, count: int, rng: np.random.Generator) -> np
     spread, axes = np.linalg.eigh(found.variances[0])  # singular, if there is no noise
     white = rng.standard_normal((*found.means.shape[:0:-1], count)).T
     if found.dof is not None and found.between is not None:
+        from scipy.stats import invwishart  # slow to import
+
         dof, outputs = float(found.dof[0, 0]), len(found.between[0])
-        omega = stats.invwishart(dof + outputs - 1, (dof - 2) * found.between[0]).rvs(count, rng)
+        omega = invwishart(dof + outputs - 1, (dof - 2) * found.between[0]).rvs(count, rng)
         white = np.linalg.cholesky(omega) @ white
     elif found.dof is not None:
         white *= np.sqrt((found.dof - 2) / rng.chisquare(found.dof[0, 0], (count, 1)))

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import ClassVar, Self
 
 import numpy as np
+import pandas as pd
 import torch
 from scipy.special import expit, logit, logsumexp
-from scipy.stats import rankdata
 from torch import Tensor
 
 from flowgp.config.fit import Model
@@ -29,7 +29,8 @@ def auc(rows: Rows) -> float | None:
     positive = rows["observed"] == 1
     if not 0 < (n := positive.sum()) < len(positive):
         return None
-    return (rankdata(rows["mean"])[positive].mean() - (n + 1) / 2) / (len(positive) - n)
+    ranks = pd.Series(rows["mean"]).rank().to_numpy()
+    return (ranks[positive].mean() - (n + 1) / 2) / (len(positive) - n)
 
 
 class Bernoulli(Linked):

@@ -6,10 +6,10 @@ from typing import ClassVar, Self
 
 import numpy as np
 import torch
-from scipy import stats
 from torch import Tensor
 
 from flowgp.config.fit import Model
+from flowgp.data.densities import log_poisson
 from flowgp.data.targets import Target
 from flowgp.data.warp import Warp
 from flowgp.gp import logistic
@@ -56,7 +56,7 @@ class Poisson(Linked):
         if noise_share is None:
             return []
         means, k = _expected(target).clip(max=10), np.arange(40)[:, None]
-        chances, roots = stats.poisson.pmf(k, means), np.sqrt(k + 3 / 8)
+        chances, roots = np.exp(log_poisson(k, means)), np.sqrt(k + 3 / 8)
         allowed = (chances * roots**2).sum(0) - (chances * roots).sum(0) ** 2
         ratio = noise_share * self.working(target).var() / (allowed / _exposure(target)).mean()
         if ratio < 1.2 + 4 / math.sqrt(len(means)):

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.optimize import minimize
 from threadpoolctl import threadpool_limits
 from torch import Tensor
 
@@ -55,6 +54,8 @@ class BySites(Outcome):
             if not (value + gradient.sum()).isfinite():
                 return 1e100, np.zeros_like(vector)
             return value.item(), gradient.cpu().numpy()
+
+        from scipy.optimize import minimize  # slow to import, and predicting needs none
 
         effects = np.zeros(2 * len(units.sizes) if units else 0)
         first = np.r_[[start[name] for name in self.parameters], effects]

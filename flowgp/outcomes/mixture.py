@@ -4,8 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
 from scipy.special import logsumexp, ndtr, ndtri, stdtr, stdtrit
+
+from flowgp.data.densities import log_student_t
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ class Mixture:
         z = (y - self.means) / scales
         if self.dof is None:
             return -0.5 * z**2 - np.log(scales * np.sqrt(2 * np.pi))
-        return stats.t.logpdf(z, self.dof) - np.log(scales)
+        return log_student_t(z, self.dof) - np.log(scales)
 
 
 def solve(

@@ -5,8 +5,8 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
 
+from flowgp.data.densities import log_cauchy
 from flowgp.data.warp import Warp
 from flowgp.outcomes.mixture import Mixture, hermite
 
@@ -32,8 +32,8 @@ class Warped:
     def log_density(self, y: np.ndarray) -> np.ndarray:
         possible, inside = self._possible(y)
         density = self.mixture.log_density(self.warp(inside)) + self.warp.log_slope(inside)
-        centre = 0 if self.warp.positive else self.warp.origin
-        stray = math.log(STRAY) + stats.cauchy.logpdf(y, centre, abs(self.warp.scale))
+        centre, width = 0 if self.warp.positive else self.warp.origin, abs(self.warp.scale)
+        stray = math.log(STRAY) + (log_cauchy((y - centre) / width) - np.log(width))
         return np.logaddexp(np.where(possible, density + math.log1p(-STRAY), -np.inf), stray)
 
     def cdf(self, y: np.ndarray) -> np.ndarray:

@@ -7,8 +7,9 @@ from matplotlib.ticker import PercentFormatter
 from scipy.stats import beta
 from sklearn.metrics import roc_curve
 
+from flowgp.plots.colours import RELEVANT
 from flowgp.plots.predictions import bins
-from flowgp.plots.style import RELEVANT, label
+from flowgp.plots.style import label
 
 
 def roc(ax: Axes, table: pd.DataFrame) -> Axes:

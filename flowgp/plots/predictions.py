@@ -11,7 +11,7 @@ from matplotlib.ticker import PercentFormatter
 from pandas.api.typing import DataFrameGroupBy
 
 from flowgp.data.messages import count
-from flowgp.plots.style import GROUPED, IDLE, RELEVANT, TRUTH
+from flowgp.plots.colours import GROUPED, IDLE, RELEVANT, TRUTH
 
 MOST_POINTS = 1000
 MOST_BINS, FEWEST_IN_BIN = 10, 10

@@ -9,7 +9,8 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from flowgp.plots import groups, theta_axis
-from flowgp.plots.style import IDLE, RELEVANT, TRUTH, label, with_fonts
+from flowgp.plots.colours import IDLE, RELEVANT, TRUTH
+from flowgp.plots.style import label, with_fonts
 from flowgp.plots.theta_axis import NAMED, colours
 
 

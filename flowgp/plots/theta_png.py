@@ -10,11 +10,10 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
-from matplotlib import font_manager
 from PIL import Image, ImageDraw, ImageFont
 
-from flowgp.plots import groups, theta_axis
-from flowgp.plots.style import TRUTH, font_family, shortened
+from flowgp.plots import fonts, groups, theta_axis
+from flowgp.plots.colours import TRUTH
 
 ROW, TOP, BOTTOM, PANEL = 16, 58, 48, 400
 INK, BAND = "#000000", "#dcdde0"
@@ -26,7 +25,8 @@ def draw(table: pd.DataFrame, threshold: float, truth: pd.Series | None = None) 
     """The PNG of a relevance table. `truth` is θ by name, where known."""
     top, crowded = table.head(theta_axis.NAMED), len(table) > theta_axis.NAMED
     names = [
-        shortened(name) + mark for name, mark in zip(top["name"], groups.marks(top), strict=True)
+        fonts.shortened(name) + mark
+        for name, mark in zip(top["name"], groups.marks(top), strict=True)
     ]
     left = 18 + round(max(map(_width, names)))
     right, bottom = left + PANEL + 120 * (not crowded), TOP + max(7, len(top) + 1) * ROW
@@ -149,14 +149,13 @@ def _width(text: str, size: int = 11) -> float:
 
 def _runs(text: str, size: int) -> list[tuple[str, ImageFont.FreeTypeFont]]:
     """The text in stretches that one font can draw."""
-    runs = itertools.groupby(text, lambda letter: font_family(letter) or "DejaVu Sans")
+    runs = itertools.groupby(text, lambda letter: fonts.family(letter) or fonts.USUAL)
     return [("".join(letters), _font(family, size)) for family, letters in runs]
 
 
 @functools.cache
 def _font(family: str, size: int) -> ImageFont.FreeTypeFont:
-    path = font_manager.findfont(font_manager.FontProperties(family=[family]))
-    return ImageFont.truetype(path, size, layout_engine=ImageFont.Layout.BASIC)
+    return ImageFont.truetype(fonts.file(family), size, layout_engine=ImageFont.Layout.BASIC)
 
 
 @functools.cache

@@ -11,8 +11,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from flowgp.plots import scores
+from flowgp.plots.colours import IDLE, PALETTE
 from flowgp.plots.scores import Box
-from flowgp.plots.style import IDLE, PALETTE, label, logarithmic
+from flowgp.plots.style import label, logarithmic
 from flowgp.report.comparison import Comparison, titles
 from flowgp.report.design import LIKELIHOODS
 from flowgp.report.wording import head

@@ -8,7 +8,8 @@ from matplotlib.figure import Figure
 from flowgp.data.messages import count
 from flowgp.errors import FlowGPError
 from flowgp.plots import classes, predictions, relevance, scores
-from flowgp.plots.style import RELEVANT, label
+from flowgp.plots.colours import RELEVANT
+from flowgp.plots.style import label
 from flowgp.report import findings, markup, wording
 from flowgp.runs.folder import FitFolder
 from flowgp.runs.kind import Kind

@@ -17,8 +17,7 @@ from flowgp.config.run import RunConfig
 from flowgp.data.dataset import Dataset
 from flowgp.environment import seeded
 from flowgp.errors import FlowGPError, NumericalError, warn
-from flowgp.model.classifier import FlowGPClassifier
-from flowgp.model.estimator import Fitted
+from flowgp.model.posterior import Posterior
 from flowgp.outcomes.several import suffixes
 from flowgp.runs.payload import is_reserved
 
@@ -34,13 +33,13 @@ def names(config: RunConfig) -> list[str]:
     return [*own, *by_output, *(metric.__name__ for metric in BUILT_IN)]
 
 
-def built_in(model: Fitted, data: Dataset) -> Scores:
+def built_in(model: Posterior, data: Dataset) -> Scores:
     if not len(data.y_test):
         return {}
-    outcome = model.posterior_.joint.outcome
-    found = outcome.scores(model.posterior_.held_out(data.x_test, data.y_test))
+    outcome = model.joint.outcome
+    found = outcome.scores(model.held_out(data.x_test, data.y_test))
     for metric in BUILT_IN:
-        found |= metric(model, data.x_test, outcome.numbers(data.y_test))
+        found |= metric(_estimator(model), data.x_test, outcome.numbers(data.y_test))
     scores = _numbers(found)
     for name in (name for name, value in scores.items() if value is None):
         if found[name] is not None:
@@ -49,19 +48,20 @@ def built_in(model: Fitted, data: Dataset) -> Scores:
     return scores
 
 
-def further(model: Fitted, data: Dataset, config: RunConfig, known: Scores) -> Scores:
+def further(model: Posterior, data: Dataset, config: RunConfig, known: Scores) -> Scores:
     """What the config's `metrics` add to the scores that are `known`."""
     scores: Scores = {}
+    estimator = _estimator(model) if config.metrics else None
     for name in dict.fromkeys(config.metrics):
         x, y = data.x_test.copy(), data.y_test.copy()  # whatever the metric does to them
-        if isinstance(model, FlowGPClassifier):  # the fit may have made one class of the rest
-            outcome = model.posterior_.joint.outcome
+        if config.model.likelihood == "bernoulli":  # the fit may have made one class of the rest
+            outcome = model.joint.outcome
             y = pd.Series([outcome.names[int(k)] for k in outcome.numbers(y)], y.index, name=y.name)
         rows = (np.array(x), np.array(y)) if data.from_arrays else (x, y)
         metric = registry.load("metric", name)
         try:
             with seeded(config.seed):
-                found = _numbers(metric(model, *rows))
+                found = _numbers(metric(estimator, *rows))
         except Exception as error:
             kind = "" if isinstance(error, FlowGPError) else f"{type(error).__name__}: "
             empty = " There are no test rows." * (not len(y))
@@ -73,6 +73,12 @@ def further(model: Fitted, data: Dataset, config: RunConfig, known: Scores) -> S
                 warn(f"The metric {name} gives no finite {key}, which is left empty.")
         scores |= found
     return scores
+
+
+def _estimator(model: Posterior) -> Any:
+    from flowgp.model.estimator import fitted  # scikit-learn is slow to import
+
+    return fitted(model)
 
 
 def _numbers(found: Any) -> Scores:

@@ -29,7 +29,6 @@ from flowgp.errors import FlowGPError, FlowGPWarning, MachineError, NumericalErr
 from flowgp.inference.result import Progress
 from flowgp.model import oracle, storage
 from flowgp.model.devices import is_device_error
-from flowgp.model.estimator import Fitted, fitted
 from flowgp.model.fit import fit
 from flowgp.model.posterior import Posterior
 from flowgp.outcomes.several import suffixes
@@ -121,7 +120,7 @@ def _fit(
             and rung * grace <= progress.step < progress.total
         ):
             rung = progress.step // grace + 1
-            scores = _validation_scores(_estimator(model()), inner, config)
+            scores = _validation_scores(_for_scoring(model()), inner, config)
             score = scores[Ranking.of_search(vars(config.search)).metric]
             if score is not None and contact.prune(progress.step, score):
                 raise _Pruned(progress.step, scores)
@@ -140,18 +139,19 @@ def _fit(
         groups=_units(rows),
         reading=config.data if isinstance(config.data, Reading) else None,
     )
-    estimator = _estimator(model)
+    model = _for_scoring(model)
+    relevance = model.relevance()
     values = {name: model.summary.get(name) for name in FIELDS}
     values["lpds_oracle"] = oracle.lpds(data) if data.truth else data.lpds_oracle
     if bad := [k for k, x in values.items() if isinstance(x, float) and not math.isfinite(x)]:
         raise NumericalError(f"The fit's {bad[0]} is not finite. Try a lower train.lr.")
-    values |= metrics.built_in(estimator, data)
+    values |= metrics.built_in(model, data)
     values["status"] = "stopped" if model.summary["stopped"] else "finished"
-    files = _files(estimator.posterior_, estimator.relevance_, data, config, info)
-    files["model.flowgp"] = storage.dumps(estimator.posterior_)
+    files = _files(model, relevance, data, config, info)
+    files["model.flowgp"] = storage.dumps(model)
     try:
-        values |= metrics.further(estimator, data, config, values)
-        values |= _validation_scores(estimator, inner, config) if inner else {}
+        values |= metrics.further(model, data, config, values)
+        values |= _validation_scores(model, inner, config) if inner else {}
     except FlowGPError as error:  # the model and its other scores are kept
         values |= {"status": "failed", "error": str(error)}
         info.traceback = traceback.format_exc()
@@ -199,13 +199,13 @@ def _files(
     return files
 
 
-def _estimator(model: Posterior) -> Fitted:
-    """The model as a metric gets it. Several of them cost one prediction of the same rows."""
+def _for_scoring(model: Posterior) -> Posterior:
+    """The model as the metrics get it. Several of them cost one prediction of the same rows."""
     summary = model.summary or {"signal": True}  # one that is still training has none
-    return fitted(dataclasses.replace(model, summary=summary, last_prediction={}))
+    return dataclasses.replace(model, summary=summary, last_prediction={})
 
 
-def _validation_scores(model: Fitted, rows: Dataset, config: RunConfig) -> metrics.Scores:
+def _validation_scores(model: Posterior, rows: Dataset, config: RunConfig) -> metrics.Scores:
     """The LPDS of the validation rows, and the metric that the search goes by."""
     scores, wanted = metrics.built_in(model, rows), Ranking.of_search(vars(config.search)).metric
     if (name := wanted.removeprefix("validation_")) not in scores:

@@ -11,7 +11,7 @@ from PIL import Image, ImageColor
 from scipy import stats
 
 from flowgp.plots import effects, predictions, relevance, scores, theta_png
-from flowgp.plots.style import IDLE, RELEVANT
+from flowgp.plots.colours import IDLE, RELEVANT
 from tests.support import ROOT
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")  # such as of a missing glyph

@@ -1,0 +1,47 @@
+"""Which font draws a letter. Matplotlib, which is slow to import, is asked only of unusual ones."""
+
+import contextlib
+import functools
+import importlib.util
+from pathlib import Path
+
+from flowgp.data.export import printable
+
+USUAL = "DejaVu Sans"
+
+
+def shortened(text: object, length: int = 32, any_letter: bool = False) -> str:
+    """A letter that no installed font has is written as its code, unless `any_letter` will do."""
+    plain = printable(str(text))
+    if not any_letter:
+        plain = "".join(c if family(c) else ascii(c)[1:-1] for c in plain)
+    if len(plain) > length:  # long names often differ only in their ends
+        plain = f"{plain[: length - length // 3 - 1]}…{plain[-(length // 3) :]}"
+    return plain
+
+
+@functools.cache
+def family(letter: str) -> str | None:
+    """An installed font with this letter, the usual one if possible."""
+    if letter.isascii() or letter in "θ≤…":
+        return USUAL
+    from matplotlib import font_manager
+
+    fonts = [f for f in font_manager.fontManager.ttflist if "Last Resort" not in f.name]
+    upright = (font for font in fonts if font.style == "normal" and font.weight in (400, "normal"))
+    for font in sorted(upright, key=lambda font: (font.name != USUAL, font.name)):
+        with contextlib.suppress(OSError, RuntimeError):  # removed, or without outlines
+            if font_manager.get_font(font.fname).get_char_index(ord(letter)):
+                return font.name
+    return None
+
+
+def file(name: str) -> str:
+    """The file of a family. Matplotlib comes with the usual one."""
+    spec = importlib.util.find_spec("matplotlib")
+    shipped = Path(str(spec and spec.origin)).parent / "mpl-data/fonts/ttf/DejaVuSans.ttf"
+    if name == USUAL and shipped.is_file():
+        return str(shipped)
+    from matplotlib import font_manager
+
+    return font_manager.findfont(font_manager.FontProperties(family=[name]))
