@@ -7,7 +7,7 @@ from collections.abc import Callable
 from importlib.metadata import EntryPoint, entry_points
 from typing import Any, Literal
 
-from flowgp import user_code
+from flowgp import lifetime, user_code
 from flowgp.errors import FlowGPError
 
 Kind = Literal["flow", "kernel", "prior", "dataset", "metric"]
@@ -58,6 +58,8 @@ def load(kind: Kind, name: str) -> Factory:
         source = f" of the package {package(entry)}" if entry.dist else ""
         return FlowGPError(f"{KEYS[kind]}={name}{source} {reason}")
 
+    if not entry.module.startswith("flowgp."):
+        lifetime.admit_guest()
     try:
         if is_reference(name):
             user_code.load(entry.module)

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from hydra._internal.utils import get_args_parser
 
+from flowgp import lifetime
 from flowgp.cli import fit, main, resume
 from flowgp.config import overrides
 from flowgp.config.composed import literal
@@ -87,4 +88,5 @@ def _end_with_caller() -> None:
 
 
 if __name__ == "__main__":
-    raise SystemExit(serve())
+    lifetime.begin()
+    raise SystemExit(lifetime.end(serve()))

@@ -1,13 +1,13 @@
 """Choose the subcommand, and show errors and warnings without a traceback."""
 
 import contextlib
-import gc
 import importlib
 import os
 import sys
 import warnings
 from collections.abc import Iterator
 
+from flowgp import lifetime
 from flowgp.config.passwords import redact
 from flowgp.environment import switch_off_calls_out
 from flowgp.errors import FlowGPError, FlowGPWarning, Interrupted
@@ -16,9 +16,14 @@ COMMANDS = ("resume", "extend", "status", "report", "ui", "inspect", "predict", 
 
 
 def main(argv: list[str] | None = None) -> int:
-    if argv is None:  # the process is flowgp's own
-        argv = sys.argv[1:]
-        gc.set_threshold(100_000)  # collecting more often would add a quarter to the imports' time
+    """Without `argv` the process is the command's own, and may end in here."""
+    if argv is not None:
+        return _run(argv)
+    lifetime.begin()
+    return lifetime.end(_run(sys.argv[1:]))
+
+
+def _run(argv: list[str]) -> int:
     command, arguments = (argv[0], argv[1:]) if argv and argv[0] in COMMANDS else ("fit", argv)
     try:
         with reporting():

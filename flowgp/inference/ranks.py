@@ -34,6 +34,11 @@ from flowgp.inference.result import ProgressCallback
 GRACE = 2.0
 """Seconds that rank 0 gets to raise an error of its own, once another rank has died."""
 _LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
+_START = f"""
+import runpy, flowgp.deferral
+flowgp.deferral.install()
+runpy.run_module("{__name__}", run_name="__main__")
+"""
 
 
 def train(module: Elbo, device: torch.device, on_progress: ProgressCallback) -> None:
@@ -70,7 +75,7 @@ def _other_ranks(module: Elbo, device: torch.device, folder: Path) -> Iterator[l
 @contextlib.contextmanager
 def _started(folder: Path, rank: int) -> Iterator[subprocess.Popen[bytes]]:
     # -P keeps the working directory from shadowing the modules that this process has imported.
-    command = [sys.executable, "-P", "-m", __name__, str(folder), str(rank), str(os.getpid())]
+    command = [sys.executable, "-P", "-c", _START, str(folder), str(rank), str(os.getpid())]
     env = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
     with (
         (folder / f"{rank}.log").open("w") as log,

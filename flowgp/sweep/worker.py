@@ -14,6 +14,7 @@ from pathlib import Path
 
 import ray
 
+from flowgp import deferral
 from flowgp.config.callbacks import build
 from flowgp.config.run import RunConfig
 from flowgp.data.sources import source_key
@@ -50,6 +51,7 @@ def _prepare(briefing: Briefing) -> Ready:
     gpus = tuple(map(str, ray.get_gpu_ids()))
     if not gpus:  # Ray would leave it all the node's GPUs, which others have reserved
         os.environ["CUDA_VISIBLE_DEVICES"] = ""
+    deferral.install()
     with importing():
         briefing.code.load()
         import flowgp.runs.trial  # noqa: F401  (so that no trial's time limit pays for it)

@@ -1,0 +1,51 @@
+"""The command imports only what it uses, and loses nothing by its quick exit."""
+
+import re
+
+import pandas as pd
+import pytest
+
+from flowgp import load
+from flowgp.data.export import to_csv
+from tests.support import QUICK, ROOT, run, write
+
+LISTED = {"PYTHONPROFILEIMPORTTIME": "1"}
+UNUSED = ["matplotlib", "mlflow", "ray", "scipy.signal", "scipy.stats", "sklearn", "torch._dynamo"]
+
+
+def imported(ran, packages):
+    modules = re.findall(r"^import time:.*\| +(\S+)$", ran.err, re.MULTILINE)
+    return [name for name in packages if any(f"{m}.".startswith(f"{name}.") for m in modules)]
+
+
+@pytest.mark.parametrize("data", [QUICK, ["data.noise_columns=0", "data.test_fraction=0.9"]])
+def test_a_fit_imports_lightning_but_nothing_that_it_does_not_use(tmp_path, data):
+    ran = run(tmp_path, *data, "train.steps=20", "tracking.enabled=false", env=LISTED)
+    assert imported(ran, ["lightning", *UNUSED]) == ["lightning"]
+
+
+@pytest.mark.parametrize("name", ["model-1", "model-2"])
+def test_predict_answers_as_the_estimator_does_without_importing_it(tmp_path, name):
+    model = load(path := ROOT / f"tests/released/{name}.flowgp")
+    encoding = model.preprocessor_
+    rows = pd.DataFrame({n: (encoding.levels(n) or [0.5, 1.5])[:2] for n in encoding.names})
+    rows.to_csv(tmp_path / "rows.csv", index=False)
+    ran = run(tmp_path, "predict", path, "rows.csv", env=LISTED)
+    assert ran.out == to_csv(model.predict_table(rows)).decode()
+    assert imported(ran, ["torch", "lightning", "hydra", "scipy.optimize", *UNUSED]) == ["torch"]
+
+
+def test_a_file_that_a_callback_leaves_open_is_written(tmp_path):
+    source = """
+import lightning
+from scipy.signal import convolve
+
+FILE = open("left-open.txt", "w")
+
+class Note(lightning.Callback):
+    def on_train_end(self, *_):
+        print(convolve([1, 1], [1, 1]), file=FILE)
+"""
+    write({"mine.py": source}, tmp_path)
+    run(tmp_path, *QUICK, "callbacks.note={_target_:mine.Note}", "tracking.enabled=false")
+    assert (tmp_path / "left-open.txt").read_text() == "[1 2 1]\n"
