@@ -31,7 +31,7 @@ from mlflow.utils.uri import add_databricks_profile_info_to_artifact_uri, append
 
 from flowgp.runs.output import Output
 from flowgp.runs.payload import Curve
-from flowgp.tracking import records, relocation, store, view
+from flowgp.tracking import empty_store, records, relocation, store, view
 from flowgp.tracking.messages import PARENT, Ended, Ranked, Running, Setup, SweepEnded, Update
 
 STATUSES = {"finished": "FINISHED", "failed": "FAILED", "stopped": "KILLED"}
@@ -113,6 +113,7 @@ class MLflowLogger:
         self.file = store.sqlite_path(setup.uri)
         with store.first_use(setup.uri):
             if self.file:
+                empty_store.create(self.file)
                 # The client would paste the working directory, quotes and all, into a new
                 # store's SQL as the place of the artifacts.
                 SqlAlchemyStore(setup.uri, store.artifacts_beside(self.file).as_uri())

@@ -105,6 +105,8 @@ def serve() -> None:
             replies.write(pickle.dumps(message))
             replies.flush()
 
+    with contextlib.suppress(Exception):  # the first task tries again, and reports it
+        _logger()
     backlog = Backlog(pickle.load(sys.stdin.buffer))
     for _ in range(1 if store.sqlite_path(backlog.setup.uri) else WRITERS):
         threading.Thread(target=_write, args=(backlog, reply), daemon=True).start()
@@ -134,7 +136,6 @@ def _write(backlog: Backlog, reply: Callable[[Logged | Failed], None]) -> None:
 
 @functools.cache
 def _logger() -> "MLflowLogger":
-    """Imported by the first task, so that an MLflow that fails to import is reported as well."""
     with importing():
         from flowgp.tracking.logger import MLflowLogger
     return MLflowLogger()

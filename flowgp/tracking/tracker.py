@@ -6,7 +6,6 @@ import itertools
 import os
 import pickle
 import queue
-import subprocess
 import sys
 import threading
 import time
@@ -18,7 +17,7 @@ from flowgp.config.passwords import redact
 from flowgp.config.run import Tracking
 from flowgp.environment import switch_off_calls_out
 from flowgp.errors import NotStarted
-from flowgp.tracking import store
+from flowgp.tracking import spawn, store
 from flowgp.tracking.messages import STORE, Connect, Failed, Hurry, Logged, Setup, Task, Update
 
 RESTARTS = 4
@@ -54,6 +53,8 @@ class Tracker:
             self._cwd, self._environment = Path.cwd(), dict(os.environ)  # starting Ray changes both
             self.send(Connect())
             self._keeper.start()
+        else:
+            spawn.dismiss()
 
     def __enter__(self) -> Self:
         return self
@@ -143,15 +144,7 @@ class Tracker:
 
     def _run(self, outbox: queue.SimpleQueue) -> int:
         """Run one process to its end."""
-        process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "flowgp.tracking.process"],
-            cwd=self._cwd,
-            env=self._environment,
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.DEVNULL,  # MLflow's own messages can hold the password
-            start_new_session=True,  # so that it outlasts Ctrl-C long enough to close the runs
-        )
+        process = spawn.logger(self._cwd, self._environment)
         threading.Thread(target=_feed, args=(outbox, process.stdin), daemon=True).start()
         assert process.stdout
         with process.stdout, contextlib.suppress(EOFError, pickle.UnpicklingError):
