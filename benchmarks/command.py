@@ -1,9 +1,12 @@
-"""python -m benchmarks.command [start|efficiency]: what the command adds to its fits.
+"""python -m benchmarks.command [start|waiting|efficiency]: what the command adds to its fits.
 
 These are wall times with every core in use, so nothing else may run meanwhile.
 """
 
 import argparse
+import json
+import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -13,16 +16,19 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from benchmarks import release
 from benchmarks.harness import show
 from flowgp.runs.output import Output
 
 FLOWGP = [sys.executable, "-m", "flowgp"]
 QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+TINY = ["data=simulated", "data.n=30", "data.d=4", "data.sparsity=0.5", "train.steps=20"]
+TURNS = 5
 
 
-def wall(folder: Path, *arguments: str) -> float:
+def wall(folder: Path, *arguments: str, env: dict[str, str] | None = None) -> float:
     start = time.perf_counter()
-    subprocess.run([*FLOWGP, *arguments], cwd=folder, check=True, **QUIET)
+    subprocess.run([*FLOWGP, *arguments], cwd=folder, env=env, check=True, **QUIET)
     return time.perf_counter() - start
 
 
@@ -47,6 +53,49 @@ def start(folder: Path) -> None:
     show("The whole command, and the fit within it", pd.DataFrame(rows).T, 2)
 
 
+def waiting(folder: Path) -> None:
+    """Each version in turn, each time in a new folder and so with a new MLflow store."""
+    with release.checkout() as released:
+        versions = {"release": Path(released), "now": Path(__file__).parents[1]}
+        envs = {name: _running(root, folder) for name, root in versions.items()}
+        rows = pd.DataFrame(np.eye(4)).rename(columns=lambda j: f"x{j + 1}")
+        rows.to_csv(folder / "rows.csv", index=False)
+        turns = [
+            {"version": name, **_waits(folder / name, env)}
+            for _ in range(1 + TURNS)
+            for name, env in envs.items()
+        ]
+    times = pd.DataFrame(turns[len(envs) :]).groupby("version", sort=False)  # the first warms up
+    table = times.median().T
+    table["ratio"] = table["now"] / table["release"]
+    table = table.join((times.max() - times.min()).T.add_prefix("range, "))
+    show(f"Seconds of waiting, medians of {TURNS}", table, 2)
+
+
+def _running(root: Path, folder: Path) -> dict[str, str]:
+    """The environment in which the command is the one in `root`, compiled as an installed one."""
+    subprocess.run([sys.executable, "-m", "compileall", "-q", root / "flowgp"], check=True)
+    env = os.environ | {"PYTHONPATH": f"{root}{os.pathsep}{root / 'plugins/sweeper'}"}
+    where = [sys.executable, "-c", "import flowgp; print(flowgp.__file__)"]
+    assert subprocess.check_output(where, cwd=folder, env=env, text=True).startswith(str(root))
+    return env
+
+
+def _waits(folder: Path, env: dict[str, str]) -> dict[str, float]:
+    shutil.rmtree(folder, ignore_errors=True)
+    for name in ("fit", "sweep"):
+        (folder / name).mkdir(parents=True)
+    whole = wall(folder / "fit", *TINY, "output_dir=out", env=env)
+    fitting = json.loads((folder / "fit/out/result.json").read_text())["fit_seconds"]
+    own, first = (f"{name}/fit/out/model.flowgp" for name in (folder.name, "release"))
+    return {
+        "a fit's command, outside the fit": whole - fitting,
+        "a sweep of two tiny trials": wall(folder / "sweep", "-m", *TINY, "seed=0,1", env=env),
+        "predict, with its own model": wall(folder.parent, "predict", own, "rows.csv", env=env),
+        "predict, with the release's": wall(folder.parent, "predict", first, "rows.csv", env=env),
+    }
+
+
 def efficiency(folder: Path) -> None:
     seconds = wall(folder, "-m", "data=simulated", "data.seed=range(96)", "output_dir=out")
     trials = timeline(folder / "out")
@@ -58,7 +107,7 @@ def efficiency(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (start, efficiency)}
+    tables = {table.__name__: table for table in (start, waiting, efficiency)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=tables)
     with tempfile.TemporaryDirectory() as scratch:
