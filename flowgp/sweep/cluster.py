@@ -1,6 +1,7 @@
 """Start or join a Ray cluster."""
 
 import contextlib
+import importlib
 import logging
 import os
 import secrets
@@ -12,6 +13,7 @@ import tempfile
 import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 from unittest import mock
 
 import psutil
@@ -55,6 +57,7 @@ def connected(settings: Cluster) -> Iterator[Path]:
             if settings.name == "local":
                 stack.enter_context(variables(_local_variables()))
                 _start(scratch, options)
+                stack.enter_context(_inherited_variables())
             else:
                 _join(settings.address or os.environ.get("RAY_ADDRESS") or "auto", options)
         yield scratch
@@ -124,6 +127,15 @@ def _local_variables() -> dict[str, str]:
     return token | {"RAY_worker_niceness": "0", "PYTHONUSERBASE": site.getuserbase()}
 
 
+def _inherited_variables() -> contextlib.AbstractContextManager:
+    """Keep Tune from passing on variables, which local workers inherit anyway.
+
+    A worker with variables of its own cannot be one of those that Ray has started in advance.
+    """
+    module = "ray.tune.execution.class_cache"
+    return mock.patch.multiple(module, DEFAULT_ENV_VARS={}, ENV_VARS_TO_PROPAGATE=())
+
+
 def _start(scratch: Path, options: dict) -> None:
     import ray
     from ray._private.utils import get_num_cpus  # heeds a container's quota, but no affinity
@@ -147,11 +159,20 @@ def _start(scratch: Path, options: dict) -> None:
 
 @contextlib.contextmanager
 def _lean_node() -> Iterator[None]:
-    """Leave out the dashboard's process and two monitors, for which `ray.init` has no switches.
+    """Leave out the dashboard, its agent and two monitors, for which `ray.init` has no switches.
 
-    A local sweep uses none of them, and they take a third of Ray's time to start.
+    A local sweep uses none of them, and they take half of Ray's time to start.
     """
-    from ray._private import node
+    from ray._private import node, services
+
+    raylet: Any = importlib.import_module("ray._raylet")
+    start = services.start_ray_process
+
+    def without_agent(command: list[str], *args: Any, **kwargs: Any) -> Any:
+        """The raylet insists on one. This one waits for the pipe from the raylet to close."""
+        flag = "--dashboard_agent_command="
+        words = [f'{flag}/bin/sh -c "read _"' if w.startswith(flag) else w for w in command]
+        return start(words, *args, **kwargs)
 
     class LeanNode(node.Node):
         _webui_url = None
@@ -161,13 +182,21 @@ def _lean_node() -> Iterator[None]:
         def start_log_monitor(self) -> None: ...
 
         def start_ray_processes(self) -> None:
+            for port in ("METRICS_AGENT", "METRICS_EXPORT", "DASHBOARD_AGENT_LISTEN"):
+                name = getattr(raylet, f"{port}_PORT_NAME")  # the agent would say that it has none
+                raylet.persist_port(self.get_session_dir_path(), self.node_id, name, -1)
             super().start_ray_processes()
+            importlib.import_module("ray.tune")  # while they start
             for _ in range(200):  # Ray itself would look for the new node only once a second
                 if self.get_gcs_client().get_all_node_info():
                     break
                 time.sleep(0.05)
 
-    with mock.patch.object(node, "Node", LeanNode):
+    with (
+        mock.patch.object(node, "Node", LeanNode),
+        mock.patch.object(services, "start_ray_process", without_agent),
+        variables({"RAY_enable_pipe_based_agent_to_parent_health_check": "1"}, force=True),
+    ):
         yield
 
 

@@ -16,6 +16,7 @@ from flowgp.sweep.mailbox import Mailbox
 from flowgp.sweep.messages import (
     Checkpoint,
     Done,
+    Gone,
     Job,
     Message,
     Place,
@@ -28,7 +29,6 @@ from flowgp.sweep.messages import (
 )
 from flowgp.sweep.pool import Pool, Worker
 from flowgp.sweep.resources import Request
-from flowgp.sweep.scheduling import Gone
 from flowgp.sweep.state import SweepState
 
 TEND_EVERY = 0.5

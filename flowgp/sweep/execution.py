@@ -15,7 +15,6 @@ from flowgp.sweep.health import Health
 from flowgp.sweep.messages import Briefing
 from flowgp.sweep.pool import Limits, Pool
 from flowgp.sweep.resources import Gpus, Request
-from flowgp.sweep.scheduling import Scheduler
 from flowgp.sweep.state import SweepState
 from flowgp.sweep.status import live_count
 from flowgp.sweep.workload import Workload
@@ -38,6 +37,8 @@ def run(
         cluster.connected(settings) as scratch,
         cluster.mailbox() as mailbox,
     ):
+        from flowgp.sweep.scheduling import Scheduler  # Ray need not wait for Tune's import
+
         scheduler = Scheduler()
         pool = Pool(scheduler, Health(settings.retries), resources.nodes, _limits(settings))
         at_once = int(min(state.total - len(state.statuses), pool.limits.max_trials))

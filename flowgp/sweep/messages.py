@@ -22,6 +22,23 @@ class Place(NamedTuple):
         return f"GPU {' and '.join(self.gpus)} of {self.host}"
 
 
+class Placed(NamedTuple):
+    """Tune has found a node for a worker."""
+
+    worker: int
+    node: str
+
+
+class Gone(NamedTuple):
+    """Tune has seen a worker end."""
+
+    worker: int
+    cause: str
+    raised: bool
+    """Whether it ended by an error of its own, and was not killed."""
+    details: str = ""
+
+
 class Address(NamedTuple):
     """The driver's mailbox."""
 

@@ -12,12 +12,15 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from flowgp.errors import FlowGPError, warn
 from flowgp.sweep.health import Health
-from flowgp.sweep.messages import Place
+from flowgp.sweep.messages import Gone, Place
 from flowgp.sweep.resources import Node, Request
-from flowgp.sweep.scheduling import Gone, Scheduler
+
+if TYPE_CHECKING:
+    from flowgp.sweep.scheduling import Scheduler
 
 LOOK_EVERY = 5.0
 """Seconds between looks at the cluster's nodes."""
@@ -57,7 +60,7 @@ class Limits:
 class Pool:
     def __init__(
         self,
-        scheduler: Scheduler,
+        scheduler: "Scheduler",
         health: Health,
         look: Callable[[], dict[str, Node]],
         limits: Limits,

@@ -12,7 +12,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 from unittest import mock
 
 import ray
@@ -21,7 +21,7 @@ from ray.tune.experiment import Trial as TuneTrial
 from ray.tune.search import Searcher
 
 from flowgp.environment import variables
-from flowgp.sweep.messages import Briefing
+from flowgp.sweep.messages import Briefing, Gone, Placed
 
 _SWITCHES = {
     "TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1",
@@ -37,19 +37,6 @@ _NO_RESTARTS = {"RAY_TRAIN_COUNT_PREEMPTION_AS_FAILURE": "1"}
 """Or else Tune would start a preempted node's workers again without a word."""
 QUIET_AFTER, QUIET_STEP = 5.0, 1.0
 """Once no worker has come or gone for this long, Tune looks this seldom."""
-
-
-class Placed(NamedTuple):
-    worker: int
-    node: str
-
-
-class Gone(NamedTuple):
-    worker: int
-    cause: str
-    raised: bool
-    """Whether it ended by an error of its own, and was not killed."""
-    details: str = ""
 
 
 class _Over(BaseException):

@@ -21,9 +21,8 @@ from flowgp.runs.payload import Payload, Result
 from flowgp.sweep import dispatch, health, pool
 from flowgp.sweep.jobs import Jobs
 from flowgp.sweep.mailbox import Letter
-from flowgp.sweep.messages import Done, Job, Ready, Wait
+from flowgp.sweep.messages import Done, Gone, Job, Placed, Ready, Wait
 from flowgp.sweep.resources import Node, Request
-from flowgp.sweep.scheduling import Gone, Placed
 from flowgp.sweep.state import SweepState
 from flowgp.tracking.tracker import Tracker
 from tests.report.sweeps import grid, sweep
