@@ -16,7 +16,8 @@ def begin() -> None:
     global is_own
     is_own = True
     deferral.install()
-    gc.set_threshold(100_000, 100)  # collecting more often would add a quarter to the imports' time
+    gc.set_threshold(700_000)  # more objects than the imports make, which are not garbage
+    gc.callbacks.append(lambda phase, info: gc.set_threshold(100_000))
 
 
 def admit_guest() -> None:
