@@ -7,7 +7,8 @@ from torch import Tensor, nn
 
 from flowgp.checks.probe import DIMS, Fault, build, normal
 from flowgp.config.plugin import Plugin
-from flowgp.inference.family import Family, Gaussians
+from flowgp.inference.family import Family
+from flowgp.inference.last import Gaussians
 
 CORRELATION, LAYERS, STEPS = 0.8, 4, 600
 NUDGES = 30

@@ -13,8 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from flowgp.inference.family import Family, Marginals
+from flowgp.inference.family import Family
 from flowgp.inference.joint import Joint
+from flowgp.inference.last import Marginals
 
 CHAINS, LEAPS = 32, 4
 LONGEST_LEAP, ACCEPTANCE = 0.4, 0.7

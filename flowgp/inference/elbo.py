@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from flowgp.config.fit import Train
-from flowgp.inference import path
+from flowgp.inference import path, prior_slopes
+from flowgp.inference.adam import FlatAdam
 from flowgp.inference.diagnostics import breakdown
-from flowgp.inference.family import Family
+from flowgp.inference.family import Family, Layers
 from flowgp.inference.joint import Joint
 from flowgp.inference.result import Progress, ProgressCallback
 from flowgp.inference.schedule import Draws, Schedule
@@ -72,31 +73,34 @@ class Elbo(lightning.LightningModule):
         noise = self.family.noise(distinct, self.seed, step, self.device)
         if self.settings.antithetic:
             noise = torch.cat([noise, -noise])[:draws]
-        noise = noise[self.global_rank :: self.trainer.world_size].requires_grad_()
-        u, log_q = self.family.flow(noise, skip_layers=warming and self.layers_can_wait)
-        z, log_slopes = self.family.last.transform(self.family.reordered(u))
+        noise = noise[self.global_rank :: self.trainer.world_size]
+        flow = Layers(self.family, noise, skipped=warming and self.layers_can_wait)
+        last = self.family.last.pullback(flow.u)
+
+        z = last.z.detach().clone().requires_grad_()
         fit, gain = self.joint.likelihood_and_gain(z)
-        rest = self.joint.log_prior(z) - (log_q - log_slopes.sum(1))
-        objective = torch.add(fit, rest, alpha=weight)
-        if self.settings.guard:
-            unproven = self.usual_gain < self.joint.clear_gain()
-            objective = objective - SPARSITY_PENALTY * unproven * self.joint.excess(z).square()
-        loss = objective.sum() / -draws
-        if self.solve:
-            (residual,) = torch.autograd.grad(loss, noise, retain_graph=True)
-            with torch.no_grad():
-                along = self.family.last.solve(
-                    self.family.reordered(self.solve(residual)), log_slopes
-                )
-            parts = [*torch.autograd.grad(z, self.weights, along, materialize_grads=True)]
-        else:
-            *parts, residual = torch.autograd.grad(
-                loss, [*self.weights, noise], materialize_grads=True
-            )
-        misfit = (draws * residual).square().mean(1).clamp(max=10 * NEAR)
-        scores = torch.stack([misfit, gain, (fit + rest).detach()]).sum(1) / draws
-        vector = torch.cat([*(part.flatten() for part in parts), scores])
+        (d_z,) = torch.autograd.grad(fit, z, torch.ones_like(fit))
+        with torch.no_grad():
+            log_prior, prior_slope = self.prior_slopes(z)
+            d_z.add_(prior_slope, alpha=weight)
+            if self.settings.guard:
+                d_z[:, : self.joint.covariates] -= self._penalty_slope(z)
+            parts, residual = path.gradient(flow, last, d_z, weight, self.solve)
+            elbo = fit + log_prior - flow.log_q + last.log_slopes.sum(1)
+            misfit = residual.square().mean(1).clamp_(max=10 * NEAR)
+            scores = torch.stack([misfit, gain, elbo]).sum(1).neg_()
+            vector = torch.cat([*(part.flatten() for part in parts), scores]).div_(-draws)
         return self._summed(vector)
+
+    def _penalty_slope(self, z: Tensor) -> Tensor:
+        """The penalty is on the square by which a soft count of covariates in use exceeds log N.
+
+        Past that no row has a neighbour, and the kernel is one more noise term.
+        """
+        in_use = (z[:, : self.joint.covariates] + math.log(2)).sigmoid_()
+        excess = (in_use.sum(1, True) - max(4, math.log(len(self.joint.process.y)))).relu_()
+        excess *= self.usual_gain < self.joint.clear_gain()
+        return in_use.addcmul_(in_use, in_use, value=-1).mul_(2 * SPARSITY_PENALTY * excess)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         speeds = {self.family.layers: 1.0, self.family.last: self.settings.last_layer_speed}
@@ -106,19 +110,12 @@ class Elbo(lightning.LightningModule):
             if (weights := [weight for weight in module.parameters() if weight.requires_grad])
         ]
         betas = (0.9, 0.999 if self.settings.schedule == "constant" else 0.99)
-        self.adam = torch.optim.Adam(
-            groups, betas=betas, weight_decay=self.settings.weight_decay, fused=True
-        )
-        if self._adam_state:
-            self.adam.load_state_dict(self._adam_state)
+        decay = self.settings.weight_decay
+        self.adam = FlatAdam(groups, self._adam_state, betas=betas, weight_decay=decay)
         return self.adam
 
     def on_train_start(self) -> None:
-        self.weights = [weight for group in self.adam.param_groups for weight in group["params"]]
-        sizes = [weight.numel() for weight in self.weights]
-        self.grads = self.weights[0].new_zeros(sum(sizes))
-        for weight, grad in zip(self.weights, self.grads.split(sizes), strict=True):
-            weight.grad = grad.view_as(weight)
+        self.prior_slopes = prior_slopes.of(self.joint)
         self._started = time.monotonic() - self.schedule.seconds
         self._choose_gradient()
 
@@ -165,7 +162,7 @@ class Elbo(lightning.LightningModule):
             if self.layers_can_wait and self.schedule.warming(step):
                 self.family.sort(self.joint.covariates)
             with torch.no_grad():
-                centre, _ = self.family(self.grads.new_zeros(1, self.joint.dim))
+                centre, _ = self.family(self.adam.grads.new_zeros(1, self.joint.dim))
                 self.joint.process.adapt(self.joint.unpack(centre))
         vector = self.gradient(step, self.schedule.weight(step))
         self.joint.process.learn(self._summed)
@@ -179,7 +176,7 @@ class Elbo(lightning.LightningModule):
             gradient = gradient * (clipped / norm)
             usual = torch.where(self.usual_norm.isinf(), norm, self.usual_norm.lerp(clipped, 0.1))
             self.usual_norm = torch.where(finite, usual, self.usual_norm)
-        self.grads.copy_(torch.where(finite, gradient, 0))
+        self.adam.grads.copy_(torch.where(finite, gradient, 0))
         for group in self.adam.param_groups:
             group["lr"] = group["full_lr"] * self.schedule.rate(step)
         self._update()
@@ -189,7 +186,7 @@ class Elbo(lightning.LightningModule):
         return self.trainer.strategy.reduce(tensor, reduce_op="sum")
 
     def _update(self) -> None:
-        self.adam.step()
+        self.adam.update()
 
     def _end_block(self, first: int) -> None:
         """Take stock of the steps from `first` on, report them, and decide whether to go on."""

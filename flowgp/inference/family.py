@@ -1,28 +1,13 @@
 """The variational family: standard normal noise, the flow's layers, and one last layer."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import logsigmoid, pad, softplus
 
-
-class Last(nn.Module):
-    """The layer that puts draws on the parameters' scale: a curve per entry, then a shear."""
-
-    def forward(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        z, log_slopes = self.transform(u)
-        return z, log_slopes.sum(1)
-
-    def transform(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        """The draws, and the log slope of each entry's curve."""
-        raise NotImplementedError
-
-    def solve(self, vectors: Tensor, log_slopes: Tensor) -> Tensor:
-        """J⁻ᵀ times each vector, for the Jacobian J at the draw with these slopes."""
-        return vectors / log_slopes.exp()
+from flowgp.inference.last import Last
 
 
 class Family(nn.Module):
@@ -80,81 +65,34 @@ class Family(nn.Module):
         return torch.cat(z), torch.cat(log_q)
 
 
+class Layers:
+    """A family's layers at some noise. `u` is in the last layer's order."""
+
+    def __init__(self, family: Family, noise: Tensor, skipped: bool) -> None:
+        self.family, self.noise = family, noise.requires_grad_(not skipped)
+        self.weights = [weight for weight in family.layers.parameters() if weight.requires_grad]
+        u, self.log_q = family.flow(noise, skipped)
+        self.u = family.reordered(u)
+
+    def back(self, d_u: Tensor, d_log_q: float, with_weights: bool) -> list[Tensor]:
+        """The gradient of Σ d_u·u + d_log_q·Σ log_q for the noise, and then for the weights."""
+        weights = self.weights * with_weights
+        if not self.noise.requires_grad:
+            d_noise = (self.noise * -d_log_q).index_add_(1, self.family.order, d_u)
+            return [d_noise, *map(torch.zeros_like, weights)]
+        seeds = d_u, torch.full_like(self.log_q, d_log_q)
+        return _gradient([self.u, self.log_q], [self.noise, *weights], seeds)
+
+    def to_weights(self, d_u: Tensor) -> list[Tensor]:
+        if not (self.noise.requires_grad and self.weights):
+            return [*map(torch.zeros_like, self.weights)]
+        return _gradient([self.u], self.weights, [d_u])
+
+
+def _gradient(outputs: list[Tensor], leaves: list[Tensor], seeds: Sequence[Tensor]) -> list[Tensor]:
+    return [*torch.autograd.grad(outputs, leaves, seeds, retain_graph=True, materialize_grads=True)]
+
+
 def _default_order(family: Family, state: dict[str, Tensor], prefix: str, *_: object) -> None:
     """Models and checkpoints of format 1 have none, and early ones of format 2 call it `places`."""
     state.setdefault(f"{prefix}order", state.pop(f"{prefix}places", torch.arange(family.dim)))
-
-
-class Gaussians(Last):
-    """A location and a scale per entry. Alone, this is the mean-field family."""
-
-    def __init__(self, start: Tensor) -> None:
-        super().__init__()
-        self.location = nn.Parameter(start.clone())
-        self.log_scale = nn.Parameter(torch.full_like(start, -1.0))
-
-    def transform(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        z = torch.addcmul(self.location, u, self.log_scale.exp())
-        return z, self.log_scale.expand_as(u)
-
-
-class Marginals(Last):
-    """An increasing curve per entry, after which every entry leans on the global parameters.
-
-    The curve's slope blends learnt values, one between each pair of knots, and grows linearly
-    to the left. That gives log θ the exponential left tail that a pole at θ = 0 implies, which no
-    bounded layer can reach. Leaning lets the idle θ move with τ and the active θ against v.
-    The constant factors slow some weights down against the location.
-    """
-
-    knots: Tensor
-    leaning: Tensor
-    SHARPNESS = 3.0
-
-    def __init__(self, start: Tensor, global_entries: slice) -> None:
-        super().__init__()
-        self.global_entries = global_entries
-        self.register_buffer("knots", start.new_tensor([-1.5, -0.5, 0.5, 1.5]), persistent=False)
-        self.location = nn.Parameter(start.clone())
-        self.log_scale = nn.Parameter(torch.full_like(start, -1.0))
-        self.shape = nn.Parameter(start.new_zeros(len(start), len(self.knots) + 2))
-        self.lean = nn.Parameter(start.new_zeros(len(start[global_entries]), len(start)))
-        leaning = torch.full_like(start, 0.3)
-        leaning[global_entries] = 0
-        self.register_buffer("leaning", leaning, persistent=False)
-
-    def transform(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        k = self.SHARPNESS
-        slopes = torch.add(self.log_scale[:, None], self.shape, alpha=0.5).exp()
-        first, kinks, tail = slopes[:, 0], slopes[:, :-1].diff(), 0.3 * slopes[:, -1]
-        past = k * (u[:, :, None] - self.knots)
-        ramps = softplus(past) - softplus(-k * self.knots)
-        left = softplus(-u, beta=k)
-        curve = first * u + (kinks * ramps).sum(2) / k - 0.5 * tail * left.square()
-        slope = first + (kinks * past.sigmoid()).sum(2) + tail * left * (-k * u).sigmoid()
-        z = torch.addmm(
-            curve + self.location, curve[:, self.global_entries], self.lean * self.leaning
-        )
-        return z, slope.log()
-
-    def solve(self, vectors: Tensor, log_slopes: Tensor) -> Tensor:
-        solved = super().solve(vectors, log_slopes)
-        solved[:, self.global_entries] -= solved @ (self.lean * self.leaning).T
-        return solved
-
-
-class Softplus(Last):
-    """The paper's map onto the positive numbers, then the logarithm, for the first entries."""
-
-    BETA = 0.7
-
-    def __init__(self, positive: int) -> None:
-        super().__init__()
-        self.positive = positive
-
-    def transform(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        scaled = self.BETA * u[:, : self.positive]
-        floored = scaled.clamp(min=-30)  # below this, log softplus is the identity
-        z = softplus(floored, threshold=40).log() + (scaled - floored) - math.log(self.BETA)
-        rest = u[:, self.positive :]
-        return torch.cat([z, rest], dim=1), pad(logsigmoid(scaled) - z, (0, rest.shape[1]))

@@ -167,28 +167,26 @@ class Joint(nn.Module):
         shared = [np.bincount(feature_index, np.square(blocks[j].T @ x).sum(0)) for j in covariates]
         return np.sqrt(np.reshape(shared, (-1, len(norms))) / norms / norms[covariates, None])
 
-    def excess(self, z: Tensor) -> Tensor:
-        """By how much a soft count of the covariates in use exceeds log N.
-
-        Past that no row has a neighbour, and the kernel is one more noise term.
-        """
-        in_use = (z[:, : self.covariates] + math.log(2)).sigmoid().sum(1)
-        return (in_use - max(4, math.log(len(self.process.y)))).relu()
-
     def log_prior(self, z: Tensor) -> Tensor:
         """The prior density of z itself, so with the Jacobian of every logarithm."""
         log_theta, *log_hyper = self.prior_arguments(z)
-        logs = dict(zip(self.scalars, z[:, self.global_entries].unbind(1), strict=True))
         total = (self.prior.log_density(log_theta, *log_hyper) + log_theta).sum(1)
-        if log_hyper:
-            total = total + self.prior.log_hyperprior(*log_hyper).reshape(len(z))
+        total = total + self.log_scalar_prior(z[:, self.global_entries])
+        if self.mean:
+            log_tau = z[:, self.covariates + self.scalars.index("tau_beta")]
+            total = total + self.mean.log_prior(z[:, self.global_entries.stop :], log_tau)
+        return total
+
+    def log_scalar_prior(self, scalars: Tensor) -> Tensor:
+        """That of the `scalars` alone. The linear mean sees to its own τ."""
+        logs = dict(zip(self.scalars, scalars.unbind(1), strict=True))
+        total = self.outcome.log_prior(logs)
+        if log_hyper := [logs[name][:, None] for name in self.hyperparameters]:
+            total = total + self.prior.log_hyperprior(*log_hyper).reshape(len(scalars))
             total = total + sum(logs[name] for name in self.hyperparameters)
-        total = total + self.outcome.log_prior(logs)
         if "amplitude" in logs:
             total = total + self.amplitude_prior(logs["amplitude"])
         if "nu" in logs:
             scaled_nu = logs["nu"] + math.log(0.1)
             total = total + 2 * scaled_nu - scaled_nu.exp()
-        if self.mean:
-            total = total + self.mean.log_prior(z[:, self.global_entries.stop :], logs["tau_beta"])
         return total

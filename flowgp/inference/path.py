@@ -15,13 +15,26 @@ import torch
 from torch import Tensor
 from torch.nn.functional import cosine_similarity
 
-from flowgp.inference.family import Family
+from flowgp.inference.family import Family, Layers
+from flowgp.inference.last import Pullback
 
 Solve = Callable[[Tensor], Tensor]
 
 ALIGNED = 0.7
 """The least mean cosine between a vector and its image under Jᵀ and the stand-in's inverse."""
 LARGEST_JACOBIAN = 1024
+
+
+def gradient(
+    flow: Layers, last: Pullback, d_z: Tensor, weight: float, solve: Solve | None
+) -> tuple[list[Tensor], Tensor]:
+    """Of Σ d_z·z − weight·Σ log q for each weight, and r. Without `solve`, the total derivative."""
+    residual, *parts = flow.back(last.to_input(d_z, weight), -weight, with_weights=not solve)
+    if not solve:
+        return parts + last.to_weights(d_z, weight), residual
+    d_u = flow.family.reordered(solve(residual))
+    along = flow.family.last.solve(d_u, last.log_slopes)
+    return flow.to_weights(d_u) + last.to_weights(along, 0), residual
 
 
 def solver(family: Family, probes: Tensor) -> Solve | None:

@@ -18,8 +18,9 @@ from flowgp.errors import FlowGPError
 from flowgp.gp.exact import Exact
 from flowgp.gp.inducing import Inducing
 from flowgp.gp.units import Units
-from flowgp.inference.family import Family, Gaussians, Marginals, Softplus
+from flowgp.inference.family import Family
 from flowgp.inference.joint import Joint, Start
+from flowgp.inference.last import Gaussians, Marginals, Softplus
 from flowgp.outcomes.outcome import Outcome
 
 SMALL = 2e7

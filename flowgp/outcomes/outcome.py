@@ -167,7 +167,7 @@ class Outcome(ABC):
 
     @abstractmethod
     def log_prior(self, logs: dict[str, Tensor]) -> Tensor:
-        """The prior density of the logs of `parameters`."""
+        """The prior density of the logs of `parameters`, which must be independent."""
 
     @abstractmethod
     def baseline(self, process: Process, parameters: Parameters) -> Tensor:

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
+from flowgp.priors import hermite
+
 LOW, HIGH, SPACING = -60.0, 44.0, 1 / 16
 
 
@@ -33,12 +35,7 @@ class LogU(nn.Module):
 
     def _tangent(self, log_z: Tensor) -> tuple[Tensor, Tensor]:
         inside = log_z.clamp(LOW, HIGH)
-        position = (inside - LOW) / SPACING
-        cell = position.nan_to_num().long()
-        t = position - cell
-        c0, c1, c2, c3 = self.cubics[cell].unbind(-1)
-        value = torch.addcmul(c0, t, torch.addcmul(c1, t, torch.addcmul(c2, t, c3)))
-        slope = torch.addcmul(c1, t, torch.addcmul(c2, t, c3, value=1.5), value=2) / SPACING
+        value, slope = hermite.tangent(self.cubics, (inside - LOW) / SPACING)
 
         beyond = log_z - inside
         left = beyond.clamp(max=0)
@@ -46,7 +43,7 @@ class LogU(nn.Module):
         grown = torch.expm1(rate * left)
         bend = 1 + (self.left_slope - pole) / rate * grown
         value = value + bend.log() + (pole + self.alpha) * left - self.alpha * beyond
-        return value, (slope - pole) * (1 + grown) / bend + pole
+        return value, (slope / SPACING - pole) * (1 + grown) / bend + pole
 
 
 @functools.lru_cache(maxsize=64)
@@ -64,5 +61,4 @@ def _cubics(alpha: float, beta: float) -> Tensor:
     integrand = alpha * log_t + (beta - alpha - 1) * softplus(log_t, threshold=40) - zt
     value = integrand.logsumexp(1) + math.log(step) - math.lgamma(alpha)
     slope = -SPACING * (integrand.softmax(1) * zt).sum(1)
-    rise, start, end = value.diff(), slope[:-1], slope[1:]
-    return torch.stack([value[:-1], start, 3 * rise - 2 * start - end, start + end - 2 * rise], 1)
+    return hermite.cubics(value, slope)

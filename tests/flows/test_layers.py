@@ -6,7 +6,8 @@ from torch.autograd.functional import jacobian
 
 from flowgp import registry
 from flowgp.flows.sylvester import Sylvester
-from flowgp.inference.family import Family, Gaussians, Marginals, Softplus
+from flowgp.inference.family import Family
+from flowgp.inference.last import Gaussians, Marginals, Softplus
 
 FLOWS = {name: registry.load("flow", name) for name in ("sylvester", "planar", "radial", "iaf")}
 LAYERS = FLOWS | {

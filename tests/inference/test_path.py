@@ -9,7 +9,8 @@ from flowgp import FlowGPRegressor
 from flowgp.data.simulated import simulate
 from flowgp.flows.iaf import InverseAutoregressive
 from flowgp.inference import path
-from flowgp.inference.family import Family, Gaussians, Marginals, Softplus
+from flowgp.inference.family import Family
+from flowgp.inference.last import Gaussians, Marginals, Softplus
 from tests.flows.test_layers import shaken
 
 DATA = simulate(60, 20, 0.8, 0.9, 0, seed=2)
