@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from flowgp.config.fit import Train
-from flowgp.inference import path, prior_slopes
+from flowgp.inference import layers, path, prior_slopes
 from flowgp.inference.adam import FlatAdam
 from flowgp.inference.diagnostics import breakdown
-from flowgp.inference.family import Family, Layers
+from flowgp.inference.family import Family
 from flowgp.inference.joint import Joint
 from flowgp.inference.result import Progress, ProgressCallback
 from flowgp.inference.schedule import Draws, Schedule
@@ -74,18 +74,18 @@ class Elbo(lightning.LightningModule):
         if self.settings.antithetic:
             noise = torch.cat([noise, -noise])[:draws]
         noise = noise[self.global_rank :: self.trainer.world_size]
-        flow = Layers(self.family, noise, skipped=warming and self.layers_can_wait)
-        last = self.family.last.pullback(flow.u)
+        flow = (self.waiting if warming and self.layers_can_wait else self.through_layers)(noise)
+        last = self.family.last.pullback(self.family.reordered(flow.u))
 
         z = last.z.detach().clone().requires_grad_()
         fit, gain = self.joint.likelihood_and_gain(z)
         (d_z,) = torch.autograd.grad(fit, z, torch.ones_like(fit))
+        log_prior, prior_slope = self.prior_slopes(z)
         with torch.no_grad():
-            log_prior, prior_slope = self.prior_slopes(z)
             d_z.add_(prior_slope, alpha=weight)
             if self.settings.guard:
                 d_z[:, : self.joint.covariates] -= self._penalty_slope(z)
-            parts, residual = path.gradient(flow, last, d_z, weight, self.solve)
+            parts, residual = path.gradient(self.family, flow, last, d_z, weight, self.solve)
             elbo = fit + log_prior - flow.log_q + last.log_slopes.sum(1)
             misfit = residual.square().mean(1).clamp_(max=10 * NEAR)
             scores = torch.stack([misfit, gain, elbo]).sum(1).neg_()
@@ -116,6 +116,7 @@ class Elbo(lightning.LightningModule):
 
     def on_train_start(self) -> None:
         self.prior_slopes = prior_slopes.of(self.joint)
+        self.through_layers, self.waiting = layers.passes(self.family), layers.waiting(self.family)
         self._started = time.monotonic() - self.schedule.seconds
         self._choose_gradient()
 

@@ -1,7 +1,7 @@
 """The variational family: standard normal noise, the flow's layers, and one last layer."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import numpy as np
 import torch
@@ -27,17 +27,19 @@ class Family(nn.Module):
         z, log_det = self.last(self.reordered(u))
         return z, log_q - log_det
 
-    def flow(self, noise: Tensor, skip_layers: bool = False) -> tuple[Tensor, Tensor]:
+    def flow(self, noise: Tensor) -> tuple[Tensor, Tensor]:
         """The same before the last layer."""
-        u = noise.clone()  # a layer may work in place
-        log_q = -0.5 * (noise.square().sum(1) + self.dim * math.log(2 * math.pi))
-        for layer in () if skip_layers else self.layers:
+        u, log_q = noise.clone(), log_normal(noise)  # a layer may work in place
+        for layer in self.layers:
             u, log_det = layer(u)
             log_q = log_q - log_det
         return u, log_q
 
     def reordered(self, u: Tensor) -> Tensor:
         return u.index_select(1, self.order)
+
+    def restored(self, reordered: Tensor) -> Tensor:
+        return reordered.index_copy(1, self.order, reordered)
 
     @torch.no_grad()
     def layers_are_identity(self) -> bool:
@@ -65,32 +67,8 @@ class Family(nn.Module):
         return torch.cat(z), torch.cat(log_q)
 
 
-class Layers:
-    """A family's layers at some noise. `u` is in the last layer's order."""
-
-    def __init__(self, family: Family, noise: Tensor, skipped: bool) -> None:
-        self.family, self.noise = family, noise.requires_grad_(not skipped)
-        self.weights = [weight for weight in family.layers.parameters() if weight.requires_grad]
-        u, self.log_q = family.flow(noise, skipped)
-        self.u = family.reordered(u)
-
-    def back(self, d_u: Tensor, d_log_q: float, with_weights: bool) -> list[Tensor]:
-        """The gradient of Σ d_u·u + d_log_q·Σ log_q for the noise, and then for the weights."""
-        weights = self.weights * with_weights
-        if not self.noise.requires_grad:
-            d_noise = (self.noise * -d_log_q).index_add_(1, self.family.order, d_u)
-            return [d_noise, *map(torch.zeros_like, weights)]
-        seeds = d_u, torch.full_like(self.log_q, d_log_q)
-        return _gradient([self.u, self.log_q], [self.noise, *weights], seeds)
-
-    def to_weights(self, d_u: Tensor) -> list[Tensor]:
-        if not (self.noise.requires_grad and self.weights):
-            return [*map(torch.zeros_like, self.weights)]
-        return _gradient([self.u], self.weights, [d_u])
-
-
-def _gradient(outputs: list[Tensor], leaves: list[Tensor], seeds: Sequence[Tensor]) -> list[Tensor]:
-    return [*torch.autograd.grad(outputs, leaves, seeds, retain_graph=True, materialize_grads=True)]
+def log_normal(noise: Tensor) -> Tensor:
+    return -0.5 * (noise.square().sum(1) + noise.shape[1] * math.log(2 * math.pi))
 
 
 def _default_order(family: Family, state: dict[str, Tensor], prefix: str, *_: object) -> None:

@@ -15,8 +15,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import cosine_similarity
 
-from flowgp.inference.family import Family, Layers
+from flowgp.inference import layers
+from flowgp.inference.family import Family
 from flowgp.inference.last import Pullback
+from flowgp.inference.layers import Pass
 
 Solve = Callable[[Tensor], Tensor]
 
@@ -26,14 +28,15 @@ LARGEST_JACOBIAN = 1024
 
 
 def gradient(
-    flow: Layers, last: Pullback, d_z: Tensor, weight: float, solve: Solve | None
+    family: Family, flow: Pass, last: Pullback, d_z: Tensor, weight: float, solve: Solve | None
 ) -> tuple[list[Tensor], Tensor]:
     """Of Σ d_z·z − weight·Σ log q for each weight, and r. Without `solve`, the total derivative."""
-    residual, *parts = flow.back(last.to_input(d_z, weight), -weight, with_weights=not solve)
+    d_u = family.restored(last.to_input(d_z, weight))
+    residual, *parts = flow.back(d_u, -weight, with_weights=not solve)
     if not solve:
         return parts + last.to_weights(d_z, weight), residual
-    d_u = flow.family.reordered(solve(residual))
-    along = flow.family.last.solve(d_u, last.log_slopes)
+    d_u = solve(residual)
+    along = family.last.solve(family.reordered(d_u), last.log_slopes)
     return flow.to_weights(d_u) + last.to_weights(along, 0), residual
 
 
@@ -62,5 +65,4 @@ def same(vectors: Tensor) -> Tensor:
 
 def _pulled(family: Family, noise: Tensor, vectors: Tensor) -> Tensor:
     """Jᵀ times each vector, with J at its row of `noise`."""
-    noise = noise.clone().requires_grad_()
-    return torch.autograd.grad(family.flow(noise)[0], noise, vectors, materialize_grads=True)[0]
+    return layers.passes(family)(noise).back(vectors, 0, with_weights=False)[0]

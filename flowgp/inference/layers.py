@@ -1,0 +1,78 @@
+"""The way of some noise through a family's layers, and the way of a gradient back."""
+
+import functools
+from collections.abc import Callable
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from flowgp.flows.sylvester import Sylvester, SylvesterPass
+from flowgp.inference.family import Family, log_normal
+
+CLOSED_FORMS = {Sylvester: SylvesterPass}
+"""By a layer's own class, since a subclass may compute something else."""
+
+
+class Pass(Protocol):
+    u: Tensor
+    log_q: Tensor
+
+    def back(self, d_u: Tensor, d_log_q: float, with_weights: bool) -> list[Tensor]:
+        """The gradient of Σ d_u·u + d_log_q·Σ log_q: for the noise, then for trained weights."""
+
+    def to_weights(self, d_u: Tensor) -> list[Tensor]:
+        """That of Σ d_u·u for the weights alone."""
+
+
+def passes(family: Family) -> Callable[[Tensor], Pass]:
+    every = list(family.layers.parameters())
+    trained = [weight for weight in every if weight.requires_grad]
+    if len(trained) == len(every) and all(type(layer) in CLOSED_FORMS for layer in family.layers):
+        return functools.partial(InClosedForm, list(family.layers), [])
+    return functools.partial(ByAutograd, family, trained)
+
+
+def waiting(family: Family) -> Callable[[Tensor], Pass]:
+    """Past layers that are still the identity, and that stay so."""
+    count = sum(weight.numel() for weight in family.layers.parameters() if weight.requires_grad)
+    return functools.partial(InClosedForm, [], [family.order.new_zeros(count, dtype=torch.float64)])
+
+
+class InClosedForm:
+    """`idle` stands for the gradient of layers that are left out."""
+
+    @torch.inference_mode()
+    def __init__(self, layers: list[Sylvester], idle: list[Tensor], noise: Tensor) -> None:
+        self.noise, self.idle, self.u, self.log_q = noise, idle, noise, log_normal(noise)
+        self.passes = []
+        for layer in layers:
+            self.passes.append(found := CLOSED_FORMS[type(layer)](layer, self.u))
+            self.u, self.log_q = found.moved, self.log_q - found.log_det
+
+    @torch.inference_mode()
+    def back(self, d_u: Tensor, d_log_q: float, with_weights: bool) -> list[Tensor]:
+        parts = self.idle * with_weights
+        for found in reversed(self.passes):
+            d_u, *parts[:0] = found.back(d_u, -d_log_q, with_weights)
+        return [d_u.add(self.noise, alpha=-d_log_q) if d_log_q else d_u, *parts]
+
+    def to_weights(self, d_u: Tensor) -> list[Tensor]:
+        return self.back(d_u, 0, with_weights=True)[1:]
+
+
+class ByAutograd:
+    def __init__(self, family: Family, weights: list[Tensor], noise: Tensor) -> None:
+        self.weights, self.noise = weights, noise.clone().requires_grad_()
+        self.u, self.log_q = family.flow(self.noise)
+
+    def back(self, d_u: Tensor, d_log_q: float, with_weights: bool) -> list[Tensor]:
+        leaves = [self.noise, *self.weights * with_weights]
+        return _gradient([self.u, self.log_q], leaves, [d_u, torch.full_like(self.log_q, d_log_q)])
+
+    def to_weights(self, d_u: Tensor) -> list[Tensor]:
+        return _gradient([self.u], self.weights, [d_u]) if self.weights else []
+
+
+def _gradient(outputs: list[Tensor], leaves: list[Tensor], seeds: list[Tensor]) -> list[Tensor]:
+    return [*torch.autograd.grad(outputs, leaves, seeds, retain_graph=True, materialize_grads=True)]
