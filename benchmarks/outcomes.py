@@ -157,7 +157,6 @@ def step() -> None:
 
 def _step(posterior: Posterior) -> None:
     joint, family = posterior.joint, posterior.family
-    joint.process.solver.subsample(None)
     z, log_q = family(torch.randn(4, joint.dim, dtype=torch.float64))
     (joint.log_likelihood(z) + joint.log_prior(z) - log_q).sum().backward()
     joint.process.learn(lambda tensor: tensor)

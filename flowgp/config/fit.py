@@ -1,6 +1,6 @@
 """The settings of one fit, shared by the command and the estimator. These are `recipe=default`."""
 
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -29,7 +29,7 @@ class Model(Section):
     mean: Literal["zero", "linear"] = "zero"
     mean_columns: Words = Field(default=[])
     process: Literal["gaussian", "student_t"] = "gaussian"
-    inducing_points: int | None = Field(default=None, ge=1)
+    inducing_points: Annotated[int, Field(ge=1)] | Literal["auto"] | None = None
     threshold: float | None = Field(default=None, gt=0)
     slopes: bool = True
     draws: int = Field(default=1000, ge=32)
@@ -69,12 +69,13 @@ class Train(Section):
     antithetic: bool = True
     gradient: Literal["path", "total"] = "path"
     warm_start: bool = True
+    subsets: bool = True
     pilot_start: bool = True
     swaps: bool = True
     evidence_steps: int = Field(default=0, ge=0)
     clip: float | None = Field(default=2.0, gt=0)
     weight_decay: float = Field(default=0.0, ge=0)
-    precision: Literal[32, 64] = 64
+    precision: Literal["auto", 32, 64] = "auto"
     accelerator: Literal["auto", "cpu", "cuda"] = "auto"
     devices: int = Field(default=1, ge=1)
     checkpoint_seconds: float = Field(default=10.0, gt=0)

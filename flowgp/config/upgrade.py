@@ -28,6 +28,7 @@ _FIRST_RELEASE: dict[str, Tree] = {
         "swaps": False,
         "evidence_steps": 0,
         "pilot_start": False,
+        "subsets": False,
     },
 }
 """By section, the keys that it lacked."""
@@ -40,7 +41,7 @@ _FIRST_DATA: dict[str, Tree] = {
     "simulated": {"outcome": None, "outputs": 1},
 }
 _SECTIONS: dict[str, type[Section]] = {"model": Model, "train": Train}
-_NEWEST = '"positive_class":'
+_NEWEST = '"subsets":'
 """Text that has this key is up to date."""
 
 

@@ -21,26 +21,22 @@ LARGEST_TABLE = 2**20
 
 
 class Exact:
-    is_exact = True
+    """A solver that is used just `once` on its rows builds no table of them."""
 
-    def __init__(self, kernel: Kernel, units: Units | None = None) -> None:
-        self.kernel, self.units, self.budget = kernel, units, CACHE_ENTRIES
+    is_exact, inducing_points = True, None
+
+    def __init__(self, kernel: Kernel, units: Units | None = None, once: bool = False) -> None:
+        self.kernel, self.units, self.budget, self.once = kernel, units, CACHE_ENTRIES, once
         self._last: tuple[Tensor, Pairs] | None = None
 
     def entries(self, rows: int) -> int:
         return rows**2
 
-    def cost(self, rows: int, columns: int) -> float:
-        return rows**2 * (rows + 2 * columns)
-
     def adapt(self, x: Tensor, theta: Tensor) -> None:
         """Nothing here depends on θ."""
 
-    def subsample(self, step: int | None) -> None:
-        """The exact terms always use all rows."""
-
-    def subset(self, x: Tensor) -> None:
-        return None
+    def part(self, x: Tensor, rows: Tensor) -> "Exact":
+        return Exact(self.kernel, self.units and self.units.part(rows), once=True)
 
     def condition(self, x: Tensor, inputs: Inputs) -> "ExactConditioned":
         return ExactConditioned(self.kernel, x, inputs, self.units)
@@ -66,7 +62,7 @@ class Exact:
         return Terms(inverse.log_det, quadratic), gradient
 
     def _layout(self, x: Tensor, dtype: torch.dtype) -> Pairs | Panels:
-        if x.device.type != "cpu" or len(x) * x.numel() / 2 > LARGEST_TABLE:
+        if self.once or x.device.type != "cpu" or len(x) * x.numel() / 2 > LARGEST_TABLE:
             return Panels(x.to(dtype))
         if self._last is None or self._last[0] is not x or self._last[1].table.dtype != dtype:
             self._last = x, Pairs(x.to(dtype))

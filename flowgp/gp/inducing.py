@@ -9,7 +9,7 @@ matrices is
 import torch
 from torch import Tensor, nn
 
-from flowgp.gp.exact import Exact
+from flowgp.gp.effort import random_rows
 from flowgp.gp.low_rank import JITTER, LowRank, trace
 from flowgp.gp.low_rank_marginals import LowRankMarginals
 from flowgp.gp.profile import Kernel
@@ -18,15 +18,10 @@ from flowgp.gp.units import Units
 
 CANDIDATES = 20
 """Inducing rows are picked from at most this many times as many random rows."""
-SMALLEST_SUBSET = 256
 
 
 class Inducing(nn.Module):
-    """The inducing inputs are training rows, which `adapt` picks anew as θ is learnt.
-
-    While every covariate is still in use, M points cover nothing, and the bound would switch off
-    each one without a linear effect. So a subsampled warm-up comes first, with exact terms.
-    """
+    """The inducing inputs are training rows, which `adapt` picks anew as θ is learnt."""
 
     rows: Tensor
     is_exact = False
@@ -34,19 +29,21 @@ class Inducing(nn.Module):
     def __init__(self, kernel: Kernel, count: int, n: int, units: Units | None = None) -> None:
         super().__init__()
         self.kernel, self.units, self.budget = kernel, units, CACHE_ENTRIES
-        self.register_buffer("rows", _some(count, n, 0))
-        self.step: int | None = None
+        self.register_buffer("rows", random_rows(count, n, 0))
+        self.inputs: Tensor | None = None
+        """The inducing inputs, if the solver is given other rows than those that they are from."""
+
+    @property
+    def inducing_points(self) -> int:
+        return len(self.rows)
 
     def entries(self, rows: int) -> int:
         return len(self.rows) * rows
 
-    def cost(self, rows: int, columns: int) -> float:
-        return 6 * rows * len(self.rows) * (len(self.rows) + columns)
-
     def adapt(self, x: Tensor, theta: Tensor) -> None:
         """Pick, one by one, the row that those before it explain least: a pivoted Cholesky."""
         count = len(self.rows)
-        candidates = _some(CANDIDATES * count, len(x), 0).to(x.device)
+        candidates = random_rows(CANDIDATES * count, len(x), 0).to(x.device)
         points = x[candidates] * theta.sqrt()
         factor, left = x.new_zeros(count, len(points)), x.new_ones(len(points))
         for m in range(count):
@@ -57,19 +54,15 @@ class Inducing(nn.Module):
             left = (left - factor[m].square()).index_fill(0, pick, -torch.inf)
             self.rows[m : m + 1] = candidates[pick]
 
-    def subsample(self, step: int | None) -> None:
-        self.step = step
-
-    def subset(self, x: Tensor) -> Tensor | None:
-        """As many random rows as N·M² operations pay for."""
-        if self.step is None or len(x) <= 2 * len(self.rows):
-            return None
-        affordable = round((len(x) * len(self.rows) ** 2) ** (1 / 3))
-        count = min(max(affordable, SMALLEST_SUBSET), len(x) // 2)
-        return _some(count, len(x), self.step).to(x.device)
+    def part(self, x: Tensor, rows: Tensor) -> "Inducing":
+        count = len(self.rows)
+        part = Inducing(self.kernel, count, count, self.units and self.units.part(rows))
+        part.budget, part.inputs = self.budget, x[self.rows]
+        return part
 
     def condition(self, x: Tensor, inputs: Inputs, keep: bool = False) -> LowRank:
-        return LowRank(self.kernel, x, x[self.rows], inputs, self.units, self.budget, keep)
+        z = x[self.rows] if self.inputs is None else self.inputs
+        return LowRank(self.kernel, x, z, inputs, self.units, self.budget, keep)
 
     def left_out(self, x: Tensor, inputs: Inputs) -> Tensor:
         """Among so many rows, each is taken to have no pull of its own."""
@@ -83,8 +76,6 @@ class Inducing(nn.Module):
         return LowRankMarginals(self.condition(x, inputs, keep=True))
 
     def differentiate(self, x: Tensor, inputs: Inputs, weigh: Weigh) -> tuple[Terms, Inputs]:
-        if (subset := self.subset(x)) is not None:
-            return self._differentiate_subset(x, inputs, weigh, subset)
         if inputs.noise.ndim == 2:
             return self._differentiate_rows(x, inputs)
         state = self.condition(x, inputs)
@@ -128,24 +119,3 @@ class Inducing(nn.Module):
         d_noise = (found.alpha.square() + precision * (precision * found.variance - 1)) / 2
         gradient = found.gradient(found.alpha, -precision / 2)
         return found.state.terms, gradient._replace(noise=d_noise, residual=-found.alpha)
-
-    def _differentiate_subset(
-        self, x: Tensor, inputs: Inputs, weigh: Weigh, rows: Tensor
-    ) -> tuple[Terms, Inputs]:
-        """The exact terms of these rows, scaled up to N."""
-        scale, exact = len(x) / len(rows), Exact(self.kernel, self.units and self.units.part(rows))
-        terms, gradient = exact.differentiate(
-            x[rows], inputs.part(rows), lambda q: weigh(scale * q)
-        )
-        whole = [
-            part
-            if part.shape == value.shape
-            else x.new_zeros(value.shape).index_copy_(-1, rows, part)
-            for part, value in zip(gradient, inputs, strict=True)
-        ]
-        return Terms(*(scale * term for term in terms)), Inputs(*(scale * part for part in whole))
-
-
-def _some(count: int, n: int, seed: int) -> Tensor:
-    """Random rows, since evenly spaced ones can fall in step with a table's order."""
-    return torch.randperm(n, generator=torch.Generator().manual_seed(seed), device="cpu")[:count]

@@ -43,14 +43,17 @@ class LowRank:
         projected = z.new_zeros(len(v), len(z), targets.shape[1])
         self.sums = z.new_zeros(len(v), len(z), len(units.sizes) if units else 0)
         self.features: list[Tensor] = []
+        scaled, equal = self.whiten * v, inputs.noise.ndim == 1  # each spares a pass over K_mn
         for rows in self.batches():
-            white = self.whiten @ covariance(kernel, z, x[rows], inputs)
-            weighted = white * precision[:, :, rows]
+            white = scaled @ kernel(squared_distances(z, x[rows], inputs.theta))
+            weighted = white if equal else white * precision[:, :, rows]
             self.gram.baddbmm_(weighted, white.mT)
             projected.baddbmm_(weighted, targets[:, :, rows].mT)
             self.features += [white] * keep
             if units:
                 self.sums.index_add_(2, units.index[rows], weighted)
+        for total in (self.gram, projected, self.sums) * equal:
+            total *= precision[:, :, :1]
         gram, squares = self.gram, targets * precision @ targets.mT
         self.charge = inputs.amplitude * precision.sum((1, 2)) - trace(gram)
         log_det = self.charge - precision.log().sum((1, 2))

@@ -1,5 +1,6 @@
 """The marginal likelihood and the predictive distribution of a process, batched over draws."""
 
+import contextlib
 import functools
 import math
 from collections import Counter
@@ -10,12 +11,17 @@ import torch
 from torch import Tensor, nn
 
 from flowgp.errors import MachineError
-from flowgp.gp import baselines, tails
+from flowgp.gp import baselines, kernels, tails
+from flowgp.gp.effort import Effort, Subset, random_rows
+from flowgp.gp.exact import Exact
 from flowgp.gp.profile import Kernel, features
+from flowgp.gp.size import Size
 from flowgp.gp.solver import Conditioned, Inputs, Solver, Terms
 
 NOISE_FLOOR = 1e-11
 """σ² counts as at least this times N·v, so that A stays invertible for a noise-free target."""
+FLOAT32_FLOOR = 2.4e-7
+"""The same for a step in float32, whose slopes are off by half a nat at that σ²."""
 JITTERS = (1e-6, 1e-4)
 """The multiples of v that are added to σ², in turn, when float64 cannot factorise A."""
 SMALLEST_BUDGET = 256
@@ -86,7 +92,7 @@ class Process(nn.Module):
 
     `precision` applies to training only. While `careful` is set, a draw whose factorisation fails
     is done again in float64, then with jitter, and counted in `recoveries`. Otherwise it is NaN,
-    and nothing waits for the device.
+    and nothing waits for the device. On a CPU, a step whose effort is float32 is always careful.
     """
 
     x: Tensor
@@ -95,6 +101,8 @@ class Process(nn.Module):
     linear: Tensor
     design: Tensor
     known: Tensor | None
+    extent: Tensor
+    """The largest square in each column."""
 
     def __init__(
         self,
@@ -109,7 +117,7 @@ class Process(nn.Module):
     ) -> None:
         super().__init__()
         self.kernel, self.solver, self.precision = kernel, solver, precision
-        self.units, self.careful = solver.units, True
+        self.units, self.careful, self.effort = solver.units, True, Effort()
         self.recoveries: Counter[str] = Counter()
         columns, linear = features(kernel, x), feature_index[:0] if linear is None else linear
         index = feature_index.repeat(columns.shape[1] // len(feature_index))
@@ -120,19 +128,52 @@ class Process(nn.Module):
             "linear": linear,
             "design": x[:, linear],
             "known": known,
+            "extent": torch.linalg.vector_norm(columns, math.inf, 0).square(),
         }
         for name, value in buffers.items():
             self.register_buffer(name, value, persistent=False)
 
     @property
+    def size(self) -> Size:
+        return Size(len(self.x), self.x.shape[1], self.solver.inducing_points)
+
+    @property
     def cost(self) -> float:
-        """Roughly the floating-point operations of one draw's value and gradient."""
-        return self.solver.cost(*self.x.shape)
+        return self.size.cost
 
     @property
     def is_exact(self) -> bool:
         """If not, `log_likelihood` is a lower bound."""
         return self.solver.is_exact
+
+    @property
+    def has_float32(self) -> bool:
+        """Whether an effort may ask for it. A plugin's kernel need not work in float32."""
+        return type(self.kernel).__module__ == kernels.__name__
+
+    def float32_error(self, parameters: Parameters, rows: int) -> float:
+        """About the most nats by which float32 errs on these draws, for this many rows.
+
+        A distance is rounded in proportion to the rows' squared norms.
+        """
+        reach = parameters.theta[:, self.feature_index] @ self.extent
+        rounding = FLOAT32_FLOOR / 2 * (rows + reach) * self._signal(parameters)
+        return float((rounding / parameters.noise).max())
+
+    def subset(self, count: int, seed: int, exact: bool) -> Subset:
+        """Random rows, with exact terms or else with those of the process's solver."""
+        rows = random_rows(count, len(self.y), seed).to(self.x.device)
+        solver = Exact(self.kernel, self.units) if exact else self.solver
+        return Subset(rows, solver.part(self.x, rows))
+
+    @contextlib.contextmanager
+    def limited_to(self, effort: Effort) -> Iterator[None]:
+        """Within this block, the likelihood has this effort. Only gradients use a subset."""
+        self.effort = effort
+        try:
+            yield
+        finally:
+            self.effort = Effort()
 
     def variance(self) -> float:
         """Of the target, around zero."""
@@ -198,7 +239,8 @@ class Process(nn.Module):
 
     def _chunks(self, parameters: Parameters) -> Iterator[Parameters]:
         draws = len(parameters.theta)
-        entries = max(self.solver.entries(len(self.y)), self.x.numel() // 4)
+        rows, solver = self.effort.subset or (self.y, self.solver)
+        entries = max(solver.entries(len(rows)), len(rows) * self.x.shape[1] // 4)
         size = max(1, self.solver.budget // entries)
         for start in range(0, draws, size):
             yield parameters if size >= draws else parameters.rows(slice(start, start + size))
@@ -207,10 +249,14 @@ class Process(nn.Module):
         mean = 0.0 if parameters.coefficients is None else parameters.coefficients @ design.T
         return mean if parameters.intercept is None else mean + parameters.intercept[:, None]
 
-    def _floor(self, parameters: Parameters) -> Tensor:
+    def _signal(self, parameters: Parameters) -> Tensor:
         amplitude, unit_noise = parameters.amplitude, parameters.unit_noise
-        signal = amplitude if unit_noise is None else amplitude + unit_noise
-        return NOISE_FLOOR * len(self.y) * signal
+        return amplitude if unit_noise is None else amplitude + unit_noise
+
+    def _floor(self, parameters: Parameters) -> Tensor:
+        subset, float32 = self.effort
+        single = float32 * FLOAT32_FLOOR * len(subset.rows if subset else self.y)
+        return max(NOISE_FLOOR * len(self.y), single) * self._signal(parameters)
 
     def _noise(self, parameters: Parameters) -> Tensor:
         """σ², as far as the process itself adds it."""
@@ -233,11 +279,20 @@ class Process(nn.Module):
     def _log_likelihood(self, parameters: Parameters) -> Tensor:
         inputs = self._inputs(parameters)
         if not any(value.requires_grad for value in inputs):
-            return self._log_density(self._condition(inputs).terms, parameters.dof)
+            return self._log_density(self._terms(inputs), parameters.dof)
         with torch.inference_mode():  # unlike no_grad, it spares each view its bookkeeping
             log_det, quadratic, *gradient = self._differentiate(inputs, parameters.dof)
         value = self._log_density(Terms(log_det, quadratic.clone()), parameters.dof)
         return KnownGradient.apply(value, gradient, *inputs)
+
+    def _terms(self, inputs: Inputs) -> Terms:
+        if self.effort.float32:
+            terms = self.solver.condition(
+                self.x.float(), Inputs(*(v.float() for v in inputs))
+            ).terms
+            if not terms.failed.any():
+                return Terms(*(term.double() for term in terms))
+        return self._condition(inputs).terms
 
     def _condition(self, inputs: Inputs) -> Conditioned:
         state = self.solver.condition(self.x, inputs)
@@ -251,14 +306,16 @@ class Process(nn.Module):
 
     def _differentiate(self, inputs: Inputs, dof: Tensor | None) -> list[Tensor]:
         """The terms and the gradient in one list, with failed draws done again if `careful`."""
-        outputs = self._attempt(inputs, dof, self.precision)
-        if not self.careful:
+        dtype = torch.float32 if self.effort.float32 else self.precision
+        outputs = self._attempt(inputs, dof, dtype)
+        if not (self.careful or (self.effort.float32 and self.y.is_cpu)):
             return outputs
-        for jitter in JITTERS if self.precision == torch.float64 else (0, *JITTERS):
+        for jitter in JITTERS if dtype == torch.float64 else (0, *JITTERS):
             failed = ~(outputs[0] + outputs[2].sum(1)).isfinite()
             if not failed.any():
                 break
-            self.recoveries["jitter" if jitter else "float64"] += int(failed.sum())
+            if jitter or not self.effort.float32:  # nobody has asked for that float32
+                self.recoveries["jitter" if jitter else "float64"] += int(failed.sum())
             again = _noisier(Inputs(*(value[failed] for value in inputs)), jitter)
             mended = self._attempt(again, None if dof is None else dof[failed], torch.float64)
             for output, rows in zip(outputs, mended, strict=True):
@@ -266,16 +323,18 @@ class Process(nn.Module):
         return outputs
 
     def _attempt(self, inputs: Inputs, dof: Tensor | None, dtype: torch.dtype) -> list[Tensor]:
-        weigh = functools.partial(self._weight, dof=dof)
+        weigh, solver = functools.partial(self._weight, dof=dof), self.effort.subset or self.solver
         if dtype == inputs.theta.dtype:
-            terms, gradient = self.solver.differentiate(self.x, inputs, weigh)
+            terms, gradient = solver.differentiate(self.x, inputs, weigh)
             return [*terms, *gradient]
         cast = Inputs(*(value.to(dtype) for value in inputs))
-        terms, gradient = self.solver.differentiate(self.x, cast, weigh)
-        # N·v/σ² bounds the condition number. Past this, a factor may exist and still be wrong.
-        rounding = len(self.y) * torch.finfo(dtype).eps * (inputs.amplitude + inputs.unit_noise)
-        log_det = terms.log_det.masked_fill(rounding > 0.05 * inputs.row_noise.amin(1), math.nan)
-        return [value.double() for value in (log_det, terms.quadratic, *gradient)]
+        (log_det, quadratic), gradient = solver.differentiate(self.x, cast, weigh)
+        if not self.effort.float32:  # which has a floor for σ²
+            # N·v/σ² bounds the condition number. Past this, a factor may exist and still be wrong.
+            signal = inputs.amplitude + inputs.unit_noise
+            rounding = len(self.y) * torch.finfo(dtype).eps * signal
+            log_det = log_det.masked_fill(rounding > 0.05 * inputs.row_noise.amin(1), math.nan)
+        return [value.double() for value in (log_det, quadratic, *gradient)]
 
     def _log_density(self, terms: Terms, dof: Tensor | None) -> Tensor:
         return tails.log_density(terms, len(self.y), dof)

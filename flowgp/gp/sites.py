@@ -15,8 +15,8 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from flowgp.gp.exact import Exact
 from flowgp.gp.process import KnownGradient, Parameters, Process, within_memory
+from flowgp.gp.size import Size
 from flowgp.gp.solver import Inputs, Marginals, Solver
 from flowgp.gp.units import Units
 
@@ -67,11 +67,15 @@ class Latent(Process):
         self._aims: list[Tensor] = []
 
     @property
-    def cost(self) -> float:
-        return 2 * super().cost
+    def size(self) -> Size:
+        return super().size._replace(has_sites=True)
 
     @property
     def is_exact(self) -> bool:
+        return False
+
+    @property
+    def has_float32(self) -> bool:
         return False
 
     def variance(self) -> float:
@@ -94,7 +98,7 @@ class Latent(Process):
         if self.baseline.isnan() or len(self.linear):
             mean = self._row_mean(centre._replace(intercept=None), slice(None))[0]
             self.baseline.fill_(self.likelihood.best_without_function(self.y, mean, self.units))
-        if self.solver.subset(self.x) is not None:
+        if self.effort.subset:
             self.sites.copy_(self._settled(centre, self.solver, slice(None), 3)[0])
 
     def learn(self, summed: Callable[[Tensor], Tensor]) -> None:
@@ -138,13 +142,13 @@ class Latent(Process):
 
     def _log_likelihood(self, parameters: Parameters) -> Tensor:
         training = torch.is_grad_enabled() and parameters.theta.requires_grad
-        if not training or (rows := self.solver.subset(self.x)) is None:
+        if not (training and self.effort.subset):
             bound = self._bound(parameters, self.solver, slice(None))
             self._aims += [bound.aim] * training
             return self._differentiable(bound) if training else bound.value.detach()
-        exact = Exact(self.kernel, self.units and self.units.part(rows))
-        own = parameters._replace(sites=self._settled(parameters, exact, rows, 0))
-        return len(self.y) / len(rows) * self._differentiable(self._bound(own, exact, rows))
+        rows, solver = self.effort.subset
+        own = parameters._replace(sites=self._settled(parameters, solver, rows, 0))
+        return len(self.y) / len(rows) * self._differentiable(self._bound(own, solver, rows))
 
     def _differentiable(self, bound: _Bound) -> Tensor:
         with torch.inference_mode():

@@ -91,20 +91,17 @@ class Solver(Protocol):
     """If not, its terms give a lower bound on the likelihood."""
     units: Units | None
 
+    @property
+    def inducing_points(self) -> int | None: ...
+
     def entries(self, rows: int) -> int:
         """The size of the largest matrix that one draw needs, for `rows` rows."""
-
-    def cost(self, rows: int, columns: int) -> float:
-        """Roughly the floating-point operations of `differentiate` for one draw."""
 
     def adapt(self, x: Tensor, theta: Tensor) -> None:
         """Prepare for draws near this one θ."""
 
-    def subsample(self, step: int | None) -> None:
-        """During the warm-up, let `differentiate` use a subset of the rows that `step` picks."""
-
-    def subset(self, x: Tensor) -> Tensor | None:
-        """Those rows, or None for all."""
+    def part(self, x: Tensor, rows: Tensor) -> "Solver":
+        """The same kind of solver for these rows of `x`."""
 
     def condition(self, x: Tensor, inputs: Inputs) -> Conditioned: ...
 

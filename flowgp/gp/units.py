@@ -16,6 +16,7 @@ class Units(nn.Module):
         super().__init__()
         self.register_buffer("index", index, persistent=False)
         self.register_buffer("sizes", index.bincount().double(), persistent=False)
+        self._ones: Tensor | None = None
 
     def part(self, rows: Tensor) -> "Units":
         return Units(self.index[rows].unique(return_inverse=True)[1])
@@ -27,10 +28,15 @@ class Units(nn.Module):
 
     def add_(self, a: Tensor, variance: Tensor) -> None:
         """Add σ_b²·ZZᵀ to each matrix."""
-        a.addcmul_(variance[:, None, None], self.index[:, None] == self.index)
+        if (places := self._places(a)) is None:
+            a.addcmul_(variance[:, None, None], self.index[:, None] == self.index)
+        else:
+            a.flatten(1).index_add_(1, places, variance[:, None].expand(-1, len(places)))
 
     def trace(self, a: Tensor) -> Tensor:
         """tr ZᵀaZ for each matrix."""
+        if (places := self._places(a)) is not None:
+            return a.flatten(1)[:, places].sum(1)
         return self.sums(a).gather(2, self.index.expand(len(a), -1)[:, :, None]).sum((1, 2))
 
     def best_log_likelihood(self, residual: Tensor) -> Tensor:
@@ -45,3 +51,11 @@ class Units(nn.Module):
         variance = (within + between @ inflation.reciprocal()) / n
         log_det = n * (2 * math.pi * variance).log() + counts.double() @ inflation.log()
         return -0.5 * (n + log_det.amin(-1))
+
+    def _places(self, a: Tensor) -> Tensor | None:
+        """Where a flattened ZZᵀ has its ones, if they are few and a CPU has to find them."""
+        if a.device.type != "cpu" or self.sizes.square().sum() > a[0].numel() / 20:
+            return None
+        if self._ones is None:
+            self._ones = (self.index[:, None] == self.index).flatten().nonzero()[:, 0]
+        return self._ones

@@ -9,19 +9,24 @@ import lightning
 import torch
 from torch import Tensor
 
-from flowgp.config.fit import Train
+from flowgp.gp.effort import Effort
 from flowgp.inference import layers, path, prior_slopes
 from flowgp.inference.adam import FlatAdam
 from flowgp.inference.diagnostics import breakdown
+from flowgp.inference.economy import Economy
 from flowgp.inference.family import Family
 from flowgp.inference.joint import Joint
 from flowgp.inference.result import Progress, ProgressCallback
-from flowgp.inference.schedule import Draws, Schedule
+from flowgp.inference.schedule import Schedule
 
 SPARSITY_PENALTY = 3.0
 NEAR = 1.0
 """The misfit below which the path derivative is used. Above, the score is not the main noise."""
-ADAPT_EVERY = 20
+ADAPT_EVERY, LOOK_AHEAD = 20, 10
+GROWN_SPEED = 0.2
+"""The layers' share of `train.lr` where subsets grow, since few draws then train them."""
+FLOAT32_ERROR = 0.125
+"""The nats of rounding that a step may have."""
 PATIENCE = 30
 """Training gives up when most of this many steps in a row were not finite."""
 
@@ -45,14 +50,13 @@ class Elbo(lightning.LightningModule):
     misfit: Tensor
     """The running mean square of the objective's slope in the noise: zero at the posterior."""
 
-    def __init__(
-        self, joint: Joint, family: Family, train: Train, draws: Draws, seed: int, block: int
-    ) -> None:
+    def __init__(self, joint: Joint, family: Family, economy: Economy, seed: int) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.joint, self.family, self.settings = joint, family, train
-        self.draws, self.seed, self.block = draws, seed, block
-        self.schedule = Schedule(train)
+        self.joint, self.family, self.economy, self.seed = joint, family, economy, seed
+        self.settings = train = economy.train
+        self.block = 10 if joint.process.cost * economy.draws.usual < 2e9 else 1
+        self.schedule, self.float32_holds = economy.schedule(), False
         self.curve: list[float] = []
         self.register_buffer("usual_norm", joint.process.y.new_tensor(math.inf))
         self.register_buffer("usual_gain", joint.process.y.new_tensor(0))
@@ -67,8 +71,7 @@ class Elbo(lightning.LightningModule):
 
     def gradient(self, step: int, weight: float) -> Tensor:
         """The loss's gradient, then the misfit, the gain and the ELBO, summed over the ranks."""
-        warming = self.schedule.warming(step)
-        draws = self.draws.warming if warming else self.draws.usual
+        warming, draws = self.schedule.warming(step), self.economy.draws_at(self.schedule, step)
         distinct = math.ceil(draws / 2) if self.settings.antithetic else draws
         noise = self.family.noise(distinct, self.seed, step, self.device)
         if self.settings.antithetic:
@@ -103,13 +106,17 @@ class Elbo(lightning.LightningModule):
         return in_use.addcmul_(in_use, in_use, value=-1).mul_(2 * SPARSITY_PENALTY * excess)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        speeds = {self.family.layers: 1.0, self.family.last: self.settings.last_layer_speed}
+        layers_speed = GROWN_SPEED if self.economy.grows else 1.0
+        speeds = {
+            self.family.layers: layers_speed,
+            self.family.last: self.settings.last_layer_speed,
+        }
         groups = [
             {"params": weights, "full_lr": speed * self.settings.lr}
             for module, speed in speeds.items()
             if (weights := [weight for weight in module.parameters() if weight.requires_grad])
         ]
-        betas = (0.9, 0.999 if self.settings.schedule == "constant" else 0.99)
+        betas = (0.9, 0.999 if self.settings.schedule == "constant" else self.schedule.pace.memory)
         decay = self.settings.weight_decay
         self.adam = FlatAdam(groups, self._adam_state, betas=betas, weight_decay=decay)
         return self.adam
@@ -152,20 +159,17 @@ class Elbo(lightning.LightningModule):
         self.load_state_dict(state["module"])
         self._adam_state, self.curve = state["adam"], state["curve"]
         self.misfit.fill_(state.get("misfit", 0))  # format 1 has none, and needs none
-        self.schedule = Schedule(self.settings, *state["schedule"])
+        self.schedule = Schedule(self.settings, self.economy.grows, *state["schedule"])
         self.joint.process.recoveries.update(state["recoveries"])
 
     def _step(self, step: int) -> Tensor:
         """One update. A gradient that is not finite counts as zero, and its ELBO as NaN."""
         self.joint.process.careful = "skipped" in self.joint.process.recoveries
-        self.joint.process.solver.subsample(step if self.schedule.risen(step) < 1 else None)
-        if step % ADAPT_EVERY == 0:
-            if self.layers_can_wait and self.schedule.warming(step):
-                self.family.sort(self.joint.covariates)
-            with torch.no_grad():
-                centre, _ = self.family(self.adam.grads.new_zeros(1, self.joint.dim))
-                self.joint.process.adapt(self.joint.unpack(centre))
-        vector = self.gradient(step, self.schedule.weight(step))
+        with self.joint.process.limited_to(self._effort(step)):
+            settling = self.economy.grows and self.schedule.decayed(step) > 0.5
+            if step % ADAPT_EVERY == 0 and not settling:  # new inducing rows move the optimum
+                self._adapt(step)
+            vector = self.gradient(step, self.schedule.weight(step))
         self.joint.process.learn(self._summed)
         gradient, (misfit, gain, elbo) = vector[:-3], vector[-3:]
         norm = gradient.norm()
@@ -182,6 +186,19 @@ class Elbo(lightning.LightningModule):
             group["lr"] = group["full_lr"] * self.schedule.rate(step)
         self._update()
         return torch.where(finite, elbo, math.nan)
+
+    def _effort(self, step: int) -> Effort:
+        size, process = self.economy.size_at(self.schedule, step), self.joint.process
+        whole = size == self.economy.size
+        subset = None if whole else process.subset(size.rows, step, exact=not size.inducing)
+        return Effort(subset, self.float32_holds and self.economy.rounds(self.schedule, step))
+
+    @torch.no_grad()
+    def _adapt(self, step: int) -> None:
+        if self.layers_can_wait and self.schedule.warming(step):
+            self.family.sort(self.joint.covariates)
+        centre, _ = self.family(self.adam.grads.new_zeros(1, self.joint.dim))
+        self.joint.process.adapt(self.joint.unpack(centre))
 
     def _summed(self, tensor: Tensor) -> Tensor:
         return self.trainer.strategy.reduce(tensor, reduce_op="sum")
@@ -205,9 +222,16 @@ class Elbo(lightning.LightningModule):
 
     def _choose_gradient(self) -> None:
         """For the next block, and from what a checkpoint holds, so a resumed fit chooses alike."""
-        self.solve = None
-        if self.settings.gradient == "path" and self.misfit < NEAR:
-            waiting = self.layers_can_wait and self.schedule.warming(len(self.curve))
+        self.solve, step, process = None, len(self.curve), self.joint.process
+        if self.economy.rounds(self.schedule, step):
+            draws = self.joint.unpack(self.family.sample(8, self.seed, self.device)[0])
+            ahead = self.economy.size_at(self.schedule, step + LOOK_AHEAD)
+            rows = self.economy.first if ahead.inducing else ahead.rows
+            faultless = not process.recoveries["skipped"]
+            self.float32_holds = faultless and process.float32_error(draws, rows) < FLOAT32_ERROR
+        # The noise of subsets would keep the misfit high.
+        if self.settings.gradient == "path" and (self.economy.grows or self.misfit < NEAR):
+            waiting = self.layers_can_wait and self.schedule.warming(step)
             probes = self.family.noise(16, self.seed, 0, self.device)
             self.solve = path.same if waiting else path.solver(self.family, probes)
 
@@ -226,7 +250,12 @@ class Elbo(lightning.LightningModule):
             self.curve,
             lambda count: self.family.sample(count, self.seed, self.device)[0],
             self.checkpoint,
+            lambda: self._share_done(step),
         )
+
+    def _share_done(self, step: int) -> float:
+        work = self.economy.work(self.schedule, step)
+        return sum(work[:step]) / sum(work)
 
 
 def context_of(checkpoint: bytes) -> str:

@@ -137,12 +137,15 @@ class Joint(nn.Module):
             slopes.index_add_(1, linear, found["beta"].square())
         return slopes
 
-    def threshold(self, values: dict[str, Tensor]) -> float:
+    def threshold(self, values: dict[str, Tensor], importance: np.ndarray | None = None) -> float:
         """The θ above which a covariate counts as relevant: a small share of all θ, up to a limit.
 
         v·θ_j is the mean squared slope along covariate j, so a function with an amplitude above
         the target's variance reaches the same slope at a θ that much smaller. With `slopes`, it is
         also enough that this slope stands clear of the noise.
+
+        On many rows, inducing points favour a θ far too small for its slope. Given the
+        covariates' `importance`, a slight slope's θ is lowered as much as any of theirs is.
         """
         median = {name: np.median(draws.cpu(), axis=0) for name, draws in values.items()}
         variance = self.process.variance()
@@ -152,7 +155,12 @@ class Joint(nn.Module):
             return float(min(share, THRESHOLD_LIMIT) / max(1, ratio))
         noise = float(median.get("sigma2", 0) + median.get("sigma2_unit", 0))
         noise = self.process.usual_noise(noise) / variance
-        slope = max(CLEAR_SLOPE * noise / len(self.process.y), float(np.clip(noise, *SLIGHT_SLOPE)))
+        slight = float(np.clip(noise, *SLIGHT_SLOPE))
+        if importance is not None:
+            fitted = importance * (1 - noise)
+            clear = fitted > slight
+            slight *= (ratio * median["theta"][clear] / fitted[clear]).min(initial=1)
+        slope = max(CLEAR_SLOPE * noise / len(self.process.y), slight)
         return float(min(share, THRESHOLD_LIMIT / max(1, ratio), slope / ratio))
 
     def likeness(self, covariates: np.ndarray) -> np.ndarray:

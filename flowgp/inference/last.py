@@ -1,6 +1,7 @@
 """The last layer of a family, which puts draws on the parameters' scale."""
 
 import math
+from collections.abc import Sequence
 from typing import Protocol
 
 import torch
@@ -51,7 +52,7 @@ class ByAutograd:
     def to_weights(self, d_z: Tensor, d_log_det: float) -> list[Tensor]:
         return self._to(self.weights, d_z, d_log_det) if self.weights else []
 
-    def _to(self, leaves: list[Tensor], d_z: Tensor, d_log_det: float) -> list[Tensor]:
+    def _to(self, leaves: Sequence[Tensor], d_z: Tensor, d_log_det: float) -> list[Tensor]:
         seeds = d_z, torch.full_like(d_z, d_log_det)
         outputs = self.z, self.log_slopes
         return [*torch.autograd.grad(outputs, leaves, seeds, retain_graph=True)]

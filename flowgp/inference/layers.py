@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Protocol
+from typing import Protocol, cast
 
 import torch
 from torch import Tensor
@@ -27,9 +27,9 @@ class Pass(Protocol):
 
 def passes(family: Family) -> Callable[[Tensor], Pass]:
     every = list(family.layers.parameters())
-    trained = [weight for weight in every if weight.requires_grad]
+    trained: list[Tensor] = [weight for weight in every if weight.requires_grad]
     if len(trained) == len(every) and all(type(layer) in CLOSED_FORMS for layer in family.layers):
-        return functools.partial(InClosedForm, list(family.layers), [])
+        return functools.partial(InClosedForm, cast("list[Sylvester]", list(family.layers)), [])
     return functools.partial(ByAutograd, family, trained)
 
 

@@ -19,6 +19,8 @@ class Progress(NamedTuple):
     """Gives draws from the approximation as it stands."""
     checkpoint: Callable[[], bytes] | None = None
     """Gives the state from which the fit can go on to the very same numbers."""
+    share_done: Callable[[], float] | None = None
+    """Gives the share of the expected work that is done, if steps differ in their cost."""
 
 
 ProgressCallback = Callable[[Progress], bool]

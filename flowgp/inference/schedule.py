@@ -1,63 +1,74 @@
 """How the learning rate and the prior's weight change, and when training ends.
 
-The weight rises to 1 at the full rate. The rate then holds until the ELBO levels off, and decays
-to zero. With a set number of steps, the rise takes the first half and the decay the second.
+The weight rises to 1 at the full rate. If that was on subsets of the rows, these then grow. The
+rate holds until the ELBO levels off, and decays to zero. With a set number of steps, the rise takes
+the first half and the decay the second.
 """
 
 import math
 import statistics
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 from flowgp.config.fit import Train
 
-WARM_UP, ANNEAL, WINDOW = 20, 150, 50
-ENDINGS = {"path": (1.0, 100), "total": (0.5, 150)}
-"""By gradient: the rise in nats over a window that counts as level, and the steps of the decay.
+WARM_UP, SHORTEST_JUDGED = 20, 100
 
-The path derivative has less noise to average away, and gains what is left while the rate decays.
+
+class Pace(NamedTuple):
+    """The lengths of a fit's stages, in steps."""
+
+    rise: int
+    growth: int
+    window: int
+    tail: int
+    level: float
+    """The rise in nats over a window that counts as level."""
+    memory: float
+    """Adam's β₂. The gradient shrinks as a fit goes on, which slows a long memory down."""
+
+
+PACES = {
+    ("total", False): Pace(150, 0, 50, 150, 0.5, 0.99),
+    ("path", False): Pace(150, 0, 50, 100, 1.0, 0.99),
+    ("total", True): Pace(300, 50, 20, 110, 0.5, 0.9),
+    ("path", True): Pace(300, 50, 20, 70, 1.0, 0.9),
+}
+"""By gradient, and by whether subsets grow.
+
+The path derivative has less noise to average away. Steps on subsets are cheap, and leave the fit
+near its end.
 """
-
-
-class Draws(NamedTuple):
-    """How many draws a step takes, during the warm start and after it."""
-
-    warming: int
-    usual: int
-
-    @classmethod
-    def of(cls, train: Train, cost: float) -> Self:
-        """For a likelihood of this cost. Where it is tiny, what the warm start saves goes later."""
-        usual = 8 if cost < 5e7 else 4 if cost < 5e8 else 2
-        counts = min(usual, 4), 12 if train.warm_start and cost < 2.5e6 else usual
-        return cls(*(max(train.draws or count, train.devices) for count in counts))
+LAST_STEPS, LAST_TIME = 10, 0.1
+"""The ending: so many steps, or this share of `train.max_time`."""
 
 
 @dataclass
 class Schedule:
     train: Train
+    grows: bool = False
+    """Whether subsets of the rows grow after the rise."""
     end: int | None = None
     """The last step, once it is known."""
     levelled: bool = False
     seconds: float = 0.0
 
     def __post_init__(self) -> None:
-        steps, (self.level, self.tail) = self.train.steps, ENDINGS[self.train.gradient]
-        if steps is None and self.train.max_steps < ANNEAL + 2 * WINDOW + self.tail:
+        steps, self.pace = self.train.steps, PACES[self.train.gradient, self.grows]
+        self.first_check = self.pace.rise + self.pace.growth + 2 * self.pace.window
+        if steps is None and self.train.max_steps < self.first_check + self.pace.tail:
             steps = self.train.max_steps
         self.fixed = steps is not None
         self.end = self.end or steps
-        self.anneal: float = steps / 2 if steps else ANNEAL
-        self.decay: float = steps / 2 if steps else self.tail
+        self.anneal: float = steps / 2 if steps else self.pace.rise
+        self.decay: float = steps / 2 if steps else self.pace.tail
 
     def rate(self, step: int) -> float:
         """The share of `train.lr` to use."""
         if self.train.schedule == "constant":
             return 1.0
-        by_steps = 0 if self.end is None else 1 - (self.end - step) / self.decay
-        decayed = min(max(0, by_steps, 2 * self._time_used - 1), 1)
         warm = min(1, (step + 1) / min(WARM_UP, self.anneal))
-        return warm * (1 + math.cos(math.pi * decayed)) / 2
+        return warm * (1 + math.cos(math.pi * self.decayed(step))) / 2
 
     def weight(self, step: int) -> float:
         """The weight of log prior − log q. Starting low keeps the fit out of the all-noise mode."""
@@ -67,23 +78,38 @@ class Schedule:
         """The share of the rise that is over."""
         return min(1, max(step / self.anneal, 2 * self._time_used))
 
+    def grown(self, step: int) -> float:
+        """The share of the subsets' growth that is over. Without any, it ends with the rise."""
+        if not self.grows:
+            return float(self.risen(step) == 1)
+        by_steps = 0 if self.fixed else (step - self.pace.rise) / self.pace.growth
+        return min(1, max(0, by_steps, 5 * self.decayed(step)))
+
+    def decayed(self, step: int) -> float:
+        """The share of the decay that is over."""
+        by_steps = 0 if self.end is None else 1 - (self.end - step) / self.decay
+        return min(max(0, by_steps, 2 * self._time_used - 1), 1)
+
     def warming(self, step: int) -> bool:
         """Whether the step belongs to the warm start."""
-        return self.train.warm_start and step < ANNEAL and self.risen(step) < 1
+        return self.train.warm_start and step < self.pace.rise and self.risen(step) < 1
+
+    def ending(self, step: int) -> bool:
+        """Whether the step is one of the last."""
+        return step >= self.total(step) - LAST_STEPS or self._time_used >= 1 - LAST_TIME
 
     def observe(self, curve: list[float]) -> None:
         """Set the end once the ELBO has stopped rising, or `train.max_steps` is near."""
         step = len(curve)
         if self.end is not None:
             return
-        if step % WINDOW == 0 and step >= ANNEAL + 2 * WINDOW:
-            self.levelled = not _rises(curve, WINDOW, self.level)
-        if self.levelled or step + self.tail >= self.train.max_steps:
-            self.end = min(step + self.tail, self.train.max_steps)
+        if step == self._next_check(step - 1):
+            self.levelled = not _rises(curve, self.pace.window, self.pace.level)
+        if self.levelled or step + self.pace.tail >= self.train.max_steps:
+            self.end = min(step + self.pace.tail, self.train.max_steps)
 
     def total(self, step: int) -> int:
-        next_check = max(ANNEAL + 2 * WINDOW, step - step % WINDOW + WINDOW)
-        return self.end or min(next_check + self.tail, self.train.max_steps)
+        return self.end or min(self._next_check(step) + self.pace.tail, self.train.max_steps)
 
     def done(self, step: int) -> bool:
         return step >= self.total(step) or self._time_used >= 1
@@ -91,7 +117,12 @@ class Schedule:
     def converged(self, curve: list[float]) -> bool:
         if not self.fixed:
             return self.levelled
-        return len(curve) >= 2 * WINDOW and not _rises(curve, len(curve) // 5, 2.0)
+        return len(curve) >= SHORTEST_JUDGED and not _rises(curve, len(curve) // 5, 2.0)
+
+    def _next_check(self, step: int) -> int:
+        return max(
+            self.first_check, step + self.pace.window - (step - self.first_check) % self.pace.window
+        )
 
     @property
     def _time_used(self) -> float:

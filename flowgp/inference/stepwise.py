@@ -11,13 +11,12 @@ from lightning.pytorch.core.optimizer import LightningOptimizer
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch import Tensor
 
-from flowgp.config.fit import Train
 from flowgp.inference.callbacks import can_be_stored, require_monitored
+from flowgp.inference.economy import Economy
 from flowgp.inference.elbo import Elbo
 from flowgp.inference.family import Family
 from flowgp.inference.joint import Joint
 from flowgp.inference.result import Progress
-from flowgp.inference.schedule import Draws
 
 EPOCH = 10
 
@@ -34,14 +33,12 @@ class StepwiseElbo(Elbo):
         self,
         joint: Joint,
         family: Family,
-        train: Train,
-        draws: Draws,
+        economy: Economy,
         seed: int,
-        block: int,
         callbacks: Sequence[Callback],
         to_user_units: float,
     ) -> None:
-        super().__init__(joint, family, train, draws, seed, block)
+        super().__init__(joint, family, economy, seed)
         self.callbacks, self.to_user_units = list(callbacks), to_user_units
         self.finite_in_epoch: list[float] = []
         self._block_start = 0
@@ -95,8 +92,8 @@ class StepwiseElbo(Elbo):
             self._end_block(self._block_start)
 
     def converged(self) -> bool:
-        """A level ELBO means nothing while the prior's weight is still rising."""
-        too_early = self.ended_by_callback and self.schedule.risen(len(self.curve)) < 1
+        """A level ELBO means nothing while the prior's weight rises, or the subsets grow."""
+        too_early = self.ended_by_callback and self.schedule.grown(len(self.curve)) < 1
         return super().converged() and not too_early
 
     def _agree(self) -> None:

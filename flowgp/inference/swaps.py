@@ -30,6 +30,8 @@ ROUNDS = 16
 """Of each chain, for each covariate in use."""
 STATES = 1000
 """The most that are kept of all chains."""
+FLOAT32_ERROR = 0.01
+"""The nats of rounding that the density may have."""
 LOGIT_SCALE = 3.0
 """Of the logistic distribution that proposes how two covariates divide their sum."""
 

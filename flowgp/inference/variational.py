@@ -10,14 +10,15 @@ from lightning import Callback
 from torch import Tensor
 
 from flowgp.config.fit import Train
+from flowgp.gp.effort import Effort
 from flowgp.inference import annealing, ranks, swaps
 from flowgp.inference.diagnostics import breakdown, central_variance, pareto_k
+from flowgp.inference.economy import Economy
 from flowgp.inference.elbo import Elbo
 from flowgp.inference.evidence import Evidence
 from flowgp.inference.family import Family
 from flowgp.inference.joint import Joint
 from flowgp.inference.result import Inference, ProgressCallback
-from flowgp.inference.schedule import Draws
 from flowgp.inference.stepwise import StepwiseElbo
 
 NOISE_MARGIN = 3.0
@@ -41,8 +42,8 @@ def approximate(
     The `callbacks` see the ELBO less `to_user_units`. Each checkpoint keeps the `context`.
     """
     device, cost = joint.process.y.device, joint.process.cost
-    draws = Draws.of(train, cost)
-    parts = joint, family, train, draws, seed, 10 if cost * draws.usual < 2e9 else 1
+    economy = Economy(joint.process.size, train, joint.process.has_float32)
+    parts = joint, family, economy, seed
     module = StepwiseElbo(*parts, callbacks, to_user_units) if callbacks else Elbo(*parts)
     module.context = context
     if checkpoint:
@@ -53,7 +54,7 @@ def approximate(
     joint.process.careful = True
 
     steps, stop = len(module.curve), _Stop(module, on_progress)
-    trained_on = steps * draws.usual
+    trained_on = economy.spent(module.schedule, steps)
     scored = _affordable(cost, trained_on)
     z, weights, gain = _evaluated(joint, family, train, max(keep, scored), scored, seed)
     spread = central_variance(weights) / joint.dim
@@ -61,7 +62,10 @@ def approximate(
 
     shares = None
     if swapping := train.swaps and not module.stopped and gain > joint.clear_gain(overlap=1):
-        shares = swaps.correct(joint, z, trained_on, seed, stop)
+        error = joint.process.float32_error(joint.unpack(z), economy.size.rows)
+        rounds = economy.grows and economy.may_round and joint.process.is_exact
+        with joint.process.limited_to(Effort(float32=rounds and error < swaps.FLOAT32_ERROR)):
+            shares = swaps.correct(joint, z, trained_on, seed, stop)
         z = shares.applied(z, seed) if shares else z
 
     estimate = Evidence.sampled(weights).bounded_if(bool(shares))
@@ -103,7 +107,7 @@ class _Stop:
 def _affordable(cost: float, trained_on: int) -> int:
     """How many draws the ELBO gets: a tenth of the training's time, unless that was very short."""
     wanted = np.clip(max(2e9 / cost, trained_on / 4), 100, 1000)
-    return min(int(wanted), max(32, trained_on // 2))
+    return min(int(wanted), max(32, trained_on // (2 if cost < 1e10 else 4)))
 
 
 def _lacks_mass(joint: Joint, z: Tensor, log_evidence: float) -> bool:

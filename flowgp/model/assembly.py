@@ -36,6 +36,7 @@ class Training(NamedTuple):
     """The number of each row's unit, if some rows share one."""
     outcome: Outcome
     known: np.ndarray | None = None
+    inducing_points: int | None = None
 
 
 def check(settings: FitSettings) -> None:
@@ -80,10 +81,10 @@ def _assemble(
     linear: list[int],
     start: Start | None,
 ) -> tuple[Joint, Family | None]:
-    x, y, index, outcome, known = training
+    x, y, index, outcome, known, inducing = training
     with same_start(settings.seed):
         units = None if index is None else Units(torch.tensor(index))
-        kernel, inducing = settings.kernel.build(), settings.model.inducing_points
+        kernel = settings.kernel.build()
         # The line searches of the other methods need exact values.
         single = settings.train.precision == 32 and settings.method in VARIATIONAL
         process = outcome.process(

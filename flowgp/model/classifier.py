@@ -42,7 +42,7 @@ class FlowGPClassifier(ClassifierMixin, Estimator):
         steps: int | None = None,
         draws: int | None = None,
         mean: str | None = None,
-        inducing_points: int | None = None,
+        inducing_points: int | str | None = None,
         options: dict[str, Any] | None = None,
         callbacks: "Sequence[Callback] | None" = None,
         random_state: Seed = 0,

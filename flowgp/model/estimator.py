@@ -60,7 +60,7 @@ class FlowGPRegressor(RegressorMixin, Estimator):
         mean: str | None = None,
         process: str | None = None,
         warp: str | None = None,
-        inducing_points: int | None = None,
+        inducing_points: int | str | None = None,
         options: dict[str, Any] | None = None,
         callbacks: "Sequence[Callback] | None" = None,
         random_state: Seed = 0,

@@ -17,11 +17,11 @@ from flowgp.data.targets import Columns, Known, as_columns
 from flowgp.errors import warn
 from flowgp.inference import max_likelihood, nuts, variational
 from flowgp.inference.callbacks import require_usable
+from flowgp.inference.economy import Draws
 from flowgp.inference.elbo import context_of
 from flowgp.inference.joint import Joint
 from flowgp.inference.result import Inference, Progress
-from flowgp.inference.schedule import Draws
-from flowgp.model import assembly, devices, memory, residuals
+from flowgp.model import assembly, devices, duration, memory, residuals
 from flowgp.model.posterior import Posterior
 from flowgp.model.preparation import formulas, prepare
 from flowgp.pilot.plan import Plan
@@ -76,6 +76,8 @@ def fit(
         return on_progress(shown, lambda: Posterior(*parts, progress.draws(32)))  # type: ignore[misc]
 
     with assembly.suitable_threads(joint):
+        if not checkpoint:
+            duration.announce(joint.process.size, settings, device)
         if family is not None:
             keep = settings.model.draws
             found = variational.approximate(
@@ -108,6 +110,7 @@ def fit(
         "warped_covariates": list(plan.covariate_warps),
         "recoveries": dict(+joint.process.recoveries),
         "device": device.type,
+        "inducing_points": joint.process.size.inducing,
         "fit_seconds": time.perf_counter() - started - summary.get("evidence_seconds", 0),
     }
     for message in [*remarks, *_concerns(found, summary, settings)]:

@@ -3,6 +3,7 @@
 from flowgp.config.fit import FitSettings
 from flowgp.errors import FlowGPError
 from flowgp.gp.linalg import GPU_BLOCK
+from flowgp.gp.size import Size, candidates
 
 LIBRARIES = 600e6
 CUDA_CONTEXT = 600e6
@@ -13,16 +14,24 @@ SMALL_CHUNK, LARGE_CHUNK = 2**21, 2**26
 """Matrix entries: enough to hide a GPU's launch times, and enough to fill it."""
 
 
+def sizes(rows: int, columns: int, settings: FitSettings) -> list[Size]:
+    """Those that the fit may come to have. Only `model.inducing_points=auto` leaves several."""
+    asked, has_sites = settings.model.inducing_points, settings.model.likelihood != "gaussian"
+    counts = candidates(rows, columns) if asked == "auto" else [asked and min(asked, rows)]
+    return [Size(rows, columns, count, has_sites) for count in counts]
+
+
 def needed_bytes(rows: int, columns: int, settings: FitSettings) -> float:
     """The peak of one process. Draws are taken in chunks, so their number hardly matters."""
-    return LIBRARIES + _tensor_bytes(rows, columns, settings)
+    return LIBRARIES + max(_tensor_bytes(size, settings) for size in sizes(rows, columns, settings))
 
 
 def needed_gpu_bytes(rows: int, columns: int, settings: FitSettings) -> float:
     """What one process needs of a GPU, when its chunks are small."""
-    panel = 0 if settings.model.inducing_points else rows * min(rows, GPU_BLOCK)
+    possible = sizes(rows, columns, settings)
+    panel = 0 if possible[-1].inducing else rows * min(rows, GPU_BLOCK)
     chunk = 8 * COPIES * max(SMALL_CHUNK, panel)
-    return CUDA_CONTEXT + _tensor_bytes(rows, columns, settings) + chunk
+    return CUDA_CONTEXT + max(_tensor_bytes(size, settings) for size in possible) + chunk
 
 
 def gpu_chunk(step_entries: int, spare_bytes: float) -> int:
@@ -37,8 +46,10 @@ def gpu_chunk(step_entries: int, spare_bytes: float) -> int:
 
 def require(rows: int, columns: int, settings: FitSettings, available: float) -> None:
     if (needed := needed_bytes(rows, columns, settings)) > available:
-        fewer = "set model.inducing_points=500"
-        if settings.model.inducing_points:
+        fewer = "set model.inducing_points=auto"
+        if settings.model.inducing_points == "auto":
+            fewer = "set model.inducing_points=50"
+        elif settings.model.inducing_points:
             fewer = "lower model.inducing_points"
         raise FlowGPError(
             f"A fit to {rows:,} rows and {columns:,} columns needs about {needed / 1e9:,.1f} GB of "
@@ -46,9 +57,8 @@ def require(rows: int, columns: int, settings: FitSettings, available: float) ->
         )
 
 
-def _tensor_bytes(rows: int, columns: int, settings: FitSettings) -> float:
-    inducing = settings.model.inducing_points
-    matrices = 2 * rows**2 if inducing is None else 12 * min(inducing, rows) ** 2 + 4 * 2**20
-    if settings.model.likelihood != "gaussian":  # the marginals keep one more
-        matrices += rows * min(inducing or rows, rows)
+def _tensor_bytes(size: Size, settings: FitSettings) -> float:
+    rows, columns, inducing, has_sites = size
+    matrices = 2 * rows**2 if inducing is None else 12 * inducing**2 + 4 * 2**20
+    matrices += has_sites * rows * (inducing or rows)  # the marginals keep one more
     return 8 * (matrices + 8 * rows * columns + 8 * settings.model.draws * columns)

@@ -75,7 +75,16 @@ class Posterior:
         """The θ above which a covariate counts as relevant."""
         found = self.joint.values(self.z)
         theta = self.shares.pooled(found["theta"]) if self.shares else found["theta"]
-        return self.settings.model.threshold or self.joint.threshold(found | {"theta": theta})
+        if given := self.settings.model.threshold:
+            return given
+        importance = self._importance() if self._squeezes_theta else None
+        return self.joint.threshold(found | {"theta": theta}, importance)
+
+    @property
+    def _squeezes_theta(self) -> bool:
+        """Whether inducing points may. What a linear mean explains needs no θ."""
+        sparse = bool(self.joint.process.size.inducing)
+        return sparse and self.settings.model.slopes and not self.joint.mean
 
     def relevance(self) -> pd.DataFrame:
         theta = self.joint.values(self.z)["theta"].cpu().numpy()
@@ -83,9 +92,7 @@ class Posterior:
         # Without a signal the θ are not identified, and their size means nothing.
         in_use = (theta > self.threshold) & self.summary["signal"]
         table["probability"] = in_use.mean(0)
-        if self.importance is None:
-            self.importance = self._total_indices()
-        table["importance"] = self.importance
+        table["importance"] = self._importance()
         table["group"], table["group_probability"] = groups.find(in_use, self.joint.likeness)
         table = table.sort_values("median", ascending=False, kind="stable", ignore_index=True)
         return table.assign(group=pd.factorize(table["group"])[0] + 1)
@@ -187,6 +194,11 @@ class Posterior:
                 warn(f"These rows lack '{named[1]}', so they are given the inferred noise alone.")
         return None
 
+    def _importance(self) -> np.ndarray:
+        if self.importance is None:
+            self.importance = self._total_indices()
+        return self.importance
+
     def _total_indices(self) -> np.ndarray:
         if not (self.summary["signal"] or self.joint.mean):
             return np.zeros(self.joint.covariates)
@@ -199,11 +211,12 @@ class Posterior:
             latent = self._predict(z[draw : draw + 1], rows).means[0]
             return (decode(latent) / unit).reshape(len(rows), -1)
 
+        power = 0.25 if self._squeezes_theta else 0.5
         return importance.total_indices(
             function,
             self.x,
             self.preprocessor.feature_index,
-            self.joint.squared_slopes(z).sqrt().cpu().numpy() + 1e-150,
+            self.joint.squared_slopes(z).pow(power).cpu().numpy() + 1e-150,
         )
 
     def _beta(self, z: Tensor) -> tuple[list[str], np.ndarray]:

@@ -18,11 +18,14 @@ from flowgp.data.messages import count, listing
 from flowgp.data.preprocess import Preprocessor
 from flowgp.data.targets import Columns, Known, Target
 from flowgp.errors import FlowGPError, warn
+from flowgp.gp.size import candidates
 from flowgp.model import assembly
 from flowgp.model.assembly import Training
 from flowgp.outcomes.outcome import Outcome
+from flowgp.pilot import inducing
 from flowgp.pilot.outliers import suspects
 from flowgp.pilot.plan import Choices, Plan, choose
+from flowgp.pilot.warps import Versions
 
 
 class Prepared(NamedTuple):
@@ -71,9 +74,8 @@ def prepare(
     for remark in outcome.remarks(trusted.rows(kind.telling(trusted)), plan.noise_share):
         warn(remark)
     encoded = None if target.known is None else outcome.encode_known(target.known)
-    training = Training(
-        preprocessor.scaled(values), outcome.encode(target.values), units, outcome, encoded
-    )
+    rows = preprocessor.scaled(values), outcome.encode(target.values)
+    training = Training(*rows, units, outcome, encoded, _inducing_points(plan, model, len(values)))
     return Prepared(
         preprocessor, training, plan, outcome.log_jacobian(target.values), y.index[kept]
     )
@@ -105,7 +107,27 @@ def _piloted(
         rows = rows[kind.telling(target.rows(rows))]
         working, units = kind.working(target.rows(rows)), None if units is None else units[rows]
         plan = choose(preprocessor, values[rows], working, units, kernel, choices)
-    return dataclasses.replace(plan, suspects=far)
+    plan = dataclasses.replace(plan, suspects=far)
+    if model.inducing_points != "auto":
+        return plan
+    x = preprocessor.warped(plan.covariate_warps, values).scaled(values[rows])
+    pairs = zip(working, plan.warps, strict=True)
+    outputs = np.array([Versions.of(y, [warp], np.arange(len(y))).values[0] for y, warp in pairs])
+    with assembly.same_start(0), threadpool_limits(1, "blas"):  # SciPy's would spin against torch's
+        counts = candidates(*values.shape)
+        choice = inducing.choose(x, preprocessor.feature_index, outputs, units, kernel, counts)
+    return dataclasses.replace(plan, inducing=choice)
+
+
+def _inducing_points(plan: Plan, model: Model, rows: int) -> int | None:
+    if model.inducing_points != "auto":
+        return model.inducing_points
+    if (chosen := plan.inducing.points) and not plan.inducing.suffices:
+        warn(
+            f"model.inducing_points=auto stops at {chosen:,} for {rows:,} rows, although more may "
+            f"predict better. model.inducing_points={2 * chosen} takes up to four times as long."
+        )
+    return chosen
 
 
 def _originals(

@@ -16,7 +16,7 @@ def progress_bar() -> Iterator[Callable[[Progress], None]]:
     if not (sys.stderr and sys.stderr.isatty()):
         yield lambda progress: None
         return
-    columns = ["Fitting", bars.BarColumn(), bars.MofNCompleteColumn(), "{task.description}"]
+    columns = ["Fitting", bars.BarColumn(), "{task.description}"]
     with bars.Progress(
         *columns,  # type: ignore[arg-type]
         bars.TimeRemainingColumn(),
@@ -31,6 +31,8 @@ def progress_bar() -> Iterator[Callable[[Progress], None]]:
         def show(progress: Progress) -> None:
             recent = [value for value in progress.curve[-20:] if np.isfinite(value)]
             elbo = f"ELBO {np.mean(recent):,.1f}" if recent else ""
-            bar.update(task, completed=progress.step, total=progress.total, description=elbo)
+            share = progress.share_done() if progress.share_done else progress.step / progress.total
+            said = f"{progress.step}/{progress.total} {elbo}"
+            bar.update(task, completed=share, total=1, description=said)
 
         yield show

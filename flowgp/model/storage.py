@@ -114,7 +114,8 @@ def _posterior(
         description.get("outcome", earlier), settings.model, units is not None
     )
     preprocessor = Preprocessor.from_dict(encoding)
-    training = assembly.Training(arrays["x"], arrays["y"], units, outcome, arrays.get("known"))
+    known, inducing = arrays.get("known"), len(arrays.get("joint.process.solver.rows", ())) or None
+    training = assembly.Training(arrays["x"], arrays["y"], units, outcome, known, inducing)
     joint, family = assembly.build(settings, preprocessor, training)
     tensors = {name: torch.from_numpy(array) for name, array in arrays.items()}
     for prefix, module in (("joint.", joint), ("family.", family)):

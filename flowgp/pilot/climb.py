@@ -8,9 +8,10 @@ import torch
 from scipy.optimize import OptimizeResult, minimize
 
 from flowgp.gp.exact import Exact
+from flowgp.gp.inducing import Inducing
 from flowgp.gp.process import NOISE_FLOOR
 from flowgp.gp.profile import Kernel, features
-from flowgp.gp.solver import Inputs
+from flowgp.gp.solver import Inputs, Terms
 from flowgp.gp.units import Units
 from flowgp.priors import amplitude
 
@@ -21,6 +22,8 @@ PRICE, OPENING_PRICE = 0.5, 0.15
 TOLERANCE, PATIENCE, ITERATIONS = 0.3, 6, 100
 """A climb ends once it has gained less than TOLERANCE nats in PATIENCE iterations."""
 CLEAR_GAIN = 20.0
+MANY_IDLE = 50
+"""From this many columns with θ = 0 on, it pays to leave them out."""
 
 
 class Point(NamedTuple):
@@ -35,16 +38,27 @@ class Point(NamedTuple):
 class Climber:
     """On these encoded rows, for standardised targets.
 
-    `covariate` says which one each column of `x` encodes.
+    `covariate` says which one each column of `x` encodes. With `inducing` points it can only climb.
     """
 
     def __init__(
-        self, x: np.ndarray, covariate: np.ndarray, kernel: Kernel, units: np.ndarray | None
+        self,
+        x: np.ndarray,
+        covariate: np.ndarray,
+        kernel: Kernel,
+        units: np.ndarray | None,
+        inducing: int | None = None,
     ) -> None:
         self.x, self.covariate, self.count = x, covariate, int(covariate.max()) + 1
         self.features = features(kernel, torch.tensor(x))
         self.feature_index = np.tile(covariate, self.features.shape[1] // x.shape[1])
-        self.solver = Exact(kernel, None if units is None else Units(torch.tensor(units)))
+        shared = None if units is None else Units(torch.tensor(units))
+        sparse = Inducing(kernel, inducing, len(x), shared) if inducing else None
+        self.exact = Exact(kernel, shared)
+        self.solver, self._once = sparse or self.exact, sparse or Exact(kernel, shared, once=True)
+
+    def adapt(self, point: Point) -> None:
+        self.solver.adapt(self.features, torch.tensor(point.theta[self.feature_index]))
 
     def first(self, y: np.ndarray) -> Point:
         """From long lengthscales, and if that finds little, from shorter ones too."""
@@ -56,13 +70,15 @@ class Climber:
                 break
         return max(found, key=lambda point: point.gain)
 
-    def climb(self, y: np.ndarray, start: Point, price: float = PRICE) -> Point:
+    def climb(
+        self, y: np.ndarray, start: Point, price: float = PRICE, tolerance: float = TOLERANCE
+    ) -> Point:
         """To the nearest maximum, by L-BFGS."""
         path: list[float] = []
 
         def stop_when_level(intermediate_result: OptimizeResult) -> None:
             path.append(intermediate_result.fun)
-            if len(path) > PATIENCE and path[-1 - PATIENCE] - path[-1] < TOLERANCE:
+            if len(path) > PATIENCE and path[-1 - PATIENCE] - path[-1] < tolerance:
                 raise StopIteration
 
         found = minimize(
@@ -102,7 +118,7 @@ class Climber:
     @torch.inference_mode()
     def whitened(self, point: Point, columns: np.ndarray) -> np.ndarray:
         """U⁻ᵀ times these columns, for A = UᵀU."""
-        state = self.solver.condition(self.features, self._inputs(point, columns[:, 0]))
+        state = self.exact.condition(self.features, self._inputs(point, columns[:, 0]))
         return state.whiten(torch.tensor(columns)[None])[0].numpy()
 
     def _inputs(self, point: Point, y: np.ndarray) -> Inputs:
@@ -110,12 +126,20 @@ class Climber:
         values = point.theta[self.feature_index], point.amplitude, noise, y, point.unit_noise
         return Inputs(*(torch.from_numpy(np.array([value], np.float64)) for value in values))
 
+    def _differentiate(self, inputs: Inputs) -> tuple[Terms, Inputs]:
+        """A θ of zero adds nothing to a distance, and its root has no slope."""
+        used = inputs.theta[0] > 0
+        if (~used).sum() < MANY_IDLE:
+            return self.solver.differentiate(self.features, inputs, torch.ones_like)
+        fewer = inputs._replace(theta=inputs.theta[:, used])
+        terms, slopes = self._once.differentiate(self.features[:, used], fewer, torch.ones_like)
+        return terms, slopes._replace(theta=inputs.theta.masked_scatter(used, slopes.theta))
+
     @torch.inference_mode()
     def _loss(self, vector: np.ndarray, y: np.ndarray, price: float) -> tuple[float, np.ndarray]:
         """The gain's negative, with its gradient. The amplitude pays its wide prior's tail."""
         point, roots, price = _point(vector), vector[:-3], price * (1 + math.log(self.count))
-        inputs = self._inputs(point, y)
-        terms, slopes = self.solver.differentiate(self.features, inputs, torch.ones_like)
+        terms, slopes = self._differentiate(self._inputs(point, y))
         by_feature, by_amplitude, by_noise, _, by_unit = (part[0].numpy() for part in slopes)
         by_amplitude = by_amplitude + NOISE_FLOOR * len(y) * by_noise
         by_root = np.bincount(self.feature_index, by_feature) * KNEE * np.sinh(2 * roots)

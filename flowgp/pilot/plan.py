@@ -15,6 +15,7 @@ from flowgp.data.warp import Warp
 from flowgp.gp.profile import Kernel
 from flowgp.inference.joint import Start
 from flowgp.pilot.climb import Climber, Point
+from flowgp.pilot.inducing import EXACT_FIT, Choice
 from flowgp.pilot.lengthscales import shortened
 from flowgp.pilot.warps import Versions, normalising, rounded
 
@@ -36,6 +37,8 @@ class Plan:
     """How much of the target's variance the pilot takes for noise."""
     suspects: list[int] = dataclasses.field(default_factory=list)
     """The rows that may be gross errors, if the likelihood discounts such rows."""
+    inducing: Choice = EXACT_FIT
+    """What `model.inducing_points=auto` has come to."""
 
     def to_json(self) -> str:
         return json.dumps(dataclasses.asdict(self))
@@ -48,7 +51,8 @@ class Plan:
         stored = json.loads(text)
         named = {name: Warp(**values) for name, values in stored["covariate_warps"].items()}
         warps, start = [warp and Warp(**warp) for warp in stored["warps"]], stored["start"]
-        return cls(warps, named, start and Start(*start), stored["noise_share"], stored["suspects"])
+        rest = stored["noise_share"], stored["suspects"], Choice(*stored.get("inducing", []))
+        return cls(warps, named, start and Start(*start), *rest)
 
 
 class Choices(NamedTuple):

@@ -86,6 +86,7 @@ class Info:
     resumed: bool = False
     data_digest: str | None = None
     rows: int = 0
+    inducing_points: int | None = None
     signal: bool | None = None
     threshold: float | None = None
     classes: list[str] = field(default_factory=list)

@@ -193,6 +193,7 @@ def _files(
         info.classes = [*map(label, names)]
     else:
         info.outputs = dict(zip(suffixes(names), names, strict=True))
+    info.inducing_points = model.summary["inducing_points"]
     info.recoveries, info.threshold = model.summary["recoveries"], model.threshold
     index = {name: j for j, name in enumerate(model.preprocessor.names)}
     info.places = [index[name] for name in relevance["name"]]

@@ -10,7 +10,7 @@ from flowgp.config.run import Cluster, RunConfig
 from flowgp.data.messages import listing
 from flowgp.data.sources import Source, source_key
 from flowgp.errors import FlowGPError, warn
-from flowgp.model import memory
+from flowgp.model import duration, memory
 
 GB = 2**30
 SMALL_ROWS, MOST_SHARERS = 1000, 8
@@ -82,6 +82,8 @@ def request(
         )
     if train.accelerator == "cuda" and not gpus:
         raise FlowGPError("train.accelerator=cuda needs cluster.gpus_per_trial above 0.")
+    if not gpus and len(sizes := memory.sizes(rows, columns, config)) == 1:
+        duration.announce(sizes[0], config, threads=cpus)
     needed = max(making, train.devices * memory.needed_bytes(rows, columns, config))
     large = needed > train.devices * GB
     unit = GB if large else GB // 8  # few sizes, since a worker runs trials of one size alone

@@ -9,6 +9,7 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process import kernels as reference
 
 from flowgp.gp import baselines, exact
+from flowgp.gp.effort import Effort
 from flowgp.gp.exact import Exact
 from flowgp.gp.inducing import Inducing
 from flowgp.gp.process import Process
@@ -261,14 +262,22 @@ def test_inducing_rows_reach_every_level_of_a_column_that_cycles():
 
 
 @pytest.mark.parametrize("extras", [False, True], ids=["plain", "linear_student_t"])
-def test_the_subsampled_warm_up_is_the_exact_likelihood_of_half_the_rows_counted_twice(extras):
+def test_a_subset_has_the_exact_likelihood_of_half_the_rows_counted_twice(extras):
     process, p, x = problem(60, inducing=5, extras=extras)
-    process.solver.subsample(3)
     rows = torch.randperm(60, generator=torch.Generator().manual_seed(3))[:30]
     kernel, index = KERNELS["se"], torch.arange(D)
     twice = Process(x[rows].repeat(2, 1), process.y[rows].repeat(2), index, kernel, Exact(kernel))
     apart = x[rows].repeat(2, 1)
     apart[30:, 1] += 1000  # a column outside the linear mean, so that the halves are independent
-    found = value_and_gradient(process.log_likelihood, p)
+    with process.limited_to(Effort(process.subset(30, 3, exact=True))):
+        found = value_and_gradient(process.log_likelihood, p)
     expected = value_and_gradient(lambda q: plain_log_likelihood("se", twice, apart, q), p)
     torch.testing.assert_close(found, expected, rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize("units", [False, True])
+def test_a_subset_that_holds_every_row_keeps_the_bound_of_the_inducing_rows(units):
+    process, p, _ = problem(60, inducing=5, extras=True, units=units)
+    with process.limited_to(Effort(process.subset(60, 3, exact=False))):
+        found = value_and_gradient(process.log_likelihood, p)
+    torch.testing.assert_close(found, value_and_gradient(process.log_likelihood, p))

@@ -1,0 +1,101 @@
+"""How much of the likelihood each training step computes, and what all the steps add up to.
+
+Finding the covariates that matter takes many steps and little precision. So annealing sees a fresh
+subset of the rows at each step, which then grows to all of them, and float32 serves where it can.
+"""
+
+import dataclasses
+from typing import NamedTuple, Self
+
+from flowgp.config.fit import Train
+from flowgp.gp.size import Size
+from flowgp.inference.schedule import Schedule
+
+FEWEST_ROWS, MOST_FIRST_ROWS = 256, 1000
+LEAST_FOR_FLOAT32 = 1.5e6
+"""Below this cost, the casts take what float32 saves."""
+SMALL = 8e6
+"""Below this cost, most of a step's time is not the likelihood's arithmetic."""
+MOST_UNTIL_DECAY = 100_000
+"""With inducing points, subsets stay at this many rows until the rate decays."""
+
+
+class Draws(NamedTuple):
+    """How many draws a step takes, during the warm start and after it."""
+
+    warming: int
+    usual: int
+
+    @classmethod
+    def of(cls, train: Train, cost: float) -> Self:
+        """For a likelihood of this cost. Where it is tiny, what the warm start saves goes later."""
+        usual = 8 if cost < 5e7 else 4 if cost < 5e8 else 2
+        if train.gradient == "path" and cost > SMALL:  # it has less noise to average
+            usual = min(usual, 6)
+        counts = min(usual, 4), 12 if train.warm_start and cost < 2.5e6 else usual
+        return cls(*(max(train.draws or count, train.devices) for count in counts))
+
+
+class Economy:
+    """The plan for a process of this size. Only if it `has_float32` may a step use that."""
+
+    def __init__(self, size: Size, train: Train, has_float32: bool) -> None:
+        self.size, self.train = size, train
+        self.first = _first_rows(size, train.subsets)
+        self.grows = train.subsets and self.first < size.rows
+        self.draws = Draws.of(train, size.cost)
+        self.may_round = has_float32 and train.precision == "auto" and size.cost > LEAST_FOR_FLOAT32
+
+    def schedule(self) -> Schedule:
+        return Schedule(self.train, self.grows)
+
+    def draws_at(self, schedule: Schedule, step: int) -> int:
+        if self.grows and schedule.risen(step) < 1 and not self.train.draws:
+            return max(4 if self.size_at(schedule, step).cost < 5e7 else 2, self.train.devices)
+        return self.draws.warming if schedule.warming(step) else self.draws.usual
+
+    def size_at(self, schedule: Schedule, step: int) -> Size:
+        """What this step works on. While the weight rises, a subset has exact terms."""
+        everything, held = self.size.rows, self.size.rows
+        if self.grows and self.size.inducing and not schedule.fixed:
+            held = min(everything, MOST_UNTIL_DECAY)
+        rows = self.first * (held / self.first) ** schedule.grown(step)
+        rows *= (everything / held) ** min(1, 1.5 * schedule.decayed(step))
+        if round(rows) >= everything or (self.grows and schedule.ending(step)):
+            return self.size
+        inducing = None if schedule.risen(step) < 1 else self.size.inducing
+        return self.size._replace(rows=round(rows), inducing=inducing)
+
+    def rounds(self, schedule: Schedule, step: int) -> bool:
+        """Whether this step is in float32, if that is accurate."""
+        is_exact = not self.size_at(schedule, step).inducing
+        return self.may_round and is_exact and not schedule.ending(step)
+
+    def work(self, schedule: Schedule, done: int) -> list[float]:
+        """The cost of each step that is now expected, in float64 operations."""
+        ahead = dataclasses.replace(schedule, end=schedule.total(done), seconds=0.0)
+        return [
+            self.draws_at(ahead, step)
+            * self.size_at(ahead, step).cost
+            / (1 + self.rounds(ahead, step))
+            for step in range(ahead.total(done))
+        ]
+
+    def spent(self, schedule: Schedule, steps: int) -> int:
+        """About how many exact draws with a gradient would have taken as long as these steps."""
+        if self.grows or (self.may_round and self.size.cost > SMALL):
+            return round(sum(self.work(schedule, steps)[:steps]) / self.size.cost)
+        return steps * self.draws.usual
+
+
+def _first_rows(size: Size, subsets: bool) -> int:
+    """How many rows a step sees while the weight rises."""
+    rows, inducing = size.rows, size.inducing
+    if inducing is None:
+        wanted = min(max(rows // 3, FEWEST_ROWS), MOST_FIRST_ROWS)
+        return wanted if subsets and rows >= 1.5 * FEWEST_ROWS else rows
+    if rows <= 2 * inducing:
+        return rows
+    affordable = round((rows * inducing**2) ** (1 / 3))
+    wanted = min(max(affordable, FEWEST_ROWS), rows // 2)
+    return min(wanted, MOST_FIRST_ROWS) if subsets else wanted

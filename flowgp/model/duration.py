@@ -1,0 +1,83 @@
+"""How long a fit will take: its operations, over the rate that this machine is measured to have."""
+
+import functools
+import math
+import time
+
+import torch
+
+from flowgp.config.fit import VARIATIONAL, FitSettings
+from flowgp.errors import warn
+from flowgp.gp.size import ALWAYS_EXACT, Size
+from flowgp.inference import nuts
+from flowgp.inference.economy import Economy
+from flowgp.model.devices import CPU
+
+LONG = 120.0
+"""The seconds from which a fit says how long it will take."""
+LEAST_COST = 2e7
+"""Below this, the time goes into other things than arithmetic, and is short."""
+AFTER_TRAINING = 60
+"""The final ELBO, the importances and a prediction, in draws with a gradient."""
+EVALUATIONS = {"max_likelihood": 100, "nuts": 40}
+"""Roughly, for one restart, and for one iteration of a chain."""
+EFFICIENCY = {"exact": 0.65, "sparse": 0.55}
+"""The share of the rate of matrix products that a solver reaches."""
+USUAL_POINTS = 200
+
+
+def announce(
+    size: Size, settings: FitSettings, device: torch.device = CPU, threads: int | None = None
+) -> None:
+    """Warn of a long fit, and name what is quicker."""
+    if size.cost < LEAST_COST:
+        return
+    rate = product_rate(device, threads or torch.get_num_threads())
+    if (expected := seconds(size, settings, rate)) < LONG:
+        return
+    if settings.method not in VARIATIONAL:
+        flow = seconds(size, settings.model_copy(update={"method": "flow"}), rate)
+        quicker = f"method=flow would take about {_spoken(flow)}"
+    elif not size.inducing and size.rows > ALWAYS_EXACT:
+        sparse = _spoken(seconds(size._replace(inducing=USUAL_POINTS), settings, rate))
+        quicker = f"model.inducing_points=auto would take about {sparse}, if {USUAL_POINTS} suffice"
+    else:
+        quicker = "Fewer model.inducing_points are quicker, and " * bool(size.inducing)
+        quicker += "train.max_time sets a limit"
+    kind = f"with {size.inducing:,} inducing points" if size.inducing else "exactly"
+    warn(f"Fitting {size.rows:,} rows {kind} will take about {_spoken(expected)}. {quicker}.")
+
+
+def seconds(size: Size, settings: FitSettings, rate: float) -> float:
+    """If the ELBO is level at its first check, and the device has this `product_rate`."""
+    train = settings.train
+    if settings.method in VARIATIONAL:
+        economy = Economy(size, train, has_float32=not size.has_sites)
+        work = sum(economy.work(economy.schedule(), 0)) / train.devices
+    else:
+        runs = train.chains * (train.warmup + (train.steps or nuts.DRAWS))
+        runs = runs if settings.method == "nuts" else train.restarts
+        work = runs * EVALUATIONS[settings.method] * size.cost
+    rate *= EFFICIENCY["sparse" if size.inducing else "exact"]
+    return min(work / rate, train.max_time or math.inf) + AFTER_TRAINING * size.cost / rate
+
+
+@functools.cache
+def product_rate(device: torch.device, threads: int) -> float:
+    """Floating-point operations a second, in the best of a few products of float64 matrices."""
+    n, before, times = 384 if device == CPU else 2048, torch.get_num_threads(), []
+    a = torch.ones(n, n, dtype=torch.float64, device=device)
+    torch.set_num_threads(threads)
+    for _ in range(5):
+        start = time.perf_counter()
+        (a @ a)[0, 0].item()
+        times.append(time.perf_counter() - start)
+    torch.set_num_threads(before)
+    return 2 * n**3 / min(times)
+
+
+def _spoken(seconds: float) -> str:
+    """To two digits."""
+    units = {"days": 86_400, "hours": 3600, "minutes": 60}
+    name = next((name for name, length in units.items() if seconds >= 2 * length), "seconds")
+    return f"{float(f'{seconds / units.get(name, 1):.2g}'):,g} {name}"

@@ -1,0 +1,75 @@
+"""`model.inducing_points=auto`: double their number for as long as that raises the bound."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from flowgp.gp.profile import Kernel
+from flowgp.pilot.climb import Climber, Point
+from flowgp.pilot.lengthscales import shortened
+
+EXACT_ROWS, MOST_ROWS = 1000, 20_000
+"""How many rows the exact climb sees, and those with inducing points."""
+PAYS = 0.005
+"""The nats a row that a doubling must gain."""
+MISSES = 0.05
+"""The nats a row by which the bound may fall short of the exact climb, on the same rows."""
+
+
+class Choice(NamedTuple):
+    points: int | None = None
+    """None is an exact fit."""
+    suffices: bool = True
+
+
+EXACT_FIT = Choice()
+
+
+def choose(
+    x: np.ndarray,
+    covariate: np.ndarray,
+    outputs: np.ndarray,
+    units: np.ndarray | None,
+    kernel: Kernel,
+    counts: list[int | None],
+) -> Choice:
+    """One of `counts`, for encoded rows and the clearest of the standardised `outputs`.
+
+    Too few points can miss a short lengthscale altogether, and so can twice as many. Hence no
+    number suffices that explains a few rows clearly worse than an exact fit does.
+    """
+    if counts == [None]:
+        return EXACT_FIT
+    order = np.random.default_rng(0).permutation(len(x))
+    few, many = order[:EXACT_ROWS], order[:MOST_ROWS]
+
+    def climber(rows: np.ndarray, count: int | None) -> Climber:
+        index = None if units is None else np.unique(units[rows], return_inverse=True)[1]
+        return Climber(x[rows], covariate, kernel, index, count)
+
+    exact = climber(few, None)
+    points = [shortened(exact, y[few], exact.first(y[few])) for y in outputs]
+    y, point = max(zip(outputs, points, strict=True), key=lambda pair: pair[1].gain)
+
+    def gain(rows: np.ndarray, count: int) -> float:
+        return _best_gain(climber(rows, count), y[rows], point) / len(rows)
+
+    fewer, before = 0, -math.inf
+    for count in counts:
+        if count is None:
+            return EXACT_FIT
+        now = gain(many, count)
+        if now - before < PAYS and point.gain / len(few) - gain(few, fewer) < MISSES:
+            return Choice(fewer)
+        fewer, before = count, now
+    return Choice(fewer, suffices=False)
+
+
+def _best_gain(climber: Climber, y: np.ndarray, point: Point) -> float:
+    """From the exact climb's point. Its idle covariates are slightly on, as more rows see more."""
+    point = point._replace(theta=point.theta.clip(min=0.01 / len(point.theta) / point.amplitude))
+    for _ in range(2):
+        climber.adapt(point)
+        point = climber.climb(y, point, tolerance=PAYS / 3 * len(y))
+    return point.gain
