@@ -24,6 +24,7 @@ SEEDS = range(FIRST_SEED, FIRST_SEED + 5)
 FLOWS = {name: {"flow": name} for name in ("sylvester", "planar", "radial", "iaf")}
 FLOWS |= {"no layers": {"options": {"flow.layers": 0}}}
 AS_RELEASED = {"train.gradient": "total", "train.warm_start": False, "train.swaps": False}
+AS_RELEASED |= {"train.subsets": False, "train.precision": 64}
 AS_RELEASED |= {"flow.rank": 16, "flow.reflections": None}
 
 

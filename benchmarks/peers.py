@@ -5,10 +5,12 @@ import time
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import logsumexp
 from scipy.stats import norm
 
 from flowgp.data.dataset import Dataset
+from flowgp.data.preprocess import Preprocessor
 
 
 def keep_freed_memory() -> None:
@@ -37,6 +39,39 @@ def saas(data: Dataset) -> dict[str, Any]:
         posterior = model.posterior(torch.tensor(data.x_test.to_numpy()), observation_noise=True)
         mean, std = posterior.mean[..., 0].numpy(), posterior.variance[..., 0].sqrt().numpy()
     return {"lpds": _lpds(data, mean, std), "seconds": seconds}
+
+
+def map_saas(data: Dataset) -> dict[str, Any]:
+    mean, variance, seconds = map_saas_ensemble(data.x_train, data.y_train.to_numpy(), data.x_test)
+    return {"lpds": _lpds(data, mean, np.sqrt(variance)), "seconds": seconds}
+
+
+def map_saas_ensemble(
+    x: pd.DataFrame, y: np.ndarray, new: pd.DataFrame
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """BoTorch's four MAP fits under the SAAS prior, with inputs on the unit cube.
+
+    Gives the mean and the variance of each at the `new` rows, and the seconds of the fit.
+    """
+    import torch
+    from botorch.fit import fit_gpytorch_mll
+    from botorch.models.map_saas import EnsembleMapSaasSingleTaskGP
+    from botorch.models.transforms import Normalize
+    from gpytorch.mlls import ExactMarginalLogLikelihood
+
+    keep_freed_memory()
+    torch.manual_seed(0)
+    encoding = Preprocessor.fit(x, y, "standard")
+    train, test = (torch.tensor(encoding.transform(rows)) for rows in (x, new))
+    start = time.process_time()
+    model = EnsembleMapSaasSingleTaskGP(
+        train, torch.tensor(y)[:, None], input_transform=Normalize(train.shape[1])
+    )
+    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    seconds = time.process_time() - start
+    with torch.no_grad():
+        posterior = model.posterior(test, observation_noise=True)
+        return posterior.mean[..., 0].numpy(), posterior.variance[..., 0].numpy(), seconds
 
 
 def gpy(data: Dataset) -> dict[str, Any]:

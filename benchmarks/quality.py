@@ -4,6 +4,7 @@ The scores of SAAS, GPy and `recipe=paper` are kept in `answers/`. `times` runs 
 """
 
 import argparse
+import sys
 
 import numpy as np
 import pandas as pd
@@ -48,9 +49,10 @@ def times() -> None:
     methods = {"default": fits.scored, "paper": fits.paper, "saas": peers.saas, "gpy": peers.gpy}
     rows = {}
     for problem in CELLS:
-        for seed in range(FIRST_SEED, FIRST_SEED + 2):
+        for seed in range(FIRST_SEED, FIRST_SEED + 5):
             data = PROBLEMS[problem](seed)
             rows[problem, seed] = {name: fit(data)["seconds"] for name, fit in methods.items()}
+            print(problem, seed, rows[problem, seed], file=sys.stderr)
     seconds = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["problem", "seed"])
     show("Mean seconds a fit, one core", by_problem(seconds).mean(), 1)
     ratios = np.exp(np.log(seconds.div(seconds["default"], axis=0)).mean())

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from sklearn.model_selection import KFold
 
-from benchmarks.peers import keep_freed_memory
+from benchmarks.peers import map_saas_ensemble
 from flowgp.data.preprocess import Preprocessor
 
 Components = tuple[np.ndarray, np.ndarray]
@@ -58,21 +58,4 @@ def catboost(x: pd.DataFrame, y: np.ndarray, new: pd.DataFrame) -> Components:
 
 
 def map_saas(x: pd.DataFrame, y: np.ndarray, new: pd.DataFrame) -> Components:
-    """BoTorch's ensemble of four MAP fits under the SAAS prior, with inputs on the unit cube."""
-    import torch
-    from botorch.fit import fit_gpytorch_mll
-    from botorch.models.map_saas import EnsembleMapSaasSingleTaskGP
-    from botorch.models.transforms import Normalize
-    from gpytorch.mlls import ExactMarginalLogLikelihood
-
-    keep_freed_memory()
-    torch.manual_seed(0)
-    encoding = Preprocessor.fit(x, y, "standard")
-    train, test = (torch.tensor(encoding.transform(rows)) for rows in (x, new))
-    model = EnsembleMapSaasSingleTaskGP(
-        train, torch.tensor(y)[:, None], input_transform=Normalize(train.shape[1])
-    )
-    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
-    with torch.no_grad():
-        posterior = model.posterior(test, observation_noise=True)
-        return posterior.mean[..., 0].numpy(), posterior.variance[..., 0].numpy()
+    return map_saas_ensemble(x, y, new)[:2]

@@ -27,6 +27,8 @@ train:
   antithetic: false
   gradient: total
   warm_start: false
+  subsets: false
+  precision: 64
   pilot_start: false
   swaps: false
   clip: null
