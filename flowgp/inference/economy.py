@@ -21,18 +21,19 @@ MOST_UNTIL_DECAY = 100_000
 
 
 class Draws(NamedTuple):
-    """How many draws a step takes, during the warm start and after it."""
+    """How many draws a step takes: in the warm start, at the full rate after it, and in the end."""
 
     warming: int
+    holding: int
     usual: int
 
     @classmethod
     def of(cls, train: Train, cost: float) -> Self:
         """For a likelihood of this cost. Where it is tiny, what the warm start saves goes later."""
         usual = 8 if cost < 5e7 else 4 if cost < 5e8 else 2
-        if train.gradient == "path" and cost > SMALL:  # it has less noise to average
-            usual = min(usual, 6)
-        counts = min(usual, 4), 12 if train.warm_start and cost < 2.5e6 else usual
+        usual = 12 if train.warm_start and cost < 2.5e6 else usual
+        holding = min(usual, 6) if train.gradient == "path" else usual  # it has less noise
+        counts = min(usual, 4), holding, holding if cost > SMALL else usual
         return cls(*(max(train.draws or count, train.devices) for count in counts))
 
 
@@ -52,7 +53,9 @@ class Economy:
     def draws_at(self, schedule: Schedule, step: int) -> int:
         if self.grows and schedule.risen(step) < 1 and not self.train.draws:
             return max(4 if self.size_at(schedule, step).cost < 5e7 else 2, self.train.devices)
-        return self.draws.warming if schedule.warming(step) else self.draws.usual
+        if schedule.warming(step):
+            return self.draws.warming
+        return self.draws.usual if schedule.fixed or schedule.decayed(step) else self.draws.holding
 
     def size_at(self, schedule: Schedule, step: int) -> Size:
         """What this step works on. While the weight rises, a subset has exact terms."""

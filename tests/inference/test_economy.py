@@ -58,10 +58,10 @@ def test_the_rows_only_grow_and_the_last_steps_are_exact(size, settings):
 
 
 def test_without_subsets_a_fit_sees_the_rows_that_the_first_release_saw():
-    settings = {"subsets": False, "precision": 64}
+    settings = {"subsets": False, "precision": 64, "gradient": "total"}
     assert set(planned(Size(1200, 100), **settings)) == {(Size(1200, 100), False)}
     sizes = [size for size, _ in planned(Size(20_000, 50, 100), **settings)]
-    assert sizes == [Size(585, 50)] * 150 + [Size(20_000, 50, 100)] * 200
+    assert sizes == [Size(585, 50)] * 150 + [Size(20_000, 50, 100)] * 250
 
 
 def test_the_savings_cost_neither_elbo_nor_predictions(computed):
