@@ -38,18 +38,18 @@ def long_annealing(data: Dataset) -> Answer:
 
 
 def kl() -> None:
+    """Three fits of each data set, since a weak signal's KL varies by 0.2 between them."""
     rows = {}
     with release.fits() as released:
-        for seed, (name, arguments) in itertools.product(SEEDS, FLOWS.items()):
+        for seed, name, state in itertools.product(SEEDS, FLOWS, range(3)):
             evidence = stored(long_annealing, PROBLEM, seed)["log_evidence"]
-            for _ in range(3 if name == "sylvester" else 1):  # the best of three times
-                data = PROBLEMS[PROBLEM](seed)
-                options = {"options": arguments.get("options", {}) | fits.RELEASED_PRIORS}
-                both = released(data, **arguments), fits.scored(data, **arguments | options)
-                for version, fit in zip(("release", "now"), both, strict=True):
-                    row = {"kl": evidence - fit["elbo"], "lpds": fit["lpds"], "s": fit["seconds"]}
-                    rows[name, version, seed, _] = row
-    table = pd.DataFrame.from_dict(rows, orient="index").groupby(level=[0, 1, 2], sort=False).min()
+            data, arguments = PROBLEMS[PROBLEM](seed), FLOWS[name] | {"random_state": state}
+            options = {"options": arguments.get("options", {}) | fits.RELEASED_PRIORS}
+            both = released(data, **arguments), fits.scored(data, **arguments | options)
+            for version, fit in zip(("release", "now"), both, strict=True):
+                row = {"kl": evidence - fit["elbo"], "lpds": fit["lpds"], "s": fit["seconds"]}
+                rows[name, version, seed, state] = row
+    table = pd.DataFrame.from_dict(rows, orient="index").groupby(level=[0, 1, 2], sort=False).mean()
     show(f"Means at {PROBLEM}", table.groupby(level=[0, 1], sort=False).mean().unstack())
     show("The default on each data set", table.loc["sylvester"].unstack(0))
 

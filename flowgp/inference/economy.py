@@ -31,9 +31,9 @@ class Draws(NamedTuple):
     def of(cls, train: Train, cost: float) -> Self:
         """For a likelihood of this cost. Where it is tiny, what the warm start saves goes later."""
         usual = 8 if cost < 5e7 else 4 if cost < 5e8 else 2
-        usual = 12 if train.warm_start and cost < 2.5e6 else usual
-        holding = min(usual, 6) if train.gradient == "path" else usual  # it has less noise
-        counts = min(usual, 4), holding, holding if cost > SMALL else usual
+        if train.gradient == "path" and cost > SMALL:  # it has less noise to average
+            usual = min(usual, 6)
+        counts = min(usual, 4), usual, 12 if train.warm_start and cost < 2.5e6 else usual
         return cls(*(max(train.draws or count, train.devices) for count in counts))
 
 

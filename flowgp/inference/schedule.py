@@ -30,7 +30,7 @@ class Pace(NamedTuple):
 
 PACES = {
     ("total", False): Pace(150, 0, 50, 150, 0.5, 0.99),
-    ("path", False): Pace(150, 0, 50, 80, 1.0, 0.99),
+    ("path", False): Pace(100, 0, 50, 110, 1.0, 0.99),
     ("total", True): Pace(300, 50, 20, 110, 0.5, 0.9),
     ("path", True): Pace(300, 50, 20, 70, 1.0, 0.9),
 }

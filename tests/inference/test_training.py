@@ -37,9 +37,9 @@ def played(train, elbo):
 
 
 def test_training_goes_on_for_as_long_as_the_elbo_rises():
-    assert played(Train(), lambda step: 0) == (330, True)
+    assert played(Train(), lambda step: 0) == (310, True)
     assert played(Train(gradient="total"), lambda step: 0) == (400, True)
-    assert played(Train(), lambda step: 0.1 * min(step, 600)) == (780, True)
+    assert played(Train(), lambda step: 0.1 * min(step, 600)) == (810, True)
     assert played(Train(max_steps=1005), lambda step: 0.1 * step) == (1005, False)
     assert played(Train(steps=300), lambda step: 0.1 * step) == (300, False)
     assert played(Train(steps=300), lambda step: 0) == (300, True)
