@@ -14,8 +14,10 @@ from flowgp.inference.diagnostics import pareto_k
 
 HEAVIEST_TAIL = 0.5
 """The Pareto k above which weights have no variance, and their estimate counts as a lower bound."""
+NEGLIGIBLE = 0.01
+"""While no draw has this share of the weight, the tail holds too little for its shape to matter."""
 FEWEST_EFFECTIVE = 0.1
-"""The share of effective draws below which it does."""
+"""The share of effective draws below which an estimate counts as a lower bound."""
 WIDEST_ANNEALED = 1.0
 """The standard deviation of annealed log weights above which it does."""
 
@@ -33,7 +35,8 @@ class Evidence(NamedTuple):
     def sampled(cls, log_weights: np.ndarray) -> Self:
         """From log p(y, z) − log q(z) at draws of q."""
         elbo, (log_evidence, relative) = float(log_weights.mean()), _average(log_weights)
-        heavy = (pareto_k(log_weights) or 0) > HEAVIEST_TAIL
+        has_tail = relative.max() > NEGLIGIBLE * len(relative)
+        heavy = has_tail and (pareto_k(log_weights) or 0) > HEAVIEST_TAIL
         few = 1 / np.square(relative).mean() < FEWEST_EFFECTIVE
         return cls(
             elbo,
@@ -53,18 +56,22 @@ class Evidence(NamedTuple):
     def annealed(self, log_weights: np.ndarray) -> Self:
         """This ELBO, with the evidence from the log weights of independent annealed chains.
 
-        Estimates err on the low side, so a lower one counts only if it is the more precise.
+        Estimates err on the low side, so a lower one counts only if it is the more precise. If not,
+        it can still show that this one is not too low.
         """
         log_evidence, relative = _average(log_weights)
         rougher = _error(relative) > self.log_evidence_se
-        if log_evidence < (self.log_evidence if rougher else self.elbo):
+        wide = bool(log_weights.std(ddof=1) > WIDEST_ANNEALED)
+        if log_evidence < self.elbo:
             return self
+        if rougher and log_evidence < self.log_evidence:
+            return self._replace(evidence_is_lower_bound=self.evidence_is_lower_bound and wide)
         return self._replace(
             log_evidence=log_evidence,
             log_evidence_se=_error(relative),
             kl=log_evidence - self.elbo,
             kl_se=math.hypot(_error(relative), self.elbo_se),
-            evidence_is_lower_bound=bool(log_weights.std(ddof=1) > WIDEST_ANNEALED),
+            evidence_is_lower_bound=wide,
         )
 
 

@@ -109,6 +109,19 @@ def test_the_standard_errors_are_the_spread_of_repeated_estimates():
     assert all(Evidence.sampled(4 * each).evidence_is_lower_bound for each in log_weights[:20])
 
 
+def test_a_heavy_tail_counts_only_once_it_holds_some_weight():
+    tail = stats.genpareto(0.8).ppf(np.linspace(0, 0.999, 1000))
+    slight, large = (Evidence.sampled(np.log1p(scale * tail)) for scale in (0.01, 0.1))
+    assert slight.log_evidence == pytest.approx(np.log1p(0.01 / (1 - 0.8)), abs=0.02)
+    assert large.evidence_is_lower_bound and not slight.evidence_is_lower_bound
+
+
+def test_annealing_that_agrees_lifts_the_flag_from_a_more_precise_estimate():
+    flagged, spread = Evidence(-1, 0.01, 0, 0.01, 1, 0.01, True), np.linspace(-1, 1, 32)
+    assert flagged.annealed(spread / 2 - 0.1) == flagged._replace(evidence_is_lower_bound=False)
+    assert flagged.annealed(3 * spread - 1.5) == flagged == flagged.annealed(spread - 2)
+
+
 def test_the_evidence_of_fifty_covariates_is_that_of_long_annealing_from_the_prior():
     reference = stored_answer("long_annealing", seed=101)
     data = simulate(100, 50, 0.9, 0.9, 300, seed=101)

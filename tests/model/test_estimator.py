@@ -204,13 +204,13 @@ def test_ctrl_c_leaves_a_usable_model():
         calls = 0
 
         def forward(self, z):
-            self.calls += len(z) == 12  # the draws of a step after the warm start's 150
+            self.calls += len(z) == 12  # the draws of a step after the warm start's 100
             if self.calls == 45:
                 signal.raise_signal(signal.SIGINT)
             return super().forward(z)
 
     model = FlowGPRegressor(flow=Interrupting, steps=5000, options={"flow.layers": 1})
-    with pytest.warns(FlowGPWarning, match="stopped after 200 steps"):
+    with pytest.warns(FlowGPWarning, match="stopped after 150 steps"):
         model.fit(X, Y)
     assert model.score(X, Y) > 0.5
 
