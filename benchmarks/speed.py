@@ -1,4 +1,4 @@
-"""python -m benchmarks.speed [small|tables|middle [BACE_CSV]|operations|estimates]: whole fits.
+"""python -m benchmarks.speed [small|tables|middle|bace [CSV]|operations|estimates]: whole fits.
 
 The first release and the peers take turns with today's code, on one core.
 """
@@ -18,6 +18,7 @@ from benchmarks import fits, peers, release
 from benchmarks import tables as real
 from benchmarks.harness import Answer, one_core, show
 from benchmarks.problems import CELLS, FIRST_SEED, Problem, cell, friedman, hidden
+from benchmarks.real import NO_PILOT
 from flowgp.config.data import Bace
 from flowgp.data.dataset import Dataset
 from flowgp.data.sources import make_dataset, read_source
@@ -60,11 +61,18 @@ def tables() -> None:
     race({k: data for k, data in sets.items() if len(data.y_train) == 200}, peers.map_saas)
 
 
-def middle(csv: str | None = None) -> None:
+def middle() -> None:
     problems = dict([cell(1200, 100, 0.9, 0.5)])
     problems["Friedman, N=1200 d=100"] = lambda seed: hidden(friedman, 5, 100, 1200, 1.0, seed)
+    race(_made(problems))
+
+
+def bace(csv: str | None = None) -> None:
+    def no_pilot_or_swaps(data: Dataset) -> Answer:
+        return fits.scored(data, options=NO_PILOT | {"train.swaps": False})
+
     folds = [Bace(path=csv, folds=10, fold=fold) for fold in range(5, 10)]  # tuned on the others
-    race(_made(problems) | {("BACE", f.fold): make_dataset(f, read_source(f)) for f in folds})
+    race({("BACE", f.fold): make_dataset(f, read_source(f)) for f in folds}, no_pilot_or_swaps)
 
 
 def operations() -> None:
@@ -97,10 +105,10 @@ def _means(table: pd.DataFrame) -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    choices = {f.__name__: f for f in (small, tables, middle, operations, estimates)}
+    choices = {f.__name__: f for f in (small, tables, middle, bace, operations, estimates)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=choices)
-    parser.add_argument("csv", metavar="CSV", nargs="*", help="the BACE table, for middle")
+    parser.add_argument("csv", metavar="CSV", nargs="*", help="the BACE table, for bace")
     arguments = parser.parse_args()
     one_core()
     choices[arguments.table](*arguments.csv)
