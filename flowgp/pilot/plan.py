@@ -25,6 +25,8 @@ EXACT = 1e-3
 """The usual error on left-out rows, in standard deviations, below which no warp is needed."""
 SHORT, SMOOTH = 1.5, 30.0
 """The θ and the amplitude from which on a point is out of the usual start's reach."""
+QUIET = 0.01
+"""The noise above which no amplitude is. The few rows of a pilot then look smoother than all do."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -156,10 +158,11 @@ def _settled(climber: Climber, targets: Versions, fit: _Fit) -> _Fit:
 
 def _start(point: Point, has_units: bool) -> Start | None:
     """This point, with its idle covariates slightly on, if the usual start would not reach it."""
-    if point.theta.max() < SHORT and point.amplitude < SMOOTH:
+    noise = point.noise + has_units * point.unit_noise
+    if point.theta.max() < SHORT and (point.amplitude < SMOOTH or noise > QUIET):
         return None
     idle = min(1 / len(point.theta), 0.1 * point.theta.max() + 1e-3, 0.1 / point.amplitude)
-    variances = {"amplitude": point.amplitude, "sigma2": point.noise + has_units * point.unit_noise}
+    variances = {"amplitude": point.amplitude, "sigma2": noise}
     return Start(
         np.log(point.theta.clip(min=idle)).round(1).tolist(),
         {name: float(np.log(max(value, 1e-6)).round(1)) for name, value in variances.items()},
