@@ -75,6 +75,15 @@ def test_noise_is_given_no_warp_and_no_start(n, d):
         assert plan.start is None and plan.warps == [None]
 
 
+@pytest.mark.parametrize(("noise", "starts"), [(0.01, True), (0.4, False)])
+def test_a_straight_function_is_given_a_start_only_if_it_has_little_noise(noise, starts):
+    x, y, *_ = problem(lambda *x: sum(x), 150, 10, noise)
+    x, settings = pd.DataFrame(x).add_prefix("x"), compose("default", {})
+    assert (
+        bool(preparation.prepare(x, pd.Series(y), None, None, settings, None).plan.start) == starts
+    )
+
+
 def test_a_smooth_function_is_learnt_from_few_rows():
     data = problem(lambda a, b: 100 * (b - a**2) ** 2 + (1 - a) ** 2, 20, 2, 0, -2, 2)
     error, model = rmse(data)
