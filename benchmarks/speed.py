@@ -85,9 +85,10 @@ def operations() -> None:
 
 
 def estimates() -> None:
+    """At other sizes than those that gave `duration.EFFICIENCY`."""
     rows = {}
-    for n, d, points in [(1200, 100, None), (2500, 20, None), (20_000, 50, 100), (5000, 20, 400)]:
-        data = hidden(friedman, 5, d, n, 1.0, FIRST_SEED)
+    for n, d, points in [(1500, 50, None), (2000, 10, None), (40_000, 20, 100), (4000, 30, 300)]:
+        data = hidden(friedman, 5, d, n, 1.0, FIRST_SEED + 1)
         model, seconds = fits.timed_fit(data, inducing_points=points)
         size, rate = model.posterior_.joint.process.size, duration.product_rate(devices.CPU, 1)
         expected = duration.seconds(size, model.posterior_.settings, rate)

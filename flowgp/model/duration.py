@@ -21,8 +21,9 @@ AFTER_TRAINING = 60
 """The final ELBO, the importances and a prediction, in draws with a gradient."""
 EVALUATIONS = {"max_likelihood": 100, "nuts": 40}
 """Roughly, for one restart, and for one iteration of a chain."""
-EFFICIENCY = {"exact": 0.65, "sparse": 0.55}
-"""The share of the rate of matrix products that a solver reaches."""
+EFFICIENCY = {"exact": 0.4, "sparse": 0.35}
+"""The share of the rate of matrix products at which a usual fit gets through the counted work.
+It allows for what is not counted: the pilot, and the steps until the ELBO is level."""
 USUAL_POINTS = 200
 
 
@@ -49,7 +50,7 @@ def announce(
 
 
 def seconds(size: Size, settings: FitSettings, rate: float) -> float:
-    """If the ELBO is level at its first check, and the device has this `product_rate`."""
+    """On a device with this `product_rate`."""
     train = settings.train
     if settings.method in VARIATIONAL:
         economy = Economy(size, train, has_float32=not size.has_sites)
