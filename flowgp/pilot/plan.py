@@ -26,7 +26,9 @@ EXACT = 1e-3
 SHORT, SMOOTH = 1.5, 30.0
 """The θ and the amplitude from which on a point is out of the usual start's reach."""
 QUIET = 0.01
-"""The noise above which no amplitude is. The few rows of a pilot then look smoother than all do."""
+"""The noise above which a point overstates how smooth the function is."""
+MODERATE, LONG = 10.0, 0.3
+"""The amplitude at which such a point's slopes v·θ are passed on, and the largest θ for that."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -158,12 +160,23 @@ def _settled(climber: Climber, targets: Versions, fit: _Fit) -> _Fit:
 
 def _start(point: Point, has_units: bool) -> Start | None:
     """This point, with its idle covariates slightly on, if the usual start would not reach it."""
-    noise = point.noise + has_units * point.unit_noise
-    if point.theta.max() < SHORT and (point.amplitude < SMOOTH or noise > QUIET):
+    noise, is_long = point.noise + has_units * point.unit_noise, point.theta.max() < SHORT
+    if is_long and point.amplitude < SMOOTH:
         return None
+    if is_long and noise > QUIET:
+        return _head_start(point)
     idle = min(1 / len(point.theta), 0.1 * point.theta.max() + 1e-3, 0.1 / point.amplitude)
     variances = {"amplitude": point.amplitude, "sigma2": noise}
     return Start(
         np.log(point.theta.clip(min=idle)).round(1).tolist(),
         {name: float(np.log(max(value, 1e-6)).round(1)) for name, value in variances.items()},
     )
+
+
+def _head_start(point: Point) -> Start:
+    """The usual start, with a larger θ for the covariates that this point uses.
+
+    Training would often switch off one that has no linear effect before it has found the curve.
+    """
+    theta = (point.theta * point.amplitude / MODERATE).clip(max=LONG)
+    return Start(np.log(theta.clip(min=1 / len(theta))).round(1).tolist(), {})

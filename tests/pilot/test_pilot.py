@@ -4,6 +4,7 @@ import pytest
 from scipy.optimize import approx_fprime
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
+from benchmarks.problems import friedman, hidden
 from flowgp import FlowGPRegressor
 from flowgp.config.recipes import compose
 from flowgp.gp.kernels import Periodic, SquaredExponential
@@ -75,13 +76,21 @@ def test_noise_is_given_no_warp_and_no_start(n, d):
         assert plan.start is None and plan.warps == [None]
 
 
-@pytest.mark.parametrize(("noise", "starts"), [(0.01, True), (0.4, False)])
-def test_a_straight_function_is_given_a_start_only_if_it_has_little_noise(noise, starts):
+@pytest.mark.parametrize(("noise", "variances"), [(0.01, {"amplitude", "sigma2"}), (0.4, set())])
+def test_a_straight_function_starts_at_the_pilots_variances_only_with_little_noise(
+    noise, variances
+):
     x, y, *_ = problem(lambda *x: sum(x), 150, 10, noise)
     x, settings = pd.DataFrame(x).add_prefix("x"), compose("default", {})
-    assert (
-        bool(preparation.prepare(x, pd.Series(y), None, None, settings, None).plan.start) == starts
-    )
+    start = preparation.prepare(x, pd.Series(y), None, None, settings, None).plan.start
+    assert set(start.log_variances) == variances
+
+
+@pytest.mark.parametrize("seed", [8, 30, 36])
+def test_a_covariate_without_a_linear_effect_is_not_lost_among_a_hundred(seed):
+    data = hidden(friedman, 5, 100, 100, 1.0, seed)
+    model = FlowGPRegressor().fit(data.x_train, data.y_train)
+    assert model.feature_importances_[data.true_theta > 0].min() > 0.5
 
 
 def test_a_smooth_function_is_learnt_from_few_rows():
