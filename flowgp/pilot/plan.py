@@ -103,11 +103,13 @@ def choose(
     theta, by_warped = np.split(point.theta.copy(), [count])
     prefers_warped = dict(zip(named, by_warped >= theta[twice], strict=True))
     theta[twice] += by_warped
-    starts = choices.start and climber.is_clear(targets.values[best], point)
+    start = None
+    if choices.start and climber.is_clear(targets.values[best], point):
+        start = _start(point._replace(theta=theta), units is not None, len(rows) == len(values))
     return Plan(
         [warps[fit.version] for warps, fit in zip(choices.warps, fits, strict=True)],
         {name: warp for name, warp in named.items() if prefers_warped[name]},
-        _start(point._replace(theta=theta), units is not None) if starts else None,
+        start,
         round(float(point.noise), 4),
     )
 
@@ -158,13 +160,13 @@ def _settled(climber: Climber, targets: Versions, fit: _Fit) -> _Fit:
     return fit
 
 
-def _start(point: Point, has_units: bool) -> Start | None:
+def _start(point: Point, has_units: bool, saw_all_rows: bool) -> Start | None:
     """This point, with its idle covariates slightly on, if the usual start would not reach it."""
     noise, is_long = point.noise + has_units * point.unit_noise, point.theta.max() < SHORT
     if is_long and point.amplitude < SMOOTH:
         return None
     if is_long and noise > QUIET:
-        return _head_start(point)
+        return _head_start(point) if saw_all_rows else None
     idle = min(1 / len(point.theta), 0.1 * point.theta.max() + 1e-3, 0.1 / point.amplitude)
     variances = {"amplitude": point.amplitude, "sigma2": noise}
     return Start(

@@ -25,6 +25,11 @@ def rmse(data, **arguments):
     return np.sqrt(np.mean((model.predict(data[2]) - data[3]) ** 2)), model
 
 
+def pilots_start(x, y):
+    x, settings = pd.DataFrame(x).add_prefix("x"), compose("default", {})
+    return preparation.prepare(x, pd.Series(y), None, None, settings, None).plan.start
+
+
 FAST = problem(lambda x: np.sin(30 * np.pi * x), 150, 1, 0.1)
 FINE = problem(lambda x: np.sin(2 * np.pi * x) + 0.3 * np.sin(30 * np.pi * x), 200, 1, 0.05)
 
@@ -81,9 +86,13 @@ def test_a_straight_function_starts_at_the_pilots_variances_only_with_little_noi
     noise, variances
 ):
     x, y, *_ = problem(lambda *x: sum(x), 150, 10, noise)
-    x, settings = pd.DataFrame(x).add_prefix("x"), compose("default", {})
-    start = preparation.prepare(x, pd.Series(y), None, None, settings, None).plan.start
-    assert set(start.log_variances) == variances
+    assert set(pilots_start(x, y).log_variances) == variances
+
+
+@pytest.mark.parametrize(("n", "starts"), [(400, True), (600, False)])
+def test_a_pilot_that_has_seen_only_some_noisy_rows_gives_no_head_start(n, starts):
+    x, y, *_ = problem(lambda *x: sum(x), n, 10, 0.4)
+    assert bool(pilots_start(x, y)) == starts
 
 
 @pytest.mark.parametrize("seed", [8, 30, 36])
