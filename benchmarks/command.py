@@ -18,7 +18,7 @@ import pandas as pd
 
 from benchmarks import release
 from benchmarks.harness import show
-from flowgp.runs.output import Output
+from flowgp.runs.output_dir import OutputDir
 
 FLOWGP = [sys.executable, "-m", "flowgp"]
 QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
@@ -33,9 +33,10 @@ def wall(folder: Path, *arguments: str, env: dict[str, str] | None = None) -> fl
 
 
 def timeline(root: Path) -> pd.DataFrame:
-    output = Output.open(root)
+    output_dir = OutputDir.open(root)
     rows = [
-        vars(output.folder(k).info()) | result.values() for k, result in output.results().items()
+        vars(output_dir.folder(k).info()) | result.values()
+        for k, result in output_dir.results().items()
     ]
     return pd.DataFrame(rows).sort_values("ended", ignore_index=True)
 

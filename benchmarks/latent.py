@@ -17,13 +17,13 @@ from benchmarks.problems import FIRST_SEED
 from flowgp.data.dataset import Dataset
 from flowgp.data.simulated import simulate
 from flowgp.outcomes import KINDS
-from flowgp.outcomes.outcome import Outcome
+from flowgp.outcomes.outcome import OutcomeModel
 
 SEEDS = range(FIRST_SEED, FIRST_SEED + 4)
 OPTIONS = RELEASED_PRIORS | {"model.warp": "none", "model.warp_covariates": False}
 
 
-def latent_nuts(outcome: Outcome, data: Dataset) -> Answer:
+def latent_nuts(outcome: OutcomeModel, data: Dataset) -> Answer:
     """Only the link's centre and scale, which are constants of the model, come from `outcome`."""
     x, y, likelihood = data.x_train.to_numpy(), data.y_train.to_numpy(), outcome.model.likelihood
     x, eye = (x - x.mean(0)) / x.std(0), np.eye(len(y))

@@ -12,7 +12,7 @@ import pandas as pd
 from benchmarks import peers
 from benchmarks.harness import show
 from flowgp.data.sources import make_dataset, read_source
-from flowgp.runs.output import Output
+from flowgp.runs.output_dir import OutputDir
 
 SHORT = {"max_likelihood": "ML", "mean_field": "MF", "flow": "NF"}
 SHORT |= {"horseshoe": " HS", "triple_gamma": " TG"}
@@ -49,15 +49,15 @@ def simulation(folder: Path) -> None:
 
 
 def bace(folder: Path) -> None:
-    table, output = pd.read_csv(folder / "results.csv"), Output.open(folder)
+    table, output_dir = pd.read_csv(folder / "results.csv"), OutputDir.open(folder)
     flows = table[table["method"] == "flow"]
     forests = []
     for number, fold in zip(flows["trial"], flows["data.fold"], strict=True):
-        data = output.trials[number].config().data
+        data = output_dir.trials[number].config().data
         answer = peers.forest(make_dataset(data, read_source(data)))
         forests.append(answer | {"method": "forest", "data.fold": fold})
     fits = table[table["method"] != "max_likelihood"].set_index("method")["trial"]
-    shapes = fits.apply(lambda number: _shape(output.folder(number).path))
+    shapes = fits.apply(lambda number: _shape(output_dir.folder(number).path))
     table = pd.concat([table, pd.DataFrame(forests)])
     for score in ("lpds", "rmse", "coverage_90", "converged", "fit_seconds"):
         wide = table.pivot(index="data.fold", columns="method", values=score)

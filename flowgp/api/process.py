@@ -18,7 +18,7 @@ from flowgp.config.composed import literal
 from flowgp.config.passwords import redact
 from flowgp.errors import FlowGPError, TrialsFailed
 from flowgp.launch.request import THIS_RUN, Request
-from flowgp.runs.output import Output
+from flowgp.runs.output_dir import OutputDir
 from flowgp.sweep import jobs, presets
 
 
@@ -35,7 +35,7 @@ def serve() -> int:
         answer = {"error": "Interrupted."}
     except SystemExit as exit:  # Hydra's flags, and argparse's refusals
         answer = {"error": "Hydra's flags are not valid."} if exit.code else {}
-    root = Output.last_held
+    root = OutputDir.last_held
     Path(order["answer"]).write_text(json.dumps(answer | {"output_dir": root and str(root)}))
     return int(bool(answer))
 
@@ -52,29 +52,33 @@ def _sweep(words: list[str], folder: str | None) -> None:
         place = [f"output_dir={overrides.text(literal(folder))}"] if folder else []
         return fit.main(["-m", *words, *place])
 
-    output, arguments = Output.open(root), get_args_parser().parse_intermixed_args(words)
-    if not (output.is_sweep and _is_same(output, arguments)):
+    output_dir, arguments = OutputDir.open(root), get_args_parser().parse_intermixed_args(words)
+    if not (output_dir.is_sweep and _is_same(output_dir, arguments)):
         raise FlowGPError(
-            f"output_dir={output.root} holds a run with other overrides or presets. Choose another "
-            f"folder, or add to that sweep with: flowgp extend {output.shown()} [overrides]"
+            f"output_dir={output_dir.root} holds a run with other overrides or presets. Choose "
+            "another folder, or add to that sweep with: "
+            f"flowgp extend {output_dir.shown()} [overrides]"
         )
     given = [word for word in arguments.overrides if word.lstrip("+").startswith(THIS_RUN)]
-    changed = [w for w in given if w not in output.manifest["overrides"] and "${" not in w]
+    changed = [w for w in given if w not in output_dir.manifest["overrides"] and "${" not in w]
     resume.resume(root, Request.of(changed, extends=False))
 
 
-def _is_same(output: Output, arguments: argparse.Namespace) -> bool:
+def _is_same(output_dir: OutputDir, arguments: argparse.Namespace) -> bool:
     def fitted(lines: list[str]) -> list[str]:
         others = (*THIS_RUN, "output_dir=", "hydra")
         return sorted(line.lstrip("+") for line in lines if not line.lstrip("+").startswith(others))
 
-    hydra, folder = output.manifest.get("hydra", {}), arguments.config_path or arguments.config_dir
+    hydra, folder = (
+        output_dir.manifest.get("hydra", {}),
+        arguments.config_path or arguments.config_dir,
+    )
     name = arguments.config_name or ("config" if arguments.config_path else "flowgp")
     return (
-        fitted(arguments.overrides) == fitted(output.manifest["overrides"])
+        fitted(arguments.overrides) == fitted(output_dir.manifest["overrides"])
         and jobs.axes(arguments.overrides) == hydra.get("axes", [])
         and name == hydra.get("config_name", name)
-        and not presets.edited(output, folder and Path(folder))
+        and not presets.edited(output_dir, folder and Path(folder))
     )
 
 

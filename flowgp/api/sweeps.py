@@ -17,8 +17,8 @@ from typing import IO
 import pandas as pd
 
 from flowgp.errors import FlowGPError, warn
-from flowgp.runs.output import Output
-from flowgp.runs.results import Results
+from flowgp.runs.output_dir import OutputDir
+from flowgp.runs.results import ResultsTable
 
 
 def run_sweep(
@@ -50,9 +50,9 @@ def run_sweep(
 
 def load_results(output_dir: str | os.PathLike[str]) -> pd.DataFrame:
     """A row per trial, as in `results.csv`. It is up to date also while the sweep runs."""
-    output = Output.open(Path(output_dir).expanduser())
-    table = Results(output).table()
-    table.attrs["output_dir"] = str(output.root)
+    opened = OutputDir.open(Path(output_dir).expanduser())
+    table = ResultsTable(opened).table()
+    table.attrs["output_dir"] = str(opened.root)
     return table
 
 

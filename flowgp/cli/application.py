@@ -98,11 +98,11 @@ class Application(Hydra):
             settings = validate(RunConfig, to_tree(composed, HydraConfig.instance().cfg))  # type: ignore[arg-type]
             wanted = settings.output_dir or (None if hydra.run.dir == "." else hydra.run.dir)
             with contextlib.chdir(directory):
-                output = single.start(settings, wanted)
-            if not (output and (result := output.folder(0).result())):
+                output_dir = single.start(settings, wanted)
+            if not (output_dir and (result := output_dir.folder(0).result())):
                 return None
             with read_write(hydra.runtime):
-                hydra.runtime.output_dir = literal(str(output.root))
+                hydra.runtime.output_dir = literal(str(output_dir.root))
             return result.values()
 
         if hydra.job.chdir:

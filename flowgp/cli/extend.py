@@ -8,7 +8,7 @@ from flowgp.cli.resume import add_arguments, resume
 from flowgp.config.composed import ERRORS, explain
 from flowgp.errors import FlowGPError
 from flowgp.launch.request import Request
-from flowgp.runs.output import Output
+from flowgp.runs.output_dir import OutputDir
 
 
 def main(argv: list[str]) -> None:
@@ -24,10 +24,10 @@ def main(argv: list[str]) -> None:
     parser.add_argument("--multirun", "-m", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_intermixed_args(argv)
     folder = arguments.folder.expanduser()
-    if not (output := Output.open(folder)).is_sweep:
+    if not (output_dir := OutputDir.open(folder)).is_sweep:
         raise FlowGPError(
-            f"{output.shown()} holds one fit. To start a sweep from its settings: "
-            f"flowgp -m --config-path {output.shown()} [overrides]"
+            f"{output_dir.shown()} holds one fit. To start a sweep from its settings: "
+            f"flowgp -m --config-path {output_dir.shown()} [overrides]"
         )
     if hydras := [line for line in arguments.overrides if line.lstrip("+~").startswith("hydra")]:
         raise FlowGPError(f"{hydras[0]} is refused: a sweep keeps the Hydra settings of its start.")

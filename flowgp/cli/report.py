@@ -7,9 +7,9 @@ from flowgp.errors import FlowGPError
 from flowgp.report import page, terminal
 from flowgp.report.comparison import Comparison
 from flowgp.runs import kind
-from flowgp.runs.output import Output
+from flowgp.runs.output_dir import OutputDir
 from flowgp.runs.ranking import Ranking
-from flowgp.runs.results import Results
+from flowgp.runs.results import ResultsTable
 
 
 def main(argv: list[str]) -> None:
@@ -28,19 +28,19 @@ def main(argv: list[str]) -> None:
     if arguments.mode and not arguments.by:
         parser.error("--mode needs --by METRIC")
     folders = {folder.expanduser().resolve(): folder.expanduser() for folder in arguments.folders}
-    opened = [Output.holding(folder) for folder in folders.values()]
-    output, trial = opened[0]
-    if len(opened) == 1 and not (output.is_sweep and trial is None):
+    opened = [OutputDir.holding(folder) for folder in folders.values()]
+    output_dir, trial = opened[0]
+    if len(opened) == 1 and not (output_dir.is_sweep and trial is None):
         if arguments.by:
             raise FlowGPError("--by ranks the trials of a sweep, or several folders.")
         try:
-            page.write_fit(output, trial or 0)
+            page.write_fit(output_dir, trial or 0)
         finally:  # a folder that cannot be written to still has results to show
-            print(terminal.describe_fit(output, trial or 0))
+            print(terminal.describe_fit(output_dir, trial or 0))
         return
     if any(trial is not None for _, trial in opened):
         raise FlowGPError("Only whole sweeps and fits are compared. Leave out trials/NUMBER.")
-    sources = [Results(output) for output, _ in opened]
+    sources = [ResultsTable(output_dir) for output_dir, _ in opened]
     outputs = kind.outputs_in({name for source in sources for name in source.further})
     by = Ranking.of(arguments.by, arguments.mode, outputs) if arguments.by else None
     found = Comparison(sources, by)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from flowgp.launch.kept import FLAG
 from flowgp.launch.request import Request
-from flowgp.runs.output import Output
+from flowgp.runs.output_dir import OutputDir
 
 
 def main(argv: list[str]) -> None:
@@ -32,12 +32,12 @@ def add_arguments(parser: argparse.ArgumentParser, overrides: str) -> None:
 
 
 def resume(folder: Path, request: Request) -> None:
-    if Output.open(folder).is_sweep:
+    if OutputDir.open(folder).is_sweep:
         from flowgp.sweep import driver
 
         driver.resume(folder, request)
     else:
         from flowgp.launch import single
 
-        with Output.reopen(folder) as output:
-            single.resume(output, request)
+        with OutputDir.reopen(folder) as output_dir:
+            single.resume(output_dir, request)

@@ -10,8 +10,8 @@ from flowgp.data.export import printable
 from flowgp.data.messages import count
 from flowgp.report import terminal
 from flowgp.report.wording import Table
-from flowgp.runs.output import Output
-from flowgp.runs.results import Results, State
+from flowgp.runs.output_dir import OutputDir
+from flowgp.runs.results import ResultsTable, State
 
 MOST_ROWS = 30
 ORDER: tuple[State, ...] = ("finished", "running", "waiting", "interrupted", "failed", "pruned")
@@ -25,29 +25,29 @@ def main(argv: list[str]) -> None:
     parser.add_argument("folder", metavar="DIR", type=Path, help="an output_dir")
     parser.add_argument("--all", action="store_true", help="list every running trial")
     arguments = parser.parse_args(argv)
-    print(describe(Results(Output.open(arguments.folder.expanduser())), arguments.all))
+    print(describe(ResultsTable(OutputDir.open(arguments.folder.expanduser())), arguments.all))
 
 
-def describe(results: Results, everything: bool = False) -> str:
-    output, states = (
-        results.output,
-        {t.number: results.state(t.number) for t in results.output.trials},
+def describe(results: ResultsTable, everything: bool = False) -> str:
+    output_dir, states = (
+        results.output_dir,
+        {t.number: results.state(t.number) for t in results.output_dir.trials},
     )
     counts = collections.Counter(states.values())
-    counts["waiting"] += output.total - len(states)
+    counts["waiting"] += output_dir.total - len(states)
     running = [number for number, state in states.items() if state == "running"]
     tally = ", ".join(f"{counts[s]:,} {s}" for s in ORDER if counts[s] or s == "finished")
-    lines = [_driver(results), f"{count(output.total, 'trial')}: {tally}."]
+    lines = [_driver(results), f"{count(output_dir.total, 'trial')}: {tally}."]
     if results.activity.alive:
         lines.append(_time_left(results, running, counts["waiting"]))
-    elif counts["finished"] + counts["pruned"] < output.total:
-        lines.append(_next_step(output))
+    elif counts["finished"] + counts["pruned"] < output_dir.total:
+        lines.append(_next_step(output_dir))
     if running:
         lines += ["", *_running(results, running, len(running) if everything else MOST_ROWS)]
     return "\n".join(lines)
 
 
-def _driver(results: Results) -> str:
+def _driver(results: ResultsTable) -> str:
     activity = results.activity
     if not activity.alive:
         return "No driver is alive."
@@ -57,16 +57,16 @@ def _driver(results: Results) -> str:
     return f"The driver is alive: process {activity.pid} on {activity.host}, for {since}."
 
 
-def _next_step(output: Output) -> str:
-    if (output.root / "slurm.json").exists():
+def _next_step(output_dir: OutputDir) -> str:
+    if (output_dir.root / "slurm.json").exists():
         from flowgp.sweep import slurm
 
-        if job := slurm.queued(output):
+        if job := slurm.queued(output_dir):
             return f"Slurm job {job.id} is in the queue, or starting.\n{job.advice()}"
-    return f"Finish it with: flowgp resume {output.shown()}"
+    return f"Finish it with: flowgp resume {output_dir.shown()}"
 
 
-def _time_left(results: Results, running: list[int], waiting: int) -> str:
+def _time_left(results: ResultsTable, running: list[int], waiting: int) -> str:
     """From the mean time of a trial so far, at the present number of workers."""
     activity, now = results.activity, time.time()
     if not (running or waiting):
@@ -81,9 +81,9 @@ def _time_left(results: Results, running: list[int], waiting: int) -> str:
     return f"Time left: about {_duration(left)}."
 
 
-def _running(results: Results, numbers: list[int], most: int) -> list[str]:
+def _running(results: ResultsTable, numbers: list[int], most: int) -> list[str]:
     """Those that have run longest come first."""
-    places, trials = results.activity.running, results.output.trials
+    places, trials = results.activity.running, results.output_dir.trials
     shown = sorted(numbers, key=lambda number: places[number][1])[:most]
     labels = {
         "trial": [str(number) for number in shown],

@@ -199,13 +199,13 @@ def _views(uri: str, name: str | None) -> "list[View]":
 def _ranking(tags: dict[str, str]) -> Ranking | None:
     """What `flowgp report` would rank the sweep by now, if its folder is at hand."""
     from flowgp.report.comparison import Comparison
-    from flowgp.runs.output import Output
-    from flowgp.runs.results import Results
+    from flowgp.runs.output_dir import OutputDir
+    from flowgp.runs.results import ResultsTable
 
     with contextlib.suppress(FlowGPError, OSError):
-        output = Output.open(Path(tags["flowgp.output_dir"]))
-        if output.manifest["id"] == tags["flowgp.id"] and output.trials:
-            return Comparison([Results(output)]).ranking
+        output_dir = OutputDir.open(Path(tags["flowgp.output_dir"]))
+        if output_dir.manifest["id"] == tags["flowgp.id"] and output_dir.trials:
+            return Comparison([ResultsTable(output_dir)]).ranking
     return None
 
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from flowgp.config.fit import Model
 from flowgp.errors import FlowGPError
 from flowgp.gp.process import Parameters, Process
-from flowgp.outcomes.outcome import Outcome
+from flowgp.outcomes.outcome import OutcomeModel
 from flowgp.priors import amplitude
 from flowgp.priors.coefficients import Coefficients
 
@@ -41,7 +41,7 @@ class Joint(nn.Module):
     def __init__(
         self,
         process: Process,
-        outcome: Outcome,
+        outcome: OutcomeModel,
         covariates: int,
         prior: Any,
         model: Model,

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from flowgp.data.messages import count
 from flowgp.errors import FlowGPError, Interrupted
-from flowgp.runs.output import Output
+from flowgp.runs.output_dir import OutputDir
 from flowgp.tracking.tracker import Tracker
 
 FIRST_LINE, LINE_EVERY = 2.0, 5.0
@@ -16,7 +16,7 @@ GRACE = 2.0
 
 def work_off(
     tracker: Tracker,
-    output: Output,
+    output_dir: OutputDir,
     caught: list[int],
     tend: Callable[[], None] = lambda: None,
     trial: int | None = None,
@@ -31,7 +31,7 @@ def work_off(
     def enough() -> bool:
         nonlocal due, deadline
         tend()
-        if (now := time.monotonic()) >= due and output.is_sweep:
+        if (now := time.monotonic()) >= due and output_dir.is_sweep:
             left, due = tracker.backlog, now + LINE_EVERY
             pace = f", about {(now - began) * left / (total - left):,.0f} s" if left < total else ""
             print(f"Logging to MLflow: {count(left, 'run')} left{pace}", file=sys.stderr)
@@ -42,10 +42,10 @@ def work_off(
     error = tracker.wait(enough, trial)
     tend()
     if caught and tracker.backlog:
-        return Interrupted(caught[0], output.shown())
+        return Interrupted(caught[0], output_dir.shown())
     if error is None:
         return None
     return FlowGPError(
         f"The results are safe on disk, but MLflow lacks some of them: {error}\n"
-        f"Fill them in with: flowgp resume {output.shown()}"
+        f"Fill them in with: flowgp resume {output_dir.shown()}"
     )

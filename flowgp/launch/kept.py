@@ -12,7 +12,7 @@ from flowgp.config import callbacks
 from flowgp.config.run import RunConfig
 from flowgp.errors import FlowGPError, warn
 from flowgp.files import write_with_folders
-from flowgp.runs.output import Output
+from flowgp.runs.output_dir import OutputDir
 from flowgp.user_code import Copies, Module
 
 FLAG = "--use-edited-code"
@@ -39,12 +39,12 @@ def record(copies: Copies) -> dict[str, dict[str, str]]:
     }
 
 
-def write(output: Output, copies: Copies) -> None:
+def write(output_dir: OutputDir, copies: Copies) -> None:
     """Keep these modules. A copy that one of them replaces moves to `code/replaced-N`."""
-    folder = output.root / "code"
+    folder = output_dir.root / "code"
     earlier = next(p for n in itertools.count(1) if not (p := folder / f"replaced-{n}").exists())
-    known = {entry["sha256"] for entry in output.manifest.get("code", {}).values()}
-    edited = list(output.manifest.get("edited", []))
+    known = {entry["sha256"] for entry in output_dir.manifest.get("code", {}).values()}
+    edited = list(output_dir.manifest.get("edited", []))
     for name, module in copies.modules.items():
         file = _file(name, module.path)
         if (kept := _source(folder / file)) != module.source:
@@ -57,17 +57,17 @@ def write(output: Output, copies: Copies) -> None:
             for path, source in ((earlier / file, kept), (folder / file, module.source)):
                 if source is not None:
                     write_with_folders(path, source)
-    if record(copies) != output.manifest.get("code", {}):
-        output.update(code=record(copies), edited=sorted(set(edited)))
+    if record(copies) != output_dir.manifest.get("code", {}):
+        output_dir.update(code=record(copies), edited=sorted(set(edited)))
 
 
-def read(output: Output, edits: Edits) -> Copies:
+def read(output_dir: OutputDir, edits: Edits) -> Copies:
     """The modules that the run goes on with. Says which have been edited since it began."""
     modules = {}
-    for name, entry in output.manifest.get("code", {}).items():
+    for name, entry in output_dir.manifest.get("code", {}).items():
         path, file = Path(entry["path"]), _file(name, Path(entry["path"]))
-        present = _present(output, path, file)
-        now, kept = present and _source(present), _source(output.root / "code" / file)
+        present = _present(output_dir, path, file)
+        now, kept = present and _source(present), _source(output_dir.root / "code" / file)
         intact = (s for s in (kept, now) if isinstance(s, bytes) and _digest(s) == entry["sha256"])
         source, shown = next(intact, None), present and os.path.relpath(present)
         if isinstance(now, bytes) and now != source:
@@ -78,22 +78,22 @@ def read(output: Output, edits: Edits) -> Copies:
             elif source is not None:
                 warn(
                     f"{shown} has been edited since this run began. So that the results compare, "
-                    f"it goes on with its copy in {output.shown()}/code. To take the edit, "
+                    f"it goes on with its copy in {output_dir.shown()}/code. To take the edit, "
                     f"add {FLAG}."
                 )
         if source is None:
             raise FlowGPError(
-                f"The copy of {file} in {output.shown()}/code is missing or has been edited. "
+                f"The copy of {file} in {output_dir.shown()}/code is missing or has been edited. "
                 f"Restore it, or put your file in the working directory and add {FLAG}."
             )
         modules[name] = Module(present or path, source)
     return Copies(modules)
 
 
-def _present(output: Output, path: Path, file: Path) -> Path | None:
+def _present(output_dir: OutputDir, path: Path, file: Path) -> Path | None:
     """The user's own file, which may have moved with the project."""
-    found = output.whereabouts(path)
-    own = (each for each in found if not each.is_relative_to(output.root / "code"))
+    found = output_dir.whereabouts(path)
+    own = (each for each in found if not each.is_relative_to(output_dir.root / "code"))
     return next((each for each in own if each.parts[-len(file.parts) :] == file.parts), None)
 
 

@@ -14,14 +14,14 @@ from flowgp.launch.request import Request
 from flowgp.launch.start import check, new_output, resumed_config
 from flowgp.report.terminal import describe_fit
 from flowgp.runs.activity import Activity
-from flowgp.runs.output import Output, Trial
+from flowgp.runs.output_dir import OutputDir, Trial
 from flowgp.runs.payload import Curve, Payload
 from flowgp.tracking.messages import Ended, Running
 from flowgp.tracking.tracker import Tracker
 from flowgp.user_code import Copies
 
 
-def start(config: RunConfig, wanted: str | None) -> Output | None:
+def start(config: RunConfig, wanted: str | None) -> OutputDir | None:
     """Returns the folder, unless this is a dry run."""
     _require_here(config.cluster)
     check(config)
@@ -33,33 +33,33 @@ def start(config: RunConfig, wanted: str | None) -> Output | None:
             f"With search.samples, the fit holds out {config.search.validation_fraction:.0%} of "
             "its training rows for validation. To fit on all of them, add search.samples=null."
         )
-    root = Output.choose(wanted)
+    root = OutputDir.choose(wanted)
     trials = [Trial(0, {}, config.stored().completed().model_dump_json())]
     sources, code = tables.read(trials), kept.needed([config])
     with Tracker(config.tracking) as tracker:
         importlib.import_module("flowgp.runs.trial")  # meanwhile, the tracker imports MLflow
         tracker.connected()
-        with new_output(root, config, tracker, trials, sources, code, kind="fit") as output:
-            tracker.open(output.root, resumed=False)
-            _run(output, config.cluster, tracker, sources)
-    return output
+        with new_output(root, config, tracker, trials, sources, code, kind="fit") as output_dir:
+            tracker.open(output_dir.root, resumed=False)
+            _run(output_dir, config.cluster, tracker, sources)
+    return output_dir
 
 
-def resume(output: Output, request: Request) -> None:
-    config = resumed_config(output, request.changes)
+def resume(output_dir: OutputDir, request: Request) -> None:
+    config = resumed_config(output_dir, request.changes)
     _require_here(config.cluster)
-    done = (result := output.folder(0).result()) and output.is_final(result)
+    done = (result := output_dir.folder(0).result()) and output_dir.is_final(result)
     sources = tables.read_again(
-        output, output.trials if request.tables or not done else [], request.tables
+        output_dir, output_dir.trials if request.tables or not done else [], request.tables
     )
-    code = Copies({}) if done else kept.read(output, request.edits)
+    code = Copies({}) if done else kept.read(output_dir, request.edits)
     with code.served(), Tracker(config.tracking) as tracker:
         if not done:
-            check(output.trials[0].config())
-            kept.write(output, kept.needed([output.trials[0].config()]))
+            check(output_dir.trials[0].config())
+            kept.write(output_dir, kept.needed([output_dir.trials[0].config()]))
         tracker.connected()
-        tracker.open(output.root, resumed=True)
-        _run(output, config.cluster, tracker, {} if done else sources)
+        tracker.open(output_dir.root, resumed=True)
+        _run(output_dir, config.cluster, tracker, {} if done else sources)
 
 
 def _require_here(cluster: Cluster) -> None:
@@ -70,17 +70,19 @@ def _require_here(cluster: Cluster) -> None:
         )
 
 
-def _run(output: Output, cluster: Cluster, tracker: Tracker, sources: dict[str, Source]) -> None:
+def _run(
+    output_dir: OutputDir, cluster: Cluster, tracker: Tracker, sources: dict[str, Source]
+) -> None:
     """Fit, and log the result. Without `sources`, the folder has its result already."""
-    folder = output.folder(0)
+    folder = output_dir.folder(0)
     with catching(signal.SIGINT, signal.SIGTERM) as caught:
         if sources:
             (source,) = sources.values()
             tracker.send(Running(0))
-            activity = Activity(str(output.root))
+            activity = Activity(str(output_dir.root))
             activity.running[0] = activity.host, activity.started
             activity.write()
-            payload = _fit(output, cluster, tracker, source, caught)
+            payload = _fit(output_dir, cluster, tracker, source, caught)
             payload.result = payload.result._replace(mlflow_run_id=tracker.run_ids.get(0))
             folder.write(payload)
             activity.clear()
@@ -88,25 +90,25 @@ def _run(output: Output, cluster: Cluster, tracker: Tracker, sources: dict[str, 
         result = folder.result()
         assert result is not None
         if result.status != "failed":
-            print(describe_fit(output))
-        unlogged = backlog.work_off(tracker, output, caught)
+            print(describe_fit(output_dir))
+        unlogged = backlog.work_off(tracker, output_dir, caught)
         if (run_id := tracker.run_ids.get(0)) and run_id != result.mlflow_run_id:
             folder.write_result(result._replace(mlflow_run_id=run_id))
     if result.status == "failed":
-        raise FlowGPError(f"{result.error}\nThe details are in {output.shown()}/info.json.")
+        raise FlowGPError(f"{result.error}\nThe details are in {output_dir.shown()}/info.json.")
     if result.status == "stopped":
-        raise Interrupted(caught[0], output.shown())
+        raise Interrupted(caught[0], output_dir.shown())
     if unlogged:
         raise unlogged
 
 
 def _fit(
-    output: Output, cluster: Cluster, tracker: Tracker, source: Source, caught: list[int]
+    output_dir: OutputDir, cluster: Cluster, tracker: Tracker, source: Source, caught: list[int]
 ) -> Payload:
     from flowgp.model.progress import progress_bar
     from flowgp.runs.trial import Contact, execute
 
-    folder, config = output.folder(0), output.trials[0].config()
+    folder, config = output_dir.folder(0), output_dir.trials[0].config()
 
     def save(checkpoint: bytes, curve: Curve) -> None:
         folder.save_checkpoint(checkpoint)

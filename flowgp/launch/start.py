@@ -17,7 +17,7 @@ from flowgp.data.sources import Source
 from flowgp.errors import NotStarted, warn
 from flowgp.launch import kept, tables
 from flowgp.model import assembly
-from flowgp.runs.output import Output, Trial
+from flowgp.runs.output_dir import OutputDir, Trial
 from flowgp.tracking import relocation, store
 from flowgp.tracking.tracker import Tracker
 from flowgp.user_code import Copies
@@ -45,16 +45,16 @@ def new_output(
     sources: dict[str, Source],
     code: Copies,
     **manifest: Any,
-) -> Iterator[Output]:
+) -> Iterator[OutputDir]:
     """Claim the folder. After `NotStarted` it is as it was, so the command can be typed again."""
     settings = config.model_dump(include={"cluster", "tracking", "search"})
     settings["tracking"]["uri"] = redact(tracker.uri) or None
     manifest |= {"settings": settings, "code": kept.record(code), **tables.record(sources, {})}
     made = [folder for folder in (root, *root.parents) if not folder.exists()]
     try:
-        with Output.create(root, trials, **manifest) as output:
-            kept.write(output, code)
-            yield output
+        with OutputDir.create(root, trials, **manifest) as output_dir:
+            kept.write(output_dir, code)
+            yield output_dir
     except NotStarted:
         with contextlib.suppress(OSError):
             for path in root.iterdir():
@@ -64,12 +64,12 @@ def new_output(
         raise
 
 
-def resumed_config(output: Output, changes: Tree) -> RunConfig:
+def resumed_config(output_dir: OutputDir, changes: Tree) -> RunConfig:
     """The folder's shared settings under `changes`, with its MLflow store where that is now."""
-    settings = assign_all(output.settings, _reset_keys(changes) | changes)
+    settings = assign_all(output_dir.settings, _reset_keys(changes) | changes)
     stored = settings["tracking"]["uri"]
     if settings["tracking"]["enabled"] and stored and "tracking.uri" not in changes:
-        uri = relocation.locate(stored, output.root, output.manifest["id"])
+        uri = relocation.locate(stored, output_dir.root, output_dir.manifest["id"])
         settings = assign_all(settings, {"tracking.uri": uri})
         if uri != stored:
             warn(f"The MLflow store was {stored}, and is now {redact(store.resolve(uri))}.")

@@ -12,7 +12,7 @@ from flowgp.config.keys import Tree, assign_all, flatten
 from flowgp.data.sources import Source, read_source, require_suited, source_key
 from flowgp.errors import FlowGPError, warn
 from flowgp.files import whereabouts
-from flowgp.runs.output import Output, Trial, configs
+from flowgp.runs.output_dir import OutputDir, Trial, configs
 
 
 def read(trials: list[Trial], known: dict[str, Source] | None = None) -> dict[str, Source]:
@@ -33,7 +33,7 @@ def record(sources: dict[str, Source], manifest: Tree) -> Tree:
     return {"digests": sorted({*manifest.get("digests", []), *tables.values()}), "tables": tables}
 
 
-def read_again(output: Output, trials: list[Trial], named: Tree) -> dict[str, Source]:
+def read_again(output_dir: OutputDir, trials: list[Trial], named: Tree) -> dict[str, Source]:
     """The sources that these trials began with. The folder is told of any new place.
 
     `named` may give `path` and `test_path`, each a file or the folder that holds it.
@@ -42,7 +42,7 @@ def read_again(output: Output, trials: list[Trial], named: Tree) -> dict[str, So
     for data in (config.data for config in configs(trials)):
         if (key := source_key(data)) not in seen:
             seen.add(key)
-            now, sources[source_key(now)] = find(output, data, named)
+            now, sources[source_key(now)] = find(output_dir, data, named)
             moves |= {
                 old: new for old, new in zip(_paths(data), _paths(now), strict=True) if old != new
             }
@@ -53,32 +53,34 @@ def read_again(output: Output, trials: list[Trial], named: Tree) -> dict[str, So
     if moves:
         (old, new), more = next(iter(moves.items())), len(moves) - 1
         warn(f"{old} is now {new}." + f" {more:,} more have moved." * bool(more))
-        _rewrite(output, moves, sources)
+        _rewrite(output_dir, moves, sources)
     return sources
 
 
-def find(output: Output, data: DataSettings, named: Tree) -> tuple[DataSettings, Source]:
+def find(output_dir: OutputDir, data: DataSettings, named: Tree) -> tuple[DataSettings, Source]:
     """The settings with the table where it is now, and what they read."""
     if not _paths(data):
-        if _is_known(output, data, data, source := read_source(data)):
+        if _is_known(output_dir, data, data, source := read_source(data)):
             return data, source
         raise FlowGPError(f"data={data.name} has changed since this run began. Start a new run.")
-    for now in _candidates(output, data, named):
+    for now in _candidates(output_dir, data, named):
         with warnings.catch_warnings(record=True) as notes:
             try:
                 source = read_source(now)
             except FlowGPError:
                 continue
-        if _is_known(output, data, now, source):
+        if _is_known(output_dir, data, now, source):
             for note in notes:
                 warn(str(note.message))
             return now, source
     keys = [key for key in PATHS if vars(data)[key]]
-    seen = {k: named.get(k) or next(output.whereabouts(Path(vars(data)[k])), None) for k in keys}
+    seen = {
+        k: named.get(k) or next(output_dir.whereabouts(Path(vars(data)[k])), None) for k in keys
+    }
     if absent := [key for key in keys if seen[key] is None]:
         raise FlowGPError(
             f"{vars(data)[absent[0]]} is no longer there. If it has moved, name it again: "
-            f"flowgp resume {output.shown()} data.{absent[0]}=FILE"
+            f"flowgp resume {output_dir.shown()} data.{absent[0]}=FILE"
         )
     tried = " or ".join(map(str, seen.values()))
     raise FlowGPError(
@@ -87,24 +89,24 @@ def find(output: Output, data: DataSettings, named: Tree) -> tuple[DataSettings,
     )
 
 
-def _candidates(output: Output, data: DataSettings, named: Tree) -> Iterator[DataSettings]:
+def _candidates(output_dir: OutputDir, data: DataSettings, named: Tree) -> Iterator[DataSettings]:
     places: dict[str, list[Path]] = {}
     for key in (key for key in PATHS if vars(data)[key]):
         given, path = named.get(key) or named.get("path"), vars(data)[key]
         places[key] = [named[key]] if key in named and named[key].is_file() else []
         if given:
             places[key] += whereabouts(Path(path), [given if given.is_dir() else given.parent])
-        places[key] += output.whereabouts(Path(path))
+        places[key] += output_dir.whereabouts(Path(path))
     for paths in itertools.product(*map(dict.fromkeys, places.values())):
         yield data.model_copy(update=dict(zip(places, map(str, paths), strict=True)))
 
 
-def _is_known(output: Output, then: DataSettings, now: DataSettings, source: Source) -> bool:
+def _is_known(output_dir: OutputDir, then: DataSettings, now: DataSettings, source: Source) -> bool:
     """A released folder has its digests without their tables, so there the file names must tell."""
-    if digest := output.manifest.get("tables", {}).get(source_key(then)):
+    if digest := output_dir.manifest.get("tables", {}).get(source_key(then)):
         return digest == source.digest
     before, after = ([Path(path).name for path in _paths(each)] for each in (then, now))
-    digests = output.manifest["digests"]
+    digests = output_dir.manifest["digests"]
     return source.digest in digests and (len(digests) == 1 or before == after)
 
 
@@ -116,32 +118,32 @@ def _all_paths(trials: list[Trial]) -> set[Path]:
     return {Path(path) for config in configs(trials) for path in _paths(config.data)}
 
 
-def _rewrite(output: Output, moves: dict[str, str], sources: dict[str, Source]) -> None:
+def _rewrite(output_dir: OutputDir, moves: dict[str, str], sources: dict[str, Source]) -> None:
     def moved(text: str) -> str:
         config = json.loads(text)
         if (data := config["data"])["name"] in BUILT_IN:
             data |= {key: moves[data[key]] for key in PATHS if data.get(key) in moves}
         return json.dumps(config, separators=(",", ":"), ensure_ascii=False)
 
-    entries = record(sources, output.manifest)
-    if space := output.manifest.get("search"):
+    entries = record(sources, output_dir.manifest)
+    if space := output_dir.manifest.get("search"):
         choices = [choice | {"config": moved(choice["config"])} for choice in space["choices"]]
         entries["search"] = space | {"choices": choices}
-    output.change(
-        [trial._replace(json=moved(trial.json)) for trial in output.trials], {}, **entries
+    output_dir.change(
+        [trial._replace(json=moved(trial.json)) for trial in output_dir.trials], {}, **entries
     )
 
 
 def as_moved(values: Tree, folder: Path) -> Tree:
     """The `config.yaml` of a fit in `folder`, with its table where that is now."""
     try:
-        output, number = Output.holding(folder)
-        stored = output.trials[number or 0].config().data
+        output_dir, number = OutputDir.holding(folder)
+        stored = output_dir.trials[number or 0].config().data
         given = flatten(values)
         lost = [key for key in PATHS if not Path(str(given.get(f"data.{key}") or ".")).exists()]
         if not (lost and _paths(stored)):
             return values
-        now, _ = find(output, stored, {})
+        now, _ = find(output_dir, stored, {})
     except FlowGPError:
         return values
     named = [

@@ -21,7 +21,7 @@ from flowgp.gp.units import Units
 from flowgp.inference.family import Family
 from flowgp.inference.joint import Joint, Start
 from flowgp.inference.last import Gaussians, Marginals, Softplus
-from flowgp.outcomes.outcome import Outcome
+from flowgp.outcomes.outcome import OutcomeModel
 
 SMALL = 2e7
 """Below this many operations a draw, a second thread only gets in the way."""
@@ -34,7 +34,7 @@ class Training(NamedTuple):
     y: np.ndarray
     units: np.ndarray | None
     """The number of each row's unit, if some rows share one."""
-    outcome: Outcome
+    outcome: OutcomeModel
     known: np.ndarray | None = None
     inducing_points: int | None = None
 

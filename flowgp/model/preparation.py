@@ -21,7 +21,7 @@ from flowgp.errors import FlowGPError, warn
 from flowgp.gp.size import candidates
 from flowgp.model import assembly
 from flowgp.model.assembly import Training
-from flowgp.outcomes.outcome import Outcome
+from flowgp.outcomes.outcome import OutcomeModel
 from flowgp.pilot import inducing
 from flowgp.pilot.outliers import suspects
 from flowgp.pilot.plan import Choices, Plan, choose
@@ -92,7 +92,7 @@ def _piloted(
     values: np.ndarray,
     target: Target,
     units: np.ndarray | None,
-    kind: type[Outcome],
+    kind: type[OutcomeModel],
     settings: FitSettings,
 ) -> Plan:
     model, linear = settings.model, assembly.linear_columns(settings.model, preprocessor)

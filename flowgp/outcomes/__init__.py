@@ -1,14 +1,14 @@
-"""The kinds of target. All that depends on the kind is behind `outcome.Outcome`."""
+"""The kinds of target. All that depends on the kind is behind `outcome.OutcomeModel`."""
 
 from flowgp.config.fit import Model
 from flowgp.outcomes.bernoulli import Bernoulli
 from flowgp.outcomes.counts import NegativeBinomial, Poisson
 from flowgp.outcomes.gaussian import Gaussian
-from flowgp.outcomes.outcome import Outcome
+from flowgp.outcomes.outcome import OutcomeModel
 from flowgp.outcomes.several import Several
 from flowgp.outcomes.student_t import StudentT
 
-KINDS: dict[str, type[Outcome]] = {
+KINDS: dict[str, type[OutcomeModel]] = {
     "gaussian": Gaussian,
     "student_t": StudentT,
     "bernoulli": Bernoulli,
@@ -17,6 +17,6 @@ KINDS: dict[str, type[Outcome]] = {
 }
 
 
-def kind(model: Model, several: bool = False) -> type[Outcome]:
+def kind(model: Model, several: bool = False) -> type[OutcomeModel]:
     """The class for these settings, and for one output or several."""
     return Several if several else KINDS[model.likelihood]

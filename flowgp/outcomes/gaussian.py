@@ -18,7 +18,7 @@ from flowgp.errors import FlowGPError
 from flowgp.gp import baselines
 from flowgp.gp.process import Parameters, Process
 from flowgp.outcomes.mixture import Mixture
-from flowgp.outcomes.outcome import Distribution, Outcome, Predicted
+from flowgp.outcomes.outcome import Distribution, OutcomeModel, Predicted
 from flowgp.outcomes.warped import Warped
 
 WIDE_SHARE, WIDE_SHAPE, WIDE_RATE = 0.3, 0.1, 0.1
@@ -28,7 +28,7 @@ VAGUE = 2.0
 """A known noise of this many standard deviations of the target hides it from the pilot."""
 
 
-class Gaussian(Outcome):
+class Gaussian(OutcomeModel):
     """(warp(y) − center)/scale is the function plus noise.
 
     With units, `sigma2` stands for all the noise, and `unit_odds` is σ_b²/σ². The data fix their
@@ -52,7 +52,7 @@ class Gaussian(Outcome):
     def telling(target: Target) -> np.ndarray:
         """Those whose known noise does not drown the target."""
         if target.known is None:
-            return Outcome.telling(target)
+            return OutcomeModel.telling(target)
         telling = target.known <= max(VAGUE * _moments(target)[1], np.median(target.known))
         return telling | (not target.values[telling].std())
 

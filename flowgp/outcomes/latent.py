@@ -12,12 +12,12 @@ from torch import Tensor
 from flowgp.gp.process import Parameters, Process
 from flowgp.gp.sites import Latent
 from flowgp.gp.units import Units
-from flowgp.outcomes.outcome import Outcome
+from flowgp.outcomes.outcome import OutcomeModel
 
 INTERCEPT_SD = 1.5
 
 
-class BySites(Outcome):
+class BySites(OutcomeModel):
     """An outcome that is also the `gp.sites.Likelihood` of its process."""
 
     def process(self, *arguments: Any) -> Process:

@@ -57,7 +57,7 @@ class Distribution(Protocol):
 
 
 @dataclasses.dataclass(eq=False)
-class Outcome(ABC):
+class OutcomeModel(ABC):
     """One fit's target: how it is encoded, how it arises from the function, and how it scores.
 
     The function's unit is `scale`, and its zero is `center`, after any warp or link.

@@ -71,7 +71,7 @@ class Charts:
             rows = fits[(fits["facet"] == facet) & (fits["repeat"] == repeat)]
             curves = []
             for row in rows.groupby("setting").head(3).itertuples():
-                folder = found.outputs[row.source].folder(row.trial)
+                folder = found.output_dirs[row.source].folder(row.trial)
                 if (curve := folder.table("elbo.csv")) is not None:
                     curves.append((self.colours[row.setting], curve))
                     drawn.add(row.setting)
@@ -143,13 +143,13 @@ class Charts:
     def search(self) -> Figure:
         """The validation score against each key that a search explores."""
         found, fits = self.found, self.found.finished
-        intervals = found.output.manifest["search"]["intervals"]
+        intervals = found.output_dir.manifest["search"]["intervals"]
         across = min(3, len(intervals))
         down = -(-len(intervals) // across)
         figure = Figure((WIDTH, 3 * down), layout="constrained")
         for k, (key, interval) in enumerate(intervals.items(), 1):
             ax = figure.add_subplot(down, across, k, xlabel=label(key), ylabel=self.score)
-            tried = [found.output.trials[number].swept[key] for number in fits["trial"]]
+            tried = [found.output_dir.trials[number].swept[key] for number in fits["trial"]]
             self._points(
                 ax, pd.Series(tried, fits.index, float), fits[found.score], fits["setting"]
             )

@@ -15,9 +15,9 @@ from flowgp.report import evidence, held_out, pairing
 from flowgp.report.design import IGNORED, Design
 from flowgp.report.pairing import REPEAT, ROW
 from flowgp.runs import kind
-from flowgp.runs.payload import BOUND, METRICS, Result
+from flowgp.runs.payload import BOUND, METRICS, FitResult
 from flowgp.runs.ranking import Ranking
-from flowgp.runs.results import Results
+from flowgp.runs.results import ResultsTable
 
 _PENDING = ["running", "interrupted", "waiting", "not run"]
 STATUSES = ["finished", "failed", "stopped", *_PENDING]
@@ -40,11 +40,14 @@ class Comparison:
     Trials that share a posterior have one `log_evidence` here, from which their `kl` is measured.
     """
 
-    def __init__(self, sources: list[Results], by: Ranking | None = None) -> None:
-        self.outputs = [source.output for source in sources]
-        self.output, self.live = self.outputs[0], [s.output for s in sources if s.activity.alive]
-        self.is_search = all(output.manifest.get("search") for output in self.outputs)
-        searched = {output.search_ranking for output in self.outputs}
+    def __init__(self, sources: list[ResultsTable], by: Ranking | None = None) -> None:
+        self.output_dirs = [source.output_dir for source in sources]
+        self.output_dir, self.live = (
+            self.output_dirs[0],
+            [s.output_dir for s in sources if s.activity.alive],
+        )
+        self.is_search = all(output_dir.manifest.get("search") for output_dir in self.output_dirs)
+        searched = {output_dir.search_ranking for output_dir in self.output_dirs}
         asked = by or (next(iter(searched)) if self.is_search and len(searched) == 1 else None)
         self.design = design = Design(sources, asked.metric if asked else "lpds")
         self.facets, self.settings, self.pooled = design.facets, design.settings, design.pooled
@@ -67,8 +70,11 @@ class Comparison:
         self.trials, self.finished = trials, trials[trials["status"] == "finished"]
         self.counts = {status: int((trials["status"] == status).sum()) for status in STATUSES}
         for source in sources:  # the points that a search has yet to propose
-            output, status = source.output, "waiting" if source.activity.alive else "not run"
-            self.counts[status] += max(0, output.total - len(output.trials))
+            output_dir, status = (
+                source.output_dir,
+                "waiting" if source.activity.alive else "not run",
+            )
+            self.counts[status] += max(0, output_dir.total - len(output_dir.trials))
 
         self.by, self.ranking = by, asked or self._usual_ranking()
         self.score = self._column(self.ranking.metric)
@@ -147,7 +153,10 @@ class Comparison:
         return Ranking.of("lpds" if scored else "elbo")
 
     def _only_inference_differs(self) -> bool:
-        design, searches = self.design, (output.manifest.get("search") for output in self.outputs)
+        design, searches = (
+            self.design,
+            (output_dir.manifest.get("search") for output_dir in self.output_dirs),
+        )
         compares = (self.trials.groupby("facet")["setting"].nunique() > 1).any()
         return compares and design.variational and design.shares_posterior and not any(searches)
 
@@ -184,7 +193,7 @@ class Comparison:
 
     def _gaps(self, fits: pd.DataFrame) -> pd.DataFrame:
         def terms(source: int, trial: int) -> np.ndarray | None:
-            return held_out.terms(self.outputs[source].folder(trial), self.ranking.metric)
+            return held_out.terms(self.output_dirs[source].folder(trial), self.ranking.metric)
 
         # Under one evidence, a gap in KL is a gap in ELBO.
         noisy = "elbo" if self.score == "kl" and self.design.shares_posterior else self.score
@@ -219,12 +228,12 @@ def _records(choices: pd.DataFrame) -> list[dict[str, str]]:
     return [dict(zip(choices.columns, row, strict=True)) for row in choices.to_numpy()]
 
 
-def _records_of(k: int, source: Results) -> Iterator[dict[str, Any]]:
+def _records_of(k: int, source: ResultsTable) -> Iterator[dict[str, Any]]:
     words = {"pruned": "stopped"} | ({} if source.activity.alive else {"waiting": "not run"})
-    for trial in source.output.trials:
+    for trial in source.output_dir.trials:
         state, result = (
             source.state(trial.number),
-            source.found.get(trial.number, Result("stopped")),
+            source.found.get(trial.number, FitResult("stopped")),
         )
         further = {FURTHER + name: value for name, value in result.further.items()}
         record = {"source": k, "trial": trial.number, "status": words.get(state, state)}

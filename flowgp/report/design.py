@@ -20,9 +20,9 @@ from flowgp.config.keys import Tree, flatten, lookup
 from flowgp.data.export import printable
 from flowgp.registry import KINDS
 from flowgp.report.posteriors import Posteriors
-from flowgp.runs.kind import Kind
-from flowgp.runs.output import REPEATS, Output
-from flowgp.runs.results import Results
+from flowgp.runs.kind import OutcomeKind
+from flowgp.runs.output_dir import REPEATS, OutputDir
+from flowgp.runs.results import ResultsTable
 
 IGNORED = "-"
 """Stands for the value of a key that plays no part in a trial."""
@@ -37,11 +37,11 @@ _MODEL = [key for key in FitSettings.model_fields if key != "seed"] + ["callback
 class Design:
     """`codes` has a row per trial of all the folders. It points into the other three tables."""
 
-    def __init__(self, sources: list[Results], metric: str) -> None:
+    def __init__(self, sources: list[ResultsTable], metric: str) -> None:
         """Trials share a facet only if `metric` can rank them."""
-        self._metric, self.kinds = metric, set[Kind]()
-        outputs, several = [source.output for source in sources], len(sources) > 1
-        swept = list(dict.fromkeys(key for output in outputs for key in output.keys))
+        self._metric, self.kinds = metric, set[OutcomeKind]()
+        output_dirs, several = [source.output_dir for source in sources], len(sources) > 1
+        swept = list(dict.fromkeys(key for output_dir in output_dirs for key in output_dir.keys))
         shown = list(dict.fromkeys([*_CHOICES * several, *swept, "seed"]))
         self.fixed_steps, self.unsteady = True, False
         """Whether a user's function has made different rows from the same settings."""
@@ -54,14 +54,14 @@ class Design:
         columns = list(dict.fromkeys([*values, *shown, *own]))
         values = values.reindex(columns=columns).astype(object).fillna(IGNORED)
 
-        searched = {key for output in outputs for key in _searched(output)}
+        searched = {key for output_dir in output_dirs for key in _searched(output_dir)}
         differing = [key for key in (*_CHOICES, *REPEATS) if several and _varies(values, key)]
         keys = list(dict.fromkeys([*differing, *swept]))
         self.pooled = [key for key in keys if key in REPEATS and key not in searched]
         facet_keys = _facet_keys(values, swept, self.pooled)
         facet_keys += _outcome_keys(values, facet_keys)
         others = [key for key in keys if key not in (*facet_keys, *self.pooled)]
-        is_search = any(output.manifest.get("search") for output in outputs)
+        is_search = any(output_dir.manifest.get("search") for output_dir in output_dirs)
         setting_keys = ["trial", *others] if is_search else _free(values, facet_keys, others)
 
         self.codes = pd.DataFrame(index=values.index)
@@ -90,15 +90,15 @@ class Design:
         """Whether the settings of each facet differ only in how they infer."""
         return bool((self.codes.groupby("facet")["posterior"].nunique() == 1).all())
 
-    def _read(self, source: Results, keys: list[str], several: bool) -> Iterable[Tree]:
+    def _read(self, source: ResultsTable, keys: list[str], several: bool) -> Iterable[Tree]:
         """Each trial's data settings and its values of `keys`, as text."""
-        output, name = source.output, source.output.shown()
-        firsts = {number: str(point[0]) for point in output.points() for number in point}
-        digits = 4 if output.manifest.get("search") else 12
-        posteriors = Posteriors(output)
-        for trial, rows in zip(output.trials, self._rows(source), strict=True):
+        output_dir, name = source.output_dir, source.output_dir.shown()
+        firsts = {number: str(point[0]) for point in output_dir.points() for number in point}
+        digits = 4 if output_dir.manifest.get("search") else 12
+        posteriors = Posteriors(output_dir)
+        for trial, rows in zip(output_dir.trials, self._rows(source), strict=True):
             config = json.loads(trial.json)
-            self.kinds.add(kind := Kind.of(config))
+            self.kinds.add(kind := OutcomeKind.of(config))
             self.fixed_steps &= config["train"]["steps"] is not None
             self.variational &= config["method"] in VARIATIONAL
             unused = _unused(config["method"])
@@ -118,30 +118,30 @@ class Design:
             record |= {"folder": name, "trial": firsts.get(trial.number, IGNORED), "rows": rows}
             record["posterior"] = posteriors.name(config, trial.number)
             if several:
-                record["model"] = self._model(output, trial.config().model_dump(), unused, name)
+                record["model"] = self._model(output_dir, trial.config().model_dump(), unused, name)
             yield record
 
-    def _rows(self, source: Results) -> list[str]:
+    def _rows(self, source: ResultsTable) -> list[str]:
         """A name for the rows of each trial: their digest, as far as the trials have told it.
 
         Simulated rows go by their settings, since their last digits differ between machines.
         """
         digests: dict[str, str] = {}
         trials: list[tuple[str, str | None, str]] = []
-        for trial in source.output.trials:
+        for trial in source.output_dir.trials:
             config, own = json.loads(trial.json), None
-            kind, name, search = Kind.of(config), config["data"]["name"], config["search"]
+            kind, name, search = OutcomeKind.of(config), config["data"]["name"], config["search"]
             target = f"{kind.scale(self._metric)} {kind.positive_class!r}"
             data = f"{_data(config)} {kind.drawn} {target}"
             wanted = name not in BUILT_IN or (name not in _SYNTHETIC and data not in digests)
             if wanted and trial.number in source.found:
-                own = source.output.folder(trial.number).info().data_digest
+                own = source.output_dir.folder(trial.number).info().data_digest
                 self.unsteady |= bool(own and digests.setdefault(data, own) != own)
             held_out = search["samples"] and (search["validation_fraction"], config["data"]["seed"])
             trials.append((data, own, f"{held_out} {target}"))
         return [f"{own or digests.get(data, data)} {use}" for data, own, use in trials]
 
-    def _model(self, output: Output, config: Tree, unused: set[str], name: str) -> str:
+    def _model(self, output_dir: OutputDir, config: Tree, unused: set[str], name: str) -> str:
         """Equal for trials that differ only in their data and their seed."""
         values = flatten({key: config[key] for key in _MODEL if key not in unused})
         for key, value in values.items():
@@ -150,8 +150,8 @@ class Design:
             elif key.split(".")[0] in _CHOICES and key not in _CHOICES:  # a plugin's option
                 plugin = config[key.split(".")[0]]["name"]
                 self._fixed[f"{key} of {plugin}"].setdefault(name, _text(value, 12))
-        code = sorted(entry["sha256"] for entry in output.manifest.get("code", {}).values())
-        return repr([values, code, name if output.manifest.get("search") else None])
+        code = sorted(entry["sha256"] for entry in output_dir.manifest.get("code", {}).values())
+        return repr([values, code, name if output_dir.manifest.get("search") else None])
 
     def _join_facets(self, values: pd.DataFrame) -> None:
         """Facets of different folders are one if they have the same rows, as a moved table has."""
@@ -191,10 +191,10 @@ class Design:
         return trials["seed"].where(by_seed, trials["rows"])
 
 
-def _searched(output: Output) -> list[str]:
+def _searched(output_dir: OutputDir) -> list[str]:
     """The keys that a search chooses among. In the first release, those included seeds."""
-    space = output.manifest.get("search")
-    return [key for key in output.keys if space and key not in space.get("repeats", [{}])[0]]
+    space = output_dir.manifest.get("search")
+    return [key for key in output_dir.keys if space and key not in space.get("repeats", [{}])[0]]
 
 
 def _data(config: Tree) -> str:

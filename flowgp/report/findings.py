@@ -10,8 +10,8 @@ from flowgp.data.messages import count
 from flowgp.report import wording
 from flowgp.report.wording import Table
 from flowgp.runs.folder import FitFolder
-from flowgp.runs.kind import NUMBER_SCORES, Kind
-from flowgp.runs.payload import Info, Result
+from flowgp.runs.kind import NUMBER_SCORES, OutcomeKind
+from flowgp.runs.payload import FitResult, Info
 
 
 class Finding(NamedTuple):
@@ -20,7 +20,7 @@ class Finding(NamedTuple):
     table: Table | None = None
 
 
-def of(folder: FitFolder, kind: Kind, result: Result, most: int) -> Iterator[Finding]:
+def of(folder: FitFolder, kind: OutcomeKind, result: FitResult, most: int) -> Iterator[Finding]:
     """A table has at `most` this many outliers, or outputs across."""
     info = folder.info()
     if info.classes:
@@ -35,7 +35,7 @@ def of(folder: FitFolder, kind: Kind, result: Result, most: int) -> Iterator[Fin
         yield from _outputs(folder, info, result, most)
 
 
-def _counts(folder: FitFolder, kind: Kind, result: Result) -> Finding:
+def _counts(folder: FitFolder, kind: OutcomeKind, result: FitResult) -> Finding:
     said = "A Poisson count with the mean μ has the variance μ."
     if kind.likelihood == "negative_binomial":
         said = f"The dispersion is {_parameter(folder, 'dispersion')}: a count with the mean μ has "
@@ -60,7 +60,7 @@ def _outliers(folder: FitFolder, info: Info, most: int) -> Finding:
     return Finding("Discounted rows", said, Table(labels, figures))
 
 
-def _outputs(folder: FitFolder, info: Info, result: Result, most: int) -> Iterator[Finding]:
+def _outputs(folder: FitFolder, info: Info, result: FitResult, most: int) -> Iterator[Finding]:
     names = [printable(name) for name in info.outputs.values()]
     if result.lpds is not None:
         figures = {

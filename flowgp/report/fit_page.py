@@ -12,13 +12,13 @@ from flowgp.plots.colours import RELEVANT
 from flowgp.plots.style import label
 from flowgp.report import findings, markup, wording
 from flowgp.runs.folder import FitFolder
-from flowgp.runs.kind import Kind
-from flowgp.runs.payload import Result
+from flowgp.runs.kind import OutcomeKind
+from flowgp.runs.payload import FitResult
 
 PAIRED, MOST_LISTED, MOST_OUTPUTS = 4, 30, 12
 
 
-def parts(folder: FitFolder, kind: Kind) -> Iterator[str]:
+def parts(folder: FitFolder, kind: OutcomeKind) -> Iterator[str]:
     if (result := folder.result()) is None:
         yield markup.text("The fit has not ended. flowgp status says whether it is running.")
         return
@@ -38,7 +38,7 @@ def parts(folder: FitFolder, kind: Kind) -> Iterator[str]:
     yield markup.folded("config.yaml", markup.text(config, "pre"))
 
 
-def _summary(result: Result, kind: Kind, rows: int) -> str:
+def _summary(result: FitResult, kind: OutcomeKind, rows: int) -> str:
     ending = "Finished" if result.status == "finished" else "Stopped early"
     figures = {head: [text] for head, text in wording.scores(result, kind).items()}
     said = markup.text(
@@ -100,7 +100,7 @@ def _model_size(folder: FitFolder) -> pd.Series | None:
         return None
 
 
-def _predictions(folder: FitFolder, kind: Kind) -> Iterator[str]:
+def _predictions(folder: FitFolder, kind: OutcomeKind) -> Iterator[str]:
     if (test := folder.table("predictions.csv")) is None:
         yield markup.section("Predictions", "No rows were held out, so none are scored.")
     elif kind.is_classes:
@@ -128,7 +128,7 @@ def _classes(test: pd.DataFrame, positive: str) -> Iterator[str]:
     yield markup.image(figure, "The ROC curve, and calibration")
 
 
-def _numbers(test: pd.DataFrame, kind: Kind, outputs: list[str]) -> Iterator[str]:
+def _numbers(test: pd.DataFrame, kind: OutcomeKind, outputs: list[str]) -> Iterator[str]:
     said = "Predicted against observed, and calibration. A curve below the grey band means that "
     said += "the intervals are too narrow."
     if kind.is_counts:

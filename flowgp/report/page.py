@@ -5,27 +5,27 @@ from pathlib import Path
 
 from flowgp.files import write_atomically
 from flowgp.report.comparison import Comparison
-from flowgp.runs.output import Output
+from flowgp.runs.output_dir import OutputDir
 
 
 def write(found: Comparison) -> Path:
     """The page of one or more sweeps as far as they have come, in the folder of the first."""
     from flowgp.report import sweep_page
 
-    output = found.output
-    title = f"Sweep over {', '.join(output.keys)}" if output.keys else "Sweep"
-    if len(found.outputs) > 1:
-        title = f"Comparison of {', '.join(each.root.name for each in found.outputs)}"
-    return _write(output.root, title, sweep_page.parts(found))
+    output_dir = found.output_dir
+    title = f"Sweep over {', '.join(output_dir.keys)}" if output_dir.keys else "Sweep"
+    if len(found.output_dirs) > 1:
+        title = f"Comparison of {', '.join(each.root.name for each in found.output_dirs)}"
+    return _write(output_dir.root, title, sweep_page.parts(found))
 
 
-def write_fit(output: Output, trial: int = 0) -> Path:
+def write_fit(output_dir: OutputDir, trial: int = 0) -> Path:
     """The page of a fit, or of one trial of a sweep, in its own folder."""
     from flowgp.report import fit_page
 
-    folder, name = output.folder(trial), output.trials[trial].name()
-    title = f"Trial {trial}: {name}" if output.is_sweep else f"Fit {output.root.name}"
-    return _write(folder.path, title, fit_page.parts(folder, output.trials[trial].kind()))
+    folder, name = output_dir.folder(trial), output_dir.trials[trial].name()
+    title = f"Trial {trial}: {name}" if output_dir.is_sweep else f"Fit {output_dir.root.name}"
+    return _write(folder.path, title, fit_page.parts(folder, output_dir.trials[trial].kind()))
 
 
 def _write(folder: Path, title: str, parts: Iterable[str]) -> Path:

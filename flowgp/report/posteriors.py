@@ -5,7 +5,7 @@ from pathlib import Path
 
 from flowgp import registry
 from flowgp.config.keys import Tree, flatten
-from flowgp.runs.output import Output
+from flowgp.runs.output_dir import OutputDir
 from flowgp.user_code import Copies, Module
 
 _INFERENCE = {"method", "flow", "train", "seed", "callbacks"}
@@ -18,15 +18,15 @@ _IGNORED = _INFERENCE | _ASIDE
 class Posteriors:
     """Names the posteriors of a folder. A key that is not known to leave one alone changes it."""
 
-    def __init__(self, output: Output) -> None:
-        self.output, self._code = output, functools.cache(self._digests)
+    def __init__(self, output_dir: OutputDir) -> None:
+        self.output_dir, self._code = output_dir, functools.cache(self._digests)
 
     def name(self, config: Tree, trial: int) -> str:
         values = flatten({key: config[key] for key in config if key not in _IGNORED})
         code = [self._code(config[kind]["name"]) for kind in ("prior", "kernel")]
         # Each fit picks its own inducing rows, and with them its own bound on the likelihood.
         if None in code or values.get("model.inducing_points"):
-            return f"{self.output.root} {trial}"
+            return f"{self.output_dir.root} {trial}"
         kept = {
             k: float(v) if type(v) is int else v for k, v in values.items() if k not in _IGNORED
         }
@@ -36,7 +36,7 @@ class Posteriors:
         """Of the user's modules that a plugin runs, or None if the trials' versions are unknown."""
         if not registry.is_reference(plugin):
             return []
-        manifest, folder = self.output.manifest, self.output.root / "code"
+        manifest, folder = self.output_dir.manifest, self.output_dir.root / "code"
         entries = manifest.get("code", {})
         files = {name: _copy(name, Path(entry["path"])) for name, entry in entries.items()}
         try:

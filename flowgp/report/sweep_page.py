@@ -28,10 +28,10 @@ def parts(found: Comparison) -> Iterator[str]:
         for who, error in failures[:MOST_ERRORS]:
             yield markup.text(who, "h3") + markup.text(error[:2000], "pre")
     yield markup.section("Settings", "For one trial's own page: flowgp report DIR/trials/NUMBER")
-    for output in (output for output in found.outputs if output.is_sweep):
-        commands = [["flowgp", "-m", *output.manifest["overrides"]]]
-        for overrides in output.manifest.get("extensions", []):
-            commands.append(["flowgp", "extend", output.root.name, *overrides])
+    for output_dir in (output_dir for output_dir in found.output_dirs if output_dir.is_sweep):
+        commands = [["flowgp", "-m", *output_dir.manifest["overrides"]]]
+        for overrides in output_dir.manifest.get("extensions", []):
+            commands.append(["flowgp", "extend", output_dir.root.name, *overrides])
         yield markup.text("\n".join(map(shlex.join, commands)), "pre")
 
 
@@ -74,7 +74,7 @@ def _figures(found: Comparison) -> Iterator[str]:
         said += f"{str(found.ranking).capitalize()}. An arrowhead marks a score far off the axis."
         yield markup.section(score[0].upper() + score[1:], said + leaders)
         yield from (markup.image(figure, f"{score} by setting") for figure in drawn.boxes())
-    if found.is_search and len(found.outputs) == 1:
+    if found.is_search and len(found.output_dirs) == 1:
         yield markup.section("The search", "Each point is a finished trial.")
         yield markup.image(drawn.search(), f"{score} against the searched keys")
     if figure := drawn.curves():

@@ -15,7 +15,7 @@ from flowgp.report import findings, wording
 from flowgp.report.comparison import Comparison, titles
 from flowgp.report.wording import Table
 from flowgp.runs.activity import Activity
-from flowgp.runs.output import Output
+from flowgp.runs.output_dir import OutputDir
 from flowgp.tracking import relocation, store
 
 TOP = 10
@@ -23,14 +23,17 @@ MOST_ROWS, LEADERS = 80, 30
 """A comparison with more rows than the first is cut down to at most the second."""
 
 
-def describe_fit(output: Output, trial: int = 0) -> str:
-    folder, kind = output.folder(trial), output.trials[trial].kind()
+def describe_fit(output_dir: OutputDir, trial: int = 0) -> str:
+    folder, kind = output_dir.folder(trial), output_dir.trials[trial].kind()
     result = folder.result()
-    parts = [_wrapped(printable(f"Trial {trial}: {output.trials[trial].name()}")) * output.is_sweep]
+    parts = [
+        _wrapped(printable(f"Trial {trial}: {output_dir.trials[trial].name()}"))
+        * output_dir.is_sweep
+    ]
     if result is None:
-        alive = Activity.read(output.root).alive
+        alive = Activity.read(output_dir.root).alive
         advice = "See: flowgp status" if alive else "Finish it with: flowgp resume"
-        parts.append(f"The fit has not ended. {advice} {output.shown()}")
+        parts.append(f"The fit has not ended. {advice} {output_dir.shown()}")
     elif result.status == "failed":
         parts.append(_wrapped(f"The fit failed: {printable(' '.join(str(result.error).split()))}"))
     else:
@@ -41,7 +44,7 @@ def describe_fit(output: Output, trial: int = 0) -> str:
             parts += map(_finding, findings.of(folder, kind, result, TOP))
             parts += [_covariates(table := folder.relevance()), _groups(table)]
     return "\n\n".join(
-        filter(None, [*parts, _next_steps(output, trial if output.is_sweep else None)])
+        filter(None, [*parts, _next_steps(output_dir, trial if output_dir.is_sweep else None)])
     )
 
 
@@ -54,8 +57,10 @@ def describe_sweep(found: Comparison, everything: bool = False) -> str:
     failures = wording.failures(found)
     said = [_wrapped(f"{who} failed: {_cut(error, 300)}") for who, error in failures[:3]]
     said += ["results.csv gives the other causes."] * (len(failures) > 3)
-    live = [f"It is still running: flowgp status {output.shown()}" for output in found.live]
-    return "\n\n".join(filter(None, [*parts, "\n".join(said), *live, _next_steps(found.output)]))
+    live = [f"It is still running: flowgp status {output_dir.shown()}" for output_dir in found.live]
+    return "\n\n".join(
+        filter(None, [*parts, "\n".join(said), *live, _next_steps(found.output_dir)])
+    )
 
 
 def _finding(finding: findings.Finding) -> str:
@@ -78,7 +83,7 @@ def _groups(table: pd.DataFrame) -> str:
 
 def _comparison(found: Comparison, whole: bool) -> list[str]:
     faceted = len(found.facets) > 1 and not found.settings.columns.empty
-    rest = f"flowgp report --all {' '.join(output.shown() for output in found.outputs)}"
+    rest = f"flowgp report --all {' '.join(output_dir.shown() for output_dir in found.output_dirs)}"
     rest += f" --by {shlex.quote(found.by.metric)}" if found.by else ""
     if not whole and faceted:
         return [_overall(found, LEADERS), f"A table for each: {rest}"]
@@ -101,19 +106,19 @@ def _overall(found: Comparison, most: int) -> str:
     return "\n".join([heading, *lines(wording.overall(found, most))])
 
 
-def _next_steps(output: Output, trial: int | None = None) -> str:
-    folder = output.shown() + ("" if trial is None else f"/trials/{trial}")
+def _next_steps(output_dir: OutputDir, trial: int | None = None) -> str:
+    folder = output_dir.shown() + ("" if trial is None else f"/trials/{trial}")
     written = (
-        (output.root if trial is None else output.folder(trial).path) / "report.html"
+        (output_dir.root if trial is None else output_dir.folder(trial).path) / "report.html"
     ).exists()
     rows = [f"Files: {folder}"]
     rows.append(f"Plots: {folder}/report.html" if written else f"Plots: flowgp report {folder}")
-    tracking = Tracking.model_validate(output.settings["tracking"])
+    tracking = Tracking.model_validate(output_dir.settings["tracking"])
     if tracking.enabled and (link := store.server_link(tracking.uri or "")):
         rows.append(f"Compare the runs: {link}")
     elif tracking.enabled:
         command = ["flowgp", "ui"]
-        uri = relocation.locate(tracking.uri, output.root, output.manifest["id"])
+        uri = relocation.locate(tracking.uri, output_dir.root, output_dir.manifest["id"])
         if uri and uri != redact(store.resolve(None)):
             command += ["--uri", uri]
         if tracking.experiment != Tracking.model_fields["experiment"].default:

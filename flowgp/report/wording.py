@@ -11,8 +11,8 @@ from flowgp.data.messages import count
 from flowgp.plots.groups import grouped
 from flowgp.report.comparison import ESTIMATES, FURTHER, STATUSES, Comparison
 from flowgp.report.pairing import LEVEL
-from flowgp.runs.kind import CLASS_SCORES, NUMBER_SCORES, Kind, outputs_in, split
-from flowgp.runs.payload import BOUND, Result
+from flowgp.runs.kind import CLASS_SCORES, NUMBER_SCORES, OutcomeKind, outputs_in, split
+from flowgp.runs.payload import BOUND, FitResult
 
 HEADS = {"lpds": "LPDS", "validation_lpds": "validation LPDS", "elbo": "ELBO", "rmse": "RMSE"}
 HEADS |= {"coverage_90": "90% coverage", "fit_seconds": "seconds"}
@@ -57,7 +57,7 @@ def number(name: str, value: float | None) -> str:
     return f"{value:.0f}" if 99.9 <= value < 1e6 else f"{value:#.3g}"
 
 
-def scores(result: Result, kind: Kind) -> dict[str, str]:
+def scores(result: FitResult, kind: OutcomeKind) -> dict[str, str]:
     """What applies of a fit's figures, by name. Those of single outputs are left to `findings`."""
     values, outputs = result.values(), outputs_in(result.further)
     first = (*(CLASS_SCORES if kind.is_classes else NUMBER_SCORES), "validation_lpds", "elbo")
@@ -78,17 +78,17 @@ def scores(result: Result, kind: Kind) -> dict[str, str]:
     return {said: text for said, text in found.items() if text}
 
 
-def caveat(result: Result, kind: Kind) -> str:
+def caveat(result: FitResult, kind: OutcomeKind) -> str:
     said = f"The log evidence and the KL are only lower bounds. {_remedy({kind})}"
     return said if result.evidence_is_lower_bound else ""
 
 
-def _remedy(kinds: set[Kind]) -> str:
+def _remedy(kinds: set[OutcomeKind]) -> str:
     bounded = [kind.is_bounded for kind in kinds]
     return " ".join([ANNEAL] * (not all(bounded)) + [BOUNDED] * any(bounded))
 
 
-def effort(result: Result) -> str:
+def effort(result: FitResult) -> str:
     seconds = "" if result.fit_seconds is None else f" in {result.fit_seconds:.1f} s"
     return count(result.steps or 0, "step") + seconds
 
@@ -234,12 +234,16 @@ def key(found: Comparison) -> str:
         said.append(f"≥ marks lower bounds of the log evidence and the KL{holds}.")
         said.append(_remedy(found.design.kinds))
     said += _errors(found)
-    for output in (output for output in found.outputs if output.manifest.get("edited")):
-        files = ", ".join(output.manifest["edited"])
-        said.append(f"The trials of {output.shown()} have run more than one version of {files}.")
+    for output_dir in (
+        output_dir for output_dir in found.output_dirs if output_dir.manifest.get("edited")
+    ):
+        files = ", ".join(output_dir.manifest["edited"])
+        said.append(
+            f"The trials of {output_dir.shown()} have run more than one version of {files}."
+        )
     if found.design.unsteady:
         said.append("The same data settings have given different rows, which are not paired.")
-    if len(found.outputs) > 1:
+    if len(found.output_dirs) > 1:
         said += _between_folders(found)
     return " ".join(said)
 
@@ -283,7 +287,9 @@ def _errors(found: Comparison) -> list[str]:
 
 def _between_folders(found: Comparison) -> list[str]:
     said = ["Sweeps are paired where they have seen the same rows, and only there."]
-    if not found.is_search and any(output.manifest.get("search") for output in found.outputs):
+    if not found.is_search and any(
+        output_dir.manifest.get("search") for output_dir in found.output_dirs
+    ):
         said.append("A search's fits have trained on fewer rows than a grid's.")
     for key, values in found.design.differences.items():
         each = ", ".join(f"{text} in {folder}" for folder, text in values.items())
@@ -306,7 +312,7 @@ def failures(found: Comparison) -> list[tuple[str, str]]:
 
 
 def _trial(found: Comparison, row: pd.Series) -> str:
-    folder = f" of {found.outputs[row['source']].shown()}" * (len(found.outputs) > 1)
+    folder = f" of {found.output_dirs[row['source']].shown()}" * (len(found.output_dirs) > 1)
     return f"Trial {row['trial']}{folder}"
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 from flowgp.errors import FlowGPError
 from flowgp.files import make_folder, write_atomically
 from flowgp.model import container
-from flowgp.runs.payload import Info, Payload, Result
+from flowgp.runs.payload import FitResult, Info, Payload
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class FitFolder:
         sizes = {name: len(content) for name, content in payload.files.items()}
         write_atomically(self.path / "info.json", json.dumps(vars(payload.info) | {"sizes": sizes}))
 
-    def adopt(self, staged: Path, result: Result) -> None:
+    def adopt(self, staged: Path, result: FitResult) -> None:
         """Move in the files that `write_files` has put into another folder of the same disk."""
         try:
             if self.path.exists():
@@ -48,7 +48,7 @@ class FitFolder:
             raise FlowGPError(f"Cannot move {staged} to {self.path}: {error.strerror}.") from error
         self._conclude(result)
 
-    def write_result(self, result: Result) -> None:
+    def write_result(self, result: FitResult) -> None:
         text = json.dumps(result.values(), indent=2, allow_nan=False)
         write_atomically(self.path / "result.json", text)
 
@@ -56,9 +56,9 @@ class FitFolder:
         """Let the fit count as not ended."""
         (self.path / "result.json").unlink(missing_ok=True)
 
-    def result(self) -> Result | None:
+    def result(self) -> FitResult | None:
         try:
-            result = Result.of(json.loads((self.path / "result.json").read_bytes()))
+            result = FitResult.of(json.loads((self.path / "result.json").read_bytes()))
             sizes = self.info().sizes.items()
             whole = all((self.path / name).stat().st_size == size for name, size in sizes)
             return result if whole and result.status else None
@@ -100,7 +100,7 @@ class FitFolder:
         stored = path.read_bytes() if path.is_file() else b""
         return stored[32:] if stored[:32] == hashlib.sha256(stored[32:]).digest() else None
 
-    def _conclude(self, result: Result) -> None:
+    def _conclude(self, result: FitResult) -> None:
         self.write_result(result)
         if result.status == "finished":
             (self.path / "checkpoint").unlink(missing_ok=True)

@@ -16,7 +16,7 @@ NUMBER_SCORES = ("lpds", "rmse", "coverage_90")
 _WITHOUT_DENSITY = re.compile(r"(validation_)?(r?mse|mae|medae|r2|crps|fit_seconds|steps)")
 
 
-class Kind(NamedTuple):
+class OutcomeKind(NamedTuple):
     likelihood: str
     positive_class: str | None
     drawn: str | None

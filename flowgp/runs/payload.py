@@ -15,7 +15,7 @@ Cause = Literal["error", "device", "lost", "timeout"]
 Curve = list[tuple[int, float]]
 
 
-class Result(NamedTuple):
+class FitResult(NamedTuple):
     """`result.json`. A figure that does not apply is None."""
 
     status: Status
@@ -58,7 +58,7 @@ class Result(NamedTuple):
         return {name: value for name, value in values.items() if value is not None}
 
 
-FIELDS = Result._fields[:-1]
+FIELDS = FitResult._fields[:-1]
 BOUND = "evidence_is_lower_bound"
 _NO_NUMBERS = "status", "converged", "mlflow_run_id", "error", BOUND
 METRICS = tuple(name for name in FIELDS if name not in _NO_NUMBERS)
@@ -106,19 +106,19 @@ class Info:
 
 @dataclass
 class Payload:
-    result: Result
+    result: FitResult
     files: dict[str, bytes]
     info: Info = field(default_factory=Info)
     cause: Cause | None = None
 
     @classmethod
-    def of(cls, config: RunConfig, result: Result) -> Self:
+    def of(cls, config: RunConfig, result: FitResult) -> Self:
         text = yaml.safe_dump(config.model_dump(), sort_keys=False, allow_unicode=True)
         return cls(result, {"config.yaml": text.replace("${", "\\${").encode()})
 
     @classmethod
     def failed(cls, config: RunConfig, error: str, cause: Cause) -> Self:
-        payload = cls.of(config, Result("failed", error=error))
+        payload = cls.of(config, FitResult("failed", error=error))
         payload.cause = cause
         return payload
 

@@ -7,34 +7,34 @@ import pandas as pd
 
 from flowgp.data.export import csv_line
 from flowgp.runs.activity import Activity
-from flowgp.runs.output import Output, Trial
-from flowgp.runs.payload import FIELDS, Result
+from flowgp.runs.output_dir import OutputDir, Trial
+from flowgp.runs.payload import FIELDS, FitResult
 
 State = Literal["finished", "failed", "pruned", "running", "interrupted", "waiting"]
 """The `status`, with `stopped` told apart."""
-_PENDING = Result("stopped", error="Not finished yet.")
-_LEFT = Result("stopped", error="Not finished yet. Run flowgp resume.")
+_PENDING = FitResult("stopped", error="Not finished yet.")
+_LEFT = FitResult("stopped", error="Not finished yet. Run flowgp resume.")
 
 
-class Results:
+class ResultsTable:
     """The folder's results at one moment. `found` has those of the trials that have one."""
 
     def __init__(
         self,
-        output: Output,
-        found: dict[int, Result] | None = None,
+        output_dir: OutputDir,
+        found: dict[int, FitResult] | None = None,
         activity: Activity | None = None,
     ) -> None:
-        self.output, self.activity = output, activity or Activity.read(output.root)
-        self.found = output.results() if found is None else found
+        self.output_dir, self.activity = output_dir, activity or Activity.read(output_dir.root)
+        self.found = output_dir.results() if found is None else found
         self.further = sorted({name for result in self.found.values() for name in result.further})
         """The names of the metrics that are no fields of every result."""
-        begun = [] if self.activity.alive else output.begun()
+        begun = [] if self.activity.alive else output_dir.begun()
         self._cut_short = {number for number in begun if number not in self.found}
 
     def state(self, number: int) -> State:
         result, busy = self.found.get(number), number in self.activity.running
-        if result and self.output.is_final(result):
+        if result and self.output_dir.is_final(result):
             return "finished" if result.status == "finished" else "pruned"
         if self.activity.alive and busy:
             return "running"
@@ -44,19 +44,19 @@ class Results:
 
     @property
     def columns(self) -> list[str]:
-        return ["trial", *self.output.keys, *FIELDS, "state", *self.further]
+        return ["trial", *self.output_dir.keys, *FIELDS, "state", *self.further]
 
     def row(self, trial: Trial) -> list[Any]:
         result = self.found.get(trial.number) or (_PENDING if self.activity.alive else _LEFT)
         swept, further = (
-            map(trial.swept.get, self.output.keys),
+            map(trial.swept.get, self.output_dir.keys),
             map(result.further.get, self.further),
         )
         return [trial.number, *swept, *result[:-1], self.state(trial.number), *further]
 
     def table(self) -> pd.DataFrame:
         """As pandas reads the file, except that a value such as `None` or `NA` stays a word."""
-        lines = map(csv_line, [self.columns, *map(self.row, self.output.trials)])
+        lines = map(csv_line, [self.columns, *map(self.row, self.output_dir.trials)])
         return pd.read_csv(
             io.BytesIO(b"".join(lines)),
             keep_default_na=False,

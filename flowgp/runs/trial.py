@@ -34,7 +34,7 @@ from flowgp.model.posterior import Posterior
 from flowgp.outcomes.several import suffixes
 from flowgp.plots import theta_png
 from flowgp.runs import metrics
-from flowgp.runs.payload import FIELDS, Cause, Curve, Info, Payload, Result, thinned
+from flowgp.runs.payload import FIELDS, Cause, Curve, FitResult, Info, Payload, thinned
 from flowgp.runs.ranking import Ranking
 
 
@@ -54,7 +54,7 @@ class Contact:
 
 class _Pruned(Exception):
     def __init__(self, step: int, scores: metrics.Scores) -> None:
-        self.result = Result.of({"status": "stopped", "steps": step, **scores})
+        self.result = FitResult.of({"status": "stopped", "steps": step, **scores})
 
 
 def execute(
@@ -155,7 +155,7 @@ def _fit(
     except FlowGPError as error:  # the model and its other scores are kept
         values |= {"status": "failed", "error": str(error)}
         info.traceback = traceback.format_exc()
-    payload = Payload.of(config, Result.of(values))
+    payload = Payload.of(config, FitResult.of(values))
     payload.files |= files
     payload.cause = "error" if payload.result.error else None
     return payload

@@ -16,7 +16,7 @@ from flowgp.config.run import RunConfig
 from flowgp.config.sections import PORTABLE
 from flowgp.config.source import SECTIONS
 from flowgp.config.validation import validate
-from flowgp.runs.output import Trial
+from flowgp.runs.output_dir import Trial
 from flowgp.sweep import axes, grid
 from flowgp.sweep.axes import Axis
 from flowgp.sweep.composer import Choice, Composer

@@ -91,7 +91,7 @@ class Dispatcher:
                 continue
             self.pool.remove(worker)
             if worker.trial is not None:
-                config = self.state.output.trials[worker.trial].config()
+                config = self.state.output_dir.trials[worker.trial].config()
                 self._ended(worker, Payload.failed(config, event.cause, "lost"))
             elif worker.place is None:
                 self.pool.failed_to_start(worker, event)
@@ -131,8 +131,8 @@ class Dispatcher:
         self.state.started(trial, place)
         # From its checkpoint, a trial that is merely too long would finish, and its node be blamed.
         afresh = self.health.has_timed_out(trial)
-        checkpoint = None if afresh else self.state.output.folder(trial).checkpoint()
-        return Job(self.state.output.trials[trial].json, request.CPU, request.GPU, checkpoint)
+        checkpoint = None if afresh else self.state.output_dir.folder(trial).checkpoint()
+        return Job(self.state.output_dir.trials[trial].json, request.CPU, request.GPU, checkpoint)
 
     def _pick(self, worker: Worker, place: Place) -> int | None:
         request, queue = worker.request, self.queues[worker.request]
@@ -160,7 +160,7 @@ class Dispatcher:
         if worker.trial is None:
             self.pool.failed_to_start(worker, Gone(worker.id, "A worker hung as it started.", True))
         else:
-            config = self.state.output.trials[worker.trial].config()
+            config = self.state.output_dir.trials[worker.trial].config()
             self._ended(worker, Payload.timed_out(config, self.settings.timeout or 0))
 
     def _ended(self, worker: Worker, payload: Payload, staged: Path | None = None) -> bool:

@@ -19,9 +19,9 @@ from flowgp.launch.request import Request
 from flowgp.launch.start import check, new_output, resumed_config
 from flowgp.report import page
 from flowgp.report.comparison import Comparison
-from flowgp.runs.output import Output, Trial, alike, configs
-from flowgp.runs.payload import Result, Status
-from flowgp.runs.results import Results
+from flowgp.runs.output_dir import OutputDir, Trial, alike, configs
+from flowgp.runs.payload import FitResult, Status
+from flowgp.runs.results import ResultsTable
 from flowgp.sweep import cluster, extension, grid, jobs, presets, record, slurm, standings
 from flowgp.sweep.composer import Composer
 from flowgp.sweep.jobs import Jobs
@@ -43,7 +43,7 @@ def start(loader: Loader, master: DictConfig, listeners: Callbacks, overrides: l
         print(f"{total} trials")
         return
     hydra_dir = master.hydra.sweep.dir
-    root = Output.choose(config.output_dir or (None if hydra_dir == "." else hydra_dir))
+    root = OutputDir.choose(config.output_dir or (None if hydra_dir == "." else hydra_dir))
     groups = alike(plan.trials)
     firsts = [first for first, _ in groups]
     code = kept.needed(configs(firsts), callbacks.modules(hydra["callbacks"]))
@@ -55,49 +55,54 @@ def start(loader: Loader, master: DictConfig, listeners: Callbacks, overrides: l
     hydras_jobs = Jobs(listeners, master, dict(master.hydra.job.env_set))
     with (
         Tracker(config.tracking) as tracker,
-        new_output(root, config, tracker, trials, workload.sources, code, **manifest) as output,
+        new_output(root, config, tracker, trials, workload.sources, code, **manifest) as output_dir,
     ):
-        presets.keep(output, loader)
+        presets.keep(output_dir, loader)
         write_atomically(root / record.FILE, record.dumps(plan))
-        job = _finish_or_queue(SweepState(output, tracker, {}, hydras_jobs), config, workload)
+        job = _finish_or_queue(SweepState(output_dir, tracker, {}, hydras_jobs), config, workload)
     if job and config.cluster.wait:
         job.follow()
 
 
 def resume(root: Path, request: Request) -> None:
     """Finish the sweep, after adding the trials that `request` asks for."""
-    with Output.reopen(root) as output, (code := kept.read(output, request.edits)).served():
-        config, results = resumed_config(output, request.changes), output.results()
+    with (
+        OutputDir.reopen(root) as output_dir,
+        (code := kept.read(output_dir, request.edits)).served(),
+    ):
+        config, results = resumed_config(output_dir, request.changes), output_dir.results()
         cluster.prepare(config.cluster)
         if request.overrides:
             request.overrides = extension.without_moves(
-                output, _left(output, {}), request.overrides
+                output_dir, _left(output_dir, {}), request.overrides
             )
         everything = bool(request.tables) or request.overrides is not None
-        old = _left(output, {} if everything else results)
-        sources = tables.read_again(output, old, request.tables)
-        if request.overrides is not None and not extension.extend(output, request, sources, code):
+        old = _left(output_dir, {} if everything else results)
+        sources = tables.read_again(output_dir, old, request.tables)
+        if request.overrides is not None and not extension.extend(
+            output_dir, request, sources, code
+        ):
             return
-        groups = alike(_left(output, results))
+        groups = alike(_left(output_dir, results))
         todo = [first for first, _ in groups]
         for each in configs(todo) if request.edits == "all" else ():
             check(each)
         code = kept.needed(configs(todo), code.modules)
-        kept.write(output, code)
+        kept.write(output_dir, code)
         workload = Workload(groups, tables.read(todo, sources), code, request.changes, resumed=True)
         with Tracker(config.tracking) as tracker:
-            state = SweepState(output, tracker, results, Jobs.resumed(output))
+            state = SweepState(output_dir, tracker, results, Jobs.resumed(output_dir))
             job = _finish_or_queue(state, config, workload)
     if job and config.cluster.wait:
         job.follow()
 
 
-def _left(output: Output, results: dict[int, Result]) -> list[Trial]:
+def _left(output_dir: OutputDir, results: dict[int, FitResult]) -> list[Trial]:
     """The trials that are yet to run. For a search, its choices stand for them."""
-    final = {number for number, result in results.items() if output.is_final(result)}
-    if output.manifest.get("search") and len(final) < output.total:
-        return Space.read(output.manifest["search"]).choices
-    return [trial for trial in output.trials if trial.number not in final]
+    final = {number for number, result in results.items() if output_dir.is_final(result)}
+    if output_dir.manifest.get("search") and len(final) < output_dir.total:
+        return Space.read(output_dir.manifest["search"]).choices
+    return [trial for trial in output_dir.trials if trial.number not in final]
 
 
 def _finish_or_queue(
@@ -108,7 +113,7 @@ def _finish_or_queue(
         state.tracker.connected()
         state.close()
         with variables(state.jobs.variables, force=True):  # the folder does not hold secrets
-            return slurm.submit(state.output, config.cluster, workload, state.tracker.uri)
+            return slurm.submit(state.output_dir, config.cluster, workload, state.tracker.uri)
     faults: list[FlowGPError] = []
     with catching(signal.SIGINT, signal.SIGTERM) as caught:
         try:
@@ -117,10 +122,10 @@ def _finish_or_queue(
         except NotStarted:
             raise
         except FlowGPError as error:
-            hint = f"Once that is mended: flowgp resume {state.output.shown()}"
+            hint = f"Once that is mended: flowgp resume {state.output_dir.shown()}"
             faults.append(FlowGPError(f"{error}\n{hint}"))
         if caught and not state.done:
-            faults.insert(0, Interrupted(caught[0], state.output.shown()))
+            faults.insert(0, Interrupted(caught[0], state.output_dir.shown()))
         try:
             _sum_up(state, faults, caught)
         except FlowGPError as error:
@@ -144,14 +149,14 @@ def _run(state: SweepState, config: RunConfig, workload: Workload, caught: list[
 
 def _open_tracking(state: SweepState, resumed: bool, caught: list[int]) -> None:
     state.tracker.connected(lambda: bool(caught))
-    state.tracker.open(state.output.root, resumed)
+    state.tracker.open(state.output_dir.root, resumed)
     for number in state.statuses:
         state.tracker.send(Ended(number, earlier=True))
 
 
 def _sum_up(state: SweepState, faults: list[FlowGPError], caught: list[int]) -> None:
     """Write and print the results, and only then wait for MLflow. Adds to `faults`."""
-    output, tracker = state.output, state.tracker
+    output_dir, tracker = state.output_dir, state.tracker
     state.close()
     stopped = any(isinstance(fault, Interrupted) for fault in faults)
     ranked = _report(state.table) if state.statuses and not stopped else Standings([], None, {})
@@ -159,7 +164,7 @@ def _sum_up(state: SweepState, faults: list[FlowGPError], caught: list[int]) -> 
         faults.append(
             TrialsFailed(
                 f"{failed:,} of {state.total:,} trials failed; results.csv gives the causes. "
-                f"Try them again with: flowgp resume {output.shown()}"
+                f"Try them again with: flowgp resume {output_dir.shown()}"
             )
         )
     if state.done and not tracker.is_open:  # there was nothing left to run
@@ -167,12 +172,12 @@ def _sum_up(state: SweepState, faults: list[FlowGPError], caught: list[int]) -> 
     if not tracker.is_open:
         return
     status: Status = "stopped" if stopped else "failed" if faults else "finished"
-    unlogged = backlog.work_off(tracker, output, caught, state.settle)
+    unlogged = backlog.work_off(tracker, output_dir, caught, state.settle)
     state.flush()  # results.csv now has the ids of the runs
     if not unlogged:
         for rank in ranked.ranks:
             tracker.send(rank)
-        unlogged = backlog.work_off(tracker, output, caught)
+        unlogged = backlog.work_off(tracker, output_dir, caught)
     if isinstance(unlogged, Interrupted):
         faults.insert(0, unlogged)
         status = "stopped"
@@ -180,13 +185,13 @@ def _sum_up(state: SweepState, faults: list[FlowGPError], caught: list[int]) -> 
         raise unlogged
     counts = {f"trials_{name}": state.counts[name] for name in ("finished", "failed", "stopped")}
     tracker.send(SweepEnded(status, counts, ranked.tags, ranked.figures))
-    if unlogged := backlog.work_off(tracker, output, caught, trial=PARENT):
+    if unlogged := backlog.work_off(tracker, output_dir, caught, trial=PARENT):
         raise unlogged
     if tracker.link and state.counts["finished"] and status != "stopped":
         print(f"The ranked trials: {tracker.link}")
 
 
-def _report(results: Results) -> Standings:
+def _report(results: ResultsTable) -> Standings:
     """Write the page and print the table."""
     found = Comparison([results])
     try:

@@ -33,7 +33,7 @@ def run(
     code = Code.of((config for config, _ in workload.kinds()), workload.code)
     tight = settings.name == "local" and _memory_is_tight()
     with (
-        state.output.staging() as staging,
+        state.output_dir.staging() as staging,
         cluster.connected(settings) as scratch,
         cluster.mailbox() as mailbox,
     ):
@@ -50,7 +50,7 @@ def run(
         def request(number: int) -> Request:
             if not state.search:
                 return requests[number]
-            config = workload.changed(state.output.trials[number].config())
+            config = workload.changed(state.output_dir.trials[number].config())
             with warnings.catch_warnings(action="ignore"):  # said for the search's choices
                 return workload.request(config, gpus, tight)
 

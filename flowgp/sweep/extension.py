@@ -13,7 +13,7 @@ from flowgp.data.sources import Source
 from flowgp.errors import FlowGPError, warn
 from flowgp.launch import kept, tables
 from flowgp.launch.request import Request
-from flowgp.runs.output import Output, Trial, configs
+from flowgp.runs.output_dir import OutputDir, Trial, configs
 from flowgp.sweep import axes, derivation, grid, presets, record
 from flowgp.sweep.composer import Composer
 from flowgp.sweep.grid import Plan
@@ -21,58 +21,60 @@ from flowgp.sweep.space import Space
 from flowgp.user_code import Copies
 
 
-def extend(output: Output, request: Request, sources: dict[str, Source], code: Copies) -> bool:
+def extend(
+    output_dir: OutputDir, request: Request, sources: dict[str, Source], code: Copies
+) -> bool:
     """Add the new trials, and their tables to `sources`. False after a dry run."""
     overrides = request.overrides or []
     shared = [line for line in overrides if grid.SHARED.match(line.lstrip("+~"))]
-    settings, dry_run = _settings(output, shared)
-    composer = presets.composer(output, request.config_dir)
-    for path in presets.edited(output, request.config_dir):
+    settings, dry_run = _settings(output_dir, shared)
+    composer = presets.composer(output_dir, request.config_dir)
+    for path in presets.edited(output_dir, request.config_dir):
         warn(f"{path} has been edited, and the sweep keeps to its copy. To add it, rename it.")
-    old = record.read(output, composer)
+    old = record.read(output_dir, composer)
     plan = _derived(old, [line for line in overrides if line not in shared], composer)
     trials, total, space = plan.trials, len(plan.trials), None
     if plan.intervals:
-        space, trials = _grown_search(output, old, plan, settings["search"]["samples"])
+        space, trials = _grown_search(output_dir, old, plan, settings["search"]["samples"])
         total = settings["search"]["samples"] * len(space.repeats)
 
-    said = f"{count(total - output.total, 'new trial')}, which makes {total:,}."
+    said = f"{count(total - output_dir.total, 'new trial')}, which makes {total:,}."
     if dry_run:
         print(said)
         return False
-    if plan is not old or total > output.total:
+    if plan is not old or total > output_dir.total:
         new = plan.trials[len(old.trials) :]
         sources |= tables.read(new, sources)
-        kept.write(output, kept.needed(configs(new), code.modules))
-        presets.keep(output, composer.loader)
-        output.change(
+        kept.write(output_dir, kept.needed(configs(new), code.modules))
+        presets.keep(output_dir, composer.loader)
+        output_dir.change(
             trials,
             {record.FILE: record.dumps(plan)},
             keys=plan.keys,
             settings=settings,
             search=space and space.stored(),
-            extensions=[*output.manifest.get("extensions", []), list(map(redact, overrides))],
-            **tables.record(sources, output.manifest),
+            extensions=[*output_dir.manifest.get("extensions", []), list(map(redact, overrides))],
+            **tables.record(sources, output_dir.manifest),
         )
     print(said, file=sys.stderr)
     return True
 
 
-def without_moves(output: Output, trials: list[Trial], overrides: list[str]) -> list[str]:
+def without_moves(output_dir: OutputDir, trials: list[Trial], overrides: list[str]) -> list[str]:
     """A path to the sweep's one table says where that is now, as for `resume`, and is no axis."""
     paths = [
         line for line in overrides if line.partition("=")[0] in ("data.path", "data.test_path")
     ]
-    if paths and len(output.manifest["digests"]) == 1:
+    if paths and len(output_dir.manifest["digests"]) == 1:
         with contextlib.suppress(FlowGPError):
-            tables.read_again(output, trials, Request.of(paths, extends=False).tables)
+            tables.read_again(output_dir, trials, Request.of(paths, extends=False).tables)
             return [line for line in overrides if line not in paths]
     return overrides
 
 
-def _settings(output: Output, overrides: list[str]) -> tuple[Tree, bool]:
+def _settings(output_dir: OutputDir, overrides: list[str]) -> tuple[Tree, bool]:
     """The folder's settings under these overrides of shared keys, and whether it is a dry run."""
-    settings, before = output.settings, output.settings["search"]["samples"]
+    settings, before = output_dir.settings, output_dir.settings["search"]["samples"]
     for line in overrides:
         key, _, text = line.lstrip("+").partition("=")
         if key == "search.samples" and not before:
@@ -83,7 +85,7 @@ def _settings(output: Output, overrides: list[str]) -> tuple[Tree, bool]:
     config = validate(RunConfig, settings)
     if before and (config.search.samples or 0) < before:
         raise FlowGPError(f"search.samples is {before} already, and can only grow.")
-    return assign(output.settings, "search.samples", config.search.samples), config.dry_run
+    return assign(output_dir.settings, "search.samples", config.search.samples), config.dry_run
 
 
 def _derived(old: Plan, overrides: list[str], composer: Composer) -> Plan:
@@ -100,15 +102,17 @@ def _derived(old: Plan, overrides: list[str], composer: Composer) -> Plan:
     return plan
 
 
-def _grown_search(output: Output, old: Plan, plan: Plan, samples: int) -> tuple[Space, list[Trial]]:
+def _grown_search(
+    output_dir: OutputDir, old: Plan, plan: Plan, samples: int
+) -> tuple[Space, list[Trial]]:
     """The new space, and the trials so far with those that give each point all its repeats."""
-    before = Space.read(output.manifest["search"])
+    before = Space.read(output_dir.manifest["search"])
     if plan is old:
-        return before, output.trials
+        return before, output_dir.trials
     plan.config = plan.trials[0].config()
     space = Space.of(plan)
     assert space is not None
-    candidates, points = space.candidates(), output.points()
+    candidates, points = space.candidates(), output_dir.points()
     if len(candidates) > len(before.candidates()) and samples <= len(points):
         raise FlowGPError("The search has tried all its points. Raise search.samples as well.")
 
@@ -116,7 +120,7 @@ def _grown_search(output: Output, old: Plan, plan: Plan, samples: int) -> tuple[
         return repr([trial.swept[key] for key in old.keys if key not in space.intervals])
 
     widened = {place(choice): choice.swept for choice in plan.trials[: len(old.trials)]}
-    trials = [t._replace(swept=widened[place(t)] | t.swept) for t in output.trials]
+    trials = [t._replace(swept=widened[place(t)] | t.swept) for t in output_dir.trials]
     numbers = itertools.count(len(trials))
     for point in points:
         first, done = trials[point[0]], {space.repeat(trials[number]) for number in point}

@@ -14,7 +14,7 @@ from flowgp.config.validation import validate
 from flowgp.data.messages import count
 from flowgp.errors import FlowGPError, warn
 from flowgp.launch.start import check
-from flowgp.runs.output import Trial
+from flowgp.runs.output_dir import Trial
 from flowgp.sweep import axes
 from flowgp.sweep.axes import MOST_TRIALS, Axis
 from flowgp.sweep.composer import Choice, Composer

@@ -19,8 +19,8 @@ from flowgp.config.composed import ERRORS, explain, literal
 from flowgp.config.keys import Tree
 from flowgp.config.passwords import redact
 from flowgp.errors import FlowGPError
-from flowgp.runs.output import Output
-from flowgp.runs.payload import Result
+from flowgp.runs.output_dir import OutputDir
+from flowgp.runs.payload import FitResult
 
 _SECRET = re.compile("PASS|PWD|SECRET|TOKEN|KEY|CREDENTIAL|AUTH", re.IGNORECASE)
 
@@ -60,31 +60,33 @@ class Jobs:
         self.listeners, self.config, self.variables = listeners, config, variables
 
     @classmethod
-    def resumed(cls, output: Output) -> Self:
-        stored, listeners = output.manifest.get("hydra", {}), Callbacks()
+    def resumed(cls, output_dir: OutputDir) -> Self:
+        stored, listeners = output_dir.manifest.get("hydra", {}), Callbacks()
         listeners.callbacks = callbacks.build(
             _resolved(stored.get("callbacks", {})), "hydra.callbacks"
         )
         hydra = OmegaConf.structured(HydraConf(mode=RunMode.MULTIRUN, output_subdir=None))
-        hydra.job.name, hydra.sweep.dir = "flowgp", literal(str(output.root))
+        hydra.job.name, hydra.sweep.dir = "flowgp", literal(str(output_dir.root))
         hydra.runtime.cwd = literal(str(Path.cwd()))
-        master = OmegaConf.create({**literal(output.settings), "hydra": hydra})
+        master = OmegaConf.create({**literal(output_dir.settings), "hydra": hydra})
         listeners.on_multirun_start(config=master, config_name=stored.get("config_name"))
         return cls(listeners, master, _resolved(stored.get("env_set", {})))
 
-    def started(self, output: Output, number: int) -> None:
+    def started(self, output_dir: OutputDir, number: int) -> None:
         if self.listeners.callbacks:
-            self.listeners.on_job_start(self._config(output, number), task_function=lambda _: None)
+            self.listeners.on_job_start(
+                self._config(output_dir, number), task_function=lambda _: None
+            )
 
-    def ended(self, output: Output, number: int, result: Result) -> None:
+    def ended(self, output_dir: OutputDir, number: int, result: FitResult) -> None:
         if not self.listeners.callbacks:
             return
-        config, failed = self._config(output, number), result.status == "failed"
+        config, failed = self._config(output_dir, number), result.status == "failed"
         returned = JobReturn(
             list(config.hydra.overrides.task),
             OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"]),
             OmegaConf.masked_copy(config, "hydra"),
-            str(output.folder(number).path),
+            str(output_dir.folder(number).path),
             "flowgp",
             JobStatus.FAILED if failed else JobStatus.COMPLETED,
             FlowGPError(result.error) if failed else result.values(),
@@ -95,17 +97,17 @@ class Jobs:
         name = OmegaConf.select(self.config, "hydra.job.config_name")
         self.listeners.on_multirun_end(config=self.config, config_name=name)
 
-    def _config(self, output: Output, number: int) -> DictConfig:
-        trial = output.trials[number]
+    def _config(self, output_dir: OutputDir, number: int) -> DictConfig:
+        trial = output_dir.trials[number]
         config = OmegaConf.create(
             {**literal(trial.config().model_dump()), "hydra": self.config.hydra}
         )
         config.hydra.job.num, config.hydra.job.id = number, str(number)
-        config.hydra.runtime.output_dir = literal(str(output.folder(number).path))
+        config.hydra.runtime.output_dir = literal(str(output_dir.folder(number).path))
         swept = (f"{k}={overrides.text(v)}" for k, v in trial.swept.items() if v is not None)
         fixed = (
             o
-            for o in output.manifest["overrides"]
+            for o in output_dir.manifest["overrides"]
             if o.lstrip("+").split("=")[0] not in trial.swept
         )
         config.hydra.overrides.task = literal([*fixed, *swept])

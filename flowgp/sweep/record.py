@@ -6,7 +6,7 @@ from typing import Any
 
 from flowgp.config.keys import Tree, flatten
 from flowgp.errors import FlowGPError
-from flowgp.runs.output import Output, Trial
+from flowgp.runs.output_dir import OutputDir, Trial
 from flowgp.sweep import axes, grid
 from flowgp.sweep.axes import Axis
 from flowgp.sweep.composer import Choice, Composer
@@ -20,19 +20,19 @@ def dumps(plan: Plan) -> str:
     return json.dumps(plan.grids)
 
 
-def read(output: Output, composer: Composer) -> Plan:
+def read(output_dir: OutputDir, composer: Composer) -> Plan:
     """The sweep's plan. That of a search has its choices for trials."""
-    plan = Plan(keys=output.keys, trials=output.trials)
-    if stored := output.manifest.get("search"):
+    plan = Plan(keys=output_dir.keys, trials=output_dir.trials)
+    if stored := output_dir.manifest.get("search"):
         space = Space.read(stored)
         plan.trials, plan.intervals, plan.links = space.choices, space.intervals, space.links
     try:
-        written = json.loads((output.root / FILE).read_bytes())
+        written = json.loads((output_dir.root / FILE).read_bytes())
         plan.grids = [Grid(list(map(_axis, each)), trials) for each, trials in written]
     except FileNotFoundError:
-        plan.grids = _rebuilt(output, plan.trials, composer)
+        plan.grids = _rebuilt(output_dir, plan.trials, composer)
     except (OSError, ValueError, TypeError) as error:
-        raise FlowGPError(f"{output.root / FILE} cannot be read: {error}") from error
+        raise FlowGPError(f"{output_dir.root / FILE} cannot be read: {error}") from error
     return plan
 
 
@@ -41,10 +41,12 @@ def _axis(fields: list[Any]) -> Axis:
     return axis._replace(choices=list(map(Choice._make, axis.choices)))
 
 
-def _rebuilt(output: Output, trials: list[Trial], composer: Composer) -> list[Grid]:
+def _rebuilt(output_dir: OutputDir, trials: list[Trial], composer: Composer) -> list[Grid]:
     """A released folder has only its command line, which may give other trials by now."""
     lines = [
-        line for line in output.manifest["overrides"] if not grid.SHARED.match(line.lstrip("+~"))
+        line
+        for line in output_dir.manifest["overrides"]
+        if not grid.SHARED.match(line.lstrip("+~"))
     ]
     try:
         with warnings.catch_warnings(action="ignore"):  # they were given when the sweep began
@@ -54,9 +56,9 @@ def _rebuilt(output: Output, trials: list[Trial], composer: Composer) -> list[Gr
             f"{error}\nIf the sweep began with --config-dir, give that again."
         ) from None
     today = [[axis for axis in each if not grid.SHARED.match(axis.key)] for each in today]
-    grids = [found for each in today if (found := _matched(each, output.keys, trials))]
+    grids = [found for each in today if (found := _matched(each, output_dir.keys, trials))]
     matched = {number for each in grids for number in each.trials}
-    fixed = [axis for axis in today[0] if not axis.swept and axis.key not in output.keys]
+    fixed = [axis for axis in today[0] if not axis.swept and axis.key not in output_dir.keys]
     for trial in (trial for trial in trials if trial.number not in matched):
         config = flatten(json.loads(trial.json))
         swept = [

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 from flowgp.config import overrides
 from flowgp.config.keys import Tree
-from flowgp.runs.output import Output, Trial
-from flowgp.runs.payload import Result
+from flowgp.runs.output_dir import OutputDir, Trial
+from flowgp.runs.payload import FitResult
 from flowgp.runs.ranking import Ranking
 from flowgp.sweep.space import Space
 
@@ -19,7 +19,7 @@ _MERIT = "merit"
 class Search:
     """A *point* is a value of each interval and each discrete axis. It has a trial per repeat."""
 
-    def __init__(self, output: Output, results: dict[int, Result]) -> None:
+    def __init__(self, output_dir: OutputDir, results: dict[int, FitResult]) -> None:
         import optuna
         from ray import tune
         from ray.tune.schedulers import ASHAScheduler
@@ -27,8 +27,11 @@ class Search:
 
         optuna.logging.set_verbosity(optuna.logging.ERROR)
         logging.getLogger("ray.tune").setLevel(logging.CRITICAL)
-        self.output, self.settings = output, output.settings["search"]
-        self.space, self.ranking = Space.read(output.manifest["search"]), output.search_ranking
+        self.output_dir, self.settings = output_dir, output_dir.settings["search"]
+        self.space, self.ranking = (
+            Space.read(output_dir.manifest["search"]),
+            output_dir.search_ranking,
+        )
         self.candidates = self.space.candidates()
         domains: Tree = {"choice": tune.choice(range(len(self.candidates)))}
         for key, interval in self.space.intervals.items():
@@ -38,16 +41,16 @@ class Search:
             else:
                 domains[key] = (tune.loguniform if log else tune.uniform)(low, high)
         # A resumed search must not propose its first points again.
-        seed = (self.space.choices[0].config().seed + len(output.trials)) % 2**32
+        seed = (self.space.choices[0].config().seed + len(output_dir.trials)) % 2**32
         self.optuna = OptunaSearch(domains, _MERIT, "max", seed=seed)
         grace = self.settings["grace_steps"]
         self.ashas = [  # scores compare only within a repeat
             ASHAScheduler("step", _MERIT, "max", 10**9, grace, reduction_factor=3)
             for _ in self.space.repeats
         ]
-        self.points = output.points()
+        self.points = output_dir.points()
         self._point = {number: k for k, numbers in enumerate(self.points) for number in numbers}
-        self._results: dict[int, Result] = {}
+        self._results: dict[int, FitResult] = {}
         self._verdicts: dict[tuple[int, int], bool] = {}
         self._asked: set[int] = set()
         for number, result in results.items():
@@ -55,7 +58,7 @@ class Search:
 
     def propose(self) -> list[Trial]:
         """The trials of a new point, or none once there are `search.samples` points."""
-        point, first = len(self.points), len(self.output.trials)
+        point, first = len(self.points), len(self.output_dir.trials)
         if point >= self.settings["samples"]:
             return []
         values = self.optuna.suggest(str(point))
@@ -63,7 +66,7 @@ class Search:
         self._asked.add(point)
         choices = list(self.candidates.values())[values.pop("choice")]
         trials = [self.space.trial(choice, values, k) for k, choice in enumerate(choices, first)]
-        self.output.add(trials)
+        self.output_dir.add(trials)
         self.points.append([trial.number for trial in trials])
         self._point |= dict.fromkeys(self.points[-1], point)
         return trials
@@ -73,7 +76,7 @@ class Search:
 
         The first of a point's trials to get there decides for all of them.
         """
-        asha = self.ashas[self.space.repeat(self.output.trials[number])]
+        asha = self.ashas[self.space.repeat(self.output_dir.trials[number])]
         trial: Any = SimpleNamespace(trial_id=str(number))  # all that ASHA asks of a Tune trial
         controller: Any = None
         asha.on_trial_add(controller, trial)
@@ -85,7 +88,7 @@ class Search:
                 return ended.status == "stopped" and step >= (ended.steps or 0)
         return self._verdicts.setdefault((point, step), stops)
 
-    def tell(self, number: int, result: Result) -> None:
+    def tell(self, number: int, result: FitResult) -> None:
         self._results[number], point = result, self._point[number]
         if not all(trial in self._results for trial in self.points[point]):
             return
@@ -95,7 +98,7 @@ class Search:
             scored = None if merit is None else {_MERIT: merit}
             self.optuna.on_trial_complete(str(point), scored, error=merit is None)
         elif merit is not None:
-            trial = self.output.trials[number]
+            trial = self.output_dir.trials[number]
             values = {key: trial.swept[key] for key in self.space.intervals}
             choice = list(self.candidates).index(self.space.candidate(trial))
             self.optuna.add_evaluated_point(values | {"choice": choice}, merit)
@@ -107,22 +110,22 @@ class Best(NamedTuple):
     """They fit the first of these trials again, on all of its training rows."""
 
 
-def best(output: Output, results: dict[int, Result]) -> Best | None:
+def best(output_dir: OutputDir, results: dict[int, FitResult]) -> Best | None:
     """The best of the points that have finished all their repeats. A grid has none."""
     finished = {number for number, result in results.items() if result.status == "finished"}
     merits = [
         (merit, point)
-        for point in output.points()
+        for point in output_dir.points()
         if finished.issuperset(point)
-        and (merit := _merit([results[n] for n in point], output.search_ranking)) is not None
+        and (merit := _merit([results[n] for n in point], output_dir.search_ranking)) is not None
     ]
     if not merits:
         return None
     _, point = max(merits, key=lambda pair: pair[0])
-    return Best(point, shlex.join(overrides.repeating(output.trials[point[0]].config())))
+    return Best(point, shlex.join(overrides.repeating(output_dir.trials[point[0]].config())))
 
 
-def _merit(results: list[Result], ranking: Ranking) -> float | None:
+def _merit(results: list[FitResult], ranking: Ranking) -> float | None:
     """None if a repeat has no score, since the others may be the easy ones."""
     scores = [result.metrics().get(ranking.metric) for result in results]
     return None if None in scores else statistics.fmean(map(ranking.merit, scores))

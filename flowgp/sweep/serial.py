@@ -9,7 +9,7 @@ from flowgp.config.composed import literal
 from flowgp.config.run import RunConfig
 from flowgp.config.validation import validate
 from flowgp.errors import FlowGPError, Interrupted, NotStarted, TrialsFailed, warn
-from flowgp.runs.output import Output
+from flowgp.runs.output_dir import OutputDir
 from flowgp.sweep import axes, grid
 from flowgp.sweep.composer import Composer
 
@@ -40,7 +40,7 @@ def run(
     if len(set(folders)) < len(folders):
         folders = [each and str(Path(each, str(number))) for number, each in enumerate(folders)]
     for each in filter(None, folders):
-        Output.choose(each)
+        OutputDir.choose(each)
     failed = 0
     for number, (point, wanted) in enumerate(zip(points, folders, strict=True)):
         composed = composer.config(point, number)

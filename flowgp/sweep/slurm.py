@@ -20,8 +20,8 @@ from flowgp.config.passwords import redact
 from flowgp.config.run import SLURM_KEYS, Cluster
 from flowgp.errors import FlowGPError, NotStarted
 from flowgp.files import shipped, write_atomically
-from flowgp.runs.output import Output
-from flowgp.runs.results import Results
+from flowgp.runs.output_dir import OutputDir
+from flowgp.runs.results import ResultsTable
 from flowgp.sweep.resources import GB
 from flowgp.sweep.status import summary
 from flowgp.sweep.workload import Workload
@@ -35,15 +35,15 @@ _ENDED |= {"OUT_OF_MEMORY", "PREEMPTED", "TIMEOUT"}
 @dataclass
 class BatchJob:
     id: str
-    output: Output
+    output_dir: OutputDir
 
     @property
     def log(self) -> Path:
-        return self.output.root / f"slurm-{self.id}.log"
+        return self.output_dir.root / f"slurm-{self.id}.log"
 
     def advice(self) -> str:
         return (
-            f"Follow it:  tail -F {self.output.shown()}/{self.log.name}\n"
+            f"Follow it:  tail -F {self.output_dir.shown()}/{self.log.name}\n"
             f"Its state:  squeue --job {self.id}\n"
             f"Cancel it:  scancel {self.id}"
         )
@@ -86,64 +86,66 @@ class BatchJob:
 
     def _conclude(self, facts: dict[str, str]) -> None:
         """`facts` are empty if Slurm has forgotten the job. The folder then tells how it ended."""
-        output = Output.open(self.output.root)
-        results = output.results()
+        output_dir = OutputDir.open(self.output_dir.root)
+        results = output_dir.results()
         if results and not sys.stdout.isatty():  # a terminal has just had them, in the log
-            print(summary(Results(output, results)))
-        complete = sum(map(output.is_final, results.values())) == output.total
+            print(summary(ResultsTable(output_dir, results)))
+        complete = sum(map(output_dir.is_final, results.values())) == output_dir.total
         if facts.get("JobState") == "COMPLETED" or (complete and not facts):
             return
         error = FlowGPError(
             f"Slurm job {self.id} has ended as {facts.get('JobState', 'unfinished')}. "
-            f"Queue the rest with: flowgp resume {output.shown()} cluster=slurm"
+            f"Queue the rest with: flowgp resume {output_dir.shown()} cluster=slurm"
         )
         code, signal = map(int, facts.get("ExitCode", "1:0").split(":"))
         error.exit_code = code or (128 + signal if signal else 1)
         raise error
 
 
-def queued(output: Output) -> BatchJob | None:
+def queued(output_dir: OutputDir) -> BatchJob | None:
     """The sweep's job, if Slurm has it waiting or running."""
-    record = output.root / "slurm.json"
+    record = output_dir.root / "slurm.json"
     if not (record.exists() and shutil.which("scontrol")):
         return None
-    job = BatchJob(json.loads(record.read_text())["job"], output)
+    job = BatchJob(json.loads(record.read_text())["job"], output_dir)
     return job if job.is_live() else None
 
 
-def submit(output: Output, settings: Cluster, workload: Workload, tracking_uri: str) -> BatchJob:
+def submit(
+    output_dir: OutputDir, settings: Cluster, workload: Workload, tracking_uri: str
+) -> BatchJob:
     if not shutil.which("sbatch"):
         raise NotStarted("cluster=slurm needs sbatch on the PATH. Run this on a login node.")
-    if job := queued(output):
+    if job := queued(output_dir):
         raise NotStarted(f"This sweep is in the queue already, as job {job.id}.\n{job.advice()}")
     _require_room(settings, workload)
     lines = (shipped("deploy") / "slurm.sbatch").read_text().splitlines(keepends=True)
-    script = output.root / "slurm.sbatch"
+    script = output_dir.root / "slurm.sbatch"
     write_atomically(script, "".join(line for line in lines if not line.startswith("#SBATCH")))
     changes = (
         f"{key}={redact(value if isinstance(value, str) else json.dumps(value))}"
         for key, value in workload.changes.items()
         if key not in (*SLURM_KEYS, "cluster.name", "cluster.address")
     )
-    options = _options(settings, output)
-    command = ["sbatch", *options, str(script), "--resume", str(output.root), *changes]
+    options = _options(settings, output_dir)
+    command = ["sbatch", *options, str(script), "--resume", str(output_dir.root), *changes]
     done = _call(command, _environment(tracking_uri))
     if done.returncode or not (number := re.search(r"^\d+", done.stdout, re.MULTILINE)):
         raise NotStarted(f"Slurm refuses `sbatch {shlex.join(options)}`:\n{done.stderr.strip()}")
     print(done.stderr, end="", file=sys.stderr)
-    job = BatchJob(number[0], output)
+    job = BatchJob(number[0], output_dir)
     write_atomically(
-        output.root / "slurm.json", json.dumps({"job": job.id, "command": command}, indent=2)
+        output_dir.root / "slurm.json", json.dumps({"job": job.id, "command": command}, indent=2)
     )
-    said = f"Queued as Slurm job {job.id}. The results go to {output.shown()}.\n{job.advice()}"
+    said = f"Queued as Slurm job {job.id}. The results go to {output_dir.shown()}.\n{job.advice()}"
     print(said, file=sys.stderr if settings.wait else sys.stdout)
     return job
 
 
-def _options(settings: Cluster, output: Output) -> list[str]:
+def _options(settings: Cluster, output_dir: OutputDir) -> list[str]:
     wanted = {
-        "job-name": f"flowgp-{output.root.name}",
-        "output": f"{str(output.root).replace('%', '%%')}/slurm-%j.log",
+        "job-name": f"flowgp-{output_dir.root.name}",
+        "output": f"{str(output_dir.root).replace('%', '%%')}/slurm-%j.log",
         "open-mode": "append",
         "export": "ALL",
         "signal": f"B:USR1@{min(NOTICE, seconds(settings.time) / 4):.0f}",

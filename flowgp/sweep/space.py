@@ -13,7 +13,7 @@ from flowgp.config.validation import validate
 from flowgp.errors import FlowGPError
 from flowgp.launch.start import check
 from flowgp.runs import kind, ranking
-from flowgp.runs.output import REPEATS, Trial
+from flowgp.runs.output_dir import REPEATS, Trial
 from flowgp.sweep.composer import interpolated
 from flowgp.sweep.grid import Plan, require_shared
 

@@ -6,7 +6,7 @@ import pandas as pd
 
 from flowgp.report.comparison import FURTHER, Comparison, titles
 from flowgp.runs.payload import BOUND
-from flowgp.runs.results import Results
+from flowgp.runs.results import ResultsTable
 from flowgp.sweep import search
 from flowgp.tracking.messages import Ranked
 
@@ -21,7 +21,7 @@ class Standings(NamedTuple):
     tags: dict[str, str]
 
 
-def of(found: Comparison, results: Results) -> Standings:
+def of(found: Comparison, results: ResultsTable) -> Standings:
     rows = found.rows[found.rows["repeats"] > 0]  # the settings that have a score
     by_facet = rows.groupby("facet")
     rows = rows.assign(rank=by_facet.cumcount() + 1, entrants=by_facet["facet"].transform("size"))
@@ -29,7 +29,7 @@ def of(found: Comparison, results: Results) -> Standings:
     places = rows[["facet", "setting", "rank", "verdict"]]
     trials = found.finished[["trial", "facet", "setting"]].merge(places)
     leaders, ranks, figures = rows[rows["rank"] == 1], [], {}
-    best = search.best(results.output, results.found)
+    best = search.best(results.output_dir, results.found)
     tags = {"best_trial": str(best.trials[0]), "best_overrides": best.overrides} if best else {}
     if len(leaders) and len(found.settings) > 1:
         ranks = list(map(Ranked, trials["trial"], trials["rank"], trials["verdict"]))

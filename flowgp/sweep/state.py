@@ -13,9 +13,9 @@ from flowgp.data.export import csv_line, printable
 from flowgp.errors import FlowGPError, warn
 from flowgp.files import write_atomically
 from flowgp.runs.activity import EVERY, Activity
-from flowgp.runs.output import Output
-from flowgp.runs.payload import Curve, Payload, Result
-from flowgp.runs.results import Results
+from flowgp.runs.output_dir import OutputDir
+from flowgp.runs.payload import Curve, FitResult, Payload
+from flowgp.runs.results import ResultsTable
 from flowgp.sweep.health import Failure, kind_of
 from flowgp.sweep.jobs import Jobs
 from flowgp.sweep.messages import Place
@@ -32,20 +32,22 @@ TABLE, ACTIVITY = -1, -2
 
 class SweepState:
     def __init__(
-        self, output: Output, tracker: Tracker, results: dict[int, Result], jobs: Jobs
+        self, output_dir: OutputDir, tracker: Tracker, results: dict[int, FitResult], jobs: Jobs
     ) -> None:
-        self.output, self.tracker, self.jobs = output, tracker, jobs
+        self.output_dir, self.tracker, self.jobs = output_dir, tracker, jobs
         self.results = results
         """What the folder holds, with failures of an earlier driver that are yet to be retried."""
-        final = {number: result for number, result in results.items() if output.is_final(result)}
+        final = {
+            number: result for number, result in results.items() if output_dir.is_final(result)
+        }
         self.statuses = {number: result.status for number, result in final.items()}
         """Of each trial that has ended."""
         self.counts = collections.Counter(self.statuses.values())
-        self.activity = Activity(str(output.root))
-        self.running, self.total = self.activity.running, output.total
-        self.search = Search(output, final) if output.manifest.get("search") else None
+        self.activity = Activity(str(output_dir.root))
+        self.running, self.total = self.activity.running, output_dir.total
+        self.search = Search(output_dir, final) if output_dir.manifest.get("search") else None
         # Earlier failures go last, or a job that is requeued could spend all its time on them.
-        todo = [trial.number for trial in output.trials if trial.number not in results]
+        todo = [trial.number for trial in output_dir.trials if trial.number not in results]
         spread = [todo[k * (len(todo) - 1) // (PROBES - 1)] for k in range(PROBES) if todo]
         self.todo = list(dict.fromkeys(spread + todo)) + sorted(results.keys() - final.keys())
         self._probes = set() if final else set(range(PROBES) if self.search else spread)
@@ -61,7 +63,7 @@ class SweepState:
     @property
     def open_trials(self) -> int:
         """How many wait or run."""
-        return len(self.output.trials) - len(self.statuses)
+        return len(self.output_dir.trials) - len(self.statuses)
 
     def propose(self) -> list[int]:
         """The trials of a new point of the search."""
@@ -73,16 +75,16 @@ class SweepState:
         self.running[number] = str(place), time.time()
         self._update_row(number)
         self.tracker.send(Running(number))
-        self.jobs.started(self.output, number)
+        self.jobs.started(self.output_dir, number)
 
     def saved(self, number: int, checkpoint: bytes, curve: Curve) -> None:
-        self._writes.add(number, lambda: self.output.folder(number).save_checkpoint(checkpoint))
+        self._writes.add(number, lambda: self.output_dir.folder(number).save_checkpoint(checkpoint))
         self.tracker.send(Running(number, curve))
 
     def ended(self, number: int, payload: Payload, staged: Path | None = None) -> None:
         result = payload.result._replace(mlflow_run_id=self.tracker.run_ids.get(number))
         payload.result = result
-        folder = self.output.folder(number)
+        folder = self.output_dir.folder(number)
         write = partial(folder.adopt, staged, result) if staged else partial(folder.write, payload)
         self._writes.add(number, write, then=lambda: self._written(number, result))
         if running := self.running.pop(number, None):
@@ -114,7 +116,7 @@ class SweepState:
         if self.statuses.get(number) != "failed":
             return False
         self._writes.finish()
-        self.output.folder(number).withdraw()
+        self.output_dir.folder(number).withdraw()
         self._record(number, None)
         self.counts[self.statuses.pop(number)] -= 1
         return True
@@ -162,11 +164,11 @@ class SweepState:
         if fault:
             raise fault
 
-    def _written(self, number: int, result: Result) -> None:
+    def _written(self, number: int, result: FitResult) -> None:
         self._record(number, result)
         self._stamp(number)
         self.tracker.send(Ended(number))
-        self.jobs.ended(self.output, number, self.results[number])
+        self.jobs.ended(self.output_dir, number, self.results[number])
 
     def _stamp(self, number: int) -> None:
         """Give a result the id of a run that MLflow has created only afterwards."""
@@ -175,10 +177,10 @@ class SweepState:
             if self._writes.has_payload(number):
                 return  # `_written` comes back to it
             stamped = result._replace(mlflow_run_id=run_id)
-            self._writes.add(number, lambda: self.output.folder(number).write_result(stamped))
+            self._writes.add(number, lambda: self.output_dir.folder(number).write_result(stamped))
             self._record(number, stamped)
 
-    def _record(self, number: int, result: Result | None) -> None:
+    def _record(self, number: int, result: FitResult | None) -> None:
         if result:
             self.results[number] = result
         else:
@@ -188,18 +190,20 @@ class SweepState:
         self._update_row(number)
 
     def _tabulate(self) -> None:
-        self.table = Results(self.output, self.results, self.activity)
-        self._lines = [csv_line(self.table.row(trial)) for trial in self.output.trials]
+        self.table = ResultsTable(self.output_dir, self.results, self.activity)
+        self._lines = [csv_line(self.table.row(trial)) for trial in self.output_dir.trials]
         self._table_changed = True
 
     def _update_row(self, number: int) -> None:
-        self._lines[number] = csv_line(self.table.row(self.output.trials[number]))
+        self._lines[number] = csv_line(self.table.row(self.output_dir.trials[number]))
         self._table_changed = True
 
     def _write_table(self) -> None:
         """Large tables are written less often, so that the cost of a trial stays the same."""
         text = csv_line(self.table.columns) + b"".join(self._lines)
-        self._writes.add(TABLE, lambda: write_atomically(self.output.root / "results.csv", text))
+        self._writes.add(
+            TABLE, lambda: write_atomically(self.output_dir.root / "results.csv", text)
+        )
         self._table_due = time.monotonic() + max(2, len(self._lines) / 2000)
         self._table_changed = False
 

@@ -11,7 +11,7 @@ from rich.console import Console
 from flowgp.errors import warn
 from flowgp.report import terminal
 from flowgp.report.comparison import Comparison
-from flowgp.runs.results import Results
+from flowgp.runs.results import ResultsTable
 from flowgp.sweep import search
 from flowgp.sweep.state import SweepState
 
@@ -54,9 +54,9 @@ def live_count(state: SweepState) -> Iterator[Callable[[], None]]:
         print(_line(state), file=sys.stderr)
 
 
-def summary(results: Results) -> str:
+def summary(results: ResultsTable) -> str:
     text = terminal.describe_sweep(found := Comparison([results]))
-    if best := search.best(results.output, results.found):
+    if best := search.best(results.output_dir, results.found):
         trials = f"trial {best.trials[0]}" + f" with its {len(best.trials)} repeats" * (
             len(best.trials) > 1
         )

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from flowgp.config.keys import Tree, assign_all
 from flowgp.config.run import RunConfig
 from flowgp.data.sources import Source
-from flowgp.runs.output import Trial
+from flowgp.runs.output_dir import Trial
 from flowgp.sweep import resources
 from flowgp.sweep.resources import Gpus, Request
 from flowgp.user_code import Copies

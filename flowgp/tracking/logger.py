@@ -29,7 +29,7 @@ from mlflow.store.artifact.local_artifact_repo import LocalArtifactRepository
 from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
 from mlflow.utils.uri import add_databricks_profile_info_to_artifact_uri, append_to_uri_path
 
-from flowgp.runs.output import Output
+from flowgp.runs.output_dir import OutputDir
 from flowgp.runs.payload import Curve
 from flowgp.tracking import empty_store, records, relocation, store, view
 from flowgp.tracking.messages import PARENT, Ended, Ranked, Running, Setup, SweepEnded, Update
@@ -141,7 +141,7 @@ class MLflowLogger:
         return found.experiment_id
 
     def _open(self, setup: Setup, root: Path) -> None:
-        self.output = Output.open(root)
+        self.output_dir = OutputDir.open(root)
         self.file_lock = filelock.FileLock(root / ".tracking.lock", thread_local=False)
         self.file_lock.acquire()  # the logger of a killed driver may still be closing its runs
         try:
@@ -151,13 +151,15 @@ class MLflowLogger:
             self.file_lock.release()
             raise
         self.origin = records.origin()
-        self.with_model = not self.output.is_sweep if setup.log_model is None else setup.log_model
+        self.with_model = (
+            not self.output_dir.is_sweep if setup.log_model is None else setup.log_model
+        )
         if self.with_model:
             importlib.import_module("mlflow.pyfunc")  # while the fit runs, not after it
 
     def _search(self, trial: int | None = None) -> list[tuple[int, Run]]:
         """The folder's runs in the store, or one trial's."""
-        query, found, token = f"tags.`flowgp.id` = '{self.output.manifest['id']}'", [], None
+        query, found, token = f"tags.`flowgp.id` = '{self.output_dir.manifest['id']}'", [], None
         query += "" if trial is None else f" and tags.`flowgp.trial` = '{trial}'"
         while True:
             page = self.client.search_runs([self.experiment], query, page_token=token)
@@ -185,9 +187,9 @@ class MLflowLogger:
         return run
 
     def _create(self, trial: int, started: float | None) -> Run:
-        tags = {"flowgp.id": self.output.manifest["id"], "flowgp.trial": str(trial)}
-        tags |= self.origin | {"flowgp.output_dir": str(self.output.root)}
-        if self.output.is_sweep and trial != PARENT:
+        tags = {"flowgp.id": self.output_dir.manifest["id"], "flowgp.trial": str(trial)}
+        tags |= self.origin | {"flowgp.output_dir": str(self.output_dir.root)}
+        if self.output_dir.is_sweep and trial != PARENT:
             tags["mlflow.parentRunId"] = self._parent().id
         name, _ = self._identity(trial)
         try:
@@ -206,16 +208,16 @@ class MLflowLogger:
 
     def _identity(self, trial: int) -> tuple[str, list[Param]]:
         with self._lock:
-            if trial >= len(self.output.trials):  # a search has added it
-                self.output = Output.open(self.output.root)
-        return records.identity(self.output, None if trial == PARENT else trial)
+            if trial >= len(self.output_dir.trials):  # a search has added it
+                self.output_dir = OutputDir.open(self.output_dir.root)
+        return records.identity(self.output_dir, None if trial == PARENT else trial)
 
     def _end_trial(self, trial: int, earlier: bool) -> None:
-        folder, run = self.output.folder(trial), self.runs.get(trial)
+        folder, run = self.output_dir.folder(trial), self.runs.get(trial)
         if (result := folder.result()) is None:  # it is being tried again
             return
         if earlier and run and run.has_result and run.status == STATUSES[result.status]:
-            if self.output.manifest.get("extensions"):  # working out every name is slow
+            if self.output_dir.manifest.get("extensions"):  # working out every name is slow
                 self._rename(run, self._identity(trial)[0])
             return
         info = folder.info()
@@ -252,8 +254,8 @@ class MLflowLogger:
         metrics = [Metric(name, value, _milliseconds(), 0) for name, value in values.items()]
         self._log(PARENT, run, [], metrics, records.tags(ended.tags))
         for name in ("results.csv", "report.html", "run.json"):
-            if (self.output.root / name).exists():
-                self._artifacts(run.artifacts).log_artifact(str(self.output.root / name))
+            if (self.output_dir.root / name).exists():
+                self._artifacts(run.artifacts).log_artifact(str(self.output_dir.root / name))
         self._end(run, STATUSES[ended.status])
         if store.server_link(self.client.tracking_uri):
             self.route = view.of_sweep(self.client, self.client.get_run(run.id)).route
@@ -285,8 +287,8 @@ class MLflowLogger:
 
     def _sweep_tags(self) -> list[RunTag]:
         """What the sweep has grown to. Its parameters stay as it began."""
-        extensions = self.output.manifest.get("extensions", [])
-        grown = {"swept": ", ".join(self.output.keys), "extensions": extensions}
+        extensions = self.output_dir.manifest.get("extensions", [])
+        grown = {"swept": ", ".join(self.output_dir.keys), "extensions": extensions}
         return records.tags(grown | {records.OPENED: datetime.now(UTC).isoformat()})
 
     def _rename(self, run: Run, name: str) -> None:

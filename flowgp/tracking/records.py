@@ -19,8 +19,8 @@ from flowgp.config.keys import flatten
 from flowgp.config.run import SLURM_KEYS
 from flowgp.data.export import printable
 from flowgp.runs.folder import FitFolder
-from flowgp.runs.output import Output
-from flowgp.runs.payload import BOUND, Curve, Info, Result
+from flowgp.runs.output_dir import OutputDir
+from flowgp.runs.payload import BOUND, Curve, FitResult, Info
 from flowgp.tracking import pyfunc
 
 RANK = "setting_rank"
@@ -31,13 +31,16 @@ _LIBRARIES = ("flowgp", "torch", "lightning", "ray", "hydra-core", "mlflow", "nu
 _FACTS = ("device", "host", "threads", "data_digest")
 
 
-def identity(output: Output, number: int | None) -> tuple[str, list[Param]]:
+def identity(output_dir: OutputDir, number: int | None) -> tuple[str, list[Param]]:
     """The name and the parameters of a trial's run, or of the parent run for None."""
     if number is None:
-        values = {"swept": ", ".join(output.keys), "overrides": output.manifest["overrides"]}
-        name = f"sweep over {values['swept']}" if output.keys else "sweep"
+        values = {
+            "swept": ", ".join(output_dir.keys),
+            "overrides": output_dir.manifest["overrides"],
+        }
+        name = f"sweep over {values['swept']}" if output_dir.keys else "sweep"
     else:
-        trial = output.trials[number]
+        trial = output_dir.trials[number]
         config = trial.config()
         flat = flatten(config.model_dump(exclude={"output_dir", "dry_run", *config.unused()}))
         flat = {key: value for key, value in flat.items() if key not in SLURM_KEYS}
@@ -65,7 +68,7 @@ def origin() -> dict[str, str]:
 
 
 def of_result(
-    folder: FitFolder, result: Result, info: Info, when: int
+    folder: FitFolder, result: FitResult, info: Info, when: int
 ) -> tuple[list[Metric], list[RunTag]]:
     """The metrics and tags of a fit that has ended.
 

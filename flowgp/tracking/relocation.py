@@ -7,7 +7,7 @@ from urllib.parse import unquote
 
 from flowgp.errors import FlowGPError
 from flowgp.files import exists, whereabouts
-from flowgp.runs.output import Output
+from flowgp.runs.output_dir import OutputDir
 from flowgp.tracking import store
 
 _LOCATIONS = (
@@ -133,7 +133,7 @@ def _move_output_dirs(db: sqlite3.Connection, home: Path) -> None:
 
 def _has_id(folder: Path, run_id: str) -> bool:
     try:
-        return Output.open(folder).manifest.get("id") == run_id
+        return OutputDir.open(folder).manifest.get("id") == run_id
     except FlowGPError:
         return False
 

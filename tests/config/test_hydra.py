@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from flowgp.config import overrides
 from flowgp.config.run import RunConfig
-from flowgp.runs.payload import Payload, Result
+from flowgp.runs.payload import FitResult, Payload
 from tests.support import QUICK, write, write_table
 
 UNTRACKED = "tracking.enabled=false"
@@ -39,7 +39,7 @@ def config(cli, *arguments):
 def save(settings, folder="run"):
     write(
         {
-            f"{folder}/config.yaml": Payload.of(settings, Result("finished"))
+            f"{folder}/config.yaml": Payload.of(settings, FitResult("finished"))
             .files["config.yaml"]
             .decode()
         }

@@ -11,7 +11,7 @@ from flowgp import load
 from flowgp.cli.predict import read_rows
 from flowgp.config.data import Reading
 from flowgp.data.sources import read_source, source_key
-from flowgp.runs.output import Output
+from flowgp.runs.output_dir import OutputDir
 from flowgp.runs.trial import Contact, execute
 from tests.support import ROOT
 
@@ -59,9 +59,9 @@ def test_it_resumes_and_extends(unrun, content, digests, names):
     unrun("resume", "out")
     assert "1 new trial, which makes 3" in unrun("extend", "out", "seed=range(3)").err
     assert "3 new trials" in unrun("extend", "out", "data.groups=null,size").err
-    output = Output.open(out)
-    assert output.results()[0].status == "finished"
-    config = output.trials[2].config()
+    output_dir = OutputDir.open(out)
+    assert output_dir.results()[0].status == "finished"
+    config = output_dir.trials[2].config()
     shared = {k: v for k, v in data.items() if k not in ("test_fraction", "folds", "fold", "seed")}
     assert source_key(config.data) == json.dumps(shared, separators=(",", ":"))
 

@@ -12,7 +12,7 @@ from sklearn.base import clone
 from flowgp import FlowGPError, FlowGPRegressor, load, load_results
 from flowgp.data.simulated import simulate
 from flowgp.model import container
-from flowgp.runs import output
+from flowgp.runs import output_dir
 
 RELEASED = Path(__file__).parents[1] / "released"
 
@@ -98,10 +98,10 @@ def test_what_the_first_release_stored_trains_as_it_did(cli, tmp_path):
     assert refitted.summary_["elbo"] == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("version", range(1, output.FORMAT + 1))
+@pytest.mark.parametrize("version", range(1, output_dir.FORMAT + 1))
 def test_a_sweep_folder_of_each_released_format_opens_whole(cli, tmp_path, version):
     folder = shutil.copytree(RELEASED / f"sweep-{version}", tmp_path / "sweep")
-    stored, opened = pd.read_csv(folder / "results.csv"), output.Output.open(folder)
+    stored, opened = pd.read_csv(folder / "results.csv"), output_dir.OutputDir.open(folder)
     assert (
         load_results(opened.root)["status"].tolist()
         == stored["status"].tolist()

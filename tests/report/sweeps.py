@@ -13,9 +13,9 @@ from flowgp.config.keys import assign_all
 from flowgp.config.run import RunConfig
 from flowgp.report import terminal
 from flowgp.report.comparison import Comparison
-from flowgp.runs.output import Output, Trial
+from flowgp.runs.output_dir import OutputDir, Trial
 from flowgp.runs.payload import FIELDS
-from flowgp.runs.results import Results
+from flowgp.runs.results import ResultsTable
 
 CURVE = "step,elbo\n" + "".join(f"{10 * k},{-100 - 50 * 0.8**k}\n" for k in range(30))
 
@@ -33,15 +33,15 @@ def sweep(root, points, score, base=None, search=None):
     trials = [Trial(k, p, _config(base | p).model_dump_json()) for k, p in enumerate(points)]
     settings = _config(base).model_dump(include={"cluster", "tracking", "search"})
     manifest = {"kind": "sweep", "keys": list(points[0]), "overrides": [], "search": search}
-    with Output.create(root, trials, settings=settings, **manifest) as output:
+    with OutputDir.create(root, trials, settings=settings, **manifest) as output_dir:
         for trial in trials:
             if (found := score(trial.swept)) is not None:
-                _write(output.folder(trial.number).path, found)
-    return Output.open(root)
+                _write(output_dir.folder(trial.number).path, found)
+    return OutputDir.open(root)
 
 
 def compared(*outputs):
-    return Comparison([Results(output) for output in outputs])
+    return Comparison([ResultsTable(output_dir) for output_dir in outputs])
 
 
 def described(*outputs):

@@ -15,8 +15,8 @@ FLOWS = ["planar", "radial"]
 def test_repeats_are_pooled_and_differences_are_paired(tmp_path):
     lpds = {"planar": np.array([-1.0, -2.0, -4.0]), "radial": np.array([-0.9, -1.8, -3.7])}
     points = grid({"flow": FLOWS, "data.seed": range(3)})
-    output = sweep(tmp_path, points, lambda p: {"lpds": lpds[p["flow"]][p["data.seed"]]})
-    text, gaps = described(output), lpds["planar"] - lpds["radial"]
+    output_dir = sweep(tmp_path, points, lambda p: {"lpds": lpds[p["flow"]][p["data.seed"]]})
+    text, gaps = described(output_dir), lpds["planar"] - lpds["radial"]
     assert row(text, "radial")[1:4] == ["3", f"-2.133 ± {stats.sem(lpds['radial']):.3f}", "leads"]
     assert row(text, "planar")[3] == f"-0.200 ± {stats.sem(gaps):.3f}"
 
@@ -45,8 +45,8 @@ def test_failing_on_the_hard_data_set_does_not_win(tmp_path, score):
 def test_each_facet_has_its_own_best(tmp_path):
     points = grid({"data.d": [10, 50], "flow": FLOWS})
     wins = {10: "planar", 50: "radial"}
-    output = sweep(tmp_path, points, lambda p: {"lpds": (wins[p["data.d"]] == p["flow"]) - 1.0})
-    blocks = [b.splitlines() for b in described(output).split("\n\n")[1:3]]
+    output_dir = sweep(tmp_path, points, lambda p: {"lpds": (wins[p["data.d"]] == p["flow"]) - 1.0})
+    blocks = [b.splitlines() for b in described(output_dir).split("\n\n")[1:3]]
     assert [(b[0], b[2].split()[1]) for b in blocks] == [
         ("data.d=10", "planar"),
         ("data.d=50", "radial"),
@@ -54,18 +54,18 @@ def test_each_facet_has_its_own_best(tmp_path):
 
 
 def test_different_data_sets_are_never_ranked(tmp_path):
-    output = sweep(tmp_path / "n", grid({"data.n": [20, 40]}), lambda p: {"elbo": -p["data.n"]})
-    assert " vs " not in described(output)
+    output_dir = sweep(tmp_path / "n", grid({"data.n": [20, 40]}), lambda p: {"elbo": -p["data.n"]})
+    assert " vs " not in described(output_dir)
     apart = [{"flow": "planar", "data.seed": 0}, {"flow": "radial", "data.seed": 1}]
-    output = sweep(tmp_path / "apart", apart, lambda p: {"elbo": -p["data.seed"]})
-    assert " vs " not in described(output)
+    output_dir = sweep(tmp_path / "apart", apart, lambda p: {"elbo": -p["data.seed"]})
+    assert " vs " not in described(output_dir)
 
 
 def test_data_that_moves_with_another_key_forms_facets(tmp_path):
     points = [{"flow": "planar", "data.n": 20}, {"flow": "radial", "data.n": 40}]
-    output = sweep(tmp_path, points, lambda p: {})
-    output.manifest["keys"] = ["flow"]
-    assert compared(output).facets.to_dict("list") == {"data.n": ["20", "40"]}
+    output_dir = sweep(tmp_path, points, lambda p: {})
+    output_dir.manifest["keys"] = ["flow"]
+    assert compared(output_dir).facets.to_dict("list") == {"data.n": ["20", "40"]}
 
 
 def test_an_ignored_key_differs_from_a_null_value(tmp_path):
@@ -107,8 +107,8 @@ def test_the_table_fits_the_terminal(tmp_path, monkeypatch, width, keys):
     axes = {"kernel": ["se", "rational_quadratic"], "data.seed": [0, 1], "prior": ["triple_gamma"]}
     axes |= {"model.process": ["student_t"], "train.last_layer": ["softplus"], "flow": FLOWS}
     figures = {"lpds": -1.0, "rmse": 0.5, "coverage_90": 0.9}
-    output = sweep(tmp_path / "out", grid(dict(list(axes.items())[:keys])), lambda p: figures)
-    text = described(output)
+    output_dir = sweep(tmp_path / "out", grid(dict(list(axes.items())[:keys])), lambda p: figures)
+    text = described(output_dir)
     assert max(map(len, text.splitlines())) <= width
     assert all(word in text for word in ("rational_quadratic", "-1.000 ± 0.000", "best", "failed"))
 
@@ -116,8 +116,8 @@ def test_the_table_fits_the_terminal(tmp_path, monkeypatch, width, keys):
 def test_a_long_table_is_summed_up_unless_all_is_asked_for(cli, tmp_path):
     points = grid({"data.n": range(10, 55), "flow": FLOWS})
     points = [point | {"train.draws": 2 if point["data.n"] > 50 else 10} for point in points]
-    output = sweep(tmp_path / "out", points, lambda p: {"lpds": -1.0 * (p["flow"] == "planar")})
-    text = described(output)
+    output_dir = sweep(tmp_path / "out", points, lambda p: {"lpds": -1.0 * (p["flow"] == "planar")})
+    text = described(output_dir)
     assert len(text.splitlines()) < 20
     assert row(text, "radial") == ["radial", "45", "45 of 45", "0 of 45", "0.000", "0"]
     assert cli("report", "--all", "out").out.count("planar") == 45
@@ -134,8 +134,8 @@ def test_a_long_table_is_summed_up_unless_all_is_asked_for(cli, tmp_path):
 )
 def test_the_table_ends_with_the_way_to_the_ui(tmp_path, monkeypatch, tracking, last):
     monkeypatch.chdir(tmp_path)
-    output = sweep(tmp_path / "out", grid({"flow": FLOWS}), lambda p: {}, tracking)
-    assert described(output).endswith(last)
+    output_dir = sweep(tmp_path / "out", grid({"flow": FLOWS}), lambda p: {}, tracking)
+    assert described(output_dir).endswith(last)
 
 
 def scored(root, flow, seeds, shift=0.0, **base):
@@ -189,9 +189,9 @@ def test_files_that_follow_the_seed_are_repeats(tmp_path):
         for p in grid({"flow": FLOWS, "data.seed": range(3)})
     ]
     table = {"data.name": "table", "data.target": "y", "data.path": "s", "data.test_path": "t"}
-    output = sweep(tmp_path / "a", points, lambda p: {"lpds": -p["data.seed"]}, table)
-    output.manifest["keys"] = ["flow", "data.seed"]
-    assert compared(output).rows["se"].tolist() == [pytest.approx(stats.sem([0, 1, 2]))] * 2
+    output_dir = sweep(tmp_path / "a", points, lambda p: {"lpds": -p["data.seed"]}, table)
+    output_dir.manifest["keys"] = ["flow", "data.seed"]
+    assert compared(output_dir).rows["se"].tolist() == [pytest.approx(stats.sem([0, 1, 2]))] * 2
 
     same = sweep(
         tmp_path / "b",
@@ -242,9 +242,9 @@ def test_studies_on_other_files_are_not_pooled(tmp_path):
     def study(name, seeds):
         points = [{"data.seed": seed, "data.path": f"/t0/{name}{seed}.csv"} for seed in seeds]
         table = {"data.name": "table", "data.target": "y", "data.path": "t"}
-        output = sweep(tmp_path / f"{name}{seeds}", points, lambda p: {"lpds": -1.0}, table)
-        output.manifest["keys"] = ["data.seed"]
-        return output
+        output_dir = sweep(tmp_path / f"{name}{seeds}", points, lambda p: {"lpds": -1.0}, table)
+        output_dir.manifest["keys"] = ["data.seed"]
+        return output_dir
 
     found = compared(study("easy", [0, 1]), study("hard", [2, 3]), study("easy", [4, 5]))
     assert found.facets["data.path"].tolist() == ["/t0/easy*.csv", "/t0/hard*.csv"]
@@ -252,12 +252,16 @@ def test_studies_on_other_files_are_not_pooled(tmp_path):
 
 
 def test_a_study_whose_rows_have_changed_is_not_paired(tmp_path):
-    output = sweep(
+    output_dir = sweep(
         tmp_path, grid({"flow": FLOWS}), lambda p: {"lpds": -1.0}, {"data.name": "my:make"}
     )
     for number in range(2):
-        write({"info.json": json.dumps({"data_digest": str(number)})}, output.folder(number).path)
-    assert " vs " not in (text := described(output)) and "different rows" in " ".join(text.split())
+        write(
+            {"info.json": json.dumps({"data_digest": str(number)})}, output_dir.folder(number).path
+        )
+    assert " vs " not in (text := described(output_dir)) and "different rows" in " ".join(
+        text.split()
+    )
 
 
 def test_a_point_that_lacks_a_repeat_is_not_a_searchs_best(tmp_path):

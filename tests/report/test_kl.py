@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from flowgp.launch import kept
-from flowgp.runs.output import Output
+from flowgp.runs.output_dir import OutputDir
 from flowgp.user_code import Copies, Module
 from tests.report.sweeps import Page, compared, described, grid, row, sweep
 from tests.support import QUICK, ROOT
@@ -55,21 +55,21 @@ def test_settings_that_differ_only_in_how_they_infer_are_ranked_by_kl(tmp_path, 
 @pytest.mark.parametrize(("recipes", "score"), [("default,paper", "lpds"), ("paper", "kl")])
 def test_the_resolved_config_decides_and_not_the_swept_key(planned, tmp_path, recipes, score):
     plan, _ = planned(f"recipe={recipes}", "train.lr=0.1,0.2")
-    output = sweep(
+    output_dir = sweep(
         tmp_path / "out", [trial.swept for trial in plan.trials], lambda p: fit(-11, -10)
     )
-    output.replace(plan.trials)
-    assert compared(output).score == score
+    output_dir.replace(plan.trials)
+    assert compared(output_dir).score == score
 
 
 @pytest.mark.parametrize(
     ("edited", "score"), [(None, "kl"), ("flows", "kl"), ("priors", "lpds"), ("tails", "lpds")]
 )
 def test_folders_share_a_posterior_only_if_the_priors_code_is_the_same(tmp_path, edited, score):
-    def keep(output, changed):
+    def keep(output_dir, changed):
         sources = {"flows": b"import priors\n", "priors": b"import tails\n", "tails": b""}
         sources |= {changed: sources[changed] + b"A = 1\n"} if changed else {}
-        kept.write(output, Copies({n: Module(Path(f"/{n}.py"), s) for n, s in sources.items()}))
+        kept.write(output_dir, Copies({n: Module(Path(f"/{n}.py"), s) for n, s in sources.items()}))
 
     a, b = (
         sweep(tmp_path / name, [{"seed": 0}], lambda p: fit(-11, -10), {"prior": "priors:Mine"})
@@ -122,11 +122,11 @@ def test_a_flow_that_underestimates_its_own_evidence_does_not_win(cli):
     ids=["weighted", "lucky bound", "bounds", "refuted", "not below an ELBO", "released"],
 )
 def test_a_data_set_has_one_evidence(tmp_path, fits, evidence, bound):
-    output = of_flows(tmp_path, fits)
-    trials = compared(output).trials
+    output_dir = of_flows(tmp_path, fits)
+    trials = compared(output_dir).trials
     assert trials["log_evidence"].tolist() == pytest.approx([evidence] * 2)
     assert trials["kl"].tolist() == pytest.approx([evidence - each["elbo"] for each in fits])
-    text = described(output)
+    text = described(output_dir)
     assert row(text, "0 ")[2].startswith("≥") == ("lower bounds" in " ".join(text.split())) == bound
 
 
@@ -176,7 +176,7 @@ def test_released_folders_have_no_evidence_and_keep_their_lpds(cli):
 @pytest.mark.parametrize("bound", [False, True])
 def test_a_fit_gives_its_evidence_and_says_if_that_is_a_lower_bound(cli, bound):
     printed = cli(*QUICK, "tracking.enabled=false", "output_dir=out").out
-    result = (folder := Output.open(Path("out")).folder(0)).result()
+    result = (folder := OutputDir.open(Path("out")).folder(0)).result()
     evidence = f"{result.log_evidence:.2f} ± {result.log_evidence_se:.2f}"
     kl = f"{result.kl:.3f} ± {result.kl_se:.3f}"
     assert evidence in printed and kl in printed

@@ -6,7 +6,7 @@ from sklearn.metrics import roc_auc_score
 
 from flowgp.report.comparison import Comparison
 from flowgp.runs.ranking import Ranking
-from flowgp.runs.results import Results
+from flowgp.runs.results import ResultsTable
 from tests.report.sweeps import Page, compared, described, grid, row, sweep
 
 TABLE = {"data.name": "table", "data.path": "/t.csv", "data.target": "y"}
@@ -29,7 +29,7 @@ def together(found):
     trials = found.trials.drop_duplicates(["facet", "setting"]).set_index(["facet", "setting"])
     groups = {}
     for key in zip(found.rows["facet"], found.rows["setting"], strict=True):
-        trial = found.outputs[trials["source"][key]].trials[trials["trial"][key]]
+        trial = found.output_dirs[trials["source"][key]].trials[trials["trial"][key]]
         groups.setdefault(key[0], []).append(trial.config().model.likelihood)
     return [" ".join(group) for group in groups.values()]
 
@@ -59,7 +59,7 @@ def test_only_scores_that_compare_are_ranked_together(tmp_path, folders, data, b
             sweep(tmp_path / str(k), [{}], lambda _, p=p: scored(p), data | p)
             for k, p in enumerate(points)
         ]
-    assert together(Comparison([*map(Results, outputs)], by and Ranking.of(by))) == expected
+    assert together(Comparison([*map(ResultsTable, outputs)], by and Ranking.of(by))) == expected
 
 
 def test_each_positive_class_is_another_target(tmp_path):
@@ -99,8 +99,8 @@ def test_a_gap_in_auc_has_the_error_that_a_bootstrap_finds(tmp_path):
         auc = roc_auc_score(*table.values())
         return {"auc": auc, "predictions": table, "info": {"classes": ["no", "yes"]}}
 
-    output = sweep(tmp_path, grid({"prior": PRIORS}), result, CLASSES)
-    rows = Comparison([Results(output)], Ranking.of("auc")).rows
+    output_dir = sweep(tmp_path, grid({"prior": PRIORS}), result, CLASSES)
+    rows = Comparison([ResultsTable(output_dir)], Ranking.of("auc")).rows
     gaps = [
         np.subtract(*(roc_auc_score(y[picks], each[picks]) for each in chances.values()))
         for picks in rng.integers(200, size=(300, 200))

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from flowgp.runs.output import Output
+from flowgp.runs.output_dir import OutputDir
 from flowgp.tracking import records
 from tests.report.sweeps import Page, grid, sweep
 from tests.support import QUICK
@@ -68,7 +68,7 @@ def test_a_fit_shows_its_columns_as_they_are_named(cli, tmp_path):
     assert "covariates with a shrinkage factor below ½" in page.figures["Model size"]
     assert "test rows inside it" in page.figures["Predicted against observed, and calibration"]
 
-    folder = Output.open(tmp_path / "out").folder(0)
+    folder = OutputDir.open(tmp_path / "out").folder(0)
     metrics, _ = records.of_result(folder, folder.result(), folder.info(), 0)
     medians = pd.read_csv(folder.path / "posterior.csv").iloc[:, :4].median()
     logged = {m.step: 10**m.value for m in metrics if m.key == "theta_log10_median"}

@@ -11,7 +11,7 @@ from scipy import stats
 from flowgp.report import pairing
 from flowgp.report.comparison import Comparison
 from flowgp.runs.ranking import Ranking
-from flowgp.runs.results import Results
+from flowgp.runs.results import ResultsTable
 from tests.report.sweeps import Page, compared, described, grid, row, sweep
 from tests.report.test_kl import fit
 
@@ -73,8 +73,8 @@ def test_other_scores_of_the_test_rows_have_the_error_that_a_bootstrap_finds(tmp
         table = {"observed": ROWS[2] + error, "mean": ROWS[2], "cdf": stats.norm.cdf(error)}
         return scores(error) | {"predictions": table}
 
-    output = sweep(tmp_path, grid({"prior": PRIORS}), result)
-    rows = Comparison([Results(output)], Ranking.of(metric)).rows
+    output_dir = sweep(tmp_path, grid({"prior": PRIORS}), result)
+    rows = Comparison([ResultsTable(output_dir)], Ranking.of(metric)).rows
     picks = np.random.default_rng(1).integers(200, size=(4000, 200))
     one, other = (scores(error[picks])[metric] for error in errors.values())
     assert rows["difference_se"].iloc[1] == pytest.approx((one - other).std(), rel=0.05)
@@ -83,11 +83,11 @@ def test_other_scores_of_the_test_rows_have_the_error_that_a_bootstrap_finds(tmp
 @pytest.mark.parametrize("damage", [None, "", "log_density\n", "log_density\n1\n2\n", "x\n1\n"])
 def test_an_unknown_error_gives_no_best(tmp_path, damage):
     points = grid({"prior": PRIORS, "seed": [0, 1]})
-    output = sweep(tmp_path, points, lambda p: predicted(ROWS[0] - PRIORS.index(p["prior"])))
-    assert row(described(output), "balanced")[3] == "best"
-    path = output.folder(3).path / "predictions.csv"
+    output_dir = sweep(tmp_path, points, lambda p: predicted(ROWS[0] - PRIORS.index(p["prior"])))
+    assert row(described(output_dir), "balanced")[3] == "best"
+    path = output_dir.folder(3).path / "predictions.csv"
     path.unlink() if damage is None else path.write_text(damage)
-    text = described(output)
+    text = described(output_dir)
     assert row(text, "balanced")[3] == "leads" and row(text, "horseshoe")[3:5] == ["-1.000", "?"]
 
 
@@ -95,15 +95,15 @@ def test_an_unknown_error_gives_no_best(tmp_path, damage):
 @pytest.mark.parametrize(("gap", "best"), [(0.02, False), (0.1, True)])
 def test_a_gap_in_kl_is_never_surer_than_its_monte_carlo_error(tmp_path, repeats, gap, best):
     points = grid({"flow": ["iaf", "planar"]} | repeats)
-    output = sweep(tmp_path, points, lambda p: fit(-11 - gap * (p["flow"] == "planar"), -10))
-    rows, noise = compared(output).rows, math.hypot(0.02, 0.02) / (2 if repeats else 1)
+    output_dir = sweep(tmp_path, points, lambda p: fit(-11 - gap * (p["flow"] == "planar"), -10))
+    rows, noise = compared(output_dir).rows, math.hypot(0.02, 0.02) / (2 if repeats else 1)
     assert rows["difference_se"].iloc[1] == pytest.approx(noise) and rows["best"].any() == best
 
 
 def test_two_repeats_that_agree_by_chance_settle_nothing(tmp_path):
     points = grid({"flow": ["iaf", "planar"], "data.seed": [0, 1]})
-    output = sweep(tmp_path, points, lambda p: fit(-11 - 0.1 * (p["flow"] == "planar"), -10))
-    assert row(described(output), "planar")[3:5] == ["0.100 ± 0.020", "no"]
+    output_dir = sweep(tmp_path, points, lambda p: fit(-11 - 0.1 * (p["flow"] == "planar"), -10))
+    assert row(described(output_dir), "planar")[3:5] == ["0.100 ± 0.020", "no"]
 
 
 def test_seeds_that_are_not_paired_still_show_the_optimisers_variation(tmp_path):

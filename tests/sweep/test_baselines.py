@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from flowgp.runs.output import Output
+from flowgp.runs.output_dir import OutputDir
 from tests import own
 from tests.report.sweeps import Page
 from tests.support import ONE_WORKER, results, run, write
@@ -88,7 +88,7 @@ def test_an_extension_adds_a_flow_once_and_repeats_to_all(unrun, first, extensio
     unrun("-m", BENCHMARK, data, "data.seed=0", *first.split(), "output_dir=out")
     for overrides in extensions:
         unrun("extend", "out", *overrides.split())
-    trials = Output.open(Path("out")).trials
+    trials = OutputDir.open(Path("out")).trials
     assert flows(trials) == BASELINES | added and len(trials) == 4 * len(BASELINES | added)
 
 

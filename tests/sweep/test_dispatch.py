@@ -17,7 +17,7 @@ import pytest
 from flowgp.config.run import Cluster, Tracking
 from flowgp.errors import FlowGPError
 from flowgp.runs.folder import FitFolder
-from flowgp.runs.payload import Payload, Result
+from flowgp.runs.payload import FitResult, Payload
 from flowgp.sweep import dispatch, health, pool
 from flowgp.sweep.jobs import Jobs
 from flowgp.sweep.mailbox import Letter
@@ -84,7 +84,7 @@ class Simulation:
             trial = self.dispatcher.pool.workers[worker].trial
             self.attempts.append(attempt := Attempt(trial, worker, node, "".join(gpu), self.now))
             seconds, cause = self.fit(attempt)
-            result = Result("failed", error=f"an {cause}") if cause else Result("finished")
+            result = FitResult("failed", error=f"an {cause}") if cause else FitResult("finished")
             self.post(
                 seconds, worker, None if cause == "lost" else Done(Payload(result, {}, cause=cause))
             )
@@ -122,8 +122,10 @@ def simulate(tmp_path, monkeypatch):
         clock = types.SimpleNamespace(monotonic=lambda: cluster.now, time=time.time)
         for module in (dispatch, health, pool):
             monkeypatch.setattr(module, "time", clock)
-        output = sweep(next(folders), grid({"seed": range(trials)}), lambda point: None)
-        state = SweepState(output, Tracker(Tracking(enabled=False)), {}, Jobs.resumed(output))
+        output_dir = sweep(next(folders), grid({"seed": range(trials)}), lambda point: None)
+        state = SweepState(
+            output_dir, Tracker(Tracking(enabled=False)), {}, Jobs.resumed(output_dir)
+        )
         limits = pool.Limits(settings.max_concurrent or math.inf, spare_workers=spare)
         workers = pool.Pool(cluster, health.Health(settings.retries), lambda: cluster.nodes, limits)
         request = wanted if callable(wanted) else lambda trial: wanted
@@ -138,7 +140,7 @@ def simulate(tmp_path, monkeypatch):
                 cluster.error = str(error)
         state.flush()
         cluster.said = "\n".join(str(note.message) for note in notes)
-        cluster.statuses = {k: result.status for k, result in output.results().items()}
+        cluster.statuses = {k: result.status for k, result in output_dir.results().items()}
         assert cluster.statuses == state.statuses
         cluster.failed = {k for k, status in cluster.statuses.items() if status == "failed"}
         cluster.barred = {(place.node, "".join(place.gpus)) for place in workers.health.barred}

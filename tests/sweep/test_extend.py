@@ -8,7 +8,7 @@ import pytest
 
 from flowgp import load_results
 from flowgp.config.keys import assign_all
-from flowgp.runs.output import Output
+from flowgp.runs.output_dir import OutputDir
 from flowgp.sweep.space import Space
 from tests import own
 from tests.report.sweeps import described
@@ -18,7 +18,7 @@ OUT = "output_dir=out"
 
 
 def configs(folder="out"):
-    return [trial.config() for trial in Output.open(Path(folder)).trials]
+    return [trial.config() for trial in OutputDir.open(Path(folder)).trials]
 
 
 def as_released():
@@ -30,7 +30,7 @@ def as_released():
 
 
 def rows(*keys, folder="out"):
-    return [tuple(t.swept[key] for key in keys) for t in Output.open(Path(folder)).trials]
+    return [tuple(t.swept[key] for key in keys) for t in OutputDir.open(Path(folder)).trials]
 
 
 @pytest.mark.parametrize(
@@ -153,7 +153,7 @@ def test_typing_an_override_again_changes_nothing(unrun):
     unrun("extend", "out", "prior.a=0.5", "prior.c=${prior.a}")
     unrun("extend", "out", "prior.a=0.7")
     assert [config.prior.c for config in configs()] == [0.1, 0.3, 0.5, 0.7]
-    assert Output.open(Path("out")).keys == ["prior.a"]
+    assert OutputDir.open(Path("out")).keys == ["prior.a"]
 
 
 def test_a_key_can_be_deleted(unrun):
@@ -172,12 +172,12 @@ def test_a_default_that_a_column_shows_is_not_taken_for_an_axis(unrun):
 def test_an_extension_that_is_cut_short_is_whole_after_the_next_start(unrun, monkeypatch):
     unrun("-m", "seed=0,1", OUT)
 
-    def crash(output):
-        if "change" in output.manifest:
+    def crash(output_dir):
+        if "change" in output_dir.manifest:
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(Output, "_complete_change", crash)
+        patch.setattr(OutputDir, "_complete_change", crash)
         unrun("extend", "out", "flow=iaf", code=130)
     unrun("resume", "out")
     assert rows("flow") == [("sylvester",)] * 2 + [("iaf",)] * 2
@@ -287,28 +287,30 @@ def test_code_that_is_added_is_taken_and_code_that_is_changed_is_not(unrun):
     write({"myflow.py": own.FLOW.replace("z + self", "z - self")})
     assert "myflow.py has been edited" in unrun("extend", "out", "seed=1").err
     assert "z + self" in Path("out/code/myflow.py").read_text()
-    assert "version" not in described(Output.open(Path("out")))
+    assert "version" not in described(OutputDir.open(Path("out")))
     assert "no attribute 'Again'" in unrun("resume", "out", "--use-edited-code", code=1).err
     assert "z + self" in Path("out/code/myflow.py").read_text()
     write({"myflow.py": own.FLOW.replace("z + self", "z - self") + "Again = Shift"})
     unrun("extend", "out", "seed=2", "--use-edited-code")
-    assert "one version of myflow.py" in " ".join(described(Output.open(Path("out"))).split())
+    assert "one version of myflow.py" in " ".join(described(OutputDir.open(Path("out"))).split())
 
 
 def test_a_search_grows_by_points_repeats_and_choices(unrun):
     params = "{prior.a: 'interval(0.1,1)', prior.c: '${prior.a}'}"
     write({"mine/experiment/one.yaml": HEAD + params})
     unrun("-m", *QUICK, "-cd", "mine", "experiment=one", "search.samples=2", OUT)
-    output = Output.open(Path("out"))
-    space = Space.read(output.manifest["search"])
-    output.add([space.trial(space.choices[0], {"prior.a": a}, k) for k, a in enumerate([0.3, 0.6])])
+    output_dir = OutputDir.open(Path("out"))
+    space = Space.read(output_dir.manifest["search"])
+    output_dir.add(
+        [space.trial(space.choices[0], {"prior.a": a}, k) for k, a in enumerate([0.3, 0.6])]
+    )
 
     assert "2 new trials" in unrun("extend", "out", "seed=0,1").err
     assert [(c.prior.c, c.seed) for c in configs()] == [(0.3, 0), (0.6, 0), (0.3, 1), (0.6, 1)]
-    assert Output.open(Path("out")).points() == [[0, 2], [1, 3]]
+    assert OutputDir.open(Path("out")).points() == [[0, 2], [1, 3]]
     assert "Raise search.samples" in unrun("extend", "out", "flow=iaf", code=1).err
     assert "6 new trials" in unrun("extend", "out", "flow=iaf", "search.samples=5").err
-    assert len(Space.read(Output.open(Path("out")).manifest["search"]).candidates()) == 2
+    assert len(Space.read(OutputDir.open(Path("out")).manifest["search"]).candidates()) == 2
     for overrides, words in {
         "search.samples=3": "can only grow",
         "prior.a=0.5": "an interval",

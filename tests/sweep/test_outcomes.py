@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from flowgp.runs.output import Output
+from flowgp.runs.output_dir import OutputDir
 from flowgp.tracking import view
 from tests.report.sweeps import Page
 from tests.support import ONE_WORKER, QUICK, TINY, mlflow_runs, results, run, write
@@ -72,7 +72,7 @@ def test_a_search_knows_which_way_an_outcomes_score_is_better(unrun, overrides, 
     rows = "".join(f"{k},{k % 7},{k * k % 11}\n" for k in range(30))
     write({"t.csv": f"x,cost,error\n{rows}", "study.py": STUDY})
     unrun(*SEARCH, *overrides.split(), "output_dir=out")
-    assert Output.open(Path("out")).search_ranking.best == best
+    assert OutputDir.open(Path("out")).search_ranking.best == best
 
 
 @pytest.mark.parametrize(

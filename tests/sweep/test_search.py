@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from flowgp.runs.output import Output
-from flowgp.runs.payload import Result
+from flowgp.runs.output_dir import OutputDir
+from flowgp.runs.payload import FitResult
 from flowgp.sweep import search
 from tests.support import QUICK, write
 
@@ -15,13 +15,13 @@ from tests.support import QUICK, write
 def started(unrun):
     def start(*overrides):
         unrun("-m", *QUICK, "prior.a=interval(0.05,1)", *overrides, "output_dir=out")
-        return search.Search(Output.open(Path("out")), {})
+        return search.Search(OutputDir.open(Path("out")), {})
 
     return start
 
 
 def scored(value, name="validation_lpds"):
-    return Result.of({"status": "finished", name: value})
+    return FitResult.of({"status": "finished", name: value})
 
 
 def test_interpolations_follow_the_point_and_the_trial(started):
@@ -38,8 +38,8 @@ def test_the_best_point_has_the_best_mean_and_all_its_repeats(started):
     points = [searching.propose() for _ in range(3)]
     assert all([trial.config().seed for trial in point] == [0, 1] for point in points)
     assert all(len({(t.swept["prior.a"], t.swept["flow"]) for t in p}) == 1 for p in points)
-    results = dict(enumerate([*map(scored, [5, -9, 1, 2, 9]), Result("failed")]))
-    assert search.best(searching.output, results).trials == [2, 3]
+    results = dict(enumerate([*map(scored, [5, -9, 1, 2, 9]), FitResult("failed")]))
+    assert search.best(searching.output_dir, results).trials == [2, 3]
 
 
 @pytest.mark.parametrize(
@@ -66,14 +66,14 @@ def test_a_point_is_pruned_whole_and_against_its_own_repeat(started):
 def test_a_later_repeat_shares_the_fate_of_its_point(started):
     first = started("data.seed=0,1", "search.samples=2", "search.asha=true")
     first.propose(), first.propose()
-    pruned = Result("stopped", steps=300, validation_lpds=0.0)
-    resumed = search.Search(first.output, {0: pruned, 2: scored(0.0)})
+    pruned = FitResult("stopped", steps=300, validation_lpds=0.0)
+    resumed = search.Search(first.output_dir, {0: pruned, 2: scored(0.0)})
     assert not resumed.prunes(1, 100, 9.0) and resumed.prunes(1, 300, 9.0)
     assert not resumed.prunes(3, 100, -9.0)
 
 
 def test_a_released_search_keeps_its_number_of_trials_and_can_grow(started, unrun):
-    manifest = started("seed=0,1", "search.samples=3").output.manifest
+    manifest = started("seed=0,1", "search.samples=3").output_dir.manifest
     del manifest["search"]["repeats"], manifest["settings"]["search"]["metric"]
     for choice in manifest["search"]["choices"]:
         config = json.loads(choice["config"])
@@ -81,7 +81,7 @@ def test_a_released_search_keeps_its_number_of_trials_and_can_grow(started, unru
         choice["config"] = json.dumps(config)
     Path("out/grids.json").unlink()
     write({"out/run.json": json.dumps(manifest)})
-    searching = search.Search(Output.open(Path("out")), {})
+    searching = search.Search(OutputDir.open(Path("out")), {})
     assert [len(searching.propose()) for _ in range(4)] == [1, 1, 1, 0]
     unrun("extend", "out", "seed=0,1,2")
-    assert list(map(len, Output.open(Path("out")).points())) == [3, 3, 3]
+    assert list(map(len, OutputDir.open(Path("out")).points())) == [3, 3, 3]

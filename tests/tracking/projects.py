@@ -8,7 +8,7 @@ from pathlib import Path
 
 from mlflow import MlflowClient
 
-from flowgp.runs.output import Output
+from flowgp.runs.output_dir import OutputDir
 from flowgp.tracking import store
 from flowgp.tracking.logger import MLflowLogger
 from flowgp.tracking.messages import Connect, Ended, Setup, SweepEnded
@@ -38,7 +38,7 @@ def uri_of(folder):
 
 
 def id_of(folder):
-    return Output.open(folder / "out").manifest["id"]
+    return OutputDir.open(folder / "out").manifest["id"]
 
 
 def connect(folder):

@@ -10,7 +10,7 @@ import pytest
 from flowgp.cli import ui
 from flowgp.report.comparison import Comparison
 from flowgp.runs.ranking import Ranking
-from flowgp.runs.results import Results
+from flowgp.runs.results import ResultsTable
 from flowgp.sweep import standings
 from flowgp.tracking import view
 from flowgp.tracking.logger import MLflowLogger
@@ -33,12 +33,12 @@ def scored(point):
     return {"lpds": merit, "elbo": merit - 100}
 
 
-def log(home, output, ended=True, before_ranks=lambda: None):
+def log(home, output_dir, ended=True, before_ranks=lambda: None):
     """Log the sweep as its driver does, and return its parent run."""
-    logger, setup = MLflowLogger(), Setup(uri_of(home), "flowgp", False, output.root, True)
-    results = Results(output)
+    logger, setup = MLflowLogger(), Setup(uri_of(home), "flowgp", False, output_dir.root, True)
+    results = ResultsTable(output_dir)
     parent = logger.log(setup, Running(PARENT))
-    for trial in output.trials:
+    for trial in output_dir.trials:
         logger.log(setup, Ended(trial.number, earlier=True))
     before_ranks()
     if ended:
@@ -74,7 +74,7 @@ def test_the_parent_has_the_leaders_figures(home):
 
 @pytest.mark.parametrize(("best", "lead"), [(True, "clear"), (False, "not clear")])
 def test_a_lead_is_clear_only_if_the_report_calls_it_best(home, best, lead):
-    results = Results(sweep(home / "a", FLOWS, scored))
+    results = ResultsTable(sweep(home / "a", FLOWS, scored))
     found = Comparison([results])
     found.rows["best"] = [best, False, False]
     said = standings.of(found, results)
@@ -132,10 +132,10 @@ def test_until_it_is_ranked_by_kl_the_elbo_decides_and_a_bound_says_so(home):
 
 
 def test_a_key_that_mlflow_renames_is_still_a_column(home):
-    output = sweep(home / "a", FLOWS, scored)
-    output.replace([trial._replace(swept={"a$b": trial.number}) for trial in output.trials])
-    output.update(keys=["a$b"])
-    log(home, output)
+    output_dir = sweep(home / "a", FLOWS, scored)
+    output_dir.replace([trial._replace(swept={"a$b": trial.number}) for trial in output_dir.trials])
+    output_dir.update(keys=["a$b"])
+    log(home, output_dir)
     saved, runs = opened(home)
     assert "params.`a_b`" in saved["selectedColumns"]
     assert runs[0].data.params["a_b"] == "1"
@@ -143,9 +143,11 @@ def test_a_key_that_mlflow_renames_is_still_a_column(home):
 
 def test_a_resumed_sweep_is_the_latest(home):
     first, second = (sweep(home / name, FLOWS, scored) for name in "ab")
-    for output in (first, second, first):
-        log(home, output)
-        assert {run.data.tags["flowgp.id"] for run in opened(home)[1]} == {output.manifest["id"]}
+    for output_dir in (first, second, first):
+        log(home, output_dir)
+        assert {run.data.tags["flowgp.id"] for run in opened(home)[1]} == {
+            output_dir.manifest["id"]
+        }
 
 
 def test_a_later_single_fit_gets_a_link_of_its_own(home):

@@ -25,8 +25,8 @@ from flowgp.errors import FlowGPError
 from flowgp.files import PARTIAL, write_atomically
 from flowgp.runs.activity import LOCK
 from flowgp.runs.folder import FitFolder
-from flowgp.runs.kind import Kind
-from flowgp.runs.payload import Result
+from flowgp.runs.kind import OutcomeKind
+from flowgp.runs.payload import FitResult
 from flowgp.runs.ranking import Ranking
 
 FORMAT = 1
@@ -47,8 +47,8 @@ class Trial(NamedTuple):
     def config(self) -> RunConfig:
         return RunConfig.model_validate_json(self.json)
 
-    def kind(self) -> Kind:
-        return Kind.of(json.loads(self.json))
+    def kind(self) -> OutcomeKind:
+        return OutcomeKind.of(json.loads(self.json))
 
     def name(self) -> str:
         return " ".join(f"{key}={value}" for key, value in self.swept.items() if value is not None)
@@ -83,7 +83,7 @@ def configs(trials: Iterable[Trial]) -> Iterator[RunConfig]:
 
 
 @dataclass
-class Output:
+class OutputDir:
     """`run.json` holds the manifest and `trials.jsonl` the trials. A single fit is one trial."""
 
     root: Path
@@ -114,15 +114,15 @@ class Output:
     @contextlib.contextmanager
     def create(cls, root: Path, trials: list[Trial], **manifest: Any) -> Iterator[Self]:
         """Claim `root`, and hold it for the length of the block."""
-        output = cls(
+        output_dir = cls(
             root, {"format": FORMAT, "id": uuid.uuid4().hex, "root": str(root), **manifest}
         )
-        with output.locked():
+        with output_dir.locked():
             if (root / "run.json").exists():  # another driver was quicker
                 cls.choose(str(root))
-            output.replace(trials)
-            output.update()
-            yield output
+            output_dir.replace(trials)
+            output_dir.update()
+            yield output_dir
 
     @classmethod
     def open(cls, root: Path) -> Self:
@@ -143,19 +143,19 @@ class Output:
         full = folder.resolve()
         if full.parent.name != "trials" or (full / "run.json").exists():
             return cls.open(folder), None
-        output = cls.open(full.parents[1])
-        if not (full.is_dir() and full.name in {str(trial.number) for trial in output.trials}):
-            raise FlowGPError(f"{output.shown()} has no results of a trial {full.name}.")
-        return output, int(full.name)
+        output_dir = cls.open(full.parents[1])
+        if not (full.is_dir() and full.name in {str(trial.number) for trial in output_dir.trials}):
+            raise FlowGPError(f"{output_dir.shown()} has no results of a trial {full.name}.")
+        return output_dir, int(full.name)
 
     @classmethod
     @contextlib.contextmanager
     def reopen(cls, root: Path) -> Iterator[Self]:
         """Hold an existing folder for the length of the block."""
         with cls.open(root).locked():
-            output = cls.open(root)  # as the last driver has left it
-            output._complete_change()
-            yield output
+            output_dir = cls.open(root)  # as the last driver has left it
+            output_dir._complete_change()
+            yield output_dir
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
@@ -170,7 +170,7 @@ class Output:
             ) from None
         except OSError as error:
             raise FlowGPError(f"Cannot write to {self.root}: {error.strerror}.") from error
-        Output.last_held = self.root
+        OutputDir.last_held = self.root
         try:
             yield
         finally:
@@ -253,12 +253,12 @@ class Output:
         names = {path.name for path in self.root.glob("trials/*")} if self.is_sweep else {"0"}
         return [trial.number for trial in self.trials if str(trial.number) in names]
 
-    def results(self) -> dict[int, Result]:
+    def results(self) -> dict[int, FitResult]:
         """The result of each trial that has a whole one."""
         found = ((number, self.folder(number).result()) for number in self.begun())
         return {number: result for number, result in found if result}
 
-    def is_final(self, result: Result) -> bool:
+    def is_final(self, result: FitResult) -> bool:
         """Whether resuming leaves this result be. In a sweep, only a search stops a trial."""
         return result.status == "finished" or (self.is_sweep and result.status == "stopped")
 
