@@ -1,1 +1,1 @@
-"""The built-in flow layers. Each maps `(draws, dim)` to `(z_next, log_det)`."""
+"""The built-in layers of a normalizing flow. Each maps `(draws, dim)` to `(z_next, log_det)`."""

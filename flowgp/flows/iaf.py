@@ -6,10 +6,15 @@ from torch.nn.functional import linear
 
 
 class InverseAutoregressive(nn.Module):
-    """z_i exp(s_i) + m_i, where a masked network computes s_i and m_i from the entries before i.
+    """`flow=iaf`: a layer of the inverse autoregressive flow (Kingma et al. 2016).
 
-    Each layer draws its own order of the entries, so it starts as the identity and a stack of them
-    still lets any entry depend on any other.
+    It maps z_i to z_i·exp(s_i) + m_i, where a masked network computes the log scale s_i and the
+    shift m_i from the entries before i. Each layer draws its own order of the entries, so that in a
+    stack any entry can depend on any other. It starts as the identity.
+
+    Args:
+        dim: The number of entries of z. flowgp sets it.
+        hidden: The number of hidden units of the masked network.
     """
 
     first_mask: Tensor

@@ -10,7 +10,14 @@ _ONE = math.log(math.e - 1)  # softplus of this is 1
 
 
 class Planar(nn.Module):
-    """z + û tanh(wᵀz + b). û is u moved along w so that wᵀû > −1, which makes it invertible."""
+    """`flow=planar`: a layer of the planar flow (Rezende and Mohamed 2015).
+
+    It maps z to z + û·tanh(wᵀz + b), with learnt vectors w and u and a learnt number b. û is u
+    moved along w so that wᵀû > −1, which keeps the layer invertible. It starts as the identity.
+
+    Args:
+        dim: The number of entries of z. flowgp sets it.
+    """
 
     def __init__(self, dim: int) -> None:
         super().__init__()

@@ -5,7 +5,15 @@ from torch import Tensor, nn
 
 
 class Radial(nn.Module):
-    """z + β (z − z₀) / (α + ‖z − z₀‖), invertible because α > 0 and β = α (e^γ − 1) > −α."""
+    """`flow=radial`: a layer of the radial flow (Rezende and Mohamed 2015).
+
+    It maps z to z + β·(z − z₀)/(α + ‖z − z₀‖), which expands or contracts space around a learnt
+    centre z₀. It is invertible because α > 0 and β = α·(e^γ − 1) > −α, with log α and γ learnt. It
+    starts as the identity.
+
+    Args:
+        dim: The number of entries of z. flowgp sets it.
+    """
 
     def __init__(self, dim: int) -> None:
         super().__init__()

@@ -8,11 +8,20 @@ from torch.nn.functional import linear
 
 
 class Sylvester(nn.Module):
-    """z + Q R tanh(S Qᵀz + b), with Q orthonormal and R and S upper triangular.
+    """`flow=sylvester`, the default: a layer of the Sylvester flow (van den Berg et al. 2018).
 
-    Q is the first `rank` columns (all, if None) of a product of `reflections` Householder
-    reflections (as many as `rank`, if None). The layer is invertible because the diagonals of R and
-    S pass through tanh. `init="uniform"` draws every weight from ±1/√dim, as in Knaus (2025).
+    It maps z to z + QR·tanh(SQᵀz + b). Q is the first `rank` columns of a product of Householder
+    reflections, so its columns are orthonormal. R and S are upper triangular, and their diagonals
+    pass through tanh, which keeps the layer invertible.
+
+    Args:
+        dim: The number of entries of z. flowgp sets it.
+        rank: The number of columns of Q, and so of directions in which the layer moves z. It is
+            capped at `dim`, and None means `dim`.
+        reflections: The number of Householder reflections in Q. It is capped at `dim` − 1, and
+            None means `rank`.
+        init: `"identity"` starts the layer as the identity. `"uniform"` draws every weight
+            uniformly from ±1/√dim, as in Knaus (2025).
     """
 
     eye: Tensor
@@ -47,9 +56,9 @@ class Sylvester(nn.Module):
 
 
 class SylvesterPass:
-    """A layer at some draws, and the gradient of Σ d_moved·moved + d_log_det·Σ log_det.
+    """A layer's forward pass at the draws `z`, kept for a backward pass in closed form.
 
-    In closed form, that takes half of autograd's operations.
+    `moved` is the layer's output. The closed form takes half of autograd's operations.
     """
 
     def __init__(self, layer: Sylvester, z: Tensor) -> None:
@@ -71,7 +80,10 @@ class SylvesterPass:
         self.log_det = self.stretch.log().sum(1)
 
     def back(self, d_moved: Tensor, d_log_det: float, with_weights: bool) -> list[Tensor]:
-        """For z, and then for the weights in the order of `parameters()`."""
+        """The gradient of Σ d_moved·moved + d_log_det·Σ log_det.
+
+        It is with respect to z and then, if `with_weights`, to each of the layer's `parameters()`.
+        """
         d_step = d_moved.mm(self.q)
         d_inside = d_step.mm(self.r)
         if d_log_det:
@@ -92,6 +104,7 @@ class SylvesterPass:
         return [d_z, self._to_normals(d_q), *d_triangles.unbind(), d_inside.sum(0)]
 
     def _to_normals(self, d_q: Tensor) -> Tensor:
+        """Backpropagate from Q to the normal vectors of the reflections."""
         solved = torch.linalg.solve_triangular(self.t.T, self.v.mm(d_q), upper=False)
         d_t = solved.mm(self.mix.T).triu_().mul_(self.halves)
         d_v = (d_t + d_t.T).mm(self.v).addmm_(self.mix, d_q.T, alpha=-1)

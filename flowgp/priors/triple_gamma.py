@@ -15,7 +15,19 @@ from flowgp.priors.tricomi import LogU
 
 
 class TripleGamma(nn.Module):
-    """The prior with λ integrated out. Giving `tau` fixes τ, which makes it non-hierarchical."""
+    """`prior=triple_gamma`: the triple gamma shrinkage prior (Cadonna et al. 2020).
+
+    Each inverse squared lengthscale θ_j is Gamma(1/2, rate 1/(2τλ_j)), with a local scale
+    λ_j ~ F(2a, 2c) and a global scale τ ~ F(2c, 2a). λ_j is integrated out. The defaults are those
+    of Knaus (2025): a sharp pole at zero and a very heavy tail.
+
+    Args:
+        a: The shape at zero, above 0 and at most 1000. A smaller one sharpens the pole, and so
+            shrinks irrelevant covariates harder.
+        c: The shape of the tail, above 0 and at most 1000. A smaller one thickens the tail, and so
+            shrinks relevant covariates less.
+        tau: A fixed value of the global scale τ, above 0. None infers τ.
+    """
 
     def __init__(self, a: float = 0.1, c: float = 0.1, tau: float | None = None) -> None:
         super().__init__()
@@ -30,7 +42,11 @@ class TripleGamma(nn.Module):
         self.log_u = LogU(c + 0.5, 1.5 - a)
 
     def log_density(self, log_theta: Tensor, log_tau: Tensor | None = None) -> Tensor:
-        """log p(θ_j | τ) = log [Γ(c + ½) U(c + ½, 3/2 − a, θ_j/2κ) / B(a, c) √(2πκθ_j)]."""
+        """log p(θ_j | τ) = log [Γ(c + ½) U(c + ½, 3/2 − a, θ_j/2κ) / B(a, c) √(2πκθ_j)].
+
+        κ is τc/a, U is Tricomi's function and B the beta function. `log_theta` and the result are
+        (draws, d), and `log_tau` is (draws, 1).
+        """
         log_two_kappa = self._log_tau(log_tau) + math.log(2 * self.c / self.a)
         constant = math.lgamma(self.c + 0.5) - self.log_beta - 0.5 * math.log(math.pi)
         return self.log_u(log_theta - log_two_kappa) - 0.5 * (log_theta + log_two_kappa) + constant
@@ -74,14 +90,28 @@ class TripleGamma(nn.Module):
 
 
 class Horseshoe(TripleGamma):
-    """a = c = ½."""
+    """`prior=horseshoe`: the horseshoe prior, which is the triple gamma with a = c = ½.
+
+    Args:
+        a: The shape at zero, above 0 and at most 1000. A smaller one sharpens the pole.
+        c: The shape of the tail, above 0 and at most 1000. A smaller one thickens the tail.
+        tau: A fixed value of the global scale τ, above 0. None infers τ.
+    """
 
     def __init__(self, a: float = 0.5, c: float = 0.5, tau: float | None = None) -> None:
         super().__init__(a, c, tau)
 
 
 class Balanced(TripleGamma):
-    """A sharp pole with a light tail, which suits both sparse and dense truths."""
+    """`prior=balanced`, the default: a triple gamma with a sharp pole at zero and a light tail.
+
+    It suits both data in which few covariates matter and data in which many do.
+
+    Args:
+        a: The shape at zero, above 0 and at most 1000. A smaller one sharpens the pole.
+        c: The shape of the tail, above 0 and at most 1000. A smaller one thickens the tail.
+        tau: A fixed value of the global scale τ, above 0. None infers τ.
+    """
 
     def __init__(self, a: float = 0.25, c: float = 2.0, tau: float | None = None) -> None:
         super().__init__(a, c, tau)

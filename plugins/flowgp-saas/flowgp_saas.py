@@ -7,7 +7,11 @@ from torch.nn.functional import softplus
 
 
 class Saas:
-    """θ_j | τ ~ half-Cauchy(τ) and τ ~ half-Cauchy(alpha). A smaller alpha is sparser."""
+    """`prior=saas`: θ_j | τ ~ half-Cauchy(τ), with the global scale τ ~ half-Cauchy(alpha).
+
+    Args:
+        alpha: The scale of τ's prior, above 0. A smaller one is sparser.
+    """
 
     hyperparameters = ("tau",)
 

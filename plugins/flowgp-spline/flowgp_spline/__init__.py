@@ -12,10 +12,17 @@ _Spline = import_zuko().transforms.MonotonicRQSTransform
 
 
 class NeuralSpline(nn.Module):
-    """Each entry passes a rational-quadratic spline that is computed from the entries before it.
+    """`flow=nsf`: a layer of an autoregressive neural spline flow.
 
-    A spline has `bins` pieces on ±`bound` and is the identity outside. Each layer draws its own
-    order of the entries, and starts as the identity.
+    Each entry passes through a monotonic rational-quadratic spline, whose knots a masked network
+    computes from the entries before it. Each layer draws its own order of the entries, and starts
+    as the identity.
+
+    Args:
+        dim: The number of entries of z. flowgp sets it.
+        bins: The number of pieces of each spline, at least 2.
+        hidden: The number of hidden units of the masked network.
+        bound: A spline is the identity outside ±`bound`.
     """
 
     first_mask: Tensor
@@ -36,7 +43,7 @@ class NeuralSpline(nn.Module):
 
     def forward(self, z: Tensor) -> tuple[Tensor, Tensor]:
         h = linear(z, self.first.weight * self.first_mask, self.first.bias).tanh()
-        # Adam moves all weights at one pace, so their sum is damped to keep the knots steady.
+        # Adam moves all weights equally fast, so their sum is scaled to keep the knots steady.
         seen = h[:, None, :] * self.second_mask / math.sqrt(h.shape[1])
         knots = torch.einsum("ndh,dkh->ndk", seen, self.weight) + self.bias
         z_next, log_slope = _Spline(*knots.split(self.sizes, -1), self.bound).call_and_ladj(z)

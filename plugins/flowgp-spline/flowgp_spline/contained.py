@@ -1,4 +1,4 @@
-"""zuko, without what importing it does to torch.
+"""Import zuko, and undo the monkey patches that it applies to torch.
 
 zuko switches off the argument checks of `torch.distributions` and adds to its classes. A Ray worker
 runs many trials, so one trial's import would change all later ones.
@@ -19,22 +19,22 @@ _PATCHED = [
 
 
 def import_zuko() -> ModuleType:
-    """A copy of zuko that leaves no trace, so a later `import zuko` gets one with its patches.
+    """Import a private copy of zuko. A later `import zuko` loads it anew, with its patches.
 
     The copy's classes cannot be pickled: use them within a call, and keep no instance.
     """
     if "zuko" in sys.modules:
         return sys.modules["zuko"]
-    before = {owner: dict(vars(owner)) for owner, _ in _PATCHED}
+    before = {cls: dict(vars(cls)) for cls, _ in _PATCHED}
     inverse_name = _InverseTransform.__name__
     try:
         return importlib.import_module("zuko")
     finally:
         _InverseTransform.__name__ = inverse_name
-        for owner, name in _PATCHED:
-            if name in before[owner]:
-                setattr(owner, name, before[owner][name])
-            elif name in vars(owner):
-                delattr(owner, name)
+        for cls, name in _PATCHED:
+            if name in before[cls]:
+                setattr(cls, name, before[cls][name])
+            elif name in vars(cls):
+                delattr(cls, name)
         for module in [name for name in sys.modules if name.partition(".")[0] == "zuko"]:
             del sys.modules[module]
