@@ -7,7 +7,6 @@ from typing import Literal, get_args, get_origin
 import numpy as np
 import pandas as pd
 from pydantic import ValidationError
-from rich.cells import cell_len
 
 from flowgp.config.data import KNOWN_KEYS, Reading
 from flowgp.config.fit import Model
@@ -20,6 +19,7 @@ from flowgp.data.reader.table import read_with_places
 from flowgp.data.screening import HOW_TO_USE_A_DATE, Kind, classify, with_target
 from flowgp.data.targets import Columns, Known
 from flowgp.errors import FlowGPError, warn
+from flowgp.text_table import align
 
 _FLAGS = {key: field for key, field in Reading.model_fields.items() if field.description}
 _CLASSES = Model(likelihood="bernoulli")
@@ -39,11 +39,12 @@ def main(argv: list[str]) -> None:
     options = reading_options(arguments)
     table, outputs, places = read_with_places(arguments.table, options, arguments.target or [])
     shown = _described(table.set_axis(places), outputs, options)
-    lines = [("name", "kind", "use", "gaps", "range or levels")]
+    lines = [("name", "kind", "use", "missing", "range or levels")]
     for name, missing in table.isna().sum().items():
         kind, use, values = shown[name]
         lines.append((printable(name), kind, use, str(missing), values))
-    text = f"{count(len(table), 'row')}, {count(len(shown), 'column')}\n\n{_aligned(lines)}"
+    size = f"{count(len(table), 'row')}, {count(len(shown), 'column')}"
+    text = "\n".join([size, "", *align(zip(*lines, strict=True), max_width=60)])
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding))
 
@@ -176,12 +177,3 @@ def _values(column: pd.Series, kind: str) -> str:
     if kind in (Kind.IDENTIFIER, Kind.TEXT):
         return count(len(levels), "different value")
     return f"{count(len(levels), 'level')}: {listing(levels, 8)}"
-
-
-def _aligned(lines: list[tuple[str, str, str, str, str]]) -> str:
-    widths = [min(max(map(cell_len, column)), 60) for column in zip(*lines, strict=True)]
-    padded = (
-        (cell + " " * (width - cell_len(cell)) for cell, width in zip(line, widths, strict=True))
-        for line in lines
-    )
-    return "\n".join("  ".join(line).rstrip() for line in padded)

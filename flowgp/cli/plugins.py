@@ -13,6 +13,7 @@ from yaml import YAMLError
 from flowgp import registry
 from flowgp.config.plugin import PLUGINS, defaults, required
 from flowgp.errors import FlowGPError
+from flowgp.text_table import align
 
 
 def main(argv: list[str]) -> None:
@@ -40,9 +41,7 @@ def _list() -> None:
         for name, claims in registry.installed(kind).items():
             packages = ", ".join(sorted(map(registry.package, claims)))
             lines.append((kind, name, packages, _describe(kind, name)))
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    for line in lines:
-        print("  ".join(map(str.ljust, line[:-1], widths)) + f"  {line[-1]}".rstrip())
+    print("\n".join(align(zip(*lines, strict=True))))
 
 
 def _describe(kind: registry.Kind, name: str) -> str:

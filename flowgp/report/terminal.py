@@ -8,6 +8,7 @@ from collections.abc import Iterable
 import pandas as pd
 from rich.cells import cell_len
 
+from flowgp import text_table
 from flowgp.config.passwords import redact
 from flowgp.config.run import Tracking
 from flowgp.data.export import printable
@@ -129,7 +130,7 @@ def _next_steps(output_dir: OutputDir, trial: int | None = None) -> str:
 
 def lines(table: Table) -> list[str]:
     """The header, then each row. If the terminal is too narrow, a row's labels go above it."""
-    labels = [_padded([head, *cells], left=True) for head, cells in table.labels.items()]
+    labels = [[head, *cells] for head, cells in table.labels.items()]
     rows = _beside(labels, table)
     if cell_len(rows[0]) <= _width():
         return rows
@@ -142,26 +143,21 @@ def lines(table: Table) -> list[str]:
 
 
 def _beside(labels: list[list[str]], table: Table) -> list[str]:
-    """The labels with as many of the figures as fit, and with those that must be shown."""
-    figures = {head: _padded([head, *cells]) for head, cells in table.figures.items()}
+    """The labels beside the figures. Optional figures are dropped until the table fits."""
+    figures = {head: [head, *cells] for head, cells in table.figures.items()}
+    excess = text_table.width([*labels, *figures.values()]) - _width()
     for head in table.optional:
-        if sum(cell_len(cells[0]) + 2 for cells in (*labels, *figures.values())) - 2 > _width():
-            figures.pop(head, None)
-    return ["  ".join(cells).rstrip() for cells in zip(*labels, *figures.values(), strict=True)]
+        if excess > 0 and head in figures:
+            excess -= text_table.width([figures.pop(head)]) + len(text_table.SEPARATOR)
+    return text_table.align(labels, figures.values())
 
 
-def _padded(cells: list[str], left: bool = False) -> list[str]:
-    width = max(map(cell_len, cells))
-    gaps = (" " * (width - cell_len(cell)) for cell in cells)
-    return [cell + gap if left else gap + cell for cell, gap in zip(cells, gaps, strict=True)]
-
-
-def _packed(phrases: Iterable[str], gap: str = "   ") -> str:
+def _packed(phrases: Iterable[str], separator: str = "   ") -> str:
     """Lines that break only between phrases."""
     rows: list[str] = []
     for phrase in phrases:
-        if rows and cell_len(rows[-1] + gap + phrase) <= _width():
-            rows[-1] += gap + phrase
+        if rows and cell_len(rows[-1] + separator + phrase) <= _width():
+            rows[-1] += separator + phrase
         else:
             rows.append(phrase)
     return "\n".join(rows)

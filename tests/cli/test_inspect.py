@@ -22,18 +22,18 @@ def table(tmp_path):
     return str(path)
 
 
-def test_each_column_is_shown_with_its_kind_gaps_and_values(table, capsys):
+def test_each_column_is_shown_with_its_kind_missing_count_and_values(table, capsys):
     with pytest.warns(FlowGPWarning, match="1 row without"):
         main([table, "--target", "yield", "--missing", "ND", "--categorical", "lot"])
     assert capsys.readouterr().out.splitlines() == [
         "4 rows, 5 columns",
         "",
-        "name      kind        use        gaps  range or levels",
-        "id        identifier  left out   0     3 different values",
-        "[b]t\\x1b  number      covariate  1     -3 to 1.5",
-        "lot       category    covariate  0     2 levels: '1', '2'",
-        "flat      constant    left out   0     7",
-        "Yield     number      target     1     10 to 30",
+        "name      kind        use        missing  range or levels",
+        "id        identifier  left out   0        3 different values",
+        "[b]t\\x1b  number      covariate  1        -3 to 1.5",
+        "lot       category    covariate  0        2 levels: '1', '2'",
+        "flat      constant    left out   0        7",
+        "Yield     number      target     1        10 to 30",
     ]
 
 
@@ -68,11 +68,11 @@ def test_times_spellings_and_units_are_shown_as_a_fit_takes_them(tmp_path, capsy
         main([str(path), "--groups", "plot", "--dates", "day"])
     assert "'BIG' for 'Big'" in str(told[0].message) and "--dates NAME" in str(told[1].message)
     assert capsys.readouterr().out.splitlines()[3:] == [
-        "plot  category  groups     0     3 units",
-        "took  duration  covariate  0     0 to 300 seconds",
-        "day   date      covariate  0     2020-01-01 to 2025-01-01",
+        "plot  category  groups     0        3 units",
+        "took  duration  covariate  0        0 to 300 seconds",
+        "day   date      covariate  0        2020-01-01 to 2025-01-01",
         "sent  date      left out   0",
-        "size  category  covariate  0     2 levels: 'Big', 'Small'",
+        "size  category  covariate  0        2 levels: 'Big', 'Small'",
     ]
 
 
