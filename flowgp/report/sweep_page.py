@@ -66,7 +66,7 @@ def _figures(found: Comparison) -> Iterator[str]:
     leaders *= len(found.settings) > len(drawn.colours)
     if found.has_scores and found.score == "kl":
         said = "To the left is faster, and lower is closer to the posterior. A bar is the standard "
-        said += "error of the gap to the leader, and a triangle marks a lower bound."
+        said += "error of the difference from the leader, and a triangle marks a lower bound."
         yield markup.section("KL against time", said + leaders)
         yield markup.image(drawn.kl_against_time(), "KL against seconds")
     elif found.has_scores and found.score != "elbo":  # data sets cannot share an axis of ELBOs

@@ -230,7 +230,7 @@ def key(found: Comparison) -> str:
     said += _outcomes(found)
     if found.rows[BOUND].any():
         exact = found.score == "kl" and found.design.shares_posterior
-        holds = ", which leave the gaps as they are" * exact
+        holds = ", which leave the differences as they are" * exact
         said.append(f"≥ marks lower bounds of the log evidence and the KL{holds}.")
         said.append(_remedy(found.design.kinds))
     said += _errors(found)
@@ -271,7 +271,8 @@ def _errors(found: Comparison) -> list[str]:
     known = rivals[rivals["margin"].notna()]
     if len(known):
         said.append(
-            f"Gaps are paired, and clear if their {LEVEL:.0%} interval by Student's t leaves out 0."
+            f"Differences are paired, and clear if their {LEVEL:.0%} interval by Student's t "
+            "leaves out 0."
         )
     if found.on_held_out_rows and (known["data_sets"] == 1).any():
         said.append("On one data set, the error is that of the paired test rows.")
@@ -279,7 +280,7 @@ def _errors(found: Comparison) -> list[str]:
         said.append("One seed cannot show the optimiser's own variation: sweep seed or data.seed.")
     if len(known) < len(rivals):
         advice = ": sweep data.seed too" * bool((rivals["data_sets"] == 1).any())
-        said.append(f"? marks a gap whose error is unknown{advice}.")
+        said.append(f"? marks a difference whose error is unknown{advice}.")
     if (rows["leader"] & ~rows["best"]).any():
         said.append("Only a leader that is clearly ahead of every other setting is the best.")
     return said
