@@ -32,16 +32,25 @@ Targets = Annotated[str | list[str], BeforeValidator(_one_or_several)]
 
 
 class Simulated(Section):
+    """The simulation of Knaus (2025): a Gaussian process on correlated normal covariates."""
+
     name: Literal["simulated"] = "simulated"
     n: int = Field(default=100, ge=5)
+    """The number of training rows."""
     d: int = Field(default=50, ge=1)
+    """The number of covariates."""
     sparsity: float = Field(default=0.9, ge=0, le=1)
+    """The share of the covariates that have no effect: their θ is zero."""
     rho: float = Field(default=0.5, ge=0, lt=1)
+    """The correlation between any two covariates."""
     outcome: Likelihood | None = None
-    """None draws what `model.likelihood` expects."""
+    """The likelihood that the target is drawn from. `null` follows `model.likelihood`."""
     outputs: int = Field(default=1, ge=1)
+    """The number of targets, which share θ. More than one needs a Gaussian outcome."""
     n_test: int = Field(default=300, ge=0)
+    """The number of test rows."""
     seed: int = Field(default=0, ge=0, lt=2**32)
+    """Seeds the simulation."""
 
     def floats(self) -> int:
         """About how many numbers it takes to make the rows."""
@@ -50,15 +59,21 @@ class Simulated(Section):
 
 
 class Interchangeable(Section):
-    """The first `copies` columns have the correlation `rho`. The target depends on x0 and x5."""
+    """y = sin(1.5·x0) + 0.7·x5 + 0.2·ε on standard normal covariates, with copies of x0."""
 
     name: Literal["interchangeable"] = "interchangeable"
     n: int = Field(default=100, ge=5)
+    """The number of training rows."""
     d: int = Field(default=20, ge=6)
+    """The number of covariates, which are named `x0`, `x1` and so on."""
     copies: int = Field(default=3, ge=1, le=5)
+    """How many of the first covariates are correlated, x0 included. The others are independent."""
     rho: float = Field(default=1.0, ge=0, le=1)
+    """The correlation between any two of the copies. At 1 they are identical."""
     n_test: int = Field(default=300, ge=0)
+    """The number of test rows."""
     seed: int = Field(default=0, ge=0, lt=2**32)
+    """Seeds the simulation."""
 
     def floats(self) -> int:
         """About how many numbers it takes to make the rows."""
@@ -70,12 +85,16 @@ Synthetic = Simulated | Interchangeable
 
 
 class Split(Section):
-    """How real data is divided: by `test_fraction`, or into `folds` of which `fold` is held out."""
+    """How `diabetes`, `bace` and `table` are split into training and test rows."""
 
     test_fraction: float = Field(default=0.2, ge=0, lt=1)
+    """The share of the rows that is held out for testing, rounded up. 0 fits on all rows."""
     folds: int | None = Field(default=None, ge=2)
+    """The number of shuffled folds for cross-validation. `null` splits by `data.test_fraction`."""
     fold: int = Field(default=0, ge=0)
+    """The fold that is held out, counted from 0."""
     seed: int = Field(default=0, ge=0, lt=2**32)
+    """Seeds the split, and the noise columns of `diabetes`."""
 
     @model_validator(mode="after")
     def _fold_exists(self) -> Self:
@@ -87,38 +106,58 @@ class Split(Section):
 
 
 class Diabetes(Split):
+    """scikit-learn's table of 442 diabetes patients, in its original units."""
+
     name: Literal["diabetes"] = "diabetes"
     noise_columns: int = Field(default=40, ge=0)
+    """How many irrelevant, standard normal covariates are added: `noise_1`, `noise_2` and so on."""
 
 
 class Reading(Section):
-    """How a table is read. Whatever is left unset is worked out from the file."""
+    """How the file of `table` or `bace` is read. What is `null` is detected from the file."""
 
+    # A key with a `description` is also a flag of `flowgp inspect` and `predict`, with that help.
     encoding: str | None = Field(default=None, description="the text's encoding, such as cp1250")
     separator: Literal["comma", "semicolon", "tab", "pipe", "space"] | None = Field(
-        default=None, description="what stands between cells"
+        default=None, description="what separates the cells of a line"
     )
     decimal: Literal["point", "comma"] | None = Field(default=None, description="the decimal mark")
     header_row: int | None = Field(
-        default=None, ge=0, description="the line that names the columns, from 1; 0 if none does"
+        default=None,
+        ge=0,
+        description="the line that names the columns, from 1; 0 names them x1, x2 and so on",
     )
     sheet: str | None = Field(
-        default=None, description="a workbook's sheet, by name or number from 1"
+        default=None, description="a workbook's sheet, by name or by number from 1"
     )
     missing: Words = Field(
-        default=[], description="a further word or number that marks a missing value"
+        default=[], description="a further word or number that marks a missing value, such as -999"
     )
     categorical: Words = Field(default=[], description="a column to read as categories")
     drop: Words = Field(default=[], description="a column to leave out")
-    dates: Words = Field(default=[], description="a column of dates to use as a covariate")
+    dates: Words = Field(
+        default=[], description="a column of dates to use as a covariate, and not to leave out"
+    )
     date_order: DateOrder | None = Field(
         default=None, description="whether 01/02/2024 begins with the day or the month"
     )
-    groups: str | None = Field(default=None, description="the column that names a row's unit")
-    exposure: str | None = Field(default=None, description="the column of each count's exposure")
-    noise_sd: str | None = Field(default=None, description="the column of each row's known noise")
+    groups: str | None = Field(
+        default=None,
+        description="the column that names each row's unit, such as a patient; by default none",
+    )
+    exposure: str | None = Field(
+        default=None,
+        description="the column with the time or size that each count refers to; by default none",
+    )
+    noise_sd: str | None = Field(
+        default=None,
+        description="the column with each target's known noise, as a standard deviation; "
+        "by default none",
+    )
     reader_version: Literal[1, 2] = 2
-    """1 knows no durations, and leaves the code page to the detector alone."""
+    """1 reads as flowgp 0.1.0 did: without durations, and with the detector's own guess of an
+    encoding. 2 prefers cp1251 or Chinese where a few words also fit a rarer encoding. Configs and
+    models that were stored without this key get 1."""
 
     @model_validator(mode="after")
     def _one_known(self) -> Self:
@@ -141,9 +180,10 @@ FILE_KEYS = ("encoding", "separator", "decimal", "header_row", "sheet")
 
 
 class File(Reading, Split):
-    """A table on disk. With `test_path`, all its rows train and that file's rows test."""
+    """What `table` and `bace` have in common, besides how they are read and split."""
 
     test_path: str | None = None
+    """A file of test rows; all rows of `data.path` then train. `null` splits `data.path`."""
 
     @model_validator(mode="after")
     def _one_split(self) -> Self:
@@ -153,16 +193,25 @@ class File(Reading, Split):
 
 
 class Table(File):
+    """A table of your own."""
+
     name: Literal["table"] = "table"
     path: str
+    """The file: delimited text, xlsx or Parquet, each also gzipped."""
     target: Targets
+    """The column to predict, or a list of columns for several outputs."""
 
 
 class Bace(File):
+    """1,513 BACE-1 inhibitors from MoleculeNet, with 589 descriptors, of which 363 vary."""
+
     name: Literal["bace"] = "bace"
     path: str | None = None
+    """A copy of the file. `null` downloads it once, and caches it."""
     url: str = "https://deepchemdata.s3-us-west-1.amazonaws.com/datasets/bace.csv"
+    """Where the file is downloaded from."""
     target: Targets = "pIC50"
+    """The column to predict. `Class` is `pIC50` cut into two classes."""
 
 
 BUILT_IN: dict[str, type[Section]] = {

@@ -14,26 +14,63 @@ COUNTS = ("poisson", "negative_binomial")
 
 
 class Model(Section):
+    """What is assumed about the data, how it is preprocessed, and what a fit keeps."""
+
     likelihood: Likelihood = "gaussian"
+    """The distribution of the target: `gaussian` for a number, `student_t` for a number with
+    outliers, `bernoulli` for two classes, `poisson` or `negative_binomial` for a count."""
     positive_class: Label | None = None
+    """The class whose probability `bernoulli` models; all other labels form the second class.
+    `null` takes the later of two labels in sorted order."""
     amplitude: Literal["free", "tied"] = "free"
+    """The kernel's variance v is a parameter of its own (`free`), or is `tied` to 1/τ, where τ is
+    the prior's global scale."""
     scaling: Literal["standard", "paper"] = "standard"
+    """`standard` standardises the target and the covariates, ignoring extreme values. `paper` only
+    centres the target, and standardises the covariates except columns of 0 and 1."""
     amplitude_prior: Literal["wide", "lognormal"] = "wide"
+    """The prior of a free v: `wide` has a heavy upper tail, and `lognormal` is log v ~ N(0, 1)."""
     noise_prior: Literal["wide", "exponential"] = "wide"
+    """The prior of the noise variance σ²: `exponential`, or `wide`, which also puts mass on almost
+    no noise."""
     noise_rate: float = Field(default=10.0, gt=0)
+    """The rate of the exponential prior of σ²; it scales both parts of `wide`. A higher rate
+    expects less noise."""
     warp: Literal["auto", "none", "log"] = "auto"
+    """How the target is transformed before the fit: `auto` takes a power or a logarithm if that
+    fits clearly better, and `log` always takes the logarithm. Predictions stay in your units."""
     warp_covariates: bool = True
+    """Whether a skewed covariate is transformed, unless it fits better as it is."""
     replicates: bool = True
+    """Whether duplicated rows count once, and rows with identical covariates share a noise term."""
     merge_spellings: bool = True
+    """Whether a rare spelling of a level, such as `MEDIUM` beside `Medium`, counts as that
+    level."""
     durations: bool = True
+    """Whether a covariate of durations, such as `1h 30m`, is used as seconds. `false` leaves it
+    out."""
     mean: Literal["zero", "linear"] = "zero"
+    """The mean of the Gaussian process. `linear` adds Xβ, with a shrinkage prior on β."""
     mean_columns: Words = Field(default=[])
+    """The covariates of a linear mean. An empty list takes all."""
     process: Literal["gaussian", "student_t"] = "gaussian"
+    """`student_t` gives the function and all the noise one shared, heavy-tailed scale. For
+    outliers, use `model.likelihood=student_t` instead."""
     inducing_points: Annotated[int, Field(ge=1)] | Literal["auto"] | None = None
+    """How many training rows stand in for all in a sparse approximation, for large tables. `null`
+    fits exactly. `auto` chooses a number, or an exact fit."""
     threshold: float | None = Field(default=None, gt=0)
+    """The θ (inverse squared lengthscale) above which a covariate counts as relevant. `null`
+    derives it from the fit."""
     slopes: bool = True
+    """Whether the derived threshold is low enough for a slight linear effect to count as
+    relevant."""
     draws: int = Field(default=1000, ge=32)
+    """How many posterior draws a flow or mean-field fit keeps, in the model and in
+    `posterior.csv`."""
     predictive_draws: int | None = Field(default=None, ge=1)
+    """How many of the kept draws a prediction averages over. `null` takes 128, falling to 32 as the
+    rows grow to 500."""
 
     def refusal(self, several: bool, known: str | None) -> str | None:
         """Why these settings do not go with several outputs, or `exposure` or `noise_sd`."""
@@ -56,43 +93,97 @@ class Model(Section):
 
 
 class Train(Section):
+    """How the posterior is fitted. Keys that name no method are for `flow` and `mean_field`."""
+
     steps: int | None = Field(default=None, ge=1)
+    """The exact number of training steps. `null` trains until the ELBO has converged. For
+    `max_likelihood` it limits the iterations of each restart, and for `nuts` it is the draws per
+    chain; there, `null` means 500."""
     max_steps: int = Field(default=3000, ge=1)
+    """The most steps that `train.steps=null` may take."""
     max_time: float | None = Field(default=None, gt=0)
+    """Seconds of training after which any method returns a usable model. `null` sets no limit."""
     draws: int | None = Field(default=None, ge=1)
+    """The Monte Carlo draws that estimate the ELBO's gradient in each step. `null` takes from 12 on
+    small tables to 2 on large ones."""
     lr: float = Field(default=0.005, gt=0)
+    """Adam's peak learning rate for the flow's layers."""
     last_layer: Literal["marginals", "softplus"] = "marginals"
+    """The flow's final, elementwise map: a learnt curve for each log parameter (`marginals`), or a
+    fixed `softplus`."""
     last_layer_speed: float = Field(default=20.0, gt=0)
+    """The learning rate of the last layer, or of a mean field, as a multiple of `train.lr`."""
     schedule: Literal["cosine", "constant"] = "cosine"
+    """The learning rate warms up, holds and then decays to zero (`cosine`), or stays `constant`."""
     anneal_from: float = Field(default=0.2, gt=0, le=1)
+    """The weight of the ELBO's prior and entropy terms at the first step, from which it rises to 1.
+    A value of 1 switches this annealing off."""
     guard: bool = True
+    """Whether the sparsity penalty is on. While a fit explains no more than noise, it penalises the
+    use of more than about log N covariates. The reported ELBO never includes it."""
     antithetic: bool = True
+    """Whether each step's draws come in mirrored pairs, which lowers the gradient's variance."""
     gradient: Literal["path", "total"] = "path"
+    """The estimator of the ELBO's gradient: the `total` derivative, or the `path` derivative, which
+    leaves out a term that is pure noise."""
     warm_start: bool = True
+    """Whether the last layer trains alone during annealing, before the flow's layers join."""
     subsets: bool = True
+    """Whether early steps use random subsets of the rows, on tables of 384 rows or more."""
     pilot_start: bool = True
+    """Whether a fit of any method may start from the pilot, a quick point estimate on at most 400
+    rows. That finds very short and very long lengthscales."""
     swaps: bool = True
+    """Whether the draws are corrected after training where correlated covariates can stand in for
+    one another, since the approximation settles on one of them."""
     evidence_steps: int = Field(default=0, ge=0)
+    """The steps of annealed importance sampling for an accurate log evidence and KL, such as 50.
+    With 0 they come from plain importance sampling, which is much quicker."""
     clip: float | None = Field(default=2.0, gt=0)
+    """The largest norm of a step's gradient, as a multiple of its running average. `null` does not
+    clip."""
     weight_decay: float = Field(default=0.0, ge=0)
+    """Adam's weight decay."""
     precision: Literal["auto", 32, 64] = "auto"
+    """The bits of the likelihood's floats in training. `auto` uses 32 while that is accurate and
+    quicker. Scores and predictions always use 64."""
     accelerator: Literal["auto", "cpu", "cuda"] = "auto"
+    """The device, for any method. `auto` takes a GPU if one works and has enough memory, and else
+    the CPU."""
     devices: int = Field(default=1, ge=1)
+    """Over how many GPUs, or CPU processes, of one machine Lightning's DDP spreads each step's
+    draws."""
     checkpoint_seconds: float = Field(default=10.0, gt=0)
+    """The seconds between the checkpoints that `flowgp resume` continues from. Large checkpoints
+    come less often."""
     restarts: int = Field(default=10, ge=1)
+    """For `max_likelihood`: how many starting points are optimised. The best result is kept."""
     chains: int = Field(default=2, ge=1)
+    """For `nuts`: the number of chains, which run one after another."""
     warmup: int = Field(default=300, ge=1)
+    """For `nuts`: the warm-up iterations of each chain, which are discarded."""
 
 
 class FitSettings(Section):
+    """All that decides a fit, except its data. A saved model stores these settings."""
+
     recipe: str = "default"
+    """A bundle of settings, each of which can still be overridden. `paper` is the algorithm of
+    Knaus (2025)."""
     method: Method = "flow"
+    """How the model is fitted: variational inference with a normalizing `flow` or with independent
+    Gaussians (`mean_field`), one point estimate without a prior (`max_likelihood`), or Markov chain
+    Monte Carlo (`nuts`)."""
     prior: Prior = Prior()
+    """The shrinkage prior on θ, the covariates' inverse squared lengthscales."""
     kernel: Kernel = Kernel()
+    """The Gaussian process's kernel. `se` is the squared exponential, or RBF."""
     flow: Flow = Flow()
+    """The kind of layer that the normalizing flow stacks, for `method=flow`."""
     model: Model = Model()
     train: Train = Train()
     seed: int = Field(default=0, ge=0, lt=2**32)
+    """Seeds the fit. The rows depend on `data.seed` alone."""
 
     @model_validator(mode="after")
     def _supported(self) -> Self:

@@ -71,26 +71,35 @@ class Plugin(Section):
 
 
 class Flow(Plugin):
+    """The `flow` section: the kind of layer, how many are stacked, and the layer's options."""
+
     kind: ClassVar[registry.Kind] = "flow"
     name: str = "sylvester"
     layers: int = Field(default=2, ge=0)
+    """How many layers the flow stacks before `train.last_layer`. With 0, only that one is
+    trained."""
 
 
 class Kernel(Plugin):
+    """The `kernel` section: the kernel's name and options."""
+
     kind: ClassVar[registry.Kind] = "kernel"
     name: str = "se"
 
 
 class Prior(Plugin):
+    """The `prior` section: the shrinkage prior's name and options."""
+
     kind: ClassVar[registry.Kind] = "prior"
     name: str = "balanced"
 
 
 class Generated(Plugin):
-    """Rows that a function of the user's makes."""
+    """A data set from a function `make(seed, **options)`. Its options are further keys."""
 
     kind: ClassVar[registry.Kind] = "dataset"
     seed: int = Field(default=0, ge=0, lt=2**32)
+    """The seed that the function is called with."""
 
     def bound(self) -> Callable[[], Any]:
         """The function with its seed and its options, or an error if it does not take them."""
