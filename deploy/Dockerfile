@@ -33,8 +33,8 @@ COPY plugins plugins
 RUN pip install --no-cache-dir -c constraints.txt ".[nuts,postgres]" "ray[default]"
 COPY deploy/*.sh deploy/*.py /usr/local/bin/
 
-# KubeRay runs `ray start` itself, so the switches are also part of the image. The file keeps Ray
-# from asking cloud metadata addresses where it runs.
+# KubeRay runs `ray start` itself, so the image also turns telemetry off. The file keeps Ray
+# from probing cloud metadata addresses.
 RUN useradd --uid 1000 --create-home flowgp \
     && echo '{}' >/home/flowgp/ray_bootstrap_config.yaml \
     && install -d -o flowgp -g flowgp /data

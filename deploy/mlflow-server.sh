@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Run an MLflow server on PostgreSQL, with MLflow's calls out switched off.
+# Run an MLflow server on PostgreSQL, with MLflow's telemetry switched off.
 #
 #   PGHOST=... PGUSER=... PGPASSWORD=... mlflow-server.sh ARTIFACT_DIR [options of `mlflow server`]
 #

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Run one Ray node in the foreground, with Ray's calls out switched off.
+# Run one Ray node in the foreground, with Ray's telemetry switched off.
 #
 #   RAY_ADDRESS=HOST:PORT RAY_AUTH_TOKEN=... ray-node.sh head|worker [options of `ray start`]
 set -euo pipefail
@@ -9,7 +9,7 @@ shift
 address=${RAY_ADDRESS:?Set RAY_ADDRESS to the HOST:PORT of the head}
 unset RAY_ADDRESS MLFLOW_TRACKING_URI # only the driver logs, so no node needs that password
 
-# Ray needs the number to choose its interface. On the head, its name may also stand for a loopback
+# Ray needs the IP address to choose its interface. On the head, its name may also stand for a loopback
 # address, which no worker could reach.
 ip=$(getent ahostsv4 "${address%:*}" | awk '$1 !~ /^127\./ && !found++ {print $1}') || true
 : "${ip:?${address%:*} has no address that other nodes can reach}"
@@ -35,7 +35,7 @@ export RAY_USAGE_STATS_ENABLED=0 RAY_USAGE_STATS_REPORT_URL=http://127.0.0.1:9/
 export MLFLOW_DISABLE_TELEMETRY=true MLFLOW_MODEL_CATALOG_URI=
 export RAY_AUTH_MODE=token
 
-# Ray asks cloud metadata addresses where it runs, unless its home has this file. So Ray gets a
+# Ray probes cloud metadata addresses at its start, unless its home has this file. So Ray gets a
 # home of its own, and is told what it would have found in the user's.
 folder=$(mktemp -d "${RAY_TMPDIR:-/tmp}/ray.XXXXXX")
 echo '{}' >"$folder/ray_bootstrap_config.yaml"

@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Run a command, and all that it starts, with SIGTERM held back.
+"""Run a command, and all that it starts, with SIGTERM blocked.
 
     shielded.py FILE COMMAND [arguments]
 

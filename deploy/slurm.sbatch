@@ -4,7 +4,7 @@
 #   sbatch [--nodes=8 --gpus-per-node=2 ...] deploy/slurm.sbatch OUTPUT_DIR [overrides]
 #
 # Submit from the repository's root, or set FLOWGP_DEPLOY to this folder, with flowgp on PATH.
-# `flowgp -m cluster=slurm` submits this file too, with its own options in the place of these.
+# `flowgp -m cluster=slurm` submits this file too, with its own options instead of these.
 #
 #SBATCH --job-name=flowgp
 #SBATCH --nodes=2
@@ -44,7 +44,7 @@ trap 'signal=USR1; kill "$child" 2>/dev/null || true' USR1 # the time limit is n
 
 alive() { kill -0 "$1" 2>/dev/null; }
 
-# Run a command to its end, or to the head's. Bash takes signals only while it waits.
+# Run a command, and stop it if Ray's head dies. Bash handles signals only while it waits.
 attend() {
   [[ -z $signal ]] || return 143
   "$@" &
@@ -57,7 +57,7 @@ attend() {
   wait "$child"
 }
 
-# Say why Ray has ended on a node. The sweep goes on without any but the first.
+# Say why Ray has ended on a node. The sweep survives the loss of any node but the first.
 report_lost_nodes() {
   for k in "${!steps[@]}"; do
     if [[ -z $signal && -f $scratch/$k ]] && ! alive "${steps[k]}"; then

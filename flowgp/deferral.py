@@ -1,13 +1,13 @@
-"""Let Lightning do without three large imports until something uses them.
+"""Lazy imports: defer three slow imports of Lightning's until something uses them.
 
-Lightning imports `torch._dynamo` for an `isinstance`, and like torch's optimizers to hide some
-functions from it. torchmetrics, which Lightning needs, imports pyplot for its plots, and
+Lightning imports `torch._dynamo` for an `isinstance` and, like torch's optimizers, to exclude some
+functions from compilation. torchmetrics, which Lightning needs, imports pyplot for its plots, and
 `scipy.signal` to give another package a name that SciPy has dropped. Together they take two
 seconds, and a fit uses none of them.
 
 Only these importers get a stand-in, and only while nobody has imported the module itself. No
 stand-in enters `sys.modules`, so a callback or a plugin that imports one of them gets the real
-thing. `install` replaces `__import__`, and so is for flowgp's own processes alone.
+module. `install` replaces `__import__`, so only flowgp's own processes may call it.
 """
 
 import builtins
@@ -51,11 +51,11 @@ class _OnceCompiled(type):
 
 
 class _OptimizedModule(metaclass=_OnceCompiled):
-    """Nothing can have been compiled before the compiler is imported."""
+    """For `isinstance`: nothing is a compiled module until `torch._dynamo` is imported."""
 
 
 class _Dynamo:
-    """With no compiler at work, there is nothing to hide from."""
+    """Stands in for `torch._dynamo`. Until that is imported, no compilation needs disabling."""
 
     def graph_break(self) -> None: ...
 
@@ -95,4 +95,4 @@ _STAND_INS: dict[str, dict[str | tuple[str, ...], object]] = {
     },
     SIGNAL: {"torchmetrics.": SimpleNamespace(signal=SimpleNamespace(hamming=None))},
 }
-"""By module, and by how an importer's name begins: what its import statement gives."""
+"""The stand-ins, by deferred module and then by the prefix of the importer's name."""

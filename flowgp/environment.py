@@ -1,4 +1,4 @@
-"""Changes to the process that last only as long as a block, and the switches that keep it quiet."""
+"""Context managers for process-wide state (variables, seeds, signals), and telemetry switches."""
 
 import contextlib
 import faulthandler
@@ -16,26 +16,27 @@ NO_CALLS_OUT = {
     "MLFLOW_DISABLE_TELEMETRY": "true",
     "MLFLOW_MODEL_CATALOG_URI": "",
 }
+"""The environment variables that turn off Ray's and MLflow's telemetry."""
 USER_HOME = "FLOWGP_USER_HOME"
-"""Holds the user's home while Ray's processes have one of their own."""
+"""The variable that holds the user's real `HOME` while Ray's processes have a private one."""
 
 
 class TimedOut(BaseException):
-    """Not an `Exception`, so that no plugin can swallow it."""
+    """Raised by `time_limit`. It is not an `Exception`, so that no plugin can swallow it."""
 
     def __init__(self, seconds: float) -> None:
         self.seconds = seconds
 
 
 def switch_off_calls_out() -> None:
-    """Call this before importing Ray or MLflow. A variable that the user has set is kept."""
+    """Turn off telemetry, before Ray or MLflow is imported. The user's own variables win."""
     for name, value in NO_CALLS_OUT.items():
         os.environ.setdefault(name, value)
 
 
 @contextlib.contextmanager
 def variables(defaults: Mapping[str, str], force: bool = False) -> Iterator[None]:
-    """Set those environment variables that are not set, or with `force` all of them."""
+    """Within the block, set the environment variables that are unset, or with `force` all."""
     before = {name: os.environ.get(name) for name in defaults if force or name not in os.environ}
     os.environ.update({name: defaults[name] for name in before})
     try:
@@ -50,7 +51,7 @@ def variables(defaults: Mapping[str, str], force: bool = False) -> Iterator[None
 
 @contextlib.contextmanager
 def seeded(seed: int) -> Iterator[None]:
-    """Seed the global generators for a user's function, which may well draw from them."""
+    """Seed the global generators of Python, NumPy and torch, and restore them afterwards."""
     import numpy as np
 
     states = random.getstate(), np.random.get_state()
@@ -68,10 +69,10 @@ def seeded(seed: int) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def importing() -> Iterator[None]:
-    """Spare large imports the garbage collector, which would add a quarter to their time.
+def gc_paused() -> Iterator[None]:
+    """Pause the garbage collector, which would add a quarter to the time of large imports.
 
-    What exists afterwards is never collected, so this is for flowgp's own processes.
+    All objects are then frozen and never collected, so this is for flowgp's own processes.
     """
     gc.disable()
     try:
@@ -83,9 +84,9 @@ def importing() -> Iterator[None]:
 
 @contextlib.contextmanager
 def time_limit(seconds: float | None) -> Iterator[None]:
-    """Raise `TimedOut` in the block after this long.
+    """Raise `TimedOut` in the block after `seconds`.
 
-    Code that hangs in C never sees that, so a little later the process prints where it is and ends.
+    Code that hangs in C never sees that, so 5 s later the process prints its stack and exits.
     """
     if seconds is None:
         yield
@@ -107,7 +108,7 @@ def time_limit(seconds: float | None) -> Iterator[None]:
 
 @contextlib.contextmanager
 def catching(*signals: signal.Signals) -> Iterator[list[int]]:
-    """Note the first of these signals in the list, so that work can stop at a good moment.
+    """Catch these signals and append them to the yielded list, so that work can stop cleanly.
 
     A second Ctrl-C interrupts as usual. Outside the main thread no signal is caught.
     """

@@ -1,4 +1,4 @@
-"""Files that are either whole or absent, those that have moved, and those that come with flowgp."""
+"""Atomic writes, and finding files that have moved or that ship with flowgp."""
 
 import contextlib
 import os
@@ -9,22 +9,23 @@ from pathlib import Path
 from flowgp.errors import FlowGPError
 
 PARTIAL = ".partial"
+"""The suffix of the temporary file of an atomic write."""
 
 
 def shipped(name: str) -> Path:
-    """A folder that a wheel has inside the package, and a checkout beside it."""
+    """The data folder `name`: inside the package in a wheel, and beside it in a checkout."""
     package = Path(__file__).parent
     return package / name if (package / name).is_dir() else package.parent / name
 
 
-def whereabouts(path: Path, near: Iterable[Path]) -> Iterator[Path]:
-    """The files or folders that the absolute `path` may have become by a move or a copy.
+def find_moved(path: Path, near: Iterable[Path]) -> Iterator[Path]:
+    """The existing paths that the absolute `path` may have been moved or copied to.
 
-    They are its tails under each folder of `near` in turn, the longest tail first.
+    For `/a/b/c` these are `a/b/c`, `b/c` and `c`, under each folder of `near` in order.
     """
     tails = [Path(*path.parts[start:]) for start in range(1, len(path.parts))]
-    places = dict.fromkeys(folder / tail for folder in near for tail in tails)
-    return filter(exists, places)
+    candidates = dict.fromkeys(folder / tail for folder in near for tail in tails)
+    return filter(exists, candidates)
 
 
 def exists(path: Path) -> bool:

@@ -1,4 +1,4 @@
-"""A quick start and a quick end for a process that is flowgp's own, and not a user's program."""
+"""Fast start-up and exit for flowgp's own processes. A user's program is left alone."""
 
 import atexit
 import gc
@@ -9,10 +9,12 @@ import threading
 from flowgp import deferral
 
 is_own = False
-_has_guests = False
+"""Whether flowgp started this process, rather than being imported into a user's program."""
+_ran_foreign_code = False
 
 
 def begin() -> None:
+    """Mark this process as flowgp's own: defer slow imports, and collect garbage less often."""
     global is_own
     is_own = True
     deferral.install()
@@ -21,14 +23,14 @@ def begin() -> None:
 
 
 def admit_guest() -> None:
-    """Call this before a plugin or a callback runs: it may leave files for Python to close."""
-    global _has_guests
-    _has_guests = True
+    """Call this before a plugin or a callback runs. It may need a normal exit to close files."""
+    global _ran_foreign_code
+    _ran_foreign_code = True
 
 
 def end(code: int) -> int:
-    """Exit without the second that Python takes to unload torch, or else return the code."""
-    if not is_own or _has_guests or sys.gettrace() or sys.getprofile():
+    """Exit at once, which saves a second of unloading torch. Returns `code` if that is unsafe."""
+    if not is_own or _ran_foreign_code or sys.gettrace() or sys.getprofile():
         return code
     threading._shutdown()  # type: ignore[attr-defined]
     atexit._run_exitfuncs()

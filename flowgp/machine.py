@@ -1,4 +1,4 @@
-"""The CPUs and the memory that this process has been given, which may be part of a machine."""
+"""The CPU and memory limits of this process, under `taskset`, a container or Slurm."""
 
 import contextlib
 import os
@@ -22,11 +22,12 @@ def memory_limit() -> int | None:
 
 
 def memory_bytes() -> int:
+    """The memory that this process may use: its limit, or else the machine's total."""
     return memory_limit() or psutil.virtual_memory().total
 
 
 def _cgroup_limits() -> Iterator[int]:
-    """Those of this process's control group and of all above it, in cgroup v2 and v1."""
+    """The memory limits of this process's control group and its parents, in cgroup v2 and v1."""
     lines = _MEMBERSHIP.read_text().splitlines() if _MEMBERSHIP.exists() else []
     files = {"": "memory.max", "memory": "memory.limit_in_bytes"}
     for _, controller, path in (line.split(":", 2) for line in lines):
@@ -37,7 +38,7 @@ def _cgroup_limits() -> Iterator[int]:
 
 
 def _slurm_limit() -> int:
-    """Not every Slurm enforces this through a control group."""
+    """The Slurm job's memory in bytes, or 0. Not every Slurm enforces it through a cgroup."""
     per_node, per_cpu, count = (
         int(value) if (value := os.environ.get(f"SLURM_{name}", "")).isdecimal() else 0
         for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE")

@@ -1,4 +1,7 @@
-"""Plugins by the name of their entry point, or as `module:name`. Listing them imports none."""
+"""The plugin registry: finds a plugin by its entry point's name, or as `module:name`.
+
+Only `load` imports a plugin. Listing and finding them does not.
+"""
 
 import functools
 import inspect
@@ -12,11 +15,12 @@ from flowgp.errors import FlowGPError
 
 Kind = Literal["flow", "kernel", "prior", "dataset", "metric"]
 KINDS: tuple[Kind, ...] = ("flow", "kernel", "prior")
-"""Those that make up a model."""
+"""The kinds of plugin that make up a model."""
 KEYS: dict[Kind, str] = {kind: kind for kind in KINDS} | {"dataset": "data", "metric": "metrics"}
-"""The config key that takes each kind."""
+"""The config key that selects each kind of plugin."""
 Factory = Callable[..., Any]
 OWN_CODE = "Name code of your own as module:name."
+"""The hint that ends an error about an unknown plugin."""
 
 
 def is_reference(name: str) -> bool:
@@ -26,7 +30,7 @@ def is_reference(name: str) -> bool:
 
 @functools.cache
 def installed(kind: Kind) -> dict[str, list[EntryPoint]]:
-    """Each name of this kind, with every package's claim to it."""
+    """The entry points of this kind by name. Several packages may claim one name."""
     claims: dict[str, list[EntryPoint]] = {}
     for entry in sorted(entry_points(group=f"flowgp.{kind}s"), key=lambda entry: entry.name):
         claims.setdefault(entry.name, []).append(entry)
@@ -34,10 +38,12 @@ def installed(kind: Kind) -> dict[str, list[EntryPoint]]:
 
 
 def package(entry: EntryPoint) -> str:
+    """The name of the distribution that provides the entry point, or else of its module."""
     return entry.dist.name if entry.dist else entry.module
 
 
 def find(kind: Kind, name: str) -> EntryPoint:
+    """The plugin's entry point. Raises if the name is unknown or ambiguous."""
     setting = f"{KEYS[kind]}={name}"
     if is_reference(name):
         return EntryPoint(name, name, f"flowgp.{kind}s")
@@ -52,6 +58,7 @@ def find(kind: Kind, name: str) -> EntryPoint:
 
 
 def load(kind: Kind, name: str) -> Factory:
+    """Import the plugin, and return its class or function."""
     entry = find(kind, name)
 
     def refusal(reason: str) -> FlowGPError:
@@ -74,7 +81,7 @@ def load(kind: Kind, name: str) -> Factory:
 
 
 def fault(kind: Kind, name: str) -> str | None:
-    """Why this plugin cannot be loaded, if it cannot."""
+    """The error message if this plugin cannot be loaded, or else None."""
     try:
         load(kind, name)
     except FlowGPError as error:
@@ -85,7 +92,7 @@ def fault(kind: Kind, name: str) -> str | None:
 def parameters(kind: Kind, factory: Factory) -> list[inspect.Parameter]:
     """The arguments of a plugin that are options: all but a first `dim`, `r2` or `seed`."""
     constructor = getattr(factory, "__init__", None)
-    if getattr(constructor, "__module__", "") == "torch.nn.modules.module":  # takes *args, in vain
+    if getattr(constructor, "__module__", "") == "torch.nn.modules.module":  # it refuses its *args
         return []
     try:
         signature = inspect.signature(factory, eval_str=True)

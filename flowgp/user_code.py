@@ -1,4 +1,7 @@
-"""The user's own modules, which no package installs: import them, and take copies of them."""
+"""Import the user's own modules (those that no package installs), and snapshot their source.
+
+A sweep stores the snapshot and sends it to its workers, so that all trials run the same code.
+"""
 
 import ast
 import contextlib
@@ -20,8 +23,10 @@ from flowgp.errors import FlowGPError
 
 
 class Module(NamedTuple):
+    """The source of one of the user's modules."""
+
     path: Path
-    """Where the user has it. A package without `__init__.py` has that name and no source."""
+    """The user's file. A namespace package gets the path of `__init__.py`, and empty source."""
     source: bytes
 
     @property
@@ -31,28 +36,30 @@ class Module(NamedTuple):
 
 @dataclass(eq=False)
 class Copies(importlib.abc.MetaPathFinder, importlib.abc.SourceLoader):  # type: ignore[misc]
-    """Modules by name, as they were at one moment. While `served`, they are imported from here.
+    """A snapshot of modules by name, and an importer that loads them from it once activated.
 
     Each keeps its `__file__`, so that it finds the files beside it wherever those exist.
     """
 
     modules: dict[str, Module]
 
-    def serve(self) -> None:
-        self._forget()
+    def activate(self) -> None:
+        """From now on, import these modules from the snapshot."""
+        self._unload()
         sys.meta_path.insert(0, self)
 
     @contextlib.contextmanager
-    def served(self) -> Iterator[None]:
-        self.serve()
+    def activated(self) -> Iterator[None]:
+        """Within the block, import these modules from the snapshot."""
+        self.activate()
         try:
             yield
         finally:
             sys.meta_path.remove(self)
-            self._forget()
+            self._unload()
 
     def reached(self, name: str) -> set[str]:
-        """Those of the modules that importing this one may run."""
+        """The snapshot's modules that importing `name` may run, directly or indirectly."""
         found, todo = set(), [name]
         while todo:
             if (name := todo.pop()) in self.modules and name not in found:
@@ -60,7 +67,7 @@ class Copies(importlib.abc.MetaPathFinder, importlib.abc.SourceLoader):  # type:
                 todo += [name.rpartition(".")[0], *_imports(name, self.modules[name])]
         return found
 
-    def _forget(self) -> None:
+    def _unload(self) -> None:
         for name in self.modules:
             sys.modules.pop(name, None)
 
@@ -88,10 +95,10 @@ def load(name: str) -> ModuleType:
     top, here = name.partition(".")[0], str(Path.cwd())
     if top == "__main__":
         raise FlowGPError("Other processes cannot import a script or a notebook. Use a module.")
-    if not _served(top):
+    if not _active_copy(top):
         sys.path += [here] * (here not in sys.path)
         importlib.invalidate_caches()
-        spec, known = _top_level(top), sys.modules.get(top)
+        spec, known = _in_working_directory(top), sys.modules.get(top)
         if spec and getattr(known, "__file__", None) != spec.origin:
             for stale in [each for each in sys.modules if each.partition(".")[0] == top]:
                 del sys.modules[stale]
@@ -105,17 +112,18 @@ def load(name: str) -> ModuleType:
 
 
 def is_own(name: str) -> bool:
-    return bool(_served(name) or _own(name, named=True))
+    """Whether the module is the user's own source, and not part of an installed package."""
+    return bool(_active_copy(name) or _find_source(name, named=True))
 
 
 def copies(names: Iterable[str]) -> Copies:
-    """These modules and all that they import, as far as those are the user's own."""
+    """A snapshot of these modules and of all the user's own modules that they import."""
     found: dict[str, Module] = {}
     todo = [(name, True) for name in sorted(names)]
     while todo:
         name, named = todo.pop()
         parent = name.rpartition(".")[0]
-        if name in found or not (module := _served(name) or _own(name, named)):
+        if name in found or not (module := _active_copy(name) or _find_source(name, named)):
             continue
         found[name] = module
         todo += [(parent, named)] * bool(parent)
@@ -154,12 +162,12 @@ def _names(node: ast.AST) -> set[str]:
     return _defined(node) | {each.id for each in ast.walk(node) if isinstance(each, ast.Name)}
 
 
-def _served(name: str) -> Module | None:
+def _active_copy(name: str) -> Module | None:
     finders = (finder for finder in sys.meta_path if isinstance(finder, Copies))
     return next((finder.modules[name] for finder in finders if name in finder.modules), None)
 
 
-def _top_level(name: str) -> ModuleSpec | None:
+def _in_working_directory(name: str) -> ModuleSpec | None:
     """The module of this name in the working directory, unless it is an installed one."""
     local = PathFinder.find_spec(name, [str(Path.cwd())])
     if name == "flowgp" or not (local and local.origin and local.origin.endswith(".py")):
@@ -172,14 +180,17 @@ def _top_level(name: str) -> ModuleSpec | None:
     return local
 
 
-def _own(name: str, named: bool) -> Module | None:
-    """The module as it is on disk, if it is Python source outside the installed packages."""
+def _find_source(name: str, named: bool) -> Module | None:
+    """The module as it is on disk, if it is Python source outside the installed packages.
+
+    `named` says that the config names it, and that it was not merely imported by another module.
+    """
     top, *rest = name.split(".")
     if top == "flowgp" or not top.isidentifier() or (top in sys.stdlib_module_names and not named):
         return None
     spec = PathFinder.find_spec(top, [*sys.path, str(Path.cwd())])
     if named or not (spec and spec.origin and _is_installed(spec.origin)):
-        spec = _top_level(top) or spec
+        spec = _in_working_directory(top) or spec
     for part in rest:
         folders = spec and spec.submodule_search_locations
         spec = PathFinder.find_spec(part, list(folders)) if folders else None
@@ -193,7 +204,7 @@ def _imports(name: str, module: Module) -> Iterator[str]:
     package = name.split(".")[: None if module.is_package else -1]
     try:
         nodes = ast.walk(ast.parse(module.source))
-    except (SyntaxError, ValueError):  # importing it says so
+    except (SyntaxError, ValueError):  # the import itself reports it
         return
     for node in nodes:
         match node:
@@ -221,7 +232,7 @@ def _is_installed(path: str) -> bool:
 
 
 def _is_compiled(top: str, path: Path) -> bool:
-    """Whether this is part of a package with compiled code, which only an install can bring."""
+    """Whether the file's package has extension modules, which a snapshot cannot carry."""
     root = next((folder for folder in path.parents if folder.name == top), None)
     return root is not None and any(root.glob("*.so"))
 

@@ -1,4 +1,4 @@
-"""What Lightning is spared in flowgp's own processes is still there for whoever uses it."""
+"""The imports that flowgp's own processes defer still work for any code that uses them."""
 
 import subprocess
 import sys

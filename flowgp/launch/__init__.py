@@ -1,1 +1,1 @@
-"""How a fit and a sweep begin and end, and the single fit itself."""
+"""Running a single fit, and the steps at the start and the end that it shares with a sweep."""

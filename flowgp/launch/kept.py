@@ -1,4 +1,4 @@
-"""The copy that a run keeps of the user's own code, in its folder `code`."""
+"""The snapshot of the user's own code that an output folder keeps in `code/`, for `resume`."""
 
 import hashlib
 import itertools
@@ -17,11 +17,11 @@ from flowgp.user_code import Copies, Module
 
 FLAG = "--use-edited-code"
 Edits = Literal["none", "additions", "all"]
-"""Which edits are taken over."""
+"""Which of the user's later edits a resumed run uses instead of the snapshot."""
 
 
 def needed(configs: Iterable[RunConfig], more: Iterable[str] = ()) -> Copies:
-    """The user's modules that these configs name, and `more`, as Python would import them now."""
+    """A snapshot of the user's modules that these configs name, and of the modules in `more`."""
     names = set(more)
     for config in configs:
         names |= {
@@ -32,7 +32,7 @@ def needed(configs: Iterable[RunConfig], more: Iterable[str] = ()) -> Copies:
 
 
 def record(copies: Copies) -> dict[str, dict[str, str]]:
-    """The manifest's `code`."""
+    """The manifest's entry `code`: the path and the digest of each module."""
     return {
         name: {"path": str(module.path), "sha256": _digest(module.source)}
         for name, module in copies.modules.items()
@@ -40,7 +40,7 @@ def record(copies: Copies) -> dict[str, dict[str, str]]:
 
 
 def write(output_dir: OutputDir, copies: Copies) -> None:
-    """Keep these modules. A copy that one of them replaces moves to `code/replaced-N`."""
+    """Store the modules in `code/`. An older version of one moves to `code/replaced-N`."""
     folder = output_dir.root / "code"
     earlier = next(p for n in itertools.count(1) if not (p := folder / f"replaced-{n}").exists())
     known = {entry["sha256"] for entry in output_dir.manifest.get("code", {}).values()}
@@ -62,11 +62,11 @@ def write(output_dir: OutputDir, copies: Copies) -> None:
 
 
 def read(output_dir: OutputDir, edits: Edits) -> Copies:
-    """The modules that the run goes on with. Says which have been edited since it began."""
+    """The modules to resume with. Warns of each that has been edited since the run began."""
     modules = {}
     for name, entry in output_dir.manifest.get("code", {}).items():
         path, file = Path(entry["path"]), _file(name, Path(entry["path"]))
-        present = _present(output_dir, path, file)
+        present = _current_file(output_dir, path, file)
         now, kept = present and _source(present), _source(output_dir.root / "code" / file)
         intact = (s for s in (kept, now) if isinstance(s, bytes) and _digest(s) == entry["sha256"])
         source, shown = next(intact, None), present and os.path.relpath(present)
@@ -90,9 +90,9 @@ def read(output_dir: OutputDir, edits: Edits) -> Copies:
     return Copies(modules)
 
 
-def _present(output_dir: OutputDir, path: Path, file: Path) -> Path | None:
+def _current_file(output_dir: OutputDir, path: Path, file: Path) -> Path | None:
     """The user's own file, which may have moved with the project."""
-    found = output_dir.whereabouts(path)
+    found = output_dir.find_moved(path)
     own = (each for each in found if not each.is_relative_to(output_dir.root / "code"))
     return next((each for each in own if each.parts[-len(file.parts) :] == file.parts), None)
 

@@ -1,4 +1,4 @@
-"""What `flowgp resume` and `flowgp extend` are given beside the folder."""
+"""Parse the overrides of `flowgp resume` and `flowgp extend`."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,17 +13,20 @@ from flowgp.errors import FlowGPError
 from flowgp.launch.kept import Edits
 
 THIS_RUN = ("cluster", "tracking")
+"""The config sections that `resume` and `extend` can override without storing the change."""
 
 
 @dataclass
 class Request:
+    """What the command line of `flowgp resume` or `flowgp extend` asks for."""
+
     changes: Tree = field(default_factory=dict)
-    """Of `cluster` and `tracking`, for this run alone."""
+    """Overrides of `cluster` and `tracking` keys, for this invocation alone."""
     tables: dict[str, Path] = field(default_factory=dict)
-    """Where `path` and `test_path` are now."""
+    """The new paths of `data.path` and `data.test_path`, if the tables have moved."""
     edits: Edits = "none"
     overrides: list[str] | None = None
-    """Those that extend the sweep, or None to resume it."""
+    """The overrides that extend the sweep, or None to resume it."""
     config_dir: Path | None = None
 
     @classmethod
@@ -38,7 +41,7 @@ class Request:
             elif request.overrides is not None:
                 request.overrides.append(word)
             elif equals and key in [f"data.{name}" for name in PATHS]:
-                request.tables[key.removeprefix("data.")] = _place(key, text)
+                request.tables[key.removeprefix("data.")] = _existing_path(key, text)
             else:
                 raise FlowGPError(
                     f"{word} is refused: only cluster and tracking settings can change, and where "
@@ -56,7 +59,7 @@ def _value(key: str, text: str) -> object:
         raise FlowGPError(f"{key}={text} cannot be parsed.") from None
 
 
-def _place(key: str, text: str) -> Path:
+def _existing_path(key: str, text: str) -> Path:
     if not (path := Path(str(_value(key, text))).expanduser().absolute()).exists():
         raise FlowGPError(f"{key}={text} does not exist.")
     return path

@@ -1,4 +1,4 @@
-"""One fit in this process, with its files and its MLflow run."""
+"""Run or resume a single fit in this process, with its output folder and its MLflow run."""
 
 import importlib
 import signal
@@ -9,9 +9,9 @@ from flowgp.config.run import Cluster, RunConfig
 from flowgp.data.sources import Source
 from flowgp.environment import TimedOut, catching, time_limit
 from flowgp.errors import FlowGPError, Interrupted, warn
-from flowgp.launch import backlog, kept, tables
+from flowgp.launch import drain, kept, tables
 from flowgp.launch.request import Request
-from flowgp.launch.start import check, new_output, resumed_config
+from flowgp.launch.start import check, new_output_dir, resumed_config
 from flowgp.report.terminal import describe_fit
 from flowgp.runs.activity import Activity
 from flowgp.runs.output_dir import OutputDir, Trial
@@ -22,8 +22,8 @@ from flowgp.user_code import Copies
 
 
 def start(config: RunConfig, wanted: str | None) -> OutputDir | None:
-    """Returns the folder, unless this is a dry run."""
-    _require_here(config.cluster)
+    """Run a new fit in the folder `wanted` or a default one. Returns it, or None for a dry run."""
+    _refuse_slurm(config.cluster)
     check(config)
     if config.dry_run:
         print("1 fit")
@@ -38,8 +38,8 @@ def start(config: RunConfig, wanted: str | None) -> OutputDir | None:
     sources, code = tables.read(trials), kept.needed([config])
     with Tracker(config.tracking) as tracker:
         importlib.import_module("flowgp.runs.trial")  # meanwhile, the tracker imports MLflow
-        tracker.connected()
-        with new_output(root, config, tracker, trials, sources, code, kind="fit") as output_dir:
+        tracker.wait_until_connected()
+        with new_output_dir(root, config, tracker, trials, sources, code, kind="fit") as output_dir:
             tracker.open(output_dir.root, resumed=False)
             _run(output_dir, config.cluster, tracker, sources)
     return output_dir
@@ -47,22 +47,22 @@ def start(config: RunConfig, wanted: str | None) -> OutputDir | None:
 
 def resume(output_dir: OutputDir, request: Request) -> None:
     config = resumed_config(output_dir, request.changes)
-    _require_here(config.cluster)
+    _refuse_slurm(config.cluster)
     done = (result := output_dir.folder(0).result()) and output_dir.is_final(result)
     sources = tables.read_again(
         output_dir, output_dir.trials if request.tables or not done else [], request.tables
     )
     code = Copies({}) if done else kept.read(output_dir, request.edits)
-    with code.served(), Tracker(config.tracking) as tracker:
+    with code.activated(), Tracker(config.tracking) as tracker:
         if not done:
             check(output_dir.trials[0].config())
             kept.write(output_dir, kept.needed([output_dir.trials[0].config()]))
-        tracker.connected()
+        tracker.wait_until_connected()
         tracker.open(output_dir.root, resumed=True)
         _run(output_dir, config.cluster, tracker, {} if done else sources)
 
 
-def _require_here(cluster: Cluster) -> None:
+def _refuse_slurm(cluster: Cluster) -> None:
     if cluster.name == "slurm":
         raise FlowGPError(
             "cluster=slurm queues a sweep, and a single fit runs in this process. "
@@ -91,7 +91,7 @@ def _run(
         assert result is not None
         if result.status != "failed":
             print(describe_fit(output_dir))
-        unlogged = backlog.work_off(tracker, output_dir, caught)
+        unlogged = drain.wait_for_mlflow(tracker, output_dir, caught)
         if (run_id := tracker.run_ids.get(0)) and run_id != result.mlflow_run_id:
             folder.write_result(result._replace(mlflow_run_id=run_id))
     if result.status == "failed":

@@ -1,4 +1,4 @@
-"""What a fit and a sweep both do first: check the config, and claim a folder or open it again."""
+"""The first steps of a fit or a sweep: check the config, and create or reopen the output folder."""
 
 import contextlib
 import shutil
@@ -24,7 +24,7 @@ from flowgp.user_code import Copies
 
 
 def check(config: RunConfig) -> None:
-    """Raise what the plugins and callbacks that it names would, without any data."""
+    """Load the config's plugins and callbacks, so that their errors show before data is read."""
     assembly.check(config)
     if isinstance(config.data, Generated):
         config.data.bound()
@@ -37,7 +37,7 @@ def check(config: RunConfig) -> None:
 
 
 @contextlib.contextmanager
-def new_output(
+def new_output_dir(
     root: Path,
     config: RunConfig,
     tracker: Tracker,
@@ -46,7 +46,7 @@ def new_output(
     code: Copies,
     **manifest: Any,
 ) -> Iterator[OutputDir]:
-    """Claim the folder. After `NotStarted` it is as it was, so the command can be typed again."""
+    """Create and lock the folder. `NotStarted` removes it again, so the command can be retried."""
     settings = config.model_dump(include={"cluster", "tracking", "search"})
     settings["tracking"]["uri"] = redact(tracker.uri) or None
     manifest |= {"settings": settings, "code": kept.record(code), **tables.record(sources, {})}
@@ -65,7 +65,7 @@ def new_output(
 
 
 def resumed_config(output_dir: OutputDir, changes: Tree) -> RunConfig:
-    """The folder's shared settings under `changes`, with its MLflow store where that is now."""
+    """The folder's shared settings with `changes` applied, and the MLflow store's present URI."""
     settings = assign_all(output_dir.settings, _reset_keys(changes) | changes)
     stored = settings["tracking"]["uri"]
     if settings["tracking"]["enabled"] and stored and "tracking.uri" not in changes:
@@ -77,7 +77,7 @@ def resumed_config(output_dir: OutputDir, changes: Tree) -> RunConfig:
 
 
 def _reset_keys(changes: Tree) -> Tree:
-    """The defaults of the keys that only another kind of cluster has."""
+    """If `changes` choose a kind of cluster, the defaults of the keys that it does not use."""
     name = changes.get("cluster.name")
     address = {"cluster.address": None} if name in ("local", "slurm") else {}
     return address | (SLURM_KEYS if name in ("local", "existing") else {})

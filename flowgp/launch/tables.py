@@ -1,4 +1,4 @@
-"""Read a run's tables. One that has moved is looked for near the run, and known by its digest."""
+"""Read a run's data tables. One that has moved is searched for, and recognised by its digest."""
 
 import itertools
 import json
@@ -11,14 +11,14 @@ from flowgp.config.data import BUILT_IN, PATHS, DataSettings, File
 from flowgp.config.keys import Tree, assign_all, flatten
 from flowgp.data.sources import Source, read_source, require_suited, source_key
 from flowgp.errors import FlowGPError, warn
-from flowgp.files import whereabouts
-from flowgp.runs.output_dir import OutputDir, Trial, configs
+from flowgp.files import find_moved
+from flowgp.runs.output_dir import OutputDir, Trial, distinct_configs
 
 
 def read(trials: list[Trial], known: dict[str, Source] | None = None) -> dict[str, Source]:
-    """Each source that these trials need, read once, with those that are `known`."""
+    """The sources that these trials need, by `source_key`, added to those that are `known`."""
     sources, suited = dict(known or {}), set()
-    for config in configs(trials):
+    for config in distinct_configs(trials):
         if (key := source_key(config.data)) not in sources:
             sources[key] = read_source(config.data)
         if (use := (key, config.model.likelihood, config.model.positive_class)) not in suited:
@@ -28,18 +28,18 @@ def read(trials: list[Trial], known: dict[str, Source] | None = None) -> dict[st
 
 
 def record(sources: dict[str, Source], manifest: Tree) -> Tree:
-    """The manifest's entries by which these sources, and its own, are known again."""
+    """The manifest's entries `digests` and `tables`, with the digests of `sources` added."""
     tables = manifest.get("tables", {}) | {key: source.digest for key, source in sources.items()}
     return {"digests": sorted({*manifest.get("digests", []), *tables.values()}), "tables": tables}
 
 
 def read_again(output_dir: OutputDir, trials: list[Trial], named: Tree) -> dict[str, Source]:
-    """The sources that these trials began with. The folder is told of any new place.
+    """Read the sources that these trials began with, and record the path of any that has moved.
 
     `named` may give `path` and `test_path`, each a file or the folder that holds it.
     """
     sources, moves, seen = {}, dict[str, str](), set()
-    for data in (config.data for config in configs(trials)):
+    for data in (config.data for config in distinct_configs(trials)):
         if (key := source_key(data)) not in seen:
             seen.add(key)
             now, sources[source_key(now)] = find(output_dir, data, named)
@@ -58,7 +58,7 @@ def read_again(output_dir: OutputDir, trials: list[Trial], named: Tree) -> dict[
 
 
 def find(output_dir: OutputDir, data: DataSettings, named: Tree) -> tuple[DataSettings, Source]:
-    """The settings with the table where it is now, and what they read."""
+    """The data settings with the table's present path, and the source that they read."""
     if not _paths(data):
         if _is_known(output_dir, data, data, source := read_source(data)):
             return data, source
@@ -74,9 +74,7 @@ def find(output_dir: OutputDir, data: DataSettings, named: Tree) -> tuple[DataSe
                 warn(str(note.message))
             return now, source
     keys = [key for key in PATHS if vars(data)[key]]
-    seen = {
-        k: named.get(k) or next(output_dir.whereabouts(Path(vars(data)[k])), None) for k in keys
-    }
+    seen = {k: named.get(k) or next(output_dir.find_moved(Path(vars(data)[k])), None) for k in keys}
     if absent := [key for key in keys if seen[key] is None]:
         raise FlowGPError(
             f"{vars(data)[absent[0]]} is no longer there. If it has moved, name it again: "
@@ -90,19 +88,22 @@ def find(output_dir: OutputDir, data: DataSettings, named: Tree) -> tuple[DataSe
 
 
 def _candidates(output_dir: OutputDir, data: DataSettings, named: Tree) -> Iterator[DataSettings]:
-    places: dict[str, list[Path]] = {}
+    candidates: dict[str, list[Path]] = {}
     for key in (key for key in PATHS if vars(data)[key]):
         given, path = named.get(key) or named.get("path"), vars(data)[key]
-        places[key] = [named[key]] if key in named and named[key].is_file() else []
+        candidates[key] = [named[key]] if key in named and named[key].is_file() else []
         if given:
-            places[key] += whereabouts(Path(path), [given if given.is_dir() else given.parent])
-        places[key] += output_dir.whereabouts(Path(path))
-    for paths in itertools.product(*map(dict.fromkeys, places.values())):
-        yield data.model_copy(update=dict(zip(places, map(str, paths), strict=True)))
+            candidates[key] += find_moved(Path(path), [given if given.is_dir() else given.parent])
+        candidates[key] += output_dir.find_moved(Path(path))
+    for paths in itertools.product(*map(dict.fromkeys, candidates.values())):
+        yield data.model_copy(update=dict(zip(candidates, map(str, paths), strict=True)))
 
 
 def _is_known(output_dir: OutputDir, then: DataSettings, now: DataSettings, source: Source) -> bool:
-    """A released folder has its digests without their tables, so there the file names must tell."""
+    """Whether `source` has the digest that the manifest records for the settings `then`.
+
+    A folder of release 0.1.0 does not say which digest is which table's, so file names decide.
+    """
     if digest := output_dir.manifest.get("tables", {}).get(source_key(then)):
         return digest == source.digest
     before, after = ([Path(path).name for path in _paths(each)] for each in (then, now))
@@ -115,10 +116,12 @@ def _paths(data: DataSettings) -> list[str]:
 
 
 def _all_paths(trials: list[Trial]) -> set[Path]:
-    return {Path(path) for config in configs(trials) for path in _paths(config.data)}
+    return {Path(path) for config in distinct_configs(trials) for path in _paths(config.data)}
 
 
 def _rewrite(output_dir: OutputDir, moves: dict[str, str], sources: dict[str, Source]) -> None:
+    """Replace the moved paths in the folder's stored configs."""
+
     def moved(text: str) -> str:
         config = json.loads(text)
         if (data := config["data"])["name"] in BUILT_IN:
@@ -135,7 +138,7 @@ def _rewrite(output_dir: OutputDir, moves: dict[str, str], sources: dict[str, So
 
 
 def as_moved(values: Tree, folder: Path) -> Tree:
-    """The `config.yaml` of a fit in `folder`, with its table where that is now."""
+    """The `values` of the `config.yaml` in `folder`, with the present path of a moved table."""
     try:
         output_dir, number = OutputDir.holding(folder)
         stored = output_dir.trials[number or 0].config().data

@@ -1,1 +1,1 @@
-"""One configured fit: its scores and its files."""
+"""One configured fit: running and scoring it, and the output folder that holds its results."""

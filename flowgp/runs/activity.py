@@ -1,4 +1,4 @@
-"""What a driver is doing, written down so that another shell can see it."""
+"""The driver's heartbeat file, from which `flowgp status` learns what is running."""
 
 import contextlib
 import fcntl
@@ -14,12 +14,14 @@ from flowgp.errors import FlowGPError
 from flowgp.files import write_atomically
 
 LOCK, FILE = ".driver.lock", ".activity.json"
-EVERY, FRESH = 2.0, 60.0
-"""Seconds between a sweep's updates, and for which another machine believes one."""
+UPDATE_EVERY, STALE_AFTER = 2.0, 60.0
+"""Seconds between a sweep's heartbeats, and after which another machine ignores the last."""
 
 
 @dataclass
 class Activity:
+    """`.activity.json`: which driver runs in the output folder `root`, and its running trials."""
+
     root: str
     host: str = field(default_factory=platform.node)
     pid: int = field(default_factory=os.getpid)
@@ -27,7 +29,7 @@ class Activity:
     updated: float = 0.0
     alive: bool = True
     running: dict[int, tuple[str, float]] = field(default_factory=dict)
-    """Where each trial runs, and since when. Once the driver has gone, they were interrupted."""
+    """Each running trial's location and start time. If the driver is dead, it was interrupted."""
     busy_seconds: float = 0.0
     ended: int = 0
     """How many trials this driver has seen end, which took `busy_seconds` together."""
@@ -42,17 +44,17 @@ class Activity:
 
     @classmethod
     def read(cls, root: Path) -> Self:
-        """Of the driver that is in this folder, or else of the last one."""
+        """The activity of the folder's live driver, or else of its last one."""
         try:
             found = cls(**json.loads((root / FILE).read_bytes()))
         except (OSError, ValueError, TypeError):
             return cls(str(root), host="", alive=_is_locked(root))
         found.running = {
-            int(trial): (place, since) for trial, (place, since) in found.running.items()
+            int(trial): (location, since) for trial, (location, since) in found.running.items()
         }
-        # Some network disks keep their locks to each machine.
+        # On some network disks, a lock is visible only on the machine that holds it.
         remote = found.host != platform.node() and found.root == str(root)
-        fresh = found.alive and time.time() < found.updated + FRESH
+        fresh = found.alive and time.time() < found.updated + STALE_AFTER
         found.alive = _is_locked(root) or (remote and fresh)
         return found
 

@@ -1,4 +1,4 @@
-"""The folder of one fit."""
+"""Read and write the files of one fit: its result, tables and checkpoint."""
 
 import dataclasses
 import hashlib
@@ -16,28 +16,31 @@ from flowgp.runs.payload import FitResult, Info, Payload
 
 @dataclass(frozen=True)
 class FitFolder:
-    """`result.json` is written last, and counts only if the other files are there in full."""
+    """The folder of a single fit or of a sweep's trial.
+
+    `result.json` is written last, and counts only if the other files have their recorded sizes.
+    """
 
     path: Path
 
     def write(self, payload: Payload) -> None:
         self.write_files(payload)
-        self._conclude(payload.result)
+        self._write_final_result(payload.result)
 
     def write_files(self, payload: Payload) -> None:
-        """All but `result.json`."""
+        """Write every file but `result.json`."""
         make_folder(self.path)
-        self.withdraw()
+        self.remove_result()
         for name, content in payload.files.items():
             write_atomically(self.path / name, content)
         sizes = {name: len(content) for name, content in payload.files.items()}
         write_atomically(self.path / "info.json", json.dumps(vars(payload.info) | {"sizes": sizes}))
 
-    def adopt(self, staged: Path, result: FitResult) -> None:
-        """Move in the files that `write_files` has put into another folder of the same disk."""
+    def move_in(self, staged: Path, result: FitResult) -> None:
+        """Move in the files that `write_files` has put into `staged`, and write the result."""
         try:
             if self.path.exists():
-                self.withdraw()
+                self.remove_result()
                 for path in list(staged.iterdir()):
                     path.replace(self.path / path.name)
                 staged.rmdir()
@@ -46,17 +49,18 @@ class FitFolder:
                 staged.rename(self.path)
         except OSError as error:
             raise FlowGPError(f"Cannot move {staged} to {self.path}: {error.strerror}.") from error
-        self._conclude(result)
+        self._write_final_result(result)
 
     def write_result(self, result: FitResult) -> None:
         text = json.dumps(result.values(), indent=2, allow_nan=False)
         write_atomically(self.path / "result.json", text)
 
-    def withdraw(self) -> None:
-        """Let the fit count as not ended."""
+    def remove_result(self) -> None:
+        """Delete `result.json`, so that the fit counts as not ended."""
         (self.path / "result.json").unlink(missing_ok=True)
 
     def result(self) -> FitResult | None:
+        """The fit's result, or None if it has not ended or one of its files is incomplete."""
         try:
             result = FitResult.of(json.loads((self.path / "result.json").read_bytes()))
             sizes = self.info().sizes.items()
@@ -77,16 +81,16 @@ class FitFolder:
         return pd.read_csv(path, converters={"name": str}) if path.exists() else None
 
     def relevance(self) -> pd.DataFrame:
-        """`relevance.csv`, by each covariate's index in the model.
+        """`relevance.csv`, indexed by feature index.
 
-        The names are the model's, since a CSV cell disarms a name such as `=x`.
+        The names come from the model file, since the CSV escapes a name such as `=x`.
         """
         names = container.description(self.path / "model.flowgp")["preprocessor"]["names"]
-        table, places = pd.read_csv(self.path / "relevance.csv"), self.info().places
-        return table.assign(name=[names[j] for j in places]).set_axis(places)
+        table, indices = pd.read_csv(self.path / "relevance.csv"), self.info().places
+        return table.assign(name=[names[j] for j in indices]).set_axis(indices)
 
     def true_theta(self) -> pd.Series | None:
-        """θ by name, for simulated data."""
+        """The true θ by covariate name, or None unless the data are simulated."""
         table = self.table("true_theta.csv")
         return None if table is None else table.set_index("name")["theta"]
 
@@ -100,7 +104,7 @@ class FitFolder:
         stored = path.read_bytes() if path.is_file() else b""
         return stored[32:] if stored[:32] == hashlib.sha256(stored[32:]).digest() else None
 
-    def _conclude(self, result: FitResult) -> None:
+    def _write_final_result(self, result: FitResult) -> None:
         self.write_result(result)
         if result.status == "finished":
             (self.path / "checkpoint").unlink(missing_ok=True)

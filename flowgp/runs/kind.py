@@ -1,6 +1,6 @@
-"""The kind of a run's outcome, as its config and its scores' names tell it.
+"""The kind of a run's outcome (numbers, counts, classes), read from its config and its scores.
 
-This is all that reports and sweeps know of `flowgp.outcomes`, which needs torch.
+Reports and sweeps use this instead of `flowgp.outcomes`, which imports torch.
 """
 
 import re
@@ -12,17 +12,19 @@ from flowgp.config.keys import Tree
 
 CLASS_SCORES = ("log_loss", "accuracy", "auc", "brier")
 NUMBER_SCORES = ("lpds", "rmse", "coverage_90")
-"""Each of several outputs has these too, as in `lpds_NAME`."""
+"""With several outputs, each output also has these scores, as in `lpds_NAME`."""
 _WITHOUT_DENSITY = re.compile(r"(validation_)?(r?mse|mae|medae|r2|crps|fit_seconds|steps)")
 
 
 class OutcomeKind(NamedTuple):
+    """The settings that decide which scores a run has, and which runs they can be compared with."""
+
     likelihood: str
     positive_class: str | None
     drawn: str | None
-    """The outcome that simulated data are drawn with."""
+    """The likelihood that simulated data are drawn from, or None for other data."""
     outputs: str
-    """Their number, or the columns of several."""
+    """The number of outputs, or the list of target columns, as text."""
 
     @classmethod
     def of(cls, config: Tree) -> Self:
@@ -47,14 +49,14 @@ class OutcomeKind(NamedTuple):
 
     @property
     def scores(self) -> str:
-        """Equal for kinds whose scores have the same names."""
+        """A key that is equal for kinds whose scores have the same names."""
         return "classes" if self.is_classes else self.outputs
 
     def scale(self, metric: str) -> str:
-        """Equal for kinds that `metric` can rank on the same rows.
+        """A key that is equal for kinds that `metric` can compare on the same rows.
 
         A count has a probability and a number a density, so only a metric that is known to use
-        neither compares the two. Classes are another target, and are split otherwise.
+        neither compares the two. Classes are a different target, with a different split.
         """
         if self.is_classes:
             return "classes"
@@ -62,13 +64,16 @@ class OutcomeKind(NamedTuple):
 
 
 def outputs_in(metrics: Collection[str]) -> list[str]:
-    """The outputs that have scores among these, by how their scores' names end."""
+    """The suffixes `NAME` of the outputs that have scores such as `lpds_NAME` in `metrics`."""
     ends = (name.removeprefix("lpds_") for name in metrics if name.startswith("lpds_"))
     return [end for end in ends if all(f"{score}_{end}" in metrics for score in NUMBER_SCORES)]
 
 
 def split(metric: str, outputs: Collection[str] | None = None) -> tuple[str, str | None]:
-    """`lpds_NAME` as `lpds` and `NAME`, if that is one of the `outputs` or they are unknown."""
+    """Split `lpds_NAME` into `lpds` and `NAME`. Any other metric comes back whole, with None.
+
+    If `outputs` are given, `NAME` must be one of them.
+    """
     for score in NUMBER_SCORES:
         end = metric.removeprefix(f"{score}_")
         if end != metric and (outputs is None or end in outputs):

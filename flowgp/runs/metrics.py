@@ -1,8 +1,7 @@
-"""A fit's scores on held-out rows. A metric is `score(model, X_test, y_test) -> dict`.
+"""Score a fit on held-out rows, with the built-in metrics and the user's.
 
-Each kind of outcome has its own. One for all kinds is written here under the name of its number,
-and listed in `BUILT_IN`. Either reaches `result.json`, `results.csv`, MLflow and the report, as a
-user's metric does.
+A metric is `score(model, X_test, y_test) -> dict`. The scores of one kind of outcome come from its
+class in `flowgp.outcomes`. A metric for all kinds is a function in `BUILT_IN`.
 """
 
 import math
@@ -25,15 +24,18 @@ Scores = dict[str, float | None]
 
 
 BUILT_IN: list[Callable[..., Mapping[str, float]]] = []
+"""The metrics that every fit with test rows gets. Name each function after the key it returns."""
 
 
 def names(config: RunConfig) -> list[str]:
+    """The names of the built-in scores that a fit of this config has."""
     own = list(outcomes.kind(config.model).metrics)
     by_output = [f"{name}_{suffix}" for suffix in suffixes(tuple(config.outputs())) for name in own]
     return [*own, *by_output, *(metric.__name__ for metric in BUILT_IN)]
 
 
 def built_in(model: Posterior, data: Dataset) -> Scores:
+    """The outcome's own scores and those of `BUILT_IN`. Empty if there are no test rows."""
     if not len(data.y_test):
         return {}
     outcome = model.joint.outcome
@@ -48,12 +50,12 @@ def built_in(model: Posterior, data: Dataset) -> Scores:
     return scores
 
 
-def further(model: Posterior, data: Dataset, config: RunConfig, known: Scores) -> Scores:
-    """What the config's `metrics` add to the scores that are `known`."""
+def from_plugins(model: Posterior, data: Dataset, config: RunConfig, known: Scores) -> Scores:
+    """The scores of the config's `metrics`, which may not reuse a name in `known`."""
     scores: Scores = {}
     estimator = _estimator(model) if config.metrics else None
     for name in dict.fromkeys(config.metrics):
-        x, y = data.x_test.copy(), data.y_test.copy()  # whatever the metric does to them
+        x, y = data.x_test.copy(), data.y_test.copy()  # the metric may modify them
         if config.model.likelihood == "bernoulli":  # the fit may have made one class of the rest
             outcome = model.joint.outcome
             y = pd.Series([outcome.names[int(k)] for k in outcome.numbers(y)], y.index, name=y.name)
@@ -82,6 +84,7 @@ def _estimator(model: Posterior) -> Any:
 
 
 def _numbers(found: Any) -> Scores:
+    """Validate what a metric has returned. A value that is not finite becomes None."""
     if not (isinstance(found, Mapping) and all(isinstance(key, str) and key for key in found)):
         raise FlowGPError('it must return a dict of numbers by name, such as {"mae": 0.3}.')
     scores: Scores = {}

@@ -1,4 +1,4 @@
-"""An `output_dir`: what was asked for, and what has come of it so far."""
+"""The `output_dir` of a fit or a sweep: its manifest, its list of trials and its lock."""
 
 import collections
 import contextlib
@@ -31,18 +31,20 @@ from flowgp.runs.ranking import Ranking
 
 FORMAT = 1
 REPEATS = ("seed", "data.seed", "data.fold")
-"""The keys whose values are averaged over."""
+"""The keys that only repeat a setting, so that scores are averaged over their values."""
 _SEED = re.compile(r'"seed": ?\d+')
 _LINE = re.compile(r'\{"trial": (\d+), "swept": ')
 _CONFIG, _DECODER = ', "config": ', json.JSONDecoder()
 
 
 class Trial(NamedTuple):
+    """One fit of a sweep: its number, its swept values and its whole config."""
+
     number: int
     swept: Tree
     """Its value of each swept key."""
     json: str
-    """Its config, kept as text because a sweep holds many thousands."""
+    """Its config, kept as JSON text because a sweep holds many thousands."""
 
     def config(self) -> RunConfig:
         return RunConfig.model_validate_json(self.json)
@@ -60,7 +62,7 @@ class Trial(NamedTuple):
 
     @classmethod
     def from_line(cls, line: str) -> Self:
-        """The config is cut out, since parsing it would take seconds in a large sweep."""
+        """Parse a line of `trials.jsonl`. The config stays text, which saves seconds a sweep."""
         if head := _LINE.match(line):
             swept, end = _DECODER.raw_decode(line, head.end())
             if line.startswith(_CONFIG, end) and line.endswith("}}\n"):
@@ -69,31 +71,35 @@ class Trial(NamedTuple):
         return cls(row["trial"], row["swept"], upgraded_json(json.dumps(row["config"])))
 
 
-def alike(trials: Iterable[Trial]) -> list[tuple[Trial, list[int]]]:
-    """The first of each group of trials that differ only in their seeds, and all their numbers."""
+def group_ignoring_seeds(trials: Iterable[Trial]) -> list[tuple[Trial, list[int]]]:
+    """Group the trials that differ only in seeds: each group's first trial, and its numbers."""
     groups: dict[int, tuple[Trial, list[int]]] = {}
     for trial in trials:
         groups.setdefault(hash(_SEED.sub("", trial.json)), (trial, []))[1].append(trial.number)
     return list(groups.values())
 
 
-def configs(trials: Iterable[Trial]) -> Iterator[RunConfig]:
-    """One for each group of trials that are `alike`."""
-    return (first.config() for first, _ in alike(trials))
+def distinct_configs(trials: Iterable[Trial]) -> Iterator[RunConfig]:
+    """One config for each group of trials that differ only in their seeds."""
+    return (first.config() for first, _ in group_ignoring_seeds(trials))
 
 
 @dataclass
 class OutputDir:
-    """`run.json` holds the manifest and `trials.jsonl` the trials. A single fit is one trial."""
+    """The folder of a fit or a sweep. A single fit is stored as one trial.
+
+    `run.json` holds the manifest (kind, overrides, shared settings, digests of data and code),
+    `trials.jsonl` each trial's config, and `trials/N/` the files of a sweep's trial N.
+    """
 
     root: Path
     manifest: dict[str, Any]
     last_held: ClassVar[Path | None] = None
-    """The folder in which this process has last run anything."""
+    """The folder that this process has locked last."""
 
     @classmethod
     def choose(cls, wanted: str | None) -> Path:
-        """The folder for a new run, which must hold nothing."""
+        """The path for a new run: `wanted`, which must be empty, or a new one in `outputs/`."""
         if wanted is None:
             name = time.strftime("%Y-%m-%d_%H-%M-%S_") + uuid.uuid4().hex[:4]
             return Path("outputs", name).absolute()
@@ -113,7 +119,7 @@ class OutputDir:
     @classmethod
     @contextlib.contextmanager
     def create(cls, root: Path, trials: list[Trial], **manifest: Any) -> Iterator[Self]:
-        """Claim `root`, and hold it for the length of the block."""
+        """Write a new output folder at `root`, and hold its lock within the block."""
         output_dir = cls(
             root, {"format": FORMAT, "id": uuid.uuid4().hex, "root": str(root), **manifest}
         )
@@ -126,6 +132,7 @@ class OutputDir:
 
     @classmethod
     def open(cls, root: Path) -> Self:
+        """Read an existing folder's manifest, without taking its lock."""
         try:
             manifest = json.loads((root / "run.json").read_bytes())
             version = int(manifest["format"])
@@ -139,7 +146,7 @@ class OutputDir:
 
     @classmethod
     def holding(cls, folder: Path) -> tuple[Self, int | None]:
-        """The output that `folder` is, or is a trial of, and then also the trial's number."""
+        """The output folder that is or contains `folder`, and the number if that is a trial's."""
         full = folder.resolve()
         if full.parent.name != "trials" or (full / "run.json").exists():
             return cls.open(folder), None
@@ -151,7 +158,7 @@ class OutputDir:
     @classmethod
     @contextlib.contextmanager
     def reopen(cls, root: Path) -> Iterator[Self]:
-        """Hold an existing folder for the length of the block."""
+        """Open an existing folder, and hold its lock within the block."""
         with cls.open(root).locked():
             output_dir = cls.open(root)  # as the last driver has left it
             output_dir._complete_change()
@@ -178,7 +185,7 @@ class OutputDir:
 
     @contextlib.contextmanager
     def staging(self) -> Iterator[Path]:
-        """A new folder, in which workers that see this disk write their files for the driver."""
+        """A temporary folder, in which workers that share this disk leave their files."""
         path = self.root / f".staging-{uuid.uuid4().hex}"
         with contextlib.suppress(OSError):  # the workers then send their files
             path.mkdir()
@@ -219,13 +226,15 @@ class OutputDir:
         self.replace(self.trials + trials)
 
     def replace(self, trials: list[Trial]) -> None:
+        """Write `trials.jsonl` with these trials."""
         write_atomically(self.root / "trials.jsonl", (t.line().encode() for t in trials))
         self.trials = trials
 
     def change(self, trials: list[Trial], others: dict[str, str], **entries: Any) -> None:
-        """Replace the trials, these other files and these entries of the manifest, all or none.
+        """Atomically replace the trials, the files in `others` and these manifest entries.
 
-        The manifest names the files that wait, so after a crash the next driver moves them in.
+        The new files are written under a prefix, which the manifest then records. So after a crash
+        the next driver can complete the renames.
         """
         name = uuid.uuid4().hex
         lines = (trial.line().encode() for trial in trials)
@@ -248,18 +257,18 @@ class OutputDir:
     def folder(self, trial: int) -> FitFolder:
         return FitFolder(self.root / "trials" / str(trial) if self.is_sweep else self.root)
 
-    def begun(self) -> list[int]:
+    def started_trials(self) -> list[int]:
         """The trials that have a folder."""
         names = {path.name for path in self.root.glob("trials/*")} if self.is_sweep else {"0"}
         return [trial.number for trial in self.trials if str(trial.number) in names]
 
     def results(self) -> dict[int, FitResult]:
-        """The result of each trial that has a whole one."""
-        found = ((number, self.folder(number).result()) for number in self.begun())
+        """The result of each trial that has a complete one, by trial number."""
+        found = ((number, self.folder(number).result()) for number in self.started_trials())
         return {number: result for number, result in found if result}
 
     def is_final(self, result: FitResult) -> bool:
-        """Whether resuming leaves this result be. In a sweep, only a search stops a trial."""
+        """Whether `resume` keeps this result. In a sweep, `stopped` means pruned by a search."""
         return result.status == "finished" or (self.is_sweep and result.status == "stopped")
 
     @property
@@ -282,12 +291,12 @@ class OutputDir:
             points.setdefault((values, times[whole]), []).append(trial.number)
         return list(points.values())
 
-    def whereabouts(self, path: Path) -> Iterator[Path]:
-        """Where a file of the project may be now. A copy of a project comes to its own first."""
+    def find_moved(self, path: Path) -> Iterator[Path]:
+        """The paths where a project's file may be now. A copied project finds its own first."""
         if self.manifest.get("root") == str(self.root) and files.exists(path):
             yield path
-        yield from files.whereabouts(path, [*Path(os.path.normpath(self.root)).parents, Path.cwd()])
+        yield from files.find_moved(path, [*Path(os.path.normpath(self.root)).parents, Path.cwd()])
 
     def shown(self) -> str:
-        """The folder as short as it can be typed."""
+        """The folder's shortest path, quoted for a shell, for use in messages."""
         return shlex.quote(min(str(self.root), os.path.relpath(self.root), key=len))

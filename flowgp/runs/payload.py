@@ -1,4 +1,4 @@
-"""What a fit leaves behind: its figures, the facts about its run, and its files."""
+"""What a fit returns: its scores (`FitResult`), its metadata (`Info`) and its files."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -11,12 +11,13 @@ from flowgp.config.run import RunConfig
 
 Status = Literal["finished", "failed", "stopped"]
 Cause = Literal["error", "device", "lost", "timeout"]
-"""Why a fit failed: it raised, its GPU did, it lost a process or memory, or it took too long."""
+"""Why a fit failed: an exception, a GPU error, a lost process or no memory, or the time limit."""
 Curve = list[tuple[int, float]]
+"""The ELBO during training, as (step, value) pairs."""
 
 
 class FitResult(NamedTuple):
-    """`result.json`. A figure that does not apply is None."""
+    """The contents of `result.json`. A value that does not apply is None."""
 
     status: Status
     elbo: float | None = None
@@ -41,9 +42,9 @@ class FitResult(NamedTuple):
     kl_se: float | None = None
     elbo_se: float | None = None
     evidence_is_lower_bound: bool | None = None
-    """If so, `kl` is a lower bound too."""
+    """Whether `log_evidence` is only a lower bound, which makes `kl` one too."""
     further: Mapping[str, float | None] = {}
-    """The metrics that have no field here. The file has them beside the others."""
+    """The metrics that have no field of their own. The file has them at its top level."""
 
     @classmethod
     def of(cls, values: dict[str, Any]) -> Self:
@@ -54,6 +55,7 @@ class FitResult(NamedTuple):
         return dict(zip(FIELDS, self, strict=False)) | dict(self.further)
 
     def metrics(self) -> dict[str, float]:
+        """The numeric values that are present, by name."""
         values = {name: getattr(self, name) for name in METRICS} | dict(self.further)
         return {name: value for name, value in values.items() if value is not None}
 
@@ -66,7 +68,7 @@ _FIELDS = frozenset(FIELDS)
 
 
 def is_reserved(name: str) -> bool:
-    """Whether results.csv or MLflow may use this name for something else than a user's metric."""
+    """Whether `results.csv` or MLflow already uses this name, so that no user's metric may."""
     others = ("trial", "state", "experiment", "relevant_covariates", "setting_rank", *FIELDS)
     own = ("validation_", "theta_log10_median", "theta_probability")
     return name in others or name.startswith(own) or name.split(".")[0] in RunConfig.model_fields
@@ -74,7 +76,7 @@ def is_reserved(name: str) -> bool:
 
 @dataclass
 class Info:
-    """`info.json`: where and on what the fit ran, and what it has to tell the user."""
+    """The contents of `info.json`: where the fit ran, its warnings, and how to read its tables."""
 
     started: float | None = None
     ended: float | None = None
@@ -92,20 +94,22 @@ class Info:
     classes: list[str] = field(default_factory=list)
     """What 0 and 1 stand for in `predictions.csv`."""
     outputs: dict[str, str] = field(default_factory=dict)
-    """The names of several, by how their scores' names end."""
+    """With several outputs, the name of each by the suffix of its scores."""
     row_noun: str = "row"
-    """What `outliers.csv` counts: `line` for those of a text file."""
+    """What the numbers in `outliers.csv` count: `row`, or `line` for a text file."""
     places: list[int] = field(default_factory=list)
-    """For each row of `relevance.csv`, the index of its covariate in the model."""
+    """The feature index of each row of `relevance.csv`."""
     recoveries: dict[str, int] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     traceback: str | None = None
     sizes: dict[str, int] = field(default_factory=dict)
-    """The bytes of each of the fit's other files."""
+    """The size in bytes of each of the fit's other files."""
 
 
 @dataclass
 class Payload:
+    """A fit's whole output in memory, so that a worker can send it to the driver."""
+
     result: FitResult
     files: dict[str, bytes]
     info: Info = field(default_factory=Info)
@@ -113,6 +117,7 @@ class Payload:
 
     @classmethod
     def of(cls, config: RunConfig, result: FitResult) -> Self:
+        """A payload whose only file is `config.yaml`."""
         text = yaml.safe_dump(config.model_dump(), sort_keys=False, allow_unicode=True)
         return cls(result, {"config.yaml": text.replace("${", "\\${").encode()})
 
@@ -127,7 +132,7 @@ class Payload:
         return cls.failed(config, f"Timed out after cluster.timeout={seconds:g} s.", "timeout")
 
 
-def thinned(curve: Sequence[float], config: RunConfig) -> Curve:
+def downsampled(curve: Sequence[float], config: RunConfig) -> Curve:
     """The mean ELBO of each ten steps, or of each step in a short fit, by its first step."""
     stride = 1 if (config.train.steps or math.inf) < 200 else 10
     blocks = {i: curve[i : i + stride] for i in range(0, len(curve) - stride + 1, stride)}

@@ -1,4 +1,4 @@
-"""Which way a metric is better, for a search and for a report."""
+"""Whether a higher or a lower value of a metric is better, for searches and reports."""
 
 import re
 from collections.abc import Collection
@@ -19,9 +19,9 @@ _LEVEL = re.compile(r"coverage_?(\d\d)")
 
 
 def usual_mode(metric: str, outputs: Collection[str] = ()) -> str | float | None:
-    """What the name says is best: `min`, `max` or a level to be close to. None if it does not.
+    """Guess from its name what is best for a metric: `min`, `max`, a target value, or None.
 
-    The name of one of the `outputs`, as in `lpds_cost`, says nothing.
+    The name of one of the `outputs`, such as `cost` in `lpds_cost`, is ignored.
     """
     metric, _ = kind.split(metric.removeprefix("validation_"), outputs)
     words = re.findall(r"\b(?:r2|f1)\b|[a-z]+", metric.lower().replace("_", " "))
@@ -34,6 +34,8 @@ def usual_mode(metric: str, outputs: Collection[str] = ()) -> str | float | None
 
 
 class Ranking(NamedTuple):
+    """A metric to rank by, with its direction."""
+
     metric: str
     best: str | float
     """`max`, `min`, or the value to be closest to."""

@@ -1,4 +1,4 @@
-"""`results.csv`: a row per trial, also for those that have not ended."""
+"""The table of `results.csv`: a row per trial, also for those that have not ended."""
 
 import io
 from typing import Any, Literal
@@ -11,13 +11,13 @@ from flowgp.runs.output_dir import OutputDir, Trial
 from flowgp.runs.payload import FIELDS, FitResult
 
 State = Literal["finished", "failed", "pruned", "running", "interrupted", "waiting"]
-"""The `status`, with `stopped` told apart."""
+"""A finer `status`, which tells apart the four reasons for `stopped`."""
 _PENDING = FitResult("stopped", error="Not finished yet.")
 _LEFT = FitResult("stopped", error="Not finished yet. Run flowgp resume.")
 
 
 class ResultsTable:
-    """The folder's results at one moment. `found` has those of the trials that have one."""
+    """A snapshot of an output folder's results. `found` maps trial numbers to results."""
 
     def __init__(
         self,
@@ -28,9 +28,9 @@ class ResultsTable:
         self.output_dir, self.activity = output_dir, activity or Activity.read(output_dir.root)
         self.found = output_dir.results() if found is None else found
         self.further = sorted({name for result in self.found.values() for name in result.further})
-        """The names of the metrics that are no fields of every result."""
-        begun = [] if self.activity.alive else output_dir.begun()
-        self._cut_short = {number for number in begun if number not in self.found}
+        """The names of the metrics that are not fields of `FitResult`."""
+        started = [] if self.activity.alive else output_dir.started_trials()
+        self._cut_short = {number for number in started if number not in self.found}
 
     def state(self, number: int) -> State:
         result, busy = self.found.get(number), number in self.activity.running
@@ -48,14 +48,12 @@ class ResultsTable:
 
     def row(self, trial: Trial) -> list[Any]:
         result = self.found.get(trial.number) or (_PENDING if self.activity.alive else _LEFT)
-        swept, further = (
-            map(trial.swept.get, self.output_dir.keys),
-            map(result.further.get, self.further),
-        )
+        swept = map(trial.swept.get, self.output_dir.keys)
+        further = map(result.further.get, self.further)
         return [trial.number, *swept, *result[:-1], self.state(trial.number), *further]
 
     def table(self) -> pd.DataFrame:
-        """As pandas reads the file, except that a value such as `None` or `NA` stays a word."""
+        """The table as pandas would read the file, except that `None` or `NA` stays a word."""
         lines = map(csv_line, [self.columns, *map(self.row, self.output_dir.trials)])
         return pd.read_csv(
             io.BytesIO(b"".join(lines)),

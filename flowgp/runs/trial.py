@@ -1,4 +1,4 @@
-"""Run one configured fit and score it, without touching the disk: a worker may not share one."""
+"""Run one configured fit and score it. It writes no file, since a worker may share no disk."""
 
 import contextlib
 import dataclasses
@@ -34,20 +34,22 @@ from flowgp.model.posterior import Posterior
 from flowgp.outcomes.several import suffixes
 from flowgp.plots import theta_png
 from flowgp.runs import metrics
-from flowgp.runs.payload import FIELDS, Cause, Curve, FitResult, Info, Payload, thinned
+from flowgp.runs.payload import FIELDS, Cause, Curve, FitResult, Info, Payload, downsampled
 from flowgp.runs.ranking import Ranking
 
 
 @dataclass
 class Contact:
-    """How a fit keeps in touch with whoever runs it."""
+    """The callbacks through which a fit reports to its caller: a single run or a sweep's worker."""
 
     save: Callable[[bytes, Curve], None]
     """Gets a checkpoint and the ELBO curve every `train.checkpoint_seconds`."""
     stop: Callable[[Progress], bool] = lambda progress: False
+    """Gets the progress of training. True stops the fit early."""
     prune: Callable[[int, float], bool] | None = None
-    """Gets the step and the validation score every `search.grace_steps`. True drops the fit."""
+    """Gets the step and the validation score every `search.grace_steps`. True prunes the fit."""
     note: Callable[[str], None] = lambda message: None
+    """Gets each distinct warning."""
     lightning: Callable[[RunConfig], list[Any]] = lambda config: []
     """Builds the config's Lightning callbacks."""
 
@@ -65,13 +67,13 @@ def execute(
     threads: int | None,
     gpus: float | None = None,
 ) -> Payload:
-    """The payload of the fit. Whatever goes wrong makes a failed payload, not an exception.
+    """Make the data, fit and score. Any error gives a failed payload, not an exception.
 
-    `threads` and `gpus` are what has been reserved for it, or None for all that it sees.
+    `threads` and `gpus` are what has been reserved for the fit, or None for all that it sees.
     """
     info = Info(time.time(), host=platform.node(), pid=os.getpid(), resumed=checkpoint is not None)
     info.gpus = os.environ.get("CUDA_VISIBLE_DEVICES")
-    with _noted(contact.note) as info.notes, _threads(threads):
+    with _captured_warnings(contact.note) as info.notes, _threads(threads):
         info.threads = torch.get_num_threads()
         try:
             data = make_dataset(config.data, source, config.model)
@@ -109,7 +111,7 @@ def _fit(
         nonlocal due, rung
         stop, now = contact.stop(progress), time.monotonic()
         if progress.checkpoint and (stop or now >= due):
-            contact.save(progress.checkpoint(), thinned(progress.curve, config))
+            contact.save(progress.checkpoint(), downsampled(progress.curve, config))
             took = time.monotonic() - now  # large checkpoints come less often
             due = now + max(config.train.checkpoint_seconds, 20 * took)
         grace = config.search.grace_steps
@@ -126,11 +128,11 @@ def _fit(
                 raise _Pruned(progress.step, scores)
         return stop
 
-    places = rows.y_train.index if rows.places_train is None else rows.places_train
-    info.row_noun = "line" if places.name == "line" else "row"
+    row_labels = rows.y_train.index if rows.places_train is None else rows.places_train
+    info.row_noun = "line" if row_labels.name == "line" else "row"
     model = fit(
         rows.x_train,
-        rows.y_train.set_axis(places),
+        rows.y_train.set_axis(row_labels),
         config.fit_settings(),
         on_progress,
         checkpoint,
@@ -150,7 +152,7 @@ def _fit(
     files = _files(model, relevance, data, config, info)
     files["model.flowgp"] = storage.dumps(model)
     try:
-        values |= metrics.further(model, data, config, values)
+        values |= metrics.from_plugins(model, data, config, values)
         values |= _validation_scores(model, inner, config) if inner else {}
     except FlowGPError as error:  # the model and its other scores are kept
         values |= {"status": "failed", "error": str(error)}
@@ -164,7 +166,7 @@ def _fit(
 def _files(
     model: Posterior, relevance: pd.DataFrame, data: Dataset, config: RunConfig, info: Info
 ) -> dict[str, bytes]:
-    """The fit's tables and its picture. What is needed to read them goes into `info`."""
+    """The fit's tables and `theta.png`, by file name. Records in `info` how to read them."""
     tables, truth = {"posterior.csv": model.draws(), "relevance.csv": relevance}, None
     names = model.joint.outcome.names
     if len(data.y_test):
@@ -176,7 +178,7 @@ def _files(
         tables["correlation.csv"] = matrix.reset_index(names="output", allow_duplicates=True)
     if config.model.mean == "linear":
         tables["coefficients.csv"] = model.coefficients()
-    if curve := thinned(model.curve.tolist(), config):
+    if curve := downsampled(model.curve.tolist(), config):
         tables["elbo.csv"] = pd.DataFrame(curve, columns=["step", "elbo"])
     if data.true_theta is not None:  # on the covariates as the kernel sees them
         encoding = model.preprocessor
@@ -201,16 +203,16 @@ def _files(
 
 
 def _for_scoring(model: Posterior) -> Posterior:
-    """The model as the metrics get it. Several of them cost one prediction of the same rows."""
+    """A copy of the model that caches its last prediction, which all metrics then share."""
     summary = model.summary or {"signal": True}  # one that is still training has none
     return dataclasses.replace(model, summary=summary, last_prediction={})
 
 
 def _validation_scores(model: Posterior, rows: Dataset, config: RunConfig) -> metrics.Scores:
-    """The LPDS of the validation rows, and the metric that the search goes by."""
+    """The LPDS of the validation rows, and the metric that the search optimises."""
     scores, wanted = metrics.built_in(model, rows), Ranking.of_search(vars(config.search)).metric
     if (name := wanted.removeprefix("validation_")) not in scores:
-        scores |= metrics.further(model, rows, config, scores)
+        scores |= metrics.from_plugins(model, rows, config, scores)
     if name not in scores:
         raise FlowGPError(
             f"search.metric={name} is not known. The choices are: {', '.join(scores)}."
@@ -219,7 +221,7 @@ def _validation_scores(model: Posterior, rows: Dataset, config: RunConfig) -> me
 
 
 def _with_validation_rows(data: Dataset, config: RunConfig) -> Dataset:
-    """The training rows alone, split again. A search never sees the test rows."""
+    """Split validation rows off the training rows, so that a search never sees the test rows."""
     is_classes = config.model.likelihood == "bernoulli"
     classes = targets.checked(data.y_train, config.model).values if is_classes else None
     train, validation = splits.for_validation(
@@ -241,7 +243,8 @@ def _units(data: Dataset) -> np.ndarray | None:
 
 
 @contextlib.contextmanager
-def _noted(note: Callable[[str], None]) -> Iterator[list[str]]:
+def _captured_warnings(note: Callable[[str], None]) -> Iterator[list[str]]:
+    """Collect the block's distinct warnings, and pass each to `note` instead of printing it."""
     notes: list[str] = []
 
     def keep(message: Warning | str, *_: object) -> None:

@@ -1,4 +1,4 @@
-"""From overrides, and from the `hydra.sweeper.params` that they bring in, to a sweep's axes."""
+"""Parse a sweep's axes from its overrides, and from `hydra.sweeper` in the files they choose."""
 
 import itertools
 import re
@@ -15,21 +15,24 @@ from flowgp.config.data import Reading
 from flowgp.config.keys import Tree
 from flowgp.config.source import SECTIONS
 from flowgp.errors import FlowGPError, warn
-from flowgp.sweep.composer import Choice, Composer
+from flowgp.sweep.config_cache import Choice, ConfigCache
 
-MOST_TRIALS = 1_000_000
+MAX_TRIALS = 1_000_000
 _LISTS = {"metrics", "model.mean_columns", "cluster.sbatch"}
 _LISTS |= {f"data.{key}" for key, field in Reading.model_fields.items() if field.default == []}
 
 
 class Axis(NamedTuple):
-    """One override."""
+    """One override: a key, with one choice or, if it is swept, several.
+
+    `grids.json` stores these fields by position, so their order is fixed.
+    """
 
     key: str
     choices: list[Choice]
     swept: bool = False
     interval: Tree | None = None
-    """What a search explores. The only choice is then its lower end."""
+    """The `low`, `high` and `log` of a search's interval. The only choice is then `low`."""
     declared: bool = False
     """Whether it comes from a file's `hydra.sweeper`, and not from the command line."""
     baseline: bool = False
@@ -43,54 +46,59 @@ class _Declared(NamedTuple):
     baselines: tuple[tuple[str, ...], ...]
 
 
-def parse(lines: list[str], composer: Composer) -> list[Axis]:
-    """The last override of a key counts."""
+def parse(lines: list[str], cache: ConfigCache) -> list[Axis]:
+    """An axis for each override. Of several overrides of one key, the last wins."""
     parsed = OverridesParser.create().parse_overrides(lines)
-    return [_axis(o, composer) for o in {(o.key_or_group, o.package): o for o in parsed}.values()]
+    return [_axis(o, cache) for o in {(o.key_or_group, o.package): o for o in parsed}.values()]
 
 
-def grids(axes: list[Axis], composer: Composer, applied: tuple = ()) -> Iterator[list[Axis]]:
-    """The axes, joined with each grid that the files which they choose declare."""
-    groups = [axis for axis in axes if composer.is_group(axis.key)]
+def grids(axes: list[Axis], cache: ConfigCache, applied: tuple = ()) -> Iterator[list[Axis]]:
+    """The sweep's grids: `axes`, merged with each grid and baseline that the chosen files declare.
+
+    `applied` holds the declarations that are merged already, which ends the recursion.
+    """
+    groups = [axis for axis in axes if cache.is_group(axis.key)]
     options = [a.choices[: 1 if a.key in SECTIONS else None] for a in groups]
-    typed = [a.choices[0] for a in axes if not (a.swept or composer.is_group(a.key))]
+    typed = [a.choices[0] for a in axes if not (a.swept or cache.is_group(a.key))]
     points = list(itertools.product(*options))
-    declared = [_declared(composer.loosely([*point, *typed])) for point in points]
-    alike = len(set(declared)) == 1
-    for point, own in zip(points, declared[:1] if alike else declared, strict=False):
-        pins = {} if alike else {c.key: c for c in point if c.key not in SECTIONS}
+    declared = [_declared(cache.compose_multirun([*point, *typed])) for point in points]
+    all_same = len(set(declared)) == 1
+    for point, own in zip(points, declared[:1] if all_same else declared, strict=False):
+        pins = {} if all_same else {c.key: c for c in point if c.key not in SECTIONS}
         pinned = [a._replace(choices=[pins[a.key]]) if a.key in pins else a for a in axes]
         if own in applied:
             yield pinned
             continue
         for lines in own.grids:
-            brought = [axis._replace(declared=True) for axis in parse(list(lines), composer)]
-            joined = list({a.key: a for a in [*brought, *pinned]}.values()) if brought else pinned
-            further = may_declare(brought, composer)
-            for grid in grids(joined, composer, (*applied, own)) if further else [joined]:
+            from_files = [axis._replace(declared=True) for axis in parse(list(lines), cache)]
+            joined = (
+                list({a.key: a for a in [*from_files, *pinned]}.values()) if from_files else pinned
+            )
+            nested = may_add_axes(from_files, cache)
+            for grid in grids(joined, cache, (*applied, own)) if nested else [joined]:
                 yield grid
-                for baseline in () if held(grid) else own.baselines:
-                    yield _with_baseline(grid, parse(list(baseline), composer))
+                for baseline in () if pinned_scopes(grid) else own.baselines:
+                    yield _with_baseline(grid, parse(list(baseline), cache))
 
 
 def scope(key: str) -> str:
-    """What a baseline holds by setting this key. A flow, kernel or prior goes with its options."""
+    """What a baseline pins by setting `key`: a whole flow, kernel or prior, or else that key."""
     return kind if (kind := key.partition(".")[0]) in registry.KINDS else key
 
 
-def held(grid: list[Axis]) -> set[str]:
-    """The scopes that no override changes in this grid. Only a baseline has any."""
+def pinned_scopes(grid: list[Axis]) -> set[str]:
+    """The scopes that no override changes in this grid. Only a baseline's grid has any."""
     return {scope(axis.key) for axis in grid if axis.baseline}
 
 
 def _with_baseline(grid: list[Axis], baseline: list[Axis]) -> list[Axis]:
     own = [axis._replace(declared=True, baseline=True) for axis in baseline]
-    return [axis for axis in grid if scope(axis.key) not in held(own)] + own
+    return [axis for axis in grid if scope(axis.key) not in pinned_scopes(own)] + own
 
 
-def may_declare(axes: list[Axis], composer: Composer) -> bool:
-    """Whether they choose an experiment, or another file that may have axes of its own."""
-    return any(composer.is_group(a.key) for a in axes if a.key not in (*SECTIONS, "recipe"))
+def may_add_axes(axes: list[Axis], cache: ConfigCache) -> bool:
+    """Whether the axes choose an experiment, or another file that may declare axes of its own."""
+    return any(cache.is_group(a.key) for a in axes if a.key not in (*SECTIONS, "recipe"))
 
 
 def _declared(config: DictConfig) -> _Declared:
@@ -106,6 +114,7 @@ def _declared(config: DictConfig) -> _Declared:
 
 
 def _lines(params: Any, config: DictConfig, prefix: str = "") -> Iterator[tuple[str, str]]:
+    """Each key under `params`, with its values in the syntax of an override."""
     if params is None:
         return
     if not isinstance(params, DictConfig):
@@ -118,22 +127,25 @@ def _lines(params: Any, config: DictConfig, prefix: str = "") -> Iterator[tuple[
         if isinstance(raw, dict):
             yield from _lines(params[name], config, f"{key}.")
         elif isinstance(raw, list):
-            yield key, _listed(key.lstrip("+"), raw, config)
-        elif isinstance(raw, str) and _waits_for_its_trial(raw):
+            yield key, _list_override(key.lstrip("+"), raw, config)
+        elif isinstance(raw, str) and _is_resolved_per_trial(raw):
             yield key, raw
         elif isinstance(value := params[name], ListConfig):
-            yield key, _listed(key.lstrip("+"), list(value), config)
+            yield key, _list_override(key.lstrip("+"), list(value), config)
         else:
             yield key, value if isinstance(value, str) else overrides.text(value)
 
 
-def _waits_for_its_trial(raw: str) -> bool:
-    """Whether it interpolates what may differ by trial. `range(${n})` needs its value now."""
+def _is_resolved_per_trial(raw: str) -> bool:
+    """Whether the text interpolates a value that may differ by trial.
+
+    A sweep function such as `range(${n})` does not count: it needs its value now.
+    """
     return bool(re.search(r"\$\{(hydra:job\.|[\w.]+\})", raw)) and not re.match(r"\w+\(", raw)
 
 
-def _listed(key: str, values: list[Any], config: DictConfig) -> str:
-    """A list is an axis, unless it is a plain list for a key that takes one."""
+def _list_override(key: str, values: list[Any], config: DictConfig) -> str:
+    """A YAML list as an override: a sweep over its items, unless the key itself takes a list."""
     if not any(isinstance(v, list | ListConfig) for v in values) and _takes_a_list(key, config):
         return overrides.text(values)
     if not values:
@@ -142,7 +154,7 @@ def _listed(key: str, values: list[Any], config: DictConfig) -> str:
 
 
 def _takes_a_list(key: str, config: DictConfig) -> bool:
-    """In the config as it is, or as the option of a plugin that its axes may choose."""
+    """Whether the key takes a list, in the config or in a plugin that the sweep may choose."""
     node = OmegaConf.select(config, key, throw_on_resolution_failure=False)
     group, _, option = key.partition(".")
     if key in _LISTS or isinstance(node, ListConfig):
@@ -164,26 +176,26 @@ def _takes_a_list(key: str, config: DictConfig) -> bool:
     )
 
 
-def _axis(override: Override, composer: Composer) -> Axis:
+def _axis(override: Override, cache: ConfigCache) -> Axis:
     key, prefix = override.key_or_group, f"{override.get_key_element()}="
     if not override.is_sweep_override():
         value = None if override.is_delete() else override.value()
-        return Axis(key, [Choice(key, str(override.input_line), value, composed=True)])
+        return Axis(key, [Choice(key, str(override.input_line), value, needs_hydra=True)])
     if isinstance(sweep := override.value(), IntervalSweep):
         interval = {"low": sweep.start, "high": sweep.end, "log": "log" in sweep.tags}
-        return Axis(key, [composer.choice(key, sweep.start, prefix)], True, interval)
+        return Axis(key, [cache.choice(key, sweep.start, prefix)], True, interval)
     if isinstance(sweep, Glob):
-        values: list[Any] = _working(key, sweep.filter(composer.options(key)))
+        values: list[Any] = _loadable(key, sweep.filter(cache.options(key)))
     else:  # one pass only: a shuffled sweep comes out differently each time
-        raw = itertools.islice(override.sweep_iterator(), MOST_TRIALS + 1)
+        raw = itertools.islice(override.sweep_iterator(), MAX_TRIALS + 1)
         values = [Override._convert_value(value) for value in raw]
     if not values:
         raise FlowGPError(f"{override.input_line} gives no values.")
-    return Axis(key, [composer.choice(key, value, prefix) for value in values], True)
+    return Axis(key, [cache.choice(key, value, prefix) for value in values], True)
 
 
-def _working(key: str, names: list[str]) -> list[str]:
-    """Without the installed plugins that fail to import. The others are presets, or built in."""
+def _loadable(key: str, names: list[str]) -> list[str]:
+    """The names that a glob has matched, without the installed plugins that fail to import."""
     plugins = [
         name for name in names if key in SECTIONS and name in registry.installed(SECTIONS[key])
     ]

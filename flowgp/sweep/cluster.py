@@ -23,14 +23,14 @@ from flowgp.config.passwords import redact
 from flowgp.config.run import Cluster
 from flowgp.environment import USER_HOME, switch_off_calls_out, variables
 from flowgp.errors import FlowGPError
-from flowgp.sweep.mailbox import Mailbox
+from flowgp.sweep.rpc import Server
 
 OVERHEAD = 1.2e9
 """The memory of the driver, the MLflow logger and Ray's own processes."""
 
 
 def prepare(settings: Cluster) -> None:
-    """Set what Ray reads when it is imported."""
+    """Set the environment variables that Ray reads when it is imported."""
     switch_off_calls_out()
     if settings.name == "local":  # listen on loopback alone, where no second node could join
         os.environ.setdefault("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")
@@ -53,7 +53,11 @@ def connected(settings: Cluster) -> Iterator[Path]:
         stack.callback(ray.shutdown)
         options = {"log_to_driver": False, "logging_level": logging.CRITICAL}
         _hide_passwords()
-        with _sigterm_kept(), variables(_absolute_paths(), force=True), _in_code_folder(scratch):
+        with (
+            _sigterm_handler_restored(),
+            variables(_absolute_paths(), force=True),
+            _in_code_folder(scratch),
+        ):
             if settings.name == "local":
                 stack.enter_context(variables(_local_variables()))
                 _start(scratch, options)
@@ -63,18 +67,18 @@ def connected(settings: Cluster) -> Iterator[Path]:
         yield scratch
 
 
-def mailbox() -> Mailbox:
-    """One that the connected cluster's nodes can reach, if they can reach this node's workers."""
+def rpc_server() -> Server:
+    """A server for the workers' calls, on this node's address and one of Ray's worker ports."""
     import ray
 
     own = f"--node_id={ray.get_runtime_context().get_node_id()}"
     commands = (process.info["cmdline"] or [] for process in psutil.process_iter(["cmdline"]))
     raylet = next((command for command in commands if own in command), [])
-    return Mailbox(ray.util.get_node_ip_address(), worker_ports(raylet))
+    return Server(ray.util.get_node_ip_address(), worker_ports(raylet))
 
 
 def worker_ports(raylet: list[str]) -> Sequence[int]:
-    """The ports that this command line gives to Ray's workers, in reverse of Ray's order."""
+    """The worker ports in a raylet's command line, last first since Ray takes the first ones."""
     options = dict(word.partition("=")[::2] for word in raylet)
     if listed := options.get("--worker_port_list"):
         return [int(port) for port in reversed(listed.split(","))]
@@ -83,7 +87,7 @@ def worker_ports(raylet: list[str]) -> Sequence[int]:
 
 
 def _absolute_paths() -> dict[str, str]:
-    """The variables with paths that Ray reads, which it does from another folder."""
+    """The path variables that Ray reads, made absolute because it starts in another folder."""
     names = ["PYTHONPATH", "RAY_AUTH_TOKEN_PATH", "RAY_TMPDIR"]
     names += [f"RAY_TLS_{file}" for file in ("SERVER_CERT", "SERVER_KEY", "CA_CERT")]
     given = {name: os.environ[name].split(os.pathsep) for name in names if os.environ.get(name)}
@@ -110,8 +114,8 @@ def _hide_passwords() -> None:
 
 
 @contextlib.contextmanager
-def _sigterm_kept() -> Iterator[None]:
-    """`ray.init` puts in a handler that exits at once, and the driver's stops in good order."""
+def _sigterm_handler_restored() -> Iterator[None]:
+    """Restore the driver's SIGTERM handler: `ray.init` installs one that exits at once."""
     handler = signal.getsignal(signal.SIGTERM)
     try:
         yield
@@ -144,7 +148,7 @@ def _start(scratch: Path, options: dict) -> None:
     if limit := machine.memory_limit():
         available = min(available, limit)
         options = options | {"_memory": int(max(limit - OVERHEAD, limit / 2, 2**30))}
-    # Ray asks cloud metadata addresses where it runs, unless its home has this file.
+    # Ray probes cloud metadata addresses at its start, unless its home has this file.
     (scratch / "ray_bootstrap_config.yaml").write_text("{}")
     with variables({"HOME": str(scratch), USER_HOME: str(Path.home())}, force=True), _lean_node():
         ray.init(
@@ -169,7 +173,7 @@ def _lean_node() -> Iterator[None]:
     start = services.start_ray_process
 
     def without_agent(command: list[str], *args: Any, **kwargs: Any) -> Any:
-        """The raylet insists on one. This one waits for the pipe from the raylet to close."""
+        """The raylet requires an agent, so give it a shell that waits for its pipe to close."""
         flag = "--dashboard_agent_command="
         words = [f'{flag}/bin/sh -c "read _"' if w.startswith(flag) else w for w in command]
         return start(words, *args, **kwargs)
@@ -201,7 +205,7 @@ def _lean_node() -> Iterator[None]:
 
 
 def _join(address: str, options: dict) -> None:
-    """Ray keeps trying a hopeless address for minutes, so the plain mistakes are found first."""
+    """Join a cluster. Ray retries a bad address for minutes, so check for mistakes first."""
     import ray
 
     refusal = f"Cannot join the Ray cluster at {address}:"

@@ -1,4 +1,4 @@
-"""A sweep from start to end: plan it, run what is left of it, and sum it up."""
+"""The driver of a sweep: plan it, run its remaining trials, and report the results."""
 
 import signal
 from pathlib import Path
@@ -14,28 +14,29 @@ from flowgp.config.run import RunConfig
 from flowgp.environment import catching, variables
 from flowgp.errors import FlowGPError, Interrupted, NotStarted, TrialsFailed, warn
 from flowgp.files import write_atomically
-from flowgp.launch import backlog, kept, tables
+from flowgp.launch import drain, kept, tables
 from flowgp.launch.request import Request
-from flowgp.launch.start import check, new_output, resumed_config
+from flowgp.launch.start import check, new_output_dir, resumed_config
 from flowgp.report import page
 from flowgp.report.comparison import Comparison
-from flowgp.runs.output_dir import OutputDir, Trial, alike, configs
+from flowgp.runs.output_dir import OutputDir, Trial, distinct_configs, group_ignoring_seeds
 from flowgp.runs.payload import FitResult, Status
 from flowgp.runs.results import ResultsTable
-from flowgp.sweep import cluster, extension, grid, jobs, presets, record, slurm, standings
-from flowgp.sweep.composer import Composer
-from flowgp.sweep.jobs import Jobs
+from flowgp.sweep import cluster, extension, grid, grids_file, jobs, leaderboard, presets, slurm
+from flowgp.sweep.config_cache import ConfigCache
+from flowgp.sweep.jobs import HydraJobs
+from flowgp.sweep.leaderboard import Leaderboard
+from flowgp.sweep.progress import summary
 from flowgp.sweep.space import Space
-from flowgp.sweep.standings import Standings
 from flowgp.sweep.state import SweepState
-from flowgp.sweep.status import summary
 from flowgp.sweep.workload import Workload
 from flowgp.tracking.messages import PARENT, Ended, Running, SweepEnded
 from flowgp.tracking.tracker import Tracker
 
 
 def start(loader: Loader, master: DictConfig, listeners: Callbacks, overrides: list[str]) -> None:
-    plan = grid.plan(Composer.of(loader, master), overrides)
+    """Run a new sweep. Hydra's sweeper plugin calls this, with Hydra's callbacks as `listeners`."""
+    plan = grid.plan(ConfigCache.of(loader, master), overrides)
     config, space, hydra = plan.config, Space.of(plan), jobs.record(master)
     assert config is not None
     if config.dry_run:
@@ -44,22 +45,24 @@ def start(loader: Loader, master: DictConfig, listeners: Callbacks, overrides: l
         return
     hydra_dir = master.hydra.sweep.dir
     root = OutputDir.choose(config.output_dir or (None if hydra_dir == "." else hydra_dir))
-    groups = alike(plan.trials)
+    groups = group_ignoring_seeds(plan.trials)
     firsts = [first for first, _ in groups]
-    code = kept.needed(configs(firsts), callbacks.modules(hydra["callbacks"]))
+    code = kept.needed(distinct_configs(firsts), callbacks.modules(hydra["callbacks"]))
     workload = Workload(groups, tables.read(firsts), code, changes={})
     cluster.prepare(config.cluster)
     manifest: Tree = {"kind": "sweep", "keys": plan.keys, "search": space and space.stored()}
     manifest |= {"overrides": list(map(redact, overrides)), "hydra": hydra}
     trials = [] if space else plan.trials
-    hydras_jobs = Jobs(listeners, master, dict(master.hydra.job.env_set))
+    hydra_jobs = HydraJobs(listeners, master, dict(master.hydra.job.env_set))
     with (
         Tracker(config.tracking) as tracker,
-        new_output(root, config, tracker, trials, workload.sources, code, **manifest) as output_dir,
+        new_output_dir(
+            root, config, tracker, trials, workload.sources, code, **manifest
+        ) as output_dir,
     ):
-        presets.keep(output_dir, loader)
-        write_atomically(root / record.FILE, record.dumps(plan))
-        job = _finish_or_queue(SweepState(output_dir, tracker, {}, hydras_jobs), config, workload)
+        presets.copy_into(output_dir, loader)
+        write_atomically(root / grids_file.FILE, grids_file.dumps(plan))
+        job = _finish_or_queue(SweepState(output_dir, tracker, {}, hydra_jobs), config, workload)
     if job and config.cluster.wait:
         job.follow()
 
@@ -68,37 +71,37 @@ def resume(root: Path, request: Request) -> None:
     """Finish the sweep, after adding the trials that `request` asks for."""
     with (
         OutputDir.reopen(root) as output_dir,
-        (code := kept.read(output_dir, request.edits)).served(),
+        (code := kept.read(output_dir, request.edits)).activated(),
     ):
         config, results = resumed_config(output_dir, request.changes), output_dir.results()
         cluster.prepare(config.cluster)
         if request.overrides:
-            request.overrides = extension.without_moves(
-                output_dir, _left(output_dir, {}), request.overrides
+            request.overrides = extension.without_moved_tables(
+                output_dir, _remaining(output_dir, {}), request.overrides
             )
         everything = bool(request.tables) or request.overrides is not None
-        old = _left(output_dir, {} if everything else results)
+        old = _remaining(output_dir, {} if everything else results)
         sources = tables.read_again(output_dir, old, request.tables)
         if request.overrides is not None and not extension.extend(
             output_dir, request, sources, code
         ):
             return
-        groups = alike(_left(output_dir, results))
+        groups = group_ignoring_seeds(_remaining(output_dir, results))
         todo = [first for first, _ in groups]
-        for each in configs(todo) if request.edits == "all" else ():
+        for each in distinct_configs(todo) if request.edits == "all" else ():
             check(each)
-        code = kept.needed(configs(todo), code.modules)
+        code = kept.needed(distinct_configs(todo), code.modules)
         kept.write(output_dir, code)
         workload = Workload(groups, tables.read(todo, sources), code, request.changes, resumed=True)
         with Tracker(config.tracking) as tracker:
-            state = SweepState(output_dir, tracker, results, Jobs.resumed(output_dir))
+            state = SweepState(output_dir, tracker, results, HydraJobs.resumed(output_dir))
             job = _finish_or_queue(state, config, workload)
     if job and config.cluster.wait:
         job.follow()
 
 
-def _left(output_dir: OutputDir, results: dict[int, FitResult]) -> list[Trial]:
-    """The trials that are yet to run. For a search, its choices stand for them."""
+def _remaining(output_dir: OutputDir, results: dict[int, FitResult]) -> list[Trial]:
+    """The trials that have no final result. For an unfinished search, its discrete choices."""
     final = {number for number, result in results.items() if output_dir.is_final(result)}
     if output_dir.manifest.get("search") and len(final) < output_dir.total:
         return Space.read(output_dir.manifest["search"]).choices
@@ -108,13 +111,13 @@ def _left(output_dir: OutputDir, results: dict[int, FitResult]) -> list[Trial]:
 def _finish_or_queue(
     state: SweepState, config: RunConfig, workload: Workload
 ) -> slurm.BatchJob | None:
-    """Finish the sweep here, or queue a job that does."""
+    """Run the sweep to its end here, or queue a Slurm job that does and return that."""
     if config.cluster.name == "slurm" and not state.done:
-        state.tracker.connected()
+        state.tracker.wait_until_connected()
         state.close()
         with variables(state.jobs.variables, force=True):  # the folder does not hold secrets
             return slurm.submit(state.output_dir, config.cluster, workload, state.tracker.uri)
-    faults: list[FlowGPError] = []
+    errors: list[FlowGPError] = []
     with catching(signal.SIGINT, signal.SIGTERM) as caught:
         try:
             if not state.done:
@@ -122,16 +125,16 @@ def _finish_or_queue(
         except NotStarted:
             raise
         except FlowGPError as error:
-            hint = f"Once that is mended: flowgp resume {state.output_dir.shown()}"
-            faults.append(FlowGPError(f"{error}\n{hint}"))
+            hint = f"Once that is fixed, run: flowgp resume {state.output_dir.shown()}"
+            errors.append(FlowGPError(f"{error}\n{hint}"))
         if caught and not state.done:
-            faults.insert(0, Interrupted(caught[0], state.output_dir.shown()))
+            errors.insert(0, Interrupted(caught[0], state.output_dir.shown()))
         try:
-            _sum_up(state, faults, caught)
+            _conclude(state, errors, caught)
         except FlowGPError as error:
-            faults.append(error)
-    if faults:
-        raise faults[0]
+            errors.append(error)
+    if errors:
+        raise errors[0]
     state.jobs.all_ended()
     return None
 
@@ -140,7 +143,7 @@ def _run(state: SweepState, config: RunConfig, workload: Workload, caught: list[
     from flowgp.sweep import execution
 
     def begin() -> None:
-        """Called once the workers are starting, which takes as long as reaching the store."""
+        """Called while the workers start, which hides the time to connect to the store."""
         _open_tracking(state, workload.resumed, caught)
         state.tracker.send(Running(PARENT))
 
@@ -148,20 +151,20 @@ def _run(state: SweepState, config: RunConfig, workload: Workload, caught: list[
 
 
 def _open_tracking(state: SweepState, resumed: bool, caught: list[int]) -> None:
-    state.tracker.connected(lambda: bool(caught))
+    state.tracker.wait_until_connected(lambda: bool(caught))
     state.tracker.open(state.output_dir.root, resumed)
     for number in state.statuses:
         state.tracker.send(Ended(number, earlier=True))
 
 
-def _sum_up(state: SweepState, faults: list[FlowGPError], caught: list[int]) -> None:
-    """Write and print the results, and only then wait for MLflow. Adds to `faults`."""
+def _conclude(state: SweepState, errors: list[FlowGPError], caught: list[int]) -> None:
+    """Write and print the results, and only then wait for MLflow. Appends to `errors`."""
     output_dir, tracker = state.output_dir, state.tracker
     state.close()
-    stopped = any(isinstance(fault, Interrupted) for fault in faults)
-    ranked = _report(state.table) if state.statuses and not stopped else Standings([], None, {})
+    stopped = any(isinstance(error, Interrupted) for error in errors)
+    ranked = _report(state.table) if state.statuses and not stopped else Leaderboard([], None, {})
     if failed := state.counts["failed"]:
-        faults.append(
+        errors.append(
             TrialsFailed(
                 f"{failed:,} of {state.total:,} trials failed; results.csv gives the causes. "
                 f"Try them again with: flowgp resume {output_dir.shown()}"
@@ -171,32 +174,32 @@ def _sum_up(state: SweepState, faults: list[FlowGPError], caught: list[int]) -> 
         _open_tracking(state, True, caught)
     if not tracker.is_open:
         return
-    status: Status = "stopped" if stopped else "failed" if faults else "finished"
-    unlogged = backlog.work_off(tracker, output_dir, caught, state.settle)
+    status: Status = "stopped" if stopped else "failed" if errors else "finished"
+    unlogged = drain.wait_for_mlflow(tracker, output_dir, caught, state.poll)
     state.flush()  # results.csv now has the ids of the runs
     if not unlogged:
         for rank in ranked.ranks:
             tracker.send(rank)
-        unlogged = backlog.work_off(tracker, output_dir, caught)
+        unlogged = drain.wait_for_mlflow(tracker, output_dir, caught)
     if isinstance(unlogged, Interrupted):
-        faults.insert(0, unlogged)
+        errors.insert(0, unlogged)
         status = "stopped"
     elif unlogged:
         raise unlogged
     counts = {f"trials_{name}": state.counts[name] for name in ("finished", "failed", "stopped")}
-    tracker.send(SweepEnded(status, counts, ranked.tags, ranked.figures))
-    if unlogged := backlog.work_off(tracker, output_dir, caught, trial=PARENT):
+    tracker.send(SweepEnded(status, counts, ranked.tags, ranked.metrics))
+    if unlogged := drain.wait_for_mlflow(tracker, output_dir, caught, trial=PARENT):
         raise unlogged
     if tracker.link and state.counts["finished"] and status != "stopped":
         print(f"The ranked trials: {tracker.link}")
 
 
-def _report(results: ResultsTable) -> Standings:
-    """Write the page and print the table."""
+def _report(results: ResultsTable) -> Leaderboard:
+    """Write `report.html`, print the comparison table, and return the ranks for MLflow."""
     found = Comparison([results])
     try:
         page.write(found)
-    except Exception as trouble:  # the results stand without their page
-        warn(f"report.html could not be written: {trouble}")
+    except Exception as error:  # the results stand without their page
+        warn(f"report.html could not be written: {error}")
     print(summary(results))
-    return standings.of(found, results)
+    return leaderboard.of(found, results)

@@ -1,4 +1,4 @@
-"""Put the parts of a running sweep together: the cluster, Tune, the mailbox and the dispatcher."""
+"""Run a sweep's trials on Ray: wire up the cluster, Tune, the RPC server and the dispatcher."""
 
 import math
 import warnings
@@ -9,14 +9,14 @@ from flowgp import machine
 from flowgp.config.run import Cluster
 from flowgp.errors import warn
 from flowgp.sweep import cluster, resources
-from flowgp.sweep.code import Code
+from flowgp.sweep.code_check import RequiredCode
 from flowgp.sweep.dispatch import Dispatcher
 from flowgp.sweep.health import Health
-from flowgp.sweep.messages import Briefing
+from flowgp.sweep.messages import WorkerContext
 from flowgp.sweep.pool import Limits, Pool
-from flowgp.sweep.resources import Gpus, Request
+from flowgp.sweep.progress import live_progress
+from flowgp.sweep.resources import Gpus, ResourceRequest
 from flowgp.sweep.state import SweepState
-from flowgp.sweep.status import live_count
 from flowgp.sweep.workload import Workload
 
 SPARE_WORKERS = 32
@@ -29,13 +29,13 @@ def run(
     begin: Callable[[], None],
     caught: list[int],
 ) -> None:
-    """Run the trials that are left, until a signal is `caught`. `begin` comes before the first."""
-    code = Code.of((config for config, _ in workload.kinds()), workload.code)
+    """Run the remaining trials, or until a signal is `caught`. Calls `begin` before the first."""
+    code = RequiredCode.of((config for config, _ in workload.grouped_configs()), workload.code)
     tight = settings.name == "local" and _memory_is_tight()
     with (
         state.output_dir.staging() as staging,
         cluster.connected(settings) as scratch,
-        cluster.mailbox() as mailbox,
+        cluster.rpc_server() as server,
     ):
         from flowgp.sweep.scheduling import Scheduler  # Ray need not wait for Tune's import
 
@@ -45,19 +45,21 @@ def run(
         gpus, needs_gpu = _usable_gpus(workload, pool, at_once)
         requests = _requests(workload, gpus, tight)
         offers = [node.resources for node in pool.nodes.values()]
-        resources.require_room(set(requests.values()), offers, resources.grows(settings))
+        resources.require_capacity(
+            set(requests.values()), offers, resources.waits_for_nodes(settings)
+        )
 
-        def request(number: int) -> Request:
+        def request(number: int) -> ResourceRequest:
             if not state.search:
                 return requests[number]
-            config = workload.changed(state.output_dir.trials[number].config())
-            with warnings.catch_warnings(action="ignore"):  # said for the search's choices
+            config = workload.with_changes(state.output_dir.trials[number].config())
+            with warnings.catch_warnings(action="ignore"):  # `_requests` has given them already
                 return workload.request(config, gpus, tight)
 
         dispatcher = Dispatcher(state, settings, pool, request)
-        dispatcher.tend()
-        briefing = Briefing(
-            mailbox.address,
+        dispatcher.maintain()
+        context = WorkerContext(
+            server.address,
             workload.sources,
             code,
             needs_gpu,
@@ -65,14 +67,14 @@ def run(
             staging,
             state.jobs.variables,
         )
-        with scheduler.running(briefing, scratch):
+        with scheduler.running(context, scratch):
             begin()
-            with live_count(state) as refresh:
+            with live_progress(state) as refresh:
                 try:
-                    dispatcher.run(mailbox, lambda: refresh() or bool(caught))
+                    dispatcher.run(server, lambda: refresh() or bool(caught))
                 finally:
                     state.flush()  # while the staged files are still there
-    for fault in pool.faults():  # the first mention may be hours back
+    for fault in pool.describe_faults():  # the first mention may be hours back
         warn(fault)
 
 
@@ -85,18 +87,23 @@ def _memory_is_tight() -> bool:
 def _usable_gpus(workload: Workload, pool: Pool, trials: int) -> tuple[Gpus | None, bool]:
     """The GPUs that work, and whether trials that reserve one must get one of those."""
     if not any(node.resources.get("GPU") for node in pool.nodes.values()):
-        return None, any(config.train.accelerator == "cuda" for config, _ in workload.kinds())
-    wishes = {c.train.accelerator for c, _ in workload.kinds() if c.cluster.gpus_per_trial != 0}
+        return None, any(
+            config.train.accelerator == "cuda" for config, _ in workload.grouped_configs()
+        )
+    wishes = {
+        c.train.accelerator for c, _ in workload.grouped_configs() if c.cluster.gpus_per_trial != 0
+    }
     if wishes <= {"cpu"}:
         return None, False
-    gpus = resources.survey_gpus(pool.nodes.values(), "cuda" in wishes, trials)
+    gpus = resources.probe_gpus(pool.nodes.values(), "cuda" in wishes, trials)
     return gpus, gpus is not None
 
 
-def _requests(workload: Workload, gpus: Gpus | None, tight: bool) -> dict[int, Request]:
-    requests: dict[int, Request] = {}
+def _requests(workload: Workload, gpus: Gpus | None, tight: bool) -> dict[int, ResourceRequest]:
+    """The resources that each trial reserves, by trial number."""
+    requests: dict[int, ResourceRequest] = {}
     with warnings.catch_warnings(record=True) as notes:
-        for config, numbers in workload.kinds():
+        for config, numbers in workload.grouped_configs():
             requests |= dict.fromkeys(numbers, workload.request(config, gpus, tight))
     for note in dict.fromkeys(str(note.message) for note in notes):  # many trials say the same
         warn(note)
@@ -107,6 +114,6 @@ def _limits(settings: Cluster) -> Limits:
     most = settings.max_concurrent
     return Limits(
         max_trials=most or math.inf,
-        awaited_workers=(most or 1) if resources.grows(settings) else 0,
+        awaited_workers=(most or 1) if resources.waits_for_nodes(settings) else 0,
         spare_workers=SPARE_WORKERS if settings.name == "existing" and not most else 0,
     )

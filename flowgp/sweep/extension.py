@@ -1,4 +1,4 @@
-"""`flowgp extend`: check what is asked for, and write it into the sweep's folder."""
+"""`flowgp extend`: validate the new overrides, and add their trials to the sweep's folder."""
 
 import contextlib
 import itertools
@@ -13,9 +13,9 @@ from flowgp.data.sources import Source
 from flowgp.errors import FlowGPError, warn
 from flowgp.launch import kept, tables
 from flowgp.launch.request import Request
-from flowgp.runs.output_dir import OutputDir, Trial, configs
-from flowgp.sweep import axes, derivation, grid, presets, record
-from flowgp.sweep.composer import Composer
+from flowgp.runs.output_dir import OutputDir, Trial, distinct_configs
+from flowgp.sweep import axes, derivation, grid, grids_file, presets
+from flowgp.sweep.config_cache import ConfigCache
 from flowgp.sweep.grid import Plan
 from flowgp.sweep.space import Space
 from flowgp.user_code import Copies
@@ -24,44 +24,49 @@ from flowgp.user_code import Copies
 def extend(
     output_dir: OutputDir, request: Request, sources: dict[str, Source], code: Copies
 ) -> bool:
-    """Add the new trials, and their tables to `sources`. False after a dry run."""
+    """Add the new trials to the folder, and their tables to `sources`. False for a dry run."""
     overrides = request.overrides or []
     shared = [line for line in overrides if grid.SHARED.match(line.lstrip("+~"))]
     settings, dry_run = _settings(output_dir, shared)
-    composer = presets.composer(output_dir, request.config_dir)
+    cache = presets.config_cache(output_dir, request.config_dir)
     for path in presets.edited(output_dir, request.config_dir):
         warn(f"{path} has been edited, and the sweep keeps to its copy. To add it, rename it.")
-    old = record.read(output_dir, composer)
-    plan = _derived(old, [line for line in overrides if line not in shared], composer)
+    old = grids_file.read(output_dir, cache)
+    plan = _derived(old, [line for line in overrides if line not in shared], cache)
     trials, total, space = plan.trials, len(plan.trials), None
     if plan.intervals:
-        space, trials = _grown_search(output_dir, old, plan, settings["search"]["samples"])
+        space, trials = _extended_search(output_dir, old, plan, settings["search"]["samples"])
         total = settings["search"]["samples"] * len(space.repeats)
 
-    said = f"{count(total - output_dir.total, 'new trial')}, which makes {total:,}."
+    message = f"{count(total - output_dir.total, 'new trial')}, which makes {total:,}."
     if dry_run:
-        print(said)
+        print(message)
         return False
     if plan is not old or total > output_dir.total:
         new = plan.trials[len(old.trials) :]
         sources |= tables.read(new, sources)
-        kept.write(output_dir, kept.needed(configs(new), code.modules))
-        presets.keep(output_dir, composer.loader)
+        kept.write(output_dir, kept.needed(distinct_configs(new), code.modules))
+        presets.copy_into(output_dir, cache.loader)
         output_dir.change(
             trials,
-            {record.FILE: record.dumps(plan)},
+            {grids_file.FILE: grids_file.dumps(plan)},
             keys=plan.keys,
             settings=settings,
             search=space and space.stored(),
             extensions=[*output_dir.manifest.get("extensions", []), list(map(redact, overrides))],
             **tables.record(sources, output_dir.manifest),
         )
-    print(said, file=sys.stderr)
+    print(message, file=sys.stderr)
     return True
 
 
-def without_moves(output_dir: OutputDir, trials: list[Trial], overrides: list[str]) -> list[str]:
-    """A path to the sweep's one table says where that is now, as for `resume`, and is no axis."""
+def without_moved_tables(
+    output_dir: OutputDir, trials: list[Trial], overrides: list[str]
+) -> list[str]:
+    """The overrides, without a `data.path` that only says where the sweep's one table has moved.
+
+    The new path is recorded, as by `resume`, instead of becoming an axis.
+    """
     paths = [
         line for line in overrides if line.partition("=")[0] in ("data.path", "data.test_path")
     ]
@@ -88,24 +93,24 @@ def _settings(output_dir: OutputDir, overrides: list[str]) -> tuple[Tree, bool]:
     return assign(output_dir.settings, "search.samples", config.search.samples), config.dry_run
 
 
-def _derived(old: Plan, overrides: list[str], composer: Composer) -> Plan:
-    typed = axes.parse(overrides, composer)
+def _derived(old: Plan, overrides: list[str], cache: ConfigCache) -> Plan:
+    typed = axes.parse(overrides, cache)
     for axis in typed:
         if axis.key in old.intervals:
             raise FlowGPError(f"{axis.key} is an interval of this search, and cannot change.")
         if axis.interval:
             raise FlowGPError(f"{axis.key} cannot become an interval. Start a new search.")
-    plan = derivation.derive(old, typed, composer)
+    plan = derivation.derive(old, typed, cache)
     for each in plan.grids if plan is not old else ():
         if any(axis.interval != old.intervals.get(axis.key) for axis in each.axes if axis.interval):
             raise FlowGPError("That experiment has intervals of its own. Start a new search.")
     return plan
 
 
-def _grown_search(
+def _extended_search(
     output_dir: OutputDir, old: Plan, plan: Plan, samples: int
 ) -> tuple[Space, list[Trial]]:
-    """The new space, and the trials so far with those that give each point all its repeats."""
+    """The new search space, and the trials so far plus the repeats that their points now lack."""
     before = Space.read(output_dir.manifest["search"])
     if plan is old:
         return before, output_dir.trials
@@ -116,11 +121,11 @@ def _grown_search(
     if len(candidates) > len(before.candidates()) and samples <= len(points):
         raise FlowGPError("The search has tried all its points. Raise search.samples as well.")
 
-    def place(trial: Trial) -> str:
+    def discrete_values(trial: Trial) -> str:
         return repr([trial.swept[key] for key in old.keys if key not in space.intervals])
 
-    widened = {place(choice): choice.swept for choice in plan.trials[: len(old.trials)]}
-    trials = [t._replace(swept=widened[place(t)] | t.swept) for t in output_dir.trials]
+    widened = {discrete_values(choice): choice.swept for choice in plan.trials[: len(old.trials)]}
+    trials = [t._replace(swept=widened[discrete_values(t)] | t.swept) for t in output_dir.trials]
     numbers = itertools.count(len(trials))
     for point in points:
         first, done = trials[point[0]], {space.repeat(trials[number]) for number in point}

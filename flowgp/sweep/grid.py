@@ -1,4 +1,4 @@
-"""From a sweep's axes to its list of trials, each of them checked."""
+"""Expand a sweep's axes to its list of trials, each validated, without duplicates."""
 
 import itertools
 import math
@@ -16,98 +16,113 @@ from flowgp.errors import FlowGPError, warn
 from flowgp.launch.start import check
 from flowgp.runs.output_dir import Trial
 from flowgp.sweep import axes
-from flowgp.sweep.axes import MOST_TRIALS, Axis
-from flowgp.sweep.composer import Choice, Composer
+from flowgp.sweep.axes import MAX_TRIALS, Axis
+from flowgp.sweep.config_cache import Choice, ConfigCache
 
 SHARED = re.compile(r"(output_dir|dry_run|tracking|search|cluster(?!\.\w+_per_trial))\b")
 """Matches the keys that all trials of a sweep have in common."""
 _SHARED_SECTIONS = ("output_dir", "dry_run", "tracking", "search", "cluster")
-_BUILT = ("method", "prior", "kernel", "flow", "model", "metrics", "callbacks")
+_CHECKED_SECTIONS = ("method", "prior", "kernel", "flow", "model", "metrics", "callbacks")
 
 
 class Grid(NamedTuple):
+    """The Cartesian product of some axes. A sweep is a union of grids."""
+
     axes: list[Axis]
-    """Without the keys that all trials share."""
+    """Its axes, without those of keys that all trials share."""
     trials: list[int]
-    """The trial that gives each point's fit."""
+    """The trial number of each point. Points that give the same fit share a trial."""
 
 
 @dataclass
 class Plan:
+    """A sweep's trials, and the grids that they came from."""
+
     config: RunConfig | None = None
-    """The first trial's, as typed. It gives the settings that all share."""
+    """The first trial's config, which gives the settings that all trials share."""
     keys: list[str] = field(default_factory=list)
+    """The swept keys."""
     trials: list[Trial] = field(default_factory=list)
     intervals: dict[str, Tree] = field(default_factory=dict)
     """The keys that a search explores. The trials then hold the lower end of each."""
-    links: dict[int, Tree] = field(default_factory=dict)
+    interpolations: dict[int, Tree] = field(default_factory=dict)
     """The interpolations of each trial, which a search has to resolve again."""
     grids: list[Grid] = field(default_factory=list)
 
 
-class Fits:
-    """Checks configs, and tells which of them would repeat a fit."""
+class ConfigChecker:
+    """Checks the plugins of configs, once for each combination, and detects duplicate fits."""
 
     def __init__(self) -> None:
         self._seen: dict[int, int] = {}
         self._checked: dict[str, Tree] = {}
-        self._repeats = self._idle_seeds = 0
+        self._duplicates = self._unused_seeds = 0
 
     def stored(self, config: RunConfig, tree: Tree) -> RunConfig:
-        """The config as it is written down, with its plugins' defaults."""
+        """Check the config, and return it as it is stored, with its plugins' defaults."""
         data = sorted(tree["data"]), config.data.name, config.data.model_extra
-        if (built := repr([data, *map(tree.get, _BUILT)])) not in self._checked:
+        if (built := repr([data, *map(tree.get, _CHECKED_SECTIONS)])) not in self._checked:
             check(config)
             self._checked[built] = {p.key: p for p in config.fit_settings().completed().plugins()}
         return config.stored(**self._checked[built])
 
-    def first(self, config: RunConfig, text: str, number: int, noted: bool = True) -> int:
-        """The first trial that gives this config's fit, or else `number`. `text` is its JSON."""
+    def first(self, config: RunConfig, text: str, number: int, report: bool = True) -> int:
+        """The number of the first trial that gives the same fit as `config`, or else `number`.
+
+        `text` is the config's JSON. With `report`, a duplicate counts for `warn_of_duplicates`.
+        """
         unused: dict[str, Any] = dict.fromkeys(config.unused(), True)
-        if idle := not (config.search.samples or seed_matters(vars(config.data))):
+        if seed_unused := not (config.search.samples or seed_matters(vars(config.data))):
             unused["data"] = {"seed"}
         identity = hash(config.model_dump_json(exclude=unused) if unused else text)
-        if (first := self._seen.setdefault(identity, number)) != number and noted:
-            self._repeats, self._idle_seeds = self._repeats + 1, self._idle_seeds + idle
+        if (first := self._seen.setdefault(identity, number)) != number and report:
+            self._duplicates = self._duplicates + 1
+            self._unused_seeds = self._unused_seeds + seed_unused
         return first
 
-    def note_repeats(self, keys: list[str]) -> None:
+    def warn_of_duplicates(self, keys: list[str]) -> None:
         why = " data.seed changes nothing where the rows are not split at random."
-        why *= bool(self._idle_seeds and "data.seed" in keys)
-        if self._repeats:
-            warn(f"Left out {count(self._repeats, 'trial')} that would repeat another's fit.{why}")
+        why *= bool(self._unused_seeds and "data.seed" in keys)
+        if self._duplicates:
+            warn(
+                f"Left out {count(self._duplicates, 'trial')} that would repeat another's fit.{why}"
+            )
 
 
-def plan(composer: Composer, overrides: list[str]) -> Plan:
-    """The union of the grids, without trials that would give the same fit."""
-    grids = list(axes.grids(axes.parse(overrides, composer), composer))
-    found, fits, first = Plan(keys=swept_keys(grids), intervals=_intervals(grids)), Fits(), None
+def plan(cache: ConfigCache, overrides: list[str]) -> Plan:
+    """The trials of these overrides: the union of their grids, without duplicate fits."""
+    grids = list(axes.grids(axes.parse(overrides, cache), cache))
+    found = Plan(keys=swept_keys(grids), intervals=_intervals(grids))
+    checker = ConfigChecker()
+    first = None
     if shared := [key for key in found.keys if SHARED.match(key)]:
         raise FlowGPError(f"{shared[0]} cannot be swept: all trials of a sweep share it.")
     require_size(sum(map(size, grids)))
     for each in grids:
         found.grids.append(Grid([axis for axis in each if not SHARED.match(axis.key)], []))
-        noted = not axes.held(each)  # a baseline is expected to meet the trials of its grid
+        report = not axes.pinned_scopes(each)  # a baseline may well repeat a trial of its grid
         for point in points(each):
             number = len(found.trials)
-            tree = composer.tree(point, number)
+            tree = cache.tree(point, number)
             config = validate(RunConfig, tree)
             found.config, first = found.config or config, first or tree
             require_shared(first, tree)
-            config = fits.stored(config, tree)
+            config = checker.stored(config, tree)
             found.grids[-1].trials.append(
-                fits.first(config, text := config.model_dump_json(), number, noted)
+                checker.first(config, text := config.model_dump_json(), number, report)
             )
             if found.grids[-1].trials[-1] == number:
                 swept = swept_values(found.keys, point, tree, config)
                 found.trials.append(Trial(number, swept, text))
-                found.links |= {number: composer.links(point)} if found.intervals else {}
-    fits.note_repeats(found.keys)
+                found.interpolations |= (
+                    {number: cache.interpolations(point)} if found.intervals else {}
+                )
+    checker.warn_of_duplicates(found.keys)
     return found
 
 
 def points(grid: list[Axis]) -> Iterator[tuple[Choice, ...]]:
-    """In the order of Hydra's own sweeper."""
+    """The grid's points, in the order of Hydra's own sweeper."""
     return itertools.product(*(axis.choices for axis in grid))
 
 
@@ -116,12 +131,12 @@ def size(grid: list[Axis]) -> int:
 
 
 def require_size(trials: int) -> None:
-    if trials > MOST_TRIALS:
-        raise FlowGPError(f"This grid has {trials:,} trials, and a sweep takes {MOST_TRIALS:,}.")
+    if trials > MAX_TRIALS:
+        raise FlowGPError(f"This grid has {trials:,} trials, and the limit is {MAX_TRIALS:,}.")
 
 
 def require_shared(first: Tree, tree: Tree) -> None:
-    """An interpolation or an experiment can make such a key differ, although it is not swept."""
+    """Raise if two configs differ in a `SHARED` key, as an interpolation or an experiment may."""
     for section in (name for name in _SHARED_SECTIONS if tree.get(name) != first.get(name)):
         one, other = (flatten({section: each.get(section)}) for each in (first, tree))
         for key in filter(SHARED.match, one | other):
@@ -144,7 +159,7 @@ def swept_keys(grids: list[list[Axis]]) -> list[str]:
 
 
 def swept_values(keys: list[str], point: tuple[Choice, ...], tree: Tree, config: RunConfig) -> Tree:
-    """As typed, or else as composed, and None where the method ignores the key."""
+    """The point's value of each key, as typed or else as composed. None if it is unused."""
     typed, unused = {choice.key: choice.value for choice in point}, config.unused()
     values = {key: typed[key] if key in typed else lookup(tree, key) for key in keys}
     return values | {key: None for key in keys if key.partition(".")[0] in unused}

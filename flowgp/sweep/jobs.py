@@ -1,6 +1,6 @@
-"""A sweep's trials as Hydra's jobs: its callbacks hear of them, and `env_set` reaches them.
+"""Hydra's job features for a sweep's trials: `hydra.callbacks` and `hydra.job.env_set`.
 
-The folder records these settings, so that they hold in a Slurm job and after `resume` too.
+The output folder records these settings, so that they hold in a Slurm job and after `resume` too.
 """
 
 import re
@@ -26,7 +26,7 @@ _SECRET = re.compile("PASS|PWD|SECRET|TOKEN|KEY|CREDENTIAL|AUTH", re.IGNORECASE)
 
 
 def record(master: DictConfig) -> Tree:
-    """The manifest's `hydra`. Secrets are left to the environment of each later driver."""
+    """The manifest's entry `hydra`. A secret is stored as `${oc.env:NAME}`, never by value."""
     hydra, sources = master.hydra, master.hydra.runtime.config_sources
     written: Any = OmegaConf.to_container(hydra.job.env_set)
     for name in (name for name, raw in written.items() if re.search(r"\$\{(?!oc\.env:|now:)", raw)):
@@ -34,7 +34,7 @@ def record(master: DictConfig) -> Tree:
             f"hydra.job.env_set.{name} cannot interpolate the config: a worker runs many trials, "
             "and has one environment for them all."
         )
-    variables = _written(hydra.job.env_set)
+    variables = _without_secrets(hydra.job.env_set)
     for name, value in hydra.job.env_set.items():
         if name in hydra.job.env_copy or _SECRET.search(name) or redact(value) != value:
             variables[name] = f"${{oc.env:{name}}}"
@@ -45,22 +45,25 @@ def record(master: DictConfig) -> Tree:
             f"{s.schema}://{Path(s.path).absolute() if s.schema == 'file' else s.path}" for s in own
         ],
         "axes": axes(hydra.overrides.hydra),
-        "callbacks": _written(hydra.callbacks),
+        "callbacks": _without_secrets(hydra.callbacks),
         "env_set": variables,
     }
 
 
 def axes(lines: Iterable[str]) -> list[str]:
-    """Those of Hydra's own overrides that add to a sweep's axes."""
+    """The overrides of `hydra.sweeper.*` among `lines`, which add axes to a sweep."""
     return [redact(line) for line in lines if line.lstrip("+").startswith("hydra.sweeper.")]
 
 
-class Jobs:
+class HydraJobs:
+    """Calls Hydra's callbacks as trials start and end. `variables` is `hydra.job.env_set`."""
+
     def __init__(self, listeners: Callbacks, config: DictConfig, variables: dict[str, str]) -> None:
         self.listeners, self.config, self.variables = listeners, config, variables
 
     @classmethod
     def resumed(cls, output_dir: OutputDir) -> Self:
+        """Rebuild the callbacks from the manifest, and call their `on_multirun_start`."""
         stored, listeners = output_dir.manifest.get("hydra", {}), Callbacks()
         listeners.callbacks = callbacks.build(
             _resolved(stored.get("callbacks", {})), "hydra.callbacks"
@@ -114,12 +117,12 @@ class Jobs:
         return config
 
 
-def _written(node: Any) -> Any:
-    """The node's values, without what the environment gives them and without a password."""
+def _without_secrets(node: Any) -> Any:
+    """The node's values with passwords redacted, and with `${oc.env:...}` left unresolved."""
     raw: Any = OmegaConf.to_container(node)
     for key in raw if isinstance(raw, dict) else range(len(raw)):
         if OmegaConf.is_config(value := node[key]):
-            raw[key] = _written(value)
+            raw[key] = _without_secrets(value)
         elif "${oc.env:" not in str(raw[key]):
             raw[key] = literal(redact(value)) if isinstance(value, str) else value
     return raw

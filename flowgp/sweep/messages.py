@@ -1,4 +1,4 @@
-"""What the driver and its workers say to each other. A worker asks, and the driver replies."""
+"""The messages of a running sweep: a worker's calls, the driver's replies and Tune's events."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 from flowgp.data.sources import Source
 from flowgp.runs.payload import Curve, Payload
-from flowgp.sweep.code import Code
+from flowgp.sweep.code_check import RequiredCode
 
 
-class Place(NamedTuple):
+class Location(NamedTuple):
     """Where a worker runs: a node, or some of its GPUs."""
 
     node: str
@@ -22,25 +22,25 @@ class Place(NamedTuple):
         return f"GPU {' and '.join(self.gpus)} of {self.host}"
 
 
-class Placed(NamedTuple):
+class WorkerPlaced(NamedTuple):
     """Tune has found a node for a worker."""
 
     worker: int
     node: str
 
 
-class Gone(NamedTuple):
+class WorkerGone(NamedTuple):
     """Tune has seen a worker end."""
 
     worker: int
     cause: str
     raised: bool
-    """Whether it ended by an error of its own, and was not killed."""
+    """Whether it ended by an exception of its own, and was not killed."""
     details: str = ""
 
 
 class Address(NamedTuple):
-    """The driver's mailbox."""
+    """Where the driver's RPC server listens, and the token that it asks for."""
 
     host: str
     port: int
@@ -48,12 +48,12 @@ class Address(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Briefing:
+class WorkerContext:
     """What every worker of a sweep is given when it starts."""
 
     driver: Address
     sources: dict[str, Source]
-    code: Code
+    code: RequiredCode
     needs_gpu: bool
     """Whether a GPU that is reserved must also work."""
     directory: Path
@@ -61,7 +61,7 @@ class Briefing:
     staging: Path
     """A folder on the driver's disk, which some workers see too."""
     variables: dict[str, str]
-    """For the environment, from `hydra.job.env_set`."""
+    """The environment variables of `hydra.job.env_set`."""
 
 
 @dataclass(frozen=True)
@@ -74,12 +74,16 @@ class Ready:
 
 @dataclass(frozen=True)
 class Checkpoint:
+    """The running fit's checkpoint and ELBO curve, for the driver to store."""
+
     state: bytes
     curve: Curve
 
 
 @dataclass(frozen=True)
 class Validated:
+    """The running fit's validation score, by which a search may prune it."""
+
     step: int
     score: float
 
@@ -97,8 +101,8 @@ Message = Ready | Checkpoint | Validated | Done
 
 
 @dataclass(frozen=True)
-class Job:
-    """Fit this config, with what the worker has reserved."""
+class RunTrial:
+    """Fit this config (as JSON), with the resources that the worker has reserved."""
 
     config: str
     cpus: int
@@ -108,7 +112,7 @@ class Job:
 
 @dataclass(frozen=True)
 class Wait:
-    """Keep what is reserved, and ask again in a while."""
+    """Keep the reserved resources, and call again in a while."""
 
 
 @dataclass(frozen=True)
@@ -118,7 +122,7 @@ class Proceed:
 
 @dataclass(frozen=True)
 class Stop:
-    """To `Validated`: drop the fit. Otherwise: end, and free what is reserved."""
+    """In reply to `Validated`: prune the fit. Otherwise: exit, which frees the resources."""
 
 
-Reply = Job | Wait | Proceed | Stop
+Reply = RunTrial | Wait | Proceed | Stop

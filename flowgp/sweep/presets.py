@@ -1,4 +1,4 @@
-"""The copy that a sweep keeps of the user's YAML files, from which `extend` composes again."""
+"""The copy of the user's YAML presets that a sweep keeps in `conf/`, for `extend` to compose."""
 
 from pathlib import Path
 
@@ -11,32 +11,35 @@ from flowgp.config.passwords import redact
 from flowgp.errors import FlowGPError
 from flowgp.files import write_with_folders
 from flowgp.runs.output_dir import OutputDir
-from flowgp.sweep.composer import Composer
+from flowgp.sweep.config_cache import ConfigCache
 
 _FILE = "file://"
 
 
-def keep(output_dir: OutputDir, loader: Loader) -> None:
-    for place, text in loader.users_files.items():
-        path = output_dir.root / "conf" / place
-        if ".." not in Path(place).parts and not path.exists():
+def copy_into(output_dir: OutputDir, loader: Loader) -> None:
+    """Copy the user's files that `loader` has read, unless the folder has them already."""
+    for entry, text in loader.users_files.items():
+        path = output_dir.root / "conf" / entry
+        if ".." not in Path(entry).parts and not path.exists():
             write_with_folders(path, redact(text))
 
 
-def composer(output_dir: OutputDir, config_dir: Path | None) -> Composer:
-    """One that finds the sweep's own copies first, and then the user's folders as they are now."""
+def config_cache(output_dir: OutputDir, config_dir: Path | None) -> ConfigCache:
+    """A cache whose search path has the sweep's copies first, and then the user's folders."""
     source.register()
     copies, name = output_dir.root / "conf", output_dir.manifest.get("hydra", {}).get("config_name")
     search_path = create_config_search_path(f"{_FILE}{copies}" if copies.is_dir() else None)
-    for place in _places(output_dir, config_dir):
-        search_path.prepend("command-line", place, SearchPathQuery(provider="schema"))
-    return Composer(Loader(search_path), name or "flowgp", source.HYDRA_SETTINGS)
+    for entry in _search_path_entries(output_dir, config_dir):
+        search_path.prepend("command-line", entry, SearchPathQuery(provider="schema"))
+    return ConfigCache(Loader(search_path), name or "flowgp", source.HYDRA_SETTINGS)
 
 
 def edited(output_dir: OutputDir, config_dir: Path | None) -> list[Path]:
-    """The user's files that no longer are what the sweep has a copy of."""
+    """The user's files that differ from the sweep's copies of them."""
     copies, found = output_dir.root / "conf", []
-    folders = [Path(place.removeprefix(_FILE)) for place in _places(output_dir, config_dir)]
+    folders = [
+        Path(entry.removeprefix(_FILE)) for entry in _search_path_entries(output_dir, config_dir)
+    ]
     for copy in sorted(copies.rglob("*.yaml")):
         paths = (folder / copy.relative_to(copies) for folder in folders)
         path = next(filter(Path.is_file, paths), None)
@@ -45,13 +48,13 @@ def edited(output_dir: OutputDir, config_dir: Path | None) -> list[Path]:
     return found
 
 
-def _places(output_dir: OutputDir, config_dir: Path | None) -> list[str]:
+def _search_path_entries(output_dir: OutputDir, config_dir: Path | None) -> list[str]:
     if config_dir and not config_dir.is_dir():
         raise FlowGPError(f"--config-dir {config_dir} is not a folder.")
-    places = [f"{_FILE}{config_dir.absolute()}"] if config_dir else []
-    for place in output_dir.manifest.get("hydra", {}).get("search_path", []):
-        if place.startswith(_FILE):
-            path = Path(place.removeprefix(_FILE))
-            place = f"{_FILE}{next(output_dir.whereabouts(path), path)}"
-        places.append(place)
-    return places
+    entries = [f"{_FILE}{config_dir.absolute()}"] if config_dir else []
+    for entry in output_dir.manifest.get("hydra", {}).get("search_path", []):
+        if entry.startswith(_FILE):
+            path = Path(entry.removeprefix(_FILE))
+            entry = f"{_FILE}{next(output_dir.find_moved(path), path)}"
+        entries.append(entry)
+    return entries

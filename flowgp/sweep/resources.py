@@ -1,4 +1,4 @@
-"""What a trial reserves, and what the nodes of the cluster have to offer."""
+"""The CPUs, GPUs and memory that a trial reserves, and that the cluster's nodes offer."""
 
 import math
 from collections.abc import Iterable
@@ -13,11 +13,13 @@ from flowgp.errors import FlowGPError, warn
 from flowgp.model import duration, memory
 
 GB = 2**30
-SMALL_ROWS, MOST_SHARERS = 1000, 8
+SMALL_ROWS, MAX_FITS_PER_GPU = 1000, 8
 """Up to this many fits of up to this many rows share a GPU, which one of them cannot fill."""
 
 
 class Node(NamedTuple):
+    """A live Ray node, with its total resources."""
+
     id: str
     name: str
     address: str
@@ -25,18 +27,18 @@ class Node(NamedTuple):
 
 
 class Gpus(NamedTuple):
-    """The GPUs that torch can compute on."""
+    """A summary of the cluster's GPUs that torch can compute on."""
 
     memory: int
-    """Of the smallest."""
+    """The bytes of the smallest GPU."""
     cpus_each: float
-    """CPUs to a GPU, on the node that has the fewest."""
+    """CPUs per GPU, on the node that has the fewest."""
     trials_each: float = math.inf
-    """How many of the sweep's trials there can be to a GPU at once."""
+    """The most trials per GPU that the sweep can run at once."""
 
 
-class Request(NamedTuple):
-    """What one trial reserves. A worker runs trials of one request."""
+class ResourceRequest(NamedTuple):
+    """What one trial reserves, under Ray's names. A worker runs only trials of one request."""
 
     CPU: int
     GPU: float
@@ -59,18 +61,18 @@ class Request(NamedTuple):
 
 def request(
     config: RunConfig, sources: dict[str, Source], usable: Gpus | None, tight: bool = False
-) -> Request:
-    """Small trials reserve no memory, unless it is `tight`."""
+) -> ResourceRequest:
+    """What a trial of this config reserves. A small one reserves memory only if that is `tight`."""
     cluster, train = config.cluster, config.train
     if isinstance(config.data, Synthetic):
         rows, columns = config.data.n, config.data.d
-        making = memory.LIBRARIES + 8 * config.data.floats()
+        data_bytes = memory.LIBRARIES + 8 * config.data.floats()
     elif isinstance(config.data, Generated):  # its size is known only once a worker has made it
-        rows, columns, making = SMALL_ROWS + 1, 1, 0
+        rows, columns, data_bytes = SMALL_ROWS + 1, 1, 0
     else:
         table = sources[source_key(config.data)].table
         assert table is not None
-        rows, making = len(table), 0
+        rows, data_bytes = len(table), 0
         columns = table.shape[1] + getattr(config.data, "noise_columns", 0)
     cpus, gpus = cluster.cpus_per_trial or train.devices, cluster.gpus_per_trial
     if gpus is None:
@@ -84,10 +86,10 @@ def request(
         raise FlowGPError("train.accelerator=cuda needs cluster.gpus_per_trial above 0.")
     if not gpus and len(sizes := memory.sizes(rows, columns, config)) == 1:
         duration.announce(sizes[0], config, threads=cpus)
-    needed = max(making, train.devices * memory.needed_bytes(rows, columns, config))
+    needed = max(data_bytes, train.devices * memory.needed_bytes(rows, columns, config))
     large = needed > train.devices * GB
     unit = GB if large else GB // 8  # few sizes, since a worker runs trials of one size alone
-    return Request(cpus, gpus, math.ceil(needed / unit) * unit if large or tight else 0)
+    return ResourceRequest(cpus, gpus, math.ceil(needed / unit) * unit if large or tight else 0)
 
 
 def _default_gpus(
@@ -105,9 +107,9 @@ def _default_gpus(
     if train.devices > 1 or rows > SMALL_ROWS:
         return train.devices
     # Ray fills one GPU before the next, so sharing more than need be would leave GPUs idle.
-    limits = MOST_SHARERS, usable.cpus_each / cpus, usable.trials_each, usable.memory / needed
-    sharers = max(1, int(min(limits)))
-    return math.floor(1e4 / sharers) / 1e4  # Ray counts in ten-thousandths
+    limits = MAX_FITS_PER_GPU, usable.cpus_each / cpus, usable.trials_each, usable.memory / needed
+    fits_per_gpu = max(1, int(min(limits)))
+    return math.floor(1e4 / fits_per_gpu) / 1e4  # Ray counts in ten-thousandths
 
 
 def nodes() -> dict[str, Node]:
@@ -121,16 +123,20 @@ def nodes() -> dict[str, Node]:
     return {entry["NodeID"]: node(entry) for entry in ray.nodes() if entry["Alive"]}
 
 
-def require_room(wanted: Iterable[Request], offers: list[dict[str, float]], grows: bool) -> None:
-    """Refuse a request that no node can meet, unless the cluster grows."""
+def require_capacity(
+    wanted: Iterable[ResourceRequest], offers: list[dict[str, float]], waits_for_nodes: bool
+) -> None:
+    """Refuse a request that no node can meet, or only warn if the sweep waits for nodes."""
     for each in (each for each in wanted if not any(map(each.fits, offers))):
-        cpus, gpus, size = (max(offer.get(name, 0) for offer in offers) for name in Request._fields)
+        cpus, gpus, size = (
+            max(offer.get(name, 0) for offer in offers) for name in ResourceRequest._fields
+        )
         cpus_gpus = f"{_units(cpus, 'CPU')}, {_units(gpus, 'GPU')}"
         message = (
             f"A trial needs {each}, and no node has that: they offer at most {cpus_gpus} and "
             f"{size / GB:.1f} GB."
         )
-        if not grows:
+        if not waits_for_nodes:
             raise FlowGPError(
                 f"{message} Lower cluster.cpus_per_trial, cluster.gpus_per_trial or train.devices; "
                 "for memory set model.inducing_points; on a cluster that grows by itself, set "
@@ -139,19 +145,19 @@ def require_room(wanted: Iterable[Request], offers: list[dict[str, float]], grow
         warn(f"{message} Waiting for such a node to join.")
 
 
-def grows(settings: Cluster) -> bool:
+def waits_for_nodes(settings: Cluster) -> bool:
     return settings.name == "existing" and settings.wait_for_nodes
 
 
-def survey_gpus(cluster: Iterable[Node], required: bool, trials: int) -> Gpus | None:
-    """Try the GPUs that Ray counts. It also counts those of other makers, and broken ones.
+def probe_gpus(cluster: Iterable[Node], required: bool, trials: int) -> Gpus | None:
+    """Test the GPUs that Ray counts, which include other makers' and broken ones.
 
-    `trials` is the most that can run at once.
+    Returns None if none works. `trials` is the most that can run at once.
     """
     import ray
     from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-    def inspect() -> int | str:  # nested, so that it travels to a node without flowgp
+    def inspect() -> int | str:  # nested, so that Ray pickles it by value
         """The memory of the first GPU that works, or else what is wrong with the last."""
         import torch
 

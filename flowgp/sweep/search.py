@@ -1,4 +1,4 @@
-"""A search over intervals: Optuna proposes points, and their mean validation score ranks them."""
+"""Hyperparameter search: Optuna proposes points, ASHA prunes, and validation scores rank them."""
 
 import logging
 import shlex
@@ -17,7 +17,10 @@ _MERIT = "merit"
 
 
 class Search:
-    """A *point* is a value of each interval and each discrete axis. It has a trial per repeat."""
+    """A running search over intervals.
+
+    A *point* is a value of each interval and each discrete axis. It has one trial per repeat.
+    """
 
     def __init__(self, output_dir: OutputDir, results: dict[int, FitResult]) -> None:
         import optuna
@@ -28,10 +31,8 @@ class Search:
         optuna.logging.set_verbosity(optuna.logging.ERROR)
         logging.getLogger("ray.tune").setLevel(logging.CRITICAL)
         self.output_dir, self.settings = output_dir, output_dir.settings["search"]
-        self.space, self.ranking = (
-            Space.read(output_dir.manifest["search"]),
-            output_dir.search_ranking,
-        )
+        self.space = Space.read(output_dir.manifest["search"])
+        self.ranking = output_dir.search_ranking
         self.candidates = self.space.candidates()
         domains: Tree = {"choice": tune.choice(range(len(self.candidates)))}
         for key, interval in self.space.intervals.items():
@@ -89,6 +90,7 @@ class Search:
         return self._verdicts.setdefault((point, step), stops)
 
     def tell(self, number: int, result: FitResult) -> None:
+        """Record a trial's result. Optuna gets the point's mean once all its repeats have ended."""
         self._results[number], point = result, self._point[number]
         if not all(trial in self._results for trial in self.points[point]):
             return
@@ -105,9 +107,11 @@ class Search:
 
 
 class Best(NamedTuple):
+    """The best point of a search."""
+
     trials: list[int]
     overrides: str
-    """They fit the first of these trials again, on all of its training rows."""
+    """The overrides that refit the first of these trials, on all of its training rows."""
 
 
 def best(output_dir: OutputDir, results: dict[int, FitResult]) -> Best | None:
@@ -126,6 +130,6 @@ def best(output_dir: OutputDir, results: dict[int, FitResult]) -> Best | None:
 
 
 def _merit(results: list[FitResult], ranking: Ranking) -> float | None:
-    """None if a repeat has no score, since the others may be the easy ones."""
+    """The repeats' mean merit. None if one has no score, since the rest may be the easy ones."""
     scores = [result.metrics().get(ranking.metric) for result in results]
     return None if None in scores else statistics.fmean(map(ranking.merit, scores))

@@ -11,23 +11,26 @@ from flowgp.config.validation import validate
 from flowgp.errors import FlowGPError, Interrupted, NotStarted, TrialsFailed, warn
 from flowgp.runs.output_dir import OutputDir
 from flowgp.sweep import axes, grid
-from flowgp.sweep.composer import Composer
+from flowgp.sweep.config_cache import ConfigCache
 
 
 def run(
-    composer: Composer, overrides: list[str], folder: str, fit: Callable[[DictConfig], object]
+    cache: ConfigCache, overrides: list[str], folder: str, fit: Callable[[DictConfig], object]
 ) -> None:
-    """`folder` is `hydra.sweep.dir`. Trials that would share one get a numbered one in it."""
-    grids = list(axes.grids(axes.parse(overrides, composer), composer))
+    """Call `fit` on each trial's config.
+
+    `folder` is `hydra.sweep.dir`. Trials that would share a folder get numbered subfolders.
+    """
+    grids = list(axes.grids(axes.parse(overrides, cache), cache))
     if any(axis.interval for each in grids for axis in each):
         raise FlowGPError("hydra/sweeper=basic cannot search an interval. Leave it out.")
     grid.require_size(sum(map(grid.size, grids)))
     points = [point for each in grids for point in grid.points(each)]
-    fits, configs = grid.Fits(), []
+    checker, configs = grid.ConfigChecker(), []
     for number, point in enumerate(points):
-        tree = composer.tree(point, number)
+        tree = cache.tree(point, number)
         configs.append(config := validate(RunConfig, tree))
-        fits.stored(config, tree)
+        checker.stored(config, tree)
         if config.cluster.name != "local":
             raise FlowGPError(
                 f"hydra/sweeper=basic fits in this process, and cluster={config.cluster.name} "
@@ -43,7 +46,7 @@ def run(
         OutputDir.choose(each)
     failed = 0
     for number, (point, wanted) in enumerate(zip(points, folders, strict=True)):
-        composed = composer.config(point, number)
+        composed = cache.compose(point, number)
         composed.output_dir = literal(wanted)
         try:
             fit(composed)

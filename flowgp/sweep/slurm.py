@@ -1,6 +1,6 @@
 """`cluster=slurm`: queue a job that finishes the sweep, and follow it.
 
-The job is `deploy/slurm.sbatch`, with the config in the place of that file's own options.
+The job is `deploy/slurm.sbatch`, with options from the config instead of its `#SBATCH` lines.
 """
 
 import contextlib
@@ -22,8 +22,8 @@ from flowgp.errors import FlowGPError, NotStarted
 from flowgp.files import shipped, write_atomically
 from flowgp.runs.output_dir import OutputDir
 from flowgp.runs.results import ResultsTable
+from flowgp.sweep.progress import summary
 from flowgp.sweep.resources import GB
-from flowgp.sweep.status import summary
 from flowgp.sweep.workload import Workload
 
 NOTICE = 120
@@ -34,6 +34,8 @@ _ENDED |= {"OUT_OF_MEMORY", "PREEMPTED", "TIMEOUT"}
 
 @dataclass
 class BatchJob:
+    """The Slurm job that runs a sweep."""
+
     id: str
     output_dir: OutputDir
 
@@ -42,39 +44,40 @@ class BatchJob:
         return self.output_dir.root / f"slurm-{self.id}.log"
 
     def advice(self) -> str:
+        """The commands that follow, inspect and cancel the job."""
         return (
             f"Follow it:  tail -F {self.output_dir.shown()}/{self.log.name}\n"
             f"Its state:  squeue --job {self.id}\n"
             f"Cancel it:  scancel {self.id}"
         )
 
-    def facts(self) -> dict[str, str] | None:
-        """What Slurm says of the job: nothing if it does not answer, and None if it forgot it."""
+    def fields(self) -> dict[str, str] | None:
+        """The fields of `scontrol show job`: empty if Slurm is down, None if it forgot the job."""
         asked = _call(["scontrol", "--oneliner", "show", "job", self.id])
         if "Invalid job id" in asked.stderr:
             return None
         return dict(reversed(re.findall(r"(?:^| )(\w+)=(\S*)", asked.stdout)))
 
     def is_live(self) -> bool:
-        facts = self.facts() or {}
-        return facts.get("JobName", "").startswith("flowgp") and facts["JobState"] not in _ENDED
+        fields = self.fields() or {}
+        return fields.get("JobName", "").startswith("flowgp") and fields["JobState"] not in _ENDED
 
     def follow(self) -> None:
         """Show the log until the job has ended, through any requeues, and raise if it failed."""
         shown, pause, final = 0, 1.0, None
         try:
             while True:
-                facts = self.facts()
+                fields = self.fields()
                 shown += self._show_log(shown)
-                ended = facts is None or facts.get("JobState") in _ENDED
+                ended = fields is None or fields.get("JobState") in _ENDED
                 if ended and final is not None:  # a requeue can pass through a final state
                     break
-                final = (facts or {}) if ended else None
+                final = (fields or {}) if ended else None
                 time.sleep(1 if ended else (pause := min(1.05 * pause, 15)))
         except KeyboardInterrupt:
             print(f"The job goes on.\n{self.advice()}", file=sys.stderr)
             raise
-        self._conclude(facts or final)
+        self._conclude(fields or final)
 
     def _show_log(self, start: int) -> int:
         with contextlib.suppress(OSError), self.log.open("rb") as log:
@@ -84,20 +87,20 @@ class BatchJob:
             return len(lines)
         return 0
 
-    def _conclude(self, facts: dict[str, str]) -> None:
-        """`facts` are empty if Slurm has forgotten the job. The folder then tells how it ended."""
+    def _conclude(self, fields: dict[str, str]) -> None:
+        """Raise unless the job succeeded. If `fields` is empty, the folder's results decide."""
         output_dir = OutputDir.open(self.output_dir.root)
         results = output_dir.results()
         if results and not sys.stdout.isatty():  # a terminal has just had them, in the log
             print(summary(ResultsTable(output_dir, results)))
         complete = sum(map(output_dir.is_final, results.values())) == output_dir.total
-        if facts.get("JobState") == "COMPLETED" or (complete and not facts):
+        if fields.get("JobState") == "COMPLETED" or (complete and not fields):
             return
         error = FlowGPError(
-            f"Slurm job {self.id} has ended as {facts.get('JobState', 'unfinished')}. "
+            f"Slurm job {self.id} has ended as {fields.get('JobState', 'unfinished')}. "
             f"Queue the rest with: flowgp resume {output_dir.shown()} cluster=slurm"
         )
-        code, signal = map(int, facts.get("ExitCode", "1:0").split(":"))
+        code, signal = map(int, fields.get("ExitCode", "1:0").split(":"))
         error.exit_code = code or (128 + signal if signal else 1)
         raise error
 
@@ -114,11 +117,12 @@ def queued(output_dir: OutputDir) -> BatchJob | None:
 def submit(
     output_dir: OutputDir, settings: Cluster, workload: Workload, tracking_uri: str
 ) -> BatchJob:
+    """Queue a job that resumes the sweep in `output_dir`."""
     if not shutil.which("sbatch"):
         raise NotStarted("cluster=slurm needs sbatch on the PATH. Run this on a login node.")
     if job := queued(output_dir):
         raise NotStarted(f"This sweep is in the queue already, as job {job.id}.\n{job.advice()}")
-    _require_room(settings, workload)
+    _require_capacity(settings, workload)
     lines = (shipped("deploy") / "slurm.sbatch").read_text().splitlines(keepends=True)
     script = output_dir.root / "slurm.sbatch"
     write_atomically(script, "".join(line for line in lines if not line.startswith("#SBATCH")))
@@ -137,8 +141,10 @@ def submit(
     write_atomically(
         output_dir.root / "slurm.json", json.dumps({"job": job.id, "command": command}, indent=2)
     )
-    said = f"Queued as Slurm job {job.id}. The results go to {output_dir.shown()}.\n{job.advice()}"
-    print(said, file=sys.stderr if settings.wait else sys.stdout)
+    message = (
+        f"Queued as Slurm job {job.id}. The results go to {output_dir.shown()}.\n{job.advice()}"
+    )
+    print(message, file=sys.stderr if settings.wait else sys.stdout)
     return job
 
 
@@ -179,7 +185,7 @@ def seconds(limit: str | None) -> float:
     return 60 * math.ceil(total / 60) or math.inf
 
 
-def _require_room(settings: Cluster, workload: Workload) -> None:
+def _require_capacity(settings: Cluster, workload: Workload) -> None:
     """Refuse now what the job would refuse after its wait in the queue."""
     offer = {"CPU": settings.cpus_per_node or math.inf, "GPU": math.inf, "memory": math.inf}
     if not settings.sbatch:  # which may ask for GPUs in its own way
@@ -187,7 +193,7 @@ def _require_room(settings: Cluster, workload: Workload) -> None:
     if size := re.fullmatch(r"0*([1-9]\d*)([KMGT]?)B?", (settings.memory or "").upper()):
         offer["memory"] = 0.8 * int(size[1]) * 1024 ** ("KMGT".index(size[2] or "M") + 1)
     keys = {"CPU": "cpus_per_node", "GPU": "gpus_per_node", "memory": "memory"}
-    for config, _ in workload.kinds():
+    for config, _ in workload.grouped_configs():
         try:
             request = workload.request(config, None)
         except FlowGPError as error:
@@ -200,7 +206,7 @@ def _require_room(settings: Cluster, workload: Workload) -> None:
 
 
 def _environment(tracking_uri: str) -> dict[str, str]:
-    """This process's, so that the job finds the same code and the same store."""
+    """The job's environment: this process's, so that it finds the same code and the same store."""
     environment = dict(os.environ)
     if "SLURM_JOB_ID" in environment:  # that job's sizes are not the new one's
         sizes = ("SLURM_CPU", "SLURM_MEM", "SLURM_GPU", "SLURM_NTASKS", "SLURM_TRES", "SRUN_")

@@ -1,4 +1,4 @@
-"""What a search explores: intervals, discrete choices, and the repeats that each point runs."""
+"""The search space: intervals, discrete choices, and the repeats that each point runs."""
 
 import math
 import re
@@ -14,24 +14,27 @@ from flowgp.errors import FlowGPError
 from flowgp.launch.start import check
 from flowgp.runs import kind, ranking
 from flowgp.runs.output_dir import REPEATS, Trial
-from flowgp.sweep.composer import interpolated
+from flowgp.sweep.config_cache import resolve_interpolations
 from flowgp.sweep.grid import Plan, require_shared
 
 
 @dataclass
 class Space:
+    """A search space, as the manifest's entry `search` stores it."""
+
     intervals: dict[str, Tree]
     choices: list[Trial]
     """The grid of the discrete axes and the repeats, at the lower end of each interval."""
-    links: dict[int, Tree]
-    """Of each choice, the interpolations that follow an interval or the trial's number."""
+    interpolations: dict[int, Tree]
+    """For each choice, the interpolations that depend on an interval or on the trial's number."""
     repeats: list[Tree]
+    """Each combination of the swept `REPEATS` keys, such as `data.seed`."""
     outputs: list[str]
-    """The one of several whose score is searched, by how that score's name ends."""
+    """If the search's metric scores one of several outputs, that output's suffix."""
 
     @classmethod
     def of(cls, plan: Plan) -> Self | None:
-        """None for a grid. Refuses what cannot be searched."""
+        """The plan's search space, or None for a grid. Raises if it cannot be searched."""
         assert plan.config is not None
         search = plan.config.search
         if plan.intervals and not search.samples:
@@ -53,14 +56,16 @@ class Space:
             low, high = interval["low"], interval["high"]
             if not low < high or (interval["log"] and low <= 0):
                 raise FlowGPError(
-                    f"The interval of {key} must rise, and lie above 0 on a log scale."
+                    f"The interval of {key} needs low < high, and low > 0 on a log scale."
                 )
         keys = [key for key in plan.keys if key in REPEATS]
         repeats = {repr(found := {k: t.swept[k] for k in keys}): found for t in plan.trials}
-        links = {number: _moving(each, plan.intervals) for number, each in plan.links.items()}
-        space = cls(plan.intervals, plan.trials, links, list(repeats.values()), outputs)
+        interpolations = {
+            number: _varying(each, plan.intervals) for number, each in plan.interpolations.items()
+        }
+        space = cls(plan.intervals, plan.trials, interpolations, list(repeats.values()), outputs)
         for first, *_ in space.candidates().values():
-            space._probe(first)
+            space._check_intervals(first)
         space._require_same_rows()
         space._require_same_kind(search.metric)
         return space
@@ -71,31 +76,36 @@ class Space:
             Trial(k, choice["swept"], upgraded_json(choice["config"]))
             for k, choice in enumerate(stored["choices"])
         ]
-        links = {k: choice.get("links", {}) for k, choice in enumerate(stored["choices"])}
+        interpolations = {k: choice.get("links", {}) for k, choice in enumerate(stored["choices"])}
         repeats, outputs = stored.get("repeats", [{}]), stored.get("outputs", [])
-        return cls(stored["intervals"], choices, links, repeats, outputs)
+        return cls(stored["intervals"], choices, interpolations, repeats, outputs)
 
     def stored(self) -> Tree:
         choices = [
-            {"swept": choice.swept, "config": choice.json, "links": self.links[choice.number]}
+            {
+                "swept": choice.swept,
+                "config": choice.json,
+                "links": self.interpolations[choice.number],
+            }
             for choice in self.choices
         ]
         stored = {"intervals": self.intervals, "choices": choices, "repeats": self.repeats}
         return stored | {"outputs": self.outputs}
 
     def candidates(self) -> dict[str, list[Trial]]:
-        """The choices that differ only in their repeats, by `candidate`."""
+        """The choices, grouped by `candidate`: those of a group differ only in their repeats."""
         groups: dict[str, list[Trial]] = {}
         for choice in self.choices:
             groups.setdefault(self.candidate(choice), []).append(choice)
         return groups
 
     def candidate(self, trial: Trial) -> str:
-        """The trial's values of the discrete axes."""
+        """A key made of the trial's values of the discrete axes."""
         others = self.intervals.keys() | self.repeats[0].keys()
         return repr(sorted(item for item in trial.swept.items() if item[0] not in others))
 
     def repeat(self, trial: Trial) -> int:
+        """The index of the trial's repeat in `repeats`."""
         return self.repeats.index({key: trial.swept[key] for key in self.repeats[0]})
 
     def trial(self, choice: Trial, values: Tree, number: int) -> Trial:
@@ -104,11 +114,14 @@ class Space:
         return Trial(number, choice.swept | values, config.model_dump_json())
 
     def _tree(self, choice: Trial, values: Tree, number: int) -> Tree:
-        tree, links = assign_all(choice.config().model_dump(), values), self.links[choice.number]
-        return assign_all(tree, interpolated(tree, links, number)) if links else tree
+        tree = assign_all(choice.config().model_dump(), values)
+        interpolations = self.interpolations[choice.number]
+        if not interpolations:
+            return tree
+        return assign_all(tree, resolve_interpolations(tree, interpolations, number))
 
-    def _probe(self, choice: Trial) -> None:
-        """Check the choice within each interval."""
+    def _check_intervals(self, choice: Trial) -> None:
+        """Validate the choice's config at the upper end and inside of each interval."""
         base = choice.config().model_dump()
         for key, interval in self.intervals.items():
             for inside in (interval["high"], _middle(interval)):
@@ -145,7 +158,7 @@ class Space:
 
 
 def _checked_metric(config: RunConfig) -> list[str]:
-    """The output that the search's metric is a score of, if any.
+    """Validate `search.metric`. Returns the suffix of the output that it scores, if any.
 
     The names that a user's metric or data give are known only once a trial has called them.
     """
@@ -177,21 +190,26 @@ def _other_rows(one: Tree, other: Tree) -> FlowGPError:
     )
 
 
-def _moving(links: Tree, intervals: Tree) -> Tree:
-    """The others have been resolved for good, and may read what a resumed search lacks."""
+def _varying(interpolations: Tree, intervals: Tree) -> Tree:
+    """The interpolations that depend on an interval or on the trial's number, even indirectly.
+
+    The others keep their resolved values, since they may read what a resumed search lacks.
+    """
     words = {"num", "id", *(key.rpartition(".")[2] for key in intervals)}
-    moving: Tree = {}
-    while more := {k: v for k, v in links.items() if k not in moving and _reads(v, words)}:
-        moving |= more
+    varying: Tree = {}
+    while more := {
+        k: v for k, v in interpolations.items() if k not in varying and _reads(v, words)
+    }:
+        varying |= more
         words |= {key.rpartition(".")[2] for key in more}
-    return moving
+    return varying
 
 
-def _reads(link: object, words: set[str]) -> bool:
-    return not words.isdisjoint(re.findall(r"(\w+)\s*[},]", str(link)))
+def _reads(interpolation: object, words: set[str]) -> bool:
+    return not words.isdisjoint(re.findall(r"(\w+)\s*[},]", str(interpolation)))
 
 
 def _middle(interval: Tree) -> float:
-    """A typical value, which shows up a real interval over a key that takes whole numbers."""
+    """A value inside the interval that is not round, so that an integer key refuses a real one."""
     low, high = interval["low"], interval["high"]
     return low if isinstance(low, int) else low + (high - low) / math.pi

@@ -12,36 +12,42 @@ from pathlib import Path
 from flowgp.data.export import csv_line, printable
 from flowgp.errors import FlowGPError, warn
 from flowgp.files import write_atomically
-from flowgp.runs.activity import EVERY, Activity
+from flowgp.runs.activity import UPDATE_EVERY, Activity
 from flowgp.runs.output_dir import OutputDir
 from flowgp.runs.payload import Curve, FitResult, Payload
 from flowgp.runs.results import ResultsTable
-from flowgp.sweep.health import Failure, kind_of
-from flowgp.sweep.jobs import Jobs
-from flowgp.sweep.messages import Place
+from flowgp.sweep.health import Failure, error_signature
+from flowgp.sweep.jobs import HydraJobs
+from flowgp.sweep.messages import Location
 from flowgp.sweep.search import Search
 from flowgp.tracking.messages import Ended, Running
 from flowgp.tracking.tracker import Tracker
 
 PROBES = 5
-"""This many trials from across the grid go first. If they all fail alike, the sweep stops."""
-WRITERS, MOST_UNWRITTEN = 8, 32
+"""This many trials from across the grid go first. If all fail with one error, the sweep stops."""
+WRITERS, MAX_PENDING_WRITES = 8, 32
 TABLE, ACTIVITY = -1, -2
-"""Stand for a trial's number in the writes of the sweep's own files."""
+"""The keys in `_WriteQueue` of `results.csv` and of the heartbeat, beside trial numbers."""
 
 
 class SweepState:
+    """Records each trial's start and end in the folder, in MLflow and with Hydra's callbacks."""
+
     def __init__(
-        self, output_dir: OutputDir, tracker: Tracker, results: dict[int, FitResult], jobs: Jobs
+        self,
+        output_dir: OutputDir,
+        tracker: Tracker,
+        results: dict[int, FitResult],
+        jobs: HydraJobs,
     ) -> None:
         self.output_dir, self.tracker, self.jobs = output_dir, tracker, jobs
         self.results = results
-        """What the folder holds, with failures of an earlier driver that are yet to be retried."""
+        """The results on disk, including an earlier driver's failures that await a retry."""
         final = {
             number: result for number, result in results.items() if output_dir.is_final(result)
         }
         self.statuses = {number: result.status for number, result in final.items()}
-        """Of each trial that has ended."""
+        """The status of each trial that has ended."""
         self.counts = collections.Counter(self.statuses.values())
         self.activity = Activity(str(output_dir.root))
         self.running, self.total = self.activity.running, output_dir.total
@@ -51,10 +57,10 @@ class SweepState:
         spread = [todo[k * (len(todo) - 1) // (PROBES - 1)] for k in range(PROBES) if todo]
         self.todo = list(dict.fromkeys(spread + todo)) + sorted(results.keys() - final.keys())
         self._probes = set() if final else set(range(PROBES) if self.search else spread)
-        self._told: set[str] = set()
-        self._writes = _Writes()
+        self._warned: set[str] = set()
+        self._writes = _WriteQueue()
         self._table_due = self._activity_due = 0.0
-        self._tabulate()
+        self._rebuild_table()
 
     @property
     def done(self) -> bool:
@@ -62,7 +68,7 @@ class SweepState:
 
     @property
     def open_trials(self) -> int:
-        """How many wait or run."""
+        """How many trials are waiting or running."""
         return len(self.output_dir.trials) - len(self.statuses)
 
     def propose(self) -> list[int]:
@@ -71,21 +77,25 @@ class SweepState:
         self._lines += [csv_line(self.table.row(trial)) for trial in trials]
         return [trial.number for trial in trials]
 
-    def started(self, number: int, place: Place) -> None:
-        self.running[number] = str(place), time.time()
+    def started(self, number: int, location: Location) -> None:
+        self.running[number] = str(location), time.time()
         self._update_row(number)
         self.tracker.send(Running(number))
         self.jobs.started(self.output_dir, number)
 
     def saved(self, number: int, checkpoint: bytes, curve: Curve) -> None:
+        """Store a running trial's checkpoint, and log its ELBO curve."""
         self._writes.add(number, lambda: self.output_dir.folder(number).save_checkpoint(checkpoint))
         self.tracker.send(Running(number, curve))
 
     def ended(self, number: int, payload: Payload, staged: Path | None = None) -> None:
+        """Record a trial's end. MLflow hears of it only once its files are written."""
         result = payload.result._replace(mlflow_run_id=self.tracker.run_ids.get(number))
         payload.result = result
         folder = self.output_dir.folder(number)
-        write = partial(folder.adopt, staged, result) if staged else partial(folder.write, payload)
+        write = (
+            partial(folder.move_in, staged, result) if staged else partial(folder.write, payload)
+        )
         self._writes.add(number, write, then=lambda: self._written(number, result))
         if running := self.running.pop(number, None):
             self.activity.ended += 1
@@ -95,58 +105,60 @@ class SweepState:
         if self.search:
             self.search.tell(number, result)
         for note in payload.info.notes:
-            self._tell(f"Trial {number}: {printable(note)}")
+            self._warn_once(f"Trial {number}: {printable(note)}")
         if result.error:
-            self._tell(f"Trial {number} failed: {printable(result.error)}")
+            self._warn_once(f"Trial {number} failed: {printable(result.error)}")
 
-    def put_back(self, failure: Failure, replaced: bool) -> None:
-        """The trial waits again, after a failure that may not be its own."""
-        trial, place = failure.trial, failure.place
+    def requeue(self, failure: Failure, replaced: bool) -> None:
+        """Mark the trial as waiting again, after a failure that may not be its own."""
+        trial, location = failure.trial, failure.location
         self.running.pop(trial, None)
         self._update_row(trial)
         if failure.cause == "lost":
-            said = f"Trial {trial} lost its worker on {place} and will be tried again"
-            self._tell(f"{said}: {failure.error}", place)
+            said = f"Trial {trial} lost its worker on {location} and will be tried again"
+            self._warn_once(f"{said}: {failure.error}", location)
         elif replaced:
-            said = f"A worker on {place} is replaced, and the trials that it failed are tried again"
-            self._tell(f"{said}. Trial {trial} gave: {failure.error}", place)
+            said = (
+                f"A worker on {location} is replaced, and the trials that it failed are tried again"
+            )
+            self._warn_once(f"{said}. Trial {trial} gave: {failure.error}", location)
 
     def reopen(self, number: int) -> bool:
         """Take back the trial's failure, if it has failed. It then counts as waiting."""
         if self.statuses.get(number) != "failed":
             return False
         self._writes.finish()
-        self.output_dir.folder(number).withdraw()
+        self.output_dir.folder(number).remove_result()
         self._record(number, None)
         self.counts[self.statuses.pop(number)] -= 1
         return True
 
     def common_error(self) -> str | None:
-        """The error of the first trials, if they have all ended and all failed alike."""
+        """The error of the `PROBES` first trials, if all have failed with the same one."""
         if len(self._probes) < PROBES or self.done or not self._probes <= self.statuses.keys():
             return None
         self._writes.finish()
         errors = [self.results[number].error or "" for number in self.statuses]
-        if all(errors) and len(set(map(kind_of, errors))) == 1:
+        if all(errors) and len(set(map(error_signature, errors))) == 1:
             return errors[0]
         self._probes = set()
         return None
 
-    def settle(self) -> None:
-        """Take note of what has been written and logged meanwhile. Call this often."""
-        self._writes.finish(all_but=MOST_UNWRITTEN)
+    def poll(self) -> None:
+        """Handle finished writes and new run ids, and refresh the sweep's files. Call it often."""
+        self._writes.finish(all_but=MAX_PENDING_WRITES)
         for number in self.tracker.new_runs():
-            self._stamp(number)
+            self._add_run_id(number)
         if self._table_changed and time.monotonic() >= self._table_due:
             self._write_table()
         if time.monotonic() >= self._activity_due:
             self._writes.add(ACTIVITY, copy.deepcopy(self.activity).write)
-            self._activity_due = time.monotonic() + EVERY
+            self._activity_due = time.monotonic() + UPDATE_EVERY
 
     def close(self) -> None:
         """No more trials will run: those that were running have been interrupted."""
         self.activity.alive, self._activity_due = False, 0
-        self._tabulate()
+        self._rebuild_table()
         self.flush()
 
     def flush(self) -> None:
@@ -159,26 +171,26 @@ class SweepState:
                 fault = fault or error
         with contextlib.suppress(FlowGPError) if fault else contextlib.nullcontext():
             self._table_due = 0
-            self.settle()
+            self.poll()
             self._writes.finish()
         if fault:
             raise fault
 
     def _written(self, number: int, result: FitResult) -> None:
         self._record(number, result)
-        self._stamp(number)
+        self._add_run_id(number)
         self.tracker.send(Ended(number))
         self.jobs.ended(self.output_dir, number, self.results[number])
 
-    def _stamp(self, number: int) -> None:
-        """Give a result the id of a run that MLflow has created only afterwards."""
+    def _add_run_id(self, number: int) -> None:
+        """Add its MLflow run id to a result that was written before the run existed."""
         result, run_id = self.results.get(number), self.tracker.run_ids.get(number)
         if result and run_id and result.mlflow_run_id != run_id and number in self.statuses:
             if self._writes.has_payload(number):
                 return  # `_written` comes back to it
-            stamped = result._replace(mlflow_run_id=run_id)
-            self._writes.add(number, lambda: self.output_dir.folder(number).write_result(stamped))
-            self._record(number, stamped)
+            with_id = result._replace(mlflow_run_id=run_id)
+            self._writes.add(number, lambda: self.output_dir.folder(number).write_result(with_id))
+            self._record(number, with_id)
 
     def _record(self, number: int, result: FitResult | None) -> None:
         if result:
@@ -186,10 +198,10 @@ class SweepState:
         else:
             self.results.pop(number, None)
         if result and not result.further.keys() <= set(self.table.further):
-            self._tabulate()
+            self._rebuild_table()
         self._update_row(number)
 
-    def _tabulate(self) -> None:
+    def _rebuild_table(self) -> None:
         self.table = ResultsTable(self.output_dir, self.results, self.activity)
         self._lines = [csv_line(self.table.row(trial)) for trial in self.output_dir.trials]
         self._table_changed = True
@@ -207,17 +219,17 @@ class SweepState:
         self._table_due = time.monotonic() + max(2, len(self._lines) / 2000)
         self._table_changed = False
 
-    def _tell(self, message: str, place: Place | None = None) -> None:
-        """Thousands of trials may say the same, so each kind is told once, or once for a place."""
-        if (kind := f"{kind_of(message)} {place}") not in self._told:
-            self._told.add(kind)
+    def _warn_once(self, message: str, location: Location | None = None) -> None:
+        """Warn once per kind of message and location, since thousands of trials may repeat it."""
+        if (kind := f"{error_signature(message)} {location}") not in self._warned:
+            self._warned.add(kind)
             warn(message)
 
 
-class _Writes:
-    """Writes to the folder, made by threads so that no worker waits for the disk.
+class _WriteQueue:
+    """Writes to the folder in background threads, so that no worker waits for the disk.
 
-    Those of one trial happen in order.
+    The writes of one trial happen in order.
     """
 
     def __init__(self) -> None:
@@ -228,7 +240,7 @@ class _Writes:
         return bool(self._pending)
 
     def has_payload(self, trial: int) -> bool:
-        """Whether a result of this trial is on its way."""
+        """Whether a write of this trial's result is pending."""
         return any(number == trial and then for number, _, then in self._pending)
 
     def add(
@@ -237,7 +249,7 @@ class _Writes:
         self._pending.append((trial, self._threads[trial % WRITERS].submit(write), then))
 
     def finish(self, all_but: int = 0) -> None:
-        """Call `then` for the writes that are done, waiting for them if there are too many."""
+        """Call `then` for the finished writes, and wait until at most `all_but` are pending."""
         while self._pending and (len(self._pending) > all_but or self._pending[0][1].done()):
             _, write, then = self._pending.popleft()
             write.result()

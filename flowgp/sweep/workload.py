@@ -1,4 +1,4 @@
-"""What the trials that are left need of a cluster."""
+"""The data, code and resources that a sweep's remaining trials need."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,27 +8,30 @@ from flowgp.config.run import RunConfig
 from flowgp.data.sources import Source
 from flowgp.runs.output_dir import Trial
 from flowgp.sweep import resources
-from flowgp.sweep.resources import Gpus, Request
+from flowgp.sweep.resources import Gpus, ResourceRequest
 from flowgp.user_code import Copies
 
 
 @dataclass
 class Workload:
+    """The remaining trials of a sweep, with their data and the user's code."""
+
     groups: list[tuple[Trial, list[int]]]
-    """Of the trials that are `alike`. For a search, of its discrete choices."""
+    """The trials as `group_ignoring_seeds` groups them. For a search, its discrete choices."""
     sources: dict[str, Source]
     code: Copies
     changes: Tree
     """The settings that `flowgp resume` was given."""
     resumed: bool = False
 
-    def kinds(self) -> Iterator[tuple[RunConfig, list[int]]]:
+    def grouped_configs(self) -> Iterator[tuple[RunConfig, list[int]]]:
         """A config for each group of trials that differ only in their seeds, with their numbers."""
-        return ((self.changed(first.config()), numbers) for first, numbers in self.groups)
+        return ((self.with_changes(first.config()), numbers) for first, numbers in self.groups)
 
-    def changed(self, config: RunConfig) -> RunConfig:
+    def with_changes(self, config: RunConfig) -> RunConfig:
+        """The config with the `cluster.*_per_trial` settings among `changes` applied."""
         own = {key: value for key, value in self.changes.items() if key.endswith("_per_trial")}
         return RunConfig.model_validate(assign_all(config.model_dump(), own)) if own else config
 
-    def request(self, config: RunConfig, gpus: Gpus | None, tight: bool = False) -> Request:
+    def request(self, config: RunConfig, gpus: Gpus | None, tight: bool = False) -> ResourceRequest:
         return resources.request(config, self.sources, gpus, tight)

@@ -1,6 +1,6 @@
-"""A new SQLite store from a dump of an empty one, which spares it a second of migrations.
+"""Create a SQLite store from the dump of an empty one, which saves a second of migrations.
 
-`python -m flowgp.tracking.empty_store` writes the dump anew, for the installed MLflow.
+`python -m flowgp.tracking.empty_store` regenerates the dump for the installed MLflow.
 """
 
 import contextlib
@@ -18,17 +18,17 @@ _HEAD = "-- MLflow's schema (Apache License 2.0) at revision {}. Written by empt
 
 
 def create(path: Path) -> None:
-    """Does nothing if MLflow has another schema by now. MLflow then makes the store itself."""
+    """Create the store, unless it exists or the dump's schema is not the installed MLflow's."""
     if exists(path):
         return
     if (script := DUMP.read_text()).startswith(_HEAD.format(utils._get_latest_schema_revision())):
-        # MLflow meets any fault again, and reports it.
+        # After an error here, MLflow meets the same one and reports it.
         with contextlib.suppress(sqlite3.Error), contextlib.closing(sqlite3.connect(path)) as db:
             db.executescript(script)  # one transaction
 
 
 def dump() -> str:
-    """Of a store that MLflow's own migrations have made."""
+    """The SQL of an empty store, as MLflow's own migrations make it."""
     with tempfile.TemporaryDirectory() as folder:
         engine = sqlalchemy.create_engine(f"sqlite:///{folder}/empty.db")
         utils._initialize_tables(engine)

@@ -1,7 +1,7 @@
 """Mirror an output folder in MLflow: a run per trial, under a parent run if it is a sweep.
 
-The folder is the truth, and is only read here. Runs are found again by their tags and get their
-status last, so every update can be repeated after a crash without logging anything twice.
+The folder is the source of truth, and is only read here. Updates are idempotent, so they can be
+retried after a crash: runs are found again by their tags, and get their status last.
 """
 
 import contextlib
@@ -39,39 +39,43 @@ STATUSES = {"finished": "FINISHED", "failed": "FAILED", "stopped": "KILLED"}
 
 @dataclass(slots=True)
 class Run:
+    """What the logger has cached about one MLflow run."""
+
     id: str
     status: str
     artifacts: str
     name: str
     params: set[str]
-    """The keys of those that it had when it was found. MLflow lets none of them change."""
+    """The keys of the parameters that it had when it was found. MLflow lets none change."""
     last_step: int | None = None
-    """Of the ELBO curve as far as it is logged, or None if the store must be asked."""
+    """The last logged step of the ELBO curve, or None if the store must be asked."""
     is_described: bool = False
     """Whether this logger has brought its name and its parameters up to date."""
     has_result: bool = False
-    """A pruned trial's run is KILLED, but so is one that was closed before it had its result."""
-    standing: tuple[float | None, str] = None, ""
-    """Its rank, and what is said of its lead."""
+    """Whether its result is logged. KILLED does not tell: it means pruned or interrupted."""
+    rank_and_lead: tuple[float | None, str] = None, ""
+    """The values of the last `Ranked` update that is logged."""
 
     @classmethod
     def of(cls, run: StoredRun, last_step: int | None = None) -> Self:
         info, params = run.info, set(run.data.params)
         known = info.run_id, info.status, info.artifact_uri, info.run_name
         tags = run.data.tags
-        standing = run.data.metrics.get(records.RANK), tags.get("lead", "")
-        return cls(*known, params, last_step, has_result="status" in tags, standing=standing)
+        rank_and_lead = run.data.metrics.get(records.RANK), tags.get("lead", "")
+        return cls(
+            *known, params, last_step, has_result="status" in tags, rank_and_lead=rank_and_lead
+        )
 
 
 class MLflowLogger:
-    """Several threads may log at once, each for a different trial."""
+    """Applies updates to the MLflow store. Several threads may log at once, one per trial."""
 
     def __init__(self) -> None:
         self.runs: dict[int, Run] = {}
-        self.unsure: set[int] = set()
+        self.maybe_created: set[int] = set()
         """Trials whose run the store may have created although the call failed."""
         self.route: str | None = None
-        """To the ranked trials in a server's UI. For other stores, `flowgp ui` works it out."""
+        """The route to the ranked trials in a server's UI. For other stores, see `flowgp ui`."""
         self._ready: Setup | None = None
         self._lock = threading.RLock()
 
@@ -81,7 +85,7 @@ class MLflowLogger:
         try:
             match update:
                 case Running(trial, curve):
-                    self._log(trial, self._running(trial, update.started), curve)
+                    self._log(trial, self._running_run(trial, update.started), curve)
                 case Ended(trial, earlier):
                     self._end_trial(trial, earlier)
                 case Ranked():
@@ -115,14 +119,14 @@ class MLflowLogger:
             if self.file:
                 empty_store.create(self.file)
                 # The client would paste the working directory, quotes and all, into a new
-                # store's SQL as the place of the artifacts.
+                # store's SQL as the artifact location.
                 SqlAlchemyStore(setup.uri, store.artifacts_beside(self.file).as_uri())
                 relocation.repair(self.file)
             self.client = MlflowClient(setup.uri)
             self.experiment = self._experiment(setup.experiment)
         self.location = self.client.get_experiment(self.experiment).artifact_location
         try:
-            self._try_artifacts(self.location)
+            self._probe_artifacts(self.location)
         except Exception as error:
             raise OSError(f"it refuses artifacts at {self.location}: {error}") from error
 
@@ -146,7 +150,7 @@ class MLflowLogger:
         self.file_lock.acquire()  # the logger of a killed driver may still be closing its runs
         try:
             if setup.resumed:
-                self._adopt(self._search())
+                self._register(self._search())
         except Exception:
             self.file_lock.release()
             raise
@@ -167,16 +171,16 @@ class MLflowLogger:
             if not (token := page.token):
                 return found
 
-    def _adopt(self, found: list[tuple[int, Run]]) -> None:
-        """Keep one run a trial, and delete twins that never got a result."""
+    def _register(self, found: list[tuple[int, Run]]) -> None:
+        """Cache one run per trial, and delete duplicates that never got a result."""
         for trial, run in sorted(found, key=lambda pair: not pair[1].has_result):
             if self.runs.setdefault(trial, run).id != run.id and not run.has_result:
                 self.client.delete_run(run.id)
 
-    def _running(self, trial: int, started: float | None = None) -> Run:
-        """The trial's one run, made or reopened as need be."""
-        if trial in self.unsure and trial not in self.runs:
-            self._adopt(self._search(trial))
+    def _running_run(self, trial: int, started: float | None = None) -> Run:
+        """The trial's run in the status RUNNING, created or reopened if need be."""
+        if trial in self.maybe_created and trial not in self.runs:
+            self._register(self._search(trial))
         if (run := self.runs.get(trial)) is None:
             return self._create(trial, started)
         if run.status != "RUNNING" or run.last_step is None:
@@ -191,11 +195,11 @@ class MLflowLogger:
         tags |= self.origin | {"flowgp.output_dir": str(self.output_dir.root)}
         if self.output_dir.is_sweep and trial != PARENT:
             tags["mlflow.parentRunId"] = self._parent().id
-        name, _ = self._identity(trial)
+        name, _ = self._name_and_params(trial)
         try:
             created = self.client.create_run(self.experiment, _milliseconds(started), tags, name)
         except Exception:
-            self.unsure.add(trial)
+            self.maybe_created.add(trial)
             raise
         if self.file and not created.info.artifact_uri.startswith(self.location):
             relocation.repair(self.file)  # someone who mounts it elsewhere has opened the store
@@ -204,9 +208,9 @@ class MLflowLogger:
 
     def _parent(self) -> Run:
         with self._lock:
-            return self.runs.get(PARENT) or self._running(PARENT)
+            return self.runs.get(PARENT) or self._running_run(PARENT)
 
-    def _identity(self, trial: int) -> tuple[str, list[Param]]:
+    def _name_and_params(self, trial: int) -> tuple[str, list[Param]]:
         with self._lock:
             if trial >= len(self.output_dir.trials):  # a search has added it
                 self.output_dir = OutputDir.open(self.output_dir.root)
@@ -218,10 +222,10 @@ class MLflowLogger:
             return
         if earlier and run and run.has_result and run.status == STATUSES[result.status]:
             if self.output_dir.manifest.get("extensions"):  # working out every name is slow
-                self._rename(run, self._identity(trial)[0])
+                self._rename(run, self._name_and_params(trial)[0])
             return
         info = folder.info()
-        run, when = self._running(trial, info.started), _milliseconds(info.ended)
+        run, when = self._running_run(trial, info.started), _milliseconds(info.ended)
         metrics, tags = records.of_result(folder, result, info, when)
         self._log(trial, run, records.curve(folder), metrics, tags, when)
         with tempfile.TemporaryDirectory() as staged:
@@ -230,26 +234,28 @@ class MLflowLogger:
         self._end(run, STATUSES[result.status], when)
 
     def _rank(self, ranked: Ranked) -> None:
-        run, standing = self.runs.get(ranked.trial), (ranked.rank, ranked.lead)
-        if run is None or run.standing == standing:
+        run, rank_and_lead = self.runs.get(ranked.trial), (ranked.rank, ranked.lead)
+        if run is None or run.rank_and_lead == rank_and_lead:
             return
         metrics = [Metric(records.RANK, ranked.rank, _milliseconds(), 0)]
-        tags = records.tags({"lead": ranked.lead} if ranked.lead != run.standing[1] else {})
+        tags = records.tags({"lead": ranked.lead} if ranked.lead != run.rank_and_lead[1] else {})
         try:
             self.client.log_batch(run.id, metrics, tags=tags, synchronous=True)
         except MlflowException:  # the user may have deleted the run since it ended
             if self.client.get_run(run.id).info.lifecycle_stage == "active":
                 raise
-        run.standing = standing
+        run.rank_and_lead = rank_and_lead
 
     def _end_sweep(self, ended: SweepEnded) -> None:
-        for trial in list(self.unsure):  # a call that timed out may have got through much later
-            self._adopt(self._search(trial))
-        run = self._running(PARENT)
+        for trial in list(
+            self.maybe_created
+        ):  # a call that timed out may have got through much later
+            self._register(self._search(trial))
+        run = self._running_run(PARENT)
         values: dict[str, float] = {}
-        if ended.figures is not None:  # MLflow cannot delete a metric that no longer applies
+        if ended.metrics is not None:  # MLflow cannot delete a metric that no longer applies
             values = dict.fromkeys(self.client.get_run(run.id).data.metrics, math.nan)
-            values |= {records.valid_key(name): value for name, value in ended.figures.items()}
+            values |= {records.valid_key(name): value for name, value in ended.metrics.items()}
         values.update(ended.counts)
         metrics = [Metric(name, value, _milliseconds(), 0) for name, value in values.items()]
         self._log(PARENT, run, [], metrics, records.tags(ended.tags))
@@ -269,7 +275,7 @@ class MLflowLogger:
         tags: Sequence[RunTag] = (),
         when: int | None = None,
     ) -> None:
-        """One batch, with the parameters and the points of the curve that the run still lacks."""
+        """Log one batch, with the parameters and the points of the curve that the run lacks."""
         last = -1 if run.last_step is None else run.last_step
         points = [
             Metric("elbo", elbo, when or _milliseconds(), step)
@@ -278,7 +284,7 @@ class MLflowLogger:
         ]
         params: list[Param] = []
         if not run.is_described:
-            name, params = self._identity(trial)
+            name, params = self._name_and_params(trial)
             self._rename(run, name)
             params = [param for param in params if param.key not in run.params]
             tags = [*tags, *self._sweep_tags()] if trial == PARENT else tags
@@ -286,7 +292,7 @@ class MLflowLogger:
         run.last_step, run.is_described = max([last, *(point.step for point in points)]), True
 
     def _sweep_tags(self) -> list[RunTag]:
-        """What the sweep has grown to. Its parameters stay as it began."""
+        """The sweep's present keys and extensions, as tags because parameters cannot change."""
         extensions = self.output_dir.manifest.get("extensions", [])
         grown = {"swept": ", ".join(self.output_dir.keys), "extensions": extensions}
         return records.tags(grown | {records.OPENED: datetime.now(UTC).isoformat()})
@@ -301,19 +307,19 @@ class MLflowLogger:
         run.status = status
 
     def _artifacts(self, location: str) -> ArtifactRepository:
-        """The client would read a whole run from the store, only to learn this location."""
+        """The artifact repository at `location`. The client would first fetch the whole run."""
         uri = self.client.tracking_uri
         location = add_databricks_profile_info_to_artifact_uri(location, uri)
         return get_artifact_repository(location, tracking_uri=uri)
 
-    def _try_artifacts(self, location: str) -> None:
-        """Store a file where the experiment's runs will store theirs, and take it away again."""
+    def _probe_artifacts(self, location: str) -> None:
+        """Check that `location` takes artifacts, by writing a file there and deleting it."""
         if location.startswith("dbfs:"):  # Databricks takes artifacts of a run alone
             return
         probe = self._artifacts(append_to_uri_path(location, f"flowgp-probe-{uuid.uuid4().hex}"))
         with tempfile.NamedTemporaryFile() as file:
             probe.log_artifact(file.name)
-        with contextlib.suppress(Exception):  # leave to write need not include leave to delete
+        with contextlib.suppress(Exception):  # the user may be allowed to write but not delete
             if isinstance(probe, LocalArtifactRepository):  # which would unquote its path twice
                 shutil.rmtree(probe.artifact_dir)
             else:
@@ -321,5 +327,5 @@ class MLflowLogger:
 
 
 def _milliseconds(seconds: float | None = None) -> int:
-    """That time as MLflow counts it, or else the present."""
+    """A Unix time, by default the present, in MLflow's milliseconds."""
     return int(1000 * (seconds or time.time()))

@@ -1,7 +1,7 @@
-"""What a `Tracker` and the process of its MLflow logger say to each other.
+"""The messages between a `Tracker` and its MLflow logger's process.
 
-Each update names the run that it is about, and supersedes any earlier update of that run that
-has not been logged yet. So a backlog holds one update a trial, however long it grows.
+Each update names the run that it is about, and supersedes any earlier update of that run that has
+not been logged yet. So the backlog never holds more than one update per trial.
 """
 
 import time
@@ -11,14 +11,14 @@ from pathlib import Path
 from flowgp.runs.payload import Curve, Status
 
 PARENT = -1
-"""Stands for a trial's number in updates of a sweep's own run."""
+"""The trial number that stands for a sweep's parent run."""
 STORE = -2
-"""Stands for it in `Connect`."""
+"""The trial number that stands for the store itself, in `Connect`."""
 
 
 @dataclass(frozen=True)
 class Setup:
-    """What the process is told first, and again with the folder once there is one."""
+    """The logger's settings. It is sent first, and again with `root` once the folder exists."""
 
     uri: str
     experiment: str
@@ -30,13 +30,15 @@ class Setup:
 
 @dataclass(frozen=True)
 class Connect:
-    """Reach the store, and see that it takes artifacts."""
+    """Connect to the store, and check that it takes artifacts."""
 
     trial: int = STORE
 
 
 @dataclass(frozen=True)
 class Running:
+    """The trial is running, and this is its ELBO curve so far."""
+
     trial: int
     curve: Curve = field(default_factory=list)
     started: float = field(default_factory=time.time, compare=False)
@@ -44,30 +46,32 @@ class Running:
 
 @dataclass(frozen=True)
 class Ended:
-    """The trial's folder holds its result."""
+    """The trial has ended, and its result is in its folder."""
 
     trial: int
     earlier: bool = False
-    """An earlier driver got that result, so MLflow may have it already."""
+    """Whether an earlier driver got that result, so that MLflow may have it already."""
 
 
 @dataclass(frozen=True)
 class Ranked:
-    """The place of the trial's setting in the report. Send it once the result is logged."""
+    """The rank of the trial's setting in the report. Send it once the result is logged."""
 
     trial: int
     rank: int
     lead: str = ""
-    """For the first place, whether it is clear."""
+    """For rank 1: `clear`, `not clear` or `no rival`."""
 
 
 @dataclass(frozen=True)
 class SweepEnded:
+    """The sweep has ended: log its summary to the parent run, and close that."""
+
     status: Status
     counts: dict[str, int]
     tags: dict[str, str]
-    figures: dict[str, float] | None = None
-    """Those of the leading setting. They replace the earlier ones, which None leaves be."""
+    metrics: dict[str, float] | None = None
+    """The best setting's mean scores, which replace earlier ones. None keeps those."""
     trial: int = PARENT
 
 
@@ -76,26 +80,30 @@ Update = Connect | Running | Ended | Ranked | SweepEnded
 
 @dataclass(frozen=True)
 class Task:
+    """An update with a serial number, by which its acknowledgement is matched."""
+
     serial: int
     update: Update
 
 
 @dataclass(frozen=True)
-class Hurry:
-    """Someone is waiting, so try again soon after a failure."""
+class RetrySoon:
+    """The driver is waiting for the backlog, so shorten the backoff after a failure."""
 
 
 @dataclass(frozen=True)
 class Logged:
+    """The acknowledgement that a task is logged."""
+
     trial: int
     serial: int
     run_id: str | None
     route: str | None = None
-    """To the sweep's ranked trials in a server's UI, once the sweep has ended."""
+    """The route to the sweep's ranked trials in a server's UI, once the sweep has ended."""
 
 
 @dataclass(frozen=True)
 class Failed:
-    """An attempt has failed. Its task is kept, and tried again."""
+    """An attempt to log has failed. Its task stays in the backlog, and is retried."""
 
     reason: str

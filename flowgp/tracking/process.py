@@ -1,7 +1,7 @@
-"""The process behind a `Tracker`: it works off the tasks on its standard input until that closes.
+"""The MLflow logger's process: it logs the tasks on its standard input until that closes.
 
-A task that fails is kept and tried again, so an outage costs nothing but time. When the driver
-ends, even by SIGKILL, the input closes and the runs that are still open are marked KILLED.
+A task that fails is retried with exponential backoff, so an outage costs nothing but time. When the
+driver ends, even by SIGKILL, the input closes and the runs that are still open are marked KILLED.
 """
 
 import collections
@@ -17,17 +17,17 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from flowgp.config.passwords import redact
-from flowgp.environment import importing
+from flowgp.environment import gc_paused
 from flowgp.tracking import store
-from flowgp.tracking.messages import Failed, Hurry, Logged, Setup, Task
+from flowgp.tracking.messages import Failed, Logged, RetrySoon, Setup, Task
 
 if TYPE_CHECKING:
     from flowgp.tracking.logger import MLflowLogger
 
 WRITERS = 8
 """Threads that write to a server at once. SQLite takes one."""
-PAUSE, HURRIED_PAUSE = 20.0, 1.0
-"""The most seconds between attempts during an outage."""
+MAX_BACKOFF, SHORT_BACKOFF = 20.0, 1.0
+"""The longest wait in seconds between retries: usually, and after `RetrySoon`."""
 _TIMEOUTS = {
     "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0",  # a repeated request could create a second run
     "MLFLOW_HTTP_REQUEST_TIMEOUT": "15",
@@ -36,22 +36,22 @@ _TIMEOUTS = {
 
 
 class Backlog:
-    """The latest task of each run, oldest first. No two writers get the same run."""
+    """A queue of the latest task of each run, oldest first. No two writers get the same run."""
 
     def __init__(self, setup: Setup) -> None:
-        self.setup, self.pause = setup, PAUSE
+        self.setup, self.max_backoff = setup, MAX_BACKOFF
         self._tasks: collections.OrderedDict[int, Task] = collections.OrderedDict()
         self._busy: set[int] = set()
         self._failures, self._failed_at, self._closed = 0, 0.0, False
         self._changed = threading.Condition()
 
-    def put(self, message: Setup | Task | Hurry) -> None:
+    def put(self, message: Setup | Task | RetrySoon) -> None:
         with self._changed:
             match message:
                 case Setup():
                     self.setup = message
-                case Hurry():
-                    self.pause = HURRIED_PAUSE
+                case RetrySoon():
+                    self.max_backoff = SHORT_BACKOFF
                 case Task(_, update):
                     self._tasks[update.trial] = message
                     if update.trial < 0:  # the store and the parent run go first
@@ -60,7 +60,7 @@ class Backlog:
 
     def take(self) -> Task:
         with self._changed:
-            while (wait := self._wait()) != 0:
+            while (wait := self._seconds_to_wait()) != 0:
                 self._changed.wait(wait)
             trial = next(trial for trial in self._tasks if trial not in self._busy)
             self._busy.add(trial)
@@ -82,16 +82,16 @@ class Backlog:
             self._closed = True
             self._changed.wait_for(lambda: not self._busy, seconds)
 
-    def _wait(self) -> float | None:
-        """Seconds until a task can be taken, or None if that takes a change."""
+    def _seconds_to_wait(self) -> float | None:
+        """Seconds until a task can be taken, or None to wait until the queue changes."""
         # Trials wait for the parent run, which each of them would otherwise try to create.
         parent_busy = any(trial < 0 for trial in self._busy)
         if self._closed or parent_busy or all(trial in self._busy for trial in self._tasks):
             return None
         if not self._failures:
             return 0
-        pause = min(0.02 * 2 ** min(self._failures, 20), self.pause)
-        return None if self._busy else max(0, self._failed_at + pause - time.monotonic())
+        backoff = min(0.02 * 2 ** min(self._failures, 20), self.max_backoff)
+        return None if self._busy else max(0, self._failed_at + backoff - time.monotonic())
 
 
 def serve() -> None:
@@ -136,7 +136,7 @@ def _write(backlog: Backlog, reply: Callable[[Logged | Failed], None]) -> None:
 
 @functools.cache
 def _logger() -> "MLflowLogger":
-    with importing():
+    with gc_paused():
         from flowgp.tracking.logger import MLflowLogger
     return MLflowLogger()
 

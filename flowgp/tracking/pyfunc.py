@@ -1,4 +1,7 @@
-"""A saved model as an MLflow model, for `mlflow.pyfunc.load_model`."""
+"""Save a fitted model as an MLflow model, and load it for `mlflow.pyfunc.load_model`.
+
+Saved models name this module as their loader, so its path must not change.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -51,8 +54,8 @@ def _outputs(description: dict[str, Any]) -> dict[str, str | None]:
     names = description.get("outcome", {}).get("names", [])
     types: dict[str, str | None] = dict.fromkeys(OUTPUTS, "double")
     if likelihood == "bernoulli":
-        chances = (f"probability[{label(name)}]" for name in names)
-        return types | {"class": None} | dict.fromkeys(chances, "double")
+        probabilities = (f"probability[{label(name)}]" for name in names)
+        return types | {"class": None} | dict.fromkeys(probabilities, "double")
     if likelihood in COUNTS:
         return types | {"lower": "long", "upper": "long"}
     return {f"{key}[{name}]": "double" for name in names for key in OUTPUTS} or types

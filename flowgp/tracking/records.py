@@ -1,4 +1,4 @@
-"""What MLflow is told of a trial: its name, parameters, tags and artifacts."""
+"""Convert a trial to MLflow's records: its run's name, parameters, metrics, tags and artifacts."""
 
 import contextlib
 import getpass
@@ -24,11 +24,11 @@ from flowgp.runs.payload import BOUND, Curve, FitResult, Info
 from flowgp.tracking import pyfunc
 
 RANK = "setting_rank"
-"""The metric that holds the place of a trial's setting in the report's table."""
+"""The metric that holds the rank of a trial's setting in the report's table."""
 OPENED = "flowgp.opened"
 """The tag that says when a sweep was last started, resumed or extended."""
 _LIBRARIES = ("flowgp", "torch", "lightning", "ray", "hydra-core", "mlflow", "numpy")
-_FACTS = ("device", "host", "threads", "data_digest")
+_INFO_TAGS = ("device", "host", "threads", "data_digest")
 
 
 def identity(output_dir: OutputDir, number: int | None) -> tuple[str, list[Param]]:
@@ -56,7 +56,7 @@ def identity(output_dir: OutputDir, number: int | None) -> tuple[str, list[Param
 
 
 def origin() -> dict[str, str]:
-    """The versions, the user, and the git commit of the working directory."""
+    """Tags of provenance: library versions, the user, and the working directory's git commit."""
     found = {f"version.{name}": version(name) for name in _LIBRARIES}
     found |= {"version.python": platform.python_version(), "mlflow.source.name": "flowgp"}
     with contextlib.suppress(OSError, KeyError):
@@ -79,16 +79,16 @@ def of_result(
         Metric(valid_key(name), value, when, (result.steps or 0) if name == "elbo" else 0)
         for name, value in result.metrics().items()
     ]
-    facts = {key: value for key in _FACTS if (value := getattr(info, key)) is not None}
-    facts |= {"status": result.status, "error": result.error or ""}
+    tag_values = {key: value for key in _INFO_TAGS if (value := getattr(info, key)) is not None}
+    tag_values |= {"status": result.status, "error": result.error or ""}
     if info.classes:
-        facts["positive_class"] = info.classes[1]
+        tag_values["positive_class"] = info.classes[1]
     if result.evidence_is_lower_bound is not None:
-        facts[BOUND] = result.evidence_is_lower_bound
+        tag_values[BOUND] = result.evidence_is_lower_bound
     # The UI reads the note as Markdown, but leaves a block of code as it is.
-    said = filter(None, [result.error, *info.notes])
-    lines = (line for text in said for line in textwrap.wrap(text, 100))
-    facts["mlflow.note.content"] = "\n".join(f"    {printable(line)}" for line in lines)
+    messages = filter(None, [result.error, *info.notes])
+    lines = (line for text in messages for line in textwrap.wrap(text, 100))
+    tag_values["mlflow.note.content"] = "\n".join(f"    {printable(line)}" for line in lines)
     if "relevance.csv" in info.sizes:
         table = folder.relevance()
         series = {
@@ -102,8 +102,8 @@ def of_result(
         ]
         relevant = table["name"][table["probability"] > 0.5]
         metrics.append(Metric("relevant_covariates", len(relevant), when, 0))
-        facts["relevant"] = ", ".join(relevant[:50])
-    return metrics, tags(facts)
+        tag_values["relevant"] = ", ".join(relevant[:50])
+    return metrics, tags(tag_values)
 
 
 def curve(folder: FitFolder) -> Curve:
@@ -142,7 +142,7 @@ def _short(value: Any) -> str:
 
 
 def valid_key(key: str) -> str:
-    """MLflow takes few signs, and nothing that reads as an odd path."""
+    """The key with `_` for what MLflow refuses: most punctuation, and parts such as `/..`."""
     return re.sub(r"[^\w /.:-]|^[/.]|[/.]$|(?<=/)[/.]", "_", key[:250])
 
 

@@ -1,4 +1,4 @@
-"""A SQLite store whose project has been moved or copied: finding it, and mending its paths."""
+"""Find a SQLite store whose project has been moved or copied, and repair the paths in it."""
 
 import contextlib
 import sqlite3
@@ -6,7 +6,7 @@ from pathlib import Path
 from urllib.parse import unquote
 
 from flowgp.errors import FlowGPError
-from flowgp.files import exists, whereabouts
+from flowgp.files import exists, find_moved
 from flowgp.runs.output_dir import OutputDir
 from flowgp.tracking import store
 
@@ -25,18 +25,19 @@ _OUTPUT_DIRS = """
 """
 
 
-def locate(uri: str | None, root: Path, run_id: str) -> str | None:
-    """The store to use for the output folder that is now at `root`, and whose manifest has `uri`.
+def locate(uri: str | None, root: Path, folder_id: str) -> str | None:
+    """The URI of the store for the output folder at `root`, whose manifest records `uri`.
 
-    That is the nearest one with runs of the manifest's id, `run_id`. Failing that it is `uri` if
-    its folder is still there, and otherwise None, the default store. Nothing is written.
+    That is the nearest store with runs tagged with the manifest's id, `folder_id`. Failing that it
+    is `uri` if its directory still exists, and otherwise None, the default store. Nothing is
+    written.
     """
     if not uri or not (path := store.sqlite_path(uri)):
         return uri
     written, options = store.split(uri)
     stray = misplaced(written)
-    for found in (*whereabouts(path, [root, *root.parents, Path.cwd()]), stray):
-        if found and (began := _output_dir(found, run_id)):
+    for found in (*find_moved(path, [root, *root.parents, Path.cwd()]), stray):
+        if found and (began := _output_dir(found, folder_id)):
             project = written.parent
             if found == stray and project in began.parents and project not in root.parents:
                 return None  # the project has left this store behind, and taken its artifacts
@@ -45,15 +46,15 @@ def locate(uri: str | None, root: Path, run_id: str) -> str | None:
 
 
 def misplaced(path: Path) -> Path | None:
-    """Where a URI that holds `path` unquoted puts the store, if that is another place."""
+    """The file that a URI with `path` unescaped really opens, if `%` or `?` make it another."""
     opened = Path(unquote(str(path).partition("?")[0]))
     return None if opened == path else opened
 
 
 def repair(path: Path) -> None:
-    """Point the store at `path` to the artifacts and output folders that have come along with it.
+    """Update the store's paths to the artifacts and output folders that have moved with it.
 
-    It must have MLflow's tables. If nothing has moved, it is only read.
+    The file must have MLflow's tables. If nothing has moved, it is only read.
     """
     with contextlib.closing(sqlite3.connect(path, timeout=30)) as db, db:
         here = store.artifacts_beside(path)
@@ -63,7 +64,7 @@ def repair(path: Path) -> None:
             _move_output_dirs(db, path.parent)
 
 
-def _output_dir(path: Path, run_id: str) -> Path | None:
+def _output_dir(path: Path, folder_id: str) -> Path | None:
     """Where the store at `path` has the output folder with that id, if it has any of its runs."""
     # Only the first way reads past a lock or a crash's journal, and only the second reads a WAL.
     for options in ("mode=ro&immutable=1", "mode=ro"):
@@ -71,13 +72,15 @@ def _output_dir(path: Path, run_id: str) -> Path | None:
             contextlib.suppress(sqlite3.Error),
             contextlib.closing(sqlite3.connect(f"{path.as_uri()}?{options}", 1, uri=True)) as db,
         ):
-            if row := db.execute(f"{_OUTPUT_DIRS} AND id.value = ? LIMIT 1", [run_id]).fetchone():
+            if row := db.execute(
+                f"{_OUTPUT_DIRS} AND id.value = ? LIMIT 1", [folder_id]
+            ).fetchone():
                 return Path(row[0])
     return None
 
 
 def _other_folders(db: sqlite3.Connection, here: Path) -> list[Path]:
-    """The experiments' folders that are named like `here`, but lie in another place."""
+    """The experiments' artifact folders that have the name of `here`, but another parent."""
     query = "SELECT DISTINCT artifact_location FROM experiments WHERE artifact_location GLOB ?"
     rows = db.execute(query, [f"file:///*{here.name}"])
     folders = (Path(unquote(location.removeprefix("file://"))) for (location,) in rows)
@@ -85,7 +88,10 @@ def _other_folders(db: sqlite3.Connection, here: Path) -> list[Path]:
 
 
 def _has_moved(db: sqlite3.Connection, old: Path, here: Path) -> bool:
-    """The runs' artifacts tell. If there are none in either place, flowgp's own folder follows."""
+    """Whether the artifact folder `old` has moved to `here`, going by the runs' artifacts.
+
+    If neither folder has any, it has moved only if flowgp had put it beside the store.
+    """
     query = "SELECT run_uuid FROM runs WHERE instr(artifact_uri, ?) = 1"
     runs = [run for (run,) in db.execute(query, [f"{old.as_uri()}/"])]
     if any(exists(here / run) for run in runs):
@@ -94,10 +100,10 @@ def _has_moved(db: sqlite3.Connection, old: Path, here: Path) -> bool:
 
 
 def _was_beside(db: sqlite3.Connection, old: Path) -> bool:
-    """Whether flowgp chose this folder.
+    """Whether flowgp, and not the user, chose the artifact folder `old`.
 
-    Older stores lack the tag that says so. But the location of their experiment 0 gives away the
-    working directory in which they were made, and so the place of a default store.
+    Older stores lack the tag that says so. But the location of their experiment 0 shows the working
+    directory in which they were made, and so where a default store was.
     """
     query = """
         SELECT 1 FROM experiments JOIN experiment_tags USING (experiment_id)
@@ -123,17 +129,17 @@ def _move_artifacts(db: sqlite3.Connection, old: str, new: str) -> None:
 
 
 def _move_output_dirs(db: sqlite3.Connection, home: Path) -> None:
-    """Each becomes the nearest folder to the store's `home` that has the same id."""
-    for old, run_id in db.execute(_OUTPUT_DIRS).fetchall():
-        places = (home, *whereabouts(Path(old), [home, *home.parents]))
-        if new := next((place for place in places if _has_id(place, run_id)), None):
+    """Point each `flowgp.output_dir` tag at the folder nearest to `home` that has the same id."""
+    for old, folder_id in db.execute(_OUTPUT_DIRS).fetchall():
+        candidates = (home, *find_moved(Path(old), [home, *home.parents]))
+        if new := next((folder for folder in candidates if _has_id(folder, folder_id)), None):
             query = "UPDATE tags SET value = ? WHERE key = 'flowgp.output_dir' AND value = ?"
             db.execute(query, [str(new), old])
 
 
-def _has_id(folder: Path, run_id: str) -> bool:
+def _has_id(folder: Path, folder_id: str) -> bool:
     try:
-        return OutputDir.open(folder).manifest.get("id") == run_id
+        return OutputDir.open(folder).manifest.get("id") == folder_id
     except FlowGPError:
         return False
 

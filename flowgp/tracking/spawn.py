@@ -1,4 +1,4 @@
-"""Start the process of the MLflow logger, if need be before the config says what it is to do."""
+"""Start the MLflow logger's process, if possible early, so that it imports MLflow meanwhile."""
 
 import contextlib
 import os
@@ -8,34 +8,34 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
-_UNREAD = ("RAY_", "KMP_", "TORCH")
-"""How those variables begin that flowgp and its libraries set, and MLflow does not read."""
+_IGNORED_PREFIXES = ("RAY_", "KMP_", "TORCH")
+"""Prefixes of environment variables that flowgp's libraries set, and MLflow does not read."""
 
 
-class _Spare(NamedTuple):
+class _Prestarted(NamedTuple):
     process: subprocess.Popen[bytes]
-    setting: object
+    launch_key: object
 
 
-_spares: list[_Spare] = []
+_prestarted: list[_Prestarted] = []
 
 
 @contextlib.contextmanager
 def ahead() -> Iterator[None]:
-    """Have a process import MLflow for the block's first `logger`. It opens nothing until told."""
+    """Prestart a process for the block's first `start`. It opens no store until it gets a task."""
     cwd, environment = Path.cwd(), dict(os.environ)
-    _spares.append(_Spare(logger(cwd, environment), _setting(cwd, environment)))
+    _prestarted.append(_Prestarted(start(cwd, environment), _launch_key(cwd, environment)))
     try:
         yield
     finally:
-        dismiss()
+        discard_prestarted()
 
 
-def logger(cwd: Path, environment: Mapping[str, str]) -> subprocess.Popen[bytes]:
-    """The one that was started `ahead`, unless a config or a plugin has since changed these."""
-    if _spares and _spares[0].setting == _setting(cwd, environment):
-        return _spares.pop().process
-    dismiss()
+def start(cwd: Path, environment: Mapping[str, str]) -> subprocess.Popen[bytes]:
+    """A logger's process: the prestarted one if its directory and variables match, or a new one."""
+    if _prestarted and _prestarted[0].launch_key == _launch_key(cwd, environment):
+        return _prestarted.pop().process
+    discard_prestarted()
     return subprocess.Popen(
         [sys.executable, "-P", "-m", "flowgp.tracking.process"],
         cwd=cwd,
@@ -47,11 +47,13 @@ def logger(cwd: Path, environment: Mapping[str, str]) -> subprocess.Popen[bytes]
     )
 
 
-def dismiss() -> None:
-    """End the one that was started `ahead`, if nobody has taken it."""
-    with contextlib.suppress(IndexError), _spares.pop().process as process:
+def discard_prestarted() -> None:
+    """Kill the prestarted process, if `start` has not taken it."""
+    with contextlib.suppress(IndexError), _prestarted.pop().process as process:
         process.kill()
 
 
-def _setting(cwd: Path, environment: Mapping[str, str]) -> object:
-    return cwd, {name: text for name, text in environment.items() if not name.startswith(_UNREAD)}
+def _launch_key(cwd: Path, environment: Mapping[str, str]) -> object:
+    return cwd, {
+        name: text for name, text in environment.items() if not name.startswith(_IGNORED_PREFIXES)
+    }

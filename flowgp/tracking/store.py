@@ -1,4 +1,4 @@
-"""Which MLflow store a run uses."""
+"""MLflow tracking URIs: their default, the paths of SQLite stores, and links to a server's UI."""
 
 import contextlib
 import os
@@ -17,13 +17,13 @@ MODE = "workflowType=machine_learning"
 """Without this in a link, the UI opens in its mode for language models."""
 HOME = f"experiments?{MODE}"
 KIND = "mlflow.experimentKind"
-"""The tag that does for an experiment what `MODE` does for a link."""
+"""The experiment's tag that selects the same mode of the UI as `MODE` does in a link."""
 BESIDE = "flowgp.artifacts_beside_store"
 """The tag of an experiment whose artifacts move with its SQLite file."""
 _SQLITE = "sqlite:///"
 _OPTIONS = re.compile(r"(\?[^/]*)?\Z")
 _RESERVED = re.compile(r"[%?#*=]")
-"""The last two can make a path look as if it held a password."""
+"""Characters to escape in a SQLite path. `*` and `=` could make it look like a password."""
 
 
 def resolve(uri: str | None) -> str:
@@ -51,7 +51,10 @@ def server_link(uri: str, route: str = HOME) -> str | None:
 
 
 def sqlite_path(uri: str) -> Path | None:
-    """The file of a SQLite store. Its path is quoted, unless its folder exists only as written."""
+    """The file of a SQLite store, or None for another store.
+
+    The path is percent-decoded, unless its folder exists only under the name as written.
+    """
     if not uri.startswith(_SQLITE):
         return None
     written = split(uri)[0]
@@ -65,7 +68,7 @@ def sqlite_uri(path: Path, options: str = "") -> str:
 
 
 def split(uri: str) -> tuple[Path, str]:
-    """A SQLite URI's path as written, and its options. A `?` in a folder's name begins none."""
+    """Split a SQLite URI into its path and its `?options`. A folder's name may hold a `?`."""
     path, options, *_ = _OPTIONS.split(uri.removeprefix(_SQLITE), maxsplit=1)
     return Path(path), options or ""
 
@@ -76,7 +79,7 @@ def artifacts_beside(path: Path) -> Path:
 
 @contextlib.contextmanager
 def first_use(uri: str) -> Iterator[None]:
-    """Hold this while opening a store: two processes that migrate a new SQLite file both fail."""
+    """A lock for opening a store: two processes that both migrate a new SQLite file fail."""
     path = sqlite_path(uri)
     if path:
         path.parent.mkdir(parents=True, exist_ok=True)

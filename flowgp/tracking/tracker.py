@@ -1,4 +1,4 @@
-"""The driver's handle on the process that writes to MLflow. Only `connected` and `wait` block."""
+"""The driver's client of the MLflow logger's process. Sending an update never blocks."""
 
 import contextlib
 import dataclasses
@@ -18,12 +18,12 @@ from flowgp.config.run import Tracking
 from flowgp.environment import switch_off_calls_out
 from flowgp.errors import NotStarted
 from flowgp.tracking import spawn, store
-from flowgp.tracking.messages import STORE, Connect, Failed, Hurry, Logged, Setup, Task, Update
+from flowgp.tracking.messages import STORE, Connect, Failed, Logged, RetrySoon, Setup, Task, Update
 
-RESTARTS = 4
-"""How often in a row the process is started again, when it dies without logging anything."""
-PARTING = 5.0
-"""Seconds to wait for the process to close its runs. It then goes on alone."""
+MAX_RESTARTS = 4
+"""How often in a row the process is restarted, when it dies without logging anything."""
+EXIT_TIMEOUT = 5.0
+"""Seconds that the driver waits for the process to close its runs before it exits itself."""
 
 
 class Tracker:
@@ -37,24 +37,24 @@ class Tracker:
         self.uri = store.resolve(settings.uri) if settings.enabled else ""
         self.run_ids: dict[int, str] = {}
         self.link: str | None = None
-        """To the sweep's ranked trials, if it has ended and the store is a server."""
+        """The URL of the sweep's ranked trials, if it has ended and the store is a server."""
         self._setup = Setup(self.uri, settings.experiment, settings.log_model)
-        self._owed: dict[int, Task] = {}
+        self._pending: dict[int, Task] = {}
         self._serials = itertools.count()
-        self._outbox: queue.SimpleQueue[Setup | Task | Hurry | None] = queue.SimpleQueue()
+        self._outbox: queue.SimpleQueue[Setup | Task | RetrySoon | None] = queue.SimpleQueue()
         self._new_runs: queue.SimpleQueue[int] = queue.SimpleQueue()
         self._changed = threading.Condition()
         self._error: str | None = None
         self._failed_at = self._logged_at = 0.0
-        self._closing = self._hurried = self._told = False
-        self._keeper = threading.Thread(target=self._keep_running, daemon=True)
+        self._closing = self._retry_soon = self._warned = False
+        self._supervisor = threading.Thread(target=self._supervise, daemon=True)
         if self.enabled:
             switch_off_calls_out()
             self._cwd, self._environment = Path.cwd(), dict(os.environ)  # starting Ray changes both
             self.send(Connect())
-            self._keeper.start()
+            self._supervisor.start()
         else:
-            spawn.dismiss()
+            spawn.discard_prestarted()
 
     def __enter__(self) -> Self:
         return self
@@ -64,7 +64,7 @@ class Tracker:
             self._closing = True
             self._outbox.put(None)
         if self.enabled:
-            self._keeper.join(PARTING)
+            self._supervisor.join(EXIT_TIMEOUT)
 
     @property
     def is_open(self) -> bool:
@@ -72,17 +72,19 @@ class Tracker:
 
     @property
     def backlog(self) -> int:
-        return len(self._owed)
+        """The number of runs with an update that is not logged yet."""
+        return len(self._pending)
 
-    def connected(self, enough: Callable[[], bool] = lambda: False) -> None:
-        """Wait until the store has proved usable, or `enough` says so. Raises if it is not."""
-        if error := self._wait(lambda: STORE not in self._owed or enough(), patience=1):
+    def wait_until_connected(self, should_stop: Callable[[], bool] = lambda: False) -> None:
+        """Wait until the store has proved usable, or `should_stop()`. Raises if it is unusable."""
+        if error := self._wait(lambda: STORE not in self._pending or should_stop(), patience=1):
             raise NotStarted(
                 f"Cannot use the tracking store {redact(self.uri)}: {error}\n"
                 "Set tracking.uri to one that works, or tracking.enabled=false."
             )
 
     def open(self, root: Path, resumed: bool) -> None:
+        """Tell the logger which output folder to mirror."""
         with self._changed:
             self._setup = dataclasses.replace(self._setup, root=root, resumed=resumed)
             self._outbox.put(self._setup)
@@ -90,7 +92,7 @@ class Tracker:
     def send(self, update: Update) -> None:
         if self.enabled:
             with self._changed:
-                task = self._owed[update.trial] = Task(next(self._serials), update)
+                task = self._pending[update.trial] = Task(next(self._serials), update)
                 self._outbox.put(task)
 
     def new_runs(self) -> Iterator[int]:
@@ -98,32 +100,33 @@ class Tracker:
         while not self._new_runs.empty():
             yield self._new_runs.get()
 
-    def wait(
-        self, enough: Callable[[], bool], trial: int | None = None, patience: float = 10
-    ) -> str | None:
-        """Wait until all is logged, or one trial is, or `enough`, which is asked often, says so.
+    def wait(self, should_stop: Callable[[], bool], trial: int | None = None) -> str | None:
+        """Wait until every update is logged, or one trial's, or until `should_stop()`.
 
-        Returns the reason if the store has taken nothing for `patience` seconds.
+        Returns the last error if the store has refused everything for ten seconds.
         """
         with self._changed:
-            self._hurried = True
-            self._outbox.put(Hurry())
-        owed = (lambda: bool(self._owed)) if trial is None else (lambda: trial in self._owed)
-        return self._wait(lambda: not owed() or enough(), patience)
+            self._retry_soon = True
+            self._outbox.put(RetrySoon())
+        pending = (
+            (lambda: bool(self._pending)) if trial is None else (lambda: trial in self._pending)
+        )
+        return self._wait(lambda: not pending() or should_stop(), patience=10)
 
-    def _wait(self, over: Callable[[], bool], patience: float) -> str | None:
+    def _wait(self, done: Callable[[], bool], patience: float) -> str | None:
         began = time.monotonic()
-        while not over():
+        while not done():
             with self._changed:
                 stuck = self._failed_at >= max(began, self._logged_at) + patience
-                if stuck or not self._keeper.is_alive():
+                if stuck or not self._supervisor.is_alive():
                     return self._error
                 self._changed.wait(0.1)
         return None
 
-    def _keep_running(self) -> None:
+    def _supervise(self) -> None:
+        """Run the logger's process, and restart it with the pending tasks whenever it dies."""
         deaths = 0
-        while deaths <= RESTARTS:
+        while deaths <= MAX_RESTARTS:
             began = time.monotonic()
             with self._changed:
                 if self._closing:
@@ -131,32 +134,32 @@ class Tracker:
                 self._outbox.put(None)
                 outbox = self._outbox = queue.SimpleQueue()
                 outbox.put(self._setup)
-                for task in self._owed.values():
+                for task in self._pending.values():
                     outbox.put(task)
-                if self._hurried:
-                    outbox.put(Hurry())
+                if self._retry_soon:
+                    outbox.put(RetrySoon())
             code = self._run(outbox)
             deaths = 1 if self._logged_at > began else deaths + 1
             self._error = f"the process that logs to MLflow ended with code {code}"
             with self._changed:
                 self._setup = dataclasses.replace(self._setup, resumed=True)
-                self._owed = {STORE: Task(next(self._serials), Connect())} | self._owed
+                self._pending = {STORE: Task(next(self._serials), Connect())} | self._pending
 
     def _run(self, outbox: queue.SimpleQueue) -> int:
-        """Run one process to its end."""
-        process = spawn.logger(self._cwd, self._environment)
+        """Run one process until it exits, and return its exit code."""
+        process = spawn.start(self._cwd, self._environment)
         threading.Thread(target=_feed, args=(outbox, process.stdin), daemon=True).start()
         assert process.stdout
         with process.stdout, contextlib.suppress(EOFError, pickle.UnpicklingError):
             while True:
-                self._hear(pickle.load(process.stdout))
+                self._handle_reply(pickle.load(process.stdout))
         return process.wait()
 
-    def _hear(self, reply: Logged | Failed) -> None:
+    def _handle_reply(self, reply: Logged | Failed) -> None:
         with self._changed:
             if isinstance(reply, Failed):
-                if not (self._told or self._hurried or STORE in self._owed):
-                    self._told = True
+                if not (self._warned or self._retry_soon or STORE in self._pending):
+                    self._warned = True
                     note = f"Note: MLflow cannot be written to ({reply.reason}). The work goes on."
                     print(note, file=sys.stderr)
                 self._error, self._failed_at = reply.reason, time.monotonic()
@@ -167,14 +170,14 @@ class Tracker:
                 self._new_runs.put(reply.trial)
             if reply.route:
                 self.link = store.server_link(self.uri, reply.route)
-            if (task := self._owed.get(reply.trial)) and task.serial == reply.serial:
-                del self._owed[reply.trial]
-            if reply.trial < 0 or not self._owed:
+            if (task := self._pending.get(reply.trial)) and task.serial == reply.serial:
+                del self._pending[reply.trial]
+            if reply.trial < 0 or not self._pending:
                 self._changed.notify_all()
 
 
 def _feed(outbox: queue.SimpleQueue, pipe: IO[bytes]) -> None:
-    """In a thread of its own, so that a process that has stalled cannot block the driver."""
+    """Write the outbox to the pipe. It runs in a thread, so a stalled process blocks no driver."""
     with contextlib.suppress(OSError), pipe:
         while (message := outbox.get()) is not None:
             pipe.write(pickle.dumps(message))

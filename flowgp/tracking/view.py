@@ -1,7 +1,7 @@
-"""What a link to MLflow's UI opens on: which runs, in which order, and with which columns.
+"""Links into MLflow's UI that open on chosen runs, in a chosen order, with chosen columns.
 
-A link can hold a filter and an order, but no columns. So it names a view that is saved as a tag
-of the experiment, as MLflow's own Share button does.
+A link can hold a filter and an order, but no columns. So it names a view that is saved as a tag of
+the experiment, as MLflow's own Share button does.
 """
 
 import json
@@ -21,19 +21,21 @@ from flowgp.tracking.messages import PARENT
 from flowgp.tracking.records import OPENED, RANK
 
 SCORES = ("elbo", "fit_seconds", "kl", BOUND, "relevant_covariates")
-"""Those that every outcome has."""
+"""The columns that are shown for every kind of outcome."""
 _TAGS = ("lead", BOUND, "error")
-_SAMPLE = 20
-_ROOM, _LETTER = 930, 7
-"""Pixels: for the runs' names and the chosen columns in a window of 1,400, and for a letter."""
-_LETTERS = {RANK: len(RANK) + 2, "lead": 10, "error": 80}
+_SAMPLED_RUNS = 20
+_AVAILABLE_PIXELS, _CHAR_PIXELS = 930, 7
+"""The width for run names and chosen columns in a 1,400-pixel window, and of one character."""
+_COLUMN_CHARS = {RANK: len(RANK) + 2, "lead": 10, "error": 80}
 
 
 class View(NamedTuple):
+    """A saved view of an experiment's runs, and the UI's route to it."""
+
     route: str
     experiment: str
     layout: dict[str, Any]
-    """The columns, as the UI keeps them."""
+    """The columns, in the format of the UI's saved state."""
 
 
 def latest_sweep(client: MlflowClient, experiments: list[str]) -> Run | None:
@@ -45,14 +47,14 @@ def latest_sweep(client: MlflowClient, experiments: list[str]) -> Run | None:
 def of_sweep(
     client: MlflowClient, parent: Run, so_far: Callable[[], Ranking | None] = lambda: None
 ) -> View:
-    """A sweep's trials, best first.
+    """A view of a sweep's trials, best first.
 
-    They have their ranks once the sweep has ended. Until then each stands by its own score, which
-    `so_far` may know.
+    Trials get their ranks when the sweep ends. Until then they are sorted by their own score, with
+    the ranking that `so_far` returns, or else a default one.
     """
     experiment, tags = parent.info.experiment_id, parent.data.params | parent.data.tags
     query = f"tags.`flowgp.id` = '{tags['flowgp.id']}'"
-    runs = client.search_runs([experiment], query, max_results=_SAMPLE)
+    runs = client.search_runs([experiment], query, max_results=_SAMPLED_RUNS)
     keys = [
         f"params.`{records.valid_key(key)}`" for key in tags.get("swept", "").split(", ") if key
     ]
@@ -62,8 +64,8 @@ def of_sweep(
     else:
         order = score = _own_score(so_far() or _usual_ranking(runs))
         first = []
-    figures = [score.metric, *["kl", BOUND] * (score.metric == "elbo"), *_scores(runs), "error"]
-    columns = list(dict.fromkeys(map(_column, figures)))
+    names = [score.metric, *["kl", BOUND] * (score.metric == "elbo"), *_scores(runs), "error"]
+    columns = list(dict.fromkeys(map(_column, names)))
     search: dict[str, Any] = {"searchFilter": query}
     if order.best in ("min", "max"):  # MLflow cannot sort by the distance from a level
         search |= {"orderByKey": _column(order.metric), "orderByAsc": order.best == "min"}
@@ -72,19 +74,19 @@ def of_sweep(
 
 
 def of_experiment(client: MlflowClient, experiment: str) -> View:
-    """All its runs. They need share no data, so the newest comes first."""
-    runs = client.search_runs([experiment], max_results=_SAMPLE)
+    """A view of all the experiment's runs, newest first since their scores may not compare."""
+    runs = client.search_runs([experiment], max_results=_SAMPLED_RUNS)
     columns = list(map(_column, _scores(runs)))
     layout = _layout(columns[:4], columns[4:], runs)
     return _saved(client, experiment, "flowgp", {}, layout)
 
 
 def _scores(runs: list[Run]) -> list[str]:
-    """The figures that suit the outcomes of these runs. A parent run has no `seed`."""
+    """The score columns that suit these runs' outcomes. A parent run, with no `seed`, is no fit."""
     fits = [run.data.params for run in runs if "seed" in run.data.params]
     classes = [params.get("model.likelihood") == "bernoulli" for params in fits]
     numbers = [] if classes and all(classes) else ["lpds", "rmse"]
-    of_outputs = [f"lpds_{end}" for end in _outputs(runs)[:_SAMPLE]]
+    of_outputs = [f"lpds_{end}" for end in _outputs(runs)[:_SAMPLED_RUNS]]
     return [*numbers, *CLASS_SCORES * any(classes), *SCORES, *of_outputs]
 
 
@@ -93,7 +95,7 @@ def _outputs(runs: list[Run]) -> list[str]:
 
 
 def _own_score(ranking: Ranking) -> Ranking:
-    """A trial's `kl` has the noise of its own evidence. With a shared one, the ELBO decides."""
+    """The ranking for single trials: the ELBO instead of `kl`, whose evidence term is noisy."""
     return Ranking.of("elbo") if ranking.metric == "kl" else ranking
 
 
@@ -112,10 +114,12 @@ def _column(name: str) -> str:
 
 
 def _layout(main: list[str], others: list[str], runs: list[Run]) -> dict[str, Any]:
-    """The UI's own has no figures. The runs' names get the room that the `main` columns leave."""
+    """The columns and their widths. Run names get the width that the `main` columns leave."""
     widths = {column: _width(column, runs) for column in [*main, *others]}
     longest = max((len(run.info.run_name) for run in runs), default=0)
-    name = min(60 + _LETTER * longest, _ROOM - sum(widths[column] for column in set(main)))
+    name = min(
+        60 + _CHAR_PIXELS * longest, _AVAILABLE_PIXELS - sum(widths[column] for column in set(main))
+    )
     pinned = {"attributes.`Run Name`": max(name, 150), "runDateAndNestInfo": 140}
     return {
         "selectedColumns": list(widths),
@@ -127,10 +131,10 @@ def _layout(main: list[str], others: list[str], runs: list[Run]) -> dict[str, An
 def _width(column: str, runs: list[Run]) -> int:
     kind, name, _ = column.split("`")
     if kind == "params.":
-        letters = min(20, max((len(run.data.params.get(name, "")) for run in runs), default=0))
+        chars = min(20, max((len(run.data.params.get(name, "")) for run in runs), default=0))
     else:
-        letters = _LETTERS.get(name, 9)
-    return 26 + _LETTER * max(letters, len(name))
+        chars = _COLUMN_CHARS.get(name, 9)
+    return 26 + _CHAR_PIXELS * max(chars, len(name))
 
 
 def _saved(

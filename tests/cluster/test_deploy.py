@@ -59,7 +59,7 @@ def test_the_image_gets_every_file_that_it_copies():
 @pytest.mark.parametrize(
     ("name", "prefix"), [("Dockerfile", ""), ("ray-node.sh", ""), ("mlflow-server.sh", "MLFLOW")]
 )
-def test_calls_out_are_switched_off(name, prefix):
+def test_telemetry_is_switched_off(name, prefix):
     text = (DEPLOY / name).read_text()
     found = {k: v.strip('"') for k, v in re.findall(r"\b([A-Z_]+)=(\S*)", text)}
     assert found.items() >= {(k, v) for k, v in NO_CALLS_OUT.items() if k.startswith(prefix)}

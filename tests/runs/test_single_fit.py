@@ -30,7 +30,7 @@ def scores(folder):
 
 @pytest.fixture(scope="module")
 def fitted(tmp_path_factory):
-    """A default fit to a user's table with awkward names, gaps, whole numbers and text."""
+    """A default fit to a table with awkward names, missing values, whole numbers and text."""
     folder, rng = tmp_path_factory.mktemp("fit"), np.random.default_rng(0)
     table = pd.DataFrame(rng.standard_normal((80, 3)), columns=["=dose", "cost $a_{$", "温度 [°C]"])
     table["count"], table["kind"] = rng.integers(9, size=80), rng.choice(["a", "b", "c"], 80)

@@ -51,7 +51,7 @@ def test_the_baselines_can_be_left_out(planned):
     assert flows(plan.trials) == {("iaf", 2, None)}
 
 
-def test_a_baseline_joins_each_grid_and_holds_only_its_own_keys(planned):
+def test_a_baseline_joins_each_grid_and_pins_only_its_own_keys(planned):
     sweeper = "{grids: [{seed: 1}, {seed: 2}], baselines: [{train.lr: 0.5}]}"
     write({"mine/experiment/e.yaml": f"# @package _global_\nhydra: {{sweeper: {sweeper}}}"})
     plan, _ = planned("-cd", "mine", "experiment=e", "train.lr=0.1", "train.steps=3")

@@ -19,21 +19,21 @@ from flowgp.errors import FlowGPError
 from flowgp.runs.folder import FitFolder
 from flowgp.runs.payload import FitResult, Payload
 from flowgp.sweep import dispatch, health, pool
-from flowgp.sweep.jobs import Jobs
-from flowgp.sweep.mailbox import Letter
-from flowgp.sweep.messages import Done, Gone, Job, Placed, Ready, Wait
-from flowgp.sweep.resources import Node, Request
+from flowgp.sweep.jobs import HydraJobs
+from flowgp.sweep.messages import Done, Ready, RunTrial, Wait, WorkerGone, WorkerPlaced
+from flowgp.sweep.resources import Node, ResourceRequest
+from flowgp.sweep.rpc import Call
 from flowgp.sweep.state import SweepState
 from flowgp.tracking.tracker import Tracker
 from tests.report.sweeps import grid, sweep
 
 START = 8
-CPU, GPU, HALF = Request(1, 0, 0), Request(1, 1, 0), Request(1, 0.5, 0)
+CPU, GPU, HALF = ResourceRequest(1, 0, 0), ResourceRequest(1, 1, 0), ResourceRequest(1, 0.5, 0)
 Attempt = collections.namedtuple("Attempt", "trial worker node gpu start")
 
 
 class Simulation:
-    """Stands for Tune and the mailbox. `fit(attempt)` gives the seconds, and a cause or None."""
+    """Fakes Tune and the RPC server. `fit(attempt)` gives the seconds, and a cause or None."""
 
     def __init__(self, nodes, fit):
         self.nodes = {
@@ -41,7 +41,7 @@ class Simulation:
             for name, (cpus, gpus) in nodes.items()
         }
         self.fit, self.now, self.attempts = fit, 0.0, []
-        self.orders, self.held, self.news, self.agenda, self.serials = (
+        self.orders, self.held, self.pending_events, self.agenda, self.serials = (
             [],
             {},
             [],
@@ -59,8 +59,8 @@ class Simulation:
         del self.held[worker]
 
     def events(self):
-        news, self.news = self.news, []
-        return news
+        pending_events, self.pending_events = self.pending_events, []
+        return pending_events
 
     def receive(self, seconds):
         self.orders = [order for order in self.orders if not self.place(*order)]
@@ -70,17 +70,17 @@ class Simulation:
             _, _, worker, message = heapq.heappop(self.agenda)
             if worker in self.held and message is None:
                 self.kill(worker)
-                self.news.append(Gone(worker, "it was killed.", False))
+                self.pending_events.append(WorkerGone(worker, "it was killed.", False))
             elif worker in self.held:
-                return Letter(worker, message, None)
+                return Call(worker, message, None)
         return None
 
-    def reply(self, letter, reply):
-        worker = letter.worker
+    def reply(self, call, reply):
+        worker = call.worker
         node, gpu, _ = self.held[worker]
         if isinstance(reply, Wait):
             self.post(1, worker, Ready(gpu))
-        elif isinstance(reply, Job):
+        elif isinstance(reply, RunTrial):
             trial = self.dispatcher.pool.workers[worker].trial
             self.attempts.append(attempt := Attempt(trial, worker, node, "".join(gpu), self.now))
             seconds, cause = self.fit(attempt)
@@ -106,7 +106,7 @@ class Simulation:
             allowed = name not in selector[4:-1].split(",") if "!" in selector else name == selector
             if allowed and free and used["CPU"] + resources.get("CPU", 0) <= node.resources["CPU"]:
                 self.held[worker] = name, free[0], resources
-                self.news.append(Placed(worker, name))
+                self.pending_events.append(WorkerPlaced(worker, name))
                 self.post(self.start(worker, name), worker, Ready(free[0]))
                 return True
         return False
@@ -124,7 +124,7 @@ def simulate(tmp_path, monkeypatch):
             monkeypatch.setattr(module, "time", clock)
         output_dir = sweep(next(folders), grid({"seed": range(trials)}), lambda point: None)
         state = SweepState(
-            output_dir, Tracker(Tracking(enabled=False)), {}, Jobs.resumed(output_dir)
+            output_dir, Tracker(Tracking(enabled=False)), {}, HydraJobs.resumed(output_dir)
         )
         limits = pool.Limits(settings.max_concurrent or math.inf, spare_workers=spare)
         workers = pool.Pool(cluster, health.Health(settings.retries), lambda: cluster.nodes, limits)
@@ -139,22 +139,22 @@ def simulate(tmp_path, monkeypatch):
             except FlowGPError as error:
                 cluster.error = str(error)
         state.flush()
-        cluster.said = "\n".join(str(note.message) for note in notes)
+        cluster.warned = "\n".join(str(note.message) for note in notes)
         cluster.statuses = {k: result.status for k, result in output_dir.results().items()}
         assert cluster.statuses == state.statuses
         cluster.failed = {k for k, status in cluster.statuses.items() if status == "failed"}
-        cluster.barred = {(place.node, "".join(place.gpus)) for place in workers.health.barred}
+        cluster.excluded = {(at.node, "".join(at.gpus)) for at in workers.health.excluded}
         assert cluster.error or len(cluster.statuses) == trials
         return cluster
 
     return run
 
 
-def bad(cause, *places, own=()):
-    """Fits of 3 s, which fail at once in these places. The `own` trials fail anywhere."""
+def bad(cause, *locations, own=()):
+    """Fits of 3 s, which fail at once at these locations. The `own` trials fail anywhere."""
 
     def fit(attempt):
-        if (attempt.node, attempt.gpu) in places:
+        if (attempt.node, attempt.gpu) in locations:
             return 0.1, cause
         return (0.1, "error") if attempt.trial in own else (3, None)
 
@@ -181,37 +181,37 @@ def test_a_bad_gpu_costs_no_trial(simulate, cause, most, cpus, wanted, gpu):
     assert (
         not (ran.failed or ran.error) and len(there) <= {"device": 2, "error": 8, "lost": 8}[cause]
     )
-    assert ran.barred <= {("a", gpu)} and (f"GPU {gpu} of a" in ran.said or not there)
+    assert ran.excluded <= {("a", gpu)} and (f"GPU {gpu} of a" in ran.warned or not there)
 
 
 @pytest.mark.parametrize("cause", ["error", "lost"])
 @pytest.mark.parametrize("broken", ["a", "c", "ab"])
 def test_bad_nodes_are_named_and_a_trials_own_error_is_not_theirs(simulate, cause, broken):
-    places = [(node, "") for node in broken]
-    ran = simulate(dict.fromkeys("abc", (4, 0)), bad(cause, *places, own={7, 150}), 200, spare=4)
-    assert ran.failed == {7, 150} and ran.barred == set(places)
-    assert all(f"The node {node} gets no more trials" in ran.said for node in broken)
+    locations = [(node, "") for node in broken]
+    ran = simulate(dict.fromkeys("abc", (4, 0)), bad(cause, *locations, own={7, 150}), 200, spare=4)
+    assert ran.failed == {7, 150} and ran.excluded == set(locations)
+    assert all(f"The node {node} gets no more trials" in ran.warned for node in broken)
     assert sum(attempt.node in broken for attempt in ran.attempts) < 25 * len(broken)
 
 
 @pytest.mark.parametrize("nodes", [{"a": (1, 0)}, {"a": (4, 0)}, {"a": (2, 0), "b": (2, 0)}])
 def test_a_worker_that_goes_bad_is_replaced_and_its_node_is_kept(simulate, nodes):
     ran = simulate(nodes, lambda a: (0.1, "error") if a.worker == 0 and a.start > 15 else (3, None))
-    assert not (ran.failed or ran.barred) and "A worker on the node a is replaced" in ran.said
+    assert not (ran.failed or ran.excluded) and "A worker on the node a is replaced" in ran.warned
 
 
 @pytest.mark.parametrize("nodes", [{"a": (2, 0)}, dict.fromkeys("abc", (8, 0))])
-def test_many_bad_trials_are_not_all_run_twice_and_bar_nothing(simulate, nodes):
+def test_many_bad_trials_are_not_all_run_twice_and_exclude_nothing(simulate, nodes):
     own = set(range(300)) | set(range(300, 400, 4))
     ran = simulate(nodes, bad(None, own=own), 400)
-    assert ran.failed == own and not ran.barred and len(ran.attempts) < 450
+    assert ran.failed == own and not ran.excluded and len(ran.attempts) < 450
 
 
 @pytest.mark.parametrize("gpus", [1, 2])
 def test_a_device_error_that_follows_the_trial_is_its_own(simulate, gpus):
     ran = simulate({"a": (2, gpus)}, lambda a: (1, "device" if a.trial == 5 else None), wanted=GPU)
     tries = [attempt for attempt in ran.attempts if attempt.trial == 5]
-    assert ran.failed == {5} and not ran.barred
+    assert ran.failed == {5} and not ran.excluded
     assert len(tries) == len({t.worker for t in tries}) == 2 and len({t.gpu for t in tries}) == gpus
 
 
@@ -219,7 +219,7 @@ def test_a_device_error_that_follows_the_trial_is_its_own(simulate, gpus):
 @pytest.mark.parametrize("nodes", [{"a": (1, 1)}, dict.fromkeys("abc", (4, 2))])
 def test_a_sweep_that_fails_everywhere_stops(simulate, cause, nodes):
     ran = simulate(nodes, lambda attempt: (0.1, cause), 2000, HALF)
-    assert "all failed alike" in ran.error and len(ran.attempts) < 200
+    assert "all failed with the same error" in ran.error and len(ran.attempts) < 200
 
 
 def test_fail_fast_stops_for_a_trials_fault_and_not_for_a_machines(simulate):
@@ -234,28 +234,28 @@ def test_fail_fast_does_not_stop_for_a_node_that_goes_bad_midway(simulate):
         return (0.1, "error") if attempt.node == "a" and attempt.start > 20 else (3, None)
 
     ran = simulate({"a": (2, 0), "b": (2, 0)}, fit, 100, fail_fast=True)
-    assert not (ran.error or ran.failed) and ran.barred == {("a", "")}
+    assert not (ran.error or ran.failed) and ran.excluded == {("a", "")}
 
 
 def test_a_worker_that_hangs_as_it_starts_does_not_hang_the_sweep(simulate, monkeypatch):
     monkeypatch.setattr(Simulation, "start", lambda self, worker, node: 1e9 if node == "a" else 8)
     ran = simulate({"a": (1, 0), "b": (1, 0)}, bad(None), max_concurrent=1)
-    assert not ran.error and "The node a cannot run these trials: A worker hung" in ran.said
+    assert not ran.error and "The node a cannot run these trials: A worker hung" in ran.warned
 
 
 def test_trials_that_are_too_long_are_not_finished_from_checkpoints(simulate, monkeypatch):
     monkeypatch.setattr(FitFolder, "checkpoint", lambda self: b"most of it")
     tried, reply = collections.Counter(), Simulation.reply
 
-    def counted(self, letter, job):
-        if isinstance(job, Job):
+    def counted(self, call, job):
+        if isinstance(job, RunTrial):
             tried[job.config] += 1
             assert (job.checkpoint is None) == (tried[job.config] > 1)
-        reply(self, letter, job)
+        reply(self, call, job)
 
     monkeypatch.setattr(Simulation, "reply", counted)
     ran = simulate({"a": (2, 0), "b": (2, 0)}, lambda a: (3 + a.trial // 20 * 9, None), timeout=9)
-    assert ran.failed == set(range(20, 40)) and not ran.barred and max(tried.values()) == 2
+    assert ran.failed == set(range(20, 40)) and not ran.excluded and max(tried.values()) == 2
 
 
 def test_the_time_limit_is_each_trials_own(simulate):
@@ -284,4 +284,4 @@ def test_any_mix_of_faults_ends_with_just_the_bad_trials_failed(simulate, seed):
         return requests[trial % len(requests)]
 
     ran = simulate(nodes, fit, 60, wanted, 0 if most else 4, retries=9, max_concurrent=most)
-    assert not ran.error and ran.failed == own and {node for node, _ in ran.barred} <= {broken}
+    assert not ran.error and ran.failed == own and {node for node, _ in ran.excluded} <= {broken}

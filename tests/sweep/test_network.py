@@ -1,4 +1,4 @@
-"""flowgp's own switches, tried without the variables and in a namespace with no way out."""
+"""flowgp's own telemetry switches, tested without the variables and with no outside network."""
 
 import ipaddress
 import re

@@ -4,7 +4,7 @@ import pytest
 
 from flowgp.config.run import RunConfig
 from flowgp.errors import FlowGPError, FlowGPWarning
-from flowgp.sweep.resources import GB, Gpus, Request, request, require_room
+from flowgp.sweep.resources import GB, Gpus, ResourceRequest, request, require_capacity
 
 ROOMY = Gpus(memory=40e9, cpus_each=16)
 
@@ -17,20 +17,20 @@ def requested(gpus=ROOMY, rows=100, **sections):
 @pytest.mark.parametrize(
     ("settings", "expected"),
     [
-        ({}, Request(1, 0.125, 0)),
-        ({"gpus": Gpus(40e9, cpus_each=3)}, Request(1, 0.3333, 0)),
-        ({"gpus": Gpus(2e9, cpus_each=16)}, Request(1, 0.5, 0)),
-        ({"gpus": Gpus(40e9, 4), "cluster": {"cpus_per_trial": 4}}, Request(4, 1, 0)),
-        ({"rows": 2500}, Request(1, 1, 0)),
-        ({"train": {"devices": 2}}, Request(2, 2, 0)),
-        ({"gpus": None}, Request(1, 0, 0)),
-        ({"gpus": None, "cluster": {"gpus_per_trial": 1}}, Request(1, 1, 0)),
-        ({"train": {"accelerator": "cpu"}}, Request(1, 0, 0)),
-        ({"gpus": None, "train": {"accelerator": "cuda"}}, Request(1, 1, 0)),
-        ({"gpus": None, "train": {"devices": 2}}, Request(2, 0, 0)),
-        ({"cluster": {"gpus_per_trial": 0.25, "cpus_per_trial": 3}}, Request(3, 0.25, 0)),
-        ({"rows": 20_000}, Request(1, 1, 10 * GB)),
-        ({"gpus": Gpus(40e9, 16, trials_each=2)}, Request(1, 0.5, 0)),
+        ({}, ResourceRequest(1, 0.125, 0)),
+        ({"gpus": Gpus(40e9, cpus_each=3)}, ResourceRequest(1, 0.3333, 0)),
+        ({"gpus": Gpus(2e9, cpus_each=16)}, ResourceRequest(1, 0.5, 0)),
+        ({"gpus": Gpus(40e9, 4), "cluster": {"cpus_per_trial": 4}}, ResourceRequest(4, 1, 0)),
+        ({"rows": 2500}, ResourceRequest(1, 1, 0)),
+        ({"train": {"devices": 2}}, ResourceRequest(2, 2, 0)),
+        ({"gpus": None}, ResourceRequest(1, 0, 0)),
+        ({"gpus": None, "cluster": {"gpus_per_trial": 1}}, ResourceRequest(1, 1, 0)),
+        ({"train": {"accelerator": "cpu"}}, ResourceRequest(1, 0, 0)),
+        ({"gpus": None, "train": {"accelerator": "cuda"}}, ResourceRequest(1, 1, 0)),
+        ({"gpus": None, "train": {"devices": 2}}, ResourceRequest(2, 0, 0)),
+        ({"cluster": {"gpus_per_trial": 0.25, "cpus_per_trial": 3}}, ResourceRequest(3, 0.25, 0)),
+        ({"rows": 20_000}, ResourceRequest(1, 1, 10 * GB)),
+        ({"gpus": Gpus(40e9, 16, trials_each=2)}, ResourceRequest(1, 0.5, 0)),
     ],
 )
 def test_what_a_trial_reserves(settings, expected):
@@ -45,16 +45,21 @@ def test_too_few_gpus_for_the_fit_are_refused(train, gpus):
 
 def test_a_trial_too_large_for_the_gpus_reserves_none_and_says_so():
     with pytest.warns(FlowGPWarning, match="20,000 rows fit on the CPU.*smallest GPU has 8.0 GB"):
-        assert requested(Gpus(8e9, 16), rows=20_000) == Request(1, 0, 10 * GB)
+        assert requested(Gpus(8e9, 16), rows=20_000) == ResourceRequest(1, 0, 10 * GB)
 
 
 def test_the_scarcest_resource_limits_a_node():
     node = {"CPU": 16, "GPU": 1, "memory": 7 * GB}
-    wanted = [Request(1, 0.1, 0), Request(1, 0.1, 2 * GB), Request(5, 0, 0), Request(1, 2, 0)]
+    wanted = [
+        ResourceRequest(1, 0.1, 0),
+        ResourceRequest(1, 0.1, 2 * GB),
+        ResourceRequest(5, 0, 0),
+        ResourceRequest(1, 2, 0),
+    ]
     assert [each.fits(node) for each in wanted] == [10, 3, 3, 0]
-    assert Request(1, 0.4, 0).fits(node | {"GPU": 2}) == 4
+    assert ResourceRequest(1, 0.4, 0).fits(node | {"GPU": 2}) == 4
 
 
 def test_a_cluster_that_grows_is_waited_for_with_a_notice():
     with pytest.warns(FlowGPWarning, match="needs 1 CPU, 1 GPU.*Waiting for such a node"):
-        require_room({Request(1, 1, 0)}, [{"CPU": 2}], grows=True)
+        require_capacity({ResourceRequest(1, 1, 0)}, [{"CPU": 2}], waits_for_nodes=True)

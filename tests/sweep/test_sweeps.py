@@ -99,10 +99,10 @@ def test_a_seed_gives_the_same_numbers_alone(swept, cli, tmp_path):
     assert (tmp_path / "one/posterior.csv").read_bytes() == inside.read_bytes()
 
 
-def test_a_sweep_whose_first_trials_all_fail_alike_stops(swept):
+def test_a_sweep_whose_first_trials_all_fail_with_one_error_stops(swept):
     folder, _, process = swept
     assert process.returncode == 1
-    assert "all failed alike, so the sweep has stopped: KeyError" in process.log.read_text()
+    assert "with the same error, so the sweep has stopped: KeyError" in process.log.read_text()
     table = results(folder / "bad")
     assert len(table) == 40 and 5 <= (table["status"] == "failed").sum() < 20
     assert "RUNNING" not in {logged.info.status for logged in mlflow_runs(folder, "hopeless")[1]}

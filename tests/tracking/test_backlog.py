@@ -99,7 +99,7 @@ def test_a_finished_sweep_gets_its_report_although_the_store_is_unusable(cli, tm
     assert "2 finished" in ran.out and (out / "report.html").exists()
 
 
-def test_resuming_completes_a_run_that_was_cut_off_and_removes_its_twin(cli, tmp_path):
+def test_resuming_completes_a_run_that_was_cut_off_and_removes_its_duplicate(cli, tmp_path):
     out = unlogged(tmp_path / "out", 1)
     pruned = json.loads((out / "trials/0/result.json").read_text()) | {"status": "stopped"}
     (out / "trials/0/result.json").write_text(json.dumps(pruned))

@@ -16,7 +16,7 @@ import sqlalchemy
 from mlflow import MlflowClient
 
 from flowgp.config.passwords import redact
-from flowgp.files import whereabouts
+from flowgp.files import find_moved
 from flowgp.tracking import store
 from flowgp.tracking.messages import Ended
 from flowgp.tracking.relocation import locate, repair
@@ -62,12 +62,12 @@ def serving(folder, *arguments, prefix=()):
         yield lambda page: opener.open(root + page).read()
 
 
-def test_whereabouts_are_ordered_by_folder_and_then_by_length(tmp_path):
+def test_moved_paths_are_ordered_by_folder_and_then_by_length(tmp_path):
     places = [tmp_path / name for name in ("new/data/x", "new/x", "old/data/x", "x")]
     for place in places:
         place.mkdir(parents=True)
     near = [tmp_path / "new", tmp_path / ("too long" * 99), tmp_path / "new/data", tmp_path]
-    assert list(whereabouts(Path("/gone/old/data/x"), near)) == places
+    assert list(find_moved(Path("/gone/old/data/x"), near)) == places
 
 
 @pytest.mark.parametrize("name", NAMES)

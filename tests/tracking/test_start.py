@@ -47,7 +47,7 @@ def test_an_early_logger_is_ended_if_it_is_not_taken_or_its_variables_are_stale(
     with spawn.ahead():
         wait_for(lambda: loggers(os.getpid()) - others)
     assert loggers(os.getpid()) <= others
-    with spawn.ahead(), spawn.logger(Path.cwd(), os.environ | {"MLFLOW_X": "1"}) as process:
+    with spawn.ahead(), spawn.start(Path.cwd(), os.environ | {"MLFLOW_X": "1"}) as process:
         assert wait_for(lambda: loggers(os.getpid()) - others) == {process.pid}
         assert psutil.Process(process.pid).environ()["MLFLOW_X"] == "1"
         process.kill()

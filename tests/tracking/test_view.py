@@ -11,7 +11,7 @@ from flowgp.cli import ui
 from flowgp.report.comparison import Comparison
 from flowgp.runs.ranking import Ranking
 from flowgp.runs.results import ResultsTable
-from flowgp.sweep import standings
+from flowgp.sweep import leaderboard
 from flowgp.tracking import view
 from flowgp.tracking.logger import MLflowLogger
 from flowgp.tracking.messages import PARENT, Ended, Running, Setup, SweepEnded
@@ -42,8 +42,8 @@ def log(home, output_dir, ended=True, before_ranks=lambda: None):
         logger.log(setup, Ended(trial.number, earlier=True))
     before_ranks()
     if ended:
-        found = standings.of(Comparison([results]), results)
-        for update in (*found.ranks, SweepEnded("finished", {}, found.tags, found.figures)):
+        found = leaderboard.of(Comparison([results]), results)
+        for update in (*found.ranks, SweepEnded("finished", {}, found.tags, found.metrics)):
             logger.log(setup, update)
     logger.file_lock.release()
     return logger.client.get_run(parent)
@@ -77,7 +77,7 @@ def test_a_lead_is_clear_only_if_the_report_calls_it_best(home, best, lead):
     results = ResultsTable(sweep(home / "a", FLOWS, scored))
     found = Comparison([results])
     found.rows["best"] = [best, False, False]
-    said = standings.of(found, results)
+    said = leaderboard.of(found, results)
     assert said.tags["lead"] == lead
     assert {rank.trial: rank.lead for rank in said.ranks} == {0: "", 1: lead, 2: ""}
 

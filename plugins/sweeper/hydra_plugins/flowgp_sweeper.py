@@ -6,7 +6,10 @@ from hydra.plugins.sweeper import Sweeper
 
 
 class TuneSweeper(Sweeper):
-    """Runs the trials of a multirun on Ray Tune. It reads its own keys anew for each trial."""
+    """Hydra's sweeper plugin that runs the trials of a multirun on Ray Tune.
+
+    It ignores its arguments: `flowgp.sweep.axes` reads those keys from the composed config.
+    """
 
     def __init__(self, params: Any = None, grids: Any = None, baselines: Any = None) -> None:
         pass

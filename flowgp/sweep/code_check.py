@@ -1,4 +1,4 @@
-"""The code that the driver has checked, so that each worker can tell whether it has the same."""
+"""Check that a worker has the same flowgp and the same plugins as the driver."""
 
 import hashlib
 import importlib.util
@@ -15,18 +15,23 @@ from flowgp.user_code import Copies
 
 
 class Package(NamedTuple):
+    """Where a package is installed, and the SHA-256 of its source."""
+
     path: str
     digest: str
 
 
 @dataclass(frozen=True)
-class Code:
+class RequiredCode:
+    """The code that a sweep's trials need, as the driver has found it."""
+
     plugins: dict[tuple[registry.Kind, str], Package | None]
+    """The package of each plugin, or None for one of the user's own modules."""
     flowgp: Package
     extras: frozenset[str]
     """The optional libraries that are needed."""
     own: Copies
-    """The user's modules, which no node needs to have."""
+    """The user's own modules. They are sent along, so no node needs their files."""
 
     @classmethod
     def of(cls, configs: Iterable[RunConfig], own: Copies) -> Self:
@@ -39,9 +44,9 @@ class Code:
         return cls(packages, _package("flowgp"), frozenset(extras), own)
 
     def load(self) -> None:
-        """Import it all, and raise if this process lacks any of it or finds other code."""
+        """On a worker: import it all, and raise if any of it is missing or differs."""
         _require_same("flowgp", _package("flowgp"), self.flowgp)
-        self.own.serve()
+        self.own.activate()
         for (kind, name), checked in self.plugins.items():
             registry.load(kind, name)
             if checked:
@@ -60,7 +65,7 @@ def _require_same(what: str, found: Package, checked: Package) -> None:
 
 
 def _package(module: str) -> Package:
-    """The source of the outermost package that holds this module, or of the module alone."""
+    """Hash the outermost package that holds this module, or the module alone if it is in none."""
     for name in itertools.accumulate(module.split("."), "{}.{}".format):
         if (spec := importlib.util.find_spec(name)) is None:
             raise FlowGPError(f"The module {name} is not installed.")

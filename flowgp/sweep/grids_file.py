@@ -1,4 +1,4 @@
-"""`grids.json`: the overrides from which each trial came, so that `extend` can go on from them."""
+"""Read and write `grids.json`: the overrides behind each trial, from which `extend` goes on."""
 
 import json
 import warnings
@@ -9,7 +9,7 @@ from flowgp.errors import FlowGPError
 from flowgp.runs.output_dir import OutputDir, Trial
 from flowgp.sweep import axes, grid
 from flowgp.sweep.axes import Axis
-from flowgp.sweep.composer import Choice, Composer
+from flowgp.sweep.config_cache import Choice, ConfigCache
 from flowgp.sweep.grid import Grid, Plan
 from flowgp.sweep.space import Space
 
@@ -20,17 +20,19 @@ def dumps(plan: Plan) -> str:
     return json.dumps(plan.grids)
 
 
-def read(output_dir: OutputDir, composer: Composer) -> Plan:
-    """The sweep's plan. That of a search has its choices for trials."""
+def read(output_dir: OutputDir, cache: ConfigCache) -> Plan:
+    """The stored sweep's plan. For a search, the plan's trials are its discrete choices."""
     plan = Plan(keys=output_dir.keys, trials=output_dir.trials)
     if stored := output_dir.manifest.get("search"):
         space = Space.read(stored)
-        plan.trials, plan.intervals, plan.links = space.choices, space.intervals, space.links
+        plan.trials = space.choices
+        plan.intervals = space.intervals
+        plan.interpolations = space.interpolations
     try:
         written = json.loads((output_dir.root / FILE).read_bytes())
         plan.grids = [Grid(list(map(_axis, each)), trials) for each, trials in written]
     except FileNotFoundError:
-        plan.grids = _rebuilt(output_dir, plan.trials, composer)
+        plan.grids = _rebuilt(output_dir, plan.trials, cache)
     except (OSError, ValueError, TypeError) as error:
         raise FlowGPError(f"{output_dir.root / FILE} cannot be read: {error}") from error
     return plan
@@ -41,8 +43,11 @@ def _axis(fields: list[Any]) -> Axis:
     return axis._replace(choices=list(map(Choice._make, axis.choices)))
 
 
-def _rebuilt(output_dir: OutputDir, trials: list[Trial], composer: Composer) -> list[Grid]:
-    """A released folder has only its command line, which may give other trials by now."""
+def _rebuilt(output_dir: OutputDir, trials: list[Trial], cache: ConfigCache) -> list[Grid]:
+    """The grids of a folder of release 0.1.0, which has no `grids.json`, from its command line.
+
+    That may expand differently by now, so each trial that it does not give gets a grid of its own.
+    """
     lines = [
         line
         for line in output_dir.manifest["overrides"]
@@ -50,7 +55,7 @@ def _rebuilt(output_dir: OutputDir, trials: list[Trial], composer: Composer) -> 
     ]
     try:
         with warnings.catch_warnings(action="ignore"):  # they were given when the sweep began
-            today = list(axes.grids(axes.parse(lines, composer), composer))
+            today = list(axes.grids(axes.parse(lines, cache), cache))
     except FlowGPError as error:
         raise FlowGPError(
             f"{error}\nIf the sweep began with --config-dir, give that again."
@@ -62,7 +67,7 @@ def _rebuilt(output_dir: OutputDir, trials: list[Trial], composer: Composer) -> 
     for trial in (trial for trial in trials if trial.number not in matched):
         config = flatten(json.loads(trial.json))
         swept = [
-            Axis(key, [composer.choice(key, value)], swept=True)
+            Axis(key, [cache.choice(key, value)], swept=True)
             for key, value in trial.swept.items()
             if value is not None or config.get(key, ...) is None
         ]

@@ -1,4 +1,4 @@
-"""What a sweep prints: the live count of its trials on standard error, and then its results."""
+"""What a sweep prints: its progress on standard error, and then its table of results."""
 
 import contextlib
 import sys
@@ -16,11 +16,12 @@ from flowgp.sweep import search
 from flowgp.sweep.state import SweepState
 
 LOG_EVERY, STALLED = 10.0, 60.0
+"""Seconds between lines of progress in a log, and without a running trial before a warning."""
 
 
 @contextlib.contextmanager
-def live_count(state: SweepState) -> Iterator[Callable[[], None]]:
-    """Yields the refresh of a bar on a terminal, or of a line now and then in a log."""
+def live_progress(state: SweepState) -> Iterator[Callable[[], None]]:
+    """Yields a function that refreshes the progress: a bar on a terminal, or else log lines."""
     bar = bars.Progress(
         bars.BarColumn(),
         "{task.description}",
@@ -55,13 +56,14 @@ def live_count(state: SweepState) -> Iterator[Callable[[], None]]:
 
 
 def summary(results: ResultsTable) -> str:
+    """The sweep's comparison table and, for a search, the command that refits its best point."""
     text = terminal.describe_sweep(found := Comparison([results]))
     if best := search.best(results.output_dir, results.found):
         trials = f"trial {best.trials[0]}" + f" with its {len(best.trials)} repeats" * (
             len(best.trials) > 1
         )
-        place = "Best" if found.rows["best"].any() else "In the lead"
-        text += f"\n\n{place} on the validation rows is {trials}:\n  flowgp {best.overrides}"
+        label = "Best" if found.rows["best"].any() else "In the lead"
+        text += f"\n\n{label} on the validation rows is {trials}:\n  flowgp {best.overrides}"
     return text
 
 

@@ -10,29 +10,32 @@ import pytest
 
 from flowgp.errors import FlowGPError
 from flowgp.sweep import cluster
-from flowgp.sweep.mailbox import Line, Mailbox
-from flowgp.sweep.messages import Checkpoint, Job, Ready
+from flowgp.sweep.messages import Checkpoint, Ready, RunTrial
+from flowgp.sweep.rpc import Client, Server
 from tests.support import require
 
 
-def round_trip(mailbox):
-    message, reply = Checkpoint(bytes(5_000_000), [(0, 1.0)]), Job("{}", 1, 0, bytes(5_000_000))
+def round_trip(server):
+    message, reply = (
+        Checkpoint(bytes(5_000_000), [(0, 1.0)]),
+        RunTrial("{}", 1, 0, bytes(5_000_000)),
+    )
     with ThreadPoolExecutor(1) as worker:
-        answer = worker.submit(lambda: Line(mailbox.address, 7).ask(message))
-        letter = mailbox.receive(30)
-        mailbox.reply(letter, reply)
-    assert (letter.worker, letter.message, answer.result()) == (7, message, reply)
+        answer = worker.submit(lambda: Client(server.address, 7).call(message))
+        call = server.receive(30)
+        server.reply(call, reply)
+    assert (call.worker, call.message, answer.result()) == (7, message, reply)
 
 
 def test_a_caller_without_the_token_is_not_heard_and_a_silent_one_holds_up_nobody():
-    with Mailbox("127.0.0.1") as mailbox:
-        where = mailbox.address.host, mailbox.address.port
+    with Server("127.0.0.1") as server:
+        where = server.address.host, server.address.port
         with socket.create_connection(where), socket.create_connection(where) as stranger:
             stranger.sendall(bytes(32) + pickle.dumps(1) + pickle.dumps(Ready(())))
-            assert stranger.recv(1) == b"" and mailbox.receive(0) is None
-            round_trip(mailbox)
+            assert stranger.recv(1) == b"" and server.receive(0) is None
+            round_trip(server)
     with pytest.raises(FlowGPError, match=r"cannot reach the driver at 127\.0\.0\.1"):
-        Line(mailbox.address, 1)
+        Client(server.address, 1)
 
 
 def test_a_cluster_with_tls_has_it_here_too(tmp_path, monkeypatch):
@@ -47,11 +50,11 @@ def test_a_cluster_with_tls_has_it_here_too(tmp_path, monkeypatch):
     }.items():
         monkeypatch.setenv(f"RAY_TLS_{name}", value)
     monkeypatch.setenv("RAY_USE_TLS", "1")
-    with Mailbox("127.0.0.1") as mailbox:
-        round_trip(mailbox)
-        with socket.create_connection(mailbox.address[:2]) as unencrypted:
-            unencrypted.sendall(mailbox.address.token + pickle.dumps(1) + pickle.dumps(Ready(())))
-            assert mailbox.receive(0.5) is None
+    with Server("127.0.0.1") as server:
+        round_trip(server)
+        with socket.create_connection(server.address[:2]) as unencrypted:
+            unencrypted.sendall(server.address.token + pickle.dumps(1) + pickle.dumps(Ready(())))
+            assert server.receive(0.5) is None
 
 
 @pytest.mark.parametrize(
@@ -67,8 +70,8 @@ def test_the_port_is_one_that_a_firewall_leaves_open_for_ray(options, ports):
 
 
 def test_a_port_that_is_taken_is_passed_over():
-    with Mailbox("127.0.0.1") as first:
-        with Mailbox("127.0.0.1") as other:
+    with Server("127.0.0.1") as first:
+        with Server("127.0.0.1") as other:
             free = other.address.port
-        with Mailbox("127.0.0.1", [first.address.port, free]) as second:
+        with Server("127.0.0.1", [first.address.port, free]) as second:
             assert second.address.port == free

@@ -1,4 +1,4 @@
-"""A sweep's comparison as MLflow is to show it: each trial's rank, and what leads."""
+"""A sweep's comparison as MLflow shows it: each trial's rank, and the best setting's scores."""
 
 from typing import NamedTuple
 
@@ -10,42 +10,46 @@ from flowgp.runs.results import ResultsTable
 from flowgp.sweep import search
 from flowgp.tracking.messages import Ranked
 
-FIGURES = ("lpds", "rmse", "coverage_90", "elbo", "log_evidence", "kl", "fit_seconds")
-"""Those whose mean over a setting's repeats means what it does for one trial."""
+MEAN_METRICS = ("lpds", "rmse", "coverage_90", "elbo", "log_evidence", "kl", "fit_seconds")
+"""The metrics that can be averaged over a setting's repeats."""
 
 
-class Standings(NamedTuple):
+class Leaderboard(NamedTuple):
+    """The rank of each trial's run, and the summary for the parent run."""
+
     ranks: list[Ranked]
-    figures: dict[str, float] | None
-    """Of the leading setting. They go to the parent run, as do the tags."""
+    metrics: dict[str, float] | None
+    """The best setting's mean scores."""
     tags: dict[str, str]
 
 
-def of(found: Comparison, results: ResultsTable) -> Standings:
+def of(found: Comparison, results: ResultsTable) -> Leaderboard:
     rows = found.rows[found.rows["repeats"] > 0]  # the settings that have a score
     by_facet = rows.groupby("facet")
-    rows = rows.assign(rank=by_facet.cumcount() + 1, entrants=by_facet["facet"].transform("size"))
+    rows = rows.assign(
+        rank=by_facet.cumcount() + 1, competitors=by_facet["facet"].transform("size")
+    )
     rows["verdict"] = list(map(_verdict, rows["rank"], rows["entrants"], rows["best"]))
-    places = rows[["facet", "setting", "rank", "verdict"]]
-    trials = found.finished[["trial", "facet", "setting"]].merge(places)
-    leaders, ranks, figures = rows[rows["rank"] == 1], [], {}
+    ranked = rows[["facet", "setting", "rank", "verdict"]]
+    trials = found.finished[["trial", "facet", "setting"]].merge(ranked)
+    leaders, ranks, metrics = rows[rows["rank"] == 1], [], {}
     best = search.best(results.output_dir, results.found)
     tags = {"best_trial": str(best.trials[0]), "best_overrides": best.overrides} if best else {}
     if len(leaders) and len(found.settings) > 1:
         ranks = list(map(Ranked, trials["trial"], trials["rank"], trials["verdict"]))
         tags |= _leader_tags(found, leaders, trials[trials["rank"] == 1])
-    if len(leaders) and len(found.facets) == 1:  # no one figure stands for different data
-        means = leaders.iloc[0][list({*FIGURES, *found.further, found.score})].dropna()
-        figures = {name.removeprefix(FURTHER): float(mean) for name, mean in means.items()}
-    if "kl" in figures:
+    if len(leaders) and len(found.facets) == 1:  # scores on different data have no mean
+        means = leaders.iloc[0][list({*MEAN_METRICS, *found.further, found.score})].dropna()
+        metrics = {name.removeprefix(FURTHER): float(mean) for name, mean in means.items()}
+    if "kl" in metrics:
         tags[BOUND] = "true" if leaders.iloc[0].get(BOUND, True) else "false"
-    return Standings(ranks, figures, tags)
+    return Leaderboard(ranks, metrics, tags)
 
 
-def _verdict(rank: int, entrants: int, is_best: bool) -> str:
+def _verdict(rank: int, competitors: int, is_best: bool) -> str:
     if rank > 1:
         return ""
-    return "no rival" if entrants == 1 else "clear" if is_best else "not clear"
+    return "no rival" if competitors == 1 else "clear" if is_best else "not clear"
 
 
 def _leader_tags(found: Comparison, leaders: pd.DataFrame, trials: pd.DataFrame) -> dict[str, str]:

@@ -1,4 +1,4 @@
-"""What a fit and a sweep both do last: wait for MLflow, once the results are on disk."""
+"""The last step of a fit or a sweep: wait until the backlog of MLflow updates is logged."""
 
 import sys
 import time
@@ -10,27 +10,28 @@ from flowgp.runs.output_dir import OutputDir
 from flowgp.tracking.tracker import Tracker
 
 FIRST_LINE, LINE_EVERY = 2.0, 5.0
+"""Seconds before the first line of progress, and between lines."""
 GRACE = 2.0
 """Seconds that logging may go on after a signal."""
 
 
-def work_off(
+def wait_for_mlflow(
     tracker: Tracker,
     output_dir: OutputDir,
     caught: list[int],
-    tend: Callable[[], None] = lambda: None,
+    poll: Callable[[], None] = lambda: None,
     trial: int | None = None,
 ) -> FlowGPError | None:
-    """Wait until MLflow has everything, or one trial's run. Returns what kept it from that.
+    """Wait until MLflow has every update, or one trial's. Returns the error if it gave up.
 
-    Meanwhile it shows the progress, and calls `tend` often.
+    Meanwhile it prints the progress and calls `poll` often. `caught` lists the signals received.
     """
     began, total, deadline = time.monotonic(), tracker.backlog, None
     due = began + FIRST_LINE
 
-    def enough() -> bool:
+    def should_stop() -> bool:
         nonlocal due, deadline
-        tend()
+        poll()
         if (now := time.monotonic()) >= due and output_dir.is_sweep:
             left, due = tracker.backlog, now + LINE_EVERY
             pace = f", about {(now - began) * left / (total - left):,.0f} s" if left < total else ""
@@ -39,13 +40,13 @@ def work_off(
         return deadline is not None and now >= deadline
 
     sys.stdout.flush()
-    error = tracker.wait(enough, trial)
-    tend()
+    error = tracker.wait(should_stop, trial)
+    poll()
     if caught and tracker.backlog:
         return Interrupted(caught[0], output_dir.shown())
     if error is None:
         return None
     return FlowGPError(
         f"The results are safe on disk, but MLflow lacks some of them: {error}\n"
-        f"Fill them in with: flowgp resume {output_dir.shown()}"
+        f"Log them with: flowgp resume {output_dir.shown()}"
     )

@@ -1,8 +1,8 @@
-"""How workers reach the driver: each over a connection of its own, on which it asks and waits.
+"""Remote calls from workers to the driver: pickled messages, over one TCP connection a worker.
 
 Ray cannot call a driver, and a relay through an actor would triple what a trial costs. The port is
-guarded as Ray's own are. It is taken from Ray's range, a caller must know a token that only travels
-through Ray, and a cluster that has TLS uses it here too.
+protected as Ray's own are. It is taken from Ray's range, a caller must know a token that only
+travels through Ray, and a cluster that has TLS uses it here too.
 """
 
 import contextlib
@@ -22,24 +22,26 @@ from typing import Self
 from flowgp.errors import FlowGPError
 from flowgp.sweep.messages import Address, Message, Reply
 
-HANDSHAKE = 60.0
-"""Seconds that a new connection may take."""
+HANDSHAKE_TIMEOUT = 60.0
+"""Seconds that a new connection may take to authenticate."""
 
 
 @dataclass(frozen=True)
-class Letter:
+class Call:
+    """A worker's message, and the queue on which its connection waits for the reply."""
+
     worker: int
     message: Message
     replies: queue.SimpleQueue[Reply]
 
 
-class Mailbox:
+class Server:
     """The driver's end. Each connection has a thread, so a stalled worker holds up no other."""
 
     def __init__(self, host: str, ports: Sequence[int] = ()) -> None:
         self._listener = _listen(host, ports)
         self.address = Address(host, self._listener.getsockname()[1], secrets.token_bytes(32))
-        self._letters: queue.SimpleQueue[Letter] = queue.SimpleQueue()
+        self._calls: queue.SimpleQueue[Call] = queue.SimpleQueue()
         threading.Thread(target=self._accept, daemon=True).start()
 
     def __enter__(self) -> Self:
@@ -50,15 +52,15 @@ class Mailbox:
             self._listener.shutdown(socket.SHUT_RDWR)  # which wakes the thread that accepts
         self._listener.close()
 
-    def receive(self, seconds: float) -> Letter | None:
-        """The oldest letter, whose worker waits until it has a reply."""
+    def receive(self, seconds: float) -> Call | None:
+        """The oldest call, or None after `seconds`. Its worker blocks until it gets a `reply`."""
         try:
-            return self._letters.get(timeout=seconds)
+            return self._calls.get(timeout=seconds)
         except queue.Empty:
             return None
 
-    def reply(self, letter: Letter, reply: Reply) -> None:
-        letter.replies.put(reply)
+    def reply(self, call: Call, reply: Reply) -> None:
+        call.replies.put(reply)
 
     def _accept(self) -> None:
         while self._listener.fileno() >= 0:
@@ -70,7 +72,7 @@ class Mailbox:
                 threading.Thread(target=self._serve, args=(connection,), daemon=True).start()
 
     def _serve(self, plain: socket.socket) -> None:
-        """Until the connection ends. Tune tells the driver if its worker has died."""
+        """Relay one connection's calls until it ends. Tune tells the driver if a worker dies."""
         replies: queue.SimpleQueue[Reply] = queue.SimpleQueue()
         ends = OSError, EOFError, pickle.UnpicklingError
         with (
@@ -83,16 +85,16 @@ class Mailbox:
             connection.settimeout(None)
             worker = pickle.load(stream)
             while True:
-                self._letters.put(Letter(worker, pickle.load(stream), replies))
+                self._calls.put(Call(worker, pickle.load(stream), replies))
                 connection.sendall(pickle.dumps(replies.get()))
 
 
-class Line:
-    """A worker's end."""
+class Client:
+    """A worker's connection to the driver."""
 
     def __init__(self, address: Address, worker: int) -> None:
         try:
-            plain = socket.create_connection((address.host, address.port), HANDSHAKE)
+            plain = socket.create_connection((address.host, address.port), HANDSHAKE_TIMEOUT)
             self._connection = _secured(plain, server_side=False)
             self._connection.sendall(address.token + pickle.dumps(worker))
         except OSError as error:
@@ -101,8 +103,8 @@ class Line:
         self._connection.settimeout(None)
         self._stream = self._connection.makefile("rb")
 
-    def ask(self, message: Message) -> Reply:
-        """Raises `Disconnected` if the driver is gone."""
+    def call(self, message: Message) -> Reply:
+        """Send the message and wait for the reply. Raises `Disconnected` if the driver is gone."""
         try:
             self._connection.sendall(pickle.dumps(message))
             return pickle.load(self._stream)
@@ -111,11 +113,11 @@ class Line:
 
 
 class Disconnected(BaseException):
-    """Not an `Exception`, so that it is not taken for a fault of the fit."""
+    """The driver is gone. This is not an `Exception`, so that it does not count as a failed fit."""
 
 
 def _listen(host: str, ports: Sequence[int]) -> socket.socket:
-    """On the first of `ports` that is free, or else on any."""
+    """Listen on the first of `ports` that is free, or else on any."""
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     for interface in (host, ""):  # behind NAT, a node's address is not its own
         for port in (*ports, 0):
@@ -125,7 +127,8 @@ def _listen(host: str, ports: Sequence[int]) -> socket.socket:
 
 
 def _secured(plain: socket.socket, server_side: bool) -> socket.socket:
-    plain.settimeout(HANDSHAKE)
+    """The socket with keep-alive, and wrapped in TLS if Ray uses TLS."""
+    plain.settimeout(HANDSHAKE_TIMEOUT)
     plain.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     plain.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)  # a fit can be silent for hours
     if hasattr(socket, "TCP_KEEPIDLE"):
