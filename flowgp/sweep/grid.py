@@ -76,8 +76,8 @@ class ConfigChecker:
             unused["data"] = {"seed"}
         identity = hash(config.model_dump_json(exclude=unused) if unused else text)
         if (first := self._seen.setdefault(identity, number)) != number and report:
-            self._duplicates = self._duplicates + 1
-            self._unused_seeds = self._unused_seeds + seed_unused
+            self._duplicates += 1
+            self._unused_seeds += seed_unused
         return first
 
     def warn_of_duplicates(self, keys: list[str]) -> None:

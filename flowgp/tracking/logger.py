@@ -247,9 +247,7 @@ class MLflowLogger:
         run.rank_and_lead = rank_and_lead
 
     def _end_sweep(self, ended: SweepEnded) -> None:
-        for trial in list(
-            self.maybe_created
-        ):  # a call that timed out may have got through much later
+        for trial in list(self.maybe_created):  # a call that timed out may have got through since
             self._register(self._search(trial))
         run = self._running_run(PARENT)
         values: dict[str, float] = {}
