@@ -29,7 +29,7 @@ def of(found: Comparison, results: ResultsTable) -> Leaderboard:
     rows = rows.assign(
         rank=by_facet.cumcount() + 1, competitors=by_facet["facet"].transform("size")
     )
-    rows["verdict"] = list(map(_verdict, rows["rank"], rows["entrants"], rows["best"]))
+    rows["verdict"] = list(map(_verdict, rows["rank"], rows["competitors"], rows["best"]))
     ranked = rows[["facet", "setting", "rank", "verdict"]]
     trials = found.finished[["trial", "facet", "setting"]].merge(ranked)
     leaders, ranks, metrics = rows[rows["rank"] == 1], [], {}
