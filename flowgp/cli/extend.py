@@ -14,12 +14,22 @@ from flowgp.runs.output_dir import OutputDir
 def main(argv: list[str]) -> None:
     parser = argparse.ArgumentParser(
         prog="flowgp extend",
-        description="Add the trials that the sweep's overrides give once these replace or join "
-        "them, and finish the sweep. In all else the new trials have the settings of the old.",
+        description="Add trials to the sweep in DIR, and run those that have not finished. Each "
+        "override replaces the sweep's own for that key, or is added to them. No trial is dropped, "
+        "and the new trials keep every other setting of the old.",
+        epilog="Example: flowgp extend night 'data.seed=range(40)'",
     )
-    add_arguments(parser, "such as 'data.seed=range(40)' or search.samples=50; dry_run=true counts")
+    add_arguments(
+        parser,
+        "overrides as for flowgp -m, such as flow=iaf,planar or search.samples=50; add "
+        "dry_run=true to count the new trials without running them",
+    )
     parser.add_argument(
-        "--config-dir", "-cd", metavar="FOLDER", type=Path, help="a further folder of presets"
+        "--config-dir",
+        "-cd",
+        metavar="FOLDER",
+        type=Path,
+        help="a folder of your own config files, such as FOLDER/prior/tight.yaml for prior=tight",
     )
     parser.add_argument("--multirun", "-m", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_intermixed_args(argv)

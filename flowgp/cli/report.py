@@ -15,15 +15,35 @@ from flowgp.runs.results import ResultsTable
 def main(argv: list[str]) -> None:
     parser = argparse.ArgumentParser(
         prog="flowgp report",
-        description="Print the results in DIR and draw them in DIR/report.html. A sweep need not "
-        "have ended. Several are compared in one table, and in the first one's page.",
+        description="Print the results of a fit or sweep, and plot them in DIR/report.html. A "
+        "sweep may still be running. Several folders are compared in one table, and the page is "
+        "written to the first.",
+        epilog="Example: flowgp report night --by rmse",
     )
     parser.add_argument(
-        "folders", metavar="DIR", nargs="+", type=Path, help="an output_dir, or its trials/NUMBER"
+        "folders",
+        metavar="DIR",
+        nargs="+",
+        type=Path,
+        help="the output folder (output_dir) of a fit or sweep, or one trial, as in night/trials/7",
     )
-    parser.add_argument("--by", metavar="METRIC", help="rank by this column of results.csv")
-    parser.add_argument("--mode", choices=["min", "max"], help="whether low or high is better")
-    parser.add_argument("--all", action="store_true", help="print every row of a long table")
+    parser.add_argument(
+        "--by",
+        metavar="METRIC",
+        help="rank by this column of results.csv, such as rmse or fit_seconds "
+        "(default: usually lpds, or kl if the trials differ only in their inference)",
+    )
+    parser.add_argument(
+        "--mode",
+        choices=["min", "max"],
+        help="whether the lowest or the highest value of --by is best (default: guessed from "
+        "the metric's name)",
+    )
+    parser.add_argument(
+        "--all",
+        action="store_true",
+        help=f"print every row; by default a table of more than {terminal.MOST_ROWS} is shortened",
+    )
     arguments = parser.parse_intermixed_args(argv)
     if arguments.mode and not arguments.by:
         parser.error("--mode needs --by METRIC")

@@ -11,23 +11,32 @@ from flowgp.runs.output_dir import OutputDir
 def main(argv: list[str]) -> None:
     parser = argparse.ArgumentParser(
         prog="flowgp resume",
-        description="Finish the fit or sweep in DIR, try its failed trials again, and fill in "
-        "what MLflow lacks. Finished trials are not run again. With cluster=slurm, or for a "
-        "sweep that was started so, it queues a job that does this.",
+        description="Finish the fit or sweep in DIR: run its unfinished trials, retry the failed "
+        "ones, and log any that MLflow lacks. Finished trials are not run again. With "
+        "cluster=slurm, or for a sweep that was started with it, this is queued as a Slurm job.",
+        epilog="Example: flowgp resume night cluster.max_concurrent=4",
     )
-    add_arguments(parser, "other cluster or tracking settings, or data.path for a table that moved")
+    add_arguments(
+        parser,
+        "cluster or tracking settings for this run, such as cluster=slurm; or data.path=FILE if "
+        "the table has moved",
+    )
     arguments = parser.parse_intermixed_args(argv)
     resume(arguments.folder.expanduser(), Request.of(arguments.overrides, False, arguments.edited))
 
 
-def add_arguments(parser: argparse.ArgumentParser, overrides: str) -> None:
-    parser.add_argument("folder", metavar="DIR", type=Path, help="the output_dir")
-    parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help=overrides)
+def add_arguments(parser: argparse.ArgumentParser, overrides_help: str) -> None:
+    """Add the arguments that `resume` and `extend` share."""
+    parser.add_argument(
+        "folder", metavar="DIR", type=Path, help="the output folder (output_dir) of the earlier run"
+    )
+    parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help=overrides_help)
     parser.add_argument(
         FLAG,
         dest="edited",
         action="store_true",
-        help="run your own code as it is now, and not the copy that DIR keeps",
+        help="run your own modules, as in flow=myflow:Shift, as they are now; by default the "
+        "copies saved in DIR are run",
     )
 
 
