@@ -1,4 +1,4 @@
-"""Hydra's run and multirun, with flowgp's composition, and with the fit inside each job."""
+"""Hydra's run and multirun, adapted to use flowgp's config loader and to fit in each job."""
 
 import contextlib
 from pathlib import Path
@@ -24,16 +24,18 @@ from flowgp.errors import FlowGPError, warn
 
 _AXES = {"params", "grids", "baselines"}
 _SWEEPERS = {"tune": _AXES, "basic": {*_AXES, "max_batch_size"}}
-"""Each with its keys."""
+"""The supported sweepers, each with the keys of `hydra.sweeper` that it accepts."""
 
 
 class Application(Hydra):
+    """The Hydra application, which `cli.fit` substitutes for Hydra's own class."""
+
     config_loader: Loader
 
     @classmethod
     def create_main_hydra2(cls, task_name: str, config_search_path: ConfigSearchPath) -> Hydra:
-        places = {entry.provider: str(entry.path) for entry in config_search_path.get_path()}
-        folder = (places.get("main") or places.get("command-line") or "").removeprefix("file://")
+        paths = {entry.provider: str(entry.path) for entry in config_search_path.get_path()}
+        folder = (paths.get("main") or paths.get("command-line") or "").removeprefix("file://")
 
         def as_moved(values: Tree) -> Tree:
             from flowgp.launch import tables
@@ -56,18 +58,18 @@ class Application(Hydra):
             warn(
                 f"hydra/launcher={launcher} is not used: a fit runs in this process. See cluster=."
             )
-        listeners = _listeners(config)
-        listeners.on_run_start(config=config, config_name=config_name)
-        ended = self._job(config, listeners)
-        listeners.on_run_end(config=config, config_name=config_name, job_return=ended)
+        hydra_callbacks = _hydra_callbacks(config)
+        hydra_callbacks.on_run_start(config=config, config_name=config_name)
+        ended = self._job(config, hydra_callbacks)
+        hydra_callbacks.on_run_end(config=config, config_name=config_name, job_return=ended)
         _raise_failure(ended)
 
     def multirun(self, config_name: str | None, overrides: list[str], **_: Any) -> Any:  # type: ignore[override]
         master = self.compose_config(
             config_name, overrides, RunMode.MULTIRUN, with_log_configuration=True
         )
-        sweeper, listeners = _require_supported(master.hydra), _listeners(master)
-        listeners.on_multirun_start(config=master, config_name=config_name)
+        sweeper, hydra_callbacks = _require_supported(master.hydra), _hydra_callbacks(master)
+        hydra_callbacks.on_multirun_start(config=master, config_name=config_name)
         arguments: Any = OmegaConf.to_container(master.hydra.overrides.task)
         if sweeper == "basic":
             from flowgp.sweep import serial
@@ -77,18 +79,18 @@ class Application(Hydra):
                 Composer.of(self.config_loader, master),
                 arguments,
                 master.hydra.sweep.dir,
-                lambda config: _raise_failure(self._job(config, listeners)),
+                lambda config: _raise_failure(self._job(config, hydra_callbacks)),
             )
-            listeners.on_multirun_end(config=master, config_name=config_name)
+            hydra_callbacks.on_multirun_end(config=master, config_name=config_name)
             return
         bare = master.copy()  # Hydra would resolve the axes now, and each trial must have its own
         bare.hydra.sweeper = {"_target_": master.hydra.sweeper._target_}
-        context = HydraContext(self.config_loader, listeners)
+        context = HydraContext(self.config_loader, hydra_callbacks)
         Plugins.instance().instantiate_sweeper(
             hydra_context=context, task_function=lambda _: None, config=bare
         ).sweep(arguments)
 
-    def _job(self, config: DictConfig, listeners: Callbacks) -> JobReturn:
+    def _job(self, config: DictConfig, hydra_callbacks: Callbacks) -> JobReturn:
         """One fit, between Hydra's `on_job_start` and `on_job_end`."""
         from flowgp.launch import single
 
@@ -108,22 +110,22 @@ class Application(Hydra):
         if hydra.job.chdir:
             warn("hydra.job.chdir is not used: paths start at the working directory.")
         return run_job(
-            fit, config, "hydra.run.dir", None, HydraContext(self.config_loader, listeners)
+            fit, config, "hydra.run.dir", None, HydraContext(self.config_loader, hydra_callbacks)
         )
 
 
 def _raise_failure(ended: JobReturn) -> None:
-    """`return_value` would first print the overrides, password and all."""
+    """Raise a failed job's error. Hydra's `return_value` would print overrides with passwords."""
     if ended.status == JobStatus.FAILED:
         raise ended._return_value
 
 
-def _listeners(config: DictConfig) -> Callbacks:
+def _hydra_callbacks(config: DictConfig) -> Callbacks:
     HydraConfig.instance().cfg = config  # type: ignore[assignment]
     configs: Any = OmegaConf.to_container(config.hydra.callbacks, resolve=True)
-    listeners = Callbacks()
-    listeners.callbacks = callbacks.build(configs, "hydra.callbacks")
-    return listeners
+    hydra_callbacks = Callbacks()
+    hydra_callbacks.callbacks = callbacks.build(configs, "hydra.callbacks")
+    return hydra_callbacks
 
 
 def _launcher(hydra: DictConfig) -> str:
@@ -132,7 +134,7 @@ def _launcher(hydra: DictConfig) -> str:
 
 
 def _require_supported(hydra: DictConfig) -> str:
-    """The sweeper's name, if flowgp can do all that Hydra's settings ask of a sweep."""
+    """The sweeper's name. Raises an error if Hydra's settings ask for something unsupported."""
     if (launcher := _launcher(hydra)) != "basic":
         raise unsupported("hydra/launcher", launcher)
     name, target = hydra.runtime.choices["hydra/sweeper"], str(hydra.sweeper.get("_target_"))

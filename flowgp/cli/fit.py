@@ -52,7 +52,11 @@ def main(argv: list[str]) -> None:
 
 
 def checked_overrides(overrides: list[str], multirun: bool) -> list[str]:
-    """An option of a swept group need not be in the defaults: the schema checks each trial."""
+    """Validate the overrides' form, and prefix `++` to the options of a swept group.
+
+    Such an option, as in `flow=iaf,planar flow.hidden=8`, need not be in Hydra's defaults: the
+    schema checks each trial.
+    """
     for word in overrides:
         if "=" not in word and not word.startswith("~"):
             raise FlowGPError(f"'{word}' is neither a command nor key=value. See flowgp --help.")
@@ -61,7 +65,7 @@ def checked_overrides(overrides: list[str], multirun: bool) -> list[str]:
 
 
 def _may_track(args: argparse.Namespace) -> bool:
-    """As far as the command line tells. Composing the config has to wait for torch."""
+    """Whether the run may log to MLflow, by its arguments alone: the config needs torch first."""
     only_shows = args.help or args.hydra_help or args.cfg or args.info or args.shell_completion
     return not (only_shows or {"dry_run=true", "tracking.enabled=false"} & set(args.overrides))
 

@@ -1,4 +1,4 @@
-"""`flowgp inspect`: how a table is read."""
+"""`flowgp inspect`: show how a table is read, column by column."""
 
 import argparse
 import sys
@@ -15,30 +15,37 @@ from flowgp.data.conventions import Conventions
 from flowgp.data.export import printable
 from flowgp.data.messages import count, listing, quote
 from flowgp.data.reader.names import find
-from flowgp.data.reader.table import read_with_places
-from flowgp.data.screening import HOW_TO_USE_A_DATE, Kind, classify, with_target
+from flowgp.data.reader.table import read_with_index
+from flowgp.data.screening import HOW_TO_USE_A_DATE, ColumnKind, classify, with_target
 from flowgp.data.targets import Columns, Known
 from flowgp.errors import FlowGPError, warn
 from flowgp.text_table import align
 
 _FLAGS = {key: field for key, field in Reading.model_fields.items() if field.description}
+_METAVARS = {"encoding": "CODEC", "header_row": "LINE", "sheet": "SHEET", "missing": "WORD"}
 _CLASSES = Model(likelihood="bernoulli")
 
 
 def main(argv: list[str]) -> None:
     parser = argparse.ArgumentParser(
-        prog="flowgp inspect", description="Show how a table is read, column by column."
+        prog="flowgp inspect",
+        description="Show how a fit would read a table: each column's kind, its use, its number "
+        "of missing values, and its range or levels. Nothing is fitted.",
+        epilog="Example: flowgp inspect runs.csv --target yield --missing ND",
     )
     parser.add_argument("table", metavar="TABLE", help="a CSV, TSV, text, xlsx or Parquet file")
     parser.add_argument(
-        "--target", action="append", metavar="NAME", help="a column to predict; may be repeated"
+        "--target",
+        action="append",
+        metavar="NAME",
+        help="the column to predict; repeat it for several outputs",
     )
     add_reading_options(parser)
     arguments = parser.parse_args(argv)
 
     options = reading_options(arguments)
-    table, outputs, places = read_with_places(arguments.table, options, arguments.target or [])
-    shown = _described(table.set_axis(places), outputs, options)
+    table, outputs, file_index = read_with_index(arguments.table, options, arguments.target or [])
+    shown = _described(table.set_axis(file_index), outputs, options)
     lines = [("name", "kind", "use", "missing", "range or levels")]
     for name, missing in table.isna().sum().items():
         kind, use, values = shown[name]
@@ -50,15 +57,19 @@ def main(argv: list[str]) -> None:
 
 
 def add_reading_options(parser: argparse.ArgumentParser) -> None:
-    """A flag for each of the reader's keys in the `data` section."""
-    group = parser.add_argument_group("reading", "What is not given is worked out from the file.")
+    """Add a flag for each of the reader's keys in the `data` section."""
+    group = parser.add_argument_group(
+        "reading the table",
+        "The file's format is detected, unless these flags set it. In a fit they are keys of "
+        "data: --header-row 3 is data.header_row=3.",
+    )
     for key, field in _FLAGS.items():
         literals = [kind for kind in get_args(field.annotation) if get_origin(kind) is Literal]
         repeats = get_origin(field.annotation) is list
         group.add_argument(
             f"--{key.replace('_', '-')}",
             action="append" if repeats else "store",
-            metavar="|".join(get_args(literals[0])) if literals else key.upper(),
+            metavar="|".join(get_args(literals[0])) if literals else _METAVARS.get(key, "NAME"),
             help=f"{field.description}{'; may be repeated' if repeats else ''}",
         )
 
@@ -93,17 +104,19 @@ def _described(
         shown[name] = times.get(name, kind), use, _values(x[name], times.get(name, kind))
     if known:
         values = Known(role, rows[known]).checked(rows.index, model, len(outputs) > 1)
-        form = "duration" if rows[known].dtype.kind == "m" else Kind.NUMBER
+        form = "duration" if rows[known].dtype.kind == "m" else ColumnKind.NUMBER
         shown[known] = form, role, _values(pd.Series(values), form)
     if outputs:
         y = frames.as_target(rows[target])
         is_text = y.ndim == 1 and y.dtype == "category"
         if is_text and not known and y.nunique() <= targets.MOST_CLASSES:
-            kind, encoded = Kind.CATEGORY, _indicators(y := classes.tidied(y, _CLASSES))
+            kind, encoded = ColumnKind.CATEGORY, _indicators(y := classes.tidied(y, _CLASSES))
         else:
-            kind, encoded = Kind.NUMBER, _numbers(y, model, bool(known))
+            kind, encoded = ColumnKind.NUMBER, _numbers(y, model, bool(known))
             y = y.astype(float)
-        numeric, worded = ([n for n in x if kinds[n] is k] for k in (Kind.NUMBER, Kind.CATEGORY))
+        numeric, worded = (
+            [n for n in x if kinds[n] is k] for k in (ColumnKind.NUMBER, ColumnKind.CATEGORY)
+        )
         for output in encoded:
             leaks.note(numeric, x[numeric].to_numpy(float), x[worded], output)
         shown |= {
@@ -111,7 +124,7 @@ def _described(
         }
     if groups:
         shown[groups] = (
-            Kind.CATEGORY,
+            ColumnKind.CATEGORY,
             "groups",
             count(units.checked(rows[groups]).max() + 1, "unit"),
         )
@@ -120,23 +133,23 @@ def _described(
 
 def _as_fitted(
     x: pd.DataFrame, options: Reading
-) -> tuple[pd.DataFrame, dict[str, Kind], dict[str, str]]:
-    """The columns as a fit takes them, their kinds and the kinds of times, with a fit's notes."""
+) -> tuple[pd.DataFrame, dict[str, ColumnKind], dict[str, str]]:
+    """The columns as a fit reads them, their kinds, and the kinds of times. Warns as a fit does."""
     reading = options.model_copy(update=dict.fromkeys(KNOWN_KEYS))  # `x` lacks that column
     conventions = Conventions(reading=reading).learnt(x)
     given = conventions.values(x)
     x = conventions.respelt(given)
     kinds = classify(x, conventions.times)
-    levels = [name for name in kinds if kinds[name] is Kind.CATEGORY]
+    levels = [name for name in kinds if kinds[name] is ColumnKind.CATEGORY]
     spellings.note_merged({name: spellings.rare(given[name]) for name in levels})
     spellings.note_alike({name: sorted(x[name].dropna().unique()) for name in levels})
-    if Kind.DATE in kinds.values():
+    if ColumnKind.DATE in kinds.values():
         warn(HOW_TO_USE_A_DATE)
     return x, kinds, {n: form for n, form in conventions.times.items() if kinds[n].usable}
 
 
 def _numbers(y: Columns, model: Model, has_known: bool) -> np.ndarray:
-    """The target's outputs, each as a row. A note names any likelihood that suits it better."""
+    """A numeric target as (outputs, rows). Warns if another likelihood suits it better."""
     target = targets.checked(y, model)
     if model.likelihood != "gaussian":
         warn("An exposure needs model.likelihood=negative_binomial or model.likelihood=poisson.")
@@ -146,7 +159,7 @@ def _numbers(y: Columns, model: Model, has_known: bool) -> np.ndarray:
 
 
 def _indicators(y: pd.Series) -> np.ndarray:
-    """A row for each class that a fit could tell from the rest. A note says how to fit them."""
+    """Class indicators as (classes, rows), but only one for two classes. Says how to fit them."""
     each = pd.get_dummies(y.astype(str), dtype=float).to_numpy().T
     try:
         positive = targets.checked(y, _CLASSES).names[1]
@@ -163,17 +176,17 @@ def _indicators(y: pd.Series) -> np.ndarray:
 
 
 def _values(column: pd.Series, kind: str) -> str:
-    """`kind` is a `Kind`, or that of a time which is used."""
-    if kind is Kind.EMPTY or kind is Kind.DATE:
+    """A column's range or levels as text. `kind` is a `ColumnKind` or a `conventions.Time`."""
+    if kind is ColumnKind.EMPTY or kind is ColumnKind.DATE:
         return ""
     if kind == "date":
         return f"{dates.day_of(column.min())} to {dates.day_of(column.max())}"
-    if not isinstance(kind, Kind):
-        return f"{_values(column, Kind.NUMBER)} seconds"
+    if not isinstance(kind, ColumnKind):
+        return f"{_values(column, ColumnKind.NUMBER)} seconds"
     if column.dtype.kind == "f":
         low, high = column.min() + 0.0, column.max() + 0.0  # -0.0 prints as 0
-        return f"{low:.10g}" if kind is Kind.CONSTANT else f"{low:.10g} to {high:.10g}"
+        return f"{low:.10g}" if kind is ColumnKind.CONSTANT else f"{low:.10g} to {high:.10g}"
     levels = sorted(column.dropna().unique())
-    if kind in (Kind.IDENTIFIER, Kind.TEXT):
+    if kind in (ColumnKind.IDENTIFIER, ColumnKind.TEXT):
         return count(len(levels), "different value")
     return f"{count(len(levels), 'level')}: {listing(levels, 8)}"

@@ -16,7 +16,7 @@ COMMANDS = ("resume", "extend", "status", "report", "ui", "inspect", "predict", 
 
 
 def main(argv: list[str] | None = None) -> int:
-    """Without `argv` the process is the command's own, and may end in here."""
+    """Run the command and return its exit code. Without `argv`, it may end the process itself."""
     if argv is not None:
         return _run(argv)
     lifetime.begin()
@@ -37,7 +37,7 @@ def _run(argv: list[str]) -> int:
     except KeyboardInterrupt:
         _say("Interrupted.")
         return 130
-    except BrokenPipeError:  # the reader of standard output has seen enough
+    except BrokenPipeError:  # standard output was closed early, as by `head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     return 0
@@ -45,9 +45,9 @@ def _run(argv: list[str]) -> int:
 
 @contextlib.contextmanager
 def reporting() -> Iterator[None]:
-    """Run a command in this block: its warnings become notes, and nothing calls out."""
+    """The context of a command: warnings are printed as notes, and telemetry is off."""
     switch_off_calls_out()
-    with contextlib.suppress(AttributeError):  # a name that the terminal's encoding lacks
+    with contextlib.suppress(AttributeError):  # escape what the terminal cannot encode
         sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     with warnings.catch_warnings():
         warnings.simplefilter("always", FlowGPWarning)

@@ -18,13 +18,22 @@ from flowgp.text_table import align
 
 def main(argv: list[str]) -> None:
     parser = argparse.ArgumentParser(
-        prog="flowgp plugins", description="List the installed plugins, or check one."
+        prog="flowgp plugins",
+        description="List the installed plugins (flows, kernels, priors, data sets and metrics) "
+        "with their packages and default options, or run the conformance checks on one.",
+        epilog="Example: flowgp plugins --check iaf flow.hidden=8",
     )
     parser.add_argument(
-        "--check", metavar="NAME", help="check a plugin or module:name; flow=NAME says the kind"
+        "--check",
+        metavar="NAME",
+        help="check a flow, kernel or prior: an installed one, such as iaf, or your own, such as "
+        "myflow:Shift. If its kind is ambiguous, write flow=NAME, kernel=NAME or prior=NAME",
     )
     parser.add_argument(
-        "options", nargs="*", metavar="KIND.OPTION=VALUE", help="the options to check it with"
+        "options",
+        nargs="*",
+        metavar="KIND.OPTION=VALUE",
+        help="options for the plugin that --check names, such as flow.hidden=8",
     )
     arguments = parser.parse_intermixed_args(argv)
     if arguments.check is not None:
@@ -80,7 +89,7 @@ def _identify(typed: str) -> tuple[registry.Kind, str]:
 
 
 def _kind_of(reference: str) -> registry.Kind:
-    """What the user's code looks like. The output names the kind that it was taken for."""
+    """Guess a `module:name`'s kind of plugin from its signature. The output shows the guess."""
     from torch import nn
 
     factory = registry.load("flow", reference)

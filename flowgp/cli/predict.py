@@ -30,20 +30,41 @@ def main(argv: list[str]) -> None:
     parser = argparse.ArgumentParser(
         prog="flowgp predict",
         description=(
-            "Write mean, std, lower and upper for each row of a table, as CSV. Several outputs "
-            "each have their own, such as mean[NAME]. For two classes they describe the positive "
-            "one's probability, and class and probability[LABEL] follow. More classes have only "
-            "those. The fit's column of exposures or of known noise is used if the table has it."
+            "Predict each row of a table with a saved model, and write CSV. The columns are the "
+            "predictive mean and std, and the lower and upper ends of an interval, in the target's "
+            "units. With several outputs, each has these four, such as mean[NAME]. With two "
+            "classes they describe the positive class's probability, and the columns class and "
+            "probability[LABEL] follow. With more classes, only class and probability[LABEL] are "
+            "written. The fit's column of exposures or of known noise is used if the table has it."
         ),
+        epilog="Example: flowgp predict myfit/model.flowgp new.csv --output predictions.csv",
     )
-    parser.add_argument("model", metavar="MODEL", type=Path, help="a model.flowgp file")
-    parser.add_argument("table", metavar="TABLE", type=Path, help="the rows to predict")
     parser.add_argument(
-        "code", nargs="*", metavar="KIND=MODULE:NAME", help="your own code that the model uses"
+        "model", metavar="MODEL", type=Path, help="the model.flowgp file in a fit's output folder"
     )
-    parser.add_argument("--output", metavar="FILE", type=Path, help="instead of standard output")
     parser.add_argument(
-        "--level", type=float, help=f"the interval's probability (default: {LEVEL})"
+        "table",
+        metavar="TABLE",
+        type=Path,
+        help="a CSV, TSV, text, xlsx or Parquet file with the model's covariates as columns",
+    )
+    parser.add_argument(
+        "code",
+        nargs="*",
+        metavar="KIND=MODULE:NAME",
+        help="only if the model was fitted with your own code: name it again, such as "
+        "flow=myflow:Shift",
+    )
+    parser.add_argument(
+        "--output",
+        metavar="FILE",
+        type=Path,
+        help="write the CSV to this file (default: standard output)",
+    )
+    parser.add_argument(
+        "--level",
+        type=float,
+        help=f"the probability of the interval from lower to upper (default: {LEVEL})",
     )
     add_reading_options(parser)
     arguments = parser.parse_intermixed_args(argv)
@@ -75,12 +96,12 @@ def main(argv: list[str]) -> None:
 
 
 def override(preprocessor: Preprocessor, flags: Reading) -> None:
-    """Let the flags about values take the place of what the model has kept."""
+    """Let the flags about values, such as `--missing`, override the model's stored options."""
     conventions = preprocessor.conventions
     if flags.missing and (
         lost := [w for w in conventions.reading.missing if w not in flags.missing]
     ):
-        warn(f"--missing takes the place of the model's {listing(lost)}. Repeat it to keep both.")
+        warn(f"--missing replaces the model's marks {listing(lost)}. Repeat the flag to keep them.")
     given = {key: value for key in ("missing", "date_order") if (value := getattr(flags, key))}
     used, times = preprocessor.names, conventions.times
     if flags.known:
@@ -92,17 +113,17 @@ def override(preprocessor: Preprocessor, flags: Reading) -> None:
     reading = conventions.reading.model_copy(update=given)
     preprocessor.conventions = conventions.model_copy(update={"reading": reading, "times": times})
     read = [*used, *filter(None, [reading.exposure, reading.noise_sd])]
-    idle = [
+    ignored = [
         *find(filter(None, [*flags.drop, flags.groups]), read),
         *(n for n, own in find(flags.categorical, used).items() if not preprocessor.levels(own)),
         *(name for name in flags.dates if not find([name], conventions.times)),
     ]
-    if idle:
-        warn(f"The fit has settled the use of {listing(idle)}, which no flag can change.")
+    if ignored:
+        warn(f"The fit decided how to use {listing(ignored)}, and no flag can change that.")
 
 
 def read_rows(path: Path, options: Reading, preprocessor: Preprocessor) -> pd.DataFrame:
-    """The columns that a model uses, read as the kinds that it learnt."""
+    """Read the columns that a model uses, each as the kind that it had in training."""
     conventions = preprocessor.conventions
     levels = {name: preprocessor.levels(name) for name in preprocessor.names}
     known = conventions.reading.known

@@ -20,19 +20,23 @@ ORDER: tuple[State, ...] = ("finished", "running", "waiting", "interrupted", "fa
 def main(argv: list[str]) -> None:
     parser = argparse.ArgumentParser(
         prog="flowgp status",
-        description="Say whether a driver is alive in DIR, what runs where, and the time left.",
+        description="Show the progress of the fit or sweep in DIR: whether its driver (the process "
+        "that runs it) is alive, the trials by state, what runs where, and the time left.",
+        epilog="Example: flowgp status night",
     )
-    parser.add_argument("folder", metavar="DIR", type=Path, help="an output_dir")
-    parser.add_argument("--all", action="store_true", help="list every running trial")
+    parser.add_argument(
+        "folder", metavar="DIR", type=Path, help="the output folder (output_dir) of a fit or sweep"
+    )
+    parser.add_argument(
+        "--all", action="store_true", help=f"list every running trial, not just {MOST_ROWS}"
+    )
     arguments = parser.parse_args(argv)
     print(describe(ResultsTable(OutputDir.open(arguments.folder.expanduser())), arguments.all))
 
 
 def describe(results: ResultsTable, everything: bool = False) -> str:
-    output_dir, states = (
-        results.output_dir,
-        {t.number: results.state(t.number) for t in results.output_dir.trials},
-    )
+    output_dir = results.output_dir
+    states = {trial.number: results.state(trial.number) for trial in output_dir.trials}
     counts = collections.Counter(states.values())
     counts["waiting"] += output_dir.total - len(states)
     running = [number for number, state in states.items() if state == "running"]
@@ -67,7 +71,7 @@ def _next_step(output_dir: OutputDir) -> str:
 
 
 def _time_left(results: ResultsTable, running: list[int], waiting: int) -> str:
-    """From the mean time of a trial so far, at the present number of workers."""
+    """Estimate the time left from the mean time of a trial and the present number of workers."""
     activity, now = results.activity, time.time()
     if not (running or waiting):
         return "No trial is left. The driver is writing the report, or logging to MLflow."
@@ -82,15 +86,15 @@ def _time_left(results: ResultsTable, running: list[int], waiting: int) -> str:
 
 
 def _running(results: ResultsTable, numbers: list[int], most: int) -> list[str]:
-    """Those that have run longest come first."""
-    places, trials = results.activity.running, results.output_dir.trials
-    shown = sorted(numbers, key=lambda number: places[number][1])[:most]
+    """The table of running trials, the longest-running first."""
+    running, trials = results.activity.running, results.output_dir.trials
+    shown = sorted(numbers, key=lambda number: running[number][1])[:most]
     labels = {
         "trial": [str(number) for number in shown],
-        "on": [printable(places[number][0]) for number in shown],
+        "on": [printable(running[number][0]) for number in shown],
         "": [printable(trials[number].name()) for number in shown],
     }
-    times = [_duration(time.time() - places[number][1]) for number in shown]
+    times = [_duration(time.time() - running[number][1]) for number in shown]
     more = [f"{len(numbers) - most:,} more are listed by --all."] * (len(numbers) > most)
     return [*terminal.lines(Table(labels, {"for": times})), *more]
 

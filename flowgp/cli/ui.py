@@ -1,4 +1,4 @@
-"""`flowgp ui`: MLflow's UI on the store that runs use, served by this one process on loopback."""
+"""`flowgp ui`: serve MLflow's UI for the tracking store, from this one process on loopback."""
 
 import argparse
 import contextlib
@@ -26,28 +26,40 @@ FIRST_VISIT = """<script>
 localStorage["mlflow.workflowType_v1"] ??= '"machine_learning"';
 localStorage["mlflow.assistant.fab.autoOpenedOnFirstLoad_v1"] = "true";
 </script>"""
-"""Keeps that mode from page to page, and the assistant's panel from covering the table."""
+"""Keeps the UI in machine-learning mode, and the assistant's panel from covering the table."""
 COLUMNS = """<script>((key, layout) => {
   if (localStorage["flowgp." + key] === layout) return;
   localStorage["flowgp." + key] = layout;
   const own = JSON.parse(localStorage[key] ?? "{}");
   localStorage[key] = JSON.stringify({...own, ...JSON.parse(layout)});
 })(...%s)</script>"""
-"""Makes a view's columns the browser's own, once. MLflow would drop them on Back and on Reload."""
+"""Saves a view's columns in the browser, once. MLflow would drop them on Back and on Reload."""
 ARTIFACTS = "mlflow-artifacts:/"
 _IMPATIENT = {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0", "MLFLOW_HTTP_REQUEST_TIMEOUT": "5"}
 
 
 def main(argv: list[str]) -> None:
     parser = argparse.ArgumentParser(
-        prog="flowgp ui", description="Serve the MLflow UI to this machine alone, until Ctrl-C."
+        prog="flowgp ui",
+        description="Start the MLflow UI, to browse and compare runs, and print a link to the "
+        "latest sweep. It listens on 127.0.0.1 only, and runs until Ctrl-C.",
+        epilog="Example: flowgp ui --uri sqlite:///study/mlflow.db --port 5001",
     )
-    parser.add_argument("--uri", help="the store; by default MLFLOW_TRACKING_URI, else ./mlflow.db")
     parser.add_argument(
-        "--port", type=int, default=PORT, help=f"default {PORT}; 0 picks a free one"
+        "--uri",
+        help="the MLflow tracking store (default: MLFLOW_TRACKING_URI, or else "
+        "sqlite:///mlflow.db in the working directory)",
     )
     parser.add_argument(
-        "--experiment", help="the one to link to; by default that of the last sweep"
+        "--port",
+        type=int,
+        default=PORT,
+        help=f"the port to listen on; 0 picks a free one (default: {PORT})",
+    )
+    parser.add_argument(
+        "--experiment",
+        metavar="NAME",
+        help="the MLflow experiment that the link opens (default: that of the latest sweep)",
     )
     arguments = parser.parse_args(argv)
     uri = _existing(arguments.uri)
@@ -61,6 +73,7 @@ def main(argv: list[str]) -> None:
 
 
 def _existing(given: str | None) -> str:
+    """The URI of the tracking store. A SQLite file must exist already."""
     try:
         uri = store.resolve(given)
     except FlowGPError:
@@ -93,7 +106,7 @@ def _listening(port: int) -> socket.socket:
 
 
 def _serve(listener: socket.socket, uri: str, experiment: str | None) -> None:
-    """`mlflow ui` would start many processes, and hand each the password."""
+    """Serve in this process. `mlflow ui` would start many, and pass the password to each."""
     import uvicorn
 
     try:
@@ -149,7 +162,7 @@ def _open(uri: str) -> None:
 
     try:
         with sqlalchemy.create_engine(uri, poolclass=sqlalchemy.NullPool).connect() as connection:
-            # MLflow would try again for minutes, and would fill another program's database.
+            # MLflow would try again for minutes, and would add tables to a foreign database.
             if not sqlalchemy.inspect(connection).has_table("experiments"):
                 raise ValueError("it holds no MLflow runs")
         path = store.sqlite_path(uri)
@@ -164,7 +177,7 @@ def _open(uri: str) -> None:
 
 
 def _server_views(uri: str, name: str | None) -> "list[View]":
-    """A server that does not answer soon still gets a link, to its list of experiments."""
+    """`_views` of a remote server, or none if it does not answer within seconds."""
     switch_off_calls_out()
     try:
         with variables(_IMPATIENT):
@@ -177,7 +190,7 @@ def _server_views(uri: str, name: str | None) -> "list[View]":
 
 
 def _views(uri: str, name: str | None) -> "list[View]":
-    """The latest sweep, and the experiment of the latest run if that came after it."""
+    """The views to link to: the latest sweep, and all runs if a single fit came after it."""
     from mlflow import MlflowClient
 
     from flowgp.tracking import view
@@ -222,7 +235,7 @@ def _log_without_password(uri: str) -> None:
     handler = logging.StreamHandler()
     handler.setFormatter(Redacting())
     handler.setLevel(logging.ERROR)
-    # The UI asks for such a link to every file, and then fetches the file itself.
+    # The UI asks for a presigned link to every file, which fails harmlessly.
     handler.addFilter(lambda record: "presigned" not in record.getMessage().lower())
     for name in ("", "mlflow", "alembic", "sqlalchemy.engine"):
         logging.getLogger(name).handlers = [handler]

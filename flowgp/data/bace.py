@@ -12,12 +12,12 @@ from typing import Any
 import pandas as pd
 
 from flowgp.config.data import Bace, Reading
-from flowgp.data.reader.table import read_table, read_with_places
+from flowgp.data.reader.table import read_table, read_with_index
 from flowgp.errors import FlowGPError
 from flowgp.files import write_atomically
 
 NOT_DESCRIPTORS = ("mol", "smiles", "CID", "Class", "Model", "canvasUID", "pIC50")
-"""`Class` is pIC50 cut in two, and `canvasUID` correlates with it."""
+"""Columns to leave out. `Class` is pIC50 thresholded, and `canvasUID` correlates with it."""
 MOLECULES = 1513
 TIMEOUT = 30.0
 """Seconds that the server may stay silent. The whole download may take ten times as long."""
@@ -25,9 +25,9 @@ MAX_BYTES = 50_000_000
 
 
 def read(settings: Bace) -> tuple[pd.DataFrame, Any, pd.Index]:
-    """The descriptors with the target, the target's name, and the rows' places in the file."""
+    """The table of descriptors and the target, the target's name, and each row's line number."""
     path = settings.path or _cached(settings.url)
-    return read_with_places(path, settings, settings.target, NOT_DESCRIPTORS)
+    return read_with_index(path, settings, settings.target, NOT_DESCRIPTORS)
 
 
 def _cached(url: str) -> Path:

@@ -1,4 +1,4 @@
-"""What the text of a cell means: a number, a missing value or a word."""
+"""Parse the text of cells as numbers, missing values or words, in Arrow arrays."""
 
 from collections.abc import Collection
 from typing import Literal
@@ -46,14 +46,17 @@ def matches(cells: pa.Array, pattern: str) -> np.ndarray:
 
 
 def among(cells: pa.Array, words: Collection[str]) -> np.ndarray:
+    """A mask of the cells that equal one of `words`."""
     return _mask(pc.is_in(cells, pa.array(list(words), cells.type)))
 
 
 def blank(cells: pa.Array, where: np.ndarray) -> pa.Array:
+    """The cells with nulls wherever the mask `where` is true."""
     return pc.if_else(where, pa.scalar(None, cells.type), cells) if where.any() else cells
 
 
 def without_missing_numbers(cells: pa.Array) -> pa.Array:
+    """A column of numbers as text, with its missing values as nulls."""
     return blank(cells, among(pc.utf8_lower(cells), MISSING_NUMBER))
 
 
@@ -80,7 +83,7 @@ def is_numeric(cells: pa.Array) -> bool:
 
 
 def to_numbers(cells: pa.Array, decimal: Decimal = "point") -> tuple[np.ndarray, np.ndarray]:
-    """The cells' values with NaN for missing values, and a mask of the cells that are neither."""
+    """The parsed values, with NaN where missing, and a mask of the cells that do not parse."""
     if (plain := plain_numbers(cells, decimal)) is None:
         cells = without_missing_numbers(cells)
         plain = plain_numbers(cells, decimal)

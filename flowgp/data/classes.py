@@ -1,4 +1,4 @@
-"""A data set's class labels, from the way that people write them to two that every split shares."""
+"""Normalise a data set's class labels, and reduce them to two that every split shares."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from flowgp.data import columns, spellings, targets
 
 
 def tidied(y: pd.Series, model: Model) -> pd.Series:
-    """With whole numbers as integers, and one spelling of each class if there are more than two."""
+    """The labels with whole numbers as integers. Of more than two, spellings are merged."""
     if y.dtype.kind == "f" and (y.abs() < 2**53).all() and not (y % 1).any():
         return y.astype(np.int64)
     tally = {label: rows for label, rows in y.value_counts().items() if isinstance(label, str)}
@@ -23,7 +23,7 @@ def tidied(y: pd.Series, model: Model) -> pd.Series:
 
 
 def matched(test: pd.Series, train: pd.Series, model: Model) -> pd.Series:
-    """The test rows' labels as the training rows write them. Any other label is refused."""
+    """The test rows' labels, spelt as in the training rows. An unknown label is an error."""
     known = targets.in_order(train)
     if model.merge_spellings:
         levels = dict.fromkeys(map(columns.label, known), 1)
@@ -33,14 +33,18 @@ def matched(test: pd.Series, train: pd.Series, model: Model) -> pd.Series:
 
 
 def as_two(y: pd.Series, classes: tuple[Any, ...]) -> pd.Series:
-    """The rest get one label, so that they are the same class whichever of them train."""
+    """The labels as one of the two `classes`. Any other label becomes the first class.
+
+    So "the rest" is the same class in every split, whichever of its labels are in the training
+    rows.
+    """
     as_text = any(isinstance(label, str) for label in classes)  # scikit-learn takes no mixture
     labels = [str(label) if as_text else label for label in classes]
     return _picked(labels, targets.among(y, classes, rest=True), y)
 
 
-def _picked(labels: list[Any], places: np.ndarray, like: pd.Series) -> pd.Series:
-    return pd.Series(labels).iloc[places].set_axis(like.index).rename(like.name)
+def _picked(labels: list[Any], indices: np.ndarray, like: pd.Series) -> pd.Series:
+    return pd.Series(labels).iloc[indices].set_axis(like.index).rename(like.name)
 
 
 def _respelt(y: pd.Series, usual: dict[str, str]) -> pd.Series:

@@ -1,4 +1,4 @@
-"""A data frame's columns as numbers or as labels, whatever their dtypes."""
+"""Convert a data frame's columns to numbers or to labels, whatever their dtypes."""
 
 import unicodedata
 from collections.abc import Callable
@@ -46,13 +46,16 @@ def labels(column: pd.Series) -> pa.Array:
 
 
 def categories(column: pd.Series) -> pa.Array:
-    """The labels of a column's cells, less the words for missing. Declared categories count."""
+    """`labels`, with words such as NA as nulls, unless the column has the category dtype."""
     texts = labels(column)
     return texts if isinstance(column.dtype, pd.CategoricalDtype) else cells.without_missing(texts)
 
 
 def parsed(column: pd.Series, parse: Callable[[str], float], noun: str, advice: str) -> np.ndarray:
-    """The number that `parse` makes of each label. A label for which it gives NaN is refused."""
+    """Apply `parse` to each label. A label for which it gives NaN raises an error.
+
+    The message says that the column should hold `noun`, and gives `advice`.
+    """
     codes, texts = pd.factorize(cells.without_missing_numbers(labels(column)).to_pandas())
     values = np.array([*map(parse, texts), np.nan])[codes]
     if (stray := ~np.isfinite(values) & (codes >= 0)).any():
@@ -66,6 +69,7 @@ def parsed(column: pd.Series, parse: Callable[[str], float], noun: str, advice: 
 
 
 def label(value: object) -> str:
+    """A value as normalised text: trimmed, in Unicode NFC, and with 1.0 as "1"."""
     if isinstance(value, float | np.floating):
         return str(value).removesuffix(".0")
     text = unicodedata.normalize("NFC", str(value)).strip()
@@ -73,7 +77,7 @@ def label(value: object) -> str:
 
 
 def as_number(label: str) -> float | str:
-    """Lets 1 find the level "01", "1.0" or "True", which a program may have made a number."""
+    """The label as a float if it parses as one, so that 1 matches "01", "1.0" or "True"."""
     if label in ("True", "False"):
         return float(label == "True")
     try:

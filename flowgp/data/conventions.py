@@ -1,4 +1,4 @@
-"""What a table's values mean beyond their dtypes. A model keeps this, to read new rows alike."""
+"""The rules for reading a table's values: missing-value marks, times and spellings."""
 
 from typing import Literal, Self
 
@@ -17,6 +17,8 @@ Time = Literal["duration", "date", "time of day"]
 
 
 class Conventions(Section):
+    """How the training table's values were read. A model stores this to read new rows alike."""
+
     reading: Reading = Reading()
     merge_spellings: bool = True
     durations: bool = True
@@ -33,12 +35,12 @@ class Conventions(Section):
         )
 
     @classmethod
-    def first(cls) -> Self:
-        """Those of a model that was saved without any."""
+    def of_first_release(cls) -> Self:
+        """The conventions of a model from release 0.1.0, which stored none."""
         return cls(reading=Reading(reader_version=1), merge_spellings=False, durations=False)
 
     def learnt(self, x: pd.DataFrame) -> Self:
-        """These with the times among the training columns, and the order of day and month."""
+        """A copy that records which training columns are times, and the order of day and month."""
         asked = find(self.reading.dates, x)
         for name in (name for name in self.reading.dates if name not in asked):
             raise FlowGPError(
@@ -63,7 +65,7 @@ class Conventions(Section):
         return self.model_copy(update={"times": times, "reading": reading})
 
     def values(self, x: pd.DataFrame) -> pd.DataFrame:
-        """`x` without the marks for a missing value, and with its times as numbers."""
+        """`x` with NaN for its missing-value marks, and with its times as numbers."""
         x = missing.blanked(x, self.reading).copy(deep=False)
         for name in self.times.keys() & set(x.columns):
             match self.times[name]:
@@ -76,7 +78,7 @@ class Conventions(Section):
         return x
 
     def respelt(self, x: pd.DataFrame) -> pd.DataFrame:
-        """The training rows with the usual spelling of each level."""
+        """The training rows, with each rare spelling of a level replaced by the usual one."""
         x = x.copy(deep=False)
         for name, dtype in x.dtypes.items() if self.merge_spellings else ():
             rare = spellings.rare(x[name]) if dtype.kind in "OU" else {}
@@ -87,7 +89,10 @@ class Conventions(Section):
 
 
 def _time(column: pd.Series, asked: bool) -> Time | None:
-    """Unless it is asked for, text of the category dtype is levels, whatever it says."""
+    """The kind of time that a column holds, if any. `asked` means that `data.dates` names it.
+
+    Otherwise, text of the category dtype is never a time.
+    """
     if durations.is_typed(column):
         return "duration"
     if not asked and isinstance(column.dtype, pd.CategoricalDtype):

@@ -1,4 +1,4 @@
-"""What was read, and the rows that one fit trains and is scored on."""
+"""The data before the split (`Source`), and the training and test rows of a fit (`Dataset`)."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,17 +8,17 @@ import pandas as pd
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """What was read. It can be pickled and sent to a process that lacks the files."""
+    """The tables as read, before any split. It can be pickled for a worker without the files."""
 
     digest: str
     table: pd.DataFrame | None = None
     target: str | list[str] = ""
     test_table: pd.DataFrame | None = None
     groups: str | None = None
-    """The column that names a row's unit."""
-    places: pd.Index | None = None
-    """Where each row of the table lies in its file."""
-    test_places: pd.Index | None = None
+    """The column that names each row's unit, such as its patient."""
+    file_index: pd.Index | None = None
+    """The line or row number in the file of each row of `table`."""
+    test_file_index: pd.Index | None = None
 
     @property
     def outputs(self) -> list[str]:
@@ -26,7 +26,11 @@ class Source:
 
 
 class Truth(NamedTuple):
-    """The function has the variance `amplitude`, and the link center + scale·function."""
+    """The parameters that simulated a non-Gaussian outcome.
+
+    The latent function has the variance `amplitude`, and the linear predictor is center +
+    scale·function.
+    """
 
     likelihood: str
     center: float
@@ -37,7 +41,7 @@ class Truth(NamedTuple):
 
 @dataclass(frozen=True)
 class Dataset:
-    """Training and test rows in the user's units. The test rows may be none."""
+    """Training and test rows in the user's units. There may be no test rows."""
 
     x_train: pd.DataFrame
     y_train: pd.Series | pd.DataFrame
@@ -52,6 +56,6 @@ class Dataset:
     groups_train: pd.Series | None = None
     """The name of each training row's unit. A row without one is a unit of its own."""
     places_train: pd.Index | None = None
-    """Where each training row lies in its file."""
+    """The line or row number in the file of each training row."""
     truth: Truth | None = None
     """How an outcome that is not Gaussian was drawn."""

@@ -1,4 +1,4 @@
-"""Dates as years with a fraction, and times of day as seconds since midnight."""
+"""Parse dates into fractional years, and times of day into seconds since midnight."""
 
 import datetime
 import math
@@ -19,8 +19,9 @@ NUMBERINGS = {
     "unix": (5e8, 3e9),
     "unix milliseconds": (5e11, 3e12),
 }
-"""The ranges of the numbers that programs write for dates."""
-_MONTH = r"(?:jan|feb|m[aä]r|apr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*\.?"
+"""The range of values of each way in which programs write a date as a number."""
+_MONTHS = "jan|feb|m[aä]r|apr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz]"
+_MONTH = rf"(?:{_MONTHS})[a-z]*\.?"
 _DAY = (
     r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.] ?\d\d?[-/.] ?(?:\d{4}|\d\d)|(?:19|20)\d\d-[01]\d"
     rf"|\d\d?(?:st|nd|rd|th|\.)?[ -]?{_MONTH},?[ -]?\d{{2,4}}"
@@ -35,20 +36,6 @@ _CLOCK = re.compile(
     r"(?:z|utc|gmt|([+-])(\d\d):?(\d\d)?)?"
 )
 _EITHER_ORDER = r"^(?:[A-Za-z]{3,9},? )?(\d\d?)[-/] ?(\d\d?)[-/] ?\d\d"
-_MONTHS = (
-    "jan",
-    "feb",
-    "m[aä]r",
-    "apr",
-    "ma[iy]",
-    "jun",
-    "jul",
-    "aug",
-    "sep",
-    "o[ck]t",
-    "nov",
-    "de[cz]",
-)
 _EPOCH, _DAY_SECONDS = datetime.date(1970, 1, 1), 86_400
 _YEAR_SECONDS = 365.2425 * _DAY_SECONDS
 
@@ -68,7 +55,7 @@ def order_of(dated: Iterable[pd.Series]) -> DateOrder | None:
 
 
 def years(column: pd.Series, order: DateOrder | None) -> np.ndarray:
-    """Such as 2024.5, in years of equal length, and NaN where missing. No time zone means UTC."""
+    """The dates as years of equal length, such as 2024.5, or NaN. No time zone means UTC."""
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.start_time
     if column.dtype.kind == "M":
@@ -89,12 +76,12 @@ def years(column: pd.Series, order: DateOrder | None) -> np.ndarray:
 
 
 def day_of(year: float) -> np.datetime64:
-    """The day in which one of `years` lies."""
+    """The calendar day of a fractional year, as `years` gives it."""
     return np.datetime64(round((year - 1970) * _YEAR_SECONDS), "s").astype("datetime64[D]")
 
 
 def times_of_day(column: pd.Series) -> np.ndarray:
-    """A column of numbers is in seconds already."""
+    """Seconds since midnight. A column of numbers is taken to be in seconds already."""
     if column.dtype.kind in "iuf":
         return columns.numbers(column.to_frame())[:, 0]
     return columns.parsed(column, _clock, "times of day", "Write it like 14:30")
@@ -134,7 +121,7 @@ def _from_number(value: float) -> float:
 
 def _day(text: str, order: DateOrder | None) -> datetime.date:
     parts = re.findall(r"\d+", text)
-    if named := [k for k, month in enumerate(_MONTHS, 1) if re.search(month, text)]:
+    if named := [k for k, month in enumerate(_MONTHS.split("|"), 1) if re.search(month, text)]:
         if len(parts) == 1 and len(parts[0]) < 4:
             raise ValueError("Mar 15 is a day or a year")
         (day, year), month = ["1", *parts][-2:], str(named[0])

@@ -1,4 +1,4 @@
-"""The log densities that a fit needs of `scipy.stats`, which takes half a second to import."""
+"""Log densities in NumPy, which spare a fit the half second that importing `scipy.stats` takes."""
 
 import numpy as np
 from scipy.special import gammaln, poch, xlogy
@@ -14,7 +14,7 @@ def log_student_t(z: np.ndarray, dof: np.ndarray) -> np.ndarray:
 
 
 def log_cauchy(z: np.ndarray) -> np.ndarray:
-    """By 1 + z² = z²·(1 + 1/z²) in the tails, where z² could overflow."""
+    """Uses 1 + z² = z²·(1 + 1/z²) in the tails, where z² could overflow."""
     near, far = np.abs(z).clip(max=1), np.abs(z).clip(min=1)
     return -np.log(np.pi) - (2 * np.log(far) + np.log1p((near / far) ** 2))
 

@@ -1,4 +1,4 @@
-"""scikit-learn's diabetes table, from its files. Importing scikit-learn would take a second."""
+"""Load scikit-learn's diabetes table from its files, without the second that its import takes."""
 
 import importlib.util
 from pathlib import Path

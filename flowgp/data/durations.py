@@ -1,4 +1,4 @@
-"""Durations as seconds, and which text clearly is one."""
+"""Recognise columns of durations, and parse them into seconds."""
 
 import math
 import re
@@ -39,13 +39,14 @@ _CLOCK_WORDS = {"clock", "timestamp", "start", "started", "end", "ended", "at", 
 
 
 def is_typed(column: pd.Series) -> bool:
+    """Whether the column holds timedeltas, as opposed to text or numbers."""
     if column.dtype == object:
         return pd.api.types.infer_dtype(column) in ("timedelta", "timedelta64")
     return column.dtype.kind == "m"
 
 
 def recognise(name: str, texts: pa.Array) -> bool:
-    """Whether these labels clearly are durations. The user is told if a few stand in the way."""
+    """Whether a column's labels clearly are durations. Warns if all but a few of them are."""
     if not cells.matches(texts, r"(?i)\d(?::\d| ?[wdhmsunµμ])").any():
         return False
     distinct = cells.without_missing_numbers(texts).drop_null().unique().to_pylist()
@@ -64,7 +65,7 @@ def recognise(name: str, texts: pa.Array) -> bool:
 
 
 def seconds(column: pd.Series) -> np.ndarray:
-    """NaN where missing. A column of numbers is in seconds already."""
+    """The durations in seconds, or NaN. A column of numbers is taken to be in seconds already."""
     if is_typed(column):
         spans = pd.to_timedelta(column) if column.dtype == object else column
         return (spans / pd.Timedelta(1, "s")).to_numpy(np.float64, na_value=np.nan)
@@ -100,7 +101,10 @@ def parse(text: str) -> float:
 
 
 def _are_clear(name: set[str], values: dict[str, float]) -> bool:
-    """Without a unit, the name and the size have to tell them from ratios and times of day."""
+    """Whether text that parses as durations is not more likely ratios or times of day.
+
+    Without a unit, the words of the column's `name` and the size of the values decide.
+    """
     if not name.isdisjoint(_DURATION_WORDS) and any(":" in text for text in values):
         return True
     if not any(_CLEAR.search(text) or re.search(r":\d\d[.,]\d", text) for text in values):

@@ -1,4 +1,4 @@
-"""Text that stays text in a spreadsheet and on a terminal."""
+"""Write CSV and terminal text safely: escape spreadsheet formulas and control characters."""
 
 import functools
 import re
@@ -63,6 +63,7 @@ def _cells(column: pd.Series) -> pa.Array:
 
 
 def _inert(text: str) -> str:
+    """The text with a leading apostrophe if a spreadsheet would run it as a formula."""
     return f"'{text}" if _FORMULA.match(text) and not _NUMBER.fullmatch(text) else text
 
 

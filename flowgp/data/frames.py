@@ -1,4 +1,4 @@
-"""Any library's data frames and series as those of pandas, which is all that the rest knows."""
+"""Convert the data frames and series of any library, such as Polars or Arrow, to pandas."""
 
 import re
 from typing import Any
@@ -16,7 +16,7 @@ PANDAS_INDEX = re.compile(r"__index_level_\d+__")
 
 
 def as_pandas(data: Any) -> Any:
-    """Whatever is neither a frame nor a series stays as it is."""
+    """A frame or series as its pandas equivalent. Anything else is returned unchanged."""
     if isinstance(data, pd.DataFrame | pd.Series | pd.Index | np.ndarray):
         return data
     if isinstance(data, pa.Array | pa.ChunkedArray):
@@ -33,7 +33,7 @@ def as_pandas(data: Any) -> Any:
 
 
 def as_target(y: Any) -> Any:
-    """`y` as pandas or NumPy holds it, and in seconds if it is a duration."""
+    """`y` as a pandas or NumPy object, with durations converted to seconds."""
     y = as_pandas(y)
     if isinstance(y, pd.DataFrame) and y.shape[1]:
         return pd.concat([as_target(column) for _, column in y.items()], axis=1)

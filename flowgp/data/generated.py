@@ -1,4 +1,4 @@
-"""The rows of a user's own study: call its function, and check what comes back."""
+"""Call a user's data set function, as in `data=study:make`, and validate what it returns."""
 
 from typing import Any
 
@@ -55,7 +55,7 @@ def _dataset(made: Any, model: Model) -> Dataset:
 
 
 def _rows(x: Any, y: Any, part: str, model: Model) -> tuple[pd.DataFrame, Columns]:
-    """Rows are matched by place, whatever their index says."""
+    """Validated covariates and target, whose rows are matched by position and not by index."""
     if not isinstance(x, pd.DataFrame):
         if (x := _numbers(x, f"X_{part}")).ndim != 2:
             raise FlowGPError(

@@ -1,4 +1,4 @@
-"""Covariates that can stand in for one another, which gives the posterior a mode for each."""
+"""Simulate covariates that can stand in for one another, so that each has a posterior mode."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""Covariates that give the target away."""
+"""Detect target leakage: covariates that copy the target, or separate its two classes."""
 
 import math
 
@@ -10,14 +10,14 @@ from flowgp.errors import warn
 
 CORRELATION = 0.995
 ERRORS = 0.05
-"""A column separates two classes if it errs in at most this share of the rarer one's rows."""
+"""A column separates two classes if its errors are at most this share of the rarer class's rows."""
 CHANCE = 1e-3
-"""It is named if a table has such a column by chance less often."""
+"""The significance level for naming such a column, Bonferroni-corrected over the columns."""
 _ADVICE = "Drop any such column that is not known before the target."
 
 
 def note(names: list[str], numbers: np.ndarray, categories: pd.DataFrame, y: np.ndarray) -> None:
-    """Tell the user of the columns that are `y` in other units, or that tell its two values apart.
+    """Warn of the columns that are `y` in other units, or that separate its two classes.
 
     `numbers` has a column for each of `names`, and may have NaN.
     """
@@ -37,6 +37,7 @@ def note(names: list[str], numbers: np.ndarray, categories: pd.DataFrame, y: np.
 
 
 def _copies(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """A mask of the columns of `x` that correlate almost perfectly with `y`."""
     seen = ~np.isnan(x)
     rows = seen.sum(axis=0)
 
@@ -53,7 +54,10 @@ def _copies(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def _by_threshold(x: np.ndarray, second: np.ndarray) -> float:
-    """The log chance that shuffled classes are separated as well, or 0 if these are not."""
+    """The log probability that a threshold on `x` separates shuffled classes as well as these.
+
+    It is 0 if no threshold separates these. `second` is a mask of the second class's rows.
+    """
     seen = ~np.isnan(x)
     codes, second = np.unique(x[seen], return_inverse=True)[1], second[seen]
     rows, ones = len(second), int(second.sum())
@@ -64,7 +68,7 @@ def _by_threshold(x: np.ndarray, second: np.ndarray) -> float:
 
 
 def _by_levels(column: pd.Series, second: np.ndarray) -> float:
-    """The same for the commoner class of each level. Missing counts as a level."""
+    """As `_by_threshold`, when each level predicts its commoner class. Missing is a level."""
     codes = pd.factorize(column.astype(str), use_na_sentinel=False)[0]
     rows, ones, share = np.bincount(codes), np.bincount(codes, second), second.mean()
     if (errors := int(np.minimum(ones, rows - ones).sum())) > _allowed(second):

@@ -1,9 +1,12 @@
-"""The wording that the data layer's errors and warnings share."""
+"""Format names, lists and counts for errors and warnings."""
 
+import contextlib
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from pathlib import Path
 
 from flowgp.data.export import printable
+from flowgp.errors import FlowGPError
 
 
 def quote(text: str, length: int = 60) -> str:
@@ -12,6 +15,7 @@ def quote(text: str, length: int = 60) -> str:
 
 
 def listing(names: Iterable[str], most: int = 5) -> str:
+    """The names, quoted and joined by commas. Those beyond `most` are only counted."""
     names = list(names)
     shown = ", ".join(map(quote, names[:most]))
     return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
@@ -22,7 +26,7 @@ def count(number: int, noun: str) -> str:
 
 
 def option(key: str, value: str) -> str:
-    """A reading option as a fit and as the other commands spell it."""
+    """A reading option both as a config key and as a flag: `data.sheet=2 (--sheet 2)`."""
     return f"data.{key}={value} (--{key.replace('_', '-')} {value})"
 
 
@@ -32,3 +36,13 @@ def nearest(name: str, names: Iterable[str], noun: str = "columns") -> str:
     if close := difflib.get_close_matches(name.casefold(), folded, cutoff=0.5):
         return f"The nearest {noun}: {listing(folded[other] for other in close)}."
     return f"The {noun} are {listing(folded.values(), 10)}."
+
+
+@contextlib.contextmanager
+def naming_file(path: str | Path | None) -> Iterator[None]:
+    """Prefix the file's path, if there is one, to any `FlowGPError` raised in this block."""
+    try:
+        yield
+    except FlowGPError as error:
+        prefix = f"{printable(str(path))}: " if path else ""
+        raise FlowGPError(f"{prefix}{error}") from error.__cause__

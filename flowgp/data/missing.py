@@ -1,4 +1,4 @@
-"""The user's own marks for a missing value, such as -999, in a data frame."""
+"""Find the user's own missing-value marks (`data.missing`), such as -999, in a data frame."""
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ from flowgp.data import cells, columns
 
 
 def blanked(frame: pd.DataFrame, reading: Reading) -> pd.DataFrame:
-    """The frame without a value wherever it has a mark."""
+    """The frame with NaN wherever it has a missing-value mark."""
     if not reading.missing or frame.empty:
         return frame
     numbers, frame = _numbers(reading), frame.copy(deep=False)
@@ -20,6 +20,7 @@ def blanked(frame: pd.DataFrame, reading: Reading) -> pd.DataFrame:
 
 
 def marked(column: pd.Series, reading: Reading) -> np.ndarray:
+    """A mask of the cells that hold a missing-value mark."""
     if not reading.missing:
         return np.zeros(len(column), bool)
     return _marked(column, reading.missing, _numbers(reading))
@@ -33,7 +34,7 @@ def _marked(column: pd.Series, words: list[str], numbers: np.ndarray) -> np.ndar
 
 
 def _numbers(reading: Reading) -> np.ndarray:
-    """The marks that are numbers with either decimal mark, also as float32 rounds them."""
+    """The numeric marks, parsed with either decimal mark, and also rounded to float32."""
     words = pa.array(reading.missing, pa.large_string())
     first = cells.to_numbers(words, reading.decimal or "point")[0]
     second = cells.to_numbers(words, "point" if reading.decimal == "comma" else "comma")[0]

@@ -1,4 +1,4 @@
-"""From the user's columns to the matrix that the kernel sees."""
+"""Preprocessing: impute, one-hot encode, warp and standardise covariates for the kernel."""
 
 from collections import Counter
 from dataclasses import asdict, dataclass, field, replace
@@ -12,11 +12,12 @@ from flowgp.data import cells, columns, leaks, ranges, spellings
 from flowgp.data.conventions import Conventions
 from flowgp.data.messages import count, listing
 from flowgp.data.scaling import is_binary, median, moments, without_extremes
-from flowgp.data.screening import Kind, usable_columns
+from flowgp.data.screening import ColumnKind, usable_columns
 from flowgp.data.warp import Warp
 from flowgp.errors import FlowGPError, warn
 
 CLIP = 100.0
+"""Standardised values are clipped to ± this."""
 
 
 @dataclass(eq=False)
@@ -33,13 +34,13 @@ class Preprocessor:
     center: np.ndarray
     scale: np.ndarray
     fill: np.ndarray
-    """What is imputed: a column's median, or the share of rows at a level."""
+    """The value imputed in each encoded column: the training median, or a level's share of rows."""
     clip: float | None
-    conventions: Conventions = field(default_factory=Conventions.first)
+    conventions: Conventions = field(default_factory=Conventions.of_first_release)
     limits: dict[str, list[float]] = field(default_factory=dict)
-    """By name, the ends beyond which a number is far outside the training range."""
+    """By column name, the bounds beyond which a new value gets a warning of extrapolation."""
     warps: dict[str, Warp] = field(default_factory=dict)
-    """By name, what a column of numbers goes through before it is centred and scaled."""
+    """By column name, the transform applied to a numeric column before it is standardised."""
 
     def __post_init__(self) -> None:
         self.labels: list[str] = []
@@ -50,11 +51,11 @@ class Preprocessor:
             self.labels += encoded
             feature_index += [index] * len(encoded)
         self.feature_index = np.array(feature_index, dtype=np.int64)
-        """For each encoded column, its place in `names`."""
+        """For each encoded column, the index in `names` of the covariate that it encodes."""
         self.numeric = [
             k for k, j in enumerate(feature_index) if self.names[j] not in self.categories
         ]
-        """The encoded columns that are numbers."""
+        """The indices of the encoded columns that are numbers, as opposed to indicators."""
 
     @classmethod
     def fit(
@@ -67,14 +68,14 @@ class Preprocessor:
         """Learn the encoding, and tell the user which columns are left out."""
         if len(x) != len(y):
             raise FlowGPError(f"The covariates have {len(x):,} rows but the target {len(y):,}.")
-        _refuse_repeats(x.columns)
+        _require_unique_names(x.columns)
         conventions = (conventions or Conventions()).learnt(x)
         x = conventions.respelt(conventions.values(x))
         x = x.drop(columns=known[1]) if (known := conventions.reading.known) else x
         kinds = usable_columns(x, conventions.times)
-        numeric = [name for name in kinds if kinds[name] is Kind.NUMBER]
+        numeric = [name for name in kinds if kinds[name] is ColumnKind.NUMBER]
         values = columns.numbers(x[numeric])
-        worded = [name for name in kinds if kinds[name] is Kind.CATEGORY]
+        worded = [name for name in kinds if kinds[name] is ColumnKind.CATEGORY]
         for output in np.atleast_2d(np.asarray(y, np.float64).T):
             leaks.note(numeric, values, x[worded], output)
 
@@ -92,20 +93,20 @@ class Preprocessor:
             categories[name] = sorted(tally)
             learnt[name] = [(0, 1, tally[level] / tally.total()) for level in categories[name]]
         spellings.note_alike(categories)
-        center, scale, fill = np.array([row for name in kinds for row in learnt[name]]).T.copy()
+        center, scale, imputed = np.array([row for name in kinds for row in learnt[name]]).T.copy()
         return cls(
             names=list(kinds),
             categories=categories,
             center=center,
             scale=scale,
-            fill=fill,
+            fill=imputed,
             clip=CLIP if scaling == "standard" else None,
             conventions=conventions,
             limits=dict(zip(numeric, ranges.limits(values).tolist(), strict=True)),
         )
 
     def warped(self, warps: dict[str, Warp], values: np.ndarray) -> Self:
-        """This encoding with these warps, given the training rows `in_user_units`."""
+        """A copy that applies `warps`. `values` are the training rows from `in_user_units`."""
         center, scale, limits = self.center.copy(), self.scale.copy(), dict(self.limits)
         for k in (k for k in self.numeric if self.labels[k] in warps):
             name = self.labels[k]
@@ -121,7 +122,7 @@ class Preprocessor:
         return self.scaled(self.in_user_units(x))
 
     def scaled(self, values: np.ndarray) -> np.ndarray:
-        """From rows `in_user_units` to what the kernel sees."""
+        """Warp, standardise and clip rows from `in_user_units`, which gives the kernel's input."""
         with np.errstate(over="ignore"):
             encoded = values - self.center
             for k in (k for k in self.numeric if self.labels[k] in self.warps):
@@ -136,14 +137,16 @@ class Preprocessor:
         return values
 
     def in_user_units(self, x: pd.DataFrame) -> np.ndarray:
-        """The columns before any warp or scale. The user is told of what is imputed or unseen."""
+        """The encoded columns, imputed but not warped or scaled. Warns of what it imputes."""
         present = set(x.columns.tolist())
         if missing := [name for name in self.names if name not in present]:
             raise FlowGPError(
                 f"The table lacks {count(len(missing), 'column')} that the model uses: "
                 f"{listing(missing, 10)}."
             )
-        _refuse_repeats(x.columns[x.columns.isin(self.names)] if len(present) < x.shape[1] else [])
+        _require_unique_names(
+            x.columns[x.columns.isin(self.names)] if len(present) < x.shape[1] else []
+        )
         encoded = self._read(x)
         absent = np.isnan(encoded)
         if absent.any():
@@ -183,14 +186,13 @@ class Preprocessor:
         try:
             if "conventions" in state:
                 state = state | {"conventions": Conventions(**state["conventions"])}
-            arrays = {key: np.array(state[key], np.float64) for key in ("center", "scale", "fill")}
             warps = {name: Warp(**warp) for name, warp in state.get("warps", {}).items()}
-            self = cls(**state | arrays | {"warps": warps})
+            state = state | {"warps": warps}
+            arrays = [np.array(state.pop(key), np.float64) for key in ("center", "scale", "fill")]
+            self = cls(**state, center=arrays[0], scale=arrays[1], fill=arrays[2])
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise FlowGPError(f"The saved preprocessing is damaged: {error!r}.") from error
-        if any(
-            a.shape != self.feature_index.shape or not np.isfinite(a).all() for a in arrays.values()
-        ):
+        if any(a.shape != self.feature_index.shape or not np.isfinite(a).all() for a in arrays):
             raise FlowGPError("The saved preprocessing is damaged: its parts do not agree.")
         return self
 
@@ -213,34 +215,35 @@ class Preprocessor:
             unseen += [f"{name}={label}" for label in strangers]
         spellings.note_merged(merged)
         if unseen:
-            warn(f"Categories that no training row had match none of the known: {listing(unseen)}.")
+            warn(f"These new categories match none of the known levels: {listing(unseen)}.")
         return encoded
 
 
 def _indicators(
     column: pd.Series, levels: dict[str, float], merge: bool
 ) -> tuple[np.ndarray, list[str], dict[str, str]]:
-    """One row per cell, NaN where missing and zeros for an unseen label, given the levels' shares.
+    """One-hot encode a column: NaN where missing, and all zeros for an unseen label.
 
-    With it come the unseen labels, and the spellings that were taken for a level.
+    `levels` gives each level's share of the training rows. Also returns the unseen labels, and the
+    level into which each other spelling was merged.
     """
     coded = pc.dictionary_encode(columns.labels(column).fill_null(""))
-    places = {columns.as_number(level): j for j, level in enumerate(levels)}
-    places |= {level: j for j, level in enumerate(levels)}
+    indices = {columns.as_number(level): j for j, level in enumerate(levels)}
+    indices |= {level: j for j, level in enumerate(levels)}
     rows = np.zeros((len(coded.dictionary), len(levels)))
     unseen, merged = [], {}
     for row, label in zip(rows, coded.dictionary.to_pylist(), strict=True):
-        if (place := places.get(label, places.get(columns.as_number(label)))) is not None:
-            row[place] = 1
+        if (index := indices.get(label, indices.get(columns.as_number(label)))) is not None:
+            row[index] = 1
         elif label in cells.MISSING:
             row[:] = np.nan
         elif merge and (level := spellings.usual(label, levels)):
-            row[places[level]], merged[label] = 1, level
+            row[indices[level]], merged[label] = 1, level
         else:
             unseen.append(label)
     return rows[coded.indices.to_numpy()], unseen, merged
 
 
-def _refuse_repeats(names: pd.Index | list[str]) -> None:
+def _require_unique_names(names: pd.Index | list[str]) -> None:
     if repeated := [name for name, times in Counter(list(names)).items() if times > 1]:
         raise FlowGPError(f"Column names must differ, but these repeat: {listing(repeated)}.")

@@ -1,4 +1,4 @@
-"""Which new numbers lie far outside the training range."""
+"""Warn of extrapolation: new values that lie far outside the training range."""
 
 from collections.abc import Mapping
 
@@ -9,7 +9,7 @@ from flowgp.data.scaling import median
 from flowgp.errors import warn
 
 MOST = 1000.0
-"""The largest factor that a tail is allowed."""
+"""The cap on the factor by which a limit may exceed a column's largest deviation."""
 
 
 def limits(x: np.ndarray) -> np.ndarray:
@@ -29,7 +29,7 @@ def limits(x: np.ndarray) -> np.ndarray:
 
 
 def note_far(names: list[str], x: np.ndarray, limits: Mapping[str, list[float]]) -> None:
-    """Tell the user of values beyond the limits, where their column has any."""
+    """Warn of values beyond their column's limits. A column without limits is not checked."""
     low, high = np.reshape([limits.get(name, [-np.inf, np.inf]) for name in names], (-1, 2)).T
     if (far := (x < low) | (x > high)).any():
         warn(
@@ -39,7 +39,7 @@ def note_far(names: list[str], x: np.ndarray, limits: Mapping[str, list[float]])
 
 
 def _stretch(deviations: np.ndarray) -> np.ndarray:
-    """By what factor new values may well pass the largest of the positive deviations."""
+    """The factor by which ordinary new values may exceed the largest positive deviation."""
     tail = np.where(deviations > 0, deviations, np.nan)
     size = np.maximum((deviations > 0).sum(axis=0), 2)
     if_normal = np.sqrt(2 * np.log(size)) / 0.75  # about the largest of them over their median

@@ -1,4 +1,4 @@
-"""Which rows are copies of one another, and which are measurements of one unit.
+"""Tell duplicated rows from true replicates, and designed experiments from repeated measures.
 
 A row's *setting* is its covariates. `feature_index` says which covariate each column encodes.
 """
@@ -11,19 +11,19 @@ import pandas as pd
 FEWEST_DISTINCT = 10
 """With fewer distinct rows or values than this, a pattern among them may be chance."""
 FEWEST_PASTED = 50
-"""The same for the rows of a table of classes or counts that is taken to be pasted twice."""
+"""As `FEWEST_DISTINCT`, for deciding that a table of classes or counts was pasted twice."""
 SMALL_DESIGN = 20
-"""A design with fewer cells than this cannot tell its effects from noise that a cell shares."""
+"""With fewer distinct settings, a design cannot tell effects from noise that replicates share."""
 
 
 def originals(
     x: np.ndarray, y: np.ndarray, groups: np.ndarray | None, is_discrete: bool = False
 ) -> np.ndarray:
-    """The rows that are left once those that were entered again are counted once.
+    """The indices of the rows to keep, so that a row entered more than once counts once.
 
-    Equal rows count as copies only where chance does not explain them, since the counts of a coarse
-    target's values are the very data. Classes and counts may well agree wherever they are easy
-    to predict.
+    Equal rows count as duplicates only where chance does not explain them: if the target has few
+    values, how often each occurs is the data. Classes and counts may well agree wherever they are
+    easy to predict.
     """
     settings = numbered(x if groups is None else np.c_[x, groups])
     rows = numbered(np.c_[settings, y])
@@ -39,12 +39,12 @@ def originals(
 
 
 def targets_repeat(y: np.ndarray) -> bool:
-    """Whether most values of a target that is too fine for chance occur more than once."""
+    """Whether most values of the target repeat, though its resolution makes ties unlikely."""
     return _is_fine(y) and bool(np.median(np.unique(y, return_counts=True)[1]) > 1)
 
 
 def is_design(cells: np.ndarray, feature_index: np.ndarray) -> bool:
-    """Whether the means of these distinct settings are the very effects that a user looks for."""
+    """Whether these distinct settings look like the cells of a designed experiment."""
     columns = [cells[:, feature_index == j] for j in range(feature_index.max() + 1)]
     levels = [int(numbered(block).max()) + 1 for block in columns]
     if any(b.shape[1] > 1 and n == len(cells) for b, n in zip(columns, levels, strict=True)):
@@ -65,7 +65,10 @@ def numbered(rows: np.ndarray) -> np.ndarray:
 
 
 def _times_pasted(times: np.ndarray, is_discrete: bool) -> int:
-    """Given how often each distinct row occurs. A design's tallies of classes can be round too."""
+    """How many times the whole table was pasted, given how often each distinct row occurs.
+
+    A design's counts of classes can share a factor too, so a discrete target needs more evidence.
+    """
     common = math.gcd(*times)
     if is_discrete and (len(times) < FEWEST_PASTED or np.median(times) > common):
         return 1
@@ -73,7 +76,7 @@ def _times_pasted(times: np.ndarray, is_discrete: bool) -> int:
 
 
 def _is_fine(y: np.ndarray) -> bool:
-    """Whether the values leave most of the steps of their resolution empty."""
+    """Whether the resolution is so fine, beside the values' spacing, that ties are unlikely."""
     steps = np.diff(np.unique(y))
     return len(steps) >= FEWEST_DISTINCT and bool(np.median(steps) > 4 * steps.min())
 
@@ -81,7 +84,7 @@ def _is_fine(y: np.ndarray) -> bool:
 def _repeats_agree_beyond_chance(
     x: np.ndarray, y: np.ndarray, settings: np.ndarray, rows: np.ndarray
 ) -> bool:
-    """Settings are measured and seldom repeat, and where they do, so does a varied target."""
+    """Whether continuous settings seldom repeat, and a varied target repeats wherever they do."""
     repeats, copies = len(y) - settings.max() - 1, len(y) - rows.max() - 1
     by_chance = np.square(np.unique(y, return_counts=True)[1] / len(y)).sum()
     return bool(

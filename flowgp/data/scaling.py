@@ -1,4 +1,4 @@
-"""Centres and scales that hold in any units and beside extreme values. NaN is a missing value."""
+"""Column means, scales and medians that resist overflow and outliers, and ignore NaN."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from flowgp.data.screening import ROUNDING
 EXTREME = 50
 """How many typical deviations from the median make a value extreme."""
 FEW = 0.05
-"""More than this share of a column's values are never extreme, though in a short one three are."""
+"""At most this share of a column's values can be extreme, or up to three in a short column."""
 
 
 def moments(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -24,7 +24,7 @@ def median(x: np.ndarray) -> np.ndarray:
 
 
 def without_extremes(x: np.ndarray) -> np.ndarray:
-    """`x` with missing values in the place of its extreme values.
+    """`x` with its extreme values replaced by NaN.
 
     The typical deviation is the upper quartile among the values that differ from the median, so
     the rare ones of a column of zeros are not extreme, and what is left of a column still varies.

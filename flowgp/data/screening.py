@@ -1,4 +1,4 @@
-"""Which columns can serve as covariates, and whether the target can be fitted."""
+"""Screen columns: which can serve as covariates, and whether the target can be fitted."""
 
 import re
 from collections.abc import Collection
@@ -30,7 +30,9 @@ _IDENTIFIER = re.compile(
 _DATE_WORDS = {"date", "datum", "datetime", "timestamp"}
 
 
-class Kind(StrEnum):
+class ColumnKind(StrEnum):
+    """What a column holds. Only numbers and categories are used as covariates."""
+
     NUMBER = "number"
     CATEGORY = "category"
     EMPTY = "empty"
@@ -41,11 +43,11 @@ class Kind(StrEnum):
 
     @property
     def usable(self) -> bool:
-        return self in (Kind.NUMBER, Kind.CATEGORY)
+        return self in (ColumnKind.NUMBER, ColumnKind.CATEGORY)
 
 
-def classify(frame: pd.DataFrame, times: Collection[str] = ()) -> dict[str, Kind]:
-    """The kind of every column, in the frame's order. `times` are numbers whatever their names."""
+def classify(frame: pd.DataFrame, times: Collection[str] = ()) -> dict[str, ColumnKind]:
+    """The kind of every column, in order. Those in `times` are never identifiers or dates."""
     kinds = {
         name: _kind_of_labels(frame[name])
         for name, dtype in frame.dtypes.items()
@@ -56,32 +58,34 @@ def classify(frame: pd.DataFrame, times: Collection[str] = ()) -> dict[str, Kind
     empty, constant = np.isnan(values).all(axis=0), ~_varies(values)
     for j, name in enumerate(numeric.columns):
         if constant[j]:
-            kinds[name] = Kind.EMPTY if empty[j] else Kind.CONSTANT
+            kinds[name] = ColumnKind.EMPTY if empty[j] else ColumnKind.CONSTANT
         else:
-            kinds[name] = Kind.NUMBER if name in times else _kind_of_numbers(name, values[:, j])
+            kinds[name] = (
+                ColumnKind.NUMBER if name in times else _kind_of_numbers(name, values[:, j])
+            )
     return {name: kinds[name] for name in frame.columns}
 
 
-def usable_columns(frame: pd.DataFrame, times: Collection[str] = ()) -> dict[str, Kind]:
-    """The columns that can serve as covariates. The user is told of the others."""
+def usable_columns(frame: pd.DataFrame, times: Collection[str] = ()) -> dict[str, ColumnKind]:
+    """The columns that can serve as covariates, with their kinds. Warns of the others."""
     kinds = classify(frame, times)
     reasons = {
         kind: f"{count(len(names), f'{kind} column')} ({listing(names)})"
-        for kind in Kind
+        for kind in ColumnKind
         if not kind.usable and (names := [name for name in kinds if kinds[name] is kind])
     }
     usable = {name: kind for name, kind in kinds.items() if kind.usable}
     if not usable:
         found = f": there are only {'; '.join(reasons.values())}" if reasons else ""
-        advice = f" {HOW_TO_USE_A_DATE}" * (Kind.DATE in reasons)
+        advice = f" {HOW_TO_USE_A_DATE}" * (ColumnKind.DATE in reasons)
         raise FlowGPError(f"No column can serve as a covariate{found}.{advice}")
     for kind, reason in reasons.items():
-        warn(f"Left out {reason}." + f" {HOW_TO_USE_A_DATE}" * (kind is Kind.DATE))
+        warn(f"Left out {reason}." + f" {HOW_TO_USE_A_DATE}" * (kind is ColumnKind.DATE))
     return usable
 
 
 def with_target(table: pd.DataFrame, target: str | list[str], noun: str = "row") -> pd.DataFrame:
-    """The rows that have a target, with all its outputs. The user is told of the others."""
+    """The rows in which no output of the target is missing. Warns of the others."""
     several = isinstance(target, list)
     missing = table[target].isna().any(axis=1) if several else table[target].isna()
     named = f"every output ({listing(target)})" if several else f"the target {quote(str(target))}"
@@ -119,36 +123,36 @@ def _varies(values: np.ndarray) -> np.ndarray:
     return high / 2 - low / 2 > ROUNDING / 2 * np.abs(high)
 
 
-def _kind_of_numbers(name: str, values: np.ndarray) -> Kind:
-    """Numbers that look like row numbers or dates may be doses, so the name has to agree."""
+def _kind_of_numbers(name: str, values: np.ndarray) -> ColumnKind:
+    """Number, identifier or date. Doses can look like either, so the column's name must agree."""
     if _IDENTIFIER.fullmatch(" ".join(parts := words(name))):
         values = values[~np.isnan(values)]
         if (values % 1 == 0).all() and _hardly_repeat(len(np.unique(values)), len(values)):
-            return Kind.IDENTIFIER
+            return ColumnKind.IDENTIFIER
     if not _DATE_WORDS.isdisjoint(parts):
         low, high = np.nanmin(values), np.nanmax(values)
         if any(first <= low and high <= last for first, last in dates.NUMBERINGS.values()):
-            return Kind.DATE
-    return Kind.NUMBER
+            return ColumnKind.DATE
+    return ColumnKind.NUMBER
 
 
 def _hardly_repeat(distinct: int, rows: int) -> bool:
     return distinct > 2 and distinct >= (0.5 if distinct > 20 else 0.9) * rows
 
 
-def _kind_of_labels(column: pd.Series) -> Kind:
+def _kind_of_labels(column: pd.Series) -> ColumnKind:
     if column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype):
-        return Kind.DATE
+        return ColumnKind.DATE
     present = columns.categories(column).drop_null()
     levels = present.unique()
     if len(levels) < 2:
-        return Kind.CONSTANT if len(levels) else Kind.EMPTY
+        return ColumnKind.CONSTANT if len(levels) else ColumnKind.EMPTY
     if cells.matches(present, dates.PATTERN).mean() > 0.8:
-        return Kind.DATE
+        return ColumnKind.DATE
     many = len(levels) > MAX_LEVELS or _hardly_repeat(len(levels), len(present))
     if _mean_words(levels) >= (3 if many else 5) and (many or len(levels) > 10):
-        return Kind.TEXT
-    return Kind.IDENTIFIER if many else Kind.CATEGORY
+        return ColumnKind.TEXT
+    return ColumnKind.IDENTIFIER if many else ColumnKind.CATEGORY
 
 
 def _mean_words(texts: pa.Array) -> float:

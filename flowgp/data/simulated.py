@@ -16,14 +16,14 @@ from flowgp.data.densities import log_normal
 AMPLITUDE = 0.5
 NOISE = 0.1
 CORRELATION = 0.5
-"""Between several outputs."""
+"""The correlation between any two outputs."""
 _LINKS: dict[str, tuple[float, float, dict[str, float]]] = {
     "student_t": (0, 1, {"sigma2": NOISE, "noise_nu": 3}),
     "bernoulli": (0, 5, {}),
     "poisson": (1.5, 1, {}),
     "negative_binomial": (1.5, 1, {"dispersion": 0.1}),
 }
-"""By outcome: the link's centre and scale, and the likelihood's own parameters."""
+"""By outcome: the linear predictor's centre and scale, and the likelihood's own parameters."""
 
 
 def simulate(
@@ -36,7 +36,7 @@ def simulate(
     outcome: str = "gaussian",
     outputs: int = 1,
 ) -> Dataset:
-    """Draw training and test targets jointly from a GP with a squared exponential kernel.
+    """Draw training and test targets jointly from a GP with an ARD squared exponential kernel.
 
     The covariates are standard normal with every correlation equal to `rho`. Each θ is
     Gamma(shape 6, rate 24), and ⌊sparsity · d⌋ of them are then set to zero.
@@ -82,6 +82,7 @@ def simulate(
 
 
 def _observed(link: np.ndarray, truth: Truth, rng: np.random.Generator) -> np.ndarray:
+    """Draw the outcomes, given the linear predictor `link`."""
     own = truth.values
     if truth.likelihood == "student_t":
         return link + math.sqrt(own["sigma2"]) * rng.standard_t(own["noise_nu"], len(link))
@@ -93,7 +94,10 @@ def _observed(link: np.ndarray, truth: Truth, rng: np.random.Generator) -> np.nd
 
 
 def _oracle(factor: np.ndarray, y: np.ndarray, n: int) -> float:
-    """The mean log density of each test target given the first `n`, from the joint factor."""
+    """The test LPDS under the true parameters. The first `n` rows are the training rows.
+
+    `factor` is the Cholesky factor of the covariance of all rows.
+    """
     mean = factor[n:, :n] @ solve_triangular(factor[:n, :n], y[:n], lower=True)
     std = np.linalg.norm(factor[n:, n:], axis=1)
     if y.ndim == 1:

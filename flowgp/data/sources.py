@@ -1,6 +1,6 @@
-"""From the `data` settings to a data set, in two steps: read once, then split for each fit.
+"""Load a data set from the `data` settings, in two steps: read once, then split for each fit.
 
-A sweep's driver only reads, so SciPy, which is slow to import, comes in on use.
+SciPy is slow to import and a sweep's driver only reads, so it is imported lazily.
 """
 
 import hashlib
@@ -20,14 +20,15 @@ from flowgp.data import bace, diabetes, splits, tabular
 from flowgp.data.dataset import Dataset, Source
 from flowgp.data.generated import generate
 from flowgp.data.reader.names import find
-from flowgp.data.reader.table import read_with_places
+from flowgp.data.reader.table import read_with_index
 from flowgp.errors import FlowGPError, warn
 
 
 def source_key(settings: DataSettings) -> str:
-    """Equal for settings that read the same source, however they go on to split it.
+    """A cache key, equal for settings that read the same source however they split it.
 
-    Folders store it, so a key that the first release lacked is left out while it means the same.
+    Output folders store it. So a setting that release 0.1.0 lacked is left out of the key while its
+    value gives that release's behaviour.
     """
     if isinstance(settings, Synthetic | Diabetes | Generated):
         return settings.name
@@ -43,27 +44,27 @@ def read_source(settings: DataSettings) -> Source:
         table = diabetes.read()
         return Source(_digest(table), table, "target")
     if isinstance(settings, Bace):
-        table, target, places = bace.read(settings)
+        table, target, file_index = bace.read(settings)
     else:
-        table, target, places = read_with_places(settings.path, settings, settings.target)
+        table, target, file_index = read_with_index(settings.path, settings, settings.target)
     groups = find([settings.groups], table)[settings.groups] if settings.groups else None
-    source = Source(_digest(table), table, target, None, groups, places)
+    source = Source(_digest(table), table, target, None, groups, file_index)
     if settings.test_path is None:
         return source
     test = tabular.read_test_table(settings.test_path, settings, source)
     rows = test.reset_index(drop=True)
-    return replace(source, digest=_digest(table, rows), test_table=rows, test_places=test.index)
+    return replace(source, digest=_digest(table, rows), test_table=rows, test_file_index=test.index)
 
 
 def require_suited(settings: DataSettings, source: Source, model: Model) -> None:
-    """Refuse a table whose target no fit with this model can take, by its first bad row."""
+    """Raise an error, naming the first bad row, if the target does not suit the model."""
     if not isinstance(settings, File | Diabetes):
         return
     try:
         with warnings.catch_warnings(record=True, action="always") as notes:
             tabular.checked(settings, source, model)
     except FlowGPError:
-        for note in notes:  # otherwise the fit gives them
+        for note in notes:  # without an error, the fit itself gives these warnings
             warn(str(note.message))
         raise
 
@@ -106,7 +107,9 @@ def _digest(*frames: pd.DataFrame, rounded: bool = False) -> str:
             values = np.ldexp(fractions.astype(np.float32).astype(np.float64), exponents)
         words = frame.drop(columns=numbers.columns).to_numpy(object, na_value="").tolist()
         hashed.update(json.dumps([frame.columns.tolist(), words], default=str).encode())
-        hashed.update(np.where(np.isnan(values), np.nan, values).tobytes())  # one NaN of many
+        hashed.update(
+            np.where(np.isnan(values), np.nan, values).tobytes()
+        )  # one bit pattern for NaN
     return hashed.hexdigest()[:12]
 
 

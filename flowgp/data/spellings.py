@@ -1,4 +1,4 @@
-"""Levels that are spelt alike: which of them are one level, and which the user should look at."""
+"""Merge other spellings of a category's levels, and warn of similar ones that are kept apart."""
 
 import functools
 import re
@@ -13,16 +13,16 @@ from flowgp.data.messages import listing, quote
 from flowgp.errors import warn
 
 RARE = 4
-"""A spelling is rare if the usual one has at least this many times its rows, or it has only one."""
+"""A spelling is rare if it has one row, or the usual one has at least this many times its rows."""
 SHORT = 2
-"""In labels of no more characters, case often carries the meaning."""
+"""In labels of at most this many characters, case often carries the meaning."""
 _MOST_LABELS = 1000
 _GENOTYPE = re.compile(r"(?:([a-z])[/|]?\1)+")
 _PUNCTUATION = re.compile(r"""(?<!\d)[.,:]|[.,:](?!\d)|[;!?'"’_()]|(?<=[^\W\d])-(?=\w)""")
 
 
 def rare(column: pd.Series) -> dict[str, str]:
-    """For each rare spelling in a column of categories, the usual one."""
+    """Map each rare spelling in a column of categories to the usual one."""
     found = columns.categories(column).drop_null().value_counts()
     if len(found) > _MOST_LABELS:
         return {}
@@ -36,7 +36,7 @@ def rare(column: pd.Series) -> dict[str, str]:
 
 
 def alike(tally: Mapping[str, float]) -> dict[str, str]:
-    """For each other spelling of a label, however common, the commonest. Genotypes stay apart."""
+    """Map every other spelling of a label, rare or not, to the commonest. Genotypes stay apart."""
     merged: dict[str, str] = {}
     for family in _families(tally, _folded):
         first = max(family, key=tally.__getitem__)
@@ -55,7 +55,7 @@ def usual(label: str, levels: Mapping[str, float]) -> str | None:
 
 
 def note_merged(merged: Mapping[str, Mapping[str, str]]) -> None:
-    """`merged` has, by column, the level for which each spelling was taken."""
+    """Warn of merged spellings. `merged` maps each column's spellings to their levels."""
     if taken := [
         f"{quote(label)} for {quote(level)} in {quote(name)}"
         for name, pairs in merged.items()
@@ -68,18 +68,20 @@ def note_merged(merged: Mapping[str, Mapping[str, str]]) -> None:
 
 
 def note_alike(levels: Mapping[str, Iterable[str]]) -> None:
-    """Remark on the levels, by column, that differ only in case, spaces, accents or punctuation."""
+    """Warn of a column's levels that differ only in case, spaces, accents or punctuation."""
     if alike := [
         f"{listing(family)} in {quote(name)}"
         for name, labels in levels.items()
         for family in _families(labels, _bare)
     ]:
         warn(
-            f"These are spelt alike, and are kept apart: {_some(alike)}. Correct any that are one."
+            f"These are spelt alike, and are kept apart: {_some(alike)}. If they mean the same, "
+            "correct the spelling."
         )
 
 
 def _families(labels: Iterable[str], key: Callable[[str], str]) -> list[list[str]]:
+    """The groups of two or more labels that have the same `key`."""
     families = defaultdict(list)
     for label in labels:
         families[key(label)].append(label)

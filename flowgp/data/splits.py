@@ -1,6 +1,6 @@
-"""Which rows are held out. The rows of a named unit stay on one side.
+"""Split rows for testing, cross-validation and validation. A unit's rows stay on one side.
 
-Only folds need scikit-learn, which is slow to import, so it comes in on use.
+scikit-learn is slow to import and only folds need it, so it is imported lazily.
 """
 
 import math
@@ -15,13 +15,13 @@ from flowgp.errors import FlowGPError, warn
 
 MIN_TRAINING_ROWS = 5
 Indices = tuple[np.ndarray, np.ndarray]
-"""The rows that train and those that are held out, each in order."""
+"""The sorted indices of the training rows, and those of the held-out rows."""
 
 
 def for_testing(
     rows: int, split: Split, units: np.ndarray | None, classes: np.ndarray | None = None
 ) -> Indices:
-    """`units` numbers each row's unit, from 0. Each side gets its share of the `classes`."""
+    """Split into training and test rows, stratified by `classes`. `units` are codes from 0."""
     require_rows(rows, rows)
     if split.folds is not None:
         train, test = _fold(rows, split, split.folds, units, classes)
@@ -63,7 +63,7 @@ def require_rows(training: int, rows: int) -> None:
 
 
 def note_repeats(train: pd.DataFrame, test: pd.DataFrame) -> None:
-    """Tell the user of test rows that agree with a training row in all of these columns."""
+    """Warn of test rows that equal a training row in all of these columns."""
     alike = np.zeros(len(train) + len(test), np.int64)
     repeats = 0
     for name in train:
@@ -96,10 +96,8 @@ def _fold(
     elif units is None:
         kind = StratifiedKFold(folds, shuffle=True, random_state=split.seed)
     else:  # before scikit-learn 1.8, its own shuffle undoes the strata
-        kind, units = (
-            StratifiedGroupKFold(folds),
-            np.random.default_rng(split.seed).permutation(most)[units],
-        )
+        kind = StratifiedGroupKFold(folds)
+        units = np.random.default_rng(split.seed).permutation(most)[units]
     with warnings.catch_warnings(action="ignore"):  # that a class has fewer rows than folds
         every = kind.split(np.arange(rows), classes, units)
         return next(fold for k, fold in enumerate(every) if k == split.fold)
@@ -108,9 +106,10 @@ def _fold(
 def _stratified(
     units: np.ndarray | None, classes: np.ndarray | None, rows: int, seed: int, key: str
 ) -> Indices:
-    """Hold out whole units, in proportion from those with the rarer class and from the others.
+    """Hold out about `rows` rows in whole units, stratified by whether a unit has the rarer class.
 
-    Without units, each row is one. Each side gets one of either kind, but a single one trains.
+    Without `units`, each row is one. Both sides get a unit of each stratum, unless it has only one,
+    which is then used for training. `key` is the setting that errors name.
     """
     if classes is None:
         assert units is not None
@@ -129,7 +128,7 @@ def _stratified(
 
 
 def _whole_units(units: np.ndarray, rows: int, seed: int, key: str) -> Indices:
-    """Hold out units in a random order, each if it brings their rows nearer to that number."""
+    """Hold out units in a random order, each if it brings the held-out count nearer to `rows`."""
     sizes = np.bincount(units)
     if len(sizes) < 2:
         raise FlowGPError(

@@ -1,7 +1,5 @@
-"""From the tables of a source to a fit's rows: checked by their places in the files, then split."""
+"""Validate the tables of a `Source`, and split them into a fit's training and test rows."""
 
-import contextlib
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +10,7 @@ from flowgp.config.fit import Model
 from flowgp.data import cells, classes, columns, durations, frames, splits, targets, units
 from flowgp.data.conventions import Conventions
 from flowgp.data.dataset import Dataset, Source
-from flowgp.data.export import printable
-from flowgp.data.messages import nearest, quote
+from flowgp.data.messages import naming_file, nearest, quote
 from flowgp.data.reader.names import find
 from flowgp.data.reader.table import read_columns
 from flowgp.data.screening import classify, with_target
@@ -22,7 +19,7 @@ from flowgp.errors import FlowGPError
 
 
 class Rows(NamedTuple):
-    """Those that have a target, numbered from 0 as they were before any was left out."""
+    """The rows that have a target. They keep their index in the whole table."""
 
     table: pd.DataFrame
     y: Columns
@@ -32,6 +29,7 @@ class Rows(NamedTuple):
 
 
 def divide(settings: File | Diabetes, source: Source, model: Model) -> Dataset:
+    """Validate the source's tables, and split them into training and test rows."""
     whole, test = checked(settings, source, model)
     train, names = whole, None if source.groups is None else whole.table[source.groups]
     numbered = None if names is None else units.checked(names)
@@ -54,37 +52,42 @@ def divide(settings: File | Diabetes, source: Source, model: Model) -> Dataset:
         used = _covariates(x_train.drop(columns=list(_known(x_train, settings).values())), settings)
         splits.note_repeats(x_train[used], x_test[used])
     groups = None if names is None else train.table[source.groups]
-    places = None if source.places is None else source.places[train.table.index]
-    return Dataset(x_train, train.y, x_test, test.y, groups_train=groups, places_train=places)
+    file_index = None if source.file_index is None else source.file_index[train.table.index]
+    return Dataset(x_train, train.y, x_test, test.y, groups_train=groups, places_train=file_index)
 
 
 def checked(settings: File | Diabetes, source: Source, model: Model) -> tuple[Rows, Rows | None]:
-    """The table's rows and the test file's. What no fit can take is refused by its first row."""
+    """The validated rows of the table and of any test file. An error names the first bad row."""
     assert source.table is not None
     are_classes = model.likelihood == "bernoulli"
-    with _naming(getattr(settings, "path", None)):
-        table, y, places = _located(source.table, source.places, source, "row")
+    with naming_file(getattr(settings, "path", None)):
+        table, y, file_index = _located(source.table, source.file_index, source, "row")
         splits.require_rows(len(table), len(table))
         if are_classes:
             y = classes.tidied(y, model)
         else:
             _require_numbers(table, y, source, settings, model)
         names = targets.checked(y, model).names
-        _require_known(table, places, settings, model)
+        _require_known(table, file_index, settings, model)
     whole = Rows(table, (classes.as_two(y, names) if are_classes else y).set_axis(table.index))
     if source.test_table is None:
         return whole, None
-    with _naming(getattr(settings, "test_path", None)):
-        table, held, places = _located(source.test_table, source.test_places, source, "test row")
+    with naming_file(getattr(settings, "test_path", None)):
+        table, held, file_index = _located(
+            source.test_table, source.test_file_index, source, "test row"
+        )
         if are_classes:
             held = classes.as_two(classes.matched(held, y, model), names)
         targets.as_held_out(held, names, model)
-        _require_known(table, places, settings, model)
+        _require_known(table, file_index, settings, model)
     return whole, Rows(table, held.set_axis(table.index))
 
 
 def read_test_table(path: str, settings: File, source: Source) -> pd.DataFrame:
-    """The target and the usable columns, read as the training file's were, by their places."""
+    """Read a test file's target and usable columns as the training file's were read.
+
+    The index holds each row's line or row number in the file.
+    """
     table = source.table
     assert table is not None
     optional = [source.groups] if source.groups else []
@@ -101,18 +104,18 @@ def read_test_table(path: str, settings: File, source: Source) -> pd.DataFrame:
 
 
 def _located(
-    table: pd.DataFrame, places: pd.Index | None, source: Source, noun: str
+    table: pd.DataFrame, file_index: pd.Index | None, source: Source, noun: str
 ) -> tuple[pd.DataFrame, Columns, pd.Index]:
-    """The rows that have a target, that target by the rows' places, and those places."""
+    """The rows that have a target, that target indexed by line number, and the line numbers."""
     table = with_target(table, source.target, noun)
-    places = table.index if places is None else places[table.index]
-    return table, frames.as_target(table[source.target]).set_axis(places), places
+    file_index = table.index if file_index is None else file_index[table.index]
+    return table, frames.as_target(table[source.target]).set_axis(file_index), file_index
 
 
 def _require_numbers(
     table: pd.DataFrame, y: Columns, source: Source, settings: File | Diabetes, model: Model
 ) -> None:
-    """A target of text is more often the wrong column than a faulty one."""
+    """Refuse a target of text. It is usually the wrong column, so numeric ones are suggested."""
     for name in (name for name in source.outputs if table[name].dtype == "category"):
         if isinstance(settings, File) and name in find(settings.categorical, table).values():
             raise FlowGPError(
@@ -128,14 +131,14 @@ def _require_numbers(
 
 
 def _require_known(
-    table: pd.DataFrame, places: pd.Index, settings: File | Diabetes, model: Model
+    table: pd.DataFrame, file_index: pd.Index, settings: File | Diabetes, model: Model
 ) -> None:
     for role, name in _known(table, settings).items():
-        Known(role, table[name]).checked(places, model, several=False)
+        Known(role, table[name]).checked(file_index, model, several=False)
 
 
 def _known(table: pd.DataFrame, settings: File | Diabetes) -> dict[str, str]:
-    """By its role, the column of exposures or of known noise, if there is one."""
+    """`{role: name}` for the column of exposures or of known noise, or `{}` without one."""
     named = settings.known if isinstance(settings, File) else None
     return {named[0]: find([named[1]], table)[named[1]]} if named else {}
 
@@ -147,11 +150,3 @@ def _covariates(x: pd.DataFrame, settings: File) -> list[str]:
     if settings.reader_version > 1:
         kinds |= classify(Conventions().respelt(rest))
     return [n for n in x if kinds[n].usable or n in dates or x[n].dtype.kind == "m"]
-
-
-@contextlib.contextmanager
-def _naming(path: str | None) -> Iterator[None]:
-    try:
-        yield
-    except FlowGPError as error:
-        raise FlowGPError(f"{printable(path)}: {error}" if path else str(error)) from None

@@ -1,4 +1,4 @@
-"""Whether a target suits its likelihood, and which likelihood would.
+"""Validate and encode a target for its likelihood, and suggest one that suits it better.
 
 A row is named by its label in the target's index, such as `row 7`, or `line 9` for a file.
 """
@@ -20,16 +20,18 @@ LARGEST_COUNT = 2.0**40
 LARGEST_POISSON = 10**8
 """The Poisson noise of a larger count is too small a share of it for a float64 factorisation."""
 MOST_CLASSES = 20
-"""Text with more labels is not taken to be meant as classes."""
+"""A target of text with more distinct labels than this is not treated as classes."""
 DEPENDENT = 1e-10
-"""The eigenvalue of the outputs' correlation below which one is a combination of the others."""
+"""Outputs are linearly dependent if their correlation matrix has an eigenvalue below this."""
 
 
 class Target(NamedTuple):
+    """A validated target as arrays."""
+
     values: np.ndarray
     """float64, as (rows,) or (rows, outputs). Classes are 0 and 1."""
     names: tuple[Any, ...] = ()
-    """Of the two classes, or of the outputs."""
+    """The labels of the two classes, or the names of several outputs. Otherwise empty."""
     known: np.ndarray | None = None
     """Each row's exposure, or the standard deviation of its known noise."""
 
@@ -38,7 +40,7 @@ class Target(NamedTuple):
         return Target(self.values[index], self.names, known)
 
     def summary(self) -> np.ndarray:
-        """One number a row, which differs wherever an output does."""
+        """One number for each row, such that rows differ in it if they differ in any output."""
         if self.values.ndim == 1:
             return self.values
         weights = np.exp(np.arange(self.values.shape[1]) / self.values.shape[1])
@@ -46,12 +48,13 @@ class Target(NamedTuple):
 
 
 class Known(NamedTuple):
-    """What is known about each row's target: its `exposure`, or its `noise_sd`."""
+    """A column that the likelihood takes as given. Its `role` is `exposure` or `noise_sd`."""
 
     role: str
     values: pd.Series
 
     def checked(self, rows: pd.Index, model: Model, several: bool) -> np.ndarray:
+        """The values as floats, after checking their number, their sign and the model."""
         if refusal := model.refusal(several, self.role):
             raise FlowGPError(f"{refusal}.")
         if len(self.values) != len(rows):
@@ -77,6 +80,7 @@ def as_columns(y: Any) -> Columns:
 
 
 def place(index: pd.Index, row: int) -> str:
+    """Where a row is, for a message: `line 9` or `row 7`."""
     return f"{'line' if index.name == 'line' else 'row'} {index[row]}"
 
 
@@ -95,9 +99,9 @@ def checked(y: Columns, model: Model) -> Target:
 
 
 def as_held_out(y: Columns, names: tuple[Any, ...], model: Model) -> np.ndarray:
-    """Further rows of a target with these `Target.names`, as `Target.values`.
+    """Encode held-out rows like `Target.values`, given the training target's `names`.
 
-    Outputs are matched by name if `y` has all of theirs, and else by place.
+    Outputs are matched by name if `y` has all the names, and else by position.
     """
     if model.likelihood == "bernoulli" and y.ndim == 1:
         return as_classes(y, names, model)
@@ -114,7 +118,7 @@ def as_held_out(y: Columns, names: tuple[Any, ...], model: Model) -> np.ndarray:
 
 
 def as_numbers(y: pd.Series, model: Model) -> np.ndarray:
-    """Any rows of a target that is not classes."""
+    """A numeric or count target as float64, for training and held-out rows alike."""
     if y.dtype.kind not in "iufbcmM":
         numbers = pd.to_numeric(y.astype(object), errors="coerce")
         if (words := (numbers.isna() & y.notna()).to_numpy()).any():
@@ -147,7 +151,7 @@ def has_rest(classes: tuple[Any, ...], model: Model) -> bool:
 
 
 def among(y: pd.Series, classes: tuple[Any, ...], rest: bool = False) -> np.ndarray:
-    """The number of each row's class. With `rest`, any other label is the first class."""
+    """The index in `classes` of each row's label. Any other is an error, or with `rest` is 0."""
     found = numbered(y, classes)
     if not rest:
         _refuse(y, found < 0, f"The model knows the classes {listing(map(columns.label, classes))}")
@@ -155,7 +159,7 @@ def among(y: pd.Series, classes: tuple[Any, ...], rest: bool = False) -> np.ndar
 
 
 def numbered(y: pd.Series, classes: tuple[Any, ...]) -> np.ndarray:
-    """The same, with −1 for any other label. One that is no class as typed may be as a number."""
+    """The index in `classes` of each row's label, or −1. Labels also match as numbers."""
     _refuse(y, y.isna().to_numpy(), "Each row needs a class")
     codes, labels = pd.factorize(y)
     return np.array([_find(label, classes) for label in labels], np.int64)[codes]
@@ -167,7 +171,7 @@ def in_order(y: pd.Series) -> list[Any]:
 
 
 def likelihood_advice(target: Target) -> list[str]:
-    """For a target that is fitted as a number, if it or an output looks like classes or counts."""
+    """Notes that suggest another likelihood, if a numeric target looks like classes or counts."""
     if target.values.ndim == 1:
         return _advice(target.values, "The target", "it")
     named = zip(target.values.T, map(quote, target.names), strict=True)
@@ -215,7 +219,7 @@ def _several(y: pd.DataFrame, model: Model) -> Target:
 
 
 def _classes(y: pd.Series, positive: str | None) -> tuple[Any, ...]:
-    """The two, with the positive one second. That is the later in order, unless it is named."""
+    """The two classes, with the positive one second. Unless named, that is the one sorted last."""
     _refuse(y, y.isna().to_numpy(), "Each row needs a class")
     codes, labels = _labels(y)
     named = listing(map(columns.label, labels), 10)
@@ -242,7 +246,7 @@ def _labels(y: pd.Series) -> tuple[np.ndarray, list[Any]]:
 
 
 def _find(label: Any, classes: tuple[Any, ...]) -> int:
-    """Its place among them by the strictest reading that finds it, or −1."""
+    """The index of `label` in `classes`, or −1. Tries an exact match, tidied text, a number."""
     for read in (str, columns.label, lambda value: columns.as_number(columns.label(value))):
         if read(label) in (known := [*map(read, classes)]):
             return known.index(read(label))
@@ -260,6 +264,7 @@ def _named(y: pd.Series, noun: str = "target") -> str:
 def _refuse(
     y: pd.Series, bad: np.ndarray, need: str, advice: str = "", noun: str = "target"
 ) -> None:
+    """Raise an error that states `need` and names the first row of the mask `bad`, if any."""
     if bad.any():
         row = int(bad.argmax())
         value = "missing" if pd.isna(y.iloc[row]) else quote(columns.label(y.iloc[row]))

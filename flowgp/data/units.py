@@ -1,4 +1,7 @@
-"""The units that rows belong to, from `data.groups` or the estimator's `groups`."""
+"""Grouped rows: the unit, such as a patient or a site, that each row belongs to.
+
+The units come from `data.groups` or the estimator's `groups`.
+"""
 
 from typing import Any
 
@@ -11,7 +14,7 @@ from flowgp.errors import FlowGPError, warn
 
 
 def labels(groups: Any, rows: int) -> pd.Series:
-    """Any array or series of labels as a series, provided that it has one for each row."""
+    """`groups` as a series, after checking that it has one label for each of the `rows`."""
     groups = frames.as_pandas(groups)
     if not pd.api.types.is_list_like(groups, allow_sets=False):
         raise FlowGPError(f"groups must hold a label for each row, but it is {quote(str(groups))}.")
@@ -33,7 +36,7 @@ def numbered(names: pd.Series) -> np.ndarray:
 
 
 def checked(names: pd.Series) -> np.ndarray:
-    """The units as `numbered`, once the user is told of names that are missing or spelt alike."""
+    """As `numbered`, and warn of units' names that are missing or spelt alike."""
     texts, column = columns.categories(names), str(names.name)
     if texts.null_count:
         warn(
@@ -45,7 +48,7 @@ def checked(names: pd.Series) -> np.ndarray:
 
 
 def note_shared(train: pd.Series, test: pd.Series) -> None:
-    """Tell the user of the units of a test file that also train."""
+    """Warn of the units of a test file that also have training rows."""
     known, tested = (set(columns.categories(s).drop_null().to_pylist()) for s in (train, test))
     if not tested:
         warn(f"The test rows name no units in {quote(str(train.name))}, so some may also train.")

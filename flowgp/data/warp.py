@@ -1,4 +1,4 @@
-"""Increasing transforms that take the skew out of a column, and the ones worth trying on it."""
+"""Warps: increasing Box-Cox transforms that remove a column's skew, and the candidates to try."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -8,11 +8,14 @@ from scipy.special import boxcox, inv_boxcox
 
 POWERS = (0.0, 0.25, 0.5, 0.75)
 OFFSETS = 2.0 ** np.arange(-7, 4)
-"""How far a shifted origin lies before the first value, in typical distances from that value."""
+"""How far a shifted origin lies below the minimum, in median distances from the minimum."""
 EDGE = 0.05
-"""It lies at least as far before it as this quantile lies behind, since new values may too."""
+"""The origin lies at least as far below the minimum as this quantile lies above it.
+
+That leaves room for new values below the minimum.
+"""
 REACH = 3.0
-"""By what factor the curve goes on past the training values, before it turns straight."""
+"""The factor by which the curve extends past the training values, before it becomes linear."""
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,7 @@ class Warp:
     def over(
         cls, values: np.ndarray, power: float, origin: float, positive: bool, reach: float = REACH
     ) -> Self:
-        """The one whose curve covers these values, which all lie on one side of the origin."""
+        """The warp whose curved part covers `values`, which all lie on one side of `origin`."""
         distances = values - origin
         near, far = sorted([distances.min(), distances.max()], key=abs)
         low, high = sorted([origin + near / reach, origin + far * reach])
@@ -59,15 +62,16 @@ class Warp:
         return (knot * np.exp(below / self.low) if self.positive else knot + below) + above
 
     def allows(self, values: np.ndarray) -> np.ndarray:
-        """Which of them its inverse can give."""
+        """A mask of the values in the warp's domain: those above 0 if it is `positive`."""
         return (values > 0) | (not self.positive)
 
     def log_slope(self, values: np.ndarray) -> np.ndarray:
-        """Of a `positive` warp, at positive values alone."""
+        """The log derivative, or log Jacobian. A `positive` warp has one only above 0."""
         slope = np.log(self._slope(np.clip(values, self.low, self.high)))
         return slope - np.log(np.minimum(values / self.low, 1)) if self.positive else slope
 
     def formula(self, name: str) -> str:
+        """The warp of the column `name` as text, such as `log(dose + 1)`."""
         digits = 3 + int(np.log10(max(1, abs(self.origin / self.scale))))
         shift = np.format_float_positional(abs(self.origin), digits, fractional=False, trim="-")
         if self.scale < 0:
@@ -101,10 +105,10 @@ def candidates(values: np.ndarray, keep_positive: bool) -> list[Warp]:
 
 
 def credited_log_slopes(warps: list[Warp], values: np.ndarray) -> np.ndarray:
-    """Each warp's log slope at each value, but no more than across that value's neighbours.
+    """Each warp's log slope at each value, capped by the mean slope between its neighbours.
 
-    A warp could else gain without end by a steep stretch at the smallest value, or at one that many
-    rows share. A value that m rows share has the m rows on either side as its neighbours.
+    Without the cap, a warp could raise the likelihood without bound by being steep at the smallest
+    value, or at a tie. A value that m rows share has the m rows on either side as its neighbours.
     """
     distinct, which, ties = np.unique(values, return_inverse=True, return_counts=True)
     ordered, stops = np.sort(values), ties.cumsum()
@@ -120,6 +124,6 @@ def credited_log_slopes(warps: list[Warp], values: np.ndarray) -> np.ndarray:
 
 
 def _is_sound(warp: Warp) -> bool:
-    """Whether floating point can hold it."""
+    """Whether the warp and its log slope are finite at both ends of its curve."""
     ends = np.array([warp.low, warp.high])
     return bool(np.isfinite([*warp(ends), *warp.log_slope(ends)]).all())

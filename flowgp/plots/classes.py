@@ -1,4 +1,4 @@
-"""How a classifier fares on test rows: `observed` is 0 or 1, and `mean` the probability of 1."""
+"""ROC and calibration curves, from a table of `observed` (0 or 1) and `mean` (the chance of 1)."""
 
 import numpy as np
 import pandas as pd
@@ -32,9 +32,8 @@ def calibration(ax: Axes, table: pd.DataFrame, positive: str) -> Axes:
     ax.set(
         xlabel=f"predicted probability of {label(positive)}", ylabel="its share of the test rows"
     )
-    return _square(
-        ax, min(1, 1.2 * max(predicted.max(), upper.max()))
-    )  # a rare class stays visible
+    end = min(1, 1.2 * max(predicted.max(), upper.max()))  # zoom in on a rare class
+    return _square(ax, end)
 
 
 def _square(ax: Axes, end: float = 1) -> Axes:

@@ -1,4 +1,4 @@
-"""Marginal effects, from a table of `mean`, `lower` and `upper` indexed by a grid."""
+"""Plot marginal effects, from a table of `mean`, `lower` and `upper` indexed by a grid."""
 
 from typing import Any
 
@@ -38,12 +38,12 @@ def _band(ax: Axes, x: pd.Index, rows: pd.DataFrame) -> Any:
 
 
 def _bars(ax: Axes, levels: pd.Index, rows: pd.DataFrame, shift: float) -> Any:
-    places, texts = np.arange(len(levels)), [label(level, 20) for level in levels]
-    crowded = len(texts) * max(map(len, texts)) > 60
-    ax.set_xticks(places, texts, rotation=45 * crowded, ha="right" if crowded else "center")
+    positions, texts = np.arange(len(levels)), [label(level, 20) for level in levels]
+    slanted = len(texts) * max(map(len, texts)) > 60
+    ax.set_xticks(positions, texts, rotation=45 * slanted, ha="right" if slanted else "center")
     ax.set_xlim(-0.5, len(levels) - 0.5)
     reach = np.abs(rows[["lower", "upper"]].to_numpy().T - rows["mean"].to_numpy())
-    return ax.errorbar(places + shift, rows["mean"], reach, fmt="o", capsize=4)
+    return ax.errorbar(positions + shift, rows["mean"], reach, fmt="o", capsize=4)
 
 
 def _surface(ax: Axes, table: pd.DataFrame, band: str) -> Axes:

@@ -1,4 +1,4 @@
-"""Which font draws a letter. Matplotlib, which is slow to import, is asked only of unusual ones."""
+"""Find a font for each character. Matplotlib is slow to import, so only unusual ones need it."""
 
 import contextlib
 import functools
@@ -11,7 +11,11 @@ USUAL = "DejaVu Sans"
 
 
 def shortened(text: object, length: int = 32, any_letter: bool = False) -> str:
-    """A letter that no installed font has is written as its code, unless `any_letter` will do."""
+    """Printable text of at most `length` characters, cut in the middle.
+
+    A character that no installed font has is written as its escape code, unless `any_letter` is
+    set.
+    """
     plain = printable(str(text))
     if not any_letter:
         plain = "".join(c if family(c) else ascii(c)[1:-1] for c in plain)
@@ -37,7 +41,7 @@ def family(letter: str) -> str | None:
 
 
 def file(name: str) -> str:
-    """The file of a family. Matplotlib comes with the usual one."""
+    """The path of a font family's file. Matplotlib ships the default one."""
     spec = importlib.util.find_spec("matplotlib")
     shipped = Path(str(spec and spec.origin)).parent / "mpl-data/fonts/ttf/DejaVuSans.ttf"
     if name == USUAL and shipped.is_file():

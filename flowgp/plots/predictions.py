@@ -1,4 +1,4 @@
-"""How predictions fare on test rows, from a table of `observed`, `mean`, `std` and `cdf`.
+"""Plot predictions on test rows, from a table of `observed`, `mean`, `std` and `cdf`.
 
 Counts also have `cdf_below`, the probability of a smaller count.
 """
@@ -18,7 +18,7 @@ MOST_BINS, FEWEST_IN_BIN = 10, 10
 
 
 def against_observed(ax: Axes, table: pd.DataFrame) -> Axes:
-    """A row that was observed far from all predictions is an arrowhead at the edge."""
+    """Plot predicted against observed. A gross outlier is an arrowhead at the edge."""
     errors = (table["observed"] - table["mean"]).abs()
     reach = np.ptp(table["mean"]) + 10 * errors.median()
     window = table["mean"].min() - reach, table["mean"].max() + reach
@@ -41,7 +41,7 @@ def against_observed(ax: Axes, table: pd.DataFrame) -> Axes:
 
 
 def counts(ax: Axes, table: pd.DataFrame) -> Axes:
-    """Counts against their predicted mean, on axes of roots, which even out Poisson noise."""
+    """Plot counts against their predicted mean, on square-root axes to even out Poisson noise."""
     rows, means = _some(table), bins(table)[["mean", "observed"]].mean()
     ax.plot(rows["mean"], rows["observed"], ".", ms=5, alpha=0.5, mew=0, color=RELEVANT)
     ax.plot(
@@ -57,10 +57,11 @@ def counts(ax: Axes, table: pd.DataFrame) -> Axes:
 
 
 def calibration(ax: Axes, table: pd.DataFrame) -> Axes:
-    """The share of rows inside each central predictive interval, against its probability.
+    """Plot the share of rows inside each central predictive interval against its probability.
 
-    A count spans a range of its cdf, and is inside by the part of it that is. That is the
-    non-randomised PIT of Czado, Gneiting and Held (2009).
+    A count spans a range of the cdf, and counts as inside by the fraction of that range that is.
+    That is the non-randomised probability integral transform (PIT) of Czado, Gneiting and Held
+    (2009).
     """
     levels, cdf = np.linspace(0, 1, 101), table["cdf"].to_numpy()
     below = np.asarray(table.get("cdf_below", cdf))
@@ -90,16 +91,16 @@ def bins(table: pd.DataFrame) -> DataFrameGroupBy:
 
 
 def _roots(axis: Axis, smallest: float) -> None:
-    """Put an axis on a scale of square roots, with round ticks that keep their distance."""
+    """Put an axis on a square-root scale, with round ticks that do not overlap."""
     both_ways = (lambda x: np.sign(x) * np.sqrt(np.abs(x)), lambda x: np.sign(x) * np.square(x))
     getattr(axis.axes, f"set_{axis.axis_name}scale")("function", functions=both_ways)  # type: ignore[attr-defined]
     axis.axes.autoscale()
     (low, high), ticks = np.clip(axis.get_view_interval(), 0, None), list[float]()
-    gap = (np.sqrt(high) - np.sqrt(low)) / 12
+    spacing = (np.sqrt(high) - np.sqrt(low)) / 12
     for tick in [0, *smallest * np.outer(10.0 ** np.arange(16), [1, 2, 5]).ravel()]:
-        if low <= tick <= high and (not ticks or np.sqrt(tick) - np.sqrt(ticks[-1]) > gap):
+        if low <= tick <= high and (not ticks or np.sqrt(tick) - np.sqrt(ticks[-1]) > spacing):
             ticks.append(tick)
-    if len(ticks) > 2:  # else the range is so narrow that even ticks do
+    if len(ticks) > 2:  # in a narrower range, the default ticks are fine
         axis.set_ticks(ticks)
     axis.set_major_formatter("{x:g}")
 

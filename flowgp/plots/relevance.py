@@ -1,4 +1,4 @@
-"""The θ posterior: sorted by its median, in pairs, and as a model size."""
+"""Plot the posterior of θ, the ARD weights: ranked by median, in pairs, and as a model size."""
 
 import numpy as np
 import pandas as pd
@@ -56,22 +56,22 @@ def profile(
 
 def overview(table: pd.DataFrame, threshold: float, truth: pd.Series | None = None) -> Figure:
     """The top covariates by name, beside all of them if there are more."""
-    top, crowded = table.head(NAMED), len(table) > NAMED
-    width, height = 10 if crowded else 7.5, max(2.5, 1.4 + 0.17 * len(top))
+    top, has_more = table.head(NAMED), len(table) > NAMED
+    width, height = 10 if has_more else 7.5, max(2.5, 1.4 + 0.17 * len(top))
     figure = Figure((width, height), dpi=90)
     ems = max(sum(map(_ems, name)) for name in _labels(top))
     box = {"left": min(0.25 + ems / 9, 4.5) / width, "right": 1 - 0.75 / width, "wspace": 0.05}
     box |= {"bottom": 0.55 / height, "top": 1 - 0.65 / height}
-    axes = figure.subplots(1, 1 + crowded, squeeze=False, gridspec_kw=box)[0]
+    axes = figure.subplots(1, 1 + has_more, squeeze=False, gridspec_kw=box)[0]
     ranked(axes[0], top, threshold, truth)
-    if crowded:
+    if has_more:
         profile(axes[1], table, threshold, truth)
     figure.suptitle(theta_axis.title(table), fontsize=11)
     return figure
 
 
 def pairs(draws: pd.DataFrame, threshold: float) -> Figure:
-    """Draws of θ, a column per covariate: each against each, and alone on the diagonal."""
+    """A pair plot of draws of θ, a column per covariate, with histograms on the diagonal."""
     logs, size = np.log10(draws.clip(lower=theta_axis.floor(threshold))), draws.shape[1]
     figure = Figure((1 + 1.9 * size, 0.6 + 1.6 * size), layout="constrained")
     axes = figure.subplots(size, size, sharex="col")
@@ -110,11 +110,12 @@ def _labels(table: pd.DataFrame) -> list[str]:
 
 
 def _powers(axis: Axis, threshold: float, most: int = 6) -> None:
+    """Set the ticks of an axis of log₁₀ θ."""
     low, high = axis.get_data_interval()
     ticks = theta_axis.ticks(low, high, threshold, most)
     axis.set_ticks(list(ticks), list(ticks.values()))
 
 
 def _ems(letter: str) -> float:
-    """About the most room that a letter takes."""
+    """An upper estimate of a character's width, in ems."""
     return 1.0 if letter in "MWmw…" or letter > "\u2e80" else 0.72 if letter.isupper() else 0.62

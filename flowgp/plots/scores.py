@@ -1,4 +1,4 @@
-"""Scores over repeats, and the ELBO over the steps of a fit."""
+"""Box plots of scores over repeats, and ELBO curves."""
 
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -9,19 +9,21 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 
 FEW = 10
-"""Up to this many repeats are all drawn as points."""
+"""With at most this many repeats, each is also drawn as a point."""
 
 
 class Box(NamedTuple):
-    place: float
+    """One box of a box plot."""
+
+    position: float
     colour: str
     values: np.ndarray
 
 
 def floor(facets: Iterable[np.ndarray]) -> float:
-    """Where to cut an axis of LPDS, so that a wild fit or method does not flatten all boxes.
+    """The lower limit for an axis of LPDS, so that one very poor fit does not flatten all boxes.
 
-    A score is wild only beside those of its own facet, and never within 1 of their median.
+    A score is an outlier only relative to its own facet, and never within 1 of that facet's median.
     """
     usual = []
     for values in facets:
@@ -32,25 +34,36 @@ def floor(facets: Iterable[np.ndarray]) -> float:
 
 def box(ax: Axes, found: Box, width: float, lowest: float, upright: bool = True) -> None:
     """Quartiles, whiskers and outliers. A value below `lowest` is an arrowhead there."""
-    place, colour, values = found
+    position, colour, values = found
 
-    def plot(places: Sequence[float], scores: Sequence[float] | np.ndarray, **how: object) -> None:
-        shown = places, np.maximum(scores, lowest)
+    def plot(
+        positions: Sequence[float], scores: Sequence[float] | np.ndarray, **how: object
+    ) -> None:
+        shown = positions, np.maximum(scores, lowest)
         ax.plot(*(shown if upright else shown[::-1]), color=colour, **how)  # type: ignore[arg-type]
 
     q1, median, q3 = np.quantile(values, [0.25, 0.5, 0.75])
     inside = np.abs(values - (q1 + q3) / 2) <= 2 * (q3 - q1)
     if len(values) > 2:
-        a, b, gap = place - width / 2, place + width / 2, np.nan
+        a, b, line_break = position - width / 2, position + width / 2, np.nan
         outline = [a, b, b, a], np.maximum([q1, q1, q3, q3], lowest)
         ax.fill(*(outline if upright else outline[::-1]), fc=to_rgba(colour, 0.3), ec=colour)
-        ends = [values[inside].min(), q1, gap, q3, values[inside].max(), gap, median, median]
-        plot([*[place] * 6, a, b], ends, lw=1.2)
+        ends = [
+            values[inside].min(),
+            q1,
+            line_break,
+            q3,
+            values[inside].max(),
+            line_break,
+            median,
+            median,
+        ]
+        plot([*[position] * 6, a, b], ends, lw=1.2)
     points = values[(values >= lowest) & (~inside | (len(values) <= FEW))]
     size = 7 if len(values) <= 2 else 3
-    plot([place] * len(points), points, marker="o", ms=size, mew=0, ls="")
+    plot([position] * len(points), points, marker="o", ms=size, mew=0, ls="")
     if values.min() < lowest:
-        plot([place], [lowest], marker="v" if upright else "<", ls="")
+        plot([position], [lowest], marker="v" if upright else "<", ls="")
 
 
 def elbo_curves(ax: Axes, curves: Sequence[tuple[str, pd.DataFrame]]) -> Axes:

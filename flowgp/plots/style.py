@@ -1,4 +1,4 @@
-"""Plain tick labels, and labels that show a user's text as it is."""
+"""Text and axes for matplotlib: escaped labels, fallback fonts and plain logarithmic ticks."""
 
 import matplotlib
 from matplotlib.axes import Axes
@@ -10,7 +10,7 @@ from flowgp.plots import fonts
 
 
 def label(text: object, length: int = 32) -> str:
-    """Short, and safe from matplotlib's reading of `$…$` as maths."""
+    """Text for a label: shortened, and escaped so that matplotlib does not read `$…$` as maths."""
     viewer_draws = matplotlib.rcParams["svg.fonttype"] == "none"
     return fonts.shortened(text, length, viewer_draws).replace("$", r"\$")
 
@@ -25,7 +25,7 @@ def with_fonts(ax: Axes) -> Axes:
 
 
 def logarithmic(axis: Axis) -> None:
-    """Put an axis that holds its data on a log scale, with plain numbers at its ticks."""
+    """Put an axis on a log scale with plain numbers as ticks. Call it after plotting."""
     axis.axes.set(**{f"{axis.axis_name}scale": "log"})  # type: ignore[attr-defined]
     low, high = sorted(axis.get_view_interval())
     axis.set_major_locator(LogLocator(subs=(1,) if high > 300 * low else (1, 2, 5)))

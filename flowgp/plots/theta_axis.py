@@ -1,4 +1,4 @@
-"""The logarithmic axis on which θ is drawn, by matplotlib and in `theta.png` alike."""
+"""The log axis, colours and titles of θ plots, shared by matplotlib's and by `theta.png`."""
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ def colours(table: pd.DataFrame) -> list[str]:
 
 
 def keys(table: pd.DataFrame) -> dict[str, str]:
-    """The legend's colours."""
+    """The legend, as a colour for each label."""
     groups = {"one of its group matters": GROUPED} if grouped(table).any() else {}
     return {"relevant": RELEVANT, **groups, "not relevant": IDLE}
 
@@ -30,12 +30,12 @@ def logs(table: pd.DataFrame, threshold: float, truth: pd.Series | None) -> list
 
 
 def floor(threshold: float) -> float:
-    """Where the axis ends: an idle θ has a tail of dozens of decades."""
+    """The smallest θ that is drawn. An irrelevant θ has a tail dozens of decades below it."""
     return 10.0 ** (round(np.log10(threshold)) - 6)
 
 
 def ticks(low: float, high: float, threshold: float, most: int = 6) -> dict[float, str]:
-    """Round values between two logarithms, by their logarithm. The floor is marked as one."""
+    """Tick labels by position, between the log₁₀ values `low` and `high`. The floor gets a ≤."""
     if high - low >= 2:
         values = 10 ** np.arange(np.ceil(low - 1e-9), high, np.ceil((high - low) / most))
     elif high - low >= 0.9:

@@ -1,6 +1,6 @@
-"""`theta.png`: the top covariates by name, beside all of them if there are more.
+"""Draw `theta.png`: the top covariates by name, beside all of them if there are more.
 
-Every fit draws this, so it goes straight to pixels. Matplotlib's layout takes ten times as long.
+Every fit draws this, so it uses Pillow. Matplotlib's layout takes ten times as long.
 """
 
 import functools
@@ -23,18 +23,18 @@ Scale = Callable[[np.ndarray | float], np.ndarray]
 
 def draw(table: pd.DataFrame, threshold: float, truth: pd.Series | None = None) -> bytes:
     """The PNG of a relevance table. `truth` is θ by name, where known."""
-    top, crowded = table.head(theta_axis.NAMED), len(table) > theta_axis.NAMED
+    top, has_more = table.head(theta_axis.NAMED), len(table) > theta_axis.NAMED
     names = [
         fonts.shortened(name) + mark
         for name, mark in zip(top["name"], groups.marks(top), strict=True)
     ]
     left = 18 + round(max(map(_width, names)))
-    right, bottom = left + PANEL + 120 * (not crowded), TOP + max(7, len(top) + 1) * ROW
-    canvas = _Canvas(right + (PANEL + 75 if crowded else 30), bottom + BOTTOM)
+    right, bottom = left + PANEL + 120 * (not has_more), TOP + max(7, len(top) + 1) * ROW
+    canvas = _Canvas(right + (PANEL + 75 if has_more else 30), bottom + BOTTOM)
     canvas.text(canvas.image.width / 2, 18, theta_axis.title(table), 0.5, size=15)
     _legend(canvas, left, theta_axis.keys(table), truth is not None)
     _ranked(canvas, (left, TOP, right, bottom), top, names, threshold, truth)
-    if crowded:
+    if has_more:
         _profile(canvas, (right + 15, TOP, right + 15 + PANEL, bottom), table, threshold, truth)
     canvas.image.save(buffer := io.BytesIO(), "png", compress_level=1)
     return buffer.getvalue()
@@ -82,9 +82,9 @@ def _ranked(
     canvas.marks(median, ys, colours, _dot(7))
     canvas.marks(true, ys, [TRUTH] * len(ys), _cross())
     canvas.dashes((level := float(x(np.log10(threshold))), top), (level, bottom))
-    for place, text in ticks:
-        canvas.pen.line((place, bottom, place, bottom + 4), INK)
-        canvas.text(place, bottom + 13, text, 0.5)
+    for position, text in ticks:
+        canvas.pen.line((position, bottom, position, bottom + 4), INK)
+        canvas.text(position, bottom + 13, text, 0.5)
     canvas.text((left + right) / 2, bottom + 32, theta_axis.axis_label(table), 0.5, size=12)
     canvas.pen.rectangle(box, outline=INK)
 
@@ -106,9 +106,9 @@ def _profile(
     canvas.marks(xs, median, theta_axis.colours(table), _dot(5))
     canvas.marks(xs, true, [TRUTH] * len(xs), _cross())
     canvas.dashes((left, level := float(y(np.log10(threshold)))), (right, level))
-    for place, text in ticks:
-        canvas.pen.line((right, place, right + 4, place), INK)
-        canvas.text(right + 8, place, text)
+    for position, text in ticks:
+        canvas.pen.line((right, position, right + 4, position), INK)
+        canvas.text(right + 8, position, text)
     for rank in np.linspace(0, len(table) - 1, 5).round().astype(int):
         canvas.pen.line((xs[rank], bottom, xs[rank], bottom + 4), INK)
         canvas.text(xs[rank], bottom + 13, f"{rank + 1:,}", 0.5)
@@ -131,7 +131,7 @@ def _legend(canvas: _Canvas, x: float, colours: dict[str, str], with_truth: bool
 def _scale(
     logs: list[np.ndarray], threshold: float, start: int, end: int
 ) -> tuple[Scale, list[tuple[float, str]]]:
-    """From logarithms to the pixels between `start` and `end`, and the ticks there."""
+    """A function from log₁₀ θ to pixels between `start` and `end`, and the ticks in pixels."""
     everything = np.concatenate([*logs, [np.log10(threshold)]])
     low, high = np.nanmin(everything), np.nanmax(everything)
     margin = 0.05 * (high - low) + 0.01

@@ -22,12 +22,14 @@ from flowgp.runs.payload import BOUND
 WIDTH = 10
 MOST_BOXES, MOST_CURVE_PANELS = 25, 6
 LAYOUT = ("data.sparsity", "data.n", "data.d")
-"""The paper's layout: along a panel's axis, across the panels, and down them."""
+"""The keys that the paper's box plots put along the x axis, across the panels, and down them."""
 MOST_LEVELS = (20, 5, 5, 6)
-"""Along an axis, across, down, and of figures."""
+"""The most values along the x axis, panels across, panels down, and figures."""
 
 
 class Charts:
+    """Draws the figures of a comparison. Only the leading settings get colours."""
+
     def __init__(self, found: Comparison) -> None:
         self.found, self.score = found, label(head(found.score), 60)
         leaders = sorted(found.overall()["setting"].head(len(PALETTE)))
@@ -38,7 +40,7 @@ class Charts:
         }
 
     def boxes(self) -> Iterator[Figure]:
-        """The scores of the repeats: a row per setting, or faceted as in the paper."""
+        """Box plots of the repeats' scores: a row per setting, or faceted as in the paper."""
         if len(self.found.facets) == 1:
             yield self._ranked_boxes()
             return
@@ -48,14 +50,14 @@ class Charts:
         keys = [key for key in keys if key not in apart]
         parts = keys[:1], keys[1:2], keys[2:3], keys[3:] + apart
         roles = [titles(facets[part]) for part in parts]
-        places = pd.DataFrame(np.transpose(roles), facets.index, ["x", "column", "row", "figure"])
-        for role, most in zip(list(places), MOST_LEVELS, strict=True):
-            places = places[places[role].isin(places[role].unique()[:most])]
-        for title, part in places.groupby("figure", sort=False):
+        layout = pd.DataFrame(np.transpose(roles), facets.index, ["x", "column", "row", "figure"])
+        for role, most in zip(list(layout), MOST_LEVELS, strict=True):
+            layout = layout[layout[role].isin(layout[role].unique()[:most])]
+        for title, part in layout.groupby("figure", sort=False):
             yield self._faceted_boxes(str(title), part, "".join(keys[:1]))
 
     def curves(self) -> Figure | None:
-        """A panel for each of a few data sets from across the sweep."""
+        """ELBO curves, in a panel for each of a few data sets from across the sweep."""
         found, fits = self.found, self.found.finished.dropna(subset="elbo")
         fits = fits[fits["setting"].isin(self.colours)]
         # Seeds of one data set share a panel, since their ELBOs compare.
@@ -64,10 +66,9 @@ class Charts:
         if fits["facet"].nunique() > 1:
             sets = sets.groupby("facet").head(1)
         sets = sets.sort_index()
-        picks = np.linspace(0, len(sets) - 1, min(len(sets), MOST_CURVE_PANELS)).round()
         facets, repeats = titles(found.facets), titles(found.design.row_sets)
         panels, drawn = {}, set()
-        for facet, repeat in sets.index[picks.astype(int)]:
+        for facet, repeat in sets.index[_evenly_spaced(len(sets), MOST_CURVE_PANELS)]:
             rows = fits[(fits["facet"] == facet) & (fits["repeat"] == repeat)]
             curves = []
             for row in rows.groupby("setting").head(3).itertuples():
@@ -79,8 +80,7 @@ class Charts:
                 panels[f"{facets[facet]} {repeats[repeat]}"] = curves
         if not panels:
             return None
-        across = 2 if len(panels) == 4 else min(3, len(panels))
-        down = -(-len(panels) // across)
+        down, across = _grid(len(panels))
         figure = self._figure(3.2 if down == 1 else 2.6 * down, drawn)
         for k, (title, curves) in enumerate(panels.items(), 1):
             ax = scores.elbo_curves(figure.add_subplot(down, across, k), curves)
@@ -90,7 +90,7 @@ class Charts:
         return figure
 
     def time_against_score(self) -> Figure | None:
-        """A point per row of the table. Several facets share an axis only by their differences."""
+        """A point per row of the table. Several facets are drawn as differences from a leader."""
         found = self.found
         relative = len(found.facets) > 1 or found.score == "elbo"
         relative &= found.score == "elbo" or bool(found.rows["leader"].any())
@@ -114,16 +114,15 @@ class Charts:
         return figure
 
     def kl_against_time(self) -> Figure:
-        """A point per setting: over all facets, and in a panel for each of a few."""
+        """A point per setting, in a panel over all facets and in one for each of a few."""
         found, names = self.found, titles(self.found.facets)
         rows = found.rows.dropna(subset="kl")
         facets = rows["facet"].unique()
-        picks = np.linspace(0, len(facets) - 1, min(len(facets), MOST_CURVE_PANELS - 1)).round()
-        panels = {names[f]: rows[rows["facet"] == f] for f in facets[picks.astype(int)]}
+        picks = _evenly_spaced(len(facets), MOST_CURVE_PANELS - 1)
+        panels = {names[f]: rows[rows["facet"] == f] for f in facets[picks]}
         if found.overall_kl is not None:
             panels = {"mean over all data sets": found.overall_kl.dropna(subset="kl")} | panels
-        across = 2 if len(panels) == 4 else min(3, len(panels))
-        down = -(-len(panels) // across)
+        down, across = _grid(len(panels))
         figure = self._figure(3.4 if down == 1 else 2.7 * down, set(rows["setting"]))
         for k, (title, part) in enumerate(panels.items(), 1):
             ax = figure.add_subplot(down, across, k, xlabel="seconds a fit", ylabel="KL in nats")
@@ -180,15 +179,15 @@ class Charts:
         ax.grid(color="#e6e8eb")
         return figure
 
-    def _faceted_boxes(self, title: str, places: pd.DataFrame, key: str) -> Figure:
-        along, across, down = (list(places[role].unique()) for role in ("x", "column", "row"))
-        settings = [s for s in self.colours if any((f, s) in self.values for f in places.index)]
+    def _faceted_boxes(self, title: str, layout: pd.DataFrame, key: str) -> Figure:
+        along, across, down = (list(layout[role].unique()) for role in ("x", "column", "row"))
+        settings = [s for s in self.colours if any((f, s) in self.values for f in layout.index)]
         figure = self._figure(0.9 + 2.3 * len(down), set(settings))
         axes = figure.subplots(len(down), len(across), sharex=True, sharey="row", squeeze=False)
         width = 0.8 / max(2, len(settings))
         shifts = width * (np.arange(len(settings)) - (len(settings) - 1) / 2)
         for row, panels in zip(down, axes, strict=True):
-            shown = places[places["row"] == row]
+            shown = layout[layout["row"] == row]
             boxes = [
                 (panels[across.index(column)], Box(along.index(x) + shift, self.colours[s], values))
                 for facet, x, column, *_ in shown.itertuples()
@@ -240,6 +239,17 @@ def timing(paces: pd.DataFrame) -> Figure:
         names = [label(name, 60) for name in paces.index]
         figure.legend(lines, names, loc="outside right upper", frameon=False)
     return figure
+
+
+def _evenly_spaced(length: int, most: int) -> np.ndarray:
+    """At most `most` indices, spread evenly over a sequence of this length."""
+    return np.linspace(0, length - 1, min(length, most)).round().astype(int)
+
+
+def _grid(panels: int) -> tuple[int, int]:
+    """The numbers of rows and of columns in which to lay out this many panels."""
+    across = 2 if panels == 4 else min(3, panels)
+    return -(-panels // across), across
 
 
 def _with_legend(height: float, names: dict[str, str]) -> Figure:

@@ -1,6 +1,7 @@
-"""The results of one or more sweeps by facet and setting, with the repeats pooled.
+"""Compare the results of one or more sweeps by facet and setting, pooling the repeats.
 
-Scores are compared only within a facet, and there only on the repeats that both settings have.
+`design` defines these three terms. Scores are compared only within a facet, and there only on the
+repeats that both settings have.
 """
 
 import functools
@@ -22,30 +23,31 @@ from flowgp.runs.results import ResultsTable
 _PENDING = ["running", "interrupted", "waiting", "not run"]
 STATUSES = ["finished", "failed", "stopped", *_PENDING]
 FURTHER = "further:"
-"""Stands before the column of a further metric, which may have any name."""
+"""The prefix of an extra metric's column, so that its name cannot clash with another column's."""
 ESTIMATES = ("kl", "log_evidence")
 """The figures that may be only lower bounds."""
 _PLAIN = ("null", "true", "false")
 
 
 class Comparison:
-    """`facets` and `settings` hold the keys' values as text; `trials` and `rows` point into them.
+    """The trials of one or more sweeps, summarised and ranked. The table and the page show this.
 
-    `rows` has one row per facet and setting, the `leader` of each facet first: the count of each
-    status, the means, `se` of the score, and its paired `difference` from the leader with
-    `difference_se`, over `pairs` of its `repeats`. A difference is `clear` if it exceeds its
-    `margin` of error, and the leader is `best` only if it is clearly ahead of every other setting.
-    The attribute `repeats` has the means per facet, setting and repeat.
+    `facets` and `settings` hold the keys' values as text. `trials` and `rows` refer to them by
+    index, and `repeats` has the means per facet, setting and repeat.
+
+    `rows` has one row per facet and setting, each facet's `leader` first. It holds the count of
+    each status, the means (`pace` is seconds per 100 steps), the score's `se`, and its paired
+    `difference` from the leader with `difference_se`, over `pairs` of its `repeats`. `lead` is that
+    difference, signed so that higher is better. It is `clear` if it exceeds its `margin` of error,
+    and the leader is `best` only if it is clearly ahead of every other setting.
 
     Trials that share a posterior have one `log_evidence` here, from which their `kl` is measured.
     """
 
     def __init__(self, sources: list[ResultsTable], by: Ranking | None = None) -> None:
         self.output_dirs = [source.output_dir for source in sources]
-        self.output_dir, self.live = (
-            self.output_dirs[0],
-            [s.output_dir for s in sources if s.activity.alive],
-        )
+        self.output_dir = self.output_dirs[0]
+        self.live = [source.output_dir for source in sources if source.activity.alive]
         self.is_search = all(output_dir.manifest.get("search") for output_dir in self.output_dirs)
         searched = {output_dir.search_ranking for output_dir in self.output_dirs}
         asked = by or (next(iter(searched)) if self.is_search and len(searched) == 1 else None)
@@ -53,7 +55,7 @@ class Comparison:
         self.facets, self.settings, self.pooled = design.facets, design.settings, design.pooled
         names = {name for source in sources for name in source.further}
         self.targets = kind.outputs_in(names)
-        """The outputs that have scores of their own, by how their names end."""
+        """The outputs that have scores of their own, as the suffixes of those scores' names."""
         names |= {ranking.metric for ranking in (by, *searched) if ranking} - set(METRICS)
         self.further = sorted(FURTHER + name for name in names)
         self.means = [*METRICS, *self.further, "pace"]
@@ -70,15 +72,13 @@ class Comparison:
         self.trials, self.finished = trials, trials[trials["status"] == "finished"]
         self.counts = {status: int((trials["status"] == status).sum()) for status in STATUSES}
         for source in sources:  # the points that a search has yet to propose
-            output_dir, status = (
-                source.output_dir,
-                "waiting" if source.activity.alive else "not run",
-            )
+            output_dir = source.output_dir
+            status = "waiting" if source.activity.alive else "not run"
             self.counts[status] += max(0, output_dir.total - len(output_dir.trials))
 
         self.by, self.ranking = by, asked or self._usual_ranking()
         self.score = self._column(self.ranking.metric)
-        self.on_held_out_rows = held_out.plays_a_part(self.score)
+        self.on_held_out_rows = held_out.depends_on_rows(self.score)
         self.repeats = self.finished.groupby(REPEAT)[self.means].mean()
         self.rows = self._rows(trials.assign(eligible=True))
 
@@ -87,7 +87,7 @@ class Comparison:
         return bool(self.rows[self.score].notna().any())
 
     def by_scores(self, rows: pd.DataFrame) -> list[pd.DataFrame]:
-        """Some of `self.rows`, in parts whose outcomes have the same scores."""
+        """Split `rows` into parts whose outcomes have the same score columns."""
         return [part for _, part in rows.groupby("scores", sort=False)]
 
     def overall(self) -> pd.DataFrame:
@@ -100,7 +100,7 @@ class Comparison:
 
     @functools.cached_property
     def overall_kl(self) -> pd.DataFrame | None:
-        """As `rows`, over the data sets of all facets, if there are several and KL ranks them.
+        """A table like `rows` over all facets' data sets, if there are several and KL ranks.
 
         A setting that lacks a data set may lack the hard one, so it has no means and cannot lead.
         """
@@ -132,7 +132,7 @@ class Comparison:
 
     @functools.cached_property
     def names(self) -> list[str]:
-        """Each setting in few words: a value that is a word needs no key."""
+        """A short label for each setting. A value that is a word stands without its key."""
         return [
             " ".join(
                 text if text[:1].isalpha() and text not in _PLAIN else f"{key}={text}"
@@ -153,10 +153,8 @@ class Comparison:
         return Ranking.of("lpds" if scored else "elbo")
 
     def _only_inference_differs(self) -> bool:
-        design, searches = (
-            self.design,
-            (output_dir.manifest.get("search") for output_dir in self.output_dirs),
-        )
+        design = self.design
+        searches = (output_dir.manifest.get("search") for output_dir in self.output_dirs)
         compares = (self.trials.groupby("facet")["setting"].nunique() > 1).any()
         return compares and design.variational and design.shares_posterior and not any(searches)
 
@@ -169,7 +167,7 @@ class Comparison:
         return column
 
     def _rows(self, trials: pd.DataFrame) -> pd.DataFrame:
-        """`trials` also says whose settings are `eligible` to lead."""
+        """Build a table like `rows`. The column `eligible` says whether a setting may lead."""
         counts = pd.get_dummies(trials["status"]).reindex(columns=STATUSES, fill_value=False)
         rows = counts.groupby([trials[key] for key in ROW]).sum()
         rows[["trial", "scores"]] = trials.groupby(ROW)[["trial", "scores"]].first()
@@ -181,28 +179,30 @@ class Comparison:
         rows[BOUND] = fits.groupby(ROW)[BOUND].any().reindex(rows.index, fill_value=False)
         estimated = self.score in ESTIMATES
         rows["se"] = rows[f"{self.score}_se"] if estimated else repeats[self.score].sem()
-        if self.is_search:  # as the search itself has it, a point that lacks a repeat has no score
+        if self.is_search:  # as in the search itself, a point that lacks a repeat has no score
             whole = rows.index[rows["finished"] == rows[STATUSES].sum(axis=1)]
             fits = fits[pd.MultiIndex.from_frame(fits[ROW]).isin(whole)]
-        rows = rows.join(self._gaps(fits.dropna(subset=self.score))).reset_index()
-        if estimated and not self.design.shares_posterior:  # two lower bounds have no known gap
+        rows = rows.join(self._differences(fits.dropna(subset=self.score))).reset_index()
+        if estimated and not self.design.shares_posterior:  # lower bounds cannot be compared
             rows["margin"] = rows["margin"].mask(rows.groupby("facet")[BOUND].transform("any"))
         rows = _with_verdicts(rows)
         rows["difference"] = rows["lead"] if self.ranking.best == "max" else 0 - rows["lead"]
         return rows.sort_values(["facet", "leader", "lead"], ascending=[True, False, False])
 
-    def _gaps(self, fits: pd.DataFrame) -> pd.DataFrame:
+    def _differences(self, fits: pd.DataFrame) -> pd.DataFrame:
         def terms(source: int, trial: int) -> np.ndarray | None:
             return held_out.terms(self.output_dirs[source].folder(trial), self.ranking.metric)
 
-        # Under one evidence, a gap in KL is a gap in ELBO.
+        # Under one evidence, a difference in KL is a difference in ELBO.
         noisy = "elbo" if self.score == "kl" and self.design.shares_posterior else self.score
         noise = fits[f"{noisy}_se"] if noisy in ("elbo", *ESTIMATES) else np.nan
         fits = fits.assign(score=fits[self.score], noise=noise)
-        return pairing.gaps(fits, self.ranking, terms if self.on_held_out_rows else None)
+        return pairing.differences(fits, self.ranking, terms if self.on_held_out_rows else None)
 
 
 def _with_verdicts(rows: pd.DataFrame) -> pd.DataFrame:
+    """Add the columns `leader`, `rival`, `clear` and `best`. A rival is paired with a leader."""
+
     def per_facet(flags: pd.Series) -> pd.Series:
         return flags.groupby(rows["facet"]).transform("sum")
 
@@ -217,7 +217,7 @@ def _with_verdicts(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def titles(choices: pd.DataFrame) -> list[str]:
-    """Each row as the overrides that choose it."""
+    """Each row of `facets` or `settings` as the overrides that select it."""
     return [
         " ".join(f"{key}={text}" for key, text in row.items() if text != IGNORED)
         for row in _records(choices)
@@ -229,12 +229,11 @@ def _records(choices: pd.DataFrame) -> list[dict[str, str]]:
 
 
 def _records_of(k: int, source: ResultsTable) -> Iterator[dict[str, Any]]:
+    """A record for each trial of the `k`-th folder."""
     words = {"pruned": "stopped"} | ({} if source.activity.alive else {"waiting": "not run"})
     for trial in source.output_dir.trials:
-        state, result = (
-            source.state(trial.number),
-            source.found.get(trial.number, FitResult("stopped")),
-        )
+        state = source.state(trial.number)
+        result = source.found.get(trial.number, FitResult("stopped"))
         further = {FURTHER + name: value for name, value in result.further.items()}
         record = {"source": k, "trial": trial.number, "status": words.get(state, state)}
         yield result._asdict() | further | record

@@ -1,4 +1,4 @@
-"""The part that each key plays in a comparison, and the rows that each trial has seen.
+"""Sort the trials of a comparison into facets, settings and repeats.
 
 A *facet* is one choice of the keys that define the data, and a *setting* one choice of the others.
 Outcomes whose scores do not compare have different facets too.
@@ -27,7 +27,7 @@ from flowgp.runs.results import ResultsTable
 IGNORED = "-"
 """Stands for the value of a key that plays no part in a trial."""
 LIKELIHOODS = "likelihood"
-"""The facet key that parts the likelihoods whose scores do not compare on the same data."""
+"""The facet key that separates likelihoods whose scores do not compare on the same data."""
 _CHOICES = ("recipe", "method", "prior", "kernel", "flow")
 _POSITIVE = "model.positive_class"
 _SYNTHETIC = [name for name, section in BUILT_IN.items() if issubclass(section, Synthetic)]
@@ -35,7 +35,11 @@ _MODEL = [key for key in FitSettings.model_fields if key != "seed"] + ["callback
 
 
 class Design:
-    """`codes` has a row per trial of all the folders. It points into the other three tables."""
+    """The facet, setting and repeat of every trial in one or more folders.
+
+    `codes` has a row per trial, with indices into the tables `facets`, `settings` and `row_sets`.
+    `pooled` lists the keys that make repeats, such as `data.seed`.
+    """
 
     def __init__(self, sources: list[ResultsTable], metric: str) -> None:
         """Trials share a facet only if `metric` can rank them."""
@@ -43,7 +47,9 @@ class Design:
         output_dirs, several = [source.output_dir for source in sources], len(sources) > 1
         swept = list(dict.fromkeys(key for output_dir in output_dirs for key in output_dir.keys))
         shown = list(dict.fromkeys([*_CHOICES * several, *swept, "seed"]))
-        self.fixed_steps, self.unsteady = True, False
+        self.fixed_steps = True
+        """Whether every trial sets `train.steps`."""
+        self.rows_changed = False
         """Whether a user's function has made different rows from the same settings."""
         self.variational = True
         """Whether every trial's method has an ELBO."""
@@ -108,7 +114,7 @@ class Design:
                 key: v for key, v in trial.swept.items() if v is not None or key not in values
             }
             record = {
-                key: IGNORED if _is_idle(key, value, config) else _text(value, digits)
+                key: IGNORED if _is_ignored(key, value, config) else _text(value, digits)
                 for key, value in values.items()
             }
             record |= {"data.outcome": kind.drawn} if kind.drawn else {}
@@ -122,9 +128,9 @@ class Design:
             yield record
 
     def _rows(self, source: ResultsTable) -> list[str]:
-        """A name for the rows of each trial: their digest, as far as the trials have told it.
+        """An identifier of each trial's rows: their digest if known, and else the data settings.
 
-        Simulated rows go by their settings, since their last digits differ between machines.
+        Simulated rows always use their settings, since their last digits differ between machines.
         """
         digests: dict[str, str] = {}
         trials: list[tuple[str, str | None, str]] = []
@@ -136,13 +142,13 @@ class Design:
             wanted = name not in BUILT_IN or (name not in _SYNTHETIC and data not in digests)
             if wanted and trial.number in source.found:
                 own = source.output_dir.folder(trial.number).info().data_digest
-                self.unsteady |= bool(own and digests.setdefault(data, own) != own)
+                self.rows_changed |= bool(own and digests.setdefault(data, own) != own)
             held_out = search["samples"] and (search["validation_fraction"], config["data"]["seed"])
             trials.append((data, own, f"{held_out} {target}"))
         return [f"{own or digests.get(data, data)} {use}" for data, own, use in trials]
 
     def _model(self, output_dir: OutputDir, config: Tree, unused: set[str], name: str) -> str:
-        """Equal for trials that differ only in their data and their seed."""
+        """An identifier that is equal for trials that differ only in their data and seed."""
         values = flatten({key: config[key] for key in _MODEL if key not in unused})
         for key, value in values.items():
             if key.split(".")[0] in ("model", "train") or key == "flow.layers":
@@ -154,16 +160,16 @@ class Design:
         return repr([values, code, name if output_dir.manifest.get("search") else None])
 
     def _join_facets(self, values: pd.DataFrame) -> None:
-        """Facets of different folders are one if they have the same rows, as a moved table has."""
+        """Merge facets of different folders that have the same rows, as when a table has moved."""
         seen = self.codes.assign(folder=values["folder"])
         shared = seen[seen.groupby("rows")["folder"].transform("nunique") > 1]
-        group = _groups(zip(shared["facet"], shared["rows"], strict=True))
+        group = _components(zip(shared["facet"], shared["rows"], strict=True))
         first = self.codes["facet"].map(lambda facet: group.get(facet, facet))
         self.codes["facet"], kept = pd.factorize(first)
         self.facets = self.facets.loc[kept].reset_index(drop=True)
 
     def _labels(self, values: pd.DataFrame) -> pd.Series:
-        """The folders of each trial's row. Those that ran one model on other rows are pooled."""
+        """Each trial's `sweep` label. Folders that ran one model on different rows share one."""
         trials = self.codes.assign(folder=values["folder"], model=values["model"])
         clash = trials.groupby(["model", "rows"])["folder"].transform("nunique") > 1
         by_model = trials.assign(clash=clash).groupby(["facet", "model"])
@@ -171,10 +177,12 @@ class Design:
         return values["folder"].where(by_model["clash"].transform("any"), joined)
 
     def _split_facets(self, values: pd.DataFrame) -> None:
-        """Settings that share no rows, not even by way of others, get a facet each."""
+        """Give separate facets to settings that share no rows, directly or through others."""
         codes = self.codes
         settings = list(zip(codes["facet"], codes["setting"], strict=True))
-        group = _groups(zip(settings, zip(codes["facet"], codes["rows"], strict=True), strict=True))
+        group = _components(
+            zip(settings, zip(codes["facet"], codes["rows"], strict=True), strict=True)
+        )
         parts, firsts = pd.factorize(pd.Series([group[each] for each in settings], dtype=object))
         if len(firsts) > len(self.facets):
             self.facets = self.facets.loc[[facet for facet, _ in firsts]].reset_index(drop=True)
@@ -182,7 +190,10 @@ class Design:
             self.facets["rows_of"], codes["facet"] = names, parts
 
     def _repeats(self) -> pd.Series:
-        """Seeds on one data set are not independent repeats, so they count only if it is alone."""
+        """Each trial's repeat: its data set, or its seed if the facet has only one data set.
+
+        Seeds on one of several data sets are not independent repeats.
+        """
         trials = self.codes
         by_facet = trials.groupby("facet")
         own = trials.groupby(["facet", "setting"])["seed"].transform("nunique")
@@ -204,10 +215,11 @@ def _data(config: Tree) -> str:
 
 @functools.cache
 def _unused(method: Any) -> set[str]:
+    """The config sections that this method ignores."""
     return FitSettings.model_construct(method=method).unused()
 
 
-def _is_idle(key: str, value: Any, config: Tree) -> bool:
+def _is_ignored(key: str, value: Any, config: Tree) -> bool:
     """Whether the method ignores the key, the flow has no layers, or a plugin lacks the option."""
     section, _, option = key.partition(".")
     if section in _unused(config["method"]):
@@ -231,9 +243,10 @@ def _varies(values: pd.DataFrame, key: str) -> bool:
 
 
 def _facet_keys(values: pd.DataFrame, swept: list[str], pooled: list[str]) -> list[str]:
-    """The swept data keys, and any that an experiment or a folder moves.
+    """The swept data keys, and any other that varies with an experiment or between folders.
 
-    In `values`, the part of a value that follows the repeats becomes a star, as in `sim*.csv`.
+    This edits `values`: the part of a value that varies with the repeats becomes `*`, as in
+    `sim*.csv`.
     """
     data = [key for key in values if key.split(".")[0] == "data" and key not in REPEATS]
     data.sort(key=lambda key: key != "data.name")
@@ -248,9 +261,9 @@ def _facet_keys(values: pd.DataFrame, swept: list[str], pooled: list[str]) -> li
 
 
 def _outcome_keys(values: pd.DataFrame, facet_keys: list[str]) -> list[str]:
-    """The keys that part trials with the same data settings, if their scores do not compare.
+    """The extra facet keys that separate trials on the same data whose scores do not compare.
 
-    In `values`, a trial's likelihood becomes all those that it is compared with.
+    This edits `values`: a trial's likelihood becomes the list of all that it is compared with.
     """
     keys = []
     if _distinct(values, [*facet_keys, "scale"]) > _distinct(values, facet_keys):
@@ -263,6 +276,7 @@ def _outcome_keys(values: pd.DataFrame, facet_keys: list[str]) -> list[str]:
 
 
 def _pattern(texts: pd.Series) -> str:
+    """One pattern for all the texts, with `*` for the parts in which they differ."""
     parts = [re.split(r"(\d+)", text) for text in texts.unique()]
     if len(set(map(len, parts))) > 1:
         return "*"
@@ -270,7 +284,7 @@ def _pattern(texts: pd.Series) -> str:
 
 
 def _free(values: pd.DataFrame, facet_keys: list[str], keys: list[str]) -> list[str]:
-    """`keys` without those that merely follow the facet, such as fewer draws at a large N."""
+    """`keys` without those that the facet determines, such as fewer draws at a large N."""
     for key in reversed(keys):
         rest = [other for other in keys if other != key]
         alike = _distinct(values, facet_keys + rest) == _distinct(values, facet_keys + keys)
@@ -284,14 +298,17 @@ def _distinct(values: pd.DataFrame, keys: list[str]) -> int:
 
 
 def _coded(values: pd.DataFrame) -> tuple[list[int], pd.DataFrame]:
-    """Each row's number among the distinct rows, and those rows in the order of the sweep."""
+    """Factorise rows: each row's index among the distinct rows, and those rows in order."""
     seen: dict[tuple[str, ...], int] = {}
     codes = [seen.setdefault(tuple(row), len(seen)) for row in values.to_numpy().tolist()]
     return codes, pd.DataFrame(list(seen), range(len(seen)), values.columns, dtype=object)
 
 
-def _groups(pairs: Iterable[tuple[Any, Hashable]]) -> dict[Any, Any]:
-    """For each left member, the least one that is linked to it through right members."""
+def _components(pairs: Iterable[tuple[Any, Hashable]]) -> dict[Any, Any]:
+    """Connected components, by union-find: map each member to the least of its component.
+
+    Each pair is a member and a link. Members that share a link are connected.
+    """
     parent: dict[Any, Any] = {}
     holder: dict[Hashable, Any] = {}
 

@@ -1,7 +1,7 @@
-"""One log evidence for each posterior, from the estimates of all the fits that share it.
+"""Pool the log evidence of each posterior over the estimates of all the fits that share it.
 
-An estimate is unbiased on the scale of the evidence itself. So it is seldom much too high, but it
-is too low if its flow has missed a part of the posterior, whatever its standard error says.
+An estimate is unbiased for the evidence, not for its logarithm. So it is seldom much too high, but
+it is too low if its flow has missed a part of the posterior, whatever its standard error says.
 """
 
 import numpy as np
@@ -10,11 +10,11 @@ import pandas as pd
 from flowgp.runs.payload import BOUND
 
 REFUTED = 3
-"""An estimate is refuted by a higher one that is this many standard errors of both away."""
+"""An estimate is refuted if another, or an ELBO, is higher by this many standard errors of each."""
 
 
 def pooled(fits: pd.DataFrame) -> pd.DataFrame:
-    """Each fit's `log_evidence` and `kl`, with their errors, under its posterior's one evidence.
+    """Each fit's `log_evidence` and `kl`, with their errors, under the pooled evidence.
 
     That is the mean of the accurate estimates that nothing refutes, weighted by their precision.
     Without any, the mean of all estimates is a lower bound. Neither is less than the highest ELBO.

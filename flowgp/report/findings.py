@@ -1,4 +1,4 @@
-"""What a fit has found beside θ, by the kind of its outcome. The terminal and the page share it."""
+"""A fit's findings besides θ, such as outliers or the dispersion, for the terminal and the page."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -15,13 +15,15 @@ from flowgp.runs.payload import FitResult, Info
 
 
 class Finding(NamedTuple):
+    """A section of a fit's report."""
+
     heading: str
     words: str
     table: Table | None = None
 
 
 def of(folder: FitFolder, kind: OutcomeKind, result: FitResult, most: int) -> Iterator[Finding]:
-    """A table has at `most` this many outliers, or outputs across."""
+    """The findings for this kind of outcome. Tables show at most `most` outliers or outputs."""
     info = folder.info()
     if info.classes:
         other, positive = map(printable, info.classes)

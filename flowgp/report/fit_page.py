@@ -1,4 +1,4 @@
-"""The page of one fit."""
+"""The body of `report.html` for one fit."""
 
 from collections.abc import Iterator
 
@@ -19,6 +19,7 @@ PAIRED, MOST_LISTED, MOST_OUTPUTS = 4, 30, 12
 
 
 def parts(folder: FitFolder, kind: OutcomeKind) -> Iterator[str]:
+    """The page's HTML, piece by piece."""
     if (result := folder.result()) is None:
         yield markup.text("The fit has not ended. flowgp status says whether it is running.")
         return

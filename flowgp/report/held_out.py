@@ -1,4 +1,4 @@
-"""What each test row adds to a score, from a fit's `predictions.csv`."""
+"""Each test row's contribution to a score, from `predictions.csv`, for paired standard errors."""
 
 import csv
 import warnings
@@ -12,7 +12,7 @@ from flowgp.runs.payload import METRICS
 
 
 def _rmse(observed: np.ndarray, mean: np.ndarray) -> np.ndarray:
-    """To first order, by the delta method."""
+    """Each row's contribution to the RMSE, linearised by the delta method."""
     squares = (observed - mean) ** 2
     return squares / (2 * np.sqrt(squares.mean()) or 1)
 
@@ -22,7 +22,10 @@ def _covered(cdf: np.ndarray, cdf_below: np.ndarray | None = None) -> np.ndarray
 
 
 def _auc(observed: np.ndarray, mean: np.ndarray) -> np.ndarray:
-    """By the share of the other class that each row is ranked rightly against (DeLong 1988)."""
+    """Each row's term of the AUC: the share of the other class ranked rightly against it.
+
+    See DeLong et al. (1988).
+    """
     terms, positive = np.empty_like(mean), observed == 1
     for own, sign in ((positive, 1), (~positive, -1)):
         others = np.sort(sign * mean[~own])
@@ -43,13 +46,13 @@ _TERMS: dict[str, tuple[list[str], Callable[..., np.ndarray]]] = {
 }
 
 
-def plays_a_part(metric: str) -> bool:
-    """Whether other held-out rows would give another value. A user's metric is taken to."""
+def depends_on_rows(metric: str) -> bool:
+    """Whether the metric depends on the held-out rows. A user's metric is assumed to."""
     return metric in (*_TERMS, "validation_lpds") or metric not in METRICS
 
 
 def terms(folder: FitFolder, metric: str) -> np.ndarray | None:
-    """A term per row, whose mean varies as the metric does. None if the files do not tell."""
+    """A term per test row, whose mean has the metric's sampling error. None if that is unknown."""
     score, end = kind.split(metric)
     if score not in _TERMS:
         return None
@@ -68,9 +71,9 @@ def terms(folder: FitFolder, metric: str) -> np.ndarray | None:
                     name for own, name in folder.info().outputs.items() if end in (own, None)
                 ]
                 names = [[f"{key}[{n}]" for n in outputs] for key in keys if key != "cdf_below"]
-            if not (places := [header.index(name) for each in names for name in each]):
+            if not (indices := [header.index(name) for each in names for name in each]):
                 return None
-            table = np.loadtxt(file, delimiter=",", usecols=places, ndmin=2)
+            table = np.loadtxt(file, delimiter=",", usecols=indices, ndmin=2)
     except (OSError, ValueError, UserWarning, csv.Error):
         return None
     return of_columns(*np.hsplit(table, len(names))).mean(axis=1)

@@ -1,4 +1,4 @@
-"""Pieces of HTML. Every function escapes the text that it is given."""
+"""Build the report's HTML. Every function escapes the text that it is given."""
 
 import base64
 import contextlib
@@ -85,7 +85,7 @@ def image(figure: Figure, description: str) -> str:
 
 @contextlib.contextmanager
 def drawing() -> Iterator[None]:
-    """Draw figures in this block. Their text is left to the browser, which knows every script."""
+    """The context for drawing figures. SVG text stays text, so the browser's fonts draw it."""
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         yield

@@ -1,4 +1,4 @@
-"""`report.html`: one file with its figures inside, which needs no network and runs no script."""
+"""Write `report.html`: one file with its figures inside, which needs no network or script."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -9,7 +9,7 @@ from flowgp.runs.output_dir import OutputDir
 
 
 def write(found: Comparison) -> Path:
-    """The page of one or more sweeps as far as they have come, in the folder of the first."""
+    """Write the page of one or more sweeps, finished or not, in the folder of the first."""
     from flowgp.report import sweep_page
 
     output_dir = found.output_dir
@@ -20,7 +20,7 @@ def write(found: Comparison) -> Path:
 
 
 def write_fit(output_dir: OutputDir, trial: int = 0) -> Path:
-    """The page of a fit, or of one trial of a sweep, in its own folder."""
+    """Write the page of a fit, or of one trial of a sweep, in its own folder."""
     from flowgp.report import fit_page
 
     folder, name = output_dir.folder(trial), output_dir.trials[trial].name()

@@ -1,4 +1,4 @@
-"""Each setting's gap to the leader on the repeats that they share, and the error of that gap."""
+"""Each setting's paired difference from the leader over their shared repeats, with its error."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,15 +12,16 @@ LEVEL = 0.95
 ROW = ["facet", "setting"]
 REPEAT = [*ROW, "repeat"]
 Terms = Callable[[int, int], np.ndarray | None]
-"""Given a source and a trial, what each test row adds to its score, if that is known."""
+"""From a folder's index and a trial's number to each test row's term of its score, or None."""
 
 
-def gaps(fits: pd.DataFrame, ranking: Ranking, terms: Terms | None) -> pd.DataFrame:
+def differences(fits: pd.DataFrame, ranking: Ranking, terms: Terms | None) -> pd.DataFrame:
     """By facet and setting: the `lead` over the `leader`, its `difference_se` and its `margin`.
 
-    `fits` has the codes of a design, `score`, its Monte Carlo error `noise`, and whether a fit's
-    setting is `eligible` to lead. `terms` is None for a score that the test rows play no part in.
-    The margin is half of the lead's confidence interval, and NaN where the error is unknown.
+    `fits` has the columns of `Design.codes`, `score`, its Monte Carlo error `noise`, and whether a
+    fit's setting is `eligible` to lead. `terms` is None for a score that does not depend on the
+    test rows. The margin is half the width of the lead's confidence interval, or NaN if that is
+    unknown.
     """
     own = _repeats(fits, ranking)
     eligible = own[own["eligible"]].set_index(["setting", "repeat"])
@@ -45,7 +46,10 @@ def noise_of_mean(noise: pd.Series, keys: list[pd.Series]) -> pd.Series:
 
 
 def _repeats(fits: pd.DataFrame, ranking: Ranking) -> pd.DataFrame:
-    """A row per repeat of a setting. Fits with the same rows and seed count once."""
+    """A row per repeat of a setting, whose `merit` is its score turned so that higher is better.
+
+    Fits with the same rows and seed count once.
+    """
     seeds = fits.groupby([*REPEAT, "seed"], as_index=False).agg(
         {"score": "mean", "noise": "max", "rows": "first", "eligible": "all"}
     )
@@ -58,10 +62,10 @@ def _repeats(fits: pd.DataFrame, ranking: Ranking) -> pd.DataFrame:
 
 
 def _leader(merits: pd.Series) -> int:
-    """The setting that none beats on the repeats they share.
+    """The setting that no other beats on the repeats that they share.
 
-    With every repeat finished, that is the highest mean. Without, a mean may owe its height to
-    easier data sets.
+    If every repeat has finished, that is the one with the highest mean. Otherwise a mean may be
+    high only because its data sets are easier.
     """
     table = merits.unstack()
     counts = table.count(axis=1)
@@ -74,22 +78,22 @@ def _leader(merits: pd.Series) -> int:
 
 
 def _across_repeats(pairs: pd.DataFrame) -> pd.DataFrame:
-    """The error from the spread of the gaps, but never less than their Monte Carlo error."""
+    """Mean differences, with errors from their spread but at least their Monte Carlo error."""
     keys = [pairs[key] for key in ROW]
-    gap = (pairs["merit"] - pairs["merit_leader"]).groupby(keys)
-    table = pd.DataFrame({"lead": gap.mean(), "pairs": gap.size()})
+    difference = (pairs["merit"] - pairs["merit_leader"]).groupby(keys)
+    table = pd.DataFrame({"lead": difference.mean(), "pairs": difference.size()})
     table["data_sets"] = pairs["rows"].groupby(keys).nunique()
     table["leader"] = pairs["leader"].groupby(keys).any()
     fewest_seeds = np.minimum(pairs["seeds"], pairs["seeds_leader"]).groupby(keys).max()
     table["one_fit"] = (table["pairs"] == 1) & (fewest_seeds == 1)
 
     def of_seeds(name: str) -> pd.Series:
-        """A lone repeat may hold several seeds, which are not paired."""
+        """The error over seeds within a single repeat. Those seeds are not paired."""
         squares = (pairs[[name, f"{name}_leader"]] ** 2).sum(axis=1, min_count=1)
         return np.sqrt(squares.groupby(keys).max())
 
     noise = noise_of_mean(np.hypot(pairs["noise"], pairs["noise_leader"]), keys)
-    table["difference_se"] = se = np.fmax(gap.sem().fillna(of_seeds("seeds_se")), noise)
+    table["difference_se"] = se = np.fmax(difference.sem().fillna(of_seeds("seeds_se")), noise)
     of_lone = np.fmax(of_seeds("seeds_margin"), _student(np.inf) * noise)
     table["margin"] = (_student(table["pairs"]) * se).fillna(of_lone)
     return table
@@ -98,13 +102,13 @@ def _across_repeats(pairs: pd.DataFrame) -> pd.DataFrame:
 def _across_test_rows(
     fits: pd.DataFrame, ranking: Ranking, terms: Terms, pairs: pd.DataFrame
 ) -> pd.DataFrame:
-    """The error from the test rows of the one data set on which these pairs have met."""
-    places, trials = fits.groupby(REPEAT).indices, fits[["source", "trial"]].to_numpy()
+    """The error over paired test rows, for settings that share one data set with the leader."""
+    indices, trials = fits.groupby(REPEAT).indices, fits[["source", "trial"]].to_numpy()
     scores, of_leaders = fits["score"].to_numpy(), dict[Any, np.ndarray | None]()
 
     def merits(facet: int, setting: int, repeats: tuple[int, ...]) -> np.ndarray | None:
-        """Each test row's term of the setting's merit, over its seeds."""
-        at = np.concatenate([places[facet, setting, repeat] for repeat in repeats])
+        """Each test row's term of the setting's merit, averaged over its seeds."""
+        at = np.concatenate([indices[facet, setting, repeat] for repeat in repeats])
         found = [each for source, trial in trials[at] if (each := terms(source, trial)) is not None]
         if len(found) < len(at) or len(set(map(len, found))) > 1:
             return None
@@ -126,7 +130,7 @@ def _across_test_rows(
 
 
 def _student(count: Any) -> Any:
-    """The standard errors to each side of the mean of this many values. NaN for a single one."""
+    """Student's t quantile for a confidence interval of the mean of `count` values. NaN for 1."""
     from scipy.special import stdtrit
 
     return stdtrit(np.minimum(count, 1e9) - 1, (1 + LEVEL) / 2)

@@ -1,4 +1,4 @@
-"""Which trials have the same posterior, given the same rows."""
+"""Identify the trials that approximate the same posterior, given the same rows."""
 
 import functools
 from pathlib import Path
@@ -10,13 +10,16 @@ from flowgp.user_code import Copies, Module
 
 _INFERENCE = {"method", "flow", "train", "seed", "callbacks"}
 _INFERENCE |= {"model.draws", "model.predictive_draws", "model.threshold", "model.slopes"}
-_ASIDE = {"data", "recipe", "metrics", "cluster", "tracking", "search", "output_dir", "dry_run"}
-"""The data goes by its rows, and a recipe by what it has set."""
-_IGNORED = _INFERENCE | _ASIDE
+_UNRELATED = {"data", "recipe", "metrics", "cluster", "tracking", "search", "output_dir", "dry_run"}
+"""Also ignored: data is compared by its rows, and a recipe by the settings that it has made."""
+_IGNORED = _INFERENCE | _UNRELATED
 
 
 class Posteriors:
-    """Names the posteriors of a folder. A key that is not known to leave one alone changes it."""
+    """Gives each trial of a folder an identifier of its posterior.
+
+    Any config key is assumed to change the posterior, unless it is in `_IGNORED`.
+    """
 
     def __init__(self, output_dir: OutputDir) -> None:
         self.output_dir, self._code = output_dir, functools.cache(self._digests)
@@ -33,7 +36,7 @@ class Posteriors:
         return repr([sorted(kept.items()), code])
 
     def _digests(self, plugin: str) -> list[str] | None:
-        """Of the user's modules that a plugin runs, or None if the trials' versions are unknown."""
+        """The hashes of the user's modules that a plugin runs, or None if they are unknown."""
         if not registry.is_reference(plugin):
             return []
         manifest, folder = self.output_dir.manifest, self.output_dir.root / "code"
@@ -50,5 +53,5 @@ class Posteriors:
 
 
 def _copy(name: str, path: Path) -> Path:
-    """Where a module is within the folder `code`."""
+    """The path of a module's saved copy, relative to the folder `code`."""
     return Path(*name.split(".")[: None if path.name == "__init__.py" else -1], path.name)

@@ -1,4 +1,4 @@
-"""The page of a sweep."""
+"""The body of `report.html` for one or more sweeps."""
 
 import shlex
 from collections.abc import Iterator
@@ -14,6 +14,7 @@ OPEN_ROWS = 30
 
 
 def parts(found: Comparison) -> Iterator[str]:
+    """The page's HTML, piece by piece."""
     yield markup.text(f"{wording.tally(found)} {wording.key(found)}")
     if (paces := found.timing()) is not None:
         yield markup.section("Time against N", "Seconds per 100 steps, set-up included.")

@@ -21,7 +21,7 @@ from flowgp.tracking import relocation, store
 
 TOP = 10
 MOST_ROWS, LEADERS = 80, 30
-"""A comparison with more rows than the first is cut down to at most the second."""
+"""A comparison of more than `MOST_ROWS` rows is cut down to at most `LEADERS`."""
 
 
 def describe_fit(output_dir: OutputDir, trial: int = 0) -> str:
@@ -153,7 +153,7 @@ def _beside(labels: list[list[str]], table: Table) -> list[str]:
 
 
 def _packed(phrases: Iterable[str], separator: str = "   ") -> str:
-    """Lines that break only between phrases."""
+    """Wrap the phrases to the terminal's width, breaking lines only between them."""
     rows: list[str] = []
     for phrase in phrases:
         if rows and cell_len(rows[-1] + separator + phrase) <= _width():

@@ -25,25 +25,25 @@ WHOLE = "Intervals of whole numbers hold at least their level, so a coverage abo
 
 @dataclass
 class Table:
-    """Cells by column: `labels` say what a row is, and `figures` how it did."""
+    """A table of text by column. `labels` identify each row, and `figures` are its results."""
 
     labels: dict[str, list[str]]
     figures: dict[str, list[str]]
     optional: Sequence[str] = ()
-    """The figures that a narrow terminal does without, the least useful first."""
+    """The figures that may be dropped in a narrow terminal, the least useful first."""
 
     def __len__(self) -> int:
         return len(next(iter(self.figures.values())))
 
 
 def head(column: str) -> str:
-    """A metric as a table calls it."""
+    """The column heading for a metric."""
     name = column.removeprefix(FURTHER)
     return HEADS.get(name) or printable(name)
 
 
 def number(name: str, value: float | None) -> str:
-    """A figure of `result.json` to the digits that matter."""
+    """Format the value of the metric `name`, with as many digits as matter for it."""
     if value is None or math.isnan(value):
         return ""
     if name == "coverage_90":
@@ -58,7 +58,7 @@ def number(name: str, value: float | None) -> str:
 
 
 def scores(result: FitResult, kind: OutcomeKind) -> dict[str, str]:
-    """What applies of a fit's figures, by name. Those of single outputs are left to `findings`."""
+    """A fit's formatted scores by heading. Those of single outputs are left to `findings`."""
     values, outputs = result.values(), outputs_in(result.further)
     first = (*(CLASS_SCORES if kind.is_classes else NUMBER_SCORES), "validation_lpds", "elbo")
     found = {head(name): number(name, values.get(name)) for name in first}
@@ -79,6 +79,7 @@ def scores(result: FitResult, kind: OutcomeKind) -> dict[str, str]:
 
 
 def caveat(result: FitResult, kind: OutcomeKind) -> str:
+    """A warning if the log evidence and the KL are only lower bounds, or else ""."""
     said = f"The log evidence and the KL are only lower bounds. {_remedy({kind})}"
     return said if result.evidence_is_lower_bound else ""
 
@@ -97,7 +98,7 @@ _SHARES = ("probability", "importance")
 
 
 def estimates(rows: pd.DataFrame) -> Table:
-    """A table of `name`, `median`, `lower` and `upper`, and perhaps probabilities and `true`."""
+    """Format a frame of `name`, `median`, `lower`, `upper`, and any probabilities and `true`."""
     figures = {
         column: [f"{value:.2f}" if column in _SHARES else f"{value:.3g}" for value in values]
         for column, values in rows.items()
@@ -120,7 +121,10 @@ def groups(relevance: pd.DataFrame) -> list[str]:
 
 
 def compared(found: Comparison, rows: pd.DataFrame) -> Table:
-    """One of `found.by_scores`. Without settings to compare, the facets are the rows."""
+    """The comparison table for a part from `found.by_scores`.
+
+    It has a row per setting, or per facet if there are no settings to compare.
+    """
     score, alone = found.score, found.settings.columns.empty
     alike = found.rows[found.rows["scores"].isin(rows["scores"])]
     labels = found.facets.loc[rows["facet"]] if alone else found.settings.loc[rows["setting"]]
@@ -131,7 +135,7 @@ def compared(found: Comparison, rows: pd.DataFrame) -> Table:
         labels = labels.assign(trial=_whole(rows["trial"]))[["trial", *labels]]
     if alike[score].notna().any():
         figures[head(score)] = _means(score, rows, rows["se"])
-    figures |= _gaps(score, rows, alike)
+    figures |= _differences(score, rows, alike)
     own, further = _own_scores(found, rows)
     others = [*own, *further, "rmse", "coverage_90", "elbo", *ESTIMATES, "fit_seconds"]
     dispensable = [*reversed(ESTIMATES), "coverage_90", "rmse", "elbo", "fit_seconds"]
@@ -150,9 +154,9 @@ def compared(found: Comparison, rows: pd.DataFrame) -> Table:
 
 
 def _own_scores(found: Comparison, rows: pd.DataFrame) -> tuple[list[str], list[str]]:
-    """The columns of the outcome's main scores, and of the further metrics.
+    """The columns of the outcome's main scores, and those of the extra metrics.
 
-    Of each output's scores there is only the one of the sort that ranks, or else its LPDS.
+    Each output gets only one: the score that ranks, or else its LPDS.
     """
     own = ["lpds"]
     if rows["scores"].eq("classes").any():
@@ -164,32 +168,34 @@ def _own_scores(found: Comparison, rows: pd.DataFrame) -> tuple[list[str], list[
 
 
 def overall(found: Comparison, most: int) -> Table:
-    """Each setting over all facets."""
+    """The table of each setting over all facets, with at most `most` rows."""
     tallied, ranked = found.overall().set_index("setting", drop=False), found.overall_kl
     rows = (tallied if ranked is None else ranked).head(most)
     figures = {"fits": _whole(rows["finished"])}
     if ranked is not None:
-        figures |= {"mean KL": _means("kl", rows)} | _gaps("kl", rows, ranked)
+        figures |= {"mean KL": _means("kl", rows)} | _differences("kl", rows, ranked)
         figures["seconds"] = _means("fit_seconds", rows)
     for said, column in {"leads in": "leader", "best in": "best"}.items():
         wins = tallied.loc[rows["setting"], column]
         figures[said] = [f"{n:,} of {len(found.facets):,}" for n in wins]
-    if ranked is None and found.score != "elbo":  # a gap in ELBO grows with the number of rows
-        figures["mean vs leader"] = [number(found.score, gap) for gap in rows["difference"]]
+    if ranked is None and found.score != "elbo":  # ELBO differences grow with the number of rows
+        figures["mean vs leader"] = [
+            number(found.score, difference) for difference in rows["difference"]
+        ]
     labels = found.settings.loc[rows["setting"]].to_dict("list")
     return Table(labels, figures | _unfinished(found, rows), ["leads in", "best in"])
 
 
-def _gaps(score: str, rows: pd.DataFrame, table: pd.DataFrame) -> dict[str, list[str]]:
-    """The columns that set `rows` against their leader. The whole `table` decides which."""
+def _differences(score: str, rows: pd.DataFrame, table: pd.DataFrame) -> dict[str, list[str]]:
+    """The columns that compare `rows` with their leader. The whole `table` decides which appear."""
     if not table["leader"].any():
         return {}
-    gaps = [
-        "best" if row.best else "leads" if row.leader else _gap(score, row.difference, se)
+    differences = [
+        "best" if row.best else "leads" if row.leader else _difference(score, row.difference, se)
         for row, se in zip(rows.itertuples(), rows["difference_se"], strict=True)
     ]
     settled = table["best"].equals(table["leader"])
-    figures = {"vs best" if settled else "vs leader": gaps}
+    figures = {"vs best" if settled else "vs leader": differences}
     if (table["pairs"] < table["repeats"]).any():
         figures["pairs"] = [f"{n:.0f}" if n >= 0 else "" for n in rows["pairs"]]
     if not settled:
@@ -204,12 +210,13 @@ def timing(paces: pd.DataFrame) -> Table:
 
 
 def tally(found: Comparison) -> str:
+    """A sentence that counts the trials by status."""
     parts = [f"{n:,} {status}" for status, n in found.counts.items() if n or status == "finished"]
     return f"{count(sum(found.counts.values()), 'trial')}: {', '.join(parts)}."
 
 
 def key(found: Comparison) -> str:
-    """How to read the table."""
+    """The sentences that explain how to read the table."""
     said = []
     ranked = f"Ranked by {head(found.score)}: {found.ranking}."
     if found.by:
@@ -234,14 +241,12 @@ def key(found: Comparison) -> str:
         said.append(f"≥ marks lower bounds of the log evidence and the KL{holds}.")
         said.append(_remedy(found.design.kinds))
     said += _errors(found)
-    for output_dir in (
-        output_dir for output_dir in found.output_dirs if output_dir.manifest.get("edited")
-    ):
-        files = ", ".join(output_dir.manifest["edited"])
-        said.append(
-            f"The trials of {output_dir.shown()} have run more than one version of {files}."
-        )
-    if found.design.unsteady:
+    for folder in found.output_dirs:
+        if files := ", ".join(folder.manifest.get("edited") or []):
+            said.append(
+                f"The trials of {folder.shown()} have run more than one version of {files}."
+            )
+    if found.design.rows_changed:
         said.append("The same data settings have given different rows, which are not paired.")
     if len(found.output_dirs) > 1:
         said += _between_folders(found)
@@ -261,7 +266,7 @@ def _outcomes(found: Comparison) -> list[str]:
 
 
 def _errors(found: Comparison) -> list[str]:
-    """Where the errors come from, and what they leave open."""
+    """The sentences on where the standard errors come from, and what they do not cover."""
     said, rows = [], found.rows
     if ((rows["repeats"] == 1) & (rows["finished"] > 1)).any():
         said.append("Fits on the same rows count as one repeat.")
@@ -299,7 +304,7 @@ def _between_folders(found: Comparison) -> list[str]:
 
 
 def failures(found: Comparison) -> list[tuple[str, str]]:
-    """Which trials failed, and the first one's error, for each kind of error by falling count."""
+    """For each kind of error, commonest first: which trials failed, and the first one's message."""
     failed = found.trials[found.trials["status"] == "failed"]
     kinds = failed["error"].astype(str).str.replace(r"\d+", "", regex=True)
     groups = sorted((rows for _, rows in failed.groupby(kinds, sort=False)), key=len, reverse=True)
@@ -337,9 +342,9 @@ def _estimate(name: str, value: float | None, se: float | None, bound: bool = Fa
     return "≥ " * bound + " ± ".join(filter(None, [text, number(name, se)]))
 
 
-def _gap(name: str, gap: float, se: float) -> str:
-    """With more decimals than the score has, if its error would otherwise show as 0."""
+def _difference(name: str, difference: float, se: float) -> str:
+    """Format a difference ± its error, with more decimals if the error would show as 0."""
     if se > 1e-6 and not number(name, se).strip("0.%"):
         decimals = -math.floor(math.log10(se))
-        return f"{gap:z.{decimals}f} ± {se:.{decimals}f}"
-    return _estimate(name, gap, se)
+        return f"{difference:z.{decimals}f} ± {se:.{decimals}f}"
+    return _estimate(name, difference, se)

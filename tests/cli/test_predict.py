@@ -61,13 +61,13 @@ def test_the_command_keeps_the_values_meaning_in_any_kind_of_file(cli, path, sav
     )
 
 
-def test_flags_take_the_place_of_what_was_kept(cli, path):
+def test_flags_override_the_stored_options(cli, path):
     NEW.to_csv("new.csv", index=False)
     with pytest.warns(FlowGPWarning) as told:
         ran = cli("predict", path, "new.csv", "--missing=ND", "--date-order=mdy", "--drop=dose")
         warnings.warn(ran.err, FlowGPWarning, stacklevel=1)
     notes = str([str(note.message) for note in told])
-    assert all(text in notes for text in ("place of the model", "Far outside", "no flag can"))
+    assert all(text in notes for text in ("replaces the model", "Far outside", "no flag can"))
     model = load(path)
     expected = model.predict(MEANT.assign(dose=[-998, 0.5], day=pd.Timestamp("2024-02-01")))
     np.testing.assert_allclose(pd.read_csv(io.StringIO(ran.out))["mean"], expected)

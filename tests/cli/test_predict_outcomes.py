@@ -86,7 +86,7 @@ def test_the_command_predicts_as_python_does(predict, saved, kind, flags, column
     [
         ("rates", [], {}, "Note: These rows have no exposure"),
         ("noise", [], {}, "Note: These rows lack 't'"),
-        ("noise", ["--drop=t"], {"t": 1}, "Note: The fit has settled the use of 't'"),
+        ("noise", ["--drop=t"], {"t": 1}, "Note: The fit decided how to use 't'"),
         ("rates", ["--exposure=t"], {}, "lacks 1 column that the model uses: 't'"),
         ("counts", ["--exposure=t"], {"t": [1, 0]}, "the exposure 't' is '0' on line 3"),
         ("noise", [], {"t": [1, -9]}, "the noise_sd 't' is missing on line 3"),

@@ -22,7 +22,7 @@ def test_formulas_become_text_and_numbers_stay_numbers():
     ]
 
 
-def test_gaps_are_empty_and_no_row_is_lost():
+def test_missing_values_are_empty_and_no_row_is_lost():
     frame = pd.DataFrame({"x": [0.1, np.nan], "n": pd.array([None, 2], "Int64")}, index=[5, 6])
     assert to_csv(frame) == b"x,n\n0.1,\n,2\n"
     assert rows(to_csv(frame[["x"]])) == [["x"], ["0.1"], [""]]

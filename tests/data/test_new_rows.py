@@ -32,7 +32,7 @@ def test_one_row_is_read_with_the_kinds_that_were_learnt(write, content):
     assert encode(write(content)) == [[0.5, 1, 0, 0, 1]]
 
 
-def test_empty_columns_and_rows_of_gaps_keep_their_rows(write):
+def test_empty_columns_and_rows_of_missing_values_keep_their_rows(write):
     with pytest.warns(FlowGPWarning, match="8 missing values in 3 rows"):
         encoded = encode(write("id,Dose,lot,sign\na,,,+\n,NA,,NA\nc,,,\n"))
     assert encoded == [[-1, 0.5, 0.5, 1, 0], *[[-1, 0.5, 0.5, 0.5, 0.5]] * 2]

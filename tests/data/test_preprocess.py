@@ -35,7 +35,7 @@ def fit(x=X, y=Y, scaling="standard"):
     return Preprocessor.fit(x, y, scaling)
 
 
-def test_numbers_are_standardised_and_levels_share_an_owner():
+def test_numbers_are_standardised_and_levels_share_a_feature_index():
     fitted = fit()
     encoded = fitted.transform(X)
     assert fitted.names == list(X)

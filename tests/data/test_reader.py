@@ -70,8 +70,8 @@ SAVED = {
     "R index": numbered('"",'),
     "R index without a name": numbered(""),
     **{
-        f"gap as {gap}": CLEAN.replace("\n,", f"\n{gap},")
-        for gap in ("NA", "n/a", "NaN", "NULL", "None", "#N/A", "#DIV/0!", "-", "?", ".")
+        f"missing as {mark}": CLEAN.replace("\n,", f"\n{mark},")
+        for mark in ("NA", "n/a", "NaN", "NULL", "None", "#N/A", "#DIV/0!", "-", "?", ".")
     },
 }
 

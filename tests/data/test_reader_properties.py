@@ -36,12 +36,12 @@ def saved(draw, table):
     """The table as some program in some country might save it."""
     marks = draw(st.sampled_from([".", ".,", ".'", ",", ",.", ",\u00a0"]))
     decimal, thousands = marks[0], marks[1:]
-    gap = draw(st.sampled_from(["", "NA", "n/a", "#N/A", "NaN", "null"]))
+    mark = draw(st.sampled_from(["", "NA", "n/a", "#N/A", "NaN", "null"]))
 
     def cell(value):
         if isinstance(value, float):
             return f"{value:,.2f}".translate({ord(","): thousands, ord("."): decimal})
-        return gap if value is None else value
+        return mark if value is None else value
 
     rows = [list(table), *([*map(cell, row)] for row in zip(*table.values(), strict=True))]
     if draw(st.booleans()):
@@ -76,9 +76,9 @@ def test_exported_floats_read_back_exactly(read, values):
 @quick
 @given(st.lists(cents, min_size=2, max_size=8), st.data(), st.sampled_from(["x", "<5", "1.2.3"]))
 def test_one_stray_word_is_refused_by_its_line(read, values, data, word):
-    place = data.draw(st.integers(0, len(values)))
-    values.insert(place, word)
-    with pytest.raises(FlowGPError, match=f"'{word}' on line {place + 2}"):
+    index = data.draw(st.integers(0, len(values)))
+    values.insert(index, word)
+    with pytest.raises(FlowGPError, match=f"'{word}' on line {index + 2}"):
         read("a,y\n" + "".join(f"{value},1.5\n" for value in values))
 
 

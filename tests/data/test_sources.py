@@ -71,7 +71,7 @@ def test_the_test_fraction_is_rounded_up(table, fraction, rows):
     assert data.x_train.index.equals(data.y_train.index)
 
 
-def test_rows_without_a_target_are_counted_and_other_gaps_stay(table):
+def test_rows_without_a_target_are_counted_and_other_missing_values_stay(table):
     with pytest.warns(FlowGPWarning, match="2 rows without a value of the target 'y'"):
         data = dataset(table(CONTENT + "a,1,A1,\nb,1,A1,NA\nc,,A1,3\n", test_fraction=0, drop="id"))
     assert data.x_train.isna().sum().to_dict() == {"x": 1, "lot": 0}

@@ -130,9 +130,9 @@ def test_the_first_bad_row_is_named_by_its_line(load, in_test_file, row, likelih
         load(*((ROWS, likelihood, bad) if in_test_file else (bad, likelihood)), **keys)
 
 
-@pytest.mark.parametrize(("kind", "place"), [("excel", "row 13"), ("parquet", "row 12")])
-def test_other_formats_name_its_row(load, kind, place):
-    with pytest.raises(FlowGPError, match=f"'-3' on {place}"):
+@pytest.mark.parametrize(("kind", "location"), [("excel", "row 13"), ("parquet", "row 12")])
+def test_other_formats_name_its_row(load, kind, location):
+    with pytest.raises(FlowGPError, match=f"'-3' on {location}"):
         load(saved([np.nan, *range(10), -3], kind), "poisson")
 
 

@@ -16,9 +16,9 @@ def test_repeats_are_pooled_and_differences_are_paired(tmp_path):
     lpds = {"planar": np.array([-1.0, -2.0, -4.0]), "radial": np.array([-0.9, -1.8, -3.7])}
     points = grid({"flow": FLOWS, "data.seed": range(3)})
     output_dir = sweep(tmp_path, points, lambda p: {"lpds": lpds[p["flow"]][p["data.seed"]]})
-    text, gaps = described(output_dir), lpds["planar"] - lpds["radial"]
+    text, differences = described(output_dir), lpds["planar"] - lpds["radial"]
     assert row(text, "radial")[1:4] == ["3", f"-2.133 ± {stats.sem(lpds['radial']):.3f}", "leads"]
-    assert row(text, "planar")[3] == f"-0.200 ± {stats.sem(gaps):.3f}"
+    assert row(text, "planar")[3] == f"-0.200 ± {stats.sem(differences):.3f}"
 
 
 def test_seeds_on_one_data_set_do_not_shrink_the_standard_error(tmp_path):

@@ -89,7 +89,7 @@ def test_a_mixed_sweep_gives_each_kind_its_own_columns(cli, tmp_path, priors):
     assert cli("report", "out", "--by", "auc").code == 0
 
 
-def test_a_gap_in_auc_has_the_error_that_a_bootstrap_finds(tmp_path):
+def test_a_difference_in_auc_has_the_error_that_a_bootstrap_finds(tmp_path):
     rng = np.random.default_rng(0)
     y, noise = rng.binomial(1, 0.3, 200), rng.standard_normal((2, 200))
     chances = dict(zip(PRIORS, (y + noise.cumsum(0)).round(1), strict=True))
@@ -101,11 +101,11 @@ def test_a_gap_in_auc_has_the_error_that_a_bootstrap_finds(tmp_path):
 
     output_dir = sweep(tmp_path, grid({"prior": PRIORS}), result, CLASSES)
     rows = Comparison([ResultsTable(output_dir)], Ranking.of("auc")).rows
-    gaps = [
+    differences = [
         np.subtract(*(roc_auc_score(y[picks], each[picks]) for each in chances.values()))
         for picks in rng.integers(200, size=(300, 200))
     ]
-    assert rows["difference_se"].iloc[1] == pytest.approx(np.std(gaps), rel=0.12)
+    assert rows["difference_se"].iloc[1] == pytest.approx(np.std(differences), rel=0.12)
 
 
 @pytest.mark.parametrize(

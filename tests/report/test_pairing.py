@@ -1,4 +1,4 @@
-"""The error of a gap, and when a leader is called the best."""
+"""The error of a difference, and when a leader is called the best."""
 
 import math
 from pathlib import Path
@@ -24,25 +24,29 @@ def predicted(log_density):
     return {"lpds": log_density.mean(), "predictions": {"log_density": log_density}}
 
 
-@pytest.mark.parametrize("gaps", [[1, 1.5], [1, 1.1], [1, 1.5, 2.5], [1, 1.5, 2], [1, 2, 3, 4, 2]])
-def test_over_data_sets_the_best_is_the_one_that_a_paired_t_test_finds(tmp_path, gaps):
+@pytest.mark.parametrize(
+    "differences", [[1, 1.5], [1, 1.1], [1, 1.5, 2.5], [1, 1.5, 2], [1, 2, 3, 4, 2]]
+)
+def test_over_data_sets_the_best_is_the_one_that_a_paired_t_test_finds(tmp_path, differences):
     def result(point):
-        return {"lpds": -10 * (k := point["data.seed"]) - gaps[k] * PRIORS.index(point["prior"])}
+        return {
+            "lpds": -10 * (k := point["data.seed"]) - differences[k] * PRIORS.index(point["prior"])
+        }
 
     found = compared(
-        sweep(tmp_path, grid({"prior": PRIORS, "data.seed": range(len(gaps))}), result)
+        sweep(tmp_path, grid({"prior": PRIORS, "data.seed": range(len(differences))}), result)
     )
-    assert found.rows["best"].tolist() == [stats.ttest_1samp(gaps, 0).pvalue < 0.05, False]
+    assert found.rows["best"].tolist() == [stats.ttest_1samp(differences, 0).pvalue < 0.05, False]
 
 
-@pytest.mark.parametrize(("gap", "verdict"), [(0.005, "leads"), (0.03, "best")])
-def test_on_one_data_set_the_error_is_that_of_the_paired_test_rows(cli, gap, verdict):
-    rows = {"balanced": ROWS[0], "horseshoe": ROWS[0] + 0.1 * ROWS[1] - gap}
+@pytest.mark.parametrize(("difference", "verdict"), [(0.005, "leads"), (0.03, "best")])
+def test_on_one_data_set_the_error_is_that_of_the_paired_test_rows(cli, difference, verdict):
+    rows = {"balanced": ROWS[0], "horseshoe": ROWS[0] + 0.1 * ROWS[1] - difference}
     sweep(Path("out"), grid({"prior": PRIORS}), lambda p: predicted(rows[p["prior"]]))
     assert (stats.ttest_rel(*rows.values()).pvalue < 0.05) == (verdict == "best")
     text = cli("report", "out").out
     assert row(text, "0 ")[3] == verdict
-    assert row(text, "1 ")[3] == f"{-gap:.3f} ± {stats.sem(0.1 * ROWS[1]):.3f}"
+    assert row(text, "1 ")[3] == f"{-difference:.3f} ± {stats.sem(0.1 * ROWS[1]):.3f}"
     page = Path("out/report.html")
     assert ('<tr class="best">' in page.read_text()) == (verdict == "best")
     assert "paired test rows" in Page(page).text
@@ -92,10 +96,14 @@ def test_an_unknown_error_gives_no_best(tmp_path, damage):
 
 
 @pytest.mark.parametrize("repeats", [{}, {"seed": range(4)}, {"data.seed": range(4)}])
-@pytest.mark.parametrize(("gap", "best"), [(0.02, False), (0.1, True)])
-def test_a_gap_in_kl_is_never_surer_than_its_monte_carlo_error(tmp_path, repeats, gap, best):
+@pytest.mark.parametrize(("difference", "best"), [(0.02, False), (0.1, True)])
+def test_a_difference_in_kl_is_never_surer_than_its_monte_carlo_error(
+    tmp_path, repeats, difference, best
+):
     points = grid({"flow": ["iaf", "planar"]} | repeats)
-    output_dir = sweep(tmp_path, points, lambda p: fit(-11 - gap * (p["flow"] == "planar"), -10))
+    output_dir = sweep(
+        tmp_path, points, lambda p: fit(-11 - difference * (p["flow"] == "planar"), -10)
+    )
     rows, noise = compared(output_dir).rows, math.hypot(0.02, 0.02) / (2 if repeats else 1)
     assert rows["difference_se"].iloc[1] == pytest.approx(noise) and rows["best"].any() == best
 
@@ -130,6 +138,10 @@ def test_among_equals_one_is_seldom_clearly_ahead(settings, repeats):
     index = pd.MultiIndex.from_product(map(range, (500, settings, repeats)), names=pairing.REPEAT)
     fits = index.to_frame(index=False).assign(seed=0, noise=np.nan, eligible=True)
     fits = fits.assign(rows=fits["repeat"], score=np.random.default_rng(0).normal(size=len(fits)))
-    gaps = pairing.gaps(fits, Ranking.of("lpds"), None)
-    ahead = (gaps["leader"] | (-gaps["lead"] > gaps["margin"])).groupby("facet").all()
+    differences = pairing.differences(fits, Ranking.of("lpds"), None)
+    ahead = (
+        (differences["leader"] | (-differences["lead"] > differences["margin"]))
+        .groupby("facet")
+        .all()
+    )
     assert stats.binomtest(int(ahead.sum()), len(ahead), 0.05, "greater").pvalue > 0.01

@@ -182,10 +182,10 @@ def test_a_missing_store_and_a_taken_port_are_named(cli, tmp_path):
 def test_no_password_is_printed(cli, tmp_path):
     with socket.socket() as closed:  # bound, and not listening
         closed.bind(("127.0.0.1", 0))
-        place = f"127.0.0.1:{closed.getsockname()[1]}"
-        server = cli("ui", "--uri", f"http://ada:s3cret@{place}")
-        uri = f"postgresql+psycopg2://ada:s3cret@{place}/runs"
+        address = f"127.0.0.1:{closed.getsockname()[1]}"
+        server = cli("ui", "--uri", f"http://ada:s3cret@{address}")
+        uri = f"postgresql+psycopg2://ada:s3cret@{address}/runs"
         database = support.run(tmp_path, "ui", "--port", 0, "--uri", uri, code=1)
-    assert f"http://{place}/#/experiments" in server.out
+    assert f"http://{address}/#/experiments" in server.out
     assert "Cannot open the store" in database.err
     assert "s3cret" not in server.out + server.err + database.out + database.err

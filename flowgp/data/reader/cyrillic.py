@@ -1,4 +1,4 @@
-"""Whether a few words are Cyrillic in cp1251, which detectors take for rarer encodings."""
+"""Detect Cyrillic text in cp1251, which encoding detectors miss when it has few words."""
 
 import itertools
 import math
@@ -17,7 +17,7 @@ _SHORT_WORD = re.compile("да|мм|см|км|кг|мг|мл|мкм|мкг|шт|
 _WORD = re.compile(r"[^\W\d_]+")
 _FOREIGN_SIGN = re.compile(r"[^\x00-\x7fЀ-ӿ°№«»–—“”„‘’…±µ·€\xa0]")
 _CHANCE = 1000 / 32
-"""A letter's share, if the bytes were those of another alphabet."""
+"""A letter's frequency per thousand, if the bytes were those of another alphabet."""
 
 
 def is_cyrillic(sample: bytes, against_east_asian: bool) -> bool:

@@ -1,4 +1,4 @@
-"""Which decimal mark a file uses. 1,234 and 1.234 could be written with either."""
+"""Detect a file's decimal mark. 1,234 and 1.234 are ambiguous, since each can mark thousands."""
 
 import pyarrow as pa
 
@@ -26,7 +26,7 @@ def decimal_mark(table: RawTable, columns: dict[str, pa.Array], likely: Decimal 
     def example(index: int) -> str:
         column, row = divmod(index, len(table.lines))
         name = list(columns)[column]
-        return f"{quote(cells[index].as_py())} ({table.place(row)}, column {quote(name)})"
+        return f"{quote(cells[index].as_py())} ({table.location(row)}, column {quote(name)})"
 
     if point.any() and comma.any():
         raise FlowGPError(

@@ -1,4 +1,4 @@
-"""From text to a grid: which separator it has, and its rows."""
+"""Parse delimited text, such as CSV or TSV, into a grid, and detect its separator."""
 
 import csv
 import re
@@ -84,7 +84,7 @@ def _check_quotes(lines: list[str], separator: str, cells: int) -> None:
 
 
 @dataclass(frozen=True)
-class _Trial:
+class _Candidate:
     """How the top of the file looks when it is split at `separator`."""
 
     separator: str
@@ -101,14 +101,14 @@ class _Trial:
         return self.widths.count(self.width)
 
 
-def _try(sample: list[str], separator: str) -> _Trial:
+def _try(sample: list[str], separator: str) -> _Candidate:
     try:
         rows = list(_parse(_single_spaced(sample) if separator == " " else sample, separator))
     except csv.Error:
         rows = []
     cells = trimmed(pa.array([cell for row in rows for cell in row], pa.large_string()))
     digits = pc.sum(pc.utf8_length(cells.filter(matches(cells, ANY_NUMBER)))).as_py()
-    return _Trial(separator, [len(row) for row in rows], digits or 0)
+    return _Candidate(separator, [len(row) for row in rows], digits or 0)
 
 
 def _sniff(lines: list[str]) -> str:
@@ -116,15 +116,17 @@ def _sniff(lines: list[str]) -> str:
     sample = [_shortened(line) for line in lines[:1000] if line.strip()][:200]
     sample = sample[: 20 * _LONG_LINE // max(map(len, sample), default=1)]
     *marks, spaces = (_try(sample, separator) for separator in SEPARATORS.values())
-    splitting = [trial for trial in marks if trial.width > 1]
-    best = max(splitting, key=lambda trial: (trial.digits, trial.regular), default=None)
+    splitting = [candidate for candidate in marks if candidate.width > 1]
+    best = max(splitting, key=lambda candidate: (candidate.digits, candidate.regular), default=None)
     if best is not None and not _splits_worse(best, spaces, sample):
         return best.separator
     if spaces.width > 1 and spaces.digits > _try(sample, ONE_COLUMN).digits:
         return " "
-    # Rows that have lost their last cells leave only the header to go by.
-    headed = (trial for trial in marks if trial.widths and min(trial.widths[:2]) > 1)
-    return next((trial.separator for trial in headed if not best), ONE_COLUMN)
+    # If most rows lack their last cells, only the header shows the separator.
+    headed = (
+        candidate for candidate in marks if candidate.widths and min(candidate.widths[:2]) > 1
+    )
+    return next((candidate.separator for candidate in headed if not best), ONE_COLUMN)
 
 
 def _shortened(line: str) -> str:
@@ -132,8 +134,8 @@ def _shortened(line: str) -> str:
     return start + '"' if start != line and start.count('"') % 2 else start
 
 
-def _splits_worse(mark: _Trial, spaces: _Trial, sample: list[str]) -> bool:
-    """Whether a mark that splits most rows is only padding, or part of the cells."""
+def _splits_worse(mark: _Candidate, spaces: _Candidate, sample: list[str]) -> bool:
+    """Whether a separator that splits most rows is really padding, or part of the cells."""
     if mark.separator == "\t":
         # Tabs that only line columns up give uneven rows, where any blank gives even ones.
         uneven = len(set(mark.widths) - {1}) > 1

@@ -1,4 +1,4 @@
-"""From bytes to text."""
+"""Detect a text file's encoding, and decode it."""
 
 import codecs
 import re
@@ -22,9 +22,9 @@ _SAMPLE = 1 << 16
 
 
 def decode(content: bytes, options: Reading, likely: str | None = None) -> str:
-    """The text in `content`. A byte-order mark outranks the options, which outrank a guess.
+    """The text in `content`. A byte-order mark overrides the options, which override a guess.
 
-    `likely` takes the place of the guess, if it fits a file that is not Unicode.
+    `likely` is used instead of a guess if the file is not Unicode and decodes with it.
     """
     marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
     encoding = marked or options.encoding or _unmarked_utf16(content)
@@ -83,7 +83,7 @@ def _decode_legacy(content: bytes, start: int, line: int, likely: str | None, ve
 
 
 def _fits(content: bytes, encoding: str) -> bool:
-    """Whether it can decode this text, whose separators and digits are ASCII."""
+    """Whether `encoding` decodes the content, and is compatible with ASCII."""
     try:
         content.decode(encoding)
         return b"1,\n".decode(encoding) == "1,\n"
@@ -92,7 +92,7 @@ def _fits(content: bytes, encoding: str) -> bool:
 
 
 def _commoner(sample: bytes, detected: str) -> str:
-    """A few words fit many code pages, and the detector then picks one that reads as rare signs."""
+    """Correct the detector where a few Cyrillic or Chinese words made it pick a rare code page."""
     if is_cyrillic(sample, detected in _EAST_ASIAN):
         return "cp1251"
     if detected in _EAST_ASIAN and re.fullmatch(rb"(?:[\0-\x7f]|[\xa1-\xd7][\xa1-\xfe])+", sample):

@@ -1,4 +1,4 @@
-"""From a path to named columns. The format is told by the content, not by the file's name."""
+"""Detect a file's format from its content, not its name, and read it into named columns."""
 
 import gzip
 import io
@@ -28,7 +28,10 @@ _UNREAD = {
 def read(
     path: str | Path, options: Reading, expected: Collection[str], earlier: Reading
 ) -> RawTable:
-    """`expected` are names that mark the header, and `earlier` is how a like file was read."""
+    """The file's named columns. `expected` are column names that identify the header row.
+
+    `earlier` is how the training file was read. Its encoding and sheet are preferred to a guess.
+    """
     content = _content(path)
     for start, kind in _UNREAD.items():
         if content.startswith(start):
@@ -66,6 +69,7 @@ def _content(path: str | Path) -> bytes:
 
 
 def _bounded(file: io.BufferedIOBase) -> bytes:
+    """Read a whole file, but fail as soon as it exceeds the size limit."""
     content = io.BytesIO()
     while chunk := file.read(1 << 20):
         content.write(chunk)

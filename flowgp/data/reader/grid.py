@@ -1,4 +1,4 @@
-"""A file's cells, first as they lie in it and then as named columns."""
+"""A file's cells: as raw rows (`Grid`), and as named columns (`RawTable`)."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -25,7 +25,7 @@ def trimmed(cells: pa.Array) -> pa.Array:
 
 @dataclass(frozen=True)
 class Grid:
-    """The rows that hold something, of any lengths, in one flat array of text."""
+    """A file's non-empty rows, which may differ in length, stored as one flat array of text."""
 
     cells: pa.Array
     starts: np.ndarray
@@ -52,7 +52,7 @@ class Grid:
         cells = pa.concat_arrays([*batches, trimmed(pa.array(batch, pa.large_string()))])
         ends = np.cumsum([0, *lengths])
         grid = cls(cells, ends[:-1], np.diff(ends), np.array(lines, np.int64), separator)
-        grid = grid[grid.filled() > 0]
+        grid = grid[grid.nonempty() > 0]
         if not len(grid):
             raise FlowGPError("The file is empty.")
         limits.check(rows=len(grid), columns=int(grid.lengths.max()))
@@ -73,8 +73,8 @@ class Grid:
     def column(self, index: int) -> pa.Array:
         return self.cells.take(pa.array(self.starts + index, mask=self.lengths <= index))
 
-    def filled(self, start: int = 0) -> np.ndarray:
-        """How many cells of each row, from column `start` on, hold something."""
+    def nonempty(self, start: int = 0) -> np.ndarray:
+        """How many cells of each row, from column `start` on, are not empty."""
         valid = self.cells.is_valid().to_numpy(zero_copy_only=False)
         before = np.concatenate([np.zeros(1, np.int32), valid.cumsum(dtype=np.int32)])
         first = self.starts + np.minimum(start, self.lengths)
@@ -92,8 +92,10 @@ class RawTable:
     categorical: set[str] = field(default_factory=set)
     """The columns that the file declares to be categories."""
 
-    def places(self) -> pd.Index:
+    def file_index(self) -> pd.Index:
+        """Each row's number in the file. The index is named `line` for text, and else `row`."""
         return pd.Index(self.lines, name="row" if self.separator is None else "line")
 
-    def place(self, row: int) -> str:
-        return f"{self.places().name} {self.lines[row]}"
+    def location(self, row: int) -> str:
+        """Where a row is, for a message: `line 9` or `row 7`."""
+        return f"{self.file_index().name} {self.lines[row]}"

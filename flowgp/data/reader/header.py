@@ -1,4 +1,4 @@
-"""Which row names the columns."""
+"""Detect the header row of a table, and a row of units below it."""
 
 from collections.abc import Collection
 
@@ -17,7 +17,7 @@ SAMPLE = 200
 
 
 class Top:
-    """The top of a grid. Its lower half is taken to show what rows of data look like."""
+    """The first rows of a grid. Their lower half is taken as a sample of the data rows."""
 
     def __init__(self, grid: Grid, missing: Collection[str]) -> None:
         self.grid = grid = grid[:SAMPLE]
@@ -29,15 +29,16 @@ class Top:
             return values.reshape(len(picked), len(grid)).T
 
         self.texts = shaped(cells.fill_null("").to_numpy(zero_copy_only=False))
-        self.filled = self.texts != ""
+        self.nonempty = self.texts != ""
         self.number = shaped(matches(cells, ANY_NUMBER))
         missing_word = among(pc.utf8_lower(cells), MISSING_NUMBER) & ~among(cells, ["Na"])
-        self.word = self.filled & ~self.number & ~shaped(missing_word | among(cells, missing))
+        self.word = self.nonempty & ~self.number & ~shaped(missing_word | among(cells, missing))
         self.body = body = slice(len(grid) // 2, None)
-        self.used = self.filled[body].any(axis=0)
+        self.used = self.nonempty[body].any(axis=0)
         self.numeric = self.number[body].sum(axis=0) >= np.maximum(self.word[body].sum(axis=0), 1)
 
     def header(self, expected: Collection[str]) -> int:
+        """The index of the header row. A row with the most `expected` names wins outright."""
         if expected:
             names = set(map(fold, expected))
             found = [len(names & set(map(fold, row))) for row in self.texts]
@@ -48,7 +49,7 @@ class Top:
         if not self.numeric.any():
             return max(range(len(self.grid) // 2 + 1), key=self._coverage)
         words = self.word[:, self.numeric].any(axis=1)
-        share = self.filled[:, self.used].mean(axis=1)
+        share = self.nonempty[:, self.used].mean(axis=1)
         labelled = np.array([row[0].endswith(":") for row in self.texts])
         data = ~words & ~labelled & (share >= np.median(share[self.body]))
         data &= self.number.any(axis=1)
@@ -79,13 +80,14 @@ class Top:
         )
 
     def _coverage(self, row: int) -> float:
-        """The share of columns that the row names, up to what a real header always reaches."""
+        """The share of columns that the row names distinctly, capped at 0.8 so that headers tie."""
         first, *others = self.texts[row, self.used]
         if not others:
             return float(bool(first))
         return min((1 + len(set(others) - {"", first})) / (1 + len(others)), 0.8)
 
     def _fitness(self, row: int) -> tuple[bool, bool, float, bool, bool]:
+        """A sort key that is higher the more the row looks like a header."""
         coverage = self._coverage(row)
         return (
             coverage > 0.5,
@@ -96,6 +98,6 @@ class Top:
         )
 
     def _counts_from_zero(self) -> bool:
-        """pandas names the columns of an array 0, 1, 2 and so on."""
+        """Whether the first row is 0, 1, 2, …, as pandas names the columns of an array."""
         names = [name for name in self.grid.row(0) if name]
         return len(names) > 1 and names == [str(j) for j in range(len(names))]

@@ -1,4 +1,4 @@
-"""From a grid to named columns: what is header, data and mere surroundings."""
+"""Turn a grid into named columns: find the header, and drop titles, comments and footers."""
 
 import re
 from collections.abc import Collection
@@ -97,10 +97,10 @@ def _is_word(cell: str) -> bool:
 
 
 def _fitted_to_rows(names: list[str], body: Grid) -> list[str]:
-    """A name for every column, provided that each cell lies under the right one."""
+    """The names, extended to every column. A row with more cells than names is an error."""
     if body.separator is None:
         return names + [""] * (body.lengths.max() - len(names))
-    long = body.filled(len(names)) > 0
+    long = body.nonempty(len(names)) > 0
     one_more = long.any() and (body.lengths == len(names) + 1).all()
     if one_more and body.may_have_row_names and _are_row_names(body.column(0)):
         return ["", *names]
@@ -153,7 +153,7 @@ def _named(names: list[str], columns: list[pa.Array], body: Grid) -> RawTable:
             unnamed.append(name := f"column {j + 1}")
         kept.append((name, column))
     if unnamed:
-        warn(f"Columns without a name are called by their place: {listing(unnamed)}.")
+        warn(f"Columns without a name are named by their position: {listing(unnamed)}.")
     return RawTable(
         [name for name, _ in kept], [column for _, column in kept], body.lines, body.separator
     )

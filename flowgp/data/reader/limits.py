@@ -1,4 +1,4 @@
-"""The largest table that is read. Each limit is checked before the work that it bounds."""
+"""Size limits for reading a table. Each is checked before the work that it bounds."""
 
 from flowgp.errors import FlowGPError
 

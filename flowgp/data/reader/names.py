@@ -1,4 +1,4 @@
-"""Column names, and how a typed name finds its column."""
+"""Normalise column names, and match the names that a user types to columns."""
 
 import re
 import unicodedata
@@ -18,12 +18,12 @@ def fold(name: str) -> str:
 
 
 def words(name: str) -> list[str]:
-    """In small letters, whether `SampleID` or `sample_id` joins them."""
+    """The lower-case words of a name, as in `SampleID` or `sample_id`."""
     return re.findall(r"[^\W_]+|#", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
 
 
 def find(typed: Iterable[str], names: Iterable[str]) -> dict[str, str]:
-    """For each typed name that has one, its column: exactly, or but for case and spacing."""
+    """Map each typed name to its column, if any: exactly, or else ignoring case and spacing."""
     typed, names = list(typed), dict.fromkeys(names)
     alike = defaultdict(list)
     for name in names.keys() - set(typed):

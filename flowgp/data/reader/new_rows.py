@@ -1,4 +1,4 @@
-"""A file of new rows, which may or may not have been saved as the training file was."""
+"""Read the rows to predict, from a file whose format may differ from the training file's."""
 
 import warnings
 from collections.abc import Collection, Iterator, Mapping
@@ -18,7 +18,7 @@ Levels = Mapping[str, list[str] | None]
 def read(
     path: Path, flags: Reading, kept: Reading, levels: Levels, optional: Collection[str] = ()
 ) -> pd.DataFrame:
-    """The options `kept` from the fit settle only what the flags and the file leave open."""
+    """Read the columns in `levels`. The fit's options, `kept`, are only a fallback for `flags`."""
     update = {"missing": flags.missing or kept.missing, "reader_version": kept.reader_version}
     options = flags.model_copy(update=update)
     numeric = {name: known is None for name, known in levels.items()}
@@ -46,7 +46,7 @@ def read(
 
 
 def _attempts(options: Reading, kept: Reading) -> Iterator[tuple[dict[str, object], Reading]]:
-    """The layout to impose and the options to prefer, from the likeliest on."""
+    """Ways to read the file, likeliest first: the options to force, and those to prefer."""
     yield {}, kept
     open_keys = (key for key in ("separator", "header_row") if getattr(options, key) is None)
     if layout := {key: value for key in open_keys if (value := getattr(kept, key)) is not None}:

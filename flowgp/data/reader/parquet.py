@@ -1,4 +1,4 @@
-"""From a Parquet file to named columns."""
+"""Read a Parquet file into named columns."""
 
 import numpy as np
 import pyarrow as pa
@@ -48,7 +48,7 @@ def _size(chunk: pa.Array) -> int:
 
 
 def _spelt_out(column: pa.ChunkedArray) -> pa.ChunkedArray:
-    """As text, what a float would not keep: a duration's unit, or a long identifier's digits."""
+    """The column as text if a float would lose a duration's unit or a long integer's digits."""
     if pa.types.is_duration(column.type):
         unit = {"s": "sec", "ms": "msec", "us": "usec", "ns": "nsec"}[column.type.unit]
         return pc.binary_join_element_wise(column.cast(pa.int64()).cast(pa.string()), unit, " ")

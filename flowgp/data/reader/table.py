@@ -1,9 +1,8 @@
-"""A file as a data frame, whose columns are float64, durations or of the category dtype."""
+"""Read a file into a data frame whose columns are float64, durations or categories."""
 
 import itertools
 from collections import Counter
-from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,8 +14,7 @@ import pyarrow as pa
 from flowgp.config.data import KNOWN_KEYS, Reading
 from flowgp.data import cells, durations
 from flowgp.data.columns import labels
-from flowgp.data.export import printable
-from flowgp.data.messages import count, listing, nearest, option, quote
+from flowgp.data.messages import count, listing, naming_file, nearest, option, quote
 from flowgp.data.reader import formats
 from flowgp.data.reader.decimal import decimal_mark
 from flowgp.data.reader.grid import RawTable
@@ -34,15 +32,15 @@ def read_table(
 
     The columns in `ignore` are left out if they are there and have no role.
     """
-    frame, target, _ = read_with_places(path, options, target, ignore)
+    frame, target, _ = read_with_index(path, options, target, ignore)
     return frame, target
 
 
-def read_with_places(
+def read_with_index(
     path: str | Path, options: Reading, target: str | list[str] | None, ignore: Collection[str] = ()
 ) -> tuple[pd.DataFrame, Any, pd.Index]:
-    """The same, and where each row lies in the file."""
-    with _reading(path):
+    """As `read_table`, and also each row's line or row number in the file."""
+    with naming_file(path):
         raw = _read(path, options, (), Reading())
         typed = [target] if isinstance(target, str) else target or []
         outputs = _require(typed, raw, "to use as the target")
@@ -77,10 +75,10 @@ def read_with_places(
             _note_kept(name, words[name])
         frame = _frame(numbers | words, columns, raw)
         if _ends_in_sums(frame[numeric].to_numpy()):
-            warn(f"Skipped {raw.place(-1)}, which holds the sums of the rows above.")
+            warn(f"Skipped {raw.location(-1)}, which holds the sums of the rows above.")
             frame = frame[:-1]
     spelt = outputs if isinstance(target, list) else next(iter(outputs), None)
-    return frame, spelt, raw.places()[: len(frame)]
+    return frame, spelt, raw.file_index()[: len(frame)]
 
 
 def read_columns(
@@ -90,13 +88,14 @@ def read_columns(
     optional: Collection[str] = (),
     earlier: Reading | None = None,
 ) -> pd.DataFrame:
-    """The named columns alone, by the rows' places, as numbers or categories as `numeric` says.
+    """Read only the columns in `numeric`, indexed by each row's number in the file.
 
-    None leaves that to the cells. Those in `optional` may be absent. The encoding, sheet and
-    decimal mark of `earlier` are taken where the options and the file leave them open.
+    `numeric` says whether each holds numbers or categories, or is None to detect that. Those in
+    `optional` may be absent. The encoding, sheet and decimal mark of `earlier` are a fallback where
+    the options and the file leave them open.
     """
     earlier = earlier or Reading()
-    with _reading(path):
+    with naming_file(path):
         raw = _read(path, options, numeric.keys(), earlier)
         found = find(numeric, raw.names)
         numeric = {n: numeric[n] for n in numeric if n in found or n not in optional}
@@ -115,16 +114,8 @@ def read_columns(
         # Only the model knows whether "-" or "NA" is one of its levels.
         words = {n: _categories(columns[n], blanked=False) for n in columns if not numeric[n]}
         if (np.diff(raw.lines) > 1).any():
-            warn("Some lines hold no row of their own, so rows and lines do not match one to one.")
-        return _frame(numbers | words, columns, raw).set_axis(raw.places())
-
-
-@contextmanager
-def _reading(path: str | Path) -> Iterator[None]:
-    try:
-        yield
-    except FlowGPError as error:
-        raise FlowGPError(f"{printable(str(path))}: {error}") from error.__cause__
+            warn("Some lines are skipped or continue a row, so rows do not match lines one to one.")
+        return _frame(numbers | words, columns, raw).set_axis(raw.file_index())
 
 
 def _read(
@@ -179,7 +170,7 @@ def _is_numeric(column: pa.Array) -> bool:
 
 
 def _is_two_labels(column: pa.Array) -> bool:
-    """Beside a single word, `0` and `NA` are the other class."""
+    """Whether a target has two labels, not both numbers. Beside a word, `0` or `NA` is a class."""
     if pa.types.is_floating(column.type) or len(found := column.drop_null().unique()) != 2:
         return False
     return not cells.matches(
@@ -196,7 +187,7 @@ def _note_kept(name: str, two: pd.Categorical) -> None:
 
 
 def _durations(columns: dict[str, pa.Array], options: Reading) -> dict[str, np.ndarray]:
-    """The columns that clearly hold durations, as such."""
+    """The columns that clearly hold durations, as timedeltas."""
     found = {}
     for name, column in columns.items() if options.reader_version > 1 else ():
         if not pa.types.is_floating(column.type) and durations.recognise(name, column):
@@ -212,7 +203,7 @@ def _numbers(
     needed: Collection[str | None],
     likely_decimal: cells.Decimal | None = None,
 ) -> dict[str, np.ndarray]:
-    """`needed` are the columns that can be neither dropped nor read as categories."""
+    """Parse columns as numbers. Errors do not suggest dropping a column that is `needed`."""
     texts = {name: c for name, c in columns.items() if not pa.types.is_floating(c.type)}
     decimal = options.decimal or decimal_mark(raw, texts, likely_decimal)
     sentinels, _ = cells.to_numbers(pa.array(options.missing, pa.large_string()), decimal)
@@ -224,13 +215,13 @@ def _numbers(
             raise FlowGPError(
                 f"Column {quote(name)} should be numeric, but has "
                 f"{count(stray.sum(), 'other value')}, first {quote(column[row].as_py())} on "
-                f"{raw.place(row)}. {_remedy(column[row].as_py(), name in needed)}"
+                f"{raw.location(row)}. {_remedy(column[row].as_py(), name in needed)}"
             )
         numbers[name] = values = np.where(np.isin(values, sentinels), np.nan, values)
         if (infinite := np.isinf(values)).any():
             raise FlowGPError(
                 f"Column {quote(name)} has {count(infinite.sum(), 'infinite value')}, first on "
-                f"{raw.place(int(infinite.argmax()))}. Correct it, or mark it as missing with "
+                f"{raw.location(int(infinite.argmax()))}. Correct it, or mark it as missing with "
                 f"{option('missing', f'{values[infinite][0]}')}."
             )
     return numbers

@@ -1,4 +1,4 @@
-"""From an xlsx workbook to a grid."""
+"""Read a sheet of an xlsx workbook into a grid."""
 
 import datetime
 import io
@@ -82,6 +82,6 @@ def _text(value: object, options: Reading) -> str:
     if value is None:
         return ""
     if isinstance(value, datetime.timedelta) and not value.days and options.reader_version > 1:
-        return f"0 days {value}"  # and so no time of day
+        return f"0 days {value}"  # so that it is not read as a time of day
     decimal_comma = options.decimal == "comma" and type(value) is float
     return str(value).replace(".", ",") if decimal_comma else str(value)
