@@ -2,27 +2,40 @@ app_name: flowgp
 header: ""
 footer: ""
 template: |
-  flowgp: sparse, fully Bayesian Gaussian-process regression with normalizing flows.
+  flowgp fits a sparse Bayesian Gaussian-process regression: it finds which columns of a table
+  matter for a target, and predicts with uncertainty.
 
-    flowgp [overrides]             one fit, such as: flowgp data=table data.path=my.csv data.target=y
-    flowgp -m [overrides]          a sweep, such as: flowgp -m prior=balanced,horseshoe 'flow=glob(*)'
-    flowgp resume DIR              finish the fit or sweep in DIR
-    flowgp extend DIR [overrides]  add trials to a sweep, such as: 'data.seed=range(40)'
-    flowgp status DIR              say what runs where, and how long the rest will take
+  == Examples ==
+
+    flowgp                                            fit the built-in diabetes table
+    flowgp data=table data.path=my.csv data.target=y  fit your own table
+    flowgp -m prior=balanced,horseshoe seed=0,1,2     run all six combinations, and compare them
+
+  == Commands ==
+
+    flowgp [overrides]             run one fit; an override is key=value, with the keys below
+    flowgp -m [overrides]          run a sweep: one fit, or trial, for each combination of values
+    flowgp inspect TABLE           show how a table is read, before you fit it
+    flowgp predict MODEL TABLE     predict new rows with a fit's model.flowgp
     flowgp report DIR [DIR ...]    print the comparison table and write DIR/report.html
-    flowgp ui                      start the MLflow UI
-    flowgp inspect TABLE           show how a table is read
-    flowgp predict MODEL TABLE     predict with a saved model
-    flowgp plugins [--check NAME]  list the plugins, or check one
+    flowgp status DIR              show what is running, and the time left
+    flowgp resume DIR              finish an interrupted fit or sweep
+    flowgp extend DIR [overrides]  add trials to a sweep, such as 'data.seed=range(40)'
+    flowgp ui                      browse the runs in MLflow
+    flowgp plugins [--check NAME]  list the flows, kernels and priors, or check one
 
-  == Groups: choose with group=name ==
+  DIR is the folder that a fit or sweep has written, by default under outputs/.
+  Each command has its own help, as in: flowgp predict --help
+
+  == Groups: choose with group=name, such as flow=iaf ==
 
   $APP_CONFIG_GROUPS
-  method: flow, max_likelihood, mean_field, nuts
+  Your own code is named as module:name, such as flow=myflow:Shift or data=study:make
 
-  == Config: override with key=value ==
-  To see the options of a flow, kernel or prior, name it: flowgp flow=iaf --help
-  Code of your own is named as module:name, such as: flow=myflow:Shift data=study:make
+  == Keys: override with key=value, such as train.steps=500 ==
+  method is one of: flow, mean_field, max_likelihood, nuts
 
   $CONFIG
-  Hydra's own flags, such as --cfg job and --config-dir, are under --hydra-help.
+  What each key means, and its values: docs/reference/config.md in flowgp's repository.
+  The options of a flow, kernel, prior or data set: flowgp data=table flow=iaf --help
+  Hydra's own flags, such as --cfg job and --config-dir: flowgp --hydra-help
