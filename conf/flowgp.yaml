@@ -1,5 +1,6 @@
-# `schema` and the groups data, prior, kernel and flow need no files. They come from the classes in
-# flowgp/config and from the constructors of the installed plugins. data/ holds presets.
+# `schema` and the groups data, prior, kernel, flow and recipe have no files: flowgp/config/source.py
+# serves them from the schema, the plugins' constructors and flowgp/config/recipes.py.
+# data/ holds only presets.
 defaults:
   - schema
   - data: diabetes
@@ -8,6 +9,7 @@ defaults:
   - flow: sylvester
   - cluster: local
   - recipe: default
-  - optional hydra/recipe_flow: ${recipe}_${flow}  # there, so that --help does not offer it
+  # What a recipe sets for one flow alone. Users do not choose it, so it is under hydra/.
+  - optional hydra/recipe_flow: ${recipe}_${flow}
   - experiment: null
   - _self_

@@ -139,7 +139,7 @@ def _values(section: type[Section], key: str) -> str:
     """What the key accepts."""
     field = section.model_fields[key]
     if key == "recipe":
-        return ", ".join(map(_code, recipes.names()))
+        return ", ".join(map(_code, recipes.RECIPES))
     if key == "data" or isinstance(field.default, Plugin):
         names = data.BUILT_IN if key == "data" else _built_in(field.default.kind)
         return ", ".join([*map(_code, names), "a plugin"])

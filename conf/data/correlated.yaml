@@ -1,4 +1,4 @@
-# A posterior of experiment=flow_benchmark: few covariates, strongly correlated.
+# A data set of experiment=flow_benchmark: few covariates, strongly correlated.
 name: simulated
 n: 100
 d: 10

@@ -1,4 +1,4 @@
-# A posterior of experiment=flow_benchmark: more covariates than rows.
+# A data set of experiment=flow_benchmark: more covariates than rows.
 name: simulated
 n: 150
 d: 200

@@ -1,1 +1,1 @@
-"""The schema of every setting, with its default."""
+"""The config: the schema of every key, the recipes, and their composition with Hydra."""

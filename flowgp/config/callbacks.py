@@ -1,4 +1,4 @@
-"""Callbacks from their configs, in which `_target_` may name a module of the user's own."""
+"""Instantiate callbacks from their configs, whose `_target_` may be in the user's own module."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -33,7 +33,7 @@ def build(configs: dict[str, Any], key: str = "callbacks") -> list[Any]:
 
 
 def modules(config: Any) -> Iterator[str]:
-    """Each name that may be the module of a `_target_` in this config."""
+    """The dotted prefixes of each `_target_` in this config: any of them may be its module."""
     if isinstance(config, dict) and isinstance(target := config.get("_target_"), str):
         parts = target.replace(":", ".").split(".")
         yield from (".".join(parts[:k]) for k in range(1, len(parts)))
@@ -43,7 +43,7 @@ def modules(config: Any) -> Iterator[str]:
 
 
 def _dotted(config: Any, key: str = "") -> Any:
-    """The config with each `_target_` of the form `module:name` as Hydra writes it."""
+    """The config with each `_target_` changed from `module:name` to Hydra's `module.name`."""
     if isinstance(config, dict):
         return {name: _dotted(value, name) for name, value in config.items()}
     if isinstance(config, list):

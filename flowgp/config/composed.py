@@ -1,4 +1,4 @@
-"""From what Hydra composes, or fails to, to a checked config or a plain message."""
+"""Convert Hydra's composed configs to plain dicts, and its exceptions to readable errors."""
 
 import re
 from typing import Any
@@ -15,11 +15,11 @@ from flowgp.errors import FlowGPError
 from flowgp.registry import KEYS, OWN_CODE
 
 ERRORS = (HydraException, OmegaConfBaseException, YAMLError)
-"""Those that `explain` takes."""
+"""The exceptions that composing a config can raise. `explain` rewords them."""
 
 
 def to_tree(config: DictConfig, context: DictConfig) -> Tree:
-    """The job's part of a composed config, resolved. `context` serves `${hydra:...}`."""
+    """The config as a resolved dict, without its `hydra` key. `${hydra:...}` reads `context`."""
     HydraConfig.instance().cfg = context  # type: ignore[assignment]
     job = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
     try:
@@ -30,7 +30,7 @@ def to_tree(config: DictConfig, context: DictConfig) -> Tree:
 
 
 def literal(value: Any) -> Any:
-    """The value as OmegaConf must be given it, so as not to interpolate it."""
+    """The value with each `${` escaped, so that OmegaConf does not interpolate it."""
     if isinstance(value, dict):
         return {key: literal(inner) for key, inner in value.items()}
     if isinstance(value, list):
@@ -39,16 +39,16 @@ def literal(value: Any) -> Any:
 
 
 def unsupported(group: str, name: str) -> FlowGPError:
-    """The refusal of one of Hydra's other launchers or sweepers."""
+    """The error for a Hydra launcher or sweeper that flowgp does not support."""
     search = " For a search, give an interval(...) and search.samples." * ("sweeper" in group)
     return FlowGPError(
-        f"{group}={name} is not supported: flowgp places its trials itself. Say where with "
+        f"{group}={name} is not supported: flowgp schedules its trials itself. Say where with "
         f"cluster=local, cluster=existing or cluster=slurm.{search}"
     )
 
 
 def explain(error: Exception) -> FlowGPError:
-    """Hydra's error, with the key, the value and the choices where it is about one of them."""
+    """Reword one of `ERRORS` for the user, naming the key, the value and the choices if known."""
     cause: BaseException | None = error
     while cause is not None:
         if isinstance(cause, FlowGPError):

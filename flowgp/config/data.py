@@ -1,4 +1,4 @@
-"""The `data` section: which rows a fit trains and is scored on."""
+"""The schema of the `data` section: the data sets, their splits, and how a table is read."""
 
 from typing import Annotated, Any, Literal, Self
 
@@ -9,7 +9,7 @@ from flowgp.config.section import Section
 
 
 def _listed(value: object) -> object:
-    """Let one word stand for a list of one, and null for none."""
+    """Accept a single value as a list of one, and null as an empty list."""
     if value is None:
         return []
     return [value] if isinstance(value, str | int | float) else value
@@ -53,7 +53,7 @@ class Simulated(Section):
     """Seeds the simulation."""
 
     def floats(self) -> int:
-        """About how many numbers it takes to make the rows."""
+        """About how many floats the simulation holds in memory."""
         rows = self.n + self.n_test
         return 3 * rows**2 + 4 * rows * self.d
 
@@ -76,12 +76,12 @@ class Interchangeable(Section):
     """Seeds the simulation."""
 
     def floats(self) -> int:
-        """About how many numbers it takes to make the rows."""
+        """About how many floats the simulation holds in memory."""
         return 4 * (self.n + self.n_test) * self.d
 
 
 Synthetic = Simulated | Interchangeable
-"""The built-in data sets whose rows follow from their settings alone."""
+"""The built-in data sets that are simulated from their settings alone."""
 
 
 class Split(Section):
@@ -167,16 +167,16 @@ class Reading(Section):
 
     @property
     def known(self) -> tuple[str, str] | None:
-        """Which of `KNOWN_KEYS` is set, and the column that it names."""
+        """The key `exposure` or `noise_sd`, whichever is set, and the column that it names."""
         return next(((key, name) for key in KNOWN_KEYS if (name := getattr(self, key))), None)
 
 
 KNOWN_KEYS = ("exposure", "noise_sd")
-"""The options that name a column of what is known about each row's target."""
+"""The options that name a column of known values for the likelihood, which is no covariate."""
 VALUE_KEYS = ("missing", "dates", "date_order")
 """The reading options that describe a table's values, and so also hold for a data frame."""
 FILE_KEYS = ("encoding", "separator", "decimal", "header_row", "sheet")
-"""Those that describe one file, and need not hold for the next."""
+"""The reading options that describe one file's format, which the next file need not share."""
 
 
 class File(Reading, Split):
@@ -222,7 +222,7 @@ BUILT_IN: dict[str, type[Section]] = {
     "table": Table,
 }
 PATHS = ("path", "test_path")
-"""The keys of a `File` that name one."""
+"""The keys of `File` whose values are paths."""
 
 
 def _tag(settings: Any) -> str:

@@ -1,4 +1,8 @@
-"""The settings of one fit, shared by the command and the estimator. These are `recipe=default`."""
+"""The schema of one fit's settings, for the command and the estimator.
+
+The defaults here are `recipe=default`. The docstrings of the fields, here and in the other
+sections, are the text of docs/reference/config.md.
+"""
 
 from typing import Annotated, Literal, Self
 
@@ -73,7 +77,10 @@ class Model(Section):
     rows grow to 500."""
 
     def refusal(self, several: bool, known: str | None) -> str | None:
-        """Why these settings do not go with several outputs, or `exposure` or `noise_sd`."""
+        """The error message if this model does not support such a target, or else None.
+
+        `several` is whether it has several outputs. `known` is "exposure", "noise_sd" or None.
+        """
         if known == "exposure" and self.likelihood not in COUNTS:
             return (
                 f"An exposure needs model.likelihood={' or '.join(COUNTS)}, not {self.likelihood}"
@@ -216,8 +223,9 @@ class FitSettings(Section):
         return {"flow": set(), "max_likelihood": {"flow", "prior"}}.get(self.method, {"flow"})
 
     def plugins(self) -> list[Plugin]:
+        """The sections of the plugins that the method uses."""
         return [p for p in (self.prior, self.kernel, self.flow) if p.kind not in self.unused()]
 
     def completed(self) -> Self:
-        """These settings with every plugin's defaults written out, so that they outlast them."""
+        """A copy with each plugin's defaults written out, in case a later version changes them."""
         return self.model_copy(update={p.key: p.completed() for p in self.plugins()})

@@ -1,12 +1,14 @@
-"""Nested settings by dotted key."""
+"""Read and write nested dicts by dotted keys, such as `train.steps`."""
 
 from collections.abc import Iterable
 from typing import Any
 
 Tree = dict[str, Any]
+"""Settings as a dict, nested or with dotted keys."""
 
 
 def flatten(tree: Tree, prefix: str = "") -> Tree:
+    """The leaves of `tree` by dotted key. An empty dict counts as a leaf."""
     flat: Tree = {}
     for key, value in tree.items():
         nested = isinstance(value, dict) and value
@@ -29,7 +31,7 @@ def assign_all(tree: Tree, values: Tree) -> Tree:
 
 
 def without(tree: Tree, keys: Iterable[str]) -> Tree:
-    """A copy of `tree` that lacks these keys, and the branches that held nothing else."""
+    """A copy of `tree` without these keys, and without the branches that this leaves empty."""
     for head, _, rest in (key.partition(".") for key in keys):
         branch = tree.get(head)
         if rest and not (isinstance(branch, dict) and branch):

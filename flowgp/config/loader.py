@@ -1,4 +1,8 @@
-"""Hydra's composition, with what flowgp adds: sections follow their `name`, and runs repeat."""
+"""Hydra's config loader, with flowgp's additions.
+
+A section's defaults follow its `name`, a fit's config.yaml accepts every override, and common
+mistakes in a user's YAML files are reported.
+"""
 
 import contextlib
 import dataclasses
@@ -20,17 +24,23 @@ from flowgp.config import recipes
 from flowgp.config.composed import unsupported
 from flowgp.config.data import BUILT_IN
 from flowgp.config.keys import Tree
-from flowgp.config.sections import NAMED, Named, plain_name
-from flowgp.config.source import SECTIONS, Installed
+from flowgp.config.sections import NAMED, NamedSection, plain_name
+from flowgp.config.source import CONF, SECTIONS, Installed
 from flowgp.errors import FlowGPError, warn
 
 _PACKAGES = (*NAMED, "model", "train", "tracking", "search", "callbacks", "metrics")
+"""The top-level keys under which a user's file may put its values."""
 _WORD = re.compile(r"""\+*([\w.]+)=['"]?([\w.:-]+)['"]?""")
+"""Matches an override that sets a key to a single word."""
 _USERS = ("main", "command-line", "hydra.searchpath in main", "hydra.searchpath in command-line")
+"""The providers that Hydra gives to the user's own folders on its search path."""
 
 
 class Loader(ConfigLoaderImpl):
-    """`adapt` gets the values of a primary config that has no defaults list, such as a fit's."""
+    """Composes the command's config.
+
+    `adapt` may rewrite the values of a primary config without a defaults list, such as a fit's.
+    """
 
     def __init__(
         self, search_path: ConfigSearchPath, adapt: Callable[[Tree], Tree] = lambda values: values
@@ -38,14 +48,14 @@ class Loader(ConfigLoaderImpl):
         super().__init__(search_path)
         self.adapt = adapt
         self.users_files: dict[str, str] = {}
-        """The text of each file of the user's that has been composed, by its place in a folder."""
+        """The text of each of the user's files that was composed, by its path in its folder."""
         self._chosen: dict[str, str] = {}
-        """What the overrides choose of each group. A file's section of another name yields."""
+        """The overrides `GROUP=NAME`. They win over another name in a file."""
         self._named: dict[str, str] = {}
-        """What they give as a section's `name`."""
+        """The overrides `GROUP.name=NAME`."""
         self._primary: tuple[Tree, list[Any]] | None = None
-        self._sections: dict[str, Named] = {}
-        self._noted: set[str] = set()
+        self._sections: dict[str, NamedSection] = {}
+        self._warned: set[str] = set()
 
     def _load_configuration_impl(  # type: ignore[override]
         self, config_name: str | None, overrides: list[str], run_mode: RunMode, **options: Any
@@ -54,12 +64,12 @@ class Loader(ConfigLoaderImpl):
         self._chosen = {key: typed[key] for key in NAMED if key in typed}
         self._named = {key: typed[f"{key}.name"] for key in SECTIONS if f"{key}.name" in typed}
         lines = overrides
-        if run_mode == RunMode.MULTIRUN:  # a key may exist only in the trials, which are checked
+        if run_mode == RunMode.MULTIRUN:  # allow any key here: each trial is validated later
             lines = [re.sub(r"^\+*(?!hydra\.)(?=\w+\.[\w.]+=)", "++", line) for line in overrides]
         config = super()._load_configuration_impl(config_name, lines, run_mode, **options)
         names = {key: name for key in SECTIONS if (name := _resolved_name(config, key))}
         if any(s.name != names.get(key, s.name) for key, s in self._sections.items()):
-            self._named = names  # given by an interpolation or in a mapping
+            self._named = names  # a name came from an interpolation or a mapping: compose again
             config = super()._load_configuration_impl(config_name, lines, run_mode, **options)
         originals = dict(zip(lines, overrides, strict=True))
         task: Any = OmegaConf.to_container(config.hydra.overrides.task)
@@ -72,7 +82,7 @@ class Loader(ConfigLoaderImpl):
         parsed, repo = super()._parse_overrides_and_create_caching_repo(config_name, overrides)
         if config_name and (primary := repo.load_config(config_name)) and not primary.defaults_list:
             values: Any = OmegaConf.to_container(primary.config)
-            self._primary = self._primary or recipes.as_overlay(self.adapt(values))
+            self._primary = self._primary or _as_overlay(self.adapt(values))
             values, defaults = self._primary
             repo.cache[f"config_path={config_name}"] = dataclasses.replace(
                 primary,
@@ -100,39 +110,43 @@ class Loader(ConfigLoaderImpl):
         return config
 
     def _load_single_config(self, default: ResultDefault, repo: Any) -> ConfigResult:
-        """Also merges the named sections, which the caller's plain merge would get wrong."""
+        """Also merges each named section. Hydra's own merge would mix the options of two names."""
         loaded = super()._load_single_config(default, repo)
-        self._inspect(default, loaded, repo)
+        self._check_users_file(default, loaded, repo)
         for key in NAMED if isinstance(loaded.config, DictConfig) else ():
             node = loaded.config._get_node(key, validate_access=False)
             values: Any = OmegaConf.to_container(node) if OmegaConf.is_dict(node) else None
             if not isinstance(values, dict):
                 continue
-            section, name = self._sections.setdefault(key, Named(key)), plain_name(values)
+            section, name = self._sections.setdefault(key, NamedSection(key)), plain_name(values)
             from_group = str(default.config_path).startswith(f"{key}/")
             wanted = section.name if key in self._chosen and not from_group else None
-            if default.primary and self._primary:  # it has all the options of its own choice
+            if default.primary and self._primary:  # a stored config, so `.name=` counts too
                 wanted = self._chosen.get(key) or self._named.get(key)
-            if loaded.path.startswith(f"{Installed.scheme()}:"):
-                section.rename(values["name"])
+            if name and loaded.path.startswith(f"{Installed.scheme()}:"):  # only defaults
+                section.rename(name)
             elif name and wanted and name != wanted:
                 section.take_portable(values)
             else:
                 section.merge(values)
         return loaded
 
-    def _inspect(self, default: ResultDefault, loaded: ConfigResult, repo: Any) -> None:
-        """Keep the text of a user's file, and say if Hydra would not do what it seems to ask."""
-        place = str(default.config_path).removesuffix(".yaml") + ".yaml"
-        if place.startswith("hydra/") and loaded.provider not in _USERS:
+    def _check_users_file(self, default: ResultDefault, loaded: ConfigResult, repo: Any) -> None:
+        """Record a user's file, and report it if shadowed, misplaced or for another sweeper."""
+        relative = str(default.config_path).removesuffix(".yaml") + ".yaml"
+        if relative.startswith("hydra/") and loaded.provider not in _USERS:
             return
         folders = [s for s in repo.get_sources() if s.provider in _USERS and s.scheme() == "file"]
-        if not (path := next(filter(Path.is_file, (Path(s.path, place) for s in folders)), None)):
+        if not (
+            path := next(filter(Path.is_file, (Path(s.path, relative) for s in folders)), None)
+        ):
             return
         if loaded.provider not in _USERS:
-            self._note(f"{path} is not used, since flowgp has a {place[:-5]} too. Rename it.")
+            self._warn_once(
+                f"{path} is not used, since flowgp has a {relative[:-5]} too. Rename it."
+            )
             return
-        self.users_files[place] = path.read_text(encoding="utf-8")
+        self.users_files[relative] = path.read_text(encoding="utf-8")
         package = str(default.package or "").partition(".")[0]
         inner = OmegaConf.select(loaded.config, package) if package else None
         nested = isinstance(inner, DictConfig) and package in inner and package != "hydra"
@@ -146,10 +160,22 @@ class Loader(ConfigLoaderImpl):
             if sweeper and entry.value not in ("tune", "basic"):  # type: ignore[attr-defined]
                 raise unsupported("hydra/sweeper", entry.value)  # type: ignore[attr-defined]
 
-    def _note(self, message: str) -> None:
-        if message not in self._noted:
-            self._noted.add(message)
+    def _warn_once(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
             warn(message)
+
+
+def _as_overlay(values: Tree) -> tuple[Tree, list[Any]]:
+    """A whole config as what differs from its recipe, and a defaults list that gives the rest.
+
+    Every group can then be chosen anew, and a new recipe changes what the old one had set.
+    """
+    recipe, rest = recipes.split_config(values)
+    primary: Any = OmegaConf.load(CONF / "flowgp.yaml")
+    *groups, experiment, itself = primary.defaults
+    groups = [{"recipe": recipe} if entry == {"recipe": "default"} else entry for entry in groups]
+    return rest, [*groups, itself, experiment]
 
 
 def _resolved_name(config: DictConfig, key: str) -> str | None:
@@ -159,7 +185,7 @@ def _resolved_name(config: DictConfig, key: str) -> str | None:
 
 
 def _open_sections(data: str | None) -> list[str]:
-    """The sections that take a new key without a plus."""
+    """The sections that accept a new key without Hydra's `+` prefix."""
     if data is None or data in BUILT_IN or not Installed.with_options:
         return ["callbacks"]
     parameters = registry.parameters("dataset", registry.load("dataset", data))

@@ -1,4 +1,4 @@
-"""Values and whole configs, written as Hydra's overrides."""
+"""Serialise values and whole configs as Hydra's command-line overrides."""
 
 import re
 from typing import Any
@@ -16,7 +16,7 @@ _BARE = re.compile(r"(?!(null|true|false|inf|nan)$)[a-z_/][\w/.:-]*", re.IGNOREC
 
 
 def text(value: Any) -> str:
-    """What Hydra parses as this value."""
+    """The value in Hydra's override grammar, quoted where necessary."""
     if isinstance(value, str):
         return value if _BARE.fullmatch(value) else QuotedString(value, Quote.double).with_quotes()
     if isinstance(value, list | tuple):
@@ -27,7 +27,7 @@ def text(value: Any) -> str:
 
 
 def repeating(config: RunConfig) -> list[str]:
-    """The overrides that fit this config on all its training rows, and need no other file."""
+    """The overrides that repeat this fit without a search's validation split or any YAML file."""
     data, usual = config.data.model_dump(), RunConfig()
     fields = BUILT_IN[data["name"]].model_fields if data["name"] in BUILT_IN else {}
     values = {"data": data.pop("name")}

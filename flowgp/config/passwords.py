@@ -8,7 +8,7 @@ _PASSWORD = re.compile(r"(://[^:/@\s]*:)(\S+)(?=@)|([?&;](?:password|pwd)=)([^&;
 
 
 def redact(text: str, uri: str = "") -> str:
-    """`text` without the password of any URI in it, and without that of `uri` in any place."""
+    """Mask the password of each URI in `text`, and that of `uri` wherever it appears."""
     for match in _PASSWORD.finditer(uri):
         password = match[2] or match[4]
         text = text.replace(password, HIDDEN).replace(unquote(password), HIDDEN)

@@ -1,4 +1,4 @@
-"""The sections that name a plugin, and whose options are the arguments that it takes."""
+"""The config sections that choose a plugin. Their options are its constructor's arguments."""
 
 import contextlib
 import functools
@@ -14,7 +14,7 @@ from flowgp.errors import FlowGPError
 
 
 class Plugin(Section):
-    """A plugin's name and options. `factory` is a class that was given from Python instead."""
+    """A plugin's name and options. `factory` is set if Python code gave a class, not a name."""
 
     model_config = ConfigDict(extra="allow")
     kind: ClassVar[registry.Kind]
@@ -34,6 +34,7 @@ class Plugin(Section):
         return self.factory or registry.load(self.kind, self.name)
 
     def completed(self) -> Self:
+        """A copy with the constructor's default for each option that is not set."""
         values = self.model_dump()
         return type(self)(
             factory=self.factory, **values | defaults(self.kind, self.load()) | values
@@ -102,7 +103,7 @@ class Generated(Plugin):
     """The seed that the function is called with."""
 
     def bound(self) -> Callable[[], Any]:
-        """The function with its seed and its options, or an error if it does not take them."""
+        """The function with its seed and options bound, ready to call without arguments."""
         make, options = self.load(), self.options()
         for call in (
             functools.partial(make, seed=self.seed, **options),
@@ -118,7 +119,7 @@ PLUGINS: dict[registry.Kind, type[Plugin]] = {p.kind: p for p in (Flow, Kernel, 
 
 
 def defaults(kind: registry.Kind, factory: registry.Factory) -> dict[str, Any]:
-    """The constructor's defaults, as far as a config file can hold them."""
+    """The constructor's defaults that YAML can hold: None, numbers, text and lists of those."""
     return {
         p.name: list(p.default) if isinstance(p.default, tuple) else p.default
         for p in registry.parameters(kind, factory)
@@ -127,7 +128,7 @@ def defaults(kind: registry.Kind, factory: registry.Factory) -> dict[str, Any]:
 
 
 def required(kind: registry.Kind, factory: registry.Factory) -> list[str]:
-    """The options without a default. The section's own key of the same name hides one."""
+    """The options without a default, except any named like a field of the section itself."""
     return [
         p.name
         for p in registry.parameters(kind, factory)
@@ -144,7 +145,7 @@ def _is_plain(value: Any) -> bool:
 
 
 def _convert(parameter: inspect.Parameter, value: Any, setting: str) -> Any:
-    """`value` as the type that the parameter is annotated with, or else that its default has."""
+    """Convert `value` to the parameter's annotated type, or else to the type of its default."""
     expected, default = parameter.annotation, parameter.default
     if value is None and default is None:
         return None

@@ -1,12 +1,11 @@
-"""Settings from a recipe and dotted keys, read from Hydra's files but without Hydra."""
+"""The recipes: named bundles of settings, as plain data.
 
-import copy
-import functools
+The estimator applies one with `compose`, which needs no Hydra. The command gets the same values
+from `flowgp.config.source`, which serves them as the group `recipe`.
+"""
+
 import inspect
-from pathlib import Path
-from typing import Any
-
-import yaml
+from typing import Any, NamedTuple
 
 from flowgp import registry
 from flowgp.config.data import Split
@@ -16,45 +15,86 @@ from flowgp.config.run import RunConfig
 from flowgp.config.upgrade import upgraded
 from flowgp.config.validation import validate
 from flowgp.errors import FlowGPError
-from flowgp.files import shipped
-
-CONF = shipped("conf")
 
 
-def names() -> list[str]:
-    return sorted(path.stem for path in (CONF / "recipe").glob("*.yaml"))
+class Recipe(NamedTuple):
+    """How a recipe differs from the schema's defaults."""
+
+    plugins: dict[str, str]
+    """The prior, kernel or flow that it chooses, unless the user chooses one."""
+    values: Tree
+    """Its settings, by dotted key."""
+    by_flow: dict[str, Tree]
+    """Further settings, which apply only with the flow of that name."""
+
+
+RECIPES = {
+    "default": Recipe(plugins={}, values={}, by_flow={}),
+    # Algorithm 1 of Knaus (2025), with the author's settings where the paper is silent.
+    "paper": Recipe(
+        plugins={"prior": "triple_gamma"},
+        values={
+            "flow.layers": 10,
+            "model.amplitude": "tied",
+            "model.scaling": "paper",
+            "model.amplitude_prior": "lognormal",
+            "model.noise_prior": "exponential",
+            "model.warp": "none",
+            "model.warp_covariates": False,
+            "model.replicates": False,
+            "model.slopes": False,
+            "train.steps": 3000,
+            "train.draws": 10,
+            "train.lr": 0.001,
+            "train.weight_decay": 0.001,
+            "train.last_layer": "softplus",
+            "train.schedule": "constant",
+            "train.anneal_from": 1.0,
+            "train.guard": False,
+            "train.antithetic": False,
+            "train.gradient": "total",
+            "train.warm_start": False,
+            "train.subsets": False,
+            "train.precision": 64,
+            "train.pilot_start": False,
+            "train.swaps": False,
+            "train.clip": None,
+        },
+        by_flow={"sylvester": {"flow.rank": None, "flow.reflections": 5, "flow.init": "uniform"}},
+    ),
+}
+
+
+def values_of(recipe: str, flow: str = "") -> Tree:
+    """What the recipe sets, by dotted key, when this flow is chosen."""
+    return {"recipe": recipe} | RECIPES[recipe].values | RECIPES[recipe].by_flow.get(flow, {})
 
 
 def compose(recipe: str, values: Tree) -> FitSettings:
-    """The recipe's settings under `values`. `flow`, `kernel` and `prior` are names or classes."""
-    if recipe not in names():
-        raise FlowGPError(f"recipe={recipe} is not known. The choices are: {', '.join(names())}.")
-    tree = _read(CONF / "recipe" / f"{recipe}.yaml")
-    choices = {
-        group.removeprefix("override /"): name
-        for entry in tree.pop("defaults", [])
-        for group, name in entry.items()
-    }
+    """The recipe's settings, overridden by `values`, whose keys may be dotted.
+
+    The values of `flow`, `kernel` and `prior` are names or classes.
+    """
+    if recipe not in RECIPES:
+        raise FlowGPError(f"recipe={recipe} is not known. The choices are: {', '.join(RECIPES)}.")
+    choices = {"flow": FitSettings().flow.name} | RECIPES[recipe].plugins
     for suffix in ("", ".name"):
         choices |= {k: values[k + suffix] for k in registry.KINDS if k + suffix in values}
-    for kind, choice in choices.items():
-        tree[kind] = tree.get(kind, {}) | _plugin(kind, choice)
-    flow = tree.get("flow", {}).get("name", FitSettings().flow.name)
-    tree = assign_all(tree, flatten(_read(CONF / f"hydra/recipe_flow/{recipe}_{flow}.yaml")))
+    tree = {kind: _plugin(kind, choice) for kind, choice in choices.items()}
     rest = flatten({key: value for key, value in values.items() if key not in choices})
-    return validate(FitSettings, assign_all(tree, rest))
+    return validate(FitSettings, assign_all(tree, values_of(recipe, tree["flow"]["name"]) | rest))
 
 
 def departures(settings: FitSettings) -> Tree:
-    """The fewest values from which `compose` gives these settings again, the recipe among them.
+    """The inverse of `compose`: the recipe and the fewest overrides that give these settings.
 
-    A plugin whose options depart from its defaults is also named by `KIND.name`.
+    A plugin whose options differ from its defaults is also named by `KIND.name`.
     """
-    recipe = settings.recipe if settings.recipe in names() else "default"
+    recipe = _built_in(settings.recipe)
     plugins = {kind: getattr(settings, kind) for kind in registry.KINDS}
     base, usual = compose(recipe, {k: p.name for k, p in plugins.items()}), compose(recipe, {})
     for plugin in (getattr(base, kind) for kind, p in plugins.items() if not p.is_own):
-        if not registry.fault(plugin.kind, plugin.name):  # one that is unused may be missing
+        if not registry.fault(plugin.kind, plugin.name):  # an unused plugin need not be installed
             base = base.model_copy(update={plugin.kind: plugin.completed()})
     given = flatten(base.model_dump())
     values = flatten(settings.model_dump(include=set(FitSettings.model_fields) - {"recipe"}))
@@ -68,12 +108,9 @@ def departures(settings: FitSettings) -> Tree:
     return chosen | changed
 
 
-def as_overlay(values: Tree) -> tuple[Tree, list[Any]]:
-    """A whole config as what departs from its recipe, with a defaults list that gives the rest.
-
-    Every group can then be chosen anew, and a new recipe changes what the old one had set.
-    """
-    recipe = str(values.get("recipe")) if values.get("recipe") in names() else "default"
+def split_config(values: Tree) -> tuple[str, Tree]:
+    """Split a config file's values, not yet validated, into its recipe and what differs from it."""
+    recipe = _built_in(str(values.get("recipe")))
     usual = RunConfig().model_dump() | compose(recipe, {}).completed().model_dump()
     usual["data"] = dict(Split())
     rest = {}
@@ -85,18 +122,12 @@ def as_overlay(values: Tree) -> tuple[Tree, list[Any]]:
             rest[key] = changed
         elif usual.get(key, ...) != value:
             rest[key] = value
-    *before, experiment, itself = _read(CONF / "flowgp.yaml")["defaults"]
-    before = [{"recipe": recipe} if entry == {"recipe": "default"} else entry for entry in before]
-    return rest, [*before, itself, experiment]
+    return recipe, rest
 
 
-def _read(path: Path) -> Tree:
-    return copy.deepcopy(_parsed(path))
-
-
-@functools.cache
-def _parsed(path: Path) -> Tree:
-    return yaml.safe_load(path.read_text(encoding="utf-8")) if path.is_file() else {}
+def _built_in(recipe: str) -> str:
+    """The recipe to compare with. For a user's own recipe file, that is `default`."""
+    return recipe if recipe in RECIPES else "default"
 
 
 def _plugin(kind: str, choice: Any) -> Tree:

@@ -1,4 +1,4 @@
-"""The whole config of the command: a fit's settings, its data, and where it runs and is logged."""
+"""The schema of the command's config: a fit's settings, its data, cluster, tracking and search."""
 
 import shlex
 from pathlib import Path
@@ -25,7 +25,7 @@ from flowgp.config.section import Section
 
 
 def _options(value: object) -> object:
-    """Options as a list, from a line as the shell would split it or from a mapping."""
+    """Parse `cluster.sbatch` into a list, from a mapping or from one line with shell quoting."""
     if isinstance(value, dict):
         given = {name.lstrip("-"): v for name, v in value.items() if v is not False}
         return [f"--{name}" if v is True else f"--{name}={v}" for name, v in given.items()]
@@ -61,7 +61,7 @@ class Slurm(Section):
 
 
 SLURM_KEYS = {f"cluster.{name}": field.default for name, field in Slurm.model_fields.items()}
-"""Each with its default."""
+"""The keys that only `cluster=slurm` takes, each with its default."""
 
 
 class _Placement(Section):
@@ -112,7 +112,7 @@ class Cluster(Slurm, _Placement):
         return self
 
     def in_job(self) -> "Cluster":
-        """These settings as a trial meets them: inside a Slurm job, Ray is running already."""
+        """These settings inside a Slurm job, where Ray is running already: `cluster=existing`."""
         if self.name != "slurm":
             return self
         return Cluster(**self.model_dump(exclude={"name", *Slurm.model_fields}), name="existing")
@@ -197,7 +197,7 @@ class RunConfig(FitSettings):
         return self
 
     def outputs(self) -> list[str]:
-        """The names of several outputs, as far as the config tells them."""
+        """The outputs' names if the config gives several, or else an empty list."""
         if isinstance(self.data, Simulated) and self.data.outputs > 1:
             return [f"y{k + 1}" for k in range(self.data.outputs)]
         target = self.data.target if isinstance(self.data, Table | Bace) else None
@@ -211,13 +211,13 @@ class RunConfig(FitSettings):
         return [*super().plugins(), *([self.data] if isinstance(self.data, Generated) else [])]
 
     def fit_settings(self) -> FitSettings:
-        """What a model keeps of this config."""
+        """The part of this config that a saved model stores."""
         return FitSettings.model_construct(**{k: vars(self)[k] for k in FitSettings.model_fields})
 
     def stored(self, **sections: Section) -> Self:
-        """This config as it is written down: no password, and paths that hold from anywhere.
+        """The copy of this config that is written to disk: no password, and absolute paths.
 
-        `sections` take the place of its own.
+        `sections` replace its sections of the same names.
         """
         files = {key: vars(self.data)[key] for key in PATHS if isinstance(self.data, File)}
         if absolute := {key: str(Path(p).expanduser().absolute()) for key, p in files.items() if p}:

@@ -1,4 +1,4 @@
-"""What all sections of the config have in common."""
+"""The base class of every section of the config schema."""
 
 from pydantic import BaseModel, ConfigDict
 

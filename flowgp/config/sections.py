@@ -1,4 +1,4 @@
-"""A section that has a `name`, while it is composed: its defaults follow that name."""
+"""Merge the config sections whose keys and defaults depend on their `name`, such as `flow`."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -20,14 +20,16 @@ PORTABLE = {
 
 
 @dataclass
-class Named:
+class NamedSection:
+    """One such section during composition. Its defaults are added last, once the name is final."""
+
     key: str
     name: str | None = None
     given: Tree = field(default_factory=dict)
-    """What files have set."""
+    """The values that config files have set."""
 
     def rename(self, name: str) -> None:
-        """What was set stays, as far as the new name has such keys."""
+        """Switch to this name, and drop the given values whose keys it does not have."""
         if self.name not in (None, name):
             known = self._defaults(name)
             self.given = {key: value for key, value in self.given.items() if key in known}
@@ -41,7 +43,7 @@ class Named:
         self.given = merged
 
     def take_portable(self, values: Tree) -> None:
-        """Of a section for another name, only what also holds for this one."""
+        """Merge only the `PORTABLE` keys of values that were written for another name."""
         keys = PORTABLE.get(self.key, set()) & self._defaults(self.name).keys() - {"name"}
         self.merge({key: value for key, value in values.items() if key in keys})
 
@@ -54,6 +56,6 @@ class Named:
 
 
 def plain_name(values: Tree) -> str | None:
-    """The section's name, unless that is yet to be given or interpolated."""
+    """The section's name, or None if it is absent, `???` or an interpolation."""
     name = values.get("name")
     return name if isinstance(name, str) and "${" not in name and name != "???" else None

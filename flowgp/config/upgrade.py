@@ -1,6 +1,6 @@
-"""Settings that an earlier release has stored, with the keys that it did not have yet.
+"""Upgrade a config that release 0.1.0 stored, by adding the keys that it did not have yet.
 
-Such a key gets the value that does what that release did, and not today's default.
+Such a key gets the value that reproduces that release's behaviour, and not today's default.
 """
 
 import json
@@ -31,10 +31,10 @@ _FIRST_RELEASE: dict[str, Tree] = {
         "subsets": False,
     },
 }
-"""By section, the keys that it lacked."""
+"""By section, the keys that 0.1.0 lacked, with the values that reproduce it."""
 FIRST_READING: Tree = {"dates": [], "reader_version": 1}
 FIRST_READING |= dict.fromkeys(["date_order", "groups", "exposure", "noise_sd"])
-"""The keys that the `data` section of a table lacked."""
+"""The same for the `data` section of a table."""
 _FIRST_DATA: dict[str, Tree] = {
     "table": FIRST_READING,
     "bace": FIRST_READING,
@@ -42,11 +42,11 @@ _FIRST_DATA: dict[str, Tree] = {
 }
 _SECTIONS: dict[str, type[Section]] = {"model": Model, "train": Train}
 _NEWEST = '"subsets":'
-"""Text that has this key is up to date."""
+"""The key that was added last. JSON that contains it needs no upgrade."""
 
 
 def upgraded(stored: Tree) -> Tree:
-    """A config that someone has written, and so names only some keys, stays as it is."""
+    """The config with the newer keys added. A partial, hand-written one is returned unchanged."""
     if not all(_is_whole(stored.get(name), name) for name in _SECTIONS):
         return stored
     if isinstance(data := stored.get("data"), dict) and data.get("name") in _FIRST_DATA:
@@ -55,12 +55,13 @@ def upgraded(stored: Tree) -> Tree:
 
 
 def upgraded_json(stored: str) -> str:
-    """Text that is up to date is not parsed, which would take seconds in a large sweep."""
+    """`upgraded` for JSON. Up-to-date text is not parsed: that takes seconds in a large sweep."""
     if _NEWEST in stored:
         return stored
     return json.dumps(upgraded(json.loads(stored)), separators=(",", ":"))
 
 
 def _is_whole(section: object, name: str) -> bool:
+    """Whether the section has every key of 0.1.0, as one that flowgp stored does."""
     released = _SECTIONS[name].model_fields.keys() - _FIRST_RELEASE[name].keys()
     return isinstance(section, dict) and section.keys() >= released

@@ -1,4 +1,4 @@
-"""Check values against the schema, and say what is wrong in the terms that the user typed."""
+"""Validate values against the schema, with errors that name keys as the user typed them."""
 
 import difflib
 from collections.abc import Iterable
@@ -13,6 +13,7 @@ Schema = TypeVar("Schema", bound=BaseModel)
 
 
 def validate(schema: type[Schema], values: Tree) -> Schema:
+    """An instance of `schema`, or a `FlowGPError` with one line for each invalid key."""
     try:
         return schema.model_validate(values)
     except ValidationError as error:
@@ -33,7 +34,7 @@ def unknown_key(key: str, value: Any, siblings: Iterable[str]) -> str:
 
 
 def _describe(schema: type[BaseModel], fault: Any) -> str:
-    # A location names each key on the way, and after `data` also the data set that was chosen.
+    # Pydantic's `loc` is the key's path, but after `data` it also has the data set's union tag.
     path, section, options = [], schema, [schema]
     for part in fault["loc"]:
         if len(options) > 1:

@@ -1,4 +1,5 @@
-import itertools
+"""The command's errors, defaults, recipes and Hydra flags."""
+
 import subprocess
 import sys
 
@@ -8,10 +9,10 @@ import yaml
 from flowgp import FlowGPError
 from flowgp.config.fit import FitSettings
 from flowgp.config.passwords import redact
-from flowgp.config.recipes import compose
+from flowgp.config.recipes import RECIPES, compose
 from flowgp.config.run import RunConfig
 from flowgp.config.validation import validate
-from tests.support import FLOWGP
+from tests.support import FLOWGP, write
 
 
 @pytest.mark.parametrize("multirun", [[], ["-m"]], ids=["fit", "sweep"])
@@ -78,7 +79,7 @@ def test_an_outcome_that_is_not_supported_is_refused_by_name(data, model, words)
         validate(RunConfig, {"data": data if "name" in data else TABLE | data, "model": model})
 
 
-def test_a_dry_run_refuses_it_in_any_trial(cli):
+def test_a_dry_run_refuses_an_unsupported_outcome_in_any_trial(cli):
     grid = ["data=bace", "data.target=a,[a,b]", "model.likelihood=bernoulli"]
     ran = cli("-m", "dry_run=true", *grid)
     assert (ran.code, ran.out) == (1, "") and "does not support several outputs" in ran.err
@@ -98,11 +99,10 @@ def test_the_command_and_the_schema_have_the_same_defaults(cli):
     assert shown(cli) == RunConfig().completed().model_dump()
 
 
-@pytest.mark.parametrize(
-    ("recipe", "flow", "prior"),
-    list(itertools.product(["default", "paper"], [None, "iaf"], [None, "horseshoe"])),
-)
-def test_python_composes_what_hydra_does(cli, recipe, flow, prior):
+@pytest.mark.parametrize("recipe", RECIPES)
+@pytest.mark.parametrize("flow", [None, "sylvester", "iaf", "planar"])
+@pytest.mark.parametrize("prior", [None, "balanced", "horseshoe"])
+def test_the_estimator_and_the_command_get_the_same_settings(cli, recipe, flow, prior):
     chosen = {key: name for key, name in {"flow": flow, "prior": prior}.items() if name}
     config = shown(cli, f"recipe={recipe}", *(f"{key}={name}" for key, name in chosen.items()))
     expected = {key: config[key] for key in FitSettings.model_fields}
@@ -117,6 +117,19 @@ def test_the_papers_recipe_can_be_overridden_key_by_key(cli):
     assert (paper["prior"]["a"], paper["prior"]["c"], paper["flow"]["layers"]) == (0.1, 0.1, 10)
     assert (paper["model"]["amplitude"], paper["train"]["steps"]) == ("tied", 3000)
     assert (mine["prior"]["c"], mine["flow"]["layers"], mine["train"]) == (2, 3, paper["train"])
+
+
+@pytest.mark.parametrize(("flow", "rank"), [("sylvester", None), ("iaf", "absent")])
+def test_the_papers_options_for_sylvester_reach_no_other_flow(cli, flow, rank):
+    assert shown(cli, "recipe=paper", f"flow={flow}")["flow"].get("rank", "absent") == rank
+
+
+def test_a_users_recipe_can_extend_the_papers(cli):
+    text = "# @package _global_\ndefaults: [paper]\nrecipe: short\ntrain: {steps: 7}"
+    write({"mine/recipe/short.yaml": text})
+    mine, paper = shown(cli, "-cd", "mine", "recipe=short"), shown(cli, "recipe=paper")
+    assert (mine["recipe"], mine["train"]) == ("short", paper["train"] | {"steps": 7})
+    assert (mine["prior"], mine["model"]) == (paper["prior"], paper["model"])
 
 
 def test_python_names_a_wrong_option():

@@ -1,4 +1,4 @@
-"""What someone who knows Hydra expects, and what is refused instead."""
+"""Hydra's features as flowgp supports them, and those that it refuses."""
 
 import json
 import shlex
@@ -144,7 +144,7 @@ def test_a_missing_package_line_is_named(cli, group, multirun):
     assert ran.code == 1 and "night.yaml lacks the first line `# @package _global_`" in ran.err
 
 
-def test_a_preset_that_flowgps_own_hides_is_named(cli):
+def test_a_preset_shadowed_by_a_built_in_one_gets_a_note(cli):
     write({"mine/prior/horseshoe.yaml": "name: triple_gamma"})
     assert "horseshoe.yaml is not used" in cli("-cd", "mine", "prior=horseshoe", "dry_run=true").err
 
