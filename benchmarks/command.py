@@ -55,7 +55,7 @@ def start(folder: Path) -> None:
 
 
 def waiting(folder: Path) -> None:
-    """Each version in turn, each time in a new folder and so with a new MLflow store."""
+    """The versions alternate, and each run has a new folder and so a new MLflow store."""
     with release.checkout() as released:
         versions = {"release": Path(released), "now": Path(__file__).parents[1]}
         envs = {name: _running(root, folder) for name, root in versions.items()}
@@ -74,7 +74,7 @@ def waiting(folder: Path) -> None:
 
 
 def _running(root: Path, folder: Path) -> dict[str, str]:
-    """The environment in which the command is the one in `root`, compiled as an installed one."""
+    """An environment that runs the flowgp in `root`, byte-compiled as an installed one is."""
     subprocess.run([sys.executable, "-m", "compileall", "-q", root / "flowgp"], check=True)
     env = os.environ | {"PYTHONPATH": f"{root}{os.pathsep}{root / 'plugins/sweeper'}"}
     where = [sys.executable, "-c", "import flowgp; print(flowgp.__file__)"]

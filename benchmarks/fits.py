@@ -14,7 +14,7 @@ from flowgp.model.estimator import Fitted
 from flowgp.model.fit import is_poor
 
 RELEASED_PRIORS = {"model.amplitude_prior": "lognormal", "model.noise_prior": "exponential"}
-"""The first release's, under which the stored references of the posterior were drawn."""
+"""The first release's priors, under which the stored reference posteriors were drawn."""
 
 
 def scored(data: Dataset, **arguments: Any) -> Answer:
@@ -31,7 +31,7 @@ def scored(data: Dataset, **arguments: Any) -> Answer:
 
 
 def selection(data: Dataset, probability: np.ndarray) -> Answer:
-    """What `probability > 0.5` finds of the active covariates, where those are known."""
+    """How well `probability > 0.5` selects the active covariates, where those are known."""
     if data.true_theta is None:
         return {}
     called, active = probability > 0.5, data.true_theta.to_numpy() > 0
@@ -41,7 +41,7 @@ def selection(data: Dataset, probability: np.ndarray) -> Answer:
 
 
 def timed_fit(data: Dataset, **arguments: Any) -> tuple[Fitted, float]:
-    """The whole of `fit`, with Lightning and the final ELBO, and like the peers without imports."""
+    """Time and score all of `fit`, the final ELBO included. As for peers, imports are untimed."""
     _warm_up()
     start, kind = time.process_time(), FlowGPRegressor
     if arguments.get("likelihood") == "bernoulli":

@@ -72,9 +72,9 @@ def compare(device: str, rows: int, columns: int, options: Answer, **case: Any) 
     seconds = [model.summary["fit_seconds"] for model in (here, there)]
     return {
         "result": "ok" if agrees else "DIFFERS",
-        "density gap": f"{gaps['density']:.0e}",
-        "LPDS gap": gaps["LPDS"],
-        "ELBO gap": gaps["ELBO"],
+        "density difference": f"{gaps['density']:.0e}",
+        "LPDS difference": gaps["LPDS"],
+        "ELBO difference": gaps["ELBO"],
         "CPU, s": seconds[0],
         "device, s": seconds[1],
         "speed-up": seconds[0] / seconds[1],

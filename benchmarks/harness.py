@@ -1,4 +1,4 @@
-"""What the benchmarks share: one core, stored answers of the slow methods, and their tables."""
+"""What the benchmarks share: pinning to one core, a cache of slow results, and tables."""
 
 import hashlib
 import json
@@ -31,7 +31,7 @@ def one_core() -> None:
 def stored(
     method: Callable[[Dataset], Answer], problem: str, seed: int, data: Dataset | None = None
 ) -> Answer:
-    """The method's answer for exactly this data set. Delete its file to have it run again."""
+    """The method's cached result for exactly this data set. Delete its file to run it again."""
     data = data or PROBLEMS[problem](seed)
     digest = hashlib.sha256(data.y_train.to_numpy().round(6).tobytes()).hexdigest()[:12]
     key = {"problem": problem, "seed": seed, "data": digest}
@@ -46,7 +46,7 @@ def stored(
 
 
 def race(contestants: dict[str, Callable[[], object]], calls: int) -> dict[str, float]:
-    """Each one's best processor time, from two turns of `calls` calls in a row."""
+    """Each function's best processor time, from two rounds of `calls` calls in a row."""
     best = dict.fromkeys(contestants, float("inf"))
     for name, call in 2 * [*contestants.items()]:
         for _ in range(calls):

@@ -56,7 +56,7 @@ def log_losses(
     table = each.groupby(level=0, sort=False).mean()
     gaps = each.sub(each.iloc[:, len(likelihoods) - 1], axis=0).groupby(level=0)
     error = (gaps.var() / gaps.count()).sum() ** 0.5 / len(table)
-    table.loc["mean"], table.loc["error of the gap"] = table.mean(), error
+    table.loc["mean"], table.loc["error of the difference"] = table.mean(), error
     show("Test log loss", table)
 
 

@@ -1,4 +1,4 @@
-"""Default fits of the first release, in a process that takes turns with this one on its core."""
+"""Default fits of the first release, in a process that alternates with this one on its core."""
 
 import contextlib
 import os
@@ -36,7 +36,7 @@ def checkout() -> Iterator[str]:
 
 @contextlib.contextmanager
 def fits() -> Iterator[Callable[..., Answer]]:
-    """Gives the release's `scored`, for a data set and the estimator's arguments."""
+    """Yield the release's `scored`, a function of a data set and the estimator's arguments."""
     command, pipes = [sys.executable, "-c", SERVE], {"stdin": -1, "stdout": -1}
     env = os.environ | {"OMP_NUM_THREADS": "1"}
     with checkout() as folder, subprocess.Popen(command, cwd=folder, env=env, **pipes) as child:

@@ -1,4 +1,4 @@
-"""python -m benchmarks.soak [--kills 100] [--seed 0]: a sweep under fire, beside a calm one.
+"""python -m benchmarks.soak [--kills 100] [--seed 0]: a sweep under random kills, and without.
 
 It kills workers, nodes, the MLflow logger, the tracking server and the driver at random, by
 SIGKILL. Nodes, the server and the driver are started again; the rest is up to flowgp.
@@ -41,7 +41,7 @@ class Cluster:
         self.lab, self.stack = lab, stack
         self.processes: dict[str, subprocess.Popen] = {}
         self.gave_up: list[str] = []
-        """The last words of each driver that ended by itself, with the sweep unfinished."""
+        """The last output of each driver that ended by itself, with the sweep unfinished."""
 
     def tend(self) -> bool:
         """Start what is not running. True once the driver has succeeded."""

@@ -1,6 +1,6 @@
 """python -m benchmarks.speed [small|tables|middle|bace [CSV]|operations|estimates]: whole fits.
 
-The first release and the peers take turns with today's code, on one core.
+The first release and the peers alternate with today's code, on one core.
 """
 
 import argparse
@@ -76,7 +76,7 @@ def bace(csv: str | None = None) -> None:
 
 
 def operations() -> None:
-    """Each version counts its own, in a process that imports it."""
+    """The torch operations of a step. Each version is counted in a process that imports it."""
     command, rows = [sys.executable, "-c", Path(__file__).with_name("steps.py").read_text()], {}
     with release.checkout() as released:
         for name, folder in {"release": released, "default": Path(__file__).parents[1]}.items():
@@ -85,7 +85,7 @@ def operations() -> None:
 
 
 def estimates() -> None:
-    """At other sizes than those that gave `duration.EFFICIENCY`."""
+    """Estimated and real times, at other sizes than those that gave `duration.EFFICIENCY`."""
     rows = {}
     for n, d, points in [(1500, 50, None), (2000, 10, None), (40_000, 20, 100), (4000, 30, 300)]:
         data = hidden(friedman, 5, d, n, 1.0, FIRST_SEED + 1)

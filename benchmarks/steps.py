@@ -24,7 +24,7 @@ class Counting(TorchDispatchMode):
 
 
 def per_step(steps: int = 300) -> dict[str, float]:
-    """From the difference between two fits, over the rise and the decay alike."""
+    """From the difference between two fits, over annealing and the decay alike."""
     data, counts = simulate(100, 50, 0.9, 0.5, 0, 100), []
     for length in (2, steps // 3, steps):  # the first fills the caches
         with Counting() as counting, warnings.catch_warnings(action="ignore"):

@@ -1,4 +1,4 @@
-"""The most that noise alone can explain where a part of it is known."""
+"""The log likelihood of a noise-only model, and the target's moments, if rows have known noise."""
 
 import math
 
@@ -8,11 +8,14 @@ from torch import Tensor
 from flowgp.gp.units import Units
 
 ROUNDS = 8
-"""Each halves the steps of the search, which ends at a hundredth in log σ²."""
+"""How often the pattern search halves its step, which ends at about 0.01 in log σ²."""
 
 
 def beside_known_noise(residual: Tensor, known: Tensor, units: Units | None) -> Tensor:
-    """The highest log likelihood over σ² and σ_b², for each row of `residual`, or for the one."""
+    """The log likelihood of noise alone, maximised over σ² and σ_b², for each draw.
+
+    `residual` is (draws, N) or (N,). `known` is each row's known noise variance.
+    """
     rows = torch.atleast_2d(residual)[:, None]
     moves = rows.new_tensor([-1, 0, 1])
     moves = torch.cartesian_prod(moves, moves) if units else moves[:, None].expand(-1, 2)
@@ -25,7 +28,7 @@ def beside_known_noise(residual: Tensor, known: Tensor, units: Units | None) -> 
 
 
 def weighted_moments(y: Tensor, known: Tensor) -> tuple[float, float]:
-    """The mean and the variance, with less weight on rows whose known noise is far above that."""
+    """The mean and variance of `y`, with less weight on rows whose known noise variance is large."""
     mean, variance = y.mean(), y.var(correction=0)
     for _ in range(30):
         weights = 1 / (known + max(float(variance), float(known.median()), 1e-30))

@@ -1,4 +1,4 @@
-"""What a training step may save on the likelihood: rows, and digits."""
+"""Two ways to make a training step's likelihood cheaper: a subset of the rows, and float32."""
 
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ class Subset(NamedTuple):
     solver: Solver
 
     def differentiate(self, x: Tensor, inputs: Inputs, weigh: Weigh) -> tuple[Terms, Inputs]:
+        """As `Solver.differentiate` on all rows, but estimated from the subset."""
         scale = len(x) / len(self.rows)
         terms, gradient = self.solver.differentiate(
             x[self.rows], inputs.part(self.rows), lambda q: weigh(scale * q)
@@ -34,14 +35,14 @@ class Subset(NamedTuple):
 
 
 class Effort(NamedTuple):
-    """By default, all rows and all digits."""
+    """Which rows and which precision a likelihood uses. By default, all rows and full precision."""
 
     subset: Subset | None = None
     float32: bool = False
 
 
 def random_rows(count: int, n: int, seed: int) -> Tensor:
-    """Evenly spaced ones could fall in step with a table's order."""
+    """`count` distinct random indices below `n`. Evenly spaced ones could alias a table's order."""
     generator = torch.Generator().manual_seed(seed)
     if n <= MOST_TO_SHUFFLE or count > n / 20:
         return torch.randperm(n, generator=generator, device="cpu")[:count]

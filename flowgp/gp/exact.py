@@ -1,6 +1,7 @@
-"""The exact covariance: one factorisation per draw, and the gradient in closed form.
+"""The exact solver: one Cholesky factorisation per draw, and the gradient in closed form.
 
-With α = A⁻¹y, W = (αwαᵀ − A⁻¹)/2 and M = W ⊙ v·g′(r²):
+With α = A⁻¹y and the weight w of `solver.Weigh`, the log likelihood's gradient with respect to A is
+W = (αwαᵀ − A⁻¹)/2. With M = W ⊙ v·g′(r²), and a and b running over the rows:
 
     ∂/∂σ² = tr W     ∂/∂σ_b² = tr ZᵀWZ     ∂/∂v = Σ (W ⊙ g)     ∂/∂θ_j = Σ M_ab (x_aj − x_bj)²
 
@@ -21,7 +22,10 @@ LARGEST_TABLE = 2**20
 
 
 class Exact:
-    """A solver that is used just `once` on its rows builds no table of them."""
+    """The `Solver` that factorises all of A, in O(N³) per draw.
+
+    On small data it caches the rows' squared differences, unless it is `single_use`.
+    """
 
     is_exact, inducing_points = True, None
 
@@ -70,7 +74,7 @@ class Exact:
 
 
 class Inverse:
-    """A⁻¹ and α, and the way from any W back to the inputs."""
+    """A⁻¹ and α = A⁻¹y for each draw, with the chain rule from W back to the inputs."""
 
     def __init__(
         self, layout: Pairs | Panels, kernel: Kernel, inputs: Inputs, units: Units | None
@@ -98,10 +102,11 @@ class Inverse:
 
 
 class ExactMarginals:
-    """With S = diag(s) as the noise, m = y − Sα and v_i = s_i − s_i²·(A⁻¹)_ii.
+    """The exact solver's `LatentMarginals`.
 
-    Let a = ∂E/∂m − α and b = ∂E/∂v + 1/(2s), which vanish at the best sites, and c = A⁻¹Sa. Then
-    W gains (cαᵀ + αcᵀ)/2 + A⁻¹·diag(b·s²)·A⁻¹.
+    With the noise S = diag(s), row i has the mean m_i = y_i − s_i·α_i and the variance
+    v_i = s_i − s_i²·(A⁻¹)_ii. For the gradient, let a = ∂E/∂m − α and b = ∂E/∂v + 1/(2s), which
+    vanish at the best sites, and c = A⁻¹Sa. Then W gains (cαᵀ + αcᵀ)/2 + A⁻¹·diag(b·s²)·A⁻¹.
     """
 
     def __init__(self, inverse: Inverse) -> None:
@@ -127,6 +132,8 @@ class ExactMarginals:
 
 
 class ExactConditioned:
+    """The exact solver's `Conditioned`: the Cholesky factor U of A = UᵀU, and U⁻ᵀy."""
+
     def __init__(self, kernel: Kernel, x: Tensor, inputs: Inputs, units: Units | None) -> None:
         self.kernel, self.x, self.inputs = kernel, x, inputs
         layout = Panels(x)

@@ -1,7 +1,8 @@
-"""The collapsed bound of Titsias (2009): O(N·M²) time a draw, and no matrix with N rows.
+"""The inducing-point solver: the collapsed bound of Titsias (2009), in O(N·M²) per draw.
 
-In the terms of `low_rank`, and with α = (y − Vᵀu)/σ², the gradient with respect to the two kernel
-matrices is
+M is the number of inducing points. The rows are processed in batches, to save memory. In the
+notation of `low_rank`, with α = (y − Vᵀu)/σ² and the weight w of `solver.Weigh`, the gradient with
+respect to the two kernel matrices is
 
     ∂/∂K_mn = L⁻ᵀ [uwαᵀ + (I − B⁻¹) V/σ²]    ∂/∂K_mm = −L⁻ᵀ [uwuᵀ + VVᵀ/σ² − I + B⁻¹] L⁻¹ / 2
 """
@@ -17,11 +18,14 @@ from flowgp.gp.solver import CACHE_ENTRIES, Inputs, Terms, Weigh
 from flowgp.gp.units import Units
 
 CANDIDATES = 20
-"""Inducing rows are picked from at most this many times as many random rows."""
+"""`adapt` picks the M inducing rows from at most this many times M random rows."""
 
 
 class Inducing(nn.Module):
-    """The inducing inputs are training rows, which `adapt` picks anew as θ is learnt."""
+    """The `Solver` with `count` inducing points, which are among the `n` training rows.
+
+    `rows` holds their indices, and `adapt` picks them anew as θ is learnt.
+    """
 
     rows: Tensor
     is_exact = False
@@ -31,7 +35,7 @@ class Inducing(nn.Module):
         self.kernel, self.units, self.budget = kernel, units, CACHE_ENTRIES
         self.register_buffer("rows", random_rows(count, n, 0))
         self.inputs: Tensor | None = None
-        """The inducing inputs, if the solver is given other rows than those that they are from."""
+        """The inducing inputs of a subset's solver, whose `x` need not contain them."""
 
     @property
     def inducing_points(self) -> int:
@@ -41,7 +45,7 @@ class Inducing(nn.Module):
         return len(self.rows) * rows
 
     def adapt(self, x: Tensor, theta: Tensor) -> None:
-        """Pick, one by one, the row that those before it explain least: a pivoted Cholesky."""
+        """Greedily pick the row that the earlier picks explain least: a pivoted Cholesky."""
         count = len(self.rows)
         candidates = random_rows(CANDIDATES * count, len(x), 0).to(x.device)
         points = x[candidates] * theta.sqrt()
@@ -65,7 +69,7 @@ class Inducing(nn.Module):
         return LowRank(self.kernel, x, z, inputs, self.units, self.budget, keep)
 
     def left_out(self, x: Tensor, inputs: Inputs) -> Tensor:
-        """Among so many rows, each is taken to have no pull of its own."""
+        """Approximated by in-sample residuals, since one row among so many has little leverage."""
         state = self.condition(x, inputs)
         parts = (state.at(x[rows]) for rows in state.batches())
         mean, variance = (torch.cat(side, dim=-1) for side in zip(*parts, strict=True))
@@ -114,7 +118,7 @@ class Inducing(nn.Module):
         )
 
     def _differentiate_rows(self, x: Tensor, inputs: Inputs) -> tuple[Terms, Inputs]:
-        """With a noise for each row and w = 1: a Gaussian likelihood is its own best site."""
+        """For a noise per row and w = 1, through the marginals: Gaussian noise is its own site."""
         found, precision = self.marginals(x, inputs), 1 / inputs.noise
         d_noise = (found.alpha.square() + precision * (precision * found.variance - 1)) / 2
         gradient = found.gradient(found.alpha, -precision / 2)

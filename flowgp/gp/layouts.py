@@ -1,7 +1,8 @@
-"""Two ways to walk the pairs of rows: from θ into the upper part of A, and from W back to θ.
+"""Two memory layouts in which the exact solver builds A from θ, and backpropagates to θ.
 
-`fill` writes v·g(r²) and returns the slopes g′(r²). Given those and −2W = A⁻¹ − w ααᵀ, `contract`
-returns Σ W_ab g′_ab (x_aj − x_bj)² for each draw and column j.
+`fill` writes v·g(r²) into the upper triangle of A and returns the slopes g′(r²). `contract` takes
+those and −2W, with W as in `exact`. It returns Σ W_ab g′_ab (x_aj − x_bj)² over the rows a and b,
+for each draw and column j.
 """
 
 from collections.abc import Iterator
@@ -15,13 +16,16 @@ from flowgp.gp.solver import Inputs
 
 
 class Panels:
-    """Each row of blocks from its diagonal on. Distances come from products, so any size fits."""
+    """Works on one panel at a time: a block of rows of A, from the diagonal rightwards.
+
+    Distances come from matrix products, so it suits any N.
+    """
 
     def __init__(self, x: Tensor) -> None:
         self.x, self.blocks = x, linalg.spans(len(x), x.device)
 
     def distances(self, a: Tensor, theta: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """Each panel of `a`, with the squared distances that go there."""
+        """Yield a view of each panel of `a`, with that panel's squared distances r²."""
         x, norms = self.x, squared_norms(self.x, theta)
         for i, j in self.blocks:
             r2 = squared_distances(x[i:j], x[i:], theta, (norms[:, i:j], norms[:, i:]))
@@ -50,7 +54,7 @@ class Panels:
 
 
 class Pairs:
-    """A table of each pair's squared differences, which is faster while it fits in the cache."""
+    """Precomputes the squared differences of all pairs of rows: faster while they fit the cache."""
 
     def __init__(self, x: Tensor) -> None:
         self.blocks = linalg.spans(len(x), x.device)

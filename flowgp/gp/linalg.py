@@ -1,4 +1,4 @@
-"""A batched Cholesky inverse that spends its time in matrix products."""
+"""Blocked, batched Cholesky factorisation and inversion, made mostly of matrix products."""
 
 import itertools
 import math

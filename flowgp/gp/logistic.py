@@ -1,8 +1,9 @@
-"""The logistic function σ under a normal distribution, in closed form.
+"""Expectations of the logistic function σ under a normal distribution, in closed form.
 
 A logistic variable is a normal one whose standard deviation is twice a Kolmogorov variable (Andrews
-and Mallows 1974). Twelve such deviations give σ(x) = Σ w_k·Φ(x/s_k) to 10⁻⁸, and each term has a
-known mean. Unlike Gauss-Hermite nodes, that stays accurate however wide the normal is.
+and Mallows 1974). Twelve standard deviations s_k with weights w_k give σ(x) = Σ w_k·Φ(x/s_k) to
+10⁻⁸, where Φ is the normal cdf, and each term has a known expectation. Unlike Gauss-Hermite
+quadrature, that stays accurate however wide the normal is.
 """
 
 import math
@@ -13,7 +14,7 @@ from torch import Tensor
 
 
 def _scale_mixture() -> tuple[Tensor, Tensor]:
-    """Evenly spaced log deviations, each with the density that Kolmogorov's series gives it."""
+    """The s_k², evenly spaced in their logarithm, and their weights from Kolmogorov's density."""
     variances = torch.linspace(-1.1, 3.52, 12, dtype=torch.float64, device="cpu").exp()
     k = torch.arange(1, 40, device="cpu")[:, None]
     density = ((-1) ** (k + 1) * k**2 * variances * (-0.5 * k**2 * variances).exp()).sum(0)
@@ -24,7 +25,7 @@ VARIANCES, WEIGHTS = _scale_mixture()
 
 
 class Means(NamedTuple):
-    """Of log(1 + e^f) and its first two derivatives."""
+    """The expectations of log(1 + e^f), of its derivative σ(f), and of σ′(f)."""
 
     softplus: Tensor
     sigmoid: Tensor
@@ -33,6 +34,7 @@ class Means(NamedTuple):
 
 @torch.no_grad()
 def means(mean: Tensor, variance: Tensor) -> Means:
+    """The three expectations for f ~ N(mean, variance), entry by entry."""
     weights = WEIGHTS.to(mean.device)
     spread = (variance[..., None] + VARIANCES.to(mean.device)).sqrt_()
     z = (mean[..., None] / spread).mul_(-math.sqrt(0.5)).clamp_(-20, 20)  # no denormal numbers
@@ -43,13 +45,15 @@ def means(mean: Tensor, variance: Tensor) -> Means:
 
 
 def log_mean_sigmoid(mean: Tensor, variance: Tensor) -> Tensor:
-    """Far below zero it uses σ(f) = e^f·σ(−f), which keeps the relative error small."""
+    """log E[σ(f)]. Far below zero it uses σ(f) = e^f·σ(−f), to keep the relative error small."""
     tilt = mean + variance / 2
     tilted = tilt + means(-mean - variance, variance).sigmoid.log()
     return torch.where(tilt < 0, tilted, means(mean, variance).sigmoid.log())
 
 
 class MeanSoftplus(torch.autograd.Function):
+    """E[log(1 + e^f)] for f ~ N(mean, variance), differentiable in both."""
+
     @staticmethod
     def forward(ctx: Any, mean: Tensor, variance: Tensor) -> Tensor:
         softplus, ctx.sigmoid, ctx.slope = means(mean, variance)

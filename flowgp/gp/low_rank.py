@@ -1,12 +1,13 @@
-"""The covariance that inducing points leave, conditioned on the training rows.
+"""The low-rank approximation of A by M inducing points, conditioned on the training rows.
 
-With K_mm = LLᵀ, V = L⁻¹K_mn and Λ the rows' precisions, A is taken as VᵀV + Λ⁻¹, and its log
-determinant is charged tr Λ(K − VᵀV) for what that leaves out. With B = I + VΛVᵀ, the whitened
-inducing values have the mean u = B⁻¹VΛy and the covariance B⁻¹.
+K is the kernel matrix of the training rows, K_mm = LLᵀ that of the inducing points, and K_mn that
+between the two. With V = L⁻¹K_mn and the rows' noise precisions Λ = diag(λ), A is approximated by
+VᵀV + Λ⁻¹, and the trace penalty tr Λ(K − VᵀV) is added to its log determinant. With B = I + VΛVᵀ,
+the whitened inducing values have the mean u = B⁻¹VΛy and the covariance B⁻¹.
 
-With units the noise has the inverse Λ − ΛZ·diag(κ)·ZᵀΛ, where κ = ρ·σ_b² and ρ = 1/(1 + σ_b²·Σλ)
-over a unit's rows. So each product over rows loses a like product over the units' sums. The charge
-stays as it is, which makes the bound a little looser.
+With units, the noise covariance has the inverse Λ − ΛZ·diag(κ)·ZᵀΛ, where κ = ρ·σ_b² and
+ρ = 1/(1 + σ_b²·Σλ) over a unit's rows. So from each product over rows, a similar product over the
+units' sums is subtracted. The trace penalty is unchanged, which makes the bound a little looser.
 """
 
 import torch
@@ -20,7 +21,11 @@ JITTER = 1e-8
 
 
 class LowRank:
-    """`z` are the inducing inputs. With `keep`, `features` holds V, a batch of rows at a time."""
+    """The inducing-point solver's `Conditioned`, for the inducing inputs `z`.
+
+    `whiten` is L⁻¹, `gram` is VΛVᵀ and `sums` is VΛZ. With `keep`, `features` holds V, in batches
+    of rows.
+    """
 
     def __init__(
         self,
@@ -43,7 +48,7 @@ class LowRank:
         projected = z.new_zeros(len(v), len(z), targets.shape[1])
         self.sums = z.new_zeros(len(v), len(z), len(units.sizes) if units else 0)
         self.features: list[Tensor] = []
-        scaled, equal = self.whiten * v, inputs.noise.ndim == 1  # each spares a pass over K_mn
+        scaled, equal = self.whiten * v, inputs.noise.ndim == 1  # each saves a pass over K_mn
         for rows in self.batches():
             white = scaled @ kernel(squared_distances(z, x[rows], inputs.theta))
             weighted = white if equal else white * precision[:, :, rows]
@@ -75,7 +80,7 @@ class LowRank:
         self.terms = Terms(log_det, squares - projected.mT @ self.u)
 
     def batches(self) -> list[slice]:
-        """The training rows, a part of the budget at a time."""
+        """Slices of the training rows that are small enough for the solver's budget."""
         return [slice(start, start + self.batch) for start in range(0, len(self.x), self.batch)]
 
     def at(self, x: Tensor, joint: bool = False) -> tuple[Tensor, Tensor]:
@@ -97,13 +102,13 @@ class LowRank:
         return value_and_slope(self.kernel, distances)
 
     def through_inducing(self, core: Tensor) -> Tensor:
-        """What reaches θ of ∂/∂K_mm = −L⁻ᵀ·core·L⁻¹."""
+        """Backpropagate ∂/∂K_mm = −L⁻ᵀ·core·L⁻¹ to θ."""
         distances = squared_distances(self.z, self.z, self.inputs.theta)
         slope = value_and_slope(self.kernel, distances)[1] * (1 - self.eye)
         return self._by_distance(-self.whiten.mT @ core @ self.whiten * slope, self.z)
 
     def through_rows(self, sloped: Tensor, rows: slice) -> Tensor:
-        """What reaches θ of ∂/∂K_mn at these rows, given its product with the slope."""
+        """Backpropagate ∂/∂K_mn at these rows to θ. `sloped` is its entrywise product with g′."""
         return self._by_distance(sloped, self.x[rows])
 
     def _by_distance(self, m: Tensor, x: Tensor) -> Tensor:

@@ -1,10 +1,12 @@
-"""The marginals under inducing points, and the gradient through them (Adam et al. 2021).
+"""The marginals of q(f) under inducing points, and their gradient (Adam et al. 2021).
 
-In the terms of `low_rank`, let Ṽ be V less κ times its unit's weighted sum, and Σ = B⁻¹. Then
+In the notation of `low_rank`, let Ṽ_i be column i of V, less κ times the λ-weighted sum of the
+columns of row i's unit, and let Σ = B⁻¹. Row i then has the mean and the variance
 
-    m_i = Ṽ_iᵀu + κ·Σλy     v_i = v − V_iᵀV_i + κ + Ṽ_iᵀΣṼ_i
+    m_i = Ṽ_iᵀu + κ·(its unit's sum of λy)     v_i = v − V_iᵀV_i + κ + Ṽ_iᵀΣṼ_i
 
-The slopes of E enter as in `ExactMarginals`, here with h = ∂E/∂v and G = Ṽ·diag(b)·Ṽᵀ:
+E is the expected log likelihood, and α, a, b and c are as in `exact.ExactMarginals`. With h = ∂E/∂v
+and G = Ṽ·diag(b)·Ṽᵀ:
 
     ∂/∂V = (u + ΣṼa)αᵀ + ucᵀ + 2(ΣṼ − V)·diag(h) − 2ΣGΣṼΛ, less a term for each unit
 """
@@ -19,6 +21,8 @@ from flowgp.gp.solver import Inputs
 
 
 class LowRankMarginals:
+    """The inducing-point solver's `LatentMarginals`."""
+
     def __init__(self, state: LowRank) -> None:
         self.state, inputs, units = state, state.inputs, state.units
         self.precision = 1 / inputs.noise

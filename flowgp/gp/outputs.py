@@ -1,7 +1,7 @@
-"""Several outputs that share θ and one factorisation: vec(Y) ~ N(0, Ω ⊗ A).
+"""A multi-output process, whose m outputs share θ and one factorisation: vec(Y) ~ N(0, Ω ⊗ A).
 
-Ω has an inverse-Wishart prior with the mean R and is integrated out. With Q = YᵀA⁻¹Y, Ψ = (ν − 2)R
-and k = ν + m − 1 for m outputs, that leaves
+Ω, the covariance between the outputs, has an inverse-Wishart prior with the mean R and is
+integrated out. With Q = YᵀA⁻¹Y, Ψ = (ν − 2)R and k = ν + m − 1, that leaves
 
     log p(Y | θ) = const − (m/2)·log det A − ((k + N)/2)·log det(Ψ + Q)
 
@@ -22,7 +22,10 @@ DOF = 4.0
 
 
 class SeveralOutputs(Process):
-    """`y` is (N, outputs), standardised. R is its correlation, so v and σ² keep their meaning."""
+    """A `Process` whose `y` is (N, outputs), with standardised columns.
+
+    R is their sample correlation, so v and σ² mean what they do for one output.
+    """
 
     baseline: Tensor
     """The highest log likelihood that noise alone reaches."""
@@ -42,7 +45,7 @@ class SeveralOutputs(Process):
         return self._between(torch.cat([each.quadratic for each in terms]), parameters.dof)[1]
 
     def _best_without_function(self) -> Tensor:
-        """Over a fine grid of σ². Units add what they gain on each whitened output."""
+        """`baseline`, by a grid search over σ². Units add their gain on each whitened output."""
         n, logs = len(self.y), torch.arange(-3, 3, 0.02, dtype=self.y.dtype, device=self.y.device)
         quadratic = self.y.T @ self.y / logs.exp()[:, None, None]
         best = self._log_density(Terms(n * logs, quadratic), None).max()
@@ -66,7 +69,7 @@ class SeveralOutputs(Process):
         return constant - 0.5 * (m * terms.log_det + n * after + (dof + m - 1) * (after - before))
 
     def _weight(self, quadratic: Tensor, dof: Tensor | None) -> Tensor:
-        """For one output's share of the gradient."""
+        """The weight w of `solver.Weigh`, over m, since a solver counts log det A only once."""
         (n, m), (dof, psi) = self.y.shape, self._prior(quadratic, dof)
         return (dof[:, None, None] + m - 1 + n) / m * torch.linalg.inv_ex(psi + quadratic).inverse
 

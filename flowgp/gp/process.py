@@ -1,4 +1,4 @@
-"""The marginal likelihood and the predictive distribution of a process, batched over draws."""
+"""The marginal likelihood and predictive distribution of a Gaussian process, batched over draws."""
 
 import contextlib
 import functools
@@ -21,9 +21,9 @@ from flowgp.gp.solver import Conditioned, Inputs, Solver, Terms
 NOISE_FLOOR = 1e-11
 """σ² counts as at least this times N·v, so that A stays invertible for a noise-free target."""
 FLOAT32_FLOOR = 2.4e-7
-"""The same for a step in float32, whose slopes are off by half a nat at that σ²."""
+"""`NOISE_FLOOR` for a step in float32, whose gradients are off by half a nat at that σ²."""
 JITTERS = (1e-6, 1e-4)
-"""The multiples of v that are added to σ², in turn, when float64 cannot factorise A."""
+"""The multiples of v that are added to σ², one per retry, when float64 cannot factorise A."""
 SMALLEST_BUDGET = 256
 
 P = ParamSpec("P")
@@ -32,22 +32,24 @@ T = TypeVar("T")
 
 
 class Parameters(NamedTuple):
-    """One row per draw."""
+    """The parameters of a process, one row per draw. Those that the model lacks are None."""
 
     theta: Tensor
+    """θ, as (draws, covariates)."""
     amplitude: Tensor
     noise: Tensor
+    """σ²."""
     coefficients: Tensor | None = None
-    """Of a linear mean."""
+    """β of a linear mean."""
     dof: Tensor | None = None
-    """Of a Student-t process."""
+    """The degrees of freedom ν of a Student-t process."""
     unit_noise: Tensor | None = None
     """The variance of the noise that the rows of a unit share."""
     intercept: Tensor | None = None
     shape: Tensor | None = None
     """A likelihood's own parameter, such as a dispersion."""
     sites: Tensor | None = None
-    """Each draw's own, in the place of those that the draws share."""
+    """Each draw's own Gaussian sites, as (draws, 2, N), which override the shared ones."""
 
     def rows(self, index: slice | Tensor) -> "Parameters":
         picked: list[Any] = [None if value is None else value[index] for value in self]
@@ -55,17 +57,17 @@ class Parameters(NamedTuple):
 
 
 class Predictive(NamedTuple):
-    """The mean and variance per draw and new row, and the dof per draw if it is Student-t."""
+    """The mean and variance per draw and new row, and a Student-t's degrees of freedom per draw."""
 
     mean: Tensor
     variance: Tensor
     dof: Tensor | None
     between: Tensor | None = None
-    """With several outputs, the (draws, outputs, outputs) that each variance is multiplied by."""
+    """With several outputs, their covariance Ω as (draws, outputs, outputs). It scales `variance`."""
 
 
 def within_memory(method: Callable[Concatenate[S, P], T]) -> Callable[Concatenate[S, P], T]:
-    """Halve the chunks and call again, for as long as the device's memory runs out."""
+    """Decorate a method of `Process` to retry with half the solver's budget when memory runs out."""
 
     @functools.wraps(method)
     def retried(process: S, /, *args: P.args, **kwargs: P.kwargs) -> T:
@@ -85,14 +87,15 @@ def within_memory(method: Callable[Concatenate[S, P], T]) -> Callable[Concatenat
 
 
 class Process(nn.Module):
-    """y has the mean x[:, linear]·β and the solver's covariance A.
+    """A Gaussian or Student-t process on the training rows: its likelihood and predictions.
 
-    `feature_index` says which θ weights each column of x in r². `known` is a variance that each
-    row's noise has beyond σ².
+    The target `y` has the mean x[:, linear]·β and the covariance A, which `solver` factorises.
+    `feature_index` says which θ weights each column of `x` in r². `known` is each row's known noise
+    variance, which adds to σ². `precision` applies to training only.
 
-    `precision` applies to training only. While `careful` is set, a draw whose factorisation fails
-    is done again in float64, then with jitter, and counted in `recoveries`. Otherwise it is NaN,
-    and nothing waits for the device. On a CPU, a step whose effort is float32 is always careful.
+    While `retry_failed` is set, a draw whose factorisation fails is retried in float64, then with
+    jitter, and counted in `recoveries`. Otherwise it is NaN, which avoids synchronising with a GPU.
+    On a CPU, a step whose `effort` is float32 always retries.
     """
 
     x: Tensor
@@ -100,9 +103,10 @@ class Process(nn.Module):
     feature_index: Tensor
     linear: Tensor
     design: Tensor
+    """The linear mean's design matrix."""
     known: Tensor | None
     extent: Tensor
-    """The largest square in each column."""
+    """The largest squared value in each column of `x`."""
 
     def __init__(
         self,
@@ -143,32 +147,32 @@ class Process(nn.Module):
 
     @property
     def is_exact(self) -> bool:
-        """If not, `log_likelihood` is a lower bound."""
+        """If False, `log_likelihood` is a lower bound."""
         return self.solver.is_exact
 
     @property
     def has_float32(self) -> bool:
-        """Whether an effort may ask for it. A plugin's kernel need not work in float32."""
+        """Whether steps may use float32. A plugin's kernel need not work in it."""
         return type(self.kernel).__module__ == kernels.__name__
 
     def float32_error(self, parameters: Parameters, rows: int) -> float:
-        """About the most nats by which float32 errs on these draws, for this many rows.
+        """Estimate float32's largest error in the log likelihood of `rows` rows, in nats.
 
-        A distance is rounded in proportion to the rows' squared norms.
+        The rounding error of a distance is in proportion to the rows' squared norms.
         """
         reach = parameters.theta[:, self.feature_index] @ self.extent
         rounding = FLOAT32_FLOOR / 2 * (rows + reach) * self._signal(parameters)
         return float((rounding / parameters.noise).max())
 
     def subset(self, count: int, seed: int, exact: bool) -> Subset:
-        """Random rows, with exact terms or else with those of the process's solver."""
+        """`count` random rows with a solver: an exact one if `exact`, else the process's kind."""
         rows = random_rows(count, len(self.y), seed).to(self.x.device)
         solver = Exact(self.kernel, self.units) if exact else self.solver
         return Subset(rows, solver.part(self.x, rows))
 
     @contextlib.contextmanager
     def limited_to(self, effort: Effort) -> Iterator[None]:
-        """Within this block, the likelihood has this effort. Only gradients use a subset."""
+        """Compute the likelihood with `effort` inside this block. Only gradients use its subset."""
         self.effort = effort
         try:
             yield
@@ -176,14 +180,14 @@ class Process(nn.Module):
             self.effort = Effort()
 
     def variance(self) -> float:
-        """Of the target, around zero."""
+        """The encoded target's mean square, with less weight on rows of large known noise."""
         if self.known is None:
             return float(self.y.square().mean())
         mean, variance = baselines.weighted_moments(self.y, self.known)
         return mean**2 + variance or 1.0
 
     def usual_noise(self, noise: float) -> float:
-        """The variance of the noise of a typical row, given σ² + σ_b²."""
+        """A typical row's noise variance, known noise included, given `noise` = σ² + σ_b²."""
         return noise if self.known is None else 1 / float((1 / (noise + self.known)).mean())
 
     @within_memory
@@ -202,9 +206,9 @@ class Process(nn.Module):
     def predict(
         self, parameters: Parameters, x: Tensor, joint: bool = False, noise: bool = True
     ) -> Predictive:
-        """The distribution of new targets at `x`, each of a new unit and without known noise.
+        """The predictive distribution at `x`, for rows of new units and without known noise.
 
-        With `joint`, `variance` is a covariance.
+        With `joint`, `variance` is a covariance. Without `noise`, it is the latent function's.
         """
         columns, means, variances, quadratics = features(self.kernel, x), [], [], []
         for part in self._chunks(parameters):
@@ -223,21 +227,22 @@ class Process(nn.Module):
         return self._widened(found, torch.cat(quadratics))
 
     def left_out(self, parameters: Parameters) -> Tensor:
-        """As the solver's."""
+        """The leave-one-out residuals, in standard deviations, as (draws, outputs, N)."""
         return self.solver.left_out(self.x, self._inputs(parameters))
 
     def adapt(self, centre: Parameters) -> None:
-        """Prepare for draws near this one."""
+        """Tune the solver to `centre`, a single typical draw."""
         self.solver.adapt(self.x, centre.theta[0, self.feature_index])
 
     def learn(self, summed: Callable[[Tensor], Tensor]) -> None:
-        """End a step of training. `summed` adds a tensor up over the ranks."""
+        """Update any state after a training step. `summed` sums a tensor over the DDP ranks."""
 
     def own_sites(self, parameters: Parameters) -> Tensor | None:
-        """What `predict` is best given as `sites`. A Gaussian likelihood needs none."""
+        """Each draw's optimal sites, to pass to `predict`. A Gaussian likelihood has none."""
         return None
 
     def _chunks(self, parameters: Parameters) -> Iterator[Parameters]:
+        """Split the draws into chunks that fit the solver's budget."""
         draws = len(parameters.theta)
         rows, solver = self.effort.subset or (self.y, self.solver)
         entries = max(solver.entries(len(rows)), len(rows) * self.x.shape[1] // 4)
@@ -254,12 +259,13 @@ class Process(nn.Module):
         return amplitude if unit_noise is None else amplitude + unit_noise
 
     def _floor(self, parameters: Parameters) -> Tensor:
+        """The least σ² that keeps A well conditioned at the current precision."""
         subset, float32 = self.effort
         single = float32 * FLOAT32_FLOOR * len(subset.rows if subset else self.y)
         return max(NOISE_FLOOR * len(self.y), single) * self._signal(parameters)
 
     def _noise(self, parameters: Parameters) -> Tensor:
-        """σ², as far as the process itself adds it."""
+        """σ², raised to its floor. Known noise is not included."""
         return torch.maximum(parameters.noise, self._floor(parameters))
 
     def _inputs(self, parameters: Parameters) -> Inputs:
@@ -280,7 +286,7 @@ class Process(nn.Module):
         inputs = self._inputs(parameters)
         if not any(value.requires_grad for value in inputs):
             return self._log_density(self._terms(inputs), parameters.dof)
-        with torch.inference_mode():  # unlike no_grad, it spares each view its bookkeeping
+        with torch.inference_mode():  # faster than no_grad, which still tracks views
             log_det, quadratic, *gradient = self._differentiate(inputs, parameters.dof)
         value = self._log_density(Terms(log_det, quadratic.clone()), parameters.dof)
         return KnownGradient.apply(value, gradient, *inputs)
@@ -305,7 +311,7 @@ class Process(nn.Module):
         return state
 
     def _differentiate(self, inputs: Inputs, dof: Tensor | None) -> list[Tensor]:
-        """The terms and the gradient in one list, with failed draws done again if `careful`."""
+        """`Terms` and the gradient in one list, after retrying failed draws if `retry_failed`."""
         dtype = torch.float32 if self.effort.float32 else self.precision
         outputs = self._attempt(inputs, dof, dtype)
         if not (self.careful or (self.effort.float32 and self.y.is_cpu)):
@@ -314,11 +320,11 @@ class Process(nn.Module):
             failed = ~(outputs[0] + outputs[2].sum(1)).isfinite()
             if not failed.any():
                 break
-            if jitter or not self.effort.float32:  # nobody has asked for that float32
+            if jitter or not self.effort.float32:  # automatic float32 falls back without a warning
                 self.recoveries["jitter" if jitter else "float64"] += int(failed.sum())
             again = _noisier(Inputs(*(value[failed] for value in inputs)), jitter)
-            mended = self._attempt(again, None if dof is None else dof[failed], torch.float64)
-            for output, rows in zip(outputs, mended, strict=True):
+            retried = self._attempt(again, None if dof is None else dof[failed], torch.float64)
+            for output, rows in zip(outputs, retried, strict=True):
                 output[failed] = rows
         return outputs
 
@@ -329,7 +335,7 @@ class Process(nn.Module):
             return [*terms, *gradient]
         cast = Inputs(*(value.to(dtype) for value in inputs))
         (log_det, quadratic), gradient = solver.differentiate(self.x, cast, weigh)
-        if not self.effort.float32:  # which has a floor for σ²
+        if not self.effort.float32:  # automatic float32 has a floor for σ² instead
             # N·v/σ² bounds the condition number. Past this, a factor may exist and still be wrong.
             signal = inputs.amplitude + inputs.unit_noise
             rounding = len(self.y) * torch.finfo(dtype).eps * signal
@@ -343,7 +349,7 @@ class Process(nn.Module):
         return tails.weight(quadratic, len(self.y), dof)
 
     def _widened(self, found: Predictive, quadratic: Tensor) -> Predictive:
-        """From a Gaussian's prediction, which has the prior's dof, to this process's."""
+        """Turn a Gaussian prediction into the Student-t process's, if `found` has a prior's ν."""
         if found.dof is None:
             return found
         widening = tails.widening(quadratic, len(self.y), found.dof)
@@ -357,7 +363,7 @@ def _noisier(inputs: Inputs, jitter: Tensor | float) -> Inputs:
 
 
 class KnownGradient(torch.autograd.Function):
-    """Passes on one value per draw, whose gradient with respect to each input is given."""
+    """Attaches a precomputed gradient to one value per draw, so that autograd can use it."""
 
     @staticmethod
     def forward(ctx: Any, value: Tensor, gradient: list[Tensor], *inputs: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""What the likelihoods ask of any kernel: weighted distances, and the profile's slope."""
+"""Evaluate any kernel: its features, the ARD distances r², and its profile g with the slope."""
 
 from collections.abc import Callable
 
@@ -24,12 +24,12 @@ def value_and_slope(kernel: Kernel, r2: Tensor) -> tuple[Tensor, Tensor]:
         r2 = r2.detach().clone().requires_grad_()
         g = kernel(r2)
         (slope,) = torch.autograd.grad(g.sum(), r2)
-    # A root of r² has no slope at zero, where coinciding rows add nothing to the gradient.
+    # √r² has no derivative at zero, but coinciding rows add nothing to the gradient anyway.
     return g.detach(), torch.where(r2 > 0, slope, 0)
 
 
 def squared_norms(x: Tensor, theta: Tensor) -> Tensor:
-    """Σ θ_j x_j² as (draws, rows), a few ulps low so that equal rows end at distance zero."""
+    """Σ θ_j x_j² as (draws, rows), rounded down a little so that equal rows get r² = 0 exactly."""
     return (theta * (1 - 4 * torch.finfo(x.dtype).eps)) @ x.square().T
 
 

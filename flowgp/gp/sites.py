@@ -1,12 +1,12 @@
-"""A process behind a likelihood that is not Gaussian, by Gaussian sites (Khan and Lin 2017).
+"""A latent Gaussian process under a likelihood that is not Gaussian (Khan and Lin 2017).
 
-Row i has a site with the precision λ_i and the pseudo-target η_i/λ_i, and q(f) is the process's
-posterior given those. Whatever the sites,
+Each row's likelihood is approximated by a site: a Gaussian pseudo-observation η_i/λ_i with the
+precision λ_i. q(f) is the process's posterior given the sites. For any sites,
 
-    log p(y | θ) ≥ Σ E_q[log p(y_i | f_i)] − KL(q(f) ‖ p(f | θ))
+    log p(y | θ) ≥ E − KL(q(f) ‖ p(f | θ)),   with E = Σ E_q[log p(y_i | f_i)]
 
-so one set serves all draws. With m and v as q's marginals, the bound is highest where
-λ = −2·∂E/∂v and η = ∂E/∂m + λm. Sites are stored as (λ, η) along their last axis but one.
+so all draws of θ can share one set. With m and v as q's marginal means and variances, the bound is
+highest where λ = −2·∂E/∂v and η = ∂E/∂m + λm. Sites are stored as (..., 2, N): λ, then η.
 """
 
 from collections.abc import Callable
@@ -25,37 +25,45 @@ RATE = 0.2
 LEAST_PRECISION = 1e-6
 """The marginals lose a digit for each power of ten by which a site is vaguer than the prior."""
 GROWTH = 20.0
-"""No step aims at a precision above this many times one more than the site has."""
+"""An update proposes a precision of at most GROWTH·(1 + the site's current precision)."""
 TOLERANCE, ITERATIONS = 1e-3, 40
-"""A draw's own sites have settled once its bound changes by less than TOLERANCE nats."""
+"""A draw's own sites have converged once its bound changes by less than TOLERANCE nats."""
 
 
 class Likelihood(Protocol):
-    def expected(self, y: Tensor, mean: Tensor, variance: Tensor, parameters: Parameters) -> Tensor:
-        """E[log p(y_i | f_i)], or a lower bound on it, as (draws, rows)."""
+    """What `Latent` needs of a likelihood p(y_i | f_i)."""
 
-    def first_sites(self, y: Tensor) -> Tensor: ...
+    def expected(self, y: Tensor, mean: Tensor, variance: Tensor, parameters: Parameters) -> Tensor:
+        """E[log p(y_i | f_i)] for f_i ~ N(mean, variance), or a lower bound, as (draws, rows)."""
+
+    def first_sites(self, y: Tensor) -> Tensor:
+        """The sites that training starts from, as (2, N)."""
 
     def best_without_function(self, y: Tensor, mean: Tensor, units: Units | None) -> float:
-        """The highest log likelihood around this mean that its own parameters reach."""
+        """The log likelihood with `mean` and no function, maximised over its own parameters."""
 
 
 class _Bound(NamedTuple):
+    """The lower bound for each draw, with what its gradient and a site update need."""
+
     value: Tensor
     inputs: Inputs
     marginals: Marginals
     slopes: tuple[Tensor, ...]
     """∂E/∂m and ∂E/∂v."""
     aim: Tensor
-    """The sites that these slopes call for."""
+    """The sites that a full update would move to."""
 
 
 class Latent(Process):
-    """Here `known` is an offset: a part of each training row's mean."""
+    """A `Process` whose `log_likelihood` is the sites' lower bound.
+
+    Here `known` is an offset that adds to each training row's mean, such as a log exposure.
+    """
 
     sites: Tensor
     baseline: Tensor
-    """The likelihood's `best_without_function`, as of the last `adapt`."""
+    """The likelihood's `null_log_likelihood`, as of the last `adapt`."""
 
     def __init__(self, likelihood: Likelihood, *arguments: Any) -> None:
         super().__init__(*arguments)
@@ -79,7 +87,7 @@ class Latent(Process):
         return False
 
     def variance(self) -> float:
-        """Of the pseudo-targets, each by its precision."""
+        """The variance of the sites' pseudo-observations, weighted by their precisions."""
         precision, shift = self.sites
         targets = shift / precision - (0 if self.known is None else self.known)
         weights = precision / precision.sum()
@@ -93,7 +101,7 @@ class Latent(Process):
         return super().log_likelihood(parameters)
 
     def adapt(self, centre: Parameters) -> None:
-        """While steps see subsets of the rows, only this moves the shared sites."""
+        """Also refresh `baseline`, and the shared sites if steps on subsets cannot update them."""
         super().adapt(centre)
         if self.baseline.isnan() or len(self.linear):
             mean = self._row_mean(centre._replace(intercept=None), slice(None))[0]
@@ -102,6 +110,7 @@ class Latent(Process):
             self.sites.copy_(self._settled(centre, self.solver, slice(None), 3)[0])
 
     def learn(self, summed: Callable[[Tensor], Tensor]) -> None:
+        """Move the shared sites towards the mean of this step's proposals, over all ranks."""
         if not self._aims:
             return
         aims = torch.cat(self._aims)
@@ -129,7 +138,7 @@ class Latent(Process):
         return known[None, rows] + self._mean(parameters, self.design[rows])
 
     def _sites(self, parameters: Parameters, rows: Tensor | slice) -> Tensor:
-        """Each draw's, for these rows."""
+        """Each draw's own sites if it has them, or else the shared sites of `rows`."""
         if parameters.sites is not None:
             return parameters.sites
         return self.sites[:, rows].expand(len(parameters.theta), -1, -1)
@@ -156,7 +165,7 @@ class Latent(Process):
         return KnownGradient.apply(bound.value, list(gradient), *bound.inputs)
 
     def _bound(self, parameters: Parameters, solver: Solver, rows: Tensor | slice) -> _Bound:
-        """Autograd sees the mean and the likelihood's own parameters in its value, and not q."""
+        """Evaluate the bound. Autograd tracks the prior mean and the likelihood, but not q."""
         inputs = self._inputs(parameters, rows)
         with torch.inference_mode():
             found = solver.marginals(self.x if isinstance(rows, slice) else self.x[rows], inputs)
@@ -167,16 +176,15 @@ class Latent(Process):
             slopes = torch.autograd.grad(expected.sum(), moments, retain_graph=True)
         precision = (-2 * slopes[1]).clamp_(min=LEAST_PRECISION)
         aim = torch.stack([precision, torch.addcmul(slopes[0], precision, mean.detach())], dim=1)
-        aim *= (GROWTH * (1 + self._sites(parameters, rows)[:, 0]) / precision).clamp(max=1)[
-            :, None
-        ]
+        limit = GROWTH * (1 + self._sites(parameters, rows)[:, 0])
+        aim *= (limit / precision).clamp(max=1)[:, None]
         return _Bound(expected - found.kl.clone(), inputs, found, slopes, aim)
 
     @torch.no_grad()
     def _settled(
         self, parameters: Parameters, solver: Solver, rows: Tensor | slice, iterations: int
     ) -> Tensor:
-        """Each draw's sites after that many steps that raise its bound, and then half a step."""
+        """Each draw's sites after up to `iterations` backtracking updates, and half of one more."""
         parameters = Parameters._make(None if p is None else p.detach() for p in parameters)
         sites = self._sites(parameters, rows)
         value, *_, aim = self._bound(parameters, solver, rows)

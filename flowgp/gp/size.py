@@ -1,13 +1,16 @@
-"""What the time of a likelihood depends on, and which numbers of inducing points are on offer."""
+"""The cost of a likelihood, and the numbers of inducing points that `auto` chooses from."""
 
 from typing import NamedTuple
 
 ALWAYS_EXACT = 1500
+"""Up to this many rows, `model.inducing_points=auto` fits exactly."""
 COUNTS = (50, 100, 200, 400, 800, 1600)
 MOST_COST = 3e11
 
 
 class Size(NamedTuple):
+    """The dimensions that set a likelihood's cost. `inducing` is None for an exact solver."""
+
     rows: int
     columns: int
     inducing: int | None = None
@@ -21,9 +24,10 @@ class Size(NamedTuple):
 
 
 def candidates(rows: int, columns: int) -> list[int | None]:
-    """What `model.inducing_points=auto` tries in turn. None, for exact, ends the list if it can.
+    """The numbers of inducing points that `model.inducing_points=auto` tries, in rising order.
 
-    It takes the place of the first count that is no cheaper, given that it mostly runs in float32.
+    None stands for an exact fit, and ends the list at the first number that is no cheaper. An exact
+    fit counts at half its cost, since it mostly runs in float32.
     """
     if rows <= ALWAYS_EXACT:
         return [None]

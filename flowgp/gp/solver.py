@@ -1,6 +1,7 @@
-"""The seam between a process and the linear algebra of its covariance.
+"""The `Solver` protocol: the linear algebra that a `Process` needs of its covariance matrix.
 
-That is A = v·g(r²) + diag(noise), and with units σ_b²·ZZᵀ more.
+That matrix is A = v·g(r²) + diag(noise), plus σ_b²·ZZᵀ if the rows have units. `flowgp.gp` defines
+the symbols.
 """
 
 from collections.abc import Callable
@@ -11,21 +12,22 @@ from torch import Tensor
 from flowgp.gp.units import Units
 
 CACHE_ENTRIES = 2**20
-"""The budget that suits a CPU's cache."""
+"""The default `Solver.budget`, which suits a CPU's cache."""
 
 
 class Inputs(NamedTuple):
-    """What a solver is given, one row per draw. The gradient comes back in the same form."""
+    """A solver's differentiable inputs, one row per draw. Gradients have the same form."""
 
     theta: Tensor
     """(draws, features)"""
     amplitude: Tensor
+    """v, as (draws,)."""
     noise: Tensor
-    """(draws,), or (draws, N) if each row has its own."""
+    """The noise variance: (draws,), or (draws, N) if each row has its own."""
     residual: Tensor
     """The target less its mean: (draws, N), or (draws, outputs, N)."""
     unit_noise: Tensor
-    """σ_b². A solver without units takes no notice of it."""
+    """σ_b², as (draws,). A solver without units ignores it."""
 
     @property
     def row_noise(self) -> Tensor:
@@ -38,16 +40,17 @@ class Inputs(NamedTuple):
         return self.residual if self.residual.ndim == 3 else self.residual[:, None]
 
     def squeezed(self, per_output: Tensor) -> Tensor:
-        """Without the axis of outputs, if `residual` has none."""
+        """Drop the axis of outputs from `per_output`, if `residual` has no such axis."""
         return per_output if self.residual.ndim == 3 else per_output[:, 0]
 
     def part(self, rows: Tensor) -> "Inputs":
+        """The inputs for a subset of the training rows."""
         noise = self.noise[:, rows] if self.noise.ndim == 2 else self.noise
         return self._replace(noise=noise, residual=self.residual[..., rows])
 
 
 class Terms(NamedTuple):
-    """What the density of the residual depends on, for each draw."""
+    """The two terms through which the marginal likelihood depends on A, for each draw."""
 
     log_det: Tensor
     """log det A, with any penalty for approximating A. NaN if the factorisation failed."""
@@ -56,63 +59,88 @@ class Terms(NamedTuple):
 
     @property
     def failed(self) -> Tensor:
+        """A mask of the draws whose terms are not finite."""
         return ~(self.log_det + self.quadratic.sum((1, 2))).isfinite()
 
 
 Weigh = Callable[[Tensor], Tensor]
-"""From `Terms.quadratic` to its weight w in the gradient, of the same shape. A Gaussian's is 1."""
+"""Maps `Terms.quadratic` to w = −2·∂(log likelihood)/∂quadratic, which is 1 for a Gaussian."""
 
 
 class Conditioned(Protocol):
-    """A solver's state after it has seen the training rows."""
+    """The process conditioned on the training rows: a factorisation of A, ready to predict."""
 
     terms: Terms
 
     def at(self, x: Tensor, joint: bool = False) -> tuple[Tensor, Tensor]:
-        """The latent function's mean at `x`, and its variance, or its covariance if `joint`."""
+        """The latent function's posterior mean and variance at the rows of `x`, without noise.
+
+        Both are (draws, rows). The mean has an axis of outputs if the residual has one. With
+        `joint`, the variance is a covariance, as (draws, rows, rows).
+        """
 
 
 class Marginals(Protocol):
-    """The posterior q(f) of the function and the units' effects at the training rows."""
+    """The posterior q(f) of the function plus the units' effects, at each training row."""
 
     mean: Tensor
+    """(draws, N), as is `variance`."""
     variance: Tensor
     kl: Tensor
     """KL(q(f) ‖ p(f)), for each draw."""
 
     def gradient(self, d_mean: Tensor, d_variance: Tensor) -> Inputs:
-        """Of E − kl, given the slopes of any E(mean, variance). The noise counts as fixed."""
+        """The gradient of E − kl, for any E(mean, variance) with these partial derivatives.
+
+        The noise, which holds the sites' variances, counts as fixed.
+        """
 
 
 class Solver(Protocol):
+    """Computes with A, exactly (`exact.Exact`) or approximately (`inducing.Inducing`).
+
+    A new solver is a class with every member below, and needs no base class. `_assemble` in
+    `model/assembly.py` chooses and builds it. `differentiate` serves training, `condition` the
+    final ELBO and prediction, `marginals` the likelihoods that are not Gaussian, and `left_out` the
+    search for outliers.
+
+    `x` is always the kernel's features of the training rows, as (N, features). Autograd does not
+    see a solver's work, so the solver returns gradients itself. A draw that cannot be factorised
+    must give NaN terms and not raise: `Process` retries it with jitter. State that a saved model
+    needs, such as inducing rows, goes in the buffers of an `nn.Module`.
+    """
+
     budget: int
-    """How many matrix entries to work on at once."""
+    """How many matrix entries to work on at once. `Process` halves it when memory runs out."""
     is_exact: bool
-    """If not, its terms give a lower bound on the likelihood."""
+    """If False, the terms give a lower bound on the marginal likelihood."""
     units: Units | None
+    """The units whose rows share the noise σ_b², or None."""
 
     @property
-    def inducing_points(self) -> int | None: ...
+    def inducing_points(self) -> int | None:
+        """Their number, or None if there are none. `size.Size` estimates the cost from it."""
 
     def entries(self, rows: int) -> int:
-        """The size of the largest matrix that one draw needs, for `rows` rows."""
+        """The size of one draw's largest matrix for `rows` rows. It sets the draws per chunk."""
 
     def adapt(self, x: Tensor, theta: Tensor) -> None:
-        """Prepare for draws near this one θ."""
+        """Tune the approximation to `theta`, as (features,). Training calls this every 20 steps."""
 
     def part(self, x: Tensor, rows: Tensor) -> "Solver":
-        """The same kind of solver for these rows of `x`."""
+        """A solver of the same kind for a subset. Its methods will be given `x[rows]`."""
 
-    def condition(self, x: Tensor, inputs: Inputs) -> Conditioned: ...
+    def condition(self, x: Tensor, inputs: Inputs) -> Conditioned:
+        """Factorise A, for the terms and for prediction. No gradient is needed."""
 
     def left_out(self, x: Tensor, inputs: Inputs) -> Tensor:
-        """Each row's error given the others, in standard deviations, as (draws, outputs, N)."""
+        """The leave-one-out residuals, in standard deviations, as (draws, outputs, N)."""
 
     def marginals(self, x: Tensor, inputs: Inputs) -> Marginals:
-        """For one output, with a noise for each row."""
+        """q(f) at the training rows, for one output and a noise per row. See `sites`."""
 
     def differentiate(self, x: Tensor, inputs: Inputs, weigh: Weigh) -> tuple[Terms, Inputs]:
-        """The terms, and the gradient of −(log_det + tr(w·quadratic))/2 with w held fixed.
+        """The terms, and the gradient of −(log_det + tr(w·quadratic))/2 with respect to `inputs`.
 
-        The work is done in the precision of `inputs`.
+        w = `weigh(quadratic)` is held fixed. The work is done in the precision of `inputs`.
         """

@@ -13,6 +13,7 @@ from flowgp.gp.solver import Terms
 
 
 def log_density(terms: Terms, n: int, dof: Tensor | None) -> Tensor:
+    """The log density of a residual of `n` rows, for each draw."""
     log_det, quadratic = terms.log_det, terms.quadratic.view(-1)
     if dof is None:
         return -0.5 * (log_det + quadratic + n * math.log(2 * math.pi))
@@ -21,12 +22,12 @@ def log_density(terms: Terms, n: int, dof: Tensor | None) -> Tensor:
 
 
 def weight(quadratic: Tensor, n: int, dof: Tensor | None) -> Tensor:
-    """−2 times the slope of the log density in the quadratic term."""
+    """The weight w of `solver.Weigh`: −2 times the log density's derivative in `quadratic`."""
     if dof is None:
         return torch.ones_like(quadratic)
     return (dof[:, None, None] + n) / (dof[:, None, None] - 2 + quadratic)
 
 
 def widening(quadratic: Tensor, n: int, dof: Tensor) -> Tensor:
-    """The factor from a Gaussian's predictive covariance to this one's, which has ν + n dof."""
+    """The Student-t process's predictive covariance over a Gaussian's. Its ν becomes ν + n."""
     return (dof[:, None, None] - 2 + quadratic) / (dof[:, None, None] - 2 + n)

@@ -1,4 +1,4 @@
-"""Rows of one unit share a noise term, which adds σ_b²·ZZᵀ to A. Z holds the units' indicators."""
+"""Grouped rows: those of one unit share a random intercept, which adds σ_b²·ZZᵀ to A."""
 
 import math
 
@@ -7,7 +7,10 @@ from torch import Tensor, nn
 
 
 class Units(nn.Module):
-    """`index` has the number of each row's unit. Every number from 0 to the largest occurs."""
+    """Products with the indicator matrix Z, which is never formed.
+
+    `index` has the number of each row's unit. Every number from 0 to the largest occurs.
+    """
 
     index: Tensor
     sizes: Tensor
@@ -19,6 +22,7 @@ class Units(nn.Module):
         self._ones: Tensor | None = None
 
     def part(self, rows: Tensor) -> "Units":
+        """The units of a subset of the rows, renumbered from 0."""
         return Units(self.index[rows].unique(return_inverse=True)[1])
 
     def sums(self, values: Tensor) -> Tensor:
@@ -40,7 +44,10 @@ class Units(nn.Module):
         return self.sums(a).gather(2, self.index.expand(len(a), -1)[:, :, None]).sum((1, 2))
 
     def best_log_likelihood(self, residual: Tensor) -> Tensor:
-        """The most that noise within and between units can reach, over a fine grid of σ_b²/σ²."""
+        """The log likelihood of noise and random intercepts alone, maximised over σ² and σ_b².
+
+        The search is over a fine grid of σ_b²/σ².
+        """
         n, (sizes, which, counts) = len(self.index), self.sizes.unique(True, True, True)
         means = self.sums(residual) / self.sizes
         within = (residual - means[..., self.index]).square().sum(-1, keepdim=True)
@@ -53,7 +60,7 @@ class Units(nn.Module):
         return -0.5 * (n + log_det.amin(-1))
 
     def _places(self, a: Tensor) -> Tensor | None:
-        """Where a flattened ZZᵀ has its ones, if they are few and a CPU has to find them."""
+        """The cached indices of the ones in a flattened ZZᵀ. None on a GPU, or if they are many."""
         if a.device.type != "cpu" or self.sizes.square().sum() > a[0].numel() / 20:
             return None
         if self._ones is None:

@@ -9,9 +9,9 @@ from torch import Tensor
 
 
 class FlatAdam(torch.optim.Adam):
-    """The numbers and the `state_dict` of torch's Adam, in a fraction of its time.
+    """torch's Adam, with the same results and `state_dict`, but faster on many small weights.
 
-    The weights, their gradients and their moments are each views of one tensor.
+    The weights, their gradients and their moments are each views of one flat tensor.
     """
 
     def __init__(

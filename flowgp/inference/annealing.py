@@ -1,8 +1,10 @@
-"""Annealed importance sampling (Neal 2001) from a flow to the posterior.
+"""The log evidence, by annealed importance sampling (Neal 2001) from the flow to the posterior.
 
-The chains live in the flow's noise u, so no layer needs an inverse. With w(u) the importance weight
-of the draw that u gives, they pass through the densities N(u; 0, I)·w(u)^β, from β = 0 to 1. Each
-step is one Hamiltonian trajectory, whose normal part is a rotation and so exact.
+The chains move in the flow's base noise u, so no layer needs an inverse. With w(u) the importance
+weight of the draw that u gives, they pass through the densities N(u; 0, I)·w(u)^β, from β = 0 to 1.
+Each step is one trajectory of Hamiltonian Monte Carlo, whose Gaussian part is an exact rotation.
+
+This is unrelated to the annealing of the prior's weight in training, which is in `schedule`.
 """
 
 import itertools
@@ -24,7 +26,7 @@ LONGEST_LEAP, ACCEPTANCE = 0.4, 0.7
 def log_weights(
     joint: Joint, family: Family, steps: int, seed: int, interrupted: Callable[[], bool]
 ) -> np.ndarray:
-    """One for each chain. The mean of the weights is the evidence."""
+    """The log importance weight of each chain. The mean of the weights estimates the evidence."""
 
     def weigh(u: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
@@ -55,13 +57,13 @@ def log_weights(
 
 
 def _powers(steps: int, spread: float) -> list[float]:
-    """β from 0 to 1. The more the first log weights vary, the more slowly it sets out."""
+    """The schedule of β from 0 to 1. It starts more slowly if the log weights' `spread` is large."""
     rate = math.log1p(min(max(spread, 0.01), 1e4))
     return (np.expm1(np.linspace(0, rate, steps + 1)) / math.expm1(rate)).tolist()
 
 
 def matching(z: Tensor, joint: Joint) -> Family:
-    """Independent entries with the quantiles of these draws, which so reach all their modes."""
+    """A family of independent entries with the quantiles of the draws `z`, to cover their modes."""
     levels = z.new_tensor(np.linspace(0.005, 0.995, 100))
     normal, wanted = (
         torch.special.ndtri(levels)[:, None].expand(-1, joint.dim),

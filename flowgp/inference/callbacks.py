@@ -1,4 +1,4 @@
-"""A user's Lightning callbacks: which can work, and how one instance serves fit after fit."""
+"""Validate a user's Lightning callbacks, and reset them so that one instance serves many fits."""
 
 import contextlib
 import io
@@ -22,6 +22,7 @@ _NEVER_RUN = "validation", "sanity_check", "test", "predict", "backward", "zero_
 
 
 def require_usable(callbacks: Sequence[Callback]) -> None:
+    """Raise a `FlowGPError` for a callback that cannot work in a fit."""
     for callback in callbacks:
         if not isinstance(callback, Callback):
             raise FlowGPError(f"{callback!r} is not an instance of lightning.Callback.")
@@ -30,7 +31,10 @@ def require_usable(callbacks: Sequence[Callback]) -> None:
 
 
 def require_monitored(callbacks: Sequence[Callback], logged: Collection[str]) -> None:
-    """A callback may log names of its own, so this cannot be known before an epoch has run."""
+    """Raise if a callback monitors a metric that is not `logged`.
+
+    Callbacks may log metrics of their own, so this can only be checked after an epoch.
+    """
     for callback in callbacks:
         if isinstance(callback, EarlyStopping) and callback.strict:
             known: list[str | None] = [*logged]
@@ -47,7 +51,7 @@ def require_monitored(callbacks: Sequence[Callback], logged: Collection[str]) ->
 
 @contextlib.contextmanager
 def borrowed(callbacks: Sequence[Callback]) -> Iterator[None]:
-    """They start without an earlier fit's scores, and end with no hold on this fit's data."""
+    """Reset the callbacks before a fit, and afterwards drop their references to it."""
     for callback in callbacks:
         _reset(callback)
     try:
@@ -76,6 +80,7 @@ def can_be_stored(callbacks: Sequence[Callback]) -> bool:
 
 
 def _obstacle(callback: Callback) -> str | None:
+    """The reason why this callback cannot work, or None."""
     if isinstance(callback, _NEED_A_LOGGER):
         return "it needs a Lightning logger, and a fit has none"
     if isinstance(callback, _TAKE_OVER):
@@ -101,7 +106,7 @@ def _obstacle(callback: Callback) -> str | None:
 
 
 def _reset(callback: Callback) -> None:
-    """Lightning's own callbacks would go on from where their last fit ended."""
+    """Clear the state that Lightning's own callbacks would carry over from an earlier fit."""
     if isinstance(callback, EarlyStopping):
         new = EarlyStopping(callback.monitor, patience=callback.patience, mode=callback.mode)
         EarlyStopping.load_state_dict(callback, new.state_dict())

@@ -1,4 +1,4 @@
-"""How good an approximation is, and why a fit broke down."""
+"""Diagnostics: Pareto k and the spread of importance weights, and why a fit broke down."""
 
 import math
 
@@ -33,9 +33,9 @@ def pareto_k(log_weights: np.ndarray) -> float | None:
 
 
 def central_variance(log_weights: np.ndarray) -> float:
-    """The variance of a normal with the same central 80%.
+    """A robust variance of the log weights: that of a normal with the same central 80%.
 
-    With many rows the likelihood has cliffs, and one draw past them rules the plain variance.
+    With many rows the likelihood falls steeply, so one stray draw can dominate the plain variance.
     """
     low, high = np.quantile(log_weights, [0.1, 0.9])
     return float(((high - low) / (2 * ndtri(0.9))) ** 2)

@@ -1,7 +1,8 @@
-"""How much of the likelihood each training step computes, and what all the steps add up to.
+"""Plan the cost of each training step: its number of draws, its rows and its precision.
 
-Finding the covariates that matter takes many steps and little precision. So annealing sees a fresh
-subset of the rows at each step, which then grows to all of them, and float32 serves where it can.
+Finding the covariates that matter takes many steps and little precision. So a fit starts with a
+subsampled warm-up: each step of annealing sees a fresh subset of the rows, and the subsets then
+grow to all rows. Steps use float32 where that is accurate enough.
 """
 
 import dataclasses
@@ -13,7 +14,7 @@ from flowgp.inference.schedule import Schedule
 
 FEWEST_ROWS, MOST_FIRST_ROWS = 256, 1000
 LEAST_FOR_FLOAT32 = 1.5e6
-"""Below this cost, the casts take what float32 saves."""
+"""Below this `Size.cost`, casting takes as long as float32 saves."""
 SMALL = 8e6
 """Below this cost, most of a step's time is not the likelihood's arithmetic."""
 MOST_UNTIL_DECAY = 100_000
@@ -21,7 +22,7 @@ MOST_UNTIL_DECAY = 100_000
 
 
 class Draws(NamedTuple):
-    """How many draws a step takes: in the warm start, at the full rate after it, and in the end."""
+    """The draws per step: in the warm start, until the learning rate decays, and from then on."""
 
     warming: int
     holding: int
@@ -29,7 +30,7 @@ class Draws(NamedTuple):
 
     @classmethod
     def of(cls, train: Train, cost: float) -> Self:
-        """For a likelihood of this cost. Where it is tiny, what the warm start saves goes later."""
+        """The counts for a likelihood of this `Size.cost`. A very cheap one gets more at the end."""
         usual = 8 if cost < 5e7 else 4 if cost < 5e8 else 2
         if train.gradient == "path" and cost > SMALL:  # it has less noise to average
             usual = min(usual, 6)
@@ -38,7 +39,10 @@ class Draws(NamedTuple):
 
 
 class Economy:
-    """The plan for a process of this size. Only if it `has_float32` may a step use that."""
+    """The draws, rows and precision of each step, for a process of this `size`.
+
+    `has_float32` says whether the process can compute in float32.
+    """
 
     def __init__(self, size: Size, train: Train, has_float32: bool) -> None:
         self.size, self.train = size, train
@@ -58,7 +62,7 @@ class Economy:
         return self.draws.usual if schedule.fixed or schedule.decayed(step) else self.draws.holding
 
     def size_at(self, schedule: Schedule, step: int) -> Size:
-        """What this step works on. While the weight rises, a subset has exact terms."""
+        """The size of this step's likelihood. During annealing, a subset uses the exact solver."""
         everything, held = self.size.rows, self.size.rows
         if self.grows and self.size.inducing and not schedule.fixed:
             held = min(everything, MOST_UNTIL_DECAY)
@@ -70,12 +74,12 @@ class Economy:
         return self.size._replace(rows=round(rows), inducing=inducing)
 
     def rounds(self, schedule: Schedule, step: int) -> bool:
-        """Whether this step is in float32, if that is accurate."""
+        """Whether this step may use float32. `Elbo` also checks that it is accurate enough."""
         is_exact = not self.size_at(schedule, step).inducing
         return self.may_round and is_exact and not schedule.ending(step)
 
     def work(self, schedule: Schedule, done: int) -> list[float]:
-        """The cost of each step that is now expected, in float64 operations."""
+        """The cost of every step, past and expected, in float64 operations, after `done` steps."""
         ahead = dataclasses.replace(schedule, end=schedule.total(done), seconds=0.0)
         return [
             self.draws_at(ahead, step)
@@ -85,14 +89,14 @@ class Economy:
         ]
 
     def spent(self, schedule: Schedule, steps: int) -> int:
-        """About how many exact draws with a gradient would have taken as long as these steps."""
+        """The cost of the first `steps` steps, counted in draws on all rows in float64."""
         if self.grows or (self.may_round and self.size.cost > SMALL):
             return round(sum(self.work(schedule, steps)[:steps]) / self.size.cost)
         return steps * self.draws.usual
 
 
 def _first_rows(size: Size, subsets: bool) -> int:
-    """How many rows a step sees while the weight rises."""
+    """How many rows a step sees during annealing."""
     rows, inducing = size.rows, size.inducing
     if inducing is None:
         wanted = min(max(rows // 3, FEWEST_ROWS), MOST_FIRST_ROWS)

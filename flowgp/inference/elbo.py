@@ -1,4 +1,8 @@
-"""The LightningModule that maximises the ELBO."""
+"""The training loop of variational inference: a LightningModule that maximises the ELBO.
+
+The evidence lower bound (ELBO) is E_q[log p(y, z) − log q(z)], for the variational family q. It is
+log p(y) less the Kullback-Leibler (KL) divergence from q to the posterior.
+"""
 
 import io
 import math
@@ -21,34 +25,39 @@ from flowgp.inference.schedule import Schedule
 
 SPARSITY_PENALTY = 3.0
 NEAR = 1.0
-"""The misfit below which the path derivative is used. Above, the score is not the main noise."""
+"""The `misfit` below which the path derivative is used. Above it, that removes little noise."""
 ADAPT_EVERY, LOOK_AHEAD = 20, 10
 GROWN_SPEED = 0.2
-"""The layers' share of `train.lr` where subsets grow, since few draws then train them."""
+"""The flow layers' share of `train.lr` in a fit on subsets, whose steps have few draws."""
 FLOAT32_ERROR = 0.125
-"""The nats of rounding that a step may have."""
+"""The largest rounding error, in nats, at which a step still uses float32."""
 PATIENCE = 30
 """Training gives up when most of this many steps in a row were not finite."""
 
 
 class Elbo(lightning.LightningModule):
-    """E_q[log p(y | z) + weight · (log p(z) − log q(z))], by Adam on reparameterised draws.
+    """Maximises E_q[log p(y | z) + weight·(log p(z) − log q(z))], by Adam.
+
+    The weight is annealed up to 1, where this is the ELBO. `curve` has the ELBO of each step.
 
     One of Lightning's batches is `block` steps. That spreads the cost of its loop, and the host
-    reads from the device once a block. A step's draws follow from the seed and its number alone,
-    and each rank takes its share of them, so neither resuming nor DDP changes the result.
+    reads from the device once a block. A step's draws depend only on the seed and the step's
+    number, and each rank takes its share of them, so neither resuming nor DDP changes the result.
 
-    With `train.warm_start`, the last layer first trains alone, if the others start as the identity.
-    They then join with the covariates in use as their first entries.
+    With `train.warm_start`, the flow's layers are frozen at first if they start as the identity,
+    and the last layer trains alone. They then join, with the covariates in use as their first
+    entries.
 
     With `train.guard`, a sparsity penalty applies while the fit has no clear gain over noise.
     That keeps it out of the mode in which every θ is large and nothing is predicted.
     """
 
     usual_norm: Tensor
+    """The running mean of the gradient's norm, for clipping."""
     usual_gain: Tensor
+    """The running mean of the log likelihood's gain over noise alone."""
     misfit: Tensor
-    """The running mean square of the objective's slope in the noise: zero at the posterior."""
+    """The running mean square of the objective's gradient in the base noise: 0 at the posterior."""
 
     def __init__(self, joint: Joint, family: Family, economy: Economy, seed: int) -> None:
         super().__init__()
@@ -70,7 +79,7 @@ class Elbo(lightning.LightningModule):
         self._adam_state: dict[str, Any] | None = None
 
     def gradient(self, step: int, weight: float) -> Tensor:
-        """The loss's gradient, then the misfit, the gain and the ELBO, summed over the ranks."""
+        """The loss's flat gradient, then the misfit, gain and ELBO, as means over all draws."""
         warming, draws = self.schedule.warming(step), self.economy.draws_at(self.schedule, step)
         distinct = math.ceil(draws / 2) if self.settings.antithetic else draws
         noise = self.family.noise(distinct, self.seed, step, self.device)
@@ -96,9 +105,11 @@ class Elbo(lightning.LightningModule):
         return self._summed(vector)
 
     def _penalty_slope(self, z: Tensor) -> Tensor:
-        """The penalty is on the square by which a soft count of covariates in use exceeds log N.
+        """The gradient of the sparsity penalty with respect to log θ.
 
-        Past that no row has a neighbour, and the kernel is one more noise term.
+        The penalty is on the squared excess of a soft count of covariates in use over log N, or
+        over 4 if that is more. With more, no row has a close neighbour, and the kernel acts as one
+        more noise term.
         """
         in_use = (z[:, : self.joint.covariates] + math.log(2)).sigmoid_()
         excess = (in_use.sum(1, True) - max(4, math.log(len(self.joint.process.y)))).relu_()
@@ -135,6 +146,7 @@ class Elbo(lightning.LightningModule):
         self._end_block(first)
 
     def checkpoint(self) -> bytes:
+        """Serialise the training state, which `restore` loads."""
         torch.save(self._state(), buffer := io.BytesIO())
         return buffer.getvalue()
 
@@ -195,6 +207,7 @@ class Elbo(lightning.LightningModule):
 
     @torch.no_grad()
     def _adapt(self, step: int) -> None:
+        """Re-sort the entries during the warm start, and tune the process to q's central draw."""
         if self.layers_can_wait and self.schedule.warming(step):
             self.family.sort(self.joint.covariates)
         centre, _ = self.family(self.adam.grads.new_zeros(1, self.joint.dim))
@@ -207,7 +220,7 @@ class Elbo(lightning.LightningModule):
         self.adam.update()
 
     def _end_block(self, first: int) -> None:
-        """Take stock of the steps from `first` on, report them, and decide whether to go on."""
+        """Check the steps from `first` on for faults, report progress, and decide whether to stop."""
         self._check_faults(first)
         self.schedule.observe(self.curve)
         shared = (
@@ -221,7 +234,10 @@ class Elbo(lightning.LightningModule):
         self._choose_gradient()
 
     def _choose_gradient(self) -> None:
-        """For the next block, and from what a checkpoint holds, so a resumed fit chooses alike."""
+        """Choose the next block's precision, and between the path and the total derivative.
+
+        The choice depends on checkpointed state alone, so a resumed fit makes the same one.
+        """
         self.solve, step, process = None, len(self.curve), self.joint.process
         if self.economy.rounds(self.schedule, step):
             draws = self.joint.unpack(self.family.sample(8, self.seed, self.device)[0])
@@ -236,7 +252,10 @@ class Elbo(lightning.LightningModule):
             self.solve = path.same if waiting else path.solver(self.family, probes)
 
     def _check_faults(self, first: int) -> None:
-        """After a first skipped step the likelihood checks and mends each draw."""
+        """Count the skipped steps from `first` on, and raise if most recent steps were skipped.
+
+        Once a step has been skipped, `_step` has the process retry each failed draw.
+        """
         if skipped := sum(map(math.isnan, self.curve[first:])):
             self.joint.process.recoveries["skipped"] += skipped
         if sum(map(math.isnan, self.curve[-PATIENCE:])) > 0.8 * PATIENCE:
@@ -259,7 +278,7 @@ class Elbo(lightning.LightningModule):
 
 
 def context_of(checkpoint: bytes) -> str:
-    """What the fit has kept beside its training state. In format 1 that is nothing."""
+    """The `context` text that a checkpoint stores, which is the pilot's plan. Format 1 has none."""
     return _opened(checkpoint).get("context", "")
 
 

@@ -1,6 +1,6 @@
 """The log evidence, log p(y), and with it the KL divergence from the flow to the posterior.
 
-Importance weights have the evidence as their mean. The log of their average is too low whenever
+The importance weights p(y, z)/q(z) have the mean p(y). The log of their average is too low whenever
 the rare large ones have not been drawn, and its standard error does not show that.
 """
 
@@ -19,10 +19,12 @@ NEGLIGIBLE = 0.01
 FEWEST_EFFECTIVE = 0.1
 """The share of effective draws below which an estimate counts as a lower bound."""
 WIDEST_ANNEALED = 1.0
-"""The standard deviation of annealed log weights above which it does."""
+"""The standard deviation of annealed log weights above which an estimate is a lower bound."""
 
 
 class Evidence(NamedTuple):
+    """The ELBO, the log evidence and their difference, the KL, each with its standard error."""
+
     elbo: float
     elbo_se: float
     log_evidence: float
@@ -33,7 +35,7 @@ class Evidence(NamedTuple):
 
     @classmethod
     def sampled(cls, log_weights: np.ndarray) -> Self:
-        """From log p(y, z) − log q(z) at draws of q."""
+        """Estimate by importance sampling, from log p(y, z) − log q(z) at draws of q."""
         elbo, (log_evidence, relative) = float(log_weights.mean()), _average(log_weights)
         has_tail = relative.max() > NEGLIGIBLE * len(relative)
         heavy = has_tail and (pareto_k(log_weights) or 0) > HEAVIEST_TAIL
@@ -49,15 +51,16 @@ class Evidence(NamedTuple):
         )
 
     def bounded_if(self, mass_is_missing: bool) -> Self:
+        """Flag the estimate as a lower bound if the draws may miss some posterior mass."""
         return self._replace(
             evidence_is_lower_bound=self.evidence_is_lower_bound or mass_is_missing
         )
 
     def annealed(self, log_weights: np.ndarray) -> Self:
-        """This ELBO, with the evidence from the log weights of independent annealed chains.
+        """Keep the ELBO, and update the evidence from the log weights of annealed chains.
 
-        Estimates err on the low side, so a lower one counts only if it is the more precise. If not,
-        it can still show that this one is not too low.
+        Estimates err on the low side, so a lower one replaces this one only if it is more precise.
+        Otherwise it can still clear the lower-bound flag.
         """
         log_evidence, relative = _average(log_weights)
         rougher = _error(relative) > self.log_evidence_se

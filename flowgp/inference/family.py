@@ -1,4 +1,4 @@
-"""The variational family: standard normal noise, the flow's layers, and one last layer."""
+"""The variational family q: standard normal base noise, a normalizing flow, and one last layer."""
 
 import math
 from collections.abc import Iterable
@@ -11,7 +11,11 @@ from flowgp.inference.last import Last
 
 
 class Family(nn.Module):
-    """Entry j of a draw is the one that the flow's layers know as entry `order[j]`."""
+    """The distribution q(z) that approximates the posterior. Without `layers`, there is no flow.
+
+    A permutation lies between the flow and the last layer: entry j of z comes from entry `order[j]`
+    of the flow's output.
+    """
 
     order: Tensor
 
@@ -28,7 +32,7 @@ class Family(nn.Module):
         return z, log_q - log_det
 
     def flow(self, noise: Tensor) -> tuple[Tensor, Tensor]:
-        """The same before the last layer."""
+        """The output u of the flow's layers, before the last layer, and its log density."""
         u, log_q = noise.clone(), log_normal(noise)  # a layer may work in place
         for layer in self.layers:
             u, log_det = layer(u)
@@ -36,9 +40,11 @@ class Family(nn.Module):
         return u, log_q
 
     def reordered(self, u: Tensor) -> Tensor:
+        """Permute entries from the flow's order to that of z."""
         return u.index_select(1, self.order)
 
     def restored(self, reordered: Tensor) -> Tensor:
+        """The inverse of `reordered`."""
         return reordered.index_copy(1, self.order, reordered)
 
     @torch.no_grad()
@@ -48,7 +54,7 @@ class Family(nn.Module):
 
     @torch.no_grad()
     def sort(self, covariates: int) -> None:
-        """Show the layers the global parameters first, and then the covariates by falling θ."""
+        """Set `order` so that the flow has the global parameters first, then θ from the largest."""
         size = self.last(torch.ones_like(self.order[None], dtype=torch.float64))[0][0]
         size[covariates:] = math.inf
         self.order.copy_(size.argsort(descending=True, stable=True).argsort())
@@ -72,5 +78,5 @@ def log_normal(noise: Tensor) -> Tensor:
 
 
 def _default_order(family: Family, state: dict[str, Tensor], prefix: str, *_: object) -> None:
-    """Models and checkpoints of format 1 have none, and early ones of format 2 call it `places`."""
+    """Default a missing `order`: format 1 has none, and early files of format 2 say `places`."""
     state.setdefault(f"{prefix}order", state.pop(f"{prefix}places", torch.arange(family.dim)))

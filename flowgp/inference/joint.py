@@ -17,25 +17,28 @@ from flowgp.priors.coefficients import Coefficients
 LARGEST_LOG = 690.0
 THRESHOLD_SHARE, THRESHOLD_LIMIT = 0.03, 0.05
 CLEAR_SLOPE = 30
-"""The square of a slope that stands clear of the noise, in multiples of σ²/N."""
+"""A covariate is relevant if its mean squared slope v·θ exceeds this many times σ²/N."""
 SLIGHT_SLOPE = (0.0005, 0.0075)
-"""It must also exceed σ², held between these shares of the target's variance."""
+"""That slope must also exceed σ², clipped to these shares of the target's variance."""
 
 
 class Start(NamedTuple):
-    """Another place for inference to start from."""
+    """The pilot's starting point for inference, which replaces the default one."""
 
     log_theta: list[float]
     log_variances: dict[str, float]
-    """Of `amplitude` and `sigma2`, as multiples of the encoded target's variance."""
+    """The logs of `amplitude` and `sigma2`, relative to the encoded target's variance."""
 
 
 class Joint(nn.Module):
-    """log p(y, z), where z holds log θ, the logs of the `scalars`, and a linear mean's entries.
+    """The log joint density log p(y, z), in two parts: `log_likelihood` and `log_prior`.
 
-    The outcome has parameters and priors of its own. A tied amplitude is 1/τ, and is left out of
-    z. For a Student-t process, ν − 2 is Gamma(2, rate 0.1). Without a prior there is only the
-    likelihood.
+    z is (draws, dim). It holds log θ for each of the `covariates`, then the logs of the global
+    parameters that `scalars` names, then the entries of a linear mean.
+
+    The `outcome` brings the likelihood's own parameters and their priors. A tied amplitude is 1/τ,
+    and is left out of z. For a Student-t process, ν − 2 is Gamma(2, rate 0.1). With `prior=None`,
+    for maximum likelihood, there is only the likelihood.
     """
 
     def __init__(
@@ -76,12 +79,13 @@ class Joint(nn.Module):
     def clear_gain(self, overlap: float = 0.0) -> float:
         """The gain in log likelihood over pure noise that chance alone rarely gives.
 
-        Chance has fewer tries as `overlap`, the covariates' mean squared correlation, grows.
+        It falls as `overlap`, the covariates' mean squared correlation, grows, since correlated
+        covariates give fewer independent chances of a spurious fit.
         """
         return 2 + 1.6 * (1 - overlap) * math.log(self.covariates)
 
     def start(self) -> Tensor:
-        """θ_j = τ = 1/d, where distances are of order one and the gradient is informative."""
+        """The initial z: the pilot's, or else θ_j = τ = 1/d, where distances are of order one."""
         y, small = self.process.y, -math.log(self.covariates)
         spread = math.log(self.process.variance())
         usual = {"tau": small, "tau_beta": small, "amplitude": spread, "nu": 2.5}
@@ -110,6 +114,7 @@ class Joint(nn.Module):
         return values
 
     def unpack(self, z: Tensor) -> Parameters:
+        """Convert draws of z to the process's `Parameters`."""
         found = self.values(z)
         return self.outcome.unpack({k: found[k] for k in found if k not in self.hyperparameters})
 
@@ -138,14 +143,15 @@ class Joint(nn.Module):
         return slopes
 
     def threshold(self, values: dict[str, Tensor], importance: np.ndarray | None = None) -> float:
-        """The θ above which a covariate counts as relevant: a small share of all θ, up to a limit.
+        """The θ above which a covariate counts as relevant, given posterior draws of `values`.
 
-        v·θ_j is the mean squared slope along covariate j, so a function with an amplitude above
-        the target's variance reaches the same slope at a θ that much smaller. With `slopes`, it is
-        also enough that this slope stands clear of the noise.
+        A covariate's posterior inclusion probability is Pr(θ_j > threshold). The threshold is a
+        small share of the sum of all θ, up to a limit. v·θ_j is the mean squared slope along
+        covariate j, so it falls as the amplitude v exceeds the target's variance. With
+        `model.slopes`, it is also enough that this slope stands clear of the noise.
 
-        On many rows, inducing points favour a θ far too small for its slope. Given the
-        covariates' `importance`, a slight slope's θ is lowered as much as any of theirs is.
+        On many rows, inducing points favour a θ far too small for its slope. If the covariates'
+        `importance` is given, `SLIGHT_SLOPE` is lowered by the largest such shortfall.
         """
         median = {name: np.median(draws.cpu(), axis=0) for name, draws in values.items()}
         variance = self.process.variance()
@@ -166,7 +172,8 @@ class Joint(nn.Module):
     def likeness(self, covariates: np.ndarray) -> np.ndarray:
         """The absolute correlation of each of these covariates with every covariate.
 
-        For those with several columns it is the root of the RV coefficient.
+        For covariates with several columns it is the root of the RV coefficient, which generalises
+        the squared correlation to matrices.
         """
         x, feature_index = self.process.x.cpu().numpy(), self.process.feature_index.cpu().numpy()
         x = x - x.mean(0)
@@ -176,7 +183,7 @@ class Joint(nn.Module):
         return np.sqrt(np.reshape(shared, (-1, len(norms))) / norms / norms[covariates, None])
 
     def log_prior(self, z: Tensor) -> Tensor:
-        """The prior density of z itself, so with the Jacobian of every logarithm."""
+        """The log prior density of z itself, so with the Jacobian of every logarithm."""
         log_theta, *log_hyper = self.prior_arguments(z)
         total = (self.prior.log_density(log_theta, *log_hyper) + log_theta).sum(1)
         total = total + self.log_scalar_prior(z[:, self.global_entries])
@@ -186,7 +193,7 @@ class Joint(nn.Module):
         return total
 
     def log_scalar_prior(self, scalars: Tensor) -> Tensor:
-        """That of the `scalars` alone. The linear mean sees to its own τ."""
+        """The log prior density of the global parameters, but for `tau_beta`, which `mean` adds."""
         logs = dict(zip(self.scalars, scalars.unbind(1), strict=True))
         total = self.outcome.log_prior(logs)
         if log_hyper := [logs[name][:, None] for name in self.hyperparameters]:

@@ -1,4 +1,4 @@
-"""The last layer of a family, which puts draws on the parameters' scale."""
+"""The last layer of the variational family, which maps the flow's output u to the parameters z."""
 
 import math
 from collections.abc import Sequence
@@ -10,26 +10,33 @@ from torch.nn.functional import logsigmoid, pad, softplus
 
 
 class Pullback(Protocol):
-    """A last layer at some draws u, and the gradient of Σ d_z·z + d_log_det·Σ log_slopes."""
+    """A last layer's forward pass at some draws u, kept for the backward pass.
+
+    Its methods return gradients of Σ d_z·z + d_log_det·Σ log_slopes.
+    """
 
     z: Tensor
     log_slopes: Tensor
 
-    def to_input(self, d_z: Tensor, d_log_det: float) -> Tensor: ...
+    def to_input(self, d_z: Tensor, d_log_det: float) -> Tensor:
+        """The gradient with respect to u."""
 
     def to_weights(self, d_z: Tensor, d_log_det: float) -> list[Tensor]:
-        """In the order of `parameters()`."""
+        """The gradient with respect to each of the layer's `parameters()`."""
 
 
 class Last(nn.Module):
-    """A curve per entry, then a shear."""
+    """The base class of last layers: an increasing curve per entry, and optionally a shear.
+
+    A shear has the determinant 1, so the log determinant is the sum of the curves' log slopes.
+    """
 
     def forward(self, u: Tensor) -> tuple[Tensor, Tensor]:
         z, log_slopes = self.transform(u)
         return z, log_slopes.sum(1)
 
     def transform(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        """The draws, and the log slope of each entry's curve."""
+        """z, and the log slope of each entry's curve, both as (draws, dim)."""
         raise NotImplementedError
 
     def solve(self, vectors: Tensor, log_slopes: Tensor) -> Tensor:
@@ -41,6 +48,8 @@ class Last(nn.Module):
 
 
 class ByAutograd:
+    """The `Pullback` of any last layer, by autograd."""
+
     def __init__(self, last: Last, u: Tensor) -> None:
         self.weights, self.u = list(last.parameters()), u.detach().requires_grad_()
         with torch.enable_grad():
@@ -72,12 +81,15 @@ class Gaussians(Last):
 
 
 class Marginals(Last):
-    """An increasing curve per entry, after which every entry leans on the global parameters.
+    """The default last layer: a learnt increasing curve per entry, then a linear shear.
 
-    The curve's slope blends learnt values, one between each pair of knots, and grows linearly
-    to the left. That gives log θ the exponential left tail that a pole at θ = 0 implies, which no
-    bounded layer can reach. Leaning lets the idle θ move with τ and the active θ against v.
-    The constant factors slow some weights down against the location.
+    The curve's slope blends learnt values, one between each pair of knots, and grows linearly to
+    the left. That gives log θ the exponential left tail that a pole at θ = 0 implies, which no
+    bounded layer can reach.
+
+    The shear adds multiples of the global parameters to every other entry, with the weights `lean`.
+    It lets the θ of irrelevant covariates move with τ, and those of relevant ones against v. The
+    constant factors lower some weights' learning rates relative to that of `location`.
     """
 
     KNOTS, SHARPNESS = (-1.5, -0.5, 0.5, 1.5), 3.0
@@ -125,9 +137,9 @@ class Marginals(Last):
 
 
 class _Curves:
-    """Each curve is a weighted sum of a line, a ramp at each knot, and a square to the left.
+    """The `Pullback` of `Marginals`, in closed form, with a third of autograd's operations.
 
-    That sum is differentiated in closed form, with a third of autograd's operations.
+    Each curve is a weighted sum of a line, a softplus ramp at each knot, and a square to the left.
     """
 
     def __init__(self, last: Marginals, u: Tensor) -> None:
@@ -172,7 +184,7 @@ class _Curves:
 
 
 class Softplus(Last):
-    """The paper's map onto the positive numbers, then the logarithm, for the first entries."""
+    """The last layer of Knaus (2025): z = log softplus(u) for the first `positive` entries."""
 
     BETA = 0.7
 

@@ -1,4 +1,4 @@
-"""The way of some noise through a family's layers, and the way of a gradient back."""
+"""Forward and backward passes through the flow's layers, in closed form or by autograd."""
 
 import functools
 from collections.abc import Callable
@@ -11,10 +11,12 @@ from flowgp.flows.sylvester import Sylvester, SylvesterPass
 from flowgp.inference.family import Family, log_normal
 
 CLOSED_FORMS = {Sylvester: SylvesterPass}
-"""By a layer's own class, since a subclass may compute something else."""
+"""The layers with a closed-form gradient, by exact type: a subclass may compute something else."""
 
 
 class Pass(Protocol):
+    """A forward pass from base noise to the flow's output `u`, kept for the backward pass."""
+
     u: Tensor
     log_q: Tensor
 
@@ -22,10 +24,11 @@ class Pass(Protocol):
         """The gradient of Σ d_u·u + d_log_q·Σ log_q: for the noise, then for trained weights."""
 
     def to_weights(self, d_u: Tensor) -> list[Tensor]:
-        """That of Σ d_u·u for the weights alone."""
+        """The gradient of Σ d_u·u for the trained weights alone."""
 
 
 def passes(family: Family) -> Callable[[Tensor], Pass]:
+    """A function from base noise to a `Pass`: in closed form if every layer has one."""
     every = list(family.layers.parameters())
     trained: list[Tensor] = [weight for weight in every if weight.requires_grad]
     if len(trained) == len(every) and all(type(layer) in CLOSED_FORMS for layer in family.layers):
@@ -34,13 +37,13 @@ def passes(family: Family) -> Callable[[Tensor], Pass]:
 
 
 def waiting(family: Family) -> Callable[[Tensor], Pass]:
-    """Past layers that are still the identity, and that stay so."""
+    """As `passes`, but skipping the layers, which the warm start freezes at the identity."""
     count = sum(weight.numel() for weight in family.layers.parameters() if weight.requires_grad)
     return functools.partial(InClosedForm, [], [family.order.new_zeros(count, dtype=torch.float64)])
 
 
 class InClosedForm:
-    """`idle` stands for the gradient of layers that are left out."""
+    """A `Pass` with hand-written gradients. `skipped` is the zero gradient of frozen layers."""
 
     @torch.inference_mode()
     def __init__(self, layers: list[Sylvester], idle: list[Tensor], noise: Tensor) -> None:
@@ -62,6 +65,8 @@ class InClosedForm:
 
 
 class ByAutograd:
+    """A `Pass` through any layers, by autograd."""
+
     def __init__(self, family: Family, weights: list[Tensor], noise: Tensor) -> None:
         self.weights, self.noise = weights, noise.clone().requires_grad_()
         self.u, self.log_q = family.flow(self.noise)

@@ -1,4 +1,4 @@
-"""`method=max_likelihood`: automatic relevance determination by L-BFGS, with restarts."""
+"""`method=max_likelihood`: maximise the marginal likelihood by L-BFGS, with restarts."""
 
 import math
 import time
@@ -15,14 +15,14 @@ from flowgp.inference.result import Inference, Progress, ProgressCallback
 
 ITERATIONS = 500
 PACE, HORIZON = 10, 1000
-"""A climb is dropped if HORIZON iterations at the pace of its last PACE would not catch up."""
+"""A run is dropped if HORIZON more iterations, gaining as its last PACE did, would not catch up."""
 
 
 def maximise(joint: Joint, train: Train, seed: int, on_progress: ProgressCallback) -> Inference:
-    """The best of `train.restarts` climbs, each of at most `train.steps` iterations.
+    """The best of `train.restarts` runs of L-BFGS, each of at most `train.steps` iterations.
 
-    It climbs in √θ, where a covariate that has been switched off can come back. The first start
-    is θ = 1/d. The others scatter in turn around that and around the best point so far.
+    It optimises √θ, so that a θ near zero can grow again. The first start is `joint.start()`. The
+    others are random, alternately around that and around the best point so far.
     """
     d, first = joint.covariates, joint.start()
     iterations = train.steps or ITERATIONS
@@ -93,7 +93,7 @@ def _hopeless(losses: list[float], climbs: list[OptimizeResult]) -> bool:
 def _next_start(
     first: np.ndarray, best: np.ndarray | None, d: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """A scatter around the first start, or the best point with a few covariates switched on.
+    """A random point near the first start, or the best point with a few covariates switched on.
 
     Rival optima mostly trade noise for short lengthscales, so the starts lean that way.
     """

@@ -14,7 +14,7 @@ DRAWS = 500
 
 
 def sample(joint: Joint, train: Train, seed: int, on_progress: ProgressCallback) -> Inference:
-    """`train.chains` chains in turn, each of `train.warmup` and then `train.steps` iterations."""
+    """Run `train.chains` chains one by one, each of `train.warmup` + `train.steps` iterations."""
     from pyro.infer import NUTS
     from pyro.ops.stats import effective_sample_size, split_gelman_rubin
 

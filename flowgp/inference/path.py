@@ -1,12 +1,13 @@
 """The path derivative of the ELBO (Roeder, Wu and Duvenaud 2017), for layers without an inverse.
 
 The total derivative includes the score of q, which has mean zero and most of the noise. Without
-it, a draw z = T(u) moves along δ = ∇_z (log p − log q), which vanishes as q nears the posterior.
-Autograd gives r = ∇_u (log p − log q) = Jᵀδ, with J the Jacobian of T, so δ takes a solve.
+it, a draw z = T(u) of the base noise u moves along δ = ∇_z (log p − log q), which vanishes as q
+nears the posterior. Autograd gives the residual r = ∇_u (log p − log q) = Jᵀδ, with J the Jacobian
+of T, so δ takes a linear solve.
 
 That solve is exact for the last layer. For the flow's layers, one matrix stands in for the Jacobian
 at every draw. The error is then in proportion to r, so it vanishes too, and δ still points uphill
-as long as the two do not turn a vector by a right angle.
+as long as the approximation rotates no vector by a right angle or more.
 """
 
 from collections.abc import Callable
@@ -21,16 +22,20 @@ from flowgp.inference.last import Pullback
 from flowgp.inference.layers import Pass
 
 Solve = Callable[[Tensor], Tensor]
+"""Maps each row r to about J⁻ᵀr."""
 
 ALIGNED = 0.7
-"""The least mean cosine between a vector and its image under Jᵀ and the stand-in's inverse."""
+"""The least mean cosine between a vector v and `Solve` of Jᵀv, for that solve to be used."""
 LARGEST_JACOBIAN = 1024
 
 
 def gradient(
     family: Family, flow: Pass, last: Pullback, d_z: Tensor, weight: float, solve: Solve | None
 ) -> tuple[list[Tensor], Tensor]:
-    """Of Σ d_z·z − weight·Σ log q for each weight, and r. Without `solve`, the total derivative."""
+    """The gradient of Σ d_z·z − weight·Σ log q for each trained weight, and the residual r.
+
+    It is the path derivative if `solve` is given, and else the total derivative.
+    """
     d_u = family.restored(last.to_input(d_z, weight))
     residual, *parts = flow.back(d_u, -weight, with_weights=not solve)
     if not solve:
@@ -41,9 +46,10 @@ def gradient(
 
 
 def solver(family: Family, probes: Tensor) -> Solve | None:
-    """From r to about J⁻ᵀr, for the flow's layers as they stand. None if no one matrix will do.
+    """A `Solve` for the flow's current layers, or None if no one matrix is close enough to J.
 
     Most layers stay near the identity. Those that permute or rotate need their Jacobian at zero.
+    `probes` is standard normal noise to test with.
     """
     if not family.layers:
         return same

@@ -18,6 +18,7 @@ PriorSlopes = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
 def of(joint: Joint) -> PriorSlopes:
+    """The fastest way to compute this model's log prior and its gradient."""
     if type(joint.prior) in (TripleGamma, Horseshoe, Balanced) and not joint.mean:
         return Tabulated(joint)
     return functools.partial(by_autograd, joint.log_prior)
@@ -30,10 +31,11 @@ def by_autograd(density: Callable[[Tensor], Tensor], z: Tensor) -> tuple[Tensor,
 
 
 class Tabulated:
-    """Under a triple gamma, the scalars and each log θ − log τ are independent.
+    """The log prior and its gradient under a triple gamma, interpolated from a table.
 
-    So one look into a table of their log densities takes the place of some 200 operations. Beyond
-    the table they go on as straight lines.
+    The global parameters and each log θ − log τ are independent, so each has a table of one
+    variable, and one lookup replaces some 200 operations. Beyond the table it extrapolates
+    linearly.
     """
 
     def __init__(self, joint: Joint) -> None:
@@ -45,7 +47,7 @@ class Tabulated:
         densities += [functools.partial(_along, joint, k) for k in range(count)]
         curves = [by_autograd(density, grid[:, None]) for density in densities]
         self.table = torch.cat([hermite.cubics(v, s[:, 0] / PER_UNIT) for v, s in curves])
-        # Each scalar's curve holds the densities of the others at zero.
+        # Each scalar's table includes the others' log densities at zero, which must be subtracted.
         self.surplus = (count - 1) * joint.log_scalar_prior(like.new_zeros(1, count))
 
         curve = like.new_tensor([0] * joint.covariates + [*range(1, count + 1)])
@@ -65,6 +67,7 @@ class Tabulated:
 
 
 def _along(joint: Joint, scalar: int, z: Tensor) -> Tensor:
+    """The scalars' log prior as a function of the one with this index, with the others at zero."""
     return joint.log_scalar_prior(
         torch.nn.functional.pad(z, (scalar, len(joint.scalars) - 1 - scalar))
     )

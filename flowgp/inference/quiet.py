@@ -11,7 +11,7 @@ from lightning.pytorch.utilities.rank_zero import rank_zero_module
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
 _LIGHTNING = Path(lightning.__file__).parent
-# With a `stacklevel`, a callback's warning is put down to the code that calls its hook.
+# With a `stacklevel`, a callback's warning is attributed to the code that calls its hook.
 # `core.module` warns of a callback's use of `log`.
 _NO_CALLBACK = r"lightning(_utilities)?\.(?!pytorch\.(callbacks|loops|core\.module|trainer\.call$))"
 

@@ -1,10 +1,10 @@
-"""Train on `train.devices` processes with DDP. The calling process is rank 0.
+"""Train on `train.devices` processes with DistributedDataParallel (DDP). The caller is rank 0.
 
-The ranks meet through a file and talk over loopback. This works alike from the command, from
+The ranks rendezvous through a file and use loopback. This works alike from the command, from
 Python and inside a Ray worker, none of which Lightning's own launcher could run again.
 
 When a rank dies, Gloo raises in the others, but NCCL leaves them waiting. So rank 0 trains in a
-thread, while its caller watches the processes and can leave that thread behind.
+thread, while its caller monitors the other processes and can abandon that thread.
 """
 
 import contextlib
@@ -56,6 +56,7 @@ def train(module: Elbo, device: torch.device, on_progress: ProgressCallback) -> 
 
 @contextlib.contextmanager
 def _other_ranks(module: Elbo, device: torch.device, folder: Path) -> Iterator[list]:
+    """Pickle the job into `folder`, and start a process for each rank but 0."""
     count, threads = module.settings.devices, torch.get_num_threads()
     with contextlib.ExitStack() as stack:
         torch.set_num_threads(max(1, threads // count))
@@ -90,6 +91,7 @@ def _started(folder: Path, rank: int) -> Iterator[subprocess.Popen[bytes]]:
 def _supervise(
     module: Elbo, device: torch.device, folder: Path, others: list[subprocess.Popen[bytes]]
 ) -> None:
+    """Train rank 0 in a thread, and raise if it fails or another rank dies."""
     own: futures.Future[None] = futures.Future()
 
     def run() -> None:
@@ -128,6 +130,7 @@ def _supervise(
 
 
 def _death(folder: Path, rank: int, code: int, count: int) -> FlowGPError:
+    """The error for a rank that has died, from its log or its exit code."""
     said = (folder / f"{rank}.log").read_text(errors="replace").strip()
     failed = f"A rank of train.devices={count} failed:"
     if "Traceback" not in said:
@@ -152,6 +155,7 @@ def _train_as(rank: int, module: Elbo, device: torch.device, folder: Path) -> No
 
 
 def _serve(folder: Path, rank: int, parent: int) -> None:
+    """The main function of every rank but 0."""
     def end_with_parent() -> None:
         while psutil.Process().ppid() == parent:
             time.sleep(0.5)

@@ -10,17 +10,19 @@ from flowgp.inference.shares import Shares
 
 
 class Progress(NamedTuple):
+    """A snapshot of a running fit, which a `ProgressCallback` receives."""
+
     step: int
     total: int
     """The number of steps now expected. It grows while a fit has not converged."""
     curve: Sequence[float] = ()
     """The ELBO of every step so far, NaN where a step was skipped."""
     draws: Callable[[int], Tensor] | None = None
-    """Gives draws from the approximation as it stands."""
+    """Returns that many draws from the current approximation."""
     checkpoint: Callable[[], bytes] | None = None
-    """Gives the state from which the fit can go on to the very same numbers."""
+    """Returns a checkpoint, from which a resumed fit reaches exactly the same result."""
     share_done: Callable[[], float] | None = None
-    """Gives the share of the expected work that is done, if steps differ in their cost."""
+    """Returns the share of the expected work that is done, if steps differ in their cost."""
 
 
 ProgressCallback = Callable[[Progress], bool]
@@ -29,6 +31,8 @@ ProgressCallback = Callable[[Progress], bool]
 
 @dataclass(frozen=True)
 class Inference:
+    """The result of an inference method, on the encoded scale."""
+
     z: Tensor
     """Posterior draws, or the one point that maximum likelihood finds."""
     steps: int
@@ -42,3 +46,4 @@ class Inference:
     ended_by_callback: bool = False
     """Such a fit is finished, whereas one that was `stopped` can be resumed."""
     shares: Shares | None = None
+    """The correction that `swaps` made to `z`, which fresh draws need too."""

@@ -1,8 +1,13 @@
-"""How the learning rate and the prior's weight change, and when training ends.
+"""The schedules of the learning rate and the prior's weight, and the rule that ends training.
 
-The weight rises to 1 at the full rate. If that was on subsets of the rows, these then grow. The
-rate holds until the ELBO levels off, and decays to zero. With a set number of steps, the rise takes
-the first half and the decay the second.
+A fit has up to four stages:
+
+1. Annealing: the weight of log prior − log q rises to 1.
+2. Growth: if annealing used subsets of the rows, these grow to all rows.
+3. The learning rate holds until the ELBO reaches a plateau.
+4. Decay: the learning rate falls to zero.
+
+With a set number of steps, annealing takes the first half and the decay the second.
 """
 
 import math
@@ -16,14 +21,15 @@ WARM_UP, SHORTEST_JUDGED = 20, 100
 
 
 class Pace(NamedTuple):
-    """The lengths of a fit's stages, in steps."""
+    """The lengths of a fit's stages in steps, with the settings that go with them."""
 
     rise: int
     growth: int
     window: int
+    """The test for a plateau compares two successive windows of this many steps."""
     tail: int
     level: float
-    """The rise in nats over a window that counts as level."""
+    """The ELBO's rise between windows, in nats, below which it has reached a plateau."""
     memory: float
     """Adam's β₂. The gradient shrinks as a fit goes on, which slows a long memory down."""
 
@@ -34,20 +40,22 @@ PACES = {
     ("total", True): Pace(300, 50, 20, 110, 0.5, 0.9),
     ("path", True): Pace(300, 50, 20, 70, 1.0, 0.9),
 }
-"""By gradient, and by whether subsets grow.
+"""By `train.gradient`, and by whether the fit uses subsets.
 
 The path derivative has less noise to average away. Steps on subsets are cheap, and leave the fit
-near its end.
+close to convergence.
 """
 LAST_STEPS, LAST_TIME = 10, 0.1
-"""The ending: so many steps, or this share of `train.max_time`."""
+"""The last steps, on all rows in float64: this many, or this share of `train.max_time`."""
 
 
 @dataclass
 class Schedule:
+    """Where a fit is in its stages, by its step or, with `train.max_time`, by its `seconds`."""
+
     train: Train
     grows: bool = False
-    """Whether subsets of the rows grow after the rise."""
+    """Whether annealing uses subsets of the rows, which then grow."""
     end: int | None = None
     """The last step, once it is known."""
     levelled: bool = False
@@ -75,11 +83,11 @@ class Schedule:
         return self.train.anneal_from + (1 - self.train.anneal_from) * self.risen(step)
 
     def risen(self, step: int) -> float:
-        """The share of the rise that is over."""
+        """The share of annealing that is over."""
         return min(1, max(step / self.anneal, 2 * self._time_used))
 
     def grown(self, step: int) -> float:
-        """The share of the subsets' growth that is over. Without any, it ends with the rise."""
+        """The share of the subsets' growth that is over. Without subsets, 1 after annealing."""
         if not self.grows:
             return float(self.risen(step) == 1)
         by_steps = 0 if self.fixed else (step - self.pace.rise) / self.pace.growth
@@ -109,6 +117,7 @@ class Schedule:
             self.end = min(step + self.pace.tail, self.train.max_steps)
 
     def total(self, step: int) -> int:
+        """The number of steps that the fit is expected to take, as of this step."""
         return self.end or min(self._next_check(step) + self.pace.tail, self.train.max_steps)
 
     def done(self, step: int) -> bool:
@@ -137,5 +146,5 @@ def _rises(curve: list[float], window: int, tolerance: float) -> bool:
     )
     if min(len(before), len(after)) < window / 2:
         return True
-    error = 1.25 * statistics.stdev(after) * math.sqrt(2 / len(after))  # of two medians' gap
+    error = 1.25 * statistics.stdev(after) * math.sqrt(2 / len(after))  # of the difference
     return statistics.median(after) - statistics.median(before) > max(tolerance, 2 * error)

@@ -8,13 +8,15 @@ from torch import Tensor
 
 
 class Shares(NamedTuple):
-    """The likelihood fixes the sum of θ in a group of such covariates, but hardly who holds it.
+    """The correction that `swaps` finds for a flow's draws.
 
-    So a draw keeps the flow's sums, and divides them as one state of the swapping chains does.
+    The likelihood fixes the sum of θ in a group of interchangeable covariates, but hardly how it is
+    divided. So a draw keeps the flow's sums, and divides them as one state of the Metropolis chains
+    does.
     """
 
     members: Tensor
-    """The covariates that are in some group."""
+    """The indices of the covariates that are in some group."""
     groups: Tensor
     """For each member, the number of its group."""
     logs: Tensor
@@ -22,11 +24,11 @@ class Shares(NamedTuple):
 
     @classmethod
     def of(cls, log_theta: Tensor, members: Tensor, groups: Tensor) -> Self:
-        """From states that hold the members' log θ."""
+        """Build from the chains' states of the members' log θ, as (states, members)."""
         return cls(members, groups, log_theta - _log_sums(log_theta, groups))
 
     def applied(self, z: Tensor, seed: int) -> Tensor:
-        """These draws, divided anew. All states are used equally often."""
+        """The draws `z`, with each group's θ redivided. All states are used equally often."""
         rng = np.random.default_rng([seed, 2])
         states = rng.permutation(np.resize(rng.permutation(len(self.logs)), len(z)))
         divided = _log_sums(z[:, self.members], self.groups) + self.logs[states]

@@ -1,4 +1,4 @@
-"""The ELBO's LightningModule as callbacks expect it: a batch is a step, and an epoch is ten."""
+"""Training with a user's Lightning callbacks, for which a batch is one step and an epoch is ten."""
 
 import math
 import statistics
@@ -22,11 +22,11 @@ EPOCH = 10
 
 
 class StepwiseElbo(Elbo):
-    """Logs `elbo`, less `to_user_units`, and heeds `trainer.should_stop` on any rank.
+    """An `Elbo` that calls Lightning's hooks at every step, and stops if a callback asks to.
 
-    Faults, the schedule and `on_progress` are still seen to once a block, so the numbers are those
-    of `Elbo`. A block must divide an epoch. A skipped step logs NaN, and is left out of its
-    epoch's mean.
+    It logs `elbo`, less `to_user_units`. A skipped step logs NaN, and is left out of its epoch's
+    mean. Faults, the schedule and `on_progress` are still handled once a block, so the results
+    equal those of `Elbo`. A block must divide an epoch.
     """
 
     def __init__(
@@ -45,7 +45,7 @@ class StepwiseElbo(Elbo):
         self._resumed: dict[str, Any] = {}
 
     def setup(self, stage: str) -> None:
-        """Resume where Lightning would: after the callbacks' own `setup`."""
+        """Restore a checkpoint's callback states when Lightning would: after their own `setup`."""
         if not self._resumed:
             return
         for callback, state in zip(self.callbacks, self._resumed["states"], strict=True):
@@ -92,7 +92,7 @@ class StepwiseElbo(Elbo):
             self._end_block(self._block_start)
 
     def converged(self) -> bool:
-        """A level ELBO means nothing while the prior's weight rises, or the subsets grow."""
+        """A plateau of the ELBO means nothing during annealing, or while the subsets grow."""
         too_early = self.ended_by_callback and self.schedule.grown(len(self.curve)) < 1
         return super().converged() and not too_early
 
@@ -137,13 +137,13 @@ class StepwiseElbo(Elbo):
         return super()._state() | {"callbacks": ours}
 
     def _load(self, state: dict[str, Any]) -> None:
-        """Callbacks that are not the checkpoint's have missed its steps, so they start afresh."""
+        """Load a checkpoint only if it has the same callbacks. Otherwise the fit starts afresh."""
         if state.get("callbacks", {}).get("keys") == [c.state_key for c in self.callbacks]:
             super()._load(state)
             self._resumed, self._block_start = state["callbacks"], len(self.curve)
 
     def _counters(self) -> list[Any]:
-        """Those of epochs, batches and steps."""
+        """Lightning's progress trackers of epochs, batches and optimiser steps."""
         epochs, batches = self.trainer.fit_loop, self.trainer.fit_loop.epoch_loop
         steps = batches.manual_optimization.optim_step_progress
         return [epochs.epoch_progress, batches.batch_progress, steps]

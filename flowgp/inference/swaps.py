@@ -19,21 +19,21 @@ from flowgp.inference.shares import Shares
 ALIKE = 0.8
 """The least correlation of two covariates whose θ are exchanged."""
 TWINS = 0.96
-"""From this correlation on they are exchanged without a test of whether the flow needs it."""
+"""From this correlation on, the chains run without first testing whether the flow needs them."""
 IN_USE = 0.4
-"""The least probability of a covariate that is tried."""
+"""The least posterior inclusion probability at which a covariate's swaps are tried."""
 MISSED = 0.08
-"""How much of a covariate's θ must flow to others before it counts as misplaced."""
+"""The share of a covariate's θ that swaps must move to others for it to count as misplaced."""
 MOVED = 0.06
-"""By how much the chains must change some probability in a group for that to be corrected."""
+"""A group is corrected only if the chains change an inclusion probability by more than this."""
 ROUNDS = 16
-"""Of each chain, for each covariate in use."""
+"""The Metropolis moves per chain, for each covariate in use."""
 STATES = 1000
-"""The most that are kept of all chains."""
+"""The most states that are kept, over all chains."""
 FLOAT32_ERROR = 0.01
-"""The nats of rounding that the density may have."""
+"""The largest rounding error, in nats, at which the chains still use float32."""
 LOGIT_SCALE = 3.0
-"""Of the logistic distribution that proposes how two covariates divide their sum."""
+"""The scale of the logistic proposal for the log ratio of two covariates' θ."""
 
 Density = Callable[[np.ndarray], np.ndarray]
 
@@ -41,9 +41,9 @@ Density = Callable[[np.ndarray], np.ndarray]
 def correct(
     joint: Joint, z: Tensor, trained_on: int, seed: int, interrupted: Callable[[], bool]
 ) -> Shares | None:
-    """The shares that mend the flow's draws `z`, or None if they need none.
+    """The `Shares` that correct the flow's draws `z`, or None if they need no correction.
 
-    The work is in proportion to the number of draws that the flow was `trained_on`.
+    The work is in proportion to `trained_on`, the cost of training counted in draws.
     """
 
     @torch.no_grad()
@@ -87,7 +87,7 @@ def correct(
 
 
 def candidates(joint: Joint, z: Tensor) -> dict[int, np.ndarray]:
-    """The covariates in use that have others like them, each with its likeness to all."""
+    """For each covariate in use that has highly correlated partners, its row of `_likeness`."""
     in_use = (z[:, : joint.covariates] > _log_threshold(joint, z)).double().mean(0)
     used = np.flatnonzero(in_use.cpu().numpy() > IN_USE)
     rows = zip(used.tolist(), _likeness(joint, used), strict=True)
@@ -99,14 +99,14 @@ def _log_threshold(joint: Joint, z: Tensor) -> float:
 
 
 def _likeness(joint: Joint, covariates: np.ndarray) -> np.ndarray:
-    """Of each of these to every other covariate, or zero where that is too little."""
+    """The absolute correlation of each of `covariates` with every other, or 0 if below ALIKE."""
     likeness = joint.likeness(covariates)
     likeness[range(len(covariates)), covariates] = 0
     return likeness * (likeness >= ALIKE)
 
 
 def _affinity(likeness: np.ndarray) -> np.ndarray:
-    """How readily two covariates are paired."""
+    """The unnormalised probability of proposing each pair, which grows with its correlation."""
     return (likeness > 0) / (1.01 - likeness)
 
 
@@ -149,7 +149,7 @@ def _chains(
 ) -> Iterator[np.ndarray]:
     """Metropolis moves from each row of `z`: two covariates swap their θ, or divide their sum anew.
 
-    The first of a pair is mostly one in use, and the second one like it. Each round gives the
+    The first of a pair is mostly in use, and the second correlates with it. Each round yields the
     members' log θ.
     """
     rows, partner = np.arange(len(z))[:, None], affinity / affinity.sum(1, keepdims=True)
@@ -179,7 +179,7 @@ def _chains(
 
 
 def _pick(chances: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """One column for each row."""
+    """Sample a column index for each row, in proportion to `chances`."""
     return (chances / rng.exponential(size=chances.shape)).argmax(1)
 
 

@@ -1,4 +1,4 @@
-"""A Lightning Trainer that ignores Slurm, and of itself writes nothing and says nothing."""
+"""Run Lightning's Trainer without its Slurm detection, and without files or output of its own."""
 
 import itertools
 import math
@@ -38,7 +38,7 @@ class _Ranks(LightningEnvironment):
 
 class _Trainer(lightning.Trainer):
     def _run_stage(self) -> None:
-        """Lightning's own would save the random state of every GPU, also for a fit on the CPU."""
+        """As Lightning's, but without saving every GPU's random state, which initialises them."""
         self.strategy.barrier("run-stage")
         self.fit_loop.run()
 
@@ -47,7 +47,7 @@ class _EpochsLoop(_FitLoop):
     trainer: "_StepwiseTrainer"
 
     def on_advance_end(self) -> None:
-        """No hook of a module runs after those of EarlyStopping and ModelCheckpoint."""
+        """Call `after_epoch`, since no module hook runs after EarlyStopping and ModelCheckpoint."""
         module, everyone = cast(StepwiseElbo, self.trainer.lightning_module), self.trainer.callbacks
         if not module.finite_in_epoch:  # skipped steps are no reason to stop
             self.trainer.callbacks = [c for c in everyone if not isinstance(c, EarlyStopping)]
@@ -74,7 +74,7 @@ class _StepwiseTrainer(_Trainer):
 
     @property
     def received_sigterm(self) -> bool:
-        """Lightning would leave in mid-epoch, before `on_progress` is called. The module waits."""
+        """Hide SIGTERM from Lightning's loop. The module handles it after calling `on_progress`."""
         return False
 
 
@@ -102,5 +102,5 @@ def _fit(trainer: _Trainer, module: Elbo, batches: Iterable[Any]) -> None:
     try:
         trainer.fit(module, batches)
     except SIGTERMException:
-        if not trainer.should_stop:  # nobody was there to ask for a graceful stop
+        if not trainer.should_stop:  # `on_progress` did not ask for a graceful stop
             raise SystemExit(143) from None

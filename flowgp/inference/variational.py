@@ -1,4 +1,8 @@
-"""`method=flow` and `method=mean_field`: train the family, then evaluate its ELBO afresh."""
+"""Variational inference, for `method=flow` and `method=mean_field`.
+
+It trains the family q to maximise the evidence lower bound (ELBO), corrects its draws for missed
+modes, and estimates the ELBO and the log evidence from fresh draws.
+"""
 
 import time
 from collections.abc import Sequence
@@ -105,13 +109,17 @@ class _Stop:
 
 
 def _affordable(cost: float, trained_on: int) -> int:
-    """How many draws the ELBO gets: a tenth of the training's time, unless that was very short."""
+    """The draws for the final ELBO: a tenth of the training's time, unless that was very short."""
     wanted = np.clip(max(2e9 / cost, trained_on / 4), 100, 1000)
     return min(int(wanted), max(32, trained_on // (2 if cost < 1e10 else 4)))
 
 
 def _lacks_mass(joint: Joint, z: Tensor, log_evidence: float) -> bool:
-    """Where mere noise explains the target nearly as well, it has a mode that draws may miss."""
+    """Whether the evidence may be too low, whatever the importance weights say.
+
+    It is if the likelihood is only a bound. And if noise alone explains the target nearly as well,
+    the posterior has a mode there that the draws may miss.
+    """
     noise = float(joint.outcome.baseline(joint.process, joint.unpack(z[:1])))
     return log_evidence < noise + NOISE_MARGIN or not joint.process.is_exact
 
@@ -120,9 +128,9 @@ def _lacks_mass(joint: Joint, z: Tensor, log_evidence: float) -> bool:
 def _evaluated(
     joint: Joint, family: Family, train: Train, count: int, scored: int, seed: int
 ) -> tuple[Tensor, np.ndarray, float]:
-    """`count` fresh draws, and of the first `scored` the log weights and the mean gain.
+    """`count` fresh draws, with the log importance weights and mean gain of the first `scored`.
 
-    A few that are not finite are dropped.
+    Draws that are not finite are dropped. More than 5% of them among the scored is an error.
     """
     z, log_q = family.sample(count, seed, joint.process.y.device)
     fit, gain = joint.likelihood_and_gain(z[:scored])

@@ -1,4 +1,4 @@
-"""The kinds of target. All that depends on the kind is behind `outcome.OutcomeModel`."""
+"""The likelihoods. All that depends on the kind of target is behind `outcome.OutcomeModel`."""
 
 from flowgp.config.fit import Model
 from flowgp.outcomes.bernoulli import Bernoulli
@@ -15,6 +15,7 @@ KINDS: dict[str, type[OutcomeModel]] = {
     "poisson": Poisson,
     "negative_binomial": NegativeBinomial,
 }
+"""The class for each value of `model.likelihood`."""
 
 
 def kind(model: Model, several: bool = False) -> type[OutcomeModel]:

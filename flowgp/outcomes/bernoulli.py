@@ -1,4 +1,4 @@
-"""One of two classes, by the logistic link."""
+"""`model.likelihood=bernoulli`: binary classification with the logistic link."""
 
 import math
 from dataclasses import dataclass
@@ -25,7 +25,7 @@ SCALE = math.pi / math.sqrt(3)
 
 
 def auc(rows: Rows) -> float | None:
-    """The chance that a row of the second class ranks above one of the first."""
+    """The area under the ROC curve, or None if the rows are all of one class."""
     positive = rows["observed"] == 1
     if not 0 < (n := positive.sum()) < len(positive):
         return None
@@ -34,6 +34,8 @@ def auc(rows: Rows) -> float | None:
 
 
 class Bernoulli(Linked):
+    """y is 1 for the second of the classes `names`, and its logit is the scaled latent function."""
+
     metrics: ClassVar[Metrics] = {
         "lpds": lambda rows: rows["log_density"].mean(),
         "log_loss": lambda rows: -rows["log_density"].mean(),
@@ -54,7 +56,7 @@ class Bernoulli(Linked):
         return -logistic.MeanSoftplus.apply((1 - 2 * y) * mean, variance)
 
     def first_sites(self, y: Tensor) -> Tensor:
-        """Each class has the same weight in all, at two logits from the centre."""
+        """Pseudo-observations at ±2 logits from the centre, with equal total precision per class."""
         precision = self.scale**2 * (y - y.mean()).abs() / 2
         return torch.stack([precision, precision * (4 * y - 2) / self.scale])
 
@@ -81,9 +83,9 @@ def class_table(classes: np.ndarray, chances: np.ndarray) -> Rows:
 
 @dataclass(frozen=True)
 class Chance:
-    """The probability of the second class, whose logit has these (draws, rows) moments.
+    """The posterior of the second class's probability. Its logit has these (draws, rows) moments.
 
-    `log_density` is that of a class, and all else is about the probability itself.
+    `log_density` is the log probability of a class. The other methods describe the probability.
     """
 
     means: np.ndarray
@@ -93,7 +95,7 @@ class Chance:
         return np.exp(self.log_density(1))
 
     def std(self) -> np.ndarray:
-        """By σ² = σ − σ′, on the side of ½ where that loses fewer digits."""
+        """Uses σ² = σ − σ′ for the logistic σ, on the side of ½ where that loses fewer digits."""
         flipped = self.means * np.where(self.means.mean(0) > 0, -1, 1)
         draws = map(logistic.means, torch.tensor(flipped), torch.tensor(self.variances))
         _, first, slope = np.mean([torch.stack(found).numpy() for found in draws], axis=0)

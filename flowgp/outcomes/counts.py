@@ -1,4 +1,4 @@
-"""Counts, whose mean is the exposure times the exponential of the function."""
+"""`model.likelihood=poisson` and `negative_binomial`: counts, with a log link and an exposure."""
 
 import dataclasses
 import math
@@ -27,12 +27,14 @@ FEWEST_TELLING = 30
 
 @dataclasses.dataclass(eq=False)
 class Poisson(Linked):
+    """Poisson counts, whose mean is the exposure times exp of the scaled latent function."""
+
     highest: float = 0.0
     """The log of the training rows' highest rate."""
 
     @staticmethod
     def telling(target: Target) -> np.ndarray:
-        """Those with a quarter of the mean exposure, or else enough with the most."""
+        """The rows with at least a quarter of the mean exposure, and always the 30 with the most."""
         exposure = _exposure(target)
         telling = exposure >= min(exposure.mean() / 4, np.sort(exposure)[-FEWEST_TELLING:][0])
         return telling | (not target.values[telling].std())
@@ -45,7 +47,7 @@ class Poisson(Linked):
 
     @classmethod
     def fit(cls, target: Target, model: Model, warps: list[Warp | None], has_units: bool) -> Self:
-        """The function's zero and unit come from log rates that are shrunk to the overall one."""
+        """`center` and `scale` come from the rows' log rates, shrunk towards the overall rate."""
         expected, rate = _expected(target), target.values.sum() / _exposure(target).sum()
         prior = expected.clip(max=1) / 2
         logs = math.log(rate) + np.log((target.values + prior) / (expected + prior))
@@ -53,6 +55,7 @@ class Poisson(Linked):
         return cls(model, has_units, None, center, max(logs.std(), 1e-6), (), logs.max())
 
     def remarks(self, target: Target, noise_share: float | None) -> list[str]:
+        """Warn of overdispersion: more noise in the pilot's fit than Poisson counts have."""
         if noise_share is None:
             return []
         means, k = _expected(target).clip(max=10), np.arange(40)[:, None]
@@ -76,7 +79,7 @@ class Poisson(Linked):
     def expected(self, y: Tensor, mean: Tensor, variance: Tensor, parameters: Parameters) -> Tensor:
         mean, variance = self.linked(mean, variance)
         log_rate = mean + variance / 2
-        beyond = (log_rate - LARGEST_LOG).relu()  # from here on it goes straight, and stays finite
+        beyond = (log_rate - LARGEST_LOG).relu()  # exp is extended linearly, so it stays finite
         return y * mean - (log_rate - beyond).exp() * (1 + beyond) - (y + 1).lgamma()
 
     def first_sites(self, y: Tensor) -> Tensor:
@@ -84,7 +87,7 @@ class Poisson(Linked):
         return torch.stack([precision, precision * ((y + 0.5).log() - self.center) / self.scale])
 
     def best_without_function(self, y: Tensor, mean: Tensor, units: Units | None) -> float:
-        """Overdispersion alone is no signal, so this too is a negative binomial's."""
+        """That of a negative binomial, so that overdispersion alone does not count as signal."""
         wider = NegativeBinomial(
             **{f.name: getattr(self, f.name) for f in dataclasses.fields(self)}
         )
@@ -107,7 +110,7 @@ class Poisson(Linked):
 
 
 class NegativeBinomial(Poisson):
-    """The variance is μ + dispersion·μ², and the dispersion's root is half a standard normal."""
+    """Counts with the mean μ and the variance μ + dispersion·μ². √dispersion is half-normal(1)."""
 
     shape: ClassVar[str] = "dispersion"
 

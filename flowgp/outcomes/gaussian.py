@@ -1,4 +1,4 @@
-"""A number with Gaussian noise, after a warp if it has one."""
+"""`model.likelihood=gaussian`: a real-valued target with Gaussian noise, after any warp."""
 
 import math
 from typing import Self
@@ -22,17 +22,17 @@ from flowgp.outcomes.outcome import Distribution, OutcomeModel, Predicted
 from flowgp.outcomes.warped import Warped
 
 WIDE_SHARE, WIDE_SHAPE, WIDE_RATE = 0.3, 0.1, 0.1
-"""The wide noise prior's further part: its weight, and a gamma's shape and share of the rate."""
+"""The wide noise prior's gamma component: its weight, its shape, and its rate over `noise_rate`."""
 LOG_REACH = 10.0
 VAGUE = 2.0
-"""A known noise of this many standard deviations of the target hides it from the pilot."""
+"""The pilot skips rows whose known noise exceeds this many standard deviations of the target."""
 
 
 class Gaussian(OutcomeModel):
     """(warp(y) − center)/scale is the function plus noise.
 
-    With units, `sigma2` stands for all the noise, and `unit_odds` is σ_b²/σ². The data fix their
-    sum well before they tell the two apart. The share σ_b²/(σ² + σ_b²) is Beta(½, ½).
+    With units, the parameter `sigma2` is the total σ² + σ_b² and `unit_odds` is σ_b²/σ², because
+    the data determine the total far better than its parts. σ_b²/(σ² + σ_b²) is Beta(½, ½) a priori.
     """
 
     @staticmethod
@@ -50,7 +50,7 @@ class Gaussian(OutcomeModel):
 
     @staticmethod
     def telling(target: Target) -> np.ndarray:
-        """Those whose known noise does not drown the target."""
+        """The rows whose known noise is not far larger than the target's spread."""
         if target.known is None:
             return OutcomeModel.telling(target)
         telling = target.known <= max(VAGUE * _moments(target)[1], np.median(target.known))
@@ -116,7 +116,7 @@ class Gaussian(OutcomeModel):
 
 
 def _unwarped_because(model: Model, has_known: bool) -> str | None:
-    """Why `model.warp=auto` leaves a number as it is, if it does."""
+    """The reason why `model.warp=auto` does not warp the target, or None if it may."""
     if model.likelihood == "student_t":
         return "under Student-t noise, which may take a tail for outliers. Try its logarithm"
     if has_known:
@@ -127,7 +127,7 @@ def _unwarped_because(model: Model, has_known: bool) -> str | None:
 
 
 def _moments(target: Target) -> tuple[float, float]:
-    """Weighted, where the known noise of some rows makes up most of the plain ones."""
+    """The mean and standard deviation, weighted if rows with large known noise dominate them."""
     center, scale = map(float, moments(target.values))
     if target.known is None:
         return center, scale

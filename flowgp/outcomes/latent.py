@@ -1,4 +1,4 @@
-"""What the outcomes share whose likelihood is not Gaussian, and so is fitted by sites."""
+"""The base classes of the likelihoods that are not Gaussian, which `gp.sites` approximates."""
 
 import math
 from abc import abstractmethod
@@ -18,7 +18,7 @@ INTERCEPT_SD = 1.5
 
 
 class BySites(OutcomeModel):
-    """An outcome that is also the `gp.sites.Likelihood` of its process."""
+    """An outcome model that also serves as the `gp.sites.Likelihood` of its process."""
 
     def process(self, *arguments: Any) -> Process:
         return Latent(self, *arguments)
@@ -26,16 +26,29 @@ class BySites(OutcomeModel):
     @abstractmethod
     def expected(
         self, y: Tensor, mean: Tensor, variance: Tensor, parameters: Parameters
-    ) -> Tensor: ...
+    ) -> Tensor:
+        """E[log p(y_i | f_i)] for f_i ~ N(mean, variance), or a lower bound, as (draws, rows).
+
+        `y` is the encoded target. Autograd differentiates the result. Keep its constants, so that
+        ELBOs compare.
+        """
 
     @abstractmethod
-    def first_sites(self, y: Tensor) -> Tensor: ...
+    def first_sites(self, y: Tensor) -> Tensor:
+        """The sites that training starts from, as (2, N).
+
+        The first row has each site's precision, and the second that precision times a rough guess
+        of the latent function.
+        """
 
     def baseline(self, process: Process, parameters: Parameters) -> Tensor:
         return process.get_buffer("baseline")
 
     def best_without_function(self, y: Tensor, mean: Tensor, units: Units | None) -> float:
-        """By L-BFGS. A unit's effect is σ_b times a normal variable, with a bound of its own."""
+        """The log likelihood with `mean` and no function, maximised over `parameters` by L-BFGS.
+
+        The units' random intercepts are integrated out by a Gaussian variational bound.
+        """
         count, start = len(self.parameters), self.start(0.0)
 
         def loss(vector: np.ndarray) -> tuple[float, np.ndarray]:
@@ -68,9 +81,10 @@ class BySites(OutcomeModel):
 
 
 class Linked(BySites):
-    """The link of the target's mean is center + scale·(intercept + function).
+    """A discrete target, with link(E[y]) = center + scale·(intercept + function), as in a GLM.
 
-    The intercept is normal, and with units σ_b is half a standard normal.
+    The intercept has a normal prior, and with units σ_b is half-normal(1). `parameters` must be
+    positive, so the intercept is among them as `exp_intercept`.
     """
 
     is_discrete = True
@@ -99,10 +113,10 @@ class Linked(BySites):
         return total + log_squared_normal(logs["sigma2_unit"]) if self.has_units else total
 
     def linked(self, mean: Any, variance: Any) -> tuple[Any, Any]:
-        """From the function's moments to the link's."""
+        """Convert the latent function's mean and variance to the link's scale, such as logits."""
         return self.center + self.scale * mean, self.scale**2 * variance
 
 
 def log_squared_normal(log_square: Tensor) -> Tensor:
-    """The density of log z², for a standard normal z."""
+    """The log density of log z², for a standard normal z."""
     return (log_square - log_square.exp() - math.log(2 * math.pi)) / 2

@@ -11,7 +11,7 @@ from flowgp.data.densities import log_student_t
 
 @dataclass(frozen=True)
 class Mixture:
-    """`means` and `variances` are (draws, rows). Components are Student-t if `dof` is given."""
+    """A normal mixture. `means` and `variances` are (draws, rows). With `dof`, it is Student-t."""
 
     means: np.ndarray
     variances: np.ndarray
@@ -31,7 +31,7 @@ class Mixture:
         return (ndtr(z) if self.dof is None else stdtr(self.dof, z)).mean(0)
 
     def quantile(self, level: float) -> np.ndarray:
-        """It lies between the components' own quantiles."""
+        """By root finding, bracketed by the components' own quantiles."""
         z = ndtri(level) if self.dof is None else stdtrit(self.dof, level)
         own = self.means + z * self._scales()
         return solve(self.cdf, self._density, level, own.min(0), own.max(0), own.mean(0))
@@ -63,7 +63,7 @@ def solve(
     high: np.ndarray,
     y: np.ndarray,
 ) -> np.ndarray:
-    """Where the cdf has this level: by Newton's method from `y`, kept between the two ends."""
+    """Solve cdf(y) = level by Newton's method from `y`, with bisection between `low` and `high`."""
     for _ in range(100):
         error = cdf(y) - level
         unsettled = np.abs(error) > 1e-11 * min(level, 1 - level) + 1e-15

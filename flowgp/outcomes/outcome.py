@@ -1,6 +1,6 @@
-"""The seam between the latent function and the target that is observed.
+"""`OutcomeModel`, the base class of the likelihoods, which link the latent function to the target.
 
-The defaults here suit a number that the process models as it is.
+Its defaults suit a real-valued target that the process models directly.
 """
 
 import dataclasses
@@ -22,24 +22,26 @@ from flowgp.gp.process import Parameters, Process
 Rows = dict[str, np.ndarray]
 """The columns of a table, by name."""
 Metrics = dict[str, Callable[[Rows], float | None]]
+"""Scores by name, each a function of the columns of `OutcomeModel.per_row`."""
 
 
 class Predicted(NamedTuple):
-    """The process's prediction for some rows, and what else an outcome needs to make its own."""
+    """The process's prediction for some rows, on the encoded scale: the input of `predictive`."""
 
     means: np.ndarray
     """(draws, rows), or (draws, outputs, rows)."""
     variances: np.ndarray
+    """(draws, rows)."""
     dof: np.ndarray | None = None
-    """Of a Student-t process, as (draws, 1)."""
+    """The degrees of freedom of a Student-t process, as (draws, 1)."""
     between: np.ndarray | None = None
     """See `gp.process.Predictive`."""
     values: Mapping[str, np.ndarray] = {}
-    """The outcome's own, each as (draws, 1)."""
+    """The model's scalar parameters by name, each as (draws, 1). They include the outcome's own."""
     known: np.ndarray | None = None
-    """As in `Target`."""
+    """Each row's exposure, or the standard deviation of its known noise."""
     noise: bool = True
-    """If not, the function alone is asked for."""
+    """If False, predict the latent function and not a new observation."""
 
 
 class Distribution(Protocol):
@@ -58,9 +60,22 @@ class Distribution(Protocol):
 
 @dataclasses.dataclass(eq=False)
 class OutcomeModel(ABC):
-    """One fit's target: how it is encoded, how it arises from the function, and how it scores.
+    """A likelihood: how a fit's target is encoded, arises from the latent function, and is scored.
 
-    The function's unit is `scale`, and its zero is `center`, after any warp or link.
+    After any warp or link, the target is `center` + `scale`·f, where f is the latent function.
+
+    To add a likelihood, subclass one of these:
+
+    - `latent.LinkedOutcome`, for a discrete target behind a link function, like `Bernoulli`.
+      Implement `fit`, `expected`, `initial_sites`, `predictive` and `sample`, and override `decode`
+      with the inverse link.
+    - `latent.SiteOutcome` and `Gaussian`, for a number with other noise, like `StudentT`.
+      Implement `expected` and `initial_sites`, and override `predictive` and `sample`.
+
+    For a parameter of its own, such as a dispersion, extend `parameters`, `start`, `values` and
+    `log_prior`, and name it in `shape`. Further dataclass fields are saved with the model, so they
+    must suit JSON. Last, add the class to `flowgp.outcomes.KINDS`, and its name to `Likelihood` in
+    `flowgp.config.data`.
     """
 
     model: Model
@@ -69,44 +84,51 @@ class OutcomeModel(ABC):
     center: float = 0.0
     scale: float = 1.0
     names: tuple[Any, ...] = ()
-    """As in `Target`."""
+    """The names of the two classes, or of the outputs."""
 
     metrics: ClassVar[Metrics] = {
         "lpds": lambda rows: rows["log_density"].mean(),
         "rmse": lambda rows: math.sqrt(np.square(rows["mean"] - rows["observed"]).mean()),
         "coverage_90": lambda rows: covered(rows).mean(),
     }
-    """By name, the scores of held-out rows, from the columns of `per_row`."""
+    """The scores of held-out rows that a run reports."""
     shape: ClassVar[str | None] = None
-    """Which of its `values` is `Parameters.shape`."""
+    """The name of the entry of `values` that the likelihood receives as `Parameters.shape`."""
     is_discrete: ClassVar[bool] = False
+    """Whether the target is classes or counts, whose values repeat by chance."""
     discounts_rows: ClassVar[bool] = False
-    """If so, `fit` and the pilot are not shown the rows that may be gross errors."""
+    """Whether it is robust to outliers. If so, `fit` and the pilot are not shown suspected ones."""
     ignores: ClassVar[tuple[str, ...]] = ()
-    """The config keys that have no effect on it."""
+    """The config keys that have no effect under this likelihood. Setting one gives a warning."""
 
     @staticmethod
     def warps(y: np.ndarray, model: Model, has_known: bool) -> list[Warp | None]:
-        """The transforms to choose from. The first stays, unless the data ask for another."""
+        """The warps of `y` for the pilot to choose from, default first. None is the identity."""
         return [None]
 
     @staticmethod
     def telling(target: Target) -> np.ndarray:
-        """Which rows the pilot and `remarks` see: it takes all of them to be equally precise."""
+        """A mask of the rows that are precise enough for the pilot, which weights all alike."""
         return np.ones(len(target.values), bool)
 
     @staticmethod
     def working(target: Target) -> np.ndarray:
-        """What the pilot fits in the target's place: (outputs, rows), with near-Gaussian noise."""
+        """The pilot's working response: the target with near-Gaussian noise, as (outputs, rows)."""
         return np.atleast_2d(target.values.T)
 
     @classmethod
     @abstractmethod
     def fit(cls, target: Target, model: Model, warps: list[Warp | None], has_units: bool) -> Self:
-        """`warps` has the chosen one of each output."""
+        """Build an instance, with `center` and `scale` estimated from the training target.
+
+        `warps` has the warp that the pilot chose for each output.
+        """
 
     def remarks(self, target: Target, noise_share: float | None) -> list[str]:
-        """Doubts about the likelihood. The pilot takes this share of `working` for noise."""
+        """Warnings that the likelihood may not suit the target.
+
+        `noise_share` is the share of the variance of `working` that the pilot found to be noise.
+        """
         return []
 
     @classmethod
@@ -115,51 +137,52 @@ class OutcomeModel(ABC):
         return cls(model, has_units, **state | {"warp": warp, "names": names})
 
     def to_dict(self) -> dict[str, Any]:
+        """Serialise the fitted fields for the model file. `from_dict` reads them back."""
         own = (field.name for field in dataclasses.fields(self)[2:])
         warp = self.warp and dataclasses.asdict(self.warp)
         return {name: getattr(self, name) for name in own} | {"warp": warp}
 
     def numbers(self, y: Columns) -> np.ndarray:
-        """Held-out targets as `Target.values` has them."""
+        """Validate held-out targets, and convert them to the form of `Target.values`."""
         return targets.as_held_out(y, self.names, self.model)
 
     def encode(self, y: np.ndarray) -> np.ndarray:
-        """The target as the process sees it."""
+        """The target as the process sees it: warped and standardised."""
         return ((self.warp(y) if self.warp else y) - self.center) / self.scale
 
     def encode_known(self, known: np.ndarray) -> np.ndarray:
-        """From `Target.known` to `Process.known`."""
+        """Convert `Target.known` to `Process.known`: here, a standard deviation to a variance."""
         return np.square(known / self.scale)
 
     def decode(self, latent: np.ndarray) -> np.ndarray:
-        """Values of the function in the target's units."""
+        """Convert values of the latent function to the target's units."""
         warped = latent * self.scale + self.center
         return self.warp.inverse(warped) if self.warp else warped
 
     def log_jacobian(self, y: np.ndarray) -> float:
-        """What takes a log density of the encoded rows to the target's units."""
+        """The log Jacobian of `encode`, summed over rows. It puts the ELBO in the user's units."""
         by_warp = float(self.warp.log_slope(y).sum()) if self.warp else 0.0
         return by_warp - len(y) * math.log(self.scale)
 
     def process(self, *arguments: Any) -> Process:
-        """Given the arguments of `Process`."""
+        """Build the process that suits this likelihood, from the arguments of `Process`."""
         return Process(*arguments)
 
     @property
     @abstractmethod
     def parameters(self) -> tuple[str, ...]:
-        """Its own positive parameters, whose logarithms join the flow's dimensions."""
+        """The names of the likelihood's positive parameters. Their logs are entries of z."""
 
     @abstractmethod
     def start(self, log_variance: float) -> dict[str, float]:
-        """The logs of `parameters` at which inference starts, given the encoded target's spread."""
+        """The initial log of each of `parameters`, given the encoded target's log variance."""
 
     @abstractmethod
     def values(self, parameters: dict[str, Tensor]) -> dict[str, Tensor]:
-        """From draws of `parameters` to the values that the user and the process know."""
+        """Map draws of `parameters` to the values that `unpack` and `posterior.csv` get."""
 
     def unpack(self, found: dict[str, Tensor]) -> Parameters:
-        """From all of the model's values by name, its own among them."""
+        """Build the process's `Parameters` from all of the model's values by name."""
         amplitude = found["amplitude"]
         noise = found["sigma2"] if "sigma2" in found else torch.zeros_like(amplitude)
         optional = map(found.get, ("beta", "nu", "sigma2_unit", "intercept", self.shape or ""))
@@ -167,18 +190,22 @@ class OutcomeModel(ABC):
 
     @abstractmethod
     def log_prior(self, logs: dict[str, Tensor]) -> Tensor:
-        """The prior density of the logs of `parameters`, which must be independent."""
+        """The log prior density of the logs of `parameters`, Jacobians included, as (draws,).
+
+        They must be independent a priori, since training tabulates each one's density by itself.
+        """
 
     @abstractmethod
     def baseline(self, process: Process, parameters: Parameters) -> Tensor:
-        """The best log likelihood that the mean can reach without the function."""
+        """The best log likelihood without the latent function. A fit's gain is measured from it."""
 
     @abstractmethod
-    def predictive(self, found: Predicted) -> Distribution: ...
+    def predictive(self, found: Predicted) -> Distribution:
+        """The posterior predictive distribution in the target's units, mixed over the draws."""
 
     @abstractmethod
     def sample(self, latent: np.ndarray, found: Predicted, rng: np.random.Generator) -> np.ndarray:
-        """Targets, given the process's (samples, rows) under one posterior draw."""
+        """Sample targets, given the process's (samples, rows) values under one posterior draw."""
 
     def table(self, predicted: Distribution, tail: float) -> Rows:
         """The columns of `flowgp predict`, whose interval leaves out `tail` on either side."""
@@ -196,10 +223,10 @@ class OutcomeModel(ABC):
         }
 
     def scores(self, rows: Rows) -> dict[str, float | None]:
-        """None stands for a score that these rows cannot give."""
+        """Each of `metrics` on the columns of `per_row`, or None where these rows cannot give it."""
         return {name: metric(rows) for name, metric in self.metrics.items()}
 
 
 def covered(rows: Rows) -> np.ndarray:
-    """Which rows lie in their central 90% interval. Counts also have the cdf just below them."""
+    """A mask of the rows in their central 90% interval. For counts, `cdf_below` is cdf(y − 1)."""
     return (rows["cdf"] >= 0.05) & (rows.get("cdf_below", rows["cdf"]) <= 0.95)

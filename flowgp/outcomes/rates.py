@@ -9,9 +9,9 @@ from scipy.special import betainc, expit, gammaincc, gammaln, log_ndtr, logsumex
 from flowgp.outcomes.mixture import Mixture, hermite
 
 REACH = math.log(10)
-"""In a mean, a rate counts as at most ten times its median or the highest in training.
+"""In moments, a rate is capped at ten times its median or the highest training rate, if larger.
 
-Far from the training rows the log rate is so uncertain that its far tail would rule the mean.
+Far from the training rows the log rate is so uncertain that its tail would dominate the mean.
 """
 NODES, WEIGHTS = hermite(20)
 LARGEST = 2.0**52
@@ -19,11 +19,12 @@ LARGEST = 2.0**52
 
 @dataclass(frozen=True)
 class Rate:
-    """`means` and `variances` are those of its logarithm, as (draws, rows)."""
+    """A mixture of lognormal rates. `means` and `variances` are the log rate's, as (draws, rows)."""
 
     means: np.ndarray
     variances: np.ndarray
     highest: np.ndarray | float
+    """The log of the highest training rate, plus each row's log exposure."""
 
     def mean(self) -> np.ndarray:
         return self.moment(1).mean(0)
@@ -44,7 +45,7 @@ class Rate:
         return Mixture(self.means, self.variances)
 
     def moment(self, power: int) -> np.ndarray:
-        """For each draw."""
+        """E[rate^power] for each draw, with the rate capped as `REACH` says."""
         cap, sd = np.maximum(self.means, self.highest) + REACH, np.sqrt(self.variances)
         z = (cap - self.means) / sd
         below = power * self.means + (power * sd) ** 2 / 2 + log_ndtr(z - power * sd)
@@ -66,7 +67,7 @@ class Counts:
         return np.sqrt(self.mean() + extra + self.rate.std() ** 2)
 
     def log_density(self, y: np.ndarray) -> np.ndarray:
-        """By Gauss-Hermite nodes around the mode of each draw's integrand."""
+        """By adaptive Gauss-Hermite quadrature, around the mode of each draw's integrand."""
         m, v = self.rate.means, self.rate.variances
         weight = v / (1 / (y + 0.5) + (0 if self.dispersion is None else self.dispersion))
         mode = (m + weight * np.log(y + 0.5)) / (1 + weight)
@@ -91,7 +92,7 @@ class Counts:
         return (y >= 0) * self._cdf(np.floor(y).clip(min=0), slice(None))
 
     def quantile(self, level: float) -> np.ndarray:
-        """The least whole number whose cdf reaches `level`, by strides and then halving."""
+        """The least whole number whose cdf reaches `level`, by doubling steps, then bisection."""
         rate = np.exp(self.rate.logs().quantile(0.5).clip(max=math.log(LARGEST)))
         spread = self.rate.variances.mean(0) + self.rate.means.var(0) + 1 / (rate + 1)
         spread += 0 if self.dispersion is None else np.log1p(self.dispersion).mean()
@@ -109,9 +110,9 @@ class Counts:
         return high.astype(np.int64)
 
     def _cdf(self, k: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
-        """The count is at most k where the log rate is below a threshold T that is random too.
+        """Pr(count ≤ k), which is Pr(log rate < T) for a random threshold T.
 
-        The nodes go over whichever of the two is narrower, so that their integrand is smooth.
+        The quadrature is over whichever of the two is narrower, so that its integrand is smooth.
         """
         m, v = self.rate.means[:, rows], self.rate.variances[:, rows]
         k = np.broadcast_to(k, m.shape)
@@ -136,7 +137,7 @@ class Counts:
     def _over_threshold(
         self, k: np.ndarray, m: np.ndarray, sd: np.ndarray, phi: np.ndarray
     ) -> np.ndarray:
-        """T has the density of a count of k + 1, as a function of the log rate."""
+        """Quadrature over T, whose density is Pr(count = k + 1) as a function of the log rate."""
         mode, width = np.log(k + 1), np.sqrt(1 / (k + 1) + phi)
         total, mass = np.zeros((2, len(m)))
         for node, weight in zip(NODES, WEIGHTS, strict=True):
@@ -156,7 +157,7 @@ class Counts:
         return y * f - (y + 1 / self.dispersion) * np.logaddexp(0, f + np.log(self.dispersion))
 
     def _slopes(self, y: np.ndarray, f: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Its first derivative, and minus its second."""
+        """The first derivative of `_log_kernel` in f, and minus its second."""
         if self.dispersion is None:
             return y - np.exp(f.clip(max=700)), np.exp(f.clip(max=700))
         share, trials = expit(f + np.log(self.dispersion)), y + 1 / self.dispersion

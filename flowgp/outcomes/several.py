@@ -1,4 +1,4 @@
-"""Several numbers with Gaussian noise, each with a warp and a scale of its own."""
+"""A target with several outputs and Gaussian noise. Each output has its own warp and scale."""
 
 import dataclasses
 import math
@@ -20,13 +20,13 @@ from flowgp.outcomes.outcome import Distribution, Predicted, Rows
 
 @dataclasses.dataclass(eq=False)
 class Several(Gaussian):
-    """Targets and predictions have the outputs along their last axis."""
+    """One `Gaussian` per output. Targets and predictions have the outputs on their last axis."""
 
     outputs: tuple[Gaussian, ...] = ()
 
     @classmethod
     def fit(cls, target: Target, model: Model, warps: list[Warp | None], has_units: bool) -> Self:
-        """The outputs are standardised whatever `model.scaling` says, as Ω's prior needs."""
+        """Standardise each output whatever `model.scaling` says, as `SeveralOutputs` needs."""
         scaled = model.model_copy(update={"scaling": "standard"})
         pairs = zip(target.values.T, warps, strict=True)
         outputs = tuple(Gaussian.fit(Target(y), scaled, [warp], has_units) for y, warp in pairs)
@@ -84,7 +84,7 @@ class Several(Gaussian):
         }
 
     def scores(self, rows: Rows) -> dict[str, float | None]:
-        """The LPDS is that of whole rows. The other two pool the outputs. Then come each one's."""
+        """The joint LPDS of whole rows, RMSE and coverage pooled, and then each output's scores."""
         own = [of_output(rows, name) for name in self.names]
         pooled = {key: np.concatenate([each[key] for each in own]) for key in own[0]}
         scores = super().scores(pooled | {"log_density": rows["log_density"]})
@@ -111,7 +111,7 @@ def suffixes(names: tuple[str, ...]) -> list[str]:
 
 @dataclasses.dataclass(frozen=True)
 class Together:
-    """In each draw, a row's encoded outputs are multivariate Student-t."""
+    """The predictive distribution of several outputs: per draw, a multivariate Student-t."""
 
     outcome: Several
     found: Predicted
@@ -133,7 +133,7 @@ class Together:
         return np.column_stack([each.log_density(y[:, k]) for k, each in enumerate(self.marginals)])
 
     def log_density(self, y: np.ndarray) -> np.ndarray:
-        """Of each whole row. One that a warp rules out gets the sum of its outputs' own."""
+        """The joint log density of each row, or the marginals' sum if a warp rules the row out."""
         means, variances, dof, between, *_ = self.found
         assert dof is not None and between is not None
         outputs, m = self.outcome.outputs, y.shape[1]

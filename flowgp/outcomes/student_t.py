@@ -1,4 +1,4 @@
-"""A number with Student-t noise, which discounts single rows."""
+"""`model.likelihood=student_t`: a real-valued target with Student-t noise, robust to outliers."""
 
 import functools
 import math
@@ -22,9 +22,9 @@ NODES, WEIGHTS = hermite(24)
 class StudentT(BySites, Gaussian):
     """The noise is σ times a Student-t variable, whose ν − 2 is Gamma(2, rate 0.1).
 
-    That is Gaussian noise of variance σ²/w, with a gamma-distributed weight w for each row. Giving
-    w its best gamma posterior leaves the Student-t log density at the root of E[(y − f)²], a lower
-    bound whose sites are always positive.
+    That is Gaussian noise of variance σ²/w, with a gamma-distributed weight w for each row. With
+    the optimal gamma posterior for w, the lower bound is the Student-t log density at the residual
+    √E[(y − f)²]. Its sites always have a positive precision.
     """
 
     shape: ClassVar[str] = "noise_nu"
@@ -51,7 +51,7 @@ class StudentT(BySites, Gaussian):
         return constant - (nu + 1) / 2 * torch.log1p(((y - mean).square() + variance) / spread)
 
     def first_sites(self, y: Tensor) -> Tensor:
-        """Weights that already distrust a row far from the centre."""
+        """Sites at `y`, with a lower precision for rows far from the centre."""
         unit = y.abs().median().clamp(min=0.5).square()
         precision = 5 / (4 * unit + y.square())
         return torch.stack([precision, precision * y])
@@ -72,7 +72,7 @@ class StudentT(BySites, Gaussian):
 
 @dataclass(frozen=True)
 class Robust:
-    """In each draw a normal function, as (draws, rows), plus `scales` times Student-t noise."""
+    """Per draw, a normal with these (draws, rows) moments, plus `scales` times Student-t noise."""
 
     means: np.ndarray
     variances: np.ndarray
@@ -87,7 +87,7 @@ class Robust:
         return np.sqrt((self.variances + noise).mean(0) + self.means.var(0))
 
     def log_density(self, y: np.ndarray) -> np.ndarray:
-        """By two sets of nodes over w: its prior's, and those scaled down to explain the error.
+        """By quadrature over the weight w, with the prior's nodes and a copy scaled to the error.
 
         Each node counts by its share of the two sets' densities, as in mixture importance sampling.
         """

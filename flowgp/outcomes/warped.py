@@ -1,4 +1,4 @@
-"""The predictive distribution of a target whose warp is a mixture of bell curves."""
+"""The predictive distribution of a warped target, back in the target's own units."""
 
 import functools
 import math
@@ -20,6 +20,8 @@ It gives a finite score to what the warp rules out, such as a zero among positiv
 
 @dataclass(frozen=True)
 class Warped:
+    """The distribution of y, given that warp(y) follows `mixture`."""
+
     mixture: Mixture
     warp: Warp
 
@@ -44,13 +46,13 @@ class Warped:
         return self.warp.inverse(self.mixture.quantile(level))
 
     def _possible(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Which targets the warp can give, and `y` with some such target in the others' place."""
+        """A mask of the targets in the warp's domain, and `y` with the others set to one in it."""
         possible = self.warp.allows(y)
         return possible, np.where(possible, y, self.warp.low)
 
     @functools.cached_property
     def _moments(self) -> tuple[np.ndarray, np.ndarray]:
-        """By Gauss-Hermite quadrature of each component, around a value near the mean."""
+        """The mean and standard deviation, by Gauss-Hermite quadrature of each component."""
         middle, unit = self.warp.inverse(self.mixture.mean()), abs(self.warp.scale)
         first, second = np.zeros((2, len(middle)))
         for node, weight in zip(*hermite(NODES), strict=True):

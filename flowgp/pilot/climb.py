@@ -1,4 +1,7 @@
-"""The pilot's point estimate: the marginal likelihood less a price for each covariate in use."""
+"""The pilot's point estimate: the maximum of a marginal likelihood with a sparsity penalty.
+
+A climb is one run of L-BFGS to a local maximum.
+"""
 
 import math
 from typing import NamedTuple
@@ -16,29 +19,33 @@ from flowgp.gp.units import Units
 from flowgp.priors import amplitude
 
 KNEE = 0.01
-"""Above this θ a climb moves in log θ. Below, it moves in √θ, and a covariate can come back."""
+"""A climb moves in about log θ above this θ, and in √θ below it, so that θ can leave zero again."""
 PRICE, OPENING_PRICE = 0.5, 0.15
-"""Times 1 + log d. At the full price, a first climb would often switch every covariate off."""
+"""The penalty's weight, over 1 + log d. A first climb at full weight often sets every θ to zero."""
 TOLERANCE, PATIENCE, ITERATIONS = 0.3, 6, 100
 """A climb ends once it has gained less than TOLERANCE nats in PATIENCE iterations."""
 CLEAR_GAIN = 20.0
+"""The nats by which a point must beat noise alone to count as a clear signal."""
 MANY_IDLE = 50
-"""From this many columns with θ = 0 on, it pays to leave them out."""
+"""With this many columns at θ = 0 or more, it is faster to leave them out of the distances."""
 
 
 class Point(NamedTuple):
+    """A point estimate of θ, v, σ² and σ_b²."""
+
     theta: np.ndarray
     amplitude: float
     noise: float
     unit_noise: float
     gain: float = -math.inf
-    """In nats over independent noise, after the prices."""
+    """The penalised log likelihood, less the log likelihood of independent standard normal noise."""
 
 
 class Climber:
-    """On these encoded rows, for standardised targets.
+    """Finds point estimates on the encoded rows `x`, for any standardised target `y`.
 
-    `covariate` says which one each column of `x` encodes. With `inducing` points it can only climb.
+    `covariate` is the index of the covariate that each column of `x` encodes. With `inducing`
+    points, climbs maximise their bound, but `whitened` and the leave-one-out methods stay exact.
     """
 
     def __init__(
@@ -58,10 +65,11 @@ class Climber:
         self.solver, self._once = sparse or self.exact, sparse or Exact(kernel, shared, once=True)
 
     def adapt(self, point: Point) -> None:
+        """Pick the inducing points, if there are any, to suit this point's θ."""
         self.solver.adapt(self.features, torch.tensor(point.theta[self.feature_index]))
 
     def first(self, y: np.ndarray) -> Point:
-        """From long lengthscales, and if that finds little, from shorter ones too."""
+        """The first estimate: climb from long lengthscales and, if that finds little, shorter."""
         found: list[Point] = []
         for total in (0.3, 1.5):
             start = Point(np.full(self.count, total / self.count), 1.0, 0.3, 0.2)
@@ -73,7 +81,7 @@ class Climber:
     def climb(
         self, y: np.ndarray, start: Point, price: float = PRICE, tolerance: float = TOLERANCE
     ) -> Point:
-        """To the nearest maximum, by L-BFGS."""
+        """Run L-BFGS from `start` to a local maximum of the gain."""
         path: list[float] = []
 
         def stop_when_level(intermediate_result: OptimizeResult) -> None:
@@ -97,7 +105,7 @@ class Climber:
         return -self._loss(_vector(point), y, PRICE)[0]
 
     def is_clear(self, y: np.ndarray, point: Point) -> bool:
-        """Whether the point is far better than noise, be that shared by units or not."""
+        """Whether the point is far better than noise alone, including any noise shared by units."""
         shared = 0.0
         if units := self.solver.units:
             independent = -len(y) / 2 * (1 + math.log(2 * math.pi))
@@ -105,13 +113,13 @@ class Climber:
         return point.gain > shared + CLEAR_GAIN
 
     def left_out(self, y: np.ndarray, point: Point) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's error given the others, and that error's precision."""
+        """Each row's leave-one-out residual, and that residual's precision."""
         root = self.whitened(point, np.eye(len(y)))
         precisions = np.square(root).sum(0)
         return root.T @ (root @ y) / precisions, precisions
 
     def leave_one_out(self, y: np.ndarray, point: Point) -> float:
-        """The sum of each row's log density given the others, less a constant."""
+        """The summed leave-one-out log predictive density, up to a constant."""
         errors, precisions = self.left_out(y, point)
         return float((np.log(precisions) - precisions * errors**2).sum() / 2)
 
@@ -127,7 +135,7 @@ class Climber:
         return Inputs(*(torch.from_numpy(np.array([value], np.float64)) for value in values))
 
     def _differentiate(self, inputs: Inputs) -> tuple[Terms, Inputs]:
-        """A θ of zero adds nothing to a distance, and its root has no slope."""
+        """The solver's terms and gradient. Columns at θ = 0 affect neither, and may be skipped."""
         used = inputs.theta[0] > 0
         if (~used).sum() < MANY_IDLE:
             return self.solver.differentiate(self.features, inputs, torch.ones_like)
@@ -137,7 +145,7 @@ class Climber:
 
     @torch.inference_mode()
     def _loss(self, vector: np.ndarray, y: np.ndarray, price: float) -> tuple[float, np.ndarray]:
-        """The gain's negative, with its gradient. The amplitude pays its wide prior's tail."""
+        """Minus the gain, with its gradient. v is penalised by the Student-t of its wide prior."""
         point, roots, price = _point(vector), vector[:-3], price * (1 + math.log(self.count))
         terms, slopes = self._differentiate(self._inputs(point, y))
         by_feature, by_amplitude, by_noise, _, by_unit = (part[0].numpy() for part in slopes)
@@ -156,7 +164,7 @@ class Climber:
 
 
 def _vector(point: Point) -> np.ndarray:
-    """What a climb moves in: a root of each θ, then the logs of v, σ² and σ_b²."""
+    """The optimiser's coordinates: arcsinh √(θ/KNEE), then the logs of v, σ² and σ_b²."""
     return np.r_[np.arcsinh(np.sqrt(point.theta / KNEE)), np.log(point[1:4])]
 
 

@@ -10,17 +10,20 @@ from flowgp.pilot.climb import Climber, Point
 from flowgp.pilot.lengthscales import shortened
 
 EXACT_ROWS, MOST_ROWS = 1000, 20_000
-"""How many rows the exact climb sees, and those with inducing points."""
+"""The most rows that the exact climb uses, and that a climb with inducing points uses."""
 PAYS = 0.005
-"""The nats a row that a doubling must gain."""
+"""The nats per row that doubling the number of inducing points must gain."""
 MISSES = 0.05
 """The nats a row by which the bound may fall short of the exact climb, on the same rows."""
 
 
 class Choice(NamedTuple):
+    """The number of inducing points that `auto` has chosen."""
+
     points: int | None = None
     """None is an exact fit."""
     suffices: bool = True
+    """False if the search ran out of candidates, so that more points may predict better."""
 
 
 EXACT_FIT = Choice()
@@ -34,10 +37,11 @@ def choose(
     kernel: Kernel,
     counts: list[int | None],
 ) -> Choice:
-    """One of `counts`, for encoded rows and the clearest of the standardised `outputs`.
+    """Choose one of `counts`, on the encoded rows `x` and the output with the clearest signal.
 
-    Too few points can miss a short lengthscale altogether, and so can twice as many. Hence no
-    number suffices that explains a few rows clearly worse than an exact fit does.
+    `outputs` is (outputs, rows), standardised. Too few points can miss a short lengthscale
+    altogether, and so can twice as many. So a number is also rejected if, on a subset of the rows,
+    it does clearly worse than an exact fit.
     """
     if counts == [None]:
         return EXACT_FIT
@@ -67,7 +71,10 @@ def choose(
 
 
 def _best_gain(climber: Climber, y: np.ndarray, point: Point) -> float:
-    """From the exact climb's point. Its idle covariates are slightly on, as more rows see more."""
+    """The bound's gain, climbing from the exact estimate `point`.
+
+    Each θ starts slightly above zero, since more rows can show that more covariates matter.
+    """
     point = point._replace(theta=point.theta.clip(min=0.01 / len(point.theta) / point.amplitude))
     for _ in range(2):
         climber.adapt(point)

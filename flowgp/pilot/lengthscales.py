@@ -1,6 +1,6 @@
-"""Short lengthscales, which are a mode that no climb from long ones reaches.
+"""Search for short lengthscales, an optimum that no climb from long ones reaches.
 
-If a fit has missed one, rows that are neighbours along that covariate have like residuals.
+If a fit has missed one, rows that are neighbours along that covariate have correlated residuals.
 """
 
 import itertools
@@ -14,13 +14,15 @@ from flowgp.pilot.climb import Climber, Point
 
 FEWEST_VALUES, NEIGHBOURS = 9, 4
 MOST_FOR_PAIRS, LARGEST_SET = 12, 4
-"""Among this many covariates each pair is looked along, and this many are looked along at once."""
+"""Up to this many covariates, every pair is tested. No tested set is larger than LARGEST_SET."""
 ROUNDS, TRIES = 4, 2
 GAIN = 6.0
-"""The nats for which shorter lengthscales are taken."""
+"""The nats that shorter lengthscales must gain to be accepted."""
 
 
 class Suspect(NamedTuple):
+    """Covariates that may have a short lengthscale. `score` is their residuals' `agreement`."""
+
     score: float
     covariates: list[int]
     spacing: float
@@ -41,7 +43,7 @@ def shortened(climber: Climber, y: np.ndarray, point: Point) -> Point:
 
 
 def _suspects(climber: Climber, y: np.ndarray, point: Point) -> list[Suspect]:
-    """The covariates, and small sets of them, along which the residuals agree beyond chance."""
+    """The covariates, and small sets, along which residuals correlate beyond chance, best first."""
     residuals = _Residuals(climber.whitened(point, np.eye(len(y))), y)
     many = (np.diff(np.sort(climber.x, axis=0), axis=0) > 0).sum(0) >= FEWEST_VALUES - 1
     x, names = climber.x[:, many], climber.covariate[many]
@@ -66,6 +68,7 @@ def _suspects(climber: Climber, y: np.ndarray, point: Point) -> list[Suspect]:
 
 
 def _sets(in_use: np.ndarray) -> list[list[int]]:
+    """The sets to test: all pairs, all covariates and those in use, as far as the limits allow."""
     everyone = range(len(in_use))
     pairs = itertools.combinations(everyone, 2) if len(in_use) <= MOST_FOR_PAIRS else []
     sets = {*pairs, tuple(everyone), tuple(np.flatnonzero(in_use).tolist())}
@@ -80,15 +83,18 @@ class _Residuals:
         self.expected, self.values = unit.T @ unit, unit.T @ (root @ y)
 
     def agreement(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        """The sum of the products of rows `a` and `b` along the first axis, in standard errors."""
+        """A z-score of how far the residuals of the row pairs (a, b) correlate beyond the fit's.
+
+        The pairs run along the first axis.
+        """
         products = self.values[a] * self.values[b] - self.expected[a, b]
         return products.sum(0) / np.sqrt(np.square(products).sum(0).clip(min=max(1, len(a))))
 
 
 def _starts(point: Point, suspect: Suspect) -> list[Point]:
-    """Lengthscales of a few times the spacing, with less noise and an amplitude near 1.
+    """Starts with lengthscales of a few times the spacing, less noise and an amplitude near 1.
 
-    The other covariates are all slightly on, and those that are short already stay so.
+    The other covariates get a small θ, unless their lengthscale is short already.
     """
     others = point.theta * min(1, 0.3 / (point.theta.sum() + 1e-9)) + 1e-4
     others, amplitude = np.where(point.theta > 5, point.theta, others), min(point.amplitude, 2)

@@ -1,4 +1,4 @@
-"""Which values of a target may be gross errors: far from its bulk, with no covariate to say why."""
+"""Find suspected outliers: targets far from the bulk, which the covariates do not explain."""
 
 import numpy as np
 
@@ -12,14 +12,14 @@ from flowgp.pilot.warps import rounded
 FAR = 4.0
 """How many standard deviations of the bulk put a value outside it."""
 FORETOLD = 2.5
-"""A far value is signal if the other rows predict it to be this many of them out, on its side."""
+"""A far value is signal if the other rows predict it this many deviations out, on its side."""
 FEWEST_FORETOLD = 3
 
 
 def suspects(
     preprocessor: Preprocessor, values: np.ndarray, y: np.ndarray, kernel: Kernel
 ) -> list[int]:
-    """The rows outside the bulk, once that has grown to take in the tails that are signal."""
+    """The indices of the rows outside the bulk, once that includes the tails that are signal."""
     distance, inside = _distance(y), bulk(y)
     while (~inside).sum() >= FEWEST_FORETOLD:
         foretold = _foretold(preprocessor, values, y, inside, kernel)
@@ -30,7 +30,10 @@ def suspects(
 
 
 def bulk(y: np.ndarray, reach: float | None = None) -> np.ndarray:
-    """The rows that are left when the central ones take in, in turn, all that lie near them."""
+    """A mask of the bulk: the central rows, grown until no other lies within FAR deviations.
+
+    The central rows are those whose `_distance` is at most `reach`, by default about half of them.
+    """
     distance = _distance(y)
     inside = distance <= (reach or np.median(distance[distance > 0]))
     while True:
@@ -42,7 +45,7 @@ def bulk(y: np.ndarray, reach: float | None = None) -> np.ndarray:
 
 
 def _distance(y: np.ndarray) -> np.ndarray:
-    """Half of that from the median, so that it cannot overflow."""
+    """Half the distance from the median. Halving avoids overflow."""
     return np.abs(y / 2 - np.median(y) / 2)
 
 
@@ -53,7 +56,7 @@ def _foretold(
     inside: np.ndarray,
     kernel: Kernel,
 ) -> np.ndarray:
-    """The far rows that a fit to the others foretells. It sees them all at the bulk's edge."""
+    """The far rows whose leave-one-out prediction is far out too, by a fit to clipped targets."""
     order = np.random.default_rng(0).permutation(len(y))
     far = order[~inside[order]][: MOST_ROWS // 4]
     rows = np.r_[far, order[inside[order]]][:MOST_ROWS]

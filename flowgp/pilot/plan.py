@@ -22,34 +22,36 @@ from flowgp.pilot.warps import Versions, normalising, rounded
 MOST_ROWS = 400
 ROUNDS = 4
 EXACT = 1e-3
-"""The usual error on left-out rows, in standard deviations, below which no warp is needed."""
+"""The leave-one-out error, in standard deviations, below which the target needs no warp."""
 SHORT, SMOOTH = 1.5, 30.0
-"""The θ and the amplitude from which on a point is out of the usual start's reach."""
+"""Training from the default start does not reach a θ above SHORT, or an amplitude above SMOOTH."""
 QUIET = 0.01
-"""The noise above which a point overstates how smooth the function is."""
+"""The noise variance above which a point estimate overstates how smooth the function is."""
 MODERATE, LONG = 10.0, 0.3
-"""The amplitude at which such a point's slopes v·θ are passed on, and the largest θ for that."""
+"""A head start rescales θ to keep v·θ at the amplitude MODERATE, and caps it at LONG."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
+    """The pilot's decisions. Checkpoints store them, so that a resumed fit keeps them."""
+
     warps: list[Warp | None] = dataclasses.field(default_factory=lambda: [None])
-    """Of each output."""
+    """The warp of each output, or None for the identity."""
     covariate_warps: dict[str, Warp] = dataclasses.field(default_factory=dict)
     start: Start | None = None
     noise_share: float | None = None
-    """How much of the target's variance the pilot takes for noise."""
+    """The share of the target's variance that the pilot estimates to be noise."""
     suspects: list[int] = dataclasses.field(default_factory=list)
-    """The rows that may be gross errors, if the likelihood discounts such rows."""
+    """The indices of suspected outliers, if the likelihood is robust to them."""
     inducing: Choice = EXACT_FIT
-    """What `model.inducing_points=auto` has come to."""
+    """The result of `model.inducing_points=auto`."""
 
     def to_json(self) -> str:
         return json.dumps(dataclasses.asdict(self))
 
     @classmethod
     def from_json(cls, text: str) -> Self:
-        """No text is the plan of a fit that had no pilot."""
+        """Parse `to_json`'s text. An empty one, from a fit without a pilot, gives the defaults."""
         if not text:
             return cls()
         stored = json.loads(text)
@@ -60,11 +62,14 @@ class Plan:
 
 
 class Choices(NamedTuple):
+    """What the pilot may choose from."""
+
     warps: list[list[Warp | None]]
-    """For each output. The first is kept unless another is clearly better."""
+    """The candidate warps of each output. The first is kept unless another is clearly better."""
     columns: list[int]
     """The encoded columns that may be warped."""
     start: bool
+    """Whether to propose a start for inference."""
 
 
 def choose(
@@ -75,7 +80,7 @@ def choose(
     kernel: Kernel,
     choices: Choices,
 ) -> Plan:
-    """`values` are the training rows in the user's units, and `outputs` is (outputs, rows).
+    """Run the pilot on the rows `values`, in the user's units, and `outputs`, as (outputs, rows).
 
     Each output chooses its own warp, and the one with the clearest signal chooses the rest.
 
@@ -116,16 +121,16 @@ def choose(
 
 class _Fit(NamedTuple):
     version: int
-    """Which of the target's warps it is for."""
+    """The index of the target's warp that the point was fitted under."""
     point: Point
 
 
 def _best(climber: Climber, targets: Versions) -> _Fit:
-    """The target's warp with the highest gain, from the first and from the most nearly normal.
+    """The target's warp with the highest gain, searched from the default and the most normal one.
 
-    A marginal likelihood also counts how the earliest rows are predicted, and so undervalues a very
-    smooth function that takes most rows to learn. That stays if it predicts left-out rows better.
-    So does a fit that is all but exact, where only rounding tells the versions apart.
+    The marginal likelihood undervalues a very smooth function that takes most rows to learn. So the
+    default warp is kept for such a function if its leave-one-out density is higher. It is also kept
+    if its fit is nearly exact, where only rounding tells the warps apart.
     """
     firsts = {
         version: shortened(climber, y, climber.first(y))
@@ -148,7 +153,7 @@ def _best(climber: Climber, targets: Versions) -> _Fit:
 
 
 def _settled(climber: Climber, targets: Versions, fit: _Fit) -> _Fit:
-    """In turn the best version at the point, and the best point for that version."""
+    """Alternate between the best warp at the point, and the best point for that warp."""
     for _ in range(ROUNDS if len(targets.credit) > 1 else 0):
         squares = np.square(climber.whitened(fit.point, targets.values.T)).sum(0)
         with np.errstate(divide="ignore"):
@@ -161,7 +166,7 @@ def _settled(climber: Climber, targets: Versions, fit: _Fit) -> _Fit:
 
 
 def _start(point: Point, has_units: bool, saw_all_rows: bool) -> Start | None:
-    """This point, with its idle covariates slightly on, if the usual start would not reach it."""
+    """A start at this point, with no θ at zero, or None if the default start will do."""
     noise, is_long = point.noise + has_units * point.unit_noise, point.theta.max() < SHORT
     if is_long and point.amplitude < SMOOTH:
         return None
@@ -176,7 +181,7 @@ def _start(point: Point, has_units: bool, saw_all_rows: bool) -> Start | None:
 
 
 def _head_start(point: Point) -> Start:
-    """The usual start, with a larger θ for the covariates that this point uses.
+    """The default start, with a larger θ for the covariates that this point uses.
 
     Training would often switch off one that has no linear effect before it has found the curve.
     """

@@ -1,4 +1,4 @@
-"""What each warp of a column is worth before any function is fitted to it."""
+"""Score the candidate warps of a column by their log Jacobians, before any function is fitted."""
 
 from typing import NamedTuple, Self
 
@@ -8,10 +8,10 @@ from flowgp.data.scaling import is_skewed, moments
 from flowgp.data.warp import Warp, candidates, credited_log_slopes
 
 PRICE, SHIFT_PRICE = 3.0, 1.0
-"""The nats that a warp must gain, and how many more if its origin is not zero."""
+"""The nats that a warp must gain over the identity, and how many more if its origin is not zero."""
 FEWEST_VALUES = 8
 QUANTILES = 1000
-"""A longer column is judged by this many of its quantiles."""
+"""A longer column is represented by this many of its quantiles."""
 
 
 class Versions(NamedTuple):
@@ -20,7 +20,7 @@ class Versions(NamedTuple):
     values: np.ndarray
     """(warps, rows), standardised."""
     credit: np.ndarray
-    """The log Jacobian less the price, in nats over the first warp's."""
+    """Each warp's log Jacobian less its penalty, in nats relative to the first warp."""
 
     @classmethod
     def of(cls, column: np.ndarray, warps: list[Warp | None], rows: np.ndarray) -> Self:
@@ -47,5 +47,8 @@ def normalising(column: np.ndarray) -> Warp | None:
 
 
 def rounded(values: np.ndarray) -> np.ndarray:
-    """A climb amplifies the last digits, in which the same column in other units differs."""
+    """Round to 16 binary places, so that a change of units does not change the pilot's choices.
+
+    Such a change alters the last digits of a standardised column, which a climb would amplify.
+    """
     return np.ldexp(np.ldexp(values, 16).round(), -16)

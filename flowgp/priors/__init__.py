@@ -1,1 +1,1 @@
-"""Shrinkage priors on the inverse lengthscales."""
+"""The priors of the inverse squared lengthscales θ, the amplitude and a linear mean."""

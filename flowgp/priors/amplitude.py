@@ -1,4 +1,4 @@
-"""The priors of a free amplitude v, as densities of log v."""
+"""The priors of the kernel's amplitude v (`model.amplitude_prior`), as log densities of log v."""
 
 import math
 
@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 MODE, BELOW, ABOVE = 0.5, 1.2, 1.5
-"""Of the wide prior: its mode, and its scale on either side."""
+"""The wide prior's mode in log v, and its scales below and above the mode."""
 
 
 def lognormal(log_v: Tensor) -> Tensor:
@@ -16,8 +16,8 @@ def lognormal(log_v: Tensor) -> Tensor:
 def wide(log_v: Tensor) -> Tensor:
     """Half a normal below the mode, and half a Student-t with two degrees of freedom above it.
 
-    A smooth function needs a huge v with small θ. A long tail to the other side would only let a
-    fit switch the function off before it has found it.
+    A smooth function needs a huge v with small θ, hence the heavy right tail. A heavy left tail
+    would only let a fit shrink the function to zero before it has found the signal.
     """
     distance = log_v - MODE
     below, above = (distance / BELOW).square() / 2, (distance / ABOVE).square() / 2

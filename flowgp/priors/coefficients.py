@@ -1,4 +1,4 @@
-"""The coefficients of a linear mean, under the triple gamma's signed form."""
+"""The prior of a linear mean's coefficients β: a triple gamma on β², with a random sign."""
 
 import math
 
@@ -8,10 +8,11 @@ from flowgp.priors.triple_gamma import Balanced, TripleGamma
 
 
 class Coefficients(nn.Module):
-    """β = sign(u)·|u|^power / √count, where p(β) is the triple gamma's density at β², times |β|.
+    """Maps the flow's entries u to `count` coefficients β = sign(u)·|u|^power / √count.
 
-    That density has a pole |β|^(2a−1) at zero, which this power turns into a finite density of u.
-    a and c are those of θ's prior if it is a triple gamma, and else the default prior's.
+    p(β) is the triple gamma's density at β², times |β|. It has a pole |β|^(2a−1) at zero, which the
+    power turns into a finite density of u. a and c are those of θ's prior if that is a triple
+    gamma, and else the default prior's.
     """
 
     def __init__(self, count: int, theta_prior: object) -> None:
@@ -25,7 +26,7 @@ class Coefficients(nn.Module):
         return self.unit * u * u.abs() ** (self.power - 1)
 
     def log_prior(self, u: Tensor, log_tau: Tensor) -> Tensor:
-        """The density of u and of the log of the coefficients' own global scale."""
+        """log p(u, log τ) per draw, for `u` as (draws, count). τ is β's own global scale."""
         log_u = u.abs().log()
         log_beta = math.log(self.unit) + self.power * log_u
         jacobian = math.log(self.power) + log_beta - log_u

@@ -10,6 +10,7 @@ from torch.nn.functional import softplus
 from flowgp.priors import hermite
 
 LOW, HIGH, SPACING = -60.0, 44.0, 1 / 16
+"""The table's range and spacing, in log z."""
 
 
 class LogU(nn.Module):
@@ -28,7 +29,7 @@ class LogU(nn.Module):
         self.left_slope = float(self.cubics[0, 1]) / SPACING
 
     def forward(self, log_z: Tensor) -> Tensor:
-        """Autograd gets the slope from the table too, which spares it some forty operations."""
+        """log U. Its gradient also comes from the table, which saves some forty operations."""
         with torch.no_grad():
             value, slope = self._tangent(log_z)
         return torch.addcmul(value, slope, log_z - log_z.detach()) if log_z.requires_grad else value
@@ -48,7 +49,7 @@ class LogU(nn.Module):
 
 @functools.lru_cache(maxsize=64)
 def _cubics(alpha: float, beta: float) -> Tensor:
-    """The polynomial of each cell, from U = ∫ exp(−zt) t^(α−1) (1+t)^(β−α−1) dt / Γ(α).
+    """The interpolation table, from U = ∫ exp(−zt) t^(α−1) (1+t)^(β−α−1) dt / Γ(α).
 
     In log t the integrand is analytic and dies off at both ends, so the trapezoid rule is exact
     to rounding error.

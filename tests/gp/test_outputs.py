@@ -24,7 +24,7 @@ def several(n, outputs=3, **options):
 
 
 def plain_log_likelihood(process, x, p):
-    """The matrix-t density, with a charge for each output for what inducing points leave out."""
+    """The matrix-t density, with the inducing points' trace penalty for each output."""
     (n, m), y, values = process.y.shape, process.y, []
     for s in range(len(p.theta)):
         k, unexplained = plain_kernel("se", process, x, p, s)

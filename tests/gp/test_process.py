@@ -83,7 +83,7 @@ def test_closed_form_gradient_equals_autograd(name, n, inducing, extras, monkeyp
 
 @pytest.mark.parametrize(("n", "inducing"), [(9, None), (110, None), (203, None), (600, 11)])
 @pytest.mark.parametrize("extras", [False, True], ids=["plain", "linear_student_t"])
-def test_so_it_does_with_noise_that_units_share(n, inducing, extras, monkeypatch):
+def test_the_gradient_equals_autograd_with_noise_that_units_share(n, inducing, extras, monkeypatch):
     monkeypatch.setattr(exact, "LARGEST_TABLE", 150**2 * D / 2)
     process, p, x = problem(n, inducing=inducing, extras=extras, units=True)
     process.solver.budget = 1  # so that a unit's rows lie in several batches
@@ -95,7 +95,7 @@ def test_so_it_does_with_noise_that_units_share(n, inducing, extras, monkeypatch
 
 @pytest.mark.parametrize(("n", "inducing"), [(9, None), (203, None), (600, 11)])
 @pytest.mark.parametrize("units", [False, True])
-def test_so_it_does_with_known_noise(n, inducing, units, monkeypatch):
+def test_the_gradient_equals_autograd_with_known_noise(n, inducing, units, monkeypatch):
     monkeypatch.setattr(exact, "LARGEST_TABLE", 150**2 * D / 2)
     known = torch.linspace(0, 2, n).double()
     process, p, x = problem(n, inducing=inducing, extras=True, units=units, known=known)

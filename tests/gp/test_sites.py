@@ -107,7 +107,7 @@ def test_the_bound_and_its_gradient_equal_autograds(likelihood, n, inducing, ext
 
 @pytest.mark.parametrize("name", KERNELS)
 @pytest.mark.parametrize("inducing", [None, 11])
-def test_so_they_do_for_every_kernel(name, inducing):
+def test_the_bound_and_its_gradient_equal_autograds_for_every_kernel(name, inducing):
     require_same_gradient("bernoulli", name, *latent("bernoulli", 60, name, inducing=inducing))
 
 

@@ -85,7 +85,7 @@ def costly(monkeypatch):
     [(25, skipping(3, 22)), (None, MEAN_FIELD | {"train.max_steps": 403, "train.lr": 1e-4})],
     ids=["skipped steps", "open end"],
 )
-def test_watching_changes_no_number_and_leaves_no_trace(
+def test_a_callback_changes_no_number_and_leaves_no_trace(
     steps, options, tmp_path, monkeypatch, capfd, caplog
 ):
     monkeypatch.chdir(tmp_path)
@@ -169,7 +169,7 @@ def test_a_callback_may_log_a_name_for_another_to_monitor():
     assert fit(own, EarlyStopping("one", patience=1)).summary["steps"] == 20
 
 
-def test_what_a_callback_says_is_heard(caplog, monkeypatch):
+def test_a_callbacks_messages_are_not_silenced(caplog, monkeypatch):
     def complain(*_):
         for level in (1, 2, 3):
             warnings.warn(f"level {level}", stacklevel=level)

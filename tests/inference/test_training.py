@@ -70,7 +70,7 @@ def test_a_weak_signal_counts_among_covariates_that_are_much_alike():
     assert model.summary_["signal"] and lpds(model, data) > mean_alone + 0.1
 
 
-def test_the_guard_keeps_a_weak_signal_out_of_the_noise_mode():
+def test_the_sparsity_penalty_keeps_a_weak_signal_out_of_the_noise_mode():
     data = simulate(100, 50, 0.9, 0.5, 300, seed=28)
     mean_alone = -0.5 * np.log(2 * np.pi * np.e * data.y_test.var())
     assert lpds(fit(data), data) > mean_alone + 0.1

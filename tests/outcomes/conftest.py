@@ -5,7 +5,7 @@ import pytest
 
 @pytest.fixture
 def notes():
-    """Gives all that has been warned of so far, as one text."""
+    """A function that returns all warnings so far, as one text."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         yield lambda: "\n".join(str(warning.message) for warning in caught)

@@ -69,7 +69,7 @@ def test_short_lengthscales_are_found(data, most, active):
     assert np.flatnonzero(model.feature_importances_ > 0.5).tolist() == list(range(active))
 
 
-def test_without_the_pilots_start_they_are_not():
+def test_short_lengthscales_are_missed_without_the_pilots_start():
     assert rmse(FINE, options={"train.pilot_start": False})[0] > 0.2
 
 
