@@ -23,7 +23,7 @@ from flowgp.runs.output_dir import OutputDir
 FLOWGP = [sys.executable, "-m", "flowgp"]
 QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
 TINY = ["data=simulated", "data.n=30", "data.d=4", "data.sparsity=0.5", "train.steps=20"]
-TURNS = 5
+REPEATS = 5
 
 
 def wall(folder: Path, *arguments: str, env: dict[str, str] | None = None) -> float:
@@ -44,9 +44,9 @@ def timeline(root: Path) -> pd.DataFrame:
 def start(folder: Path) -> None:
     rows = {"--help": {"seconds": min(wall(folder, "--help") for _ in range(5))}}
     fit, times = ["data=simulated", "train.steps=1500"], {"true": [], "false": []}
-    for turn, tracked in enumerate(["false", "true"] * 3):
-        seconds = wall(folder, *fit, f"tracking.enabled={tracked}", f"output_dir={turn}")
-        times[tracked].append([seconds, timeline(folder / str(turn))["fit_seconds"][0]])
+    for repeat, tracked in enumerate(["false", "true"] * 3):
+        seconds = wall(folder, *fit, f"tracking.enabled={tracked}", f"output_dir={repeat}")
+        times[tracked].append([seconds, timeline(folder / str(repeat))["fit_seconds"][0]])
     for tracked, pairs in times.items():
         rows[f"tracking.enabled={tracked}"] = dict(
             zip(["seconds", "fit"], np.median(pairs, 0), strict=True)
@@ -61,16 +61,16 @@ def waiting(folder: Path) -> None:
         envs = {name: _running(root, folder) for name, root in versions.items()}
         rows = pd.DataFrame(np.eye(4)).rename(columns=lambda j: f"x{j + 1}")
         rows.to_csv(folder / "rows.csv", index=False)
-        turns = [
+        runs = [
             {"version": name, **_waits(folder / name, env)}
-            for _ in range(1 + TURNS)
+            for _ in range(1 + REPEATS)
             for name, env in envs.items()
         ]
-    times = pd.DataFrame(turns[len(envs) :]).groupby("version", sort=False)  # the first warms up
+    times = pd.DataFrame(runs[len(envs) :]).groupby("version", sort=False)  # the first warms up
     table = times.median().T
     table["ratio"] = table["now"] / table["release"]
     table = table.join((times.max() - times.min()).T.add_prefix("range, "))
-    show(f"Seconds of waiting, medians of {TURNS}", table, 2)
+    show(f"Seconds of waiting, medians of {REPEATS}", table, 2)
 
 
 def _running(root: Path, folder: Path) -> dict[str, str]:

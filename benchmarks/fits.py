@@ -41,7 +41,7 @@ def selection(data: Dataset, probability: np.ndarray) -> Answer:
 
 
 def timed_fit(data: Dataset, **arguments: Any) -> tuple[Fitted, float]:
-    """Time and score all of `fit`, the final ELBO included. As for peers, imports are untimed."""
+    """Time all of `fit`, with Lightning and the final ELBO. As for peers, imports are untimed."""
     _warm_up()
     start, kind = time.process_time(), FlowGPRegressor
     if arguments.get("likelihood") == "bernoulli":

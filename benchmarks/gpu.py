@@ -63,18 +63,18 @@ def compare(device: str, rows: int, columns: int, options: Answer, **case: Any) 
     here, expected = fit("cpu", rows, columns, options | {"train.devices": 1}, **case)
     there, found = fit(device, rows, columns, options, **case)
     right = slopes(here, "cpu")
-    gaps = {
+    differences = {
         "density": float(((slopes(here, device) - right).abs() / (1 + right.abs())).max()),
         "LPDS": found - expected,
         "ELBO": there.summary["elbo"] - here.summary["elbo"],
     }
-    agrees = all(abs(gap) < TOLERANCE[name] for name, gap in gaps.items())
+    agrees = all(abs(difference) < TOLERANCE[name] for name, difference in differences.items())
     seconds = [model.summary["fit_seconds"] for model in (here, there)]
     return {
         "result": "ok" if agrees else "DIFFERS",
-        "density difference": f"{gaps['density']:.0e}",
-        "LPDS difference": gaps["LPDS"],
-        "ELBO difference": gaps["ELBO"],
+        "density difference": f"{differences['density']:.0e}",
+        "LPDS difference": differences["LPDS"],
+        "ELBO difference": differences["ELBO"],
         "CPU, s": seconds[0],
         "device, s": seconds[1],
         "speed-up": seconds[0] / seconds[1],

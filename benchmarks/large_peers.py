@@ -18,10 +18,13 @@ class _Standardised:
         self.y = ((data.y_train - self.centre) / self.scale).to_numpy()
 
     def answer(self, mean: np.ndarray, variance: np.ndarray, lengths: np.ndarray) -> Answer:
-        """`gap` is the least lengthscale of an idle covariate over the largest of an active one."""
+        """`separation` is the least lengthscale of an idle covariate over the largest other."""
         active, spread = self.data.true_theta.to_numpy() > 0, self.scale * np.sqrt(variance)
         lpds = norm.logpdf(self.data.y_test, self.centre + self.scale * mean, spread).mean()
-        return {"lpds": float(lpds), "gap": float(lengths[~active].min() / lengths[active].max())}
+        return {
+            "lpds": float(lpds),
+            "separation": float(lengths[~active].min() / lengths[active].max()),
+        }
 
 
 def svgp(data: Dataset, seconds: float, points: int = 200, batch: int = 1024) -> Answer:

@@ -87,8 +87,8 @@ class Chains:
 def sample(joint: Joint, start: Tensor, rounds: int, leaps: int = 10, swaps: int = 10) -> Tensor:
     """Draws as (chains, rounds, dim), after a quarter as many rounds of warm-up."""
     chains, draws = Chains(joint, start), []
-    for turn in range(-rounds // 4, rounds):
-        chains.leap(leaps, adapt=turn < 0)
+    for step in range(-rounds // 4, rounds):
+        chains.leap(leaps, adapt=step < 0)
         for _ in range(swaps):
             chains.swap()
         draws.append(chains.z)

@@ -54,8 +54,8 @@ def log_losses(
             rows[key][peer.__name__] = stored(method, *key, data)["log_loss"]
     each = pd.DataFrame.from_dict(rows, orient="index")
     table = each.groupby(level=0, sort=False).mean()
-    gaps = each.sub(each.iloc[:, len(likelihoods) - 1], axis=0).groupby(level=0)
-    error = (gaps.var() / gaps.count()).sum() ** 0.5 / len(table)
+    differences = each.sub(each.iloc[:, len(likelihoods) - 1], axis=0).groupby(level=0)
+    error = (differences.var() / differences.count()).sum() ** 0.5 / len(table)
     table.loc["mean"], table.loc["error of the difference"] = table.mean(), error
     show("Test log loss", table)
 
@@ -159,7 +159,7 @@ def _step(posterior: Posterior) -> None:
     joint, family = posterior.joint, posterior.family
     z, log_q = family(torch.randn(4, joint.dim, dtype=torch.float64))
     (joint.log_likelihood(z) + joint.log_prior(z) - log_q).sum().backward()
-    joint.process.learn(lambda tensor: tensor)
+    joint.process.end_step(lambda tensor: tensor)
 
 
 def large() -> None:

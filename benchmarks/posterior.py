@@ -96,10 +96,12 @@ def errors(data: Dataset, reference: Answer, arguments: dict) -> dict[str, float
     options = arguments.get("options", {}) | RELEASED_PRIORS
     model, _ = timed_fit(data, **arguments | {"options": options})
     found = summary(np.log(model.sample_posterior(10_000).filter(like="theta").to_numpy()))
-    gaps = {name: np.subtract(found[name], reference[name]) for name in ("quantiles", "pairs")}
+    differences = {
+        name: np.subtract(found[name], reference[name]) for name in ("quantiles", "pairs")
+    }
     return {
-        "quantile error": np.abs(gaps["quantiles"] / reference["sd"]).mean(),
-        "correlation error": np.sqrt((gaps["pairs"] ** 2).mean()),
+        "quantile error": np.abs(differences["quantiles"] / reference["sd"]).mean(),
+        "correlation error": np.sqrt((differences["pairs"] ** 2).mean()),
         **{name: model.summary_[name] for name in ("elbo", "pareto_k", "weight_spread")},
         "warned": is_poor(model.summary_),
     }

@@ -28,7 +28,7 @@ def beside_known_noise(residual: Tensor, known: Tensor, units: Units | None) -> 
 
 
 def weighted_moments(y: Tensor, known: Tensor) -> tuple[float, float]:
-    """The mean and variance of `y`, with less weight on rows whose known noise variance is large."""
+    """The mean and variance of `y`, with less weight on rows of large known noise variance."""
     mean, variance = y.mean(), y.var(correction=0)
     for _ in range(30):
         weights = 1 / (known + max(float(variance), float(known.median()), 1e-30))

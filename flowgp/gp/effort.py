@@ -20,7 +20,7 @@ class Subset(NamedTuple):
         """As `Solver.differentiate` on all rows, but estimated from the subset."""
         scale = len(x) / len(self.rows)
         terms, gradient = self.solver.differentiate(
-            x[self.rows], inputs.part(self.rows), lambda q: weigh(scale * q)
+            x[self.rows], inputs.for_rows(self.rows), lambda q: weigh(scale * q)
         )
         whole = Inputs(*(scale * part for part in gradient))
 

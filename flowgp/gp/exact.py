@@ -29,8 +29,15 @@ class Exact:
 
     is_exact, inducing_points = True, None
 
-    def __init__(self, kernel: Kernel, units: Units | None = None, once: bool = False) -> None:
-        self.kernel, self.units, self.budget, self.once = kernel, units, CACHE_ENTRIES, once
+    def __init__(
+        self, kernel: Kernel, units: Units | None = None, single_use: bool = False
+    ) -> None:
+        self.kernel, self.units, self.budget, self.single_use = (
+            kernel,
+            units,
+            CACHE_ENTRIES,
+            single_use,
+        )
         self._last: tuple[Tensor, Pairs] | None = None
 
     def entries(self, rows: int) -> int:
@@ -39,8 +46,8 @@ class Exact:
     def adapt(self, x: Tensor, theta: Tensor) -> None:
         """Nothing here depends on θ."""
 
-    def part(self, x: Tensor, rows: Tensor) -> "Exact":
-        return Exact(self.kernel, self.units and self.units.part(rows), once=True)
+    def for_rows(self, x: Tensor, rows: Tensor) -> "Exact":
+        return Exact(self.kernel, self.units and self.units.for_rows(rows), single_use=True)
 
     def condition(self, x: Tensor, inputs: Inputs) -> "ExactConditioned":
         return ExactConditioned(self.kernel, x, inputs, self.units)
@@ -66,7 +73,7 @@ class Exact:
         return Terms(inverse.log_det, quadratic), gradient
 
     def _layout(self, x: Tensor, dtype: torch.dtype) -> Pairs | Panels:
-        if self.once or x.device.type != "cpu" or len(x) * x.numel() / 2 > LARGEST_TABLE:
+        if self.single_use or x.device.type != "cpu" or len(x) * x.numel() / 2 > LARGEST_TABLE:
             return Panels(x.to(dtype))
         if self._last is None or self._last[0] is not x or self._last[1].table.dtype != dtype:
             self._last = x, Pairs(x.to(dtype))

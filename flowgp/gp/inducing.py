@@ -58,9 +58,9 @@ class Inducing(nn.Module):
             left = (left - factor[m].square()).index_fill(0, pick, -torch.inf)
             self.rows[m : m + 1] = candidates[pick]
 
-    def part(self, x: Tensor, rows: Tensor) -> "Inducing":
+    def for_rows(self, x: Tensor, rows: Tensor) -> "Inducing":
         count = len(self.rows)
-        part = Inducing(self.kernel, count, count, self.units and self.units.part(rows))
+        part = Inducing(self.kernel, count, count, self.units and self.units.for_rows(rows))
         part.budget, part.inputs = self.budget, x[self.rows]
         return part
 
@@ -111,7 +111,7 @@ class Inducing(nn.Module):
         n, weighted = len(x), w @ alpha
         d_amplitude = trace(core) / inputs.amplitude - 0.5 * n / inputs.noise
         left_to_noise = n - len(eye) + trace(b_inverse) - inputs.unit_noise * unit_trace
-        unexplained = (state.charge - left_to_noise) / inputs.noise
+        unexplained = (state.trace_penalty - left_to_noise) / inputs.noise
         d_noise = 0.5 * ((weighted * alpha).sum((1, 2)) + unexplained)
         return state.terms, Inputs(
             d_theta, d_amplitude, d_noise, -inputs.squeezed(weighted), d_unit

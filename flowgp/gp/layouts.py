@@ -59,14 +59,16 @@ class Pairs:
     def __init__(self, x: Tensor) -> None:
         self.blocks = linalg.spans(len(x), x.device)
         first, second = torch.triu_indices(len(x), len(x), 1, device=x.device)
-        self.places = first * len(x) + second
+        self.flat_index = first * len(x) + second
         self.table = (x[first] - x[second]).square().T.contiguous()
 
     def fill(self, a: Tensor, kernel: Kernel, inputs: Inputs) -> list[Tensor]:
         g, slope = value_and_slope(kernel, inputs.theta @ self.table)
-        a.flatten(1).scatter_(1, self.places.expand_as(g), g * inputs.amplitude[:, None])
+        a.flatten(1).scatter_(1, self.flat_index.expand_as(g), g * inputs.amplitude[:, None])
         return [slope]
 
     def contract(self, w: Tensor, slopes: list[Tensor]) -> Tensor:
         (slope,) = slopes
-        return -(w.flatten(1).gather(1, self.places.expand_as(slope)).mul_(slope) @ self.table.T)
+        return -(
+            w.flatten(1).gather(1, self.flat_index.expand_as(slope)).mul_(slope) @ self.table.T
+        )

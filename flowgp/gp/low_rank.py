@@ -60,8 +60,8 @@ class LowRank:
         for total in (self.gram, projected, self.sums) * equal:
             total *= precision[:, :, :1]
         gram, squares = self.gram, targets * precision @ targets.mT
-        self.charge = inputs.amplitude * precision.sum((1, 2)) - trace(gram)
-        log_det = self.charge - precision.log().sum((1, 2))
+        self.trace_penalty = inputs.amplitude * precision.sum((1, 2)) - trace(gram)
+        log_det = self.trace_penalty - precision.log().sum((1, 2))
         if units:
             self.totals, self.mass = units.sums(targets * precision), units.sums(precision)
             self.rho = 1 / (1 + inputs.unit_noise[:, None, None] * self.mass)

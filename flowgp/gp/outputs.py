@@ -34,7 +34,7 @@ class SeveralOutputs(Process):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.register_buffer("correlation", self.y.T @ self.y / len(self.y), persistent=False)
-        self.register_buffer("baseline", self._best_without_function(), persistent=False)
+        self.register_buffer("baseline", self._null_log_likelihood(), persistent=False)
 
     def residual(self, parameters: Parameters) -> Tensor:
         return self.y.T
@@ -44,7 +44,7 @@ class SeveralOutputs(Process):
         terms = [self._condition(self._inputs(part)).terms for part in self._chunks(parameters)]
         return self._between(torch.cat([each.quadratic for each in terms]), parameters.dof)[1]
 
-    def _best_without_function(self) -> Tensor:
+    def _null_log_likelihood(self) -> Tensor:
         """`baseline`, by a grid search over σ². Units add their gain on each whitened output."""
         n, logs = len(self.y), torch.arange(-3, 3, 0.02, dtype=self.y.dtype, device=self.y.device)
         quadratic = self.y.T @ self.y / logs.exp()[:, None, None]

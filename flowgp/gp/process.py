@@ -63,11 +63,13 @@ class Predictive(NamedTuple):
     variance: Tensor
     dof: Tensor | None
     between: Tensor | None = None
-    """With several outputs, their covariance Ω as (draws, outputs, outputs). It scales `variance`."""
+    """Several outputs' covariance Ω, as (draws, outputs, outputs). It multiplies `variance`."""
 
 
-def within_memory(method: Callable[Concatenate[S, P], T]) -> Callable[Concatenate[S, P], T]:
-    """Decorate a method of `Process` to retry with half the solver's budget when memory runs out."""
+def retry_out_of_memory(
+    method: Callable[Concatenate[S, P], T],
+) -> Callable[Concatenate[S, P], T]:
+    """Make a method of `Process` retry with half the solver's budget when memory runs out."""
 
     @functools.wraps(method)
     def retried(process: S, /, *args: P.args, **kwargs: P.kwargs) -> T:
@@ -121,7 +123,7 @@ class Process(nn.Module):
     ) -> None:
         super().__init__()
         self.kernel, self.solver, self.precision = kernel, solver, precision
-        self.units, self.careful, self.effort = solver.units, True, Effort()
+        self.units, self.retry_failed, self.effort = solver.units, True, Effort()
         self.recoveries: Counter[str] = Counter()
         columns, linear = features(kernel, x), feature_index[:0] if linear is None else linear
         index = feature_index.repeat(columns.shape[1] // len(feature_index))
@@ -168,7 +170,7 @@ class Process(nn.Module):
         """`count` random rows with a solver: an exact one if `exact`, else the process's kind."""
         rows = random_rows(count, len(self.y), seed).to(self.x.device)
         solver = Exact(self.kernel, self.units) if exact else self.solver
-        return Subset(rows, solver.part(self.x, rows))
+        return Subset(rows, solver.for_rows(self.x, rows))
 
     @contextlib.contextmanager
     def limited_to(self, effort: Effort) -> Iterator[None]:
@@ -186,11 +188,11 @@ class Process(nn.Module):
         mean, variance = baselines.weighted_moments(self.y, self.known)
         return mean**2 + variance or 1.0
 
-    def usual_noise(self, noise: float) -> float:
+    def typical_noise(self, noise: float) -> float:
         """A typical row's noise variance, known noise included, given `noise` = σ² + σ_b²."""
         return noise if self.known is None else 1 / float((1 / (noise + self.known)).mean())
 
-    @within_memory
+    @retry_out_of_memory
     def log_likelihood(self, parameters: Parameters) -> Tensor:
         """log p(y | parameters) per draw. Autograd receives the solver's closed-form gradient."""
         values = [self._log_likelihood(part) for part in self._chunks(parameters)]
@@ -202,7 +204,7 @@ class Process(nn.Module):
             return self.y
         return self.y - parameters.coefficients @ self.design.T
 
-    @within_memory
+    @retry_out_of_memory
     def predict(
         self, parameters: Parameters, x: Tensor, joint: bool = False, noise: bool = True
     ) -> Predictive:
@@ -234,7 +236,7 @@ class Process(nn.Module):
         """Tune the solver to `centre`, a single typical draw."""
         self.solver.adapt(self.x, centre.theta[0, self.feature_index])
 
-    def learn(self, summed: Callable[[Tensor], Tensor]) -> None:
+    def end_step(self, summed: Callable[[Tensor], Tensor]) -> None:
         """Update any state after a training step. `summed` sums a tensor over the DDP ranks."""
 
     def own_sites(self, parameters: Parameters) -> Tensor | None:
@@ -307,14 +309,14 @@ class Process(nn.Module):
             if not failed.any():
                 break
             self.recoveries["jitter"] += int(failed.sum())
-            state = self.solver.condition(self.x, _noisier(inputs, jitter * failed))
+            state = self.solver.condition(self.x, _with_jitter(inputs, jitter * failed))
         return state
 
     def _differentiate(self, inputs: Inputs, dof: Tensor | None) -> list[Tensor]:
         """`Terms` and the gradient in one list, after retrying failed draws if `retry_failed`."""
         dtype = torch.float32 if self.effort.float32 else self.precision
         outputs = self._attempt(inputs, dof, dtype)
-        if not (self.careful or (self.effort.float32 and self.y.is_cpu)):
+        if not (self.retry_failed or (self.effort.float32 and self.y.is_cpu)):
             return outputs
         for jitter in JITTERS if dtype == torch.float64 else (0, *JITTERS):
             failed = ~(outputs[0] + outputs[2].sum(1)).isfinite()
@@ -322,7 +324,7 @@ class Process(nn.Module):
                 break
             if jitter or not self.effort.float32:  # automatic float32 falls back without a warning
                 self.recoveries["jitter" if jitter else "float64"] += int(failed.sum())
-            again = _noisier(Inputs(*(value[failed] for value in inputs)), jitter)
+            again = _with_jitter(Inputs(*(value[failed] for value in inputs)), jitter)
             retried = self._attempt(again, None if dof is None else dof[failed], torch.float64)
             for output, rows in zip(outputs, retried, strict=True):
                 output[failed] = rows
@@ -357,7 +359,7 @@ class Process(nn.Module):
         return Predictive(found.mean, found.variance * widening, found.dof + len(self.y))
 
 
-def _noisier(inputs: Inputs, jitter: Tensor | float) -> Inputs:
+def _with_jitter(inputs: Inputs, jitter: Tensor | float) -> Inputs:
     noise = inputs.row_noise + (jitter * inputs.amplitude)[:, None]
     return inputs._replace(noise=noise.view_as(inputs.noise))
 

@@ -15,9 +15,9 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from flowgp.gp.process import KnownGradient, Parameters, Process, within_memory
+from flowgp.gp.process import KnownGradient, Parameters, Process, retry_out_of_memory
 from flowgp.gp.size import Size
-from flowgp.gp.solver import Inputs, Marginals, Solver
+from flowgp.gp.solver import Inputs, LatentMarginals, Solver
 from flowgp.gp.units import Units
 
 RATE = 0.2
@@ -36,10 +36,10 @@ class Likelihood(Protocol):
     def expected(self, y: Tensor, mean: Tensor, variance: Tensor, parameters: Parameters) -> Tensor:
         """E[log p(y_i | f_i)] for f_i ~ N(mean, variance), or a lower bound, as (draws, rows)."""
 
-    def first_sites(self, y: Tensor) -> Tensor:
+    def initial_sites(self, y: Tensor) -> Tensor:
         """The sites that training starts from, as (2, N)."""
 
-    def best_without_function(self, y: Tensor, mean: Tensor, units: Units | None) -> float:
+    def null_log_likelihood(self, y: Tensor, mean: Tensor, units: Units | None) -> float:
         """The log likelihood with `mean` and no function, maximised over its own parameters."""
 
 
@@ -48,10 +48,10 @@ class _Bound(NamedTuple):
 
     value: Tensor
     inputs: Inputs
-    marginals: Marginals
+    marginals: LatentMarginals
     slopes: tuple[Tensor, ...]
     """∂E/∂m and ∂E/∂v."""
-    aim: Tensor
+    proposal: Tensor
     """The sites that a full update would move to."""
 
 
@@ -68,11 +68,11 @@ class Latent(Process):
     def __init__(self, likelihood: Likelihood, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.likelihood = likelihood
-        sites = likelihood.first_sites(self.y)
+        sites = likelihood.initial_sites(self.y)
         sites[0].clamp_(min=LEAST_PRECISION)
         self.register_buffer("sites", sites)
         self.register_buffer("baseline", self.y.new_tensor(torch.nan))
-        self._aims: list[Tensor] = []
+        self._proposals: list[Tensor] = []
 
     @property
     def size(self) -> Size:
@@ -93,11 +93,11 @@ class Latent(Process):
         weights = precision / precision.sum()
         return float(weights @ (targets - weights @ targets).square())
 
-    def usual_noise(self, noise: float) -> float:
+    def typical_noise(self, noise: float) -> float:
         return max(noise, 1 / float(self.sites[0].mean()))
 
     def log_likelihood(self, parameters: Parameters) -> Tensor:
-        self._aims = []
+        self._proposals = []
         return super().log_likelihood(parameters)
 
     def adapt(self, centre: Parameters) -> None:
@@ -105,25 +105,29 @@ class Latent(Process):
         super().adapt(centre)
         if self.baseline.isnan() or len(self.linear):
             mean = self._row_mean(centre._replace(intercept=None), slice(None))[0]
-            self.baseline.fill_(self.likelihood.best_without_function(self.y, mean, self.units))
+            self.baseline.fill_(self.likelihood.null_log_likelihood(self.y, mean, self.units))
         if self.effort.subset:
-            self.sites.copy_(self._settled(centre, self.solver, slice(None), 3)[0])
+            self.sites.copy_(self._optimised_sites(centre, self.solver, slice(None), 3)[0])
 
-    def learn(self, summed: Callable[[Tensor], Tensor]) -> None:
+    def end_step(self, summed: Callable[[Tensor], Tensor]) -> None:
         """Move the shared sites towards the mean of this step's proposals, over all ranks."""
-        if not self._aims:
+        if not self._proposals:
             return
-        aims = torch.cat(self._aims)
-        aims = torch.where(aims.isfinite(), aims, self.sites)
-        total = summed(torch.cat([aims.sum(0).flatten(), aims.new_full([1], len(aims))]))
+        proposals = torch.cat(self._proposals)
+        proposals = torch.where(proposals.isfinite(), proposals, self.sites)
+        total = summed(
+            torch.cat([proposals.sum(0).flatten(), proposals.new_full([1], len(proposals))])
+        )
         self.sites.lerp_(total[:-1].view_as(self.sites) / total[-1], RATE)
-        self._aims = []
+        self._proposals = []
 
-    @within_memory
+    @retry_out_of_memory
     @torch.no_grad()
     def own_sites(self, parameters: Parameters) -> Tensor:
         parts = self._chunks(parameters)
-        return torch.cat([self._settled(p, self.solver, slice(None), ITERATIONS) for p in parts])
+        return torch.cat(
+            [self._optimised_sites(p, self.solver, slice(None), ITERATIONS) for p in parts]
+        )
 
     def fitted(self, parameters: Parameters) -> Tensor:
         """The mean of each training row's latent value, as (draws, N)."""
@@ -153,10 +157,10 @@ class Latent(Process):
         training = torch.is_grad_enabled() and parameters.theta.requires_grad
         if not (training and self.effort.subset):
             bound = self._bound(parameters, self.solver, slice(None))
-            self._aims += [bound.aim] * training
+            self._proposals += [bound.proposal] * training
             return self._differentiable(bound) if training else bound.value.detach()
         rows, solver = self.effort.subset
-        own = parameters._replace(sites=self._settled(parameters, solver, rows, 0))
+        own = parameters._replace(sites=self._optimised_sites(parameters, solver, rows, 0))
         return len(self.y) / len(rows) * self._differentiable(self._bound(own, solver, rows))
 
     def _differentiable(self, bound: _Bound) -> Tensor:
@@ -175,27 +179,32 @@ class Latent(Process):
             expected = self.likelihood.expected(self.y[rows], mean, moments[1], parameters).sum(1)
             slopes = torch.autograd.grad(expected.sum(), moments, retain_graph=True)
         precision = (-2 * slopes[1]).clamp_(min=LEAST_PRECISION)
-        aim = torch.stack([precision, torch.addcmul(slopes[0], precision, mean.detach())], dim=1)
+        proposal = torch.stack(
+            [precision, torch.addcmul(slopes[0], precision, mean.detach())], dim=1
+        )
         limit = GROWTH * (1 + self._sites(parameters, rows)[:, 0])
-        aim *= (limit / precision).clamp(max=1)[:, None]
-        return _Bound(expected - found.kl.clone(), inputs, found, slopes, aim)
+        proposal *= (limit / precision).clamp(max=1)[:, None]
+        return _Bound(expected - found.kl.clone(), inputs, found, slopes, proposal)
 
     @torch.no_grad()
-    def _settled(
+    def _optimised_sites(
         self, parameters: Parameters, solver: Solver, rows: Tensor | slice, iterations: int
     ) -> Tensor:
         """Each draw's sites after up to `iterations` backtracking updates, and half of one more."""
         parameters = Parameters._make(None if p is None else p.detach() for p in parameters)
         sites = self._sites(parameters, rows)
-        value, *_, aim = self._bound(parameters, solver, rows)
+        value, *_, proposal = self._bound(parameters, solver, rows)
         rate = torch.ones_like(value)[:, None, None]
         for _ in range(iterations):
-            tried = sites.lerp(aim, rate)
+            tried = sites.lerp(proposal, rate)
             found = self._bound(parameters._replace(sites=tried), solver, rows)
             better, change = (found.value > value)[:, None, None], found.value - value
-            sites, aim = torch.where(better, tried, sites), torch.where(better, found.aim, aim)
+            sites, proposal = (
+                torch.where(better, tried, sites),
+                torch.where(better, found.proposal, proposal),
+            )
             value = torch.where(better.flatten(), found.value, value)
             rate = torch.where(better, 1.3 * rate, rate / 2).clamp(max=1)
             if not (change.abs() > TOLERANCE).any():
                 break
-        return torch.where(aim.isfinite(), sites.lerp(aim, rate / 2), sites)
+        return torch.where(proposal.isfinite(), sites.lerp(proposal, rate / 2), sites)

@@ -43,7 +43,7 @@ class Inputs(NamedTuple):
         """Drop the axis of outputs from `per_output`, if `residual` has no such axis."""
         return per_output if self.residual.ndim == 3 else per_output[:, 0]
 
-    def part(self, rows: Tensor) -> "Inputs":
+    def for_rows(self, rows: Tensor) -> "Inputs":
         """The inputs for a subset of the training rows."""
         noise = self.noise[:, rows] if self.noise.ndim == 2 else self.noise
         return self._replace(noise=noise, residual=self.residual[..., rows])
@@ -80,7 +80,7 @@ class Conditioned(Protocol):
         """
 
 
-class Marginals(Protocol):
+class LatentMarginals(Protocol):
     """The posterior q(f) of the function plus the units' effects, at each training row."""
 
     mean: Tensor
@@ -127,7 +127,7 @@ class Solver(Protocol):
     def adapt(self, x: Tensor, theta: Tensor) -> None:
         """Tune the approximation to `theta`, as (features,). Training calls this every 20 steps."""
 
-    def part(self, x: Tensor, rows: Tensor) -> "Solver":
+    def for_rows(self, x: Tensor, rows: Tensor) -> "Solver":
         """A solver of the same kind for a subset. Its methods will be given `x[rows]`."""
 
     def condition(self, x: Tensor, inputs: Inputs) -> Conditioned:
@@ -136,7 +136,7 @@ class Solver(Protocol):
     def left_out(self, x: Tensor, inputs: Inputs) -> Tensor:
         """The leave-one-out residuals, in standard deviations, as (draws, outputs, N)."""
 
-    def marginals(self, x: Tensor, inputs: Inputs) -> Marginals:
+    def marginals(self, x: Tensor, inputs: Inputs) -> LatentMarginals:
         """q(f) at the training rows, for one output and a noise per row. See `sites`."""
 
     def differentiate(self, x: Tensor, inputs: Inputs, weigh: Weigh) -> tuple[Terms, Inputs]:

@@ -21,7 +21,7 @@ class Units(nn.Module):
         self.register_buffer("sizes", index.bincount().double(), persistent=False)
         self._ones: Tensor | None = None
 
-    def part(self, rows: Tensor) -> "Units":
+    def for_rows(self, rows: Tensor) -> "Units":
         """The units of a subset of the rows, renumbered from 0."""
         return Units(self.index[rows].unique(return_inverse=True)[1])
 
@@ -32,15 +32,15 @@ class Units(nn.Module):
 
     def add_(self, a: Tensor, variance: Tensor) -> None:
         """Add σ_b²·ZZᵀ to each matrix."""
-        if (places := self._places(a)) is None:
+        if (flat_index := self._flat_index(a)) is None:
             a.addcmul_(variance[:, None, None], self.index[:, None] == self.index)
         else:
-            a.flatten(1).index_add_(1, places, variance[:, None].expand(-1, len(places)))
+            a.flatten(1).index_add_(1, flat_index, variance[:, None].expand(-1, len(flat_index)))
 
     def trace(self, a: Tensor) -> Tensor:
         """tr ZᵀaZ for each matrix."""
-        if (places := self._places(a)) is not None:
-            return a.flatten(1)[:, places].sum(1)
+        if (flat_index := self._flat_index(a)) is not None:
+            return a.flatten(1)[:, flat_index].sum(1)
         return self.sums(a).gather(2, self.index.expand(len(a), -1)[:, :, None]).sum((1, 2))
 
     def best_log_likelihood(self, residual: Tensor) -> Tensor:
@@ -59,7 +59,7 @@ class Units(nn.Module):
         log_det = n * (2 * math.pi * variance).log() + counts.double() @ inflation.log()
         return -0.5 * (n + log_det.amin(-1))
 
-    def _places(self, a: Tensor) -> Tensor | None:
+    def _flat_index(self, a: Tensor) -> Tensor | None:
         """The cached indices of the ones in a flattened ZZᵀ. None on a GPU, or if they are many."""
         if a.device.type != "cpu" or self.sizes.square().sum() > a[0].numel() / 20:
             return None

@@ -19,8 +19,8 @@ from flowgp.inference.family import Family
 from flowgp.inference.joint import Joint
 from flowgp.inference.last import Marginals
 
-CHAINS, LEAPS = 32, 4
-LONGEST_LEAP, ACCEPTANCE = 0.4, 0.7
+CHAINS, LEAPFROG_STEPS = 32, 4
+LARGEST_STEP_SIZE, ACCEPTANCE = 0.4, 0.7
 
 
 def log_weights(
@@ -37,22 +37,27 @@ def log_weights(
 
     rng, like = np.random.default_rng([seed, 1]), joint.process.y.new_tensor
     u = like(rng.standard_normal((CHAINS, joint.dim)))
-    (log_w, gradient), total, leap = weigh(u), like([0.0] * CHAINS), LONGEST_LEAP / 2
+    (log_w, gradient), total, step_size = weigh(u), like([0.0] * CHAINS), LARGEST_STEP_SIZE / 2
     for previous, beta in itertools.pairwise(_powers(steps, float(log_w.std()))):
         if interrupted():
             break
         total += (beta - previous) * log_w
         momentum = like(rng.standard_normal(u.shape))
         before = beta * log_w - (u.square() + momentum.square()).sum(1) / 2
-        angle, moved, force = leap * like(rng.uniform(0.5, 1.5, (CHAINS, 1))), u, gradient
-        for _ in range(LEAPS):  # half a kick, a rotation of (position, momentum), half a kick
+        angle, moved, force = step_size * like(rng.uniform(0.5, 1.5, (CHAINS, 1))), u, gradient
+        for _ in range(
+            LEAPFROG_STEPS
+        ):  # half a kick, a rotation of (position, momentum), half a kick
             turned = torch.complex(moved, momentum + angle / 2 * beta * force) * (-1j * angle).exp()
             new_log_w, force = weigh(moved := turned.real)
             momentum = turned.imag + angle / 2 * beta * force
         after = beta * new_log_w - (moved.square() + momentum.square()).sum(1) / 2
         taken = like(rng.random(CHAINS)).log() < after - before
         u[taken], log_w[taken], gradient[taken] = moved[taken], new_log_w[taken], force[taken]
-        leap = min(LONGEST_LEAP, leap * math.exp(0.3 * (float(taken.double().mean()) - ACCEPTANCE)))
+        step_size = min(
+            LARGEST_STEP_SIZE,
+            step_size * math.exp(0.3 * (float(taken.double().mean()) - ACCEPTANCE)),
+        )
     return total.cpu().numpy()
 
 
@@ -62,8 +67,8 @@ def _powers(steps: int, spread: float) -> list[float]:
     return (np.expm1(np.linspace(0, rate, steps + 1)) / math.expm1(rate)).tolist()
 
 
-def matching(z: Tensor, joint: Joint) -> Family:
-    """A family of independent entries with the quantiles of the draws `z`, to cover their modes."""
+def quantile_matched(z: Tensor, joint: Joint) -> Family:
+    """A family of independent entries with the quantiles of the draws `z`, and so their modes."""
     levels = z.new_tensor(np.linspace(0.005, 0.995, 100))
     normal, wanted = (
         torch.special.ndtri(levels)[:, None].expand(-1, joint.dim),

@@ -26,7 +26,7 @@ def require_usable(callbacks: Sequence[Callback]) -> None:
     for callback in callbacks:
         if not isinstance(callback, Callback):
             raise FlowGPError(f"{callback!r} is not an instance of lightning.Callback.")
-        if obstacle := _obstacle(callback):
+        if obstacle := _why_unusable(callback):
             raise FlowGPError(f"The callback {type(callback).__name__} cannot work: {obstacle}.")
 
 
@@ -50,7 +50,7 @@ def require_monitored(callbacks: Sequence[Callback], logged: Collection[str]) ->
 
 
 @contextlib.contextmanager
-def borrowed(callbacks: Sequence[Callback]) -> Iterator[None]:
+def reset_and_released(callbacks: Sequence[Callback]) -> Iterator[None]:
     """Reset the callbacks before a fit, and afterwards drop their references to it."""
     for callback in callbacks:
         _reset(callback)
@@ -79,7 +79,7 @@ def can_be_stored(callbacks: Sequence[Callback]) -> bool:
     return True
 
 
-def _obstacle(callback: Callback) -> str | None:
+def _why_unusable(callback: Callback) -> str | None:
     """The reason why this callback cannot work, or None."""
     if isinstance(callback, _NEED_A_LOGGER):
         return "it needs a Lightning logger, and a fit has none"

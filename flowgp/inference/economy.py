@@ -30,7 +30,7 @@ class Draws(NamedTuple):
 
     @classmethod
     def of(cls, train: Train, cost: float) -> Self:
-        """The counts for a likelihood of this `Size.cost`. A very cheap one gets more at the end."""
+        """The counts for a likelihood of this `Size.cost`. A tiny one gets more at the end."""
         usual = 8 if cost < 5e7 else 4 if cost < 5e8 else 2
         if train.gradient == "path" and cost > SMALL:  # it has less noise to average
             usual = min(usual, 6)
@@ -46,16 +46,18 @@ class Economy:
 
     def __init__(self, size: Size, train: Train, has_float32: bool) -> None:
         self.size, self.train = size, train
-        self.first = _first_rows(size, train.subsets)
-        self.grows = train.subsets and self.first < size.rows
+        self.initial_rows = _initial_rows(size, train.subsets)
+        self.uses_subsets = train.subsets and self.initial_rows < size.rows
         self.draws = Draws.of(train, size.cost)
-        self.may_round = has_float32 and train.precision == "auto" and size.cost > LEAST_FOR_FLOAT32
+        self.allows_float32 = (
+            has_float32 and train.precision == "auto" and size.cost > LEAST_FOR_FLOAT32
+        )
 
     def schedule(self) -> Schedule:
-        return Schedule(self.train, self.grows)
+        return Schedule(self.train, self.uses_subsets)
 
     def draws_at(self, schedule: Schedule, step: int) -> int:
-        if self.grows and schedule.risen(step) < 1 and not self.train.draws:
+        if self.uses_subsets and schedule.annealed(step) < 1 and not self.train.draws:
             return max(4 if self.size_at(schedule, step).cost < 5e7 else 2, self.train.devices)
         if schedule.warming(step):
             return self.draws.warming
@@ -64,19 +66,19 @@ class Economy:
     def size_at(self, schedule: Schedule, step: int) -> Size:
         """The size of this step's likelihood. During annealing, a subset uses the exact solver."""
         everything, held = self.size.rows, self.size.rows
-        if self.grows and self.size.inducing and not schedule.fixed:
+        if self.uses_subsets and self.size.inducing and not schedule.fixed:
             held = min(everything, MOST_UNTIL_DECAY)
-        rows = self.first * (held / self.first) ** schedule.grown(step)
+        rows = self.initial_rows * (held / self.initial_rows) ** schedule.grown(step)
         rows *= (everything / held) ** min(1, 1.5 * schedule.decayed(step))
-        if round(rows) >= everything or (self.grows and schedule.ending(step)):
+        if round(rows) >= everything or (self.uses_subsets and schedule.ending(step)):
             return self.size
-        inducing = None if schedule.risen(step) < 1 else self.size.inducing
+        inducing = None if schedule.annealed(step) < 1 else self.size.inducing
         return self.size._replace(rows=round(rows), inducing=inducing)
 
-    def rounds(self, schedule: Schedule, step: int) -> bool:
+    def uses_float32(self, schedule: Schedule, step: int) -> bool:
         """Whether this step may use float32. `Elbo` also checks that it is accurate enough."""
         is_exact = not self.size_at(schedule, step).inducing
-        return self.may_round and is_exact and not schedule.ending(step)
+        return self.allows_float32 and is_exact and not schedule.ending(step)
 
     def work(self, schedule: Schedule, done: int) -> list[float]:
         """The cost of every step, past and expected, in float64 operations, after `done` steps."""
@@ -84,18 +86,18 @@ class Economy:
         return [
             self.draws_at(ahead, step)
             * self.size_at(ahead, step).cost
-            / (1 + self.rounds(ahead, step))
+            / (1 + self.uses_float32(ahead, step))
             for step in range(ahead.total(done))
         ]
 
-    def spent(self, schedule: Schedule, steps: int) -> int:
+    def equivalent_draws(self, schedule: Schedule, steps: int) -> int:
         """The cost of the first `steps` steps, counted in draws on all rows in float64."""
-        if self.grows or (self.may_round and self.size.cost > SMALL):
+        if self.uses_subsets or (self.allows_float32 and self.size.cost > SMALL):
             return round(sum(self.work(schedule, steps)[:steps]) / self.size.cost)
         return steps * self.draws.usual
 
 
-def _first_rows(size: Size, subsets: bool) -> int:
+def _initial_rows(size: Size, subsets: bool) -> int:
     """How many rows a step sees during annealing."""
     rows, inducing = size.rows, size.inducing
     if inducing is None:

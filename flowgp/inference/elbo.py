@@ -27,7 +27,7 @@ SPARSITY_PENALTY = 3.0
 NEAR = 1.0
 """The `misfit` below which the path derivative is used. Above it, that removes little noise."""
 ADAPT_EVERY, LOOK_AHEAD = 20, 10
-GROWN_SPEED = 0.2
+SUBSETS_SPEED = 0.2
 """The flow layers' share of `train.lr` in a fit on subsets, whose steps have few draws."""
 FLOAT32_ERROR = 0.125
 """The largest rounding error, in nats, at which a step still uses float32."""
@@ -71,7 +71,7 @@ class Elbo(lightning.LightningModule):
         self.register_buffer("usual_gain", joint.process.y.new_tensor(0))
         self.register_buffer("misfit", joint.process.y.new_tensor(2 * NEAR), persistent=False)
         last_trains = train.warm_start and bool(list(family.last.parameters()))
-        self.layers_can_wait = last_trains and family.layers_are_identity()
+        self.layers_start_frozen = last_trains and family.layers_are_identity()
         self.solve: path.Solve | None = None
         self.on_progress: ProgressCallback | None = None
         self.context = ""
@@ -86,7 +86,8 @@ class Elbo(lightning.LightningModule):
         if self.settings.antithetic:
             noise = torch.cat([noise, -noise])[:draws]
         noise = noise[self.global_rank :: self.trainer.world_size]
-        flow = (self.waiting if warming and self.layers_can_wait else self.through_layers)(noise)
+        frozen = warming and self.layers_start_frozen
+        flow = self.skipping_layers(noise) if frozen else self.through_layers(noise)
         last = self.family.last.pullback(self.family.reordered(flow.u))
 
         z = last.z.detach().clone().requires_grad_()
@@ -117,7 +118,7 @@ class Elbo(lightning.LightningModule):
         return in_use.addcmul_(in_use, in_use, value=-1).mul_(2 * SPARSITY_PENALTY * excess)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        layers_speed = GROWN_SPEED if self.economy.grows else 1.0
+        layers_speed = SUBSETS_SPEED if self.economy.uses_subsets else 1.0
         speeds = {
             self.family.layers: layers_speed,
             self.family.last: self.settings.last_layer_speed,
@@ -127,14 +128,15 @@ class Elbo(lightning.LightningModule):
             for module, speed in speeds.items()
             if (weights := [weight for weight in module.parameters() if weight.requires_grad])
         ]
-        betas = (0.9, 0.999 if self.settings.schedule == "constant" else self.schedule.pace.memory)
+        betas = (0.9, 0.999 if self.settings.schedule == "constant" else self.schedule.stages.beta2)
         decay = self.settings.weight_decay
         self.adam = FlatAdam(groups, self._adam_state, betas=betas, weight_decay=decay)
         return self.adam
 
     def on_train_start(self) -> None:
         self.prior_slopes = prior_slopes.of(self.joint)
-        self.through_layers, self.waiting = layers.passes(self.family), layers.waiting(self.family)
+        self.through_layers = layers.passes(self.family)
+        self.skipping_layers = layers.frozen(self.family)
         self._started = time.monotonic() - self.schedule.seconds
         self._choose_gradient()
 
@@ -163,7 +165,7 @@ class Elbo(lightning.LightningModule):
             "curve": self.curve,
             "context": self.context,
             "misfit": float(self.misfit),
-            "schedule": [self.schedule.end, self.schedule.levelled, self.schedule.seconds],
+            "schedule": [self.schedule.end, self.schedule.plateaued, self.schedule.seconds],
             "recoveries": dict(self.joint.process.recoveries),
         }
 
@@ -171,18 +173,18 @@ class Elbo(lightning.LightningModule):
         self.load_state_dict(state["module"])
         self._adam_state, self.curve = state["adam"], state["curve"]
         self.misfit.fill_(state.get("misfit", 0))  # format 1 has none, and needs none
-        self.schedule = Schedule(self.settings, self.economy.grows, *state["schedule"])
+        self.schedule = Schedule(self.settings, self.economy.uses_subsets, *state["schedule"])
         self.joint.process.recoveries.update(state["recoveries"])
 
     def _step(self, step: int) -> Tensor:
         """One update. A gradient that is not finite counts as zero, and its ELBO as NaN."""
-        self.joint.process.careful = "skipped" in self.joint.process.recoveries
+        self.joint.process.retry_failed = "skipped" in self.joint.process.recoveries
         with self.joint.process.limited_to(self._effort(step)):
-            settling = self.economy.grows and self.schedule.decayed(step) > 0.5
+            settling = self.economy.uses_subsets and self.schedule.decayed(step) > 0.5
             if step % ADAPT_EVERY == 0 and not settling:  # new inducing rows move the optimum
                 self._adapt(step)
             vector = self.gradient(step, self.schedule.weight(step))
-        self.joint.process.learn(self._summed)
+        self.joint.process.end_step(self._summed)
         gradient, (misfit, gain, elbo) = vector[:-3], vector[-3:]
         norm = gradient.norm()
         finite = (norm + elbo).isfinite()
@@ -203,12 +205,12 @@ class Elbo(lightning.LightningModule):
         size, process = self.economy.size_at(self.schedule, step), self.joint.process
         whole = size == self.economy.size
         subset = None if whole else process.subset(size.rows, step, exact=not size.inducing)
-        return Effort(subset, self.float32_holds and self.economy.rounds(self.schedule, step))
+        return Effort(subset, self.float32_holds and self.economy.uses_float32(self.schedule, step))
 
     @torch.no_grad()
     def _adapt(self, step: int) -> None:
         """Re-sort the entries during the warm start, and tune the process to q's central draw."""
-        if self.layers_can_wait and self.schedule.warming(step):
+        if self.layers_start_frozen and self.schedule.warming(step):
             self.family.sort(self.joint.covariates)
         centre, _ = self.family(self.adam.grads.new_zeros(1, self.joint.dim))
         self.joint.process.adapt(self.joint.unpack(centre))
@@ -220,7 +222,7 @@ class Elbo(lightning.LightningModule):
         self.adam.update()
 
     def _end_block(self, first: int) -> None:
-        """Check the steps from `first` on for faults, report progress, and decide whether to stop."""
+        """Check the steps from `first` on, report progress, and decide whether to stop."""
         self._check_faults(first)
         self.schedule.observe(self.curve)
         shared = (
@@ -239,17 +241,17 @@ class Elbo(lightning.LightningModule):
         The choice depends on checkpointed state alone, so a resumed fit makes the same one.
         """
         self.solve, step, process = None, len(self.curve), self.joint.process
-        if self.economy.rounds(self.schedule, step):
+        if self.economy.uses_float32(self.schedule, step):
             draws = self.joint.unpack(self.family.sample(8, self.seed, self.device)[0])
             ahead = self.economy.size_at(self.schedule, step + LOOK_AHEAD)
-            rows = self.economy.first if ahead.inducing else ahead.rows
+            rows = self.economy.initial_rows if ahead.inducing else ahead.rows
             faultless = not process.recoveries["skipped"]
             self.float32_holds = faultless and process.float32_error(draws, rows) < FLOAT32_ERROR
-        # The noise of subsets would keep the misfit high.
-        if self.settings.gradient == "path" and (self.economy.grows or self.misfit < NEAR):
-            waiting = self.layers_can_wait and self.schedule.warming(step)
+        # With subsets the misfit is no guide, since their noise keeps it high.
+        if self.settings.gradient == "path" and (self.economy.uses_subsets or self.misfit < NEAR):
+            frozen = self.layers_start_frozen and self.schedule.warming(step)
             probes = self.family.noise(16, self.seed, 0, self.device)
-            self.solve = path.same if waiting else path.solver(self.family, probes)
+            self.solve = path.identity if frozen else path.jacobian_solve(self.family, probes)
 
     def _check_faults(self, first: int) -> None:
         """Count the skipped steps from `first` on, and raise if most recent steps were skipped.

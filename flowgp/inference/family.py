@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from flowgp.inference.last import Last
+from flowgp.inference.last import LastLayer
 
 
 class Family(nn.Module):
@@ -19,7 +19,7 @@ class Family(nn.Module):
 
     order: Tensor
 
-    def __init__(self, dim: int, layers: Iterable[nn.Module], last: Last) -> None:
+    def __init__(self, dim: int, layers: Iterable[nn.Module], last: LastLayer) -> None:
         super().__init__()
         self.dim, self.layers, self.last = dim, nn.ModuleList(layers), last
         self.register_buffer("order", torch.arange(dim))

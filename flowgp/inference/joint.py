@@ -52,7 +52,7 @@ class Joint(nn.Module):
     ) -> None:
         super().__init__()
         self.process, self.outcome, self.covariates = process, outcome, covariates
-        self.prior, self.proposed, self.slopes = prior, start, model.slopes
+        self.prior, self.pilot_start, self.slopes = prior, start, model.slopes
         self.tied = model.amplitude == "tied" and prior is not None
         self.amplitude_prior = amplitude.PRIORS[model.amplitude_prior]
         self.hyperparameters: tuple[str, ...] = tuple(getattr(prior, "hyperparameters", ()))
@@ -91,9 +91,11 @@ class Joint(nn.Module):
         usual = {"tau": small, "tau_beta": small, "amplitude": spread, "nu": 2.5}
         usual |= self.outcome.start(spread)
         log_theta = [small] * self.covariates
-        if self.proposed:
-            log_theta = self.proposed.log_theta
-            usual |= {name: spread + value for name, value in self.proposed.log_variances.items()}
+        if self.pilot_start:
+            log_theta = self.pilot_start.log_theta
+            usual |= {
+                name: spread + value for name, value in self.pilot_start.log_variances.items()
+            }
         scalars = [usual.get(name, 0.0) for name in self.scalars]
         return y.new_tensor(log_theta + scalars + [0] * len(self.process.linear))
 
@@ -160,7 +162,7 @@ class Joint(nn.Module):
         if not self.slopes:
             return float(min(share, THRESHOLD_LIMIT) / max(1, ratio))
         noise = float(median.get("sigma2", 0) + median.get("sigma2_unit", 0))
-        noise = self.process.usual_noise(noise) / variance
+        noise = self.process.typical_noise(noise) / variance
         slight = float(np.clip(noise, *SLIGHT_SLOPE))
         if importance is not None:
             fitted = importance * (1 - noise)

@@ -25,7 +25,7 @@ class Pullback(Protocol):
         """The gradient with respect to each of the layer's `parameters()`."""
 
 
-class Last(nn.Module):
+class LastLayer(nn.Module):
     """The base class of last layers: an increasing curve per entry, and optionally a shear.
 
     A shear has the determinant 1, so the log determinant is the sum of the curves' log slopes.
@@ -44,13 +44,13 @@ class Last(nn.Module):
         return vectors / log_slopes.exp()
 
     def pullback(self, u: Tensor) -> Pullback:
-        return ByAutograd(self, u)
+        return AutogradPullback(self, u)
 
 
-class ByAutograd:
+class AutogradPullback:
     """The `Pullback` of any last layer, by autograd."""
 
-    def __init__(self, last: Last, u: Tensor) -> None:
+    def __init__(self, last: LastLayer, u: Tensor) -> None:
         self.weights, self.u = list(last.parameters()), u.detach().requires_grad_()
         with torch.enable_grad():
             self.z, self.log_slopes = last.transform(self.u)
@@ -67,7 +67,7 @@ class ByAutograd:
         return [*torch.autograd.grad(outputs, leaves, seeds, retain_graph=True)]
 
 
-class Gaussians(Last):
+class Gaussians(LastLayer):
     """A location and a scale per entry. Alone, this is the mean-field family."""
 
     def __init__(self, start: Tensor) -> None:
@@ -80,7 +80,7 @@ class Gaussians(Last):
         return z, self.log_scale.expand_as(u)
 
 
-class Marginals(Last):
+class Marginals(LastLayer):
     """The default last layer: a learnt increasing curve per entry, then a linear shear.
 
     The curve's slope blends learnt values, one between each pair of knots, and grows linearly to
@@ -183,7 +183,7 @@ class _Curves:
         return d_curve
 
 
-class Softplus(Last):
+class Softplus(LastLayer):
     """The last layer of Knaus (2025): z = log softplus(u) for the first `positive` entries."""
 
     BETA = 0.7

@@ -32,22 +32,24 @@ def passes(family: Family) -> Callable[[Tensor], Pass]:
     every = list(family.layers.parameters())
     trained: list[Tensor] = [weight for weight in every if weight.requires_grad]
     if len(trained) == len(every) and all(type(layer) in CLOSED_FORMS for layer in family.layers):
-        return functools.partial(InClosedForm, cast("list[Sylvester]", list(family.layers)), [])
-    return functools.partial(ByAutograd, family, trained)
+        return functools.partial(ClosedFormPass, cast("list[Sylvester]", list(family.layers)), [])
+    return functools.partial(AutogradPass, family, trained)
 
 
-def waiting(family: Family) -> Callable[[Tensor], Pass]:
+def frozen(family: Family) -> Callable[[Tensor], Pass]:
     """As `passes`, but skipping the layers, which the warm start freezes at the identity."""
     count = sum(weight.numel() for weight in family.layers.parameters() if weight.requires_grad)
-    return functools.partial(InClosedForm, [], [family.order.new_zeros(count, dtype=torch.float64)])
+    return functools.partial(
+        ClosedFormPass, [], [family.order.new_zeros(count, dtype=torch.float64)]
+    )
 
 
-class InClosedForm:
+class ClosedFormPass:
     """A `Pass` with hand-written gradients. `skipped` is the zero gradient of frozen layers."""
 
     @torch.inference_mode()
-    def __init__(self, layers: list[Sylvester], idle: list[Tensor], noise: Tensor) -> None:
-        self.noise, self.idle, self.u, self.log_q = noise, idle, noise, log_normal(noise)
+    def __init__(self, layers: list[Sylvester], skipped: list[Tensor], noise: Tensor) -> None:
+        self.noise, self.skipped, self.u, self.log_q = noise, skipped, noise, log_normal(noise)
         self.passes = []
         for layer in layers:
             self.passes.append(found := CLOSED_FORMS[type(layer)](layer, self.u))
@@ -55,7 +57,7 @@ class InClosedForm:
 
     @torch.inference_mode()
     def back(self, d_u: Tensor, d_log_q: float, with_weights: bool) -> list[Tensor]:
-        parts = self.idle * with_weights
+        parts = self.skipped * with_weights
         for found in reversed(self.passes):
             d_u, *parts[:0] = found.back(d_u, -d_log_q, with_weights)
         return [d_u.add(self.noise, alpha=-d_log_q) if d_log_q else d_u, *parts]
@@ -64,7 +66,7 @@ class InClosedForm:
         return self.back(d_u, 0, with_weights=True)[1:]
 
 
-class ByAutograd:
+class AutogradPass:
     """A `Pass` through any layers, by autograd."""
 
     def __init__(self, family: Family, weights: list[Tensor], noise: Tensor) -> None:

@@ -45,30 +45,31 @@ def gradient(
     return flow.to_weights(d_u) + last.to_weights(along, 0), residual
 
 
-def solver(family: Family, probes: Tensor) -> Solve | None:
+def jacobian_solve(family: Family, probes: Tensor) -> Solve | None:
     """A `Solve` for the flow's current layers, or None if no one matrix is close enough to J.
 
     Most layers stay near the identity. Those that permute or rotate need their Jacobian at zero.
     `probes` is standard normal noise to test with.
     """
     if not family.layers:
-        return same
+        return identity
     noise, vectors = probes.chunk(2)
-    images = _pulled(family, noise, vectors)
+    images = _vector_jacobian_product(family, noise, vectors)
     if cosine_similarity(vectors, images).mean() > ALIGNED:
-        return same
+        return identity
     if family.dim > LARGEST_JACOBIAN:
         return None
     eye = torch.eye(family.dim, dtype=probes.dtype, device=probes.device)
-    inverse = torch.linalg.inv_ex(_pulled(family, torch.zeros_like(eye), eye)).inverse
+    jacobian = _vector_jacobian_product(family, torch.zeros_like(eye), eye)
+    inverse = torch.linalg.inv_ex(jacobian).inverse
     aligned = cosine_similarity(vectors, images @ inverse).mean() > ALIGNED
     return (lambda vectors: vectors @ inverse) if aligned else None
 
 
-def same(vectors: Tensor) -> Tensor:
+def identity(vectors: Tensor) -> Tensor:
     return vectors
 
 
-def _pulled(family: Family, noise: Tensor, vectors: Tensor) -> Tensor:
+def _vector_jacobian_product(family: Family, noise: Tensor, vectors: Tensor) -> Tensor:
     """Jᵀ times each vector, with J at its row of `noise`."""
     return layers.passes(family)(noise).back(vectors, 0, with_weights=False)[0]

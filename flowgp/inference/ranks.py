@@ -121,7 +121,7 @@ def _supervise(
             time.sleep(0.05)
         if not (lost := dead()):
             return own.result()
-        raise _death(folder, lost[0], others[lost[0] - 1].returncode, len(others) + 1)
+        raise _rank_error(folder, lost[0], others[lost[0] - 1].returncode, len(others) + 1)
     finally:
         if dist.is_initialized():
             if not own.done() and dist.group.WORLD is not None:
@@ -129,7 +129,7 @@ def _supervise(
             dist.destroy_process_group()
 
 
-def _death(folder: Path, rank: int, code: int, count: int) -> FlowGPError:
+def _rank_error(folder: Path, rank: int, code: int, count: int) -> FlowGPError:
     """The error for a rank that has died, from its log or its exit code."""
     said = (folder / f"{rank}.log").read_text(errors="replace").strip()
     failed = f"A rank of train.devices={count} failed:"
@@ -156,6 +156,7 @@ def _train_as(rank: int, module: Elbo, device: torch.device, folder: Path) -> No
 
 def _serve(folder: Path, rank: int, parent: int) -> None:
     """The main function of every rank but 0."""
+
     def end_with_parent() -> None:
         while psutil.Process().ppid() == parent:
             time.sleep(0.5)

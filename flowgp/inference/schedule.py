@@ -17,28 +17,28 @@ from typing import NamedTuple
 
 from flowgp.config.fit import Train
 
-WARM_UP, SHORTEST_JUDGED = 20, 100
+WARM_UP, FEWEST_FOR_CONVERGENCE = 20, 100
 
 
-class Pace(NamedTuple):
+class Stages(NamedTuple):
     """The lengths of a fit's stages in steps, with the settings that go with them."""
 
-    rise: int
+    annealing: int
     growth: int
     window: int
     """The test for a plateau compares two successive windows of this many steps."""
-    tail: int
-    level: float
+    decay: int
+    tolerance: float
     """The ELBO's rise between windows, in nats, below which it has reached a plateau."""
-    memory: float
+    beta2: float
     """Adam's β₂. The gradient shrinks as a fit goes on, which slows a long memory down."""
 
 
-PACES = {
-    ("total", False): Pace(150, 0, 50, 150, 0.5, 0.99),
-    ("path", False): Pace(100, 0, 50, 110, 1.0, 0.99),
-    ("total", True): Pace(300, 50, 20, 110, 0.5, 0.9),
-    ("path", True): Pace(300, 50, 20, 70, 1.0, 0.9),
+STAGES = {
+    ("total", False): Stages(150, 0, 50, 150, 0.5, 0.99),
+    ("path", False): Stages(100, 0, 50, 110, 1.0, 0.99),
+    ("total", True): Stages(300, 50, 20, 110, 0.5, 0.9),
+    ("path", True): Stages(300, 50, 20, 70, 1.0, 0.9),
 }
 """By `train.gradient`, and by whether the fit uses subsets.
 
@@ -54,22 +54,22 @@ class Schedule:
     """Where a fit is in its stages, by its step or, with `train.max_time`, by its `seconds`."""
 
     train: Train
-    grows: bool = False
+    uses_subsets: bool = False
     """Whether annealing uses subsets of the rows, which then grow."""
     end: int | None = None
     """The last step, once it is known."""
-    levelled: bool = False
+    plateaued: bool = False
     seconds: float = 0.0
 
     def __post_init__(self) -> None:
-        steps, self.pace = self.train.steps, PACES[self.train.gradient, self.grows]
-        self.first_check = self.pace.rise + self.pace.growth + 2 * self.pace.window
-        if steps is None and self.train.max_steps < self.first_check + self.pace.tail:
+        steps, self.stages = self.train.steps, STAGES[self.train.gradient, self.uses_subsets]
+        self.first_check = self.stages.annealing + self.stages.growth + 2 * self.stages.window
+        if steps is None and self.train.max_steps < self.first_check + self.stages.decay:
             steps = self.train.max_steps
         self.fixed = steps is not None
         self.end = self.end or steps
-        self.anneal: float = steps / 2 if steps else self.pace.rise
-        self.decay: float = steps / 2 if steps else self.pace.tail
+        self.anneal: float = steps / 2 if steps else self.stages.annealing
+        self.decay: float = steps / 2 if steps else self.stages.decay
 
     def rate(self, step: int) -> float:
         """The share of `train.lr` to use."""
@@ -80,17 +80,17 @@ class Schedule:
 
     def weight(self, step: int) -> float:
         """The weight of log prior − log q. Starting low keeps the fit out of the all-noise mode."""
-        return self.train.anneal_from + (1 - self.train.anneal_from) * self.risen(step)
+        return self.train.anneal_from + (1 - self.train.anneal_from) * self.annealed(step)
 
-    def risen(self, step: int) -> float:
+    def annealed(self, step: int) -> float:
         """The share of annealing that is over."""
         return min(1, max(step / self.anneal, 2 * self._time_used))
 
     def grown(self, step: int) -> float:
         """The share of the subsets' growth that is over. Without subsets, 1 after annealing."""
-        if not self.grows:
-            return float(self.risen(step) == 1)
-        by_steps = 0 if self.fixed else (step - self.pace.rise) / self.pace.growth
+        if not self.uses_subsets:
+            return float(self.annealed(step) == 1)
+        by_steps = 0 if self.fixed else (step - self.stages.annealing) / self.stages.growth
         return min(1, max(0, by_steps, 5 * self.decayed(step)))
 
     def decayed(self, step: int) -> float:
@@ -100,7 +100,7 @@ class Schedule:
 
     def warming(self, step: int) -> bool:
         """Whether the step belongs to the warm start."""
-        return self.train.warm_start and step < self.pace.rise and self.risen(step) < 1
+        return self.train.warm_start and step < self.stages.annealing and self.annealed(step) < 1
 
     def ending(self, step: int) -> bool:
         """Whether the step is one of the last."""
@@ -112,26 +112,25 @@ class Schedule:
         if self.end is not None:
             return
         if step == self._next_check(step - 1):
-            self.levelled = not _rises(curve, self.pace.window, self.pace.level)
-        if self.levelled or step + self.pace.tail >= self.train.max_steps:
-            self.end = min(step + self.pace.tail, self.train.max_steps)
+            self.plateaued = not _rises(curve, self.stages.window, self.stages.tolerance)
+        if self.plateaued or step + self.stages.decay >= self.train.max_steps:
+            self.end = min(step + self.stages.decay, self.train.max_steps)
 
     def total(self, step: int) -> int:
         """The number of steps that the fit is expected to take, as of this step."""
-        return self.end or min(self._next_check(step) + self.pace.tail, self.train.max_steps)
+        return self.end or min(self._next_check(step) + self.stages.decay, self.train.max_steps)
 
     def done(self, step: int) -> bool:
         return step >= self.total(step) or self._time_used >= 1
 
     def converged(self, curve: list[float]) -> bool:
         if not self.fixed:
-            return self.levelled
-        return len(curve) >= SHORTEST_JUDGED and not _rises(curve, len(curve) // 5, 2.0)
+            return self.plateaued
+        return len(curve) >= FEWEST_FOR_CONVERGENCE and not _rises(curve, len(curve) // 5, 2.0)
 
     def _next_check(self, step: int) -> int:
-        return max(
-            self.first_check, step + self.pace.window - (step - self.first_check) % self.pace.window
-        )
+        window = self.stages.window
+        return max(self.first_check, step + window - (step - self.first_check) % window)
 
     @property
     def _time_used(self) -> float:

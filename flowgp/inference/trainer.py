@@ -13,7 +13,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy, Strategy
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
-from flowgp.inference.callbacks import borrowed
+from flowgp.inference.callbacks import reset_and_released
 from flowgp.inference.elbo import Elbo
 from flowgp.inference.stepwise import EPOCH, StepwiseElbo
 
@@ -91,7 +91,7 @@ def train(module: Elbo, device: torch.device, rank: int = 0) -> None:
         "plugins": [_Ranks(rank)],
     }
     if isinstance(module, StepwiseElbo):
-        with borrowed(module.callbacks):
+        with reset_and_released(module.callbacks):
             _fit(_StepwiseTrainer(module, **hardware), module, torch.arange(EPOCH, device=device))
     else:
         _fit(_Trainer(**hardware, max_epochs=1, barebones=True), module, itertools.count())

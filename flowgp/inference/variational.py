@@ -55,34 +55,34 @@ def approximate(
     with torch.enable_grad():
         ranks.train(module, device, on_progress)
     family.zero_grad()
-    joint.process.careful = True
+    joint.process.retry_failed = True
 
     steps, stop = len(module.curve), _Stop(module, on_progress)
-    trained_on = economy.spent(module.schedule, steps)
-    scored = _affordable(cost, trained_on)
-    z, weights, gain = _evaluated(joint, family, train, max(keep, scored), scored, seed)
+    trained_on = economy.equivalent_draws(module.schedule, steps)
+    scored = _elbo_draws(cost, trained_on)
+    z, weights, gain = _evaluate(joint, family, train, max(keep, scored), scored, seed)
     spread = central_variance(weights) / joint.dim
     figures = {"pareto_k": pareto_k(weights), "weight_spread": spread}
 
     shares = None
     if swapping := train.swaps and not module.stopped and gain > joint.clear_gain(overlap=1):
         error = joint.process.float32_error(joint.unpack(z), economy.size.rows)
-        rounds = economy.grows and economy.may_round and joint.process.is_exact
-        with joint.process.limited_to(Effort(float32=rounds and error < swaps.FLOAT32_ERROR)):
+        in_float32 = economy.uses_subsets and economy.allows_float32 and joint.process.is_exact
+        with joint.process.limited_to(Effort(float32=in_float32 and error < swaps.FLOAT32_ERROR)):
             shares = swaps.correct(joint, z, trained_on, seed, stop)
         z = shares.applied(z, seed) if shares else z
 
     estimate = Evidence.sampled(weights).bounded_if(bool(shares))
     if train.evidence_steps and not module.stopped:
         started, count = time.perf_counter(), max(scored, min(64 * train.evidence_steps, 10_000))
-        start = annealing.matching(z, joint) if shares else family
+        start = annealing.quantile_matched(z, joint) if shares else family
         annealed = annealing.log_weights(joint, start, train.evidence_steps, seed, stop)
         if not module.stopped:
-            weights = _evaluated(joint, family, train, count, count, seed)[1]
+            weights = _evaluate(joint, family, train, count, count, seed)[1]
             estimate = Evidence.sampled(weights).bounded_if(bool(shares)).annealed(annealed)
         figures["evidence_seconds"] = time.perf_counter() - started
-    unsought = not swapping and bool(swaps.candidates(joint, z))
-    estimate = estimate.bounded_if(unsought or _lacks_mass(joint, z, estimate.log_evidence))
+    swaps_skipped = not swapping and bool(swaps.candidates(joint, z))
+    estimate = estimate.bounded_if(swaps_skipped or _lacks_mass(joint, z, estimate.log_evidence))
     return Inference(
         z[:keep],
         steps,
@@ -108,7 +108,7 @@ class _Stop:
         return self.module.stopped
 
 
-def _affordable(cost: float, trained_on: int) -> int:
+def _elbo_draws(cost: float, trained_on: int) -> int:
     """The draws for the final ELBO: a tenth of the training's time, unless that was very short."""
     wanted = np.clip(max(2e9 / cost, trained_on / 4), 100, 1000)
     return min(int(wanted), max(32, trained_on // (2 if cost < 1e10 else 4)))
@@ -125,7 +125,7 @@ def _lacks_mass(joint: Joint, z: Tensor, log_evidence: float) -> bool:
 
 
 @torch.no_grad()
-def _evaluated(
+def _evaluate(
     joint: Joint, family: Family, train: Train, count: int, scored: int, seed: int
 ) -> tuple[Tensor, np.ndarray, float]:
     """`count` fresh draws, with the log importance weights and mean gain of the first `scored`.

@@ -16,7 +16,7 @@ from flowgp.data.targets import Target
 from flowgp.data.warp import Warp
 from flowgp.gp import logistic
 from flowgp.gp.process import Parameters
-from flowgp.outcomes.latent import Linked
+from flowgp.outcomes.latent import LinkedOutcome
 from flowgp.outcomes.mixture import Mixture
 from flowgp.outcomes.outcome import Distribution, Metrics, Predicted, Rows
 
@@ -33,7 +33,7 @@ def auc(rows: Rows) -> float | None:
     return (ranks[positive].mean() - (n + 1) / 2) / (len(positive) - n)
 
 
-class Bernoulli(Linked):
+class Bernoulli(LinkedOutcome):
     """y is 1 for the second of the classes `names`, and its logit is the scaled latent function."""
 
     metrics: ClassVar[Metrics] = {
@@ -55,13 +55,13 @@ class Bernoulli(Linked):
         mean, variance = self.linked(mean, variance)
         return -logistic.MeanSoftplus.apply((1 - 2 * y) * mean, variance)
 
-    def first_sites(self, y: Tensor) -> Tensor:
-        """Pseudo-observations at ±2 logits from the centre, with equal total precision per class."""
+    def initial_sites(self, y: Tensor) -> Tensor:
+        """Pseudo-observations at ±2 logits from the centre, with equal precision per class."""
         precision = self.scale**2 * (y - y.mean()).abs() / 2
         return torch.stack([precision, precision * (4 * y - 2) / self.scale])
 
     def predictive(self, found: Predicted) -> Distribution:
-        return Chance(*self.linked(found.means, found.variances))
+        return ClassProbability(*self.linked(found.means, found.variances))
 
     def sample(self, latent: np.ndarray, found: Predicted, rng: np.random.Generator) -> np.ndarray:
         return rng.binomial(1, self.decode(latent)) if found.noise else self.decode(latent)
@@ -82,7 +82,7 @@ def class_table(classes: np.ndarray, chances: np.ndarray) -> Rows:
 
 
 @dataclass(frozen=True)
-class Chance:
+class ClassProbability:
     """The posterior of the second class's probability. Its logit has these (draws, rows) moments.
 
     `log_density` is the log probability of a class. The other methods describe the probability.

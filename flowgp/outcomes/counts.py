@@ -15,18 +15,18 @@ from flowgp.data.warp import Warp
 from flowgp.gp import logistic
 from flowgp.gp.process import Parameters
 from flowgp.gp.units import Units
-from flowgp.outcomes.latent import Linked, log_squared_normal
+from flowgp.outcomes.latent import LinkedOutcome, log_squared_normal
 from flowgp.outcomes.outcome import Distribution, Predicted, Rows
 from flowgp.outcomes.rates import Counts, Rate
 
 LEAST_DISPERSION = 1e-9
 """Below it the negative binomial's gamma functions lose their digits."""
 LARGEST_LOG = 60.0
-FEWEST_TELLING = 30
+FEWEST_PILOT_ROWS = 30
 
 
 @dataclasses.dataclass(eq=False)
-class Poisson(Linked):
+class Poisson(LinkedOutcome):
     """Poisson counts, whose mean is the exposure times exp of the scaled latent function."""
 
     highest: float = 0.0
@@ -34,9 +34,9 @@ class Poisson(Linked):
 
     @staticmethod
     def telling(target: Target) -> np.ndarray:
-        """The rows with at least a quarter of the mean exposure, and always the 30 with the most."""
+        """The rows with a quarter of the mean exposure or more, and the 30 with the most."""
         exposure = _exposure(target)
-        telling = exposure >= min(exposure.mean() / 4, np.sort(exposure)[-FEWEST_TELLING:][0])
+        telling = exposure >= min(exposure.mean() / 4, np.sort(exposure)[-FEWEST_PILOT_ROWS:][0])
         return telling | (not target.values[telling].std())
 
     @staticmethod
@@ -82,16 +82,16 @@ class Poisson(Linked):
         beyond = (log_rate - LARGEST_LOG).relu()  # exp is extended linearly, so it stays finite
         return y * mean - (log_rate - beyond).exp() * (1 + beyond) - (y + 1).lgamma()
 
-    def first_sites(self, y: Tensor) -> Tensor:
+    def initial_sites(self, y: Tensor) -> Tensor:
         precision = self.scale**2 * (y + 0.5)
         return torch.stack([precision, precision * ((y + 0.5).log() - self.center) / self.scale])
 
-    def best_without_function(self, y: Tensor, mean: Tensor, units: Units | None) -> float:
+    def null_log_likelihood(self, y: Tensor, mean: Tensor, units: Units | None) -> float:
         """That of a negative binomial, so that overdispersion alone does not count as signal."""
         wider = NegativeBinomial(
             **{f.name: getattr(self, f.name) for f in dataclasses.fields(self)}
         )
-        return Linked.best_without_function(wider, y, mean, units)
+        return LinkedOutcome.null_log_likelihood(wider, y, mean, units)
 
     def predictive(self, found: Predicted) -> Distribution:
         means, variances = self.linked(found.means, found.variances)
@@ -140,8 +140,8 @@ class NegativeBinomial(Poisson):
         constant = (y + size).lgamma() - size.lgamma() - (y + 1).lgamma()
         return constant + y * odds - (y + size) * logistic.MeanSoftplus.apply(odds, variance)
 
-    def first_sites(self, y: Tensor) -> Tensor:
-        return super().first_sites(y) / (1 + math.exp(self.start(0.0)["dispersion"]) * y)
+    def initial_sites(self, y: Tensor) -> Tensor:
+        return super().initial_sites(y) / (1 + math.exp(self.start(0.0)["dispersion"]) * y)
 
 
 def _exposure(target: Target) -> np.ndarray:

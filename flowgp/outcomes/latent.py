@@ -17,16 +17,14 @@ from flowgp.outcomes.outcome import OutcomeModel
 INTERCEPT_SD = 1.5
 
 
-class BySites(OutcomeModel):
+class SiteOutcome(OutcomeModel):
     """An outcome model that also serves as the `gp.sites.Likelihood` of its process."""
 
     def process(self, *arguments: Any) -> Process:
         return Latent(self, *arguments)
 
     @abstractmethod
-    def expected(
-        self, y: Tensor, mean: Tensor, variance: Tensor, parameters: Parameters
-    ) -> Tensor:
+    def expected(self, y: Tensor, mean: Tensor, variance: Tensor, parameters: Parameters) -> Tensor:
         """E[log p(y_i | f_i)] for f_i ~ N(mean, variance), or a lower bound, as (draws, rows).
 
         `y` is the encoded target. Autograd differentiates the result. Keep its constants, so that
@@ -34,7 +32,7 @@ class BySites(OutcomeModel):
         """
 
     @abstractmethod
-    def first_sites(self, y: Tensor) -> Tensor:
+    def initial_sites(self, y: Tensor) -> Tensor:
         """The sites that training starts from, as (2, N).
 
         The first row has each site's precision, and the second that precision times a rough guess
@@ -44,7 +42,7 @@ class BySites(OutcomeModel):
     def baseline(self, process: Process, parameters: Parameters) -> Tensor:
         return process.get_buffer("baseline")
 
-    def best_without_function(self, y: Tensor, mean: Tensor, units: Units | None) -> float:
+    def null_log_likelihood(self, y: Tensor, mean: Tensor, units: Units | None) -> float:
         """The log likelihood with `mean` and no function, maximised over `parameters` by L-BFGS.
 
         The units' random intercepts are integrated out by a Gaussian variational bound.
@@ -80,7 +78,7 @@ class BySites(OutcomeModel):
             ).fun
 
 
-class Linked(BySites):
+class LinkedOutcome(SiteOutcome):
     """A discrete target, with link(E[y]) = center + scale·(intercept + function), as in a GLM.
 
     The intercept has a normal prior, and with units σ_b is half-normal(1). `parameters` must be

@@ -34,7 +34,7 @@ class Mixture:
         """By root finding, bracketed by the components' own quantiles."""
         z = ndtri(level) if self.dof is None else stdtrit(self.dof, level)
         own = self.means + z * self._scales()
-        return solve(self.cdf, self._density, level, own.min(0), own.max(0), own.mean(0))
+        return invert_cdf(self.cdf, self._density, level, own.min(0), own.max(0), own.mean(0))
 
     def at_score(self, score: float) -> np.ndarray:
         """Each component's quantile at the level that a standard normal has at `score`."""
@@ -55,7 +55,7 @@ class Mixture:
         return log_student_t(z, self.dof) - np.log(scales)
 
 
-def solve(
+def invert_cdf(
     cdf: Callable[[np.ndarray], np.ndarray],
     density: Callable[[np.ndarray], np.ndarray],
     level: float,
@@ -77,7 +77,7 @@ def solve(
     return y
 
 
-def hermite(count: int) -> tuple[np.ndarray, np.ndarray]:
+def gauss_hermite(count: int) -> tuple[np.ndarray, np.ndarray]:
     """Gauss-Hermite nodes and weights for a mean under the standard normal distribution."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(count)
     return nodes, weights / weights.sum()

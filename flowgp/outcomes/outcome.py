@@ -223,7 +223,7 @@ class OutcomeModel(ABC):
         }
 
     def scores(self, rows: Rows) -> dict[str, float | None]:
-        """Each of `metrics` on the columns of `per_row`, or None where these rows cannot give it."""
+        """Each of `metrics` on the columns of `per_row`, or None where it is undefined."""
         return {name: metric(rows) for name, metric in self.metrics.items()}
 
 

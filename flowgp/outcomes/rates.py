@@ -6,20 +6,20 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import betainc, expit, gammaincc, gammaln, log_ndtr, logsumexp, ndtr, ndtri
 
-from flowgp.outcomes.mixture import Mixture, hermite
+from flowgp.outcomes.mixture import Mixture, gauss_hermite
 
 REACH = math.log(10)
 """In moments, a rate is capped at ten times its median or the highest training rate, if larger.
 
 Far from the training rows the log rate is so uncertain that its tail would dominate the mean.
 """
-NODES, WEIGHTS = hermite(20)
+NODES, WEIGHTS = gauss_hermite(20)
 LARGEST = 2.0**52
 
 
 @dataclass(frozen=True)
 class Rate:
-    """A mixture of lognormal rates. `means` and `variances` are the log rate's, as (draws, rows)."""
+    """A lognormal mixture. `means` and `variances` are the log rate's, as (draws, rows)."""
 
     means: np.ndarray
     variances: np.ndarray
@@ -126,7 +126,7 @@ class Counts:
         self, k: np.ndarray, m: np.ndarray, sd: np.ndarray, phi: np.ndarray
     ) -> np.ndarray:
         total = np.zeros_like(m)
-        for node, weight in zip(*hermite(12), strict=True):
+        for node, weight in zip(*gauss_hermite(12), strict=True):
             rate = np.exp((m + sd * node).clip(max=700))
             if self.dispersion is None:
                 total += weight * gammaincc(k + 1, rate)

@@ -71,13 +71,13 @@ class Several(Gaussian):
             )
             for k, part in enumerate(self.outputs)
         ]
-        return Together(self, found, marginals)
+        return JointPredictive(self, found, marginals)
 
     def table(self, predicted: Distribution, tail: float) -> Rows:
         return self._by_output(super().table(predicted, tail))
 
     def per_row(self, predicted: Distribution, y: np.ndarray) -> Rows:
-        assert isinstance(predicted, Together)
+        assert isinstance(predicted, JointPredictive)
         rows = super().per_row(predicted, y)
         return self._by_output(rows | {"log_density": predicted.log_marginals(y)}) | {
             "log_density": rows["log_density"]
@@ -110,7 +110,7 @@ def suffixes(names: tuple[str, ...]) -> list[str]:
 
 
 @dataclasses.dataclass(frozen=True)
-class Together:
+class JointPredictive:
     """The predictive distribution of several outputs: per draw, a multivariate Student-t."""
 
     outcome: Several

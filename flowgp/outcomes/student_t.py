@@ -12,14 +12,14 @@ from torch import Tensor
 
 from flowgp.gp.process import Parameters
 from flowgp.outcomes.gaussian import Gaussian
-from flowgp.outcomes.latent import BySites
-from flowgp.outcomes.mixture import Mixture, hermite, solve
+from flowgp.outcomes.latent import SiteOutcome
+from flowgp.outcomes.mixture import Mixture, gauss_hermite, invert_cdf
 from flowgp.outcomes.outcome import Distribution, Predicted
 
-NODES, WEIGHTS = hermite(24)
+NODES, WEIGHTS = gauss_hermite(24)
 
 
-class StudentT(BySites, Gaussian):
+class StudentT(SiteOutcome, Gaussian):
     """The noise is σ times a Student-t variable, whose ν − 2 is Gamma(2, rate 0.1).
 
     That is Gaussian noise of variance σ²/w, with a gamma-distributed weight w for each row. With
@@ -50,7 +50,7 @@ class StudentT(BySites, Gaussian):
         constant = ((nu + 1) / 2).lgamma() - (nu / 2).lgamma() - (math.pi * spread).log() / 2
         return constant - (nu + 1) / 2 * torch.log1p(((y - mean).square() + variance) / spread)
 
-    def first_sites(self, y: Tensor) -> Tensor:
+    def initial_sites(self, y: Tensor) -> Tensor:
         """Sites at `y`, with a lower precision for rows far from the centre."""
         unit = y.abs().median().clamp(min=0.5).square()
         precision = 5 / (4 * unit + y.square())
@@ -60,7 +60,9 @@ class StudentT(BySites, Gaussian):
         means, variances = found.means * self.scale + self.center, found.variances * self.scale**2
         if not found.noise:
             return Mixture(means, variances)
-        return Robust(means, variances, self._noise_scale(found), found.values["noise_nu"])
+        return StudentTPredictive(
+            means, variances, self._noise_scale(found), found.values["noise_nu"]
+        )
 
     def sample(self, latent: np.ndarray, found: Predicted, rng: np.random.Generator) -> np.ndarray:
         noise = self._noise_scale(found) * rng.standard_t(found.values["noise_nu"], latent.shape)
@@ -71,7 +73,7 @@ class StudentT(BySites, Gaussian):
 
 
 @dataclass(frozen=True)
-class Robust:
+class StudentTPredictive:
     """Per draw, a normal with these (draws, rows) moments, plus `scales` times Student-t noise."""
 
     means: np.ndarray
@@ -115,7 +117,7 @@ class Robust:
         reach = -sum(spread(min(level, 1 - level) / 4))
         start = (self.means + np.sign(level - 0.5) * np.hypot(*spread(level))).mean(0)
         low, high = (self.means - reach).min(0), (self.means + reach).max(0)
-        return solve(self.cdf, self._density, level, low, high, start)
+        return invert_cdf(self.cdf, self._density, level, low, high, start)
 
     def _density(self, y: np.ndarray) -> np.ndarray:
         """The slope of `cdf`."""

@@ -8,10 +8,10 @@ import numpy as np
 
 from flowgp.data.densities import log_cauchy
 from flowgp.data.warp import Warp
-from flowgp.outcomes.mixture import Mixture, hermite
+from flowgp.outcomes.mixture import Mixture, gauss_hermite
 
 NODES = 32
-STRAY = 1e-6
+CAUCHY_MASS = 1e-6
 """The mass of a broad Cauchy density around zero, which is added to the warped one.
 
 It gives a finite score to what the warp rules out, such as a zero among positive targets.
@@ -35,8 +35,8 @@ class Warped:
         possible, inside = self._possible(y)
         density = self.mixture.log_density(self.warp(inside)) + self.warp.log_slope(inside)
         centre, width = 0 if self.warp.positive else self.warp.origin, abs(self.warp.scale)
-        stray = math.log(STRAY) + (log_cauchy((y - centre) / width) - np.log(width))
-        return np.logaddexp(np.where(possible, density + math.log1p(-STRAY), -np.inf), stray)
+        stray = math.log(CAUCHY_MASS) + (log_cauchy((y - centre) / width) - np.log(width))
+        return np.logaddexp(np.where(possible, density + math.log1p(-CAUCHY_MASS), -np.inf), stray)
 
     def cdf(self, y: np.ndarray) -> np.ndarray:
         possible, inside = self._possible(y)
@@ -55,7 +55,7 @@ class Warped:
         """The mean and standard deviation, by Gauss-Hermite quadrature of each component."""
         middle, unit = self.warp.inverse(self.mixture.mean()), abs(self.warp.scale)
         first, second = np.zeros((2, len(middle)))
-        for node, weight in zip(*hermite(NODES), strict=True):
+        for node, weight in zip(*gauss_hermite(NODES), strict=True):
             values = (self.warp.inverse(self.mixture.at_score(node)) - middle) / unit
             first += weight * values.mean(0)
             second += weight * np.square(values).mean(0)

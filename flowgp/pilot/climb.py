@@ -20,7 +20,7 @@ from flowgp.priors import amplitude
 
 KNEE = 0.01
 """A climb moves in about log θ above this θ, and in √θ below it, so that θ can leave zero again."""
-PRICE, OPENING_PRICE = 0.5, 0.15
+PENALTY, OPENING_PENALTY = 0.5, 0.15
 """The penalty's weight, over 1 + log d. A first climb at full weight often sets every θ to zero."""
 TOLERANCE, PATIENCE, ITERATIONS = 0.3, 6, 100
 """A climb ends once it has gained less than TOLERANCE nats in PATIENCE iterations."""
@@ -38,7 +38,7 @@ class Point(NamedTuple):
     noise: float
     unit_noise: float
     gain: float = -math.inf
-    """The penalised log likelihood, less the log likelihood of independent standard normal noise."""
+    """The penalised log likelihood, less that of independent standard normal noise."""
 
 
 class Climber:
@@ -62,7 +62,10 @@ class Climber:
         shared = None if units is None else Units(torch.tensor(units))
         sparse = Inducing(kernel, inducing, len(x), shared) if inducing else None
         self.exact = Exact(kernel, shared)
-        self.solver, self._once = sparse or self.exact, sparse or Exact(kernel, shared, once=True)
+        self.solver, self._single_use = (
+            sparse or self.exact,
+            sparse or Exact(kernel, shared, single_use=True),
+        )
 
     def adapt(self, point: Point) -> None:
         """Pick the inducing points, if there are any, to suit this point's θ."""
@@ -73,13 +76,13 @@ class Climber:
         found: list[Point] = []
         for total in (0.3, 1.5):
             start = Point(np.full(self.count, total / self.count), 1.0, 0.3, 0.2)
-            found.append(self.climb(y, self.climb(y, start, OPENING_PRICE)))
+            found.append(self.climb(y, self.climb(y, start, OPENING_PENALTY)))
             if self.is_clear(y, found[-1]) or self.count > len(y) / 4:
                 break
         return max(found, key=lambda point: point.gain)
 
     def climb(
-        self, y: np.ndarray, start: Point, price: float = PRICE, tolerance: float = TOLERANCE
+        self, y: np.ndarray, start: Point, penalty: float = PENALTY, tolerance: float = TOLERANCE
     ) -> Point:
         """Run L-BFGS from `start` to a local maximum of the gain."""
         path: list[float] = []
@@ -92,7 +95,7 @@ class Climber:
         found = minimize(
             self._loss,
             _vector(start),
-            args=(y, price),
+            args=(y, penalty),
             jac=True,
             method="L-BFGS-B",
             bounds=[(0, 10)] * self.count + [(-8, 16), (-25, 2), (-25, 2)],
@@ -102,7 +105,7 @@ class Climber:
         return _point(found.x)._replace(gain=-found.fun)
 
     def gain(self, y: np.ndarray, point: Point) -> float:
-        return -self._loss(_vector(point), y, PRICE)[0]
+        return -self._loss(_vector(point), y, PENALTY)[0]
 
     def is_clear(self, y: np.ndarray, point: Point) -> bool:
         """Whether the point is far better than noise alone, including any noise shared by units."""
@@ -140,13 +143,15 @@ class Climber:
         if (~used).sum() < MANY_IDLE:
             return self.solver.differentiate(self.features, inputs, torch.ones_like)
         fewer = inputs._replace(theta=inputs.theta[:, used])
-        terms, slopes = self._once.differentiate(self.features[:, used], fewer, torch.ones_like)
+        terms, slopes = self._single_use.differentiate(
+            self.features[:, used], fewer, torch.ones_like
+        )
         return terms, slopes._replace(theta=inputs.theta.masked_scatter(used, slopes.theta))
 
     @torch.inference_mode()
-    def _loss(self, vector: np.ndarray, y: np.ndarray, price: float) -> tuple[float, np.ndarray]:
+    def _loss(self, vector: np.ndarray, y: np.ndarray, penalty: float) -> tuple[float, np.ndarray]:
         """Minus the gain, with its gradient. v is penalised by the Student-t of its wide prior."""
-        point, roots, price = _point(vector), vector[:-3], price * (1 + math.log(self.count))
+        point, roots, penalty = _point(vector), vector[:-3], penalty * (1 + math.log(self.count))
         terms, slopes = self._differentiate(self._inputs(point, y))
         by_feature, by_amplitude, by_noise, _, by_unit = (part[0].numpy() for part in slopes)
         by_amplitude = by_amplitude + NOISE_FLOOR * len(y) * by_noise
@@ -155,8 +160,8 @@ class Climber:
 
         score = (vector[-3] - amplitude.MODE) / amplitude.ABOVE
         loss = float(terms.log_det + terms.quadratic[0] - len(y)) / 2
-        loss += price * np.log1p(2 * roots).sum() + 1.5 * math.log1p(score**2 / 2)
-        gradient[:-3] += 2 * price / (1 + 2 * roots)
+        loss += penalty * np.log1p(2 * roots).sum() + 1.5 * math.log1p(score**2 / 2)
+        gradient[:-3] += 2 * penalty / (1 + 2 * roots)
         gradient[-3] += 3 * score / (2 + score**2) / amplitude.ABOVE
         if not np.isfinite(loss + gradient.sum()):
             return 1e10, np.zeros_like(vector)

@@ -7,17 +7,17 @@ import numpy as np
 
 from flowgp.gp.profile import Kernel
 from flowgp.pilot.climb import Climber, Point
-from flowgp.pilot.lengthscales import shortened
+from flowgp.pilot.lengthscales import try_short_lengthscales
 
 EXACT_ROWS, MOST_ROWS = 1000, 20_000
 """The most rows that the exact climb uses, and that a climb with inducing points uses."""
-PAYS = 0.005
+LEAST_GAIN = 0.005
 """The nats per row that doubling the number of inducing points must gain."""
-MISSES = 0.05
+MOST_SHORTFALL = 0.05
 """The nats a row by which the bound may fall short of the exact climb, on the same rows."""
 
 
-class Choice(NamedTuple):
+class InducingChoice(NamedTuple):
     """The number of inducing points that `auto` has chosen."""
 
     points: int | None = None
@@ -26,7 +26,7 @@ class Choice(NamedTuple):
     """False if the search ran out of candidates, so that more points may predict better."""
 
 
-EXACT_FIT = Choice()
+EXACT_FIT = InducingChoice()
 
 
 def choose(
@@ -36,7 +36,7 @@ def choose(
     units: np.ndarray | None,
     kernel: Kernel,
     counts: list[int | None],
-) -> Choice:
+) -> InducingChoice:
     """Choose one of `counts`, on the encoded rows `x` and the output with the clearest signal.
 
     `outputs` is (outputs, rows), standardised. Too few points can miss a short lengthscale
@@ -53,7 +53,7 @@ def choose(
         return Climber(x[rows], covariate, kernel, index, count)
 
     exact = climber(few, None)
-    points = [shortened(exact, y[few], exact.first(y[few])) for y in outputs]
+    points = [try_short_lengthscales(exact, y[few], exact.first(y[few])) for y in outputs]
     y, point = max(zip(outputs, points, strict=True), key=lambda pair: pair[1].gain)
 
     def gain(rows: np.ndarray, count: int) -> float:
@@ -64,10 +64,10 @@ def choose(
         if count is None:
             return EXACT_FIT
         now = gain(many, count)
-        if now - before < PAYS and point.gain / len(few) - gain(few, fewer) < MISSES:
-            return Choice(fewer)
+        if now - before < LEAST_GAIN and point.gain / len(few) - gain(few, fewer) < MOST_SHORTFALL:
+            return InducingChoice(fewer)
         fewer, before = count, now
-    return Choice(fewer, suffices=False)
+    return InducingChoice(fewer, suffices=False)
 
 
 def _best_gain(climber: Climber, y: np.ndarray, point: Point) -> float:
@@ -78,5 +78,5 @@ def _best_gain(climber: Climber, y: np.ndarray, point: Point) -> float:
     point = point._replace(theta=point.theta.clip(min=0.01 / len(point.theta) / point.amplitude))
     for _ in range(2):
         climber.adapt(point)
-        point = climber.climb(y, point, tolerance=PAYS / 3 * len(y))
+        point = climber.climb(y, point, tolerance=LEAST_GAIN / 3 * len(y))
     return point.gain

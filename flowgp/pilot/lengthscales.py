@@ -20,7 +20,7 @@ GAIN = 6.0
 """The nats that shorter lengthscales must gain to be accepted."""
 
 
-class Suspect(NamedTuple):
+class Candidate(NamedTuple):
     """Covariates that may have a short lengthscale. `score` is their residuals' `agreement`."""
 
     score: float
@@ -29,11 +29,11 @@ class Suspect(NamedTuple):
     """The usual distance between neighbours."""
 
 
-def shortened(climber: Climber, y: np.ndarray, point: Point) -> Point:
+def try_short_lengthscales(climber: Climber, y: np.ndarray, point: Point) -> Point:
     """A clearly better point with shorter lengthscales, or else this one."""
     for _ in range(ROUNDS):
-        for suspect in _suspects(climber, y, point)[:TRIES]:
-            start = max(_starts(point, suspect), key=lambda start: climber.gain(y, start))
+        for candidate in _candidates(climber, y, point)[:TRIES]:
+            start = max(_starts(point, candidate), key=lambda start: climber.gain(y, start))
             if (found := climber.climb(y, start)).gain > point.gain + GAIN:
                 point = found
                 break
@@ -42,7 +42,7 @@ def shortened(climber: Climber, y: np.ndarray, point: Point) -> Point:
     return point
 
 
-def _suspects(climber: Climber, y: np.ndarray, point: Point) -> list[Suspect]:
+def _candidates(climber: Climber, y: np.ndarray, point: Point) -> list[Candidate]:
     """The covariates, and small sets, along which residuals correlate beyond chance, best first."""
     residuals = _Residuals(climber.whitened(point, np.eye(len(y))), y)
     many = (np.diff(np.sort(climber.x, axis=0), axis=0) > 0).sum(0) >= FEWEST_VALUES - 1
@@ -53,7 +53,7 @@ def _suspects(climber: Climber, y: np.ndarray, point: Point) -> list[Suspect]:
     scores = np.max([residuals.agreement(order[a], order[b]) for a, b in bands], axis=0)
     chance = 1 + math.sqrt(2 * math.log(2 * len(names) + 2))
     found = [
-        Suspect(scores[k], [names[k]], 2 * float(np.median(np.diff(np.unique(x[:, k])))))
+        Candidate(scores[k], [names[k]], 2 * float(np.median(np.diff(np.unique(x[:, k])))))
         for k in np.flatnonzero(scores > chance)
     ]
     sets = _sets(point.theta[names] * point.amplitude > 0.02)
@@ -63,7 +63,7 @@ def _suspects(climber: Climber, y: np.ndarray, point: Point) -> list[Suspect]:
         links = (np.minimum(rows, nearest) * len(y) + np.maximum(rows, nearest))[rows != nearest]
         score = float(residuals.agreement(*np.divmod(np.unique(links), len(y))))
         if score > 1 + math.sqrt(2 * math.log(2 * len(sets) + 2)) and distances.any():
-            found.append(Suspect(score, [*names[chosen]], np.median(distances[distances > 0])))
+            found.append(Candidate(score, [*names[chosen]], np.median(distances[distances > 0])))
     return sorted(found, reverse=True)
 
 
@@ -91,7 +91,7 @@ class _Residuals:
         return products.sum(0) / np.sqrt(np.square(products).sum(0).clip(min=max(1, len(a))))
 
 
-def _starts(point: Point, suspect: Suspect) -> list[Point]:
+def _starts(point: Point, candidate: Candidate) -> list[Point]:
     """Starts with lengthscales of a few times the spacing, less noise and an amplitude near 1.
 
     The other covariates get a small θ, unless their lengthscale is short already.
@@ -101,6 +101,6 @@ def _starts(point: Point, suspect: Suspect) -> list[Point]:
     starts = []
     for length, quieter in itertools.product((1.5, 3, 6, 12), (3, 20)):
         theta = others.copy()
-        theta[suspect.covariates] = (length * suspect.spacing) ** -2
+        theta[candidate.covariates] = (length * candidate.spacing) ** -2
         starts.append(Point(theta, max(amplitude, 0.5), point.noise / quieter, point.unit_noise))
     return starts

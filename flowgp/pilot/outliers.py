@@ -11,9 +11,9 @@ from flowgp.pilot.warps import rounded
 
 FAR = 4.0
 """How many standard deviations of the bulk put a value outside it."""
-FORETOLD = 2.5
+PREDICTED_FAR = 2.5
 """A far value is signal if the other rows predict it this many deviations out, on its side."""
-FEWEST_FORETOLD = 3
+FEWEST_PREDICTED = 3
 
 
 def suspects(
@@ -21,11 +21,11 @@ def suspects(
 ) -> list[int]:
     """The indices of the rows outside the bulk, once that includes the tails that are signal."""
     distance, inside = _distance(y), bulk(y)
-    while (~inside).sum() >= FEWEST_FORETOLD:
-        foretold = _foretold(preprocessor, values, y, inside, kernel)
-        if len(foretold) < FEWEST_FORETOLD:
+    while (~inside).sum() >= FEWEST_PREDICTED:
+        explained = _predicted_far(preprocessor, values, y, inside, kernel)
+        if len(explained) < FEWEST_PREDICTED:
             break
-        inside = bulk(y, np.quantile(distance[foretold], 0.5, method="lower"))
+        inside = bulk(y, np.quantile(distance[explained], 0.5, method="lower"))
     return np.flatnonzero(~inside).tolist()
 
 
@@ -49,7 +49,7 @@ def _distance(y: np.ndarray) -> np.ndarray:
     return np.abs(y / 2 - np.median(y) / 2)
 
 
-def _foretold(
+def _predicted_far(
     preprocessor: Preprocessor,
     values: np.ndarray,
     y: np.ndarray,
@@ -66,4 +66,4 @@ def _foretold(
     target, x = rounded((scores - mean) / spread), rounded(preprocessor.scaled(values[rows]))
     climber = Climber(x, preprocessor.feature_index, kernel, None)
     predicted = scores - spread * climber.left_out(target, climber.first(target))[0]
-    return far[(np.sign(scores) * predicted)[: len(far)] > FORETOLD]
+    return far[(np.sign(scores) * predicted)[: len(far)] > PREDICTED_FAR]

@@ -15,8 +15,8 @@ from flowgp.data.warp import Warp
 from flowgp.gp.profile import Kernel
 from flowgp.inference.joint import Start
 from flowgp.pilot.climb import Climber, Point
-from flowgp.pilot.inducing import EXACT_FIT, Choice
-from flowgp.pilot.lengthscales import shortened
+from flowgp.pilot.inducing import EXACT_FIT, InducingChoice
+from flowgp.pilot.lengthscales import try_short_lengthscales
 from flowgp.pilot.warps import Versions, normalising, rounded
 
 MOST_ROWS = 400
@@ -43,7 +43,7 @@ class Plan:
     """The share of the target's variance that the pilot estimates to be noise."""
     suspects: list[int] = dataclasses.field(default_factory=list)
     """The indices of suspected outliers, if the likelihood is robust to them."""
-    inducing: Choice = EXACT_FIT
+    inducing: InducingChoice = EXACT_FIT
     """The result of `model.inducing_points=auto`."""
 
     def to_json(self) -> str:
@@ -57,7 +57,11 @@ class Plan:
         stored = json.loads(text)
         named = {name: Warp(**values) for name, values in stored["covariate_warps"].items()}
         warps, start = [warp and Warp(**warp) for warp in stored["warps"]], stored["start"]
-        rest = stored["noise_share"], stored["suspects"], Choice(*stored.get("inducing", []))
+        rest = (
+            stored["noise_share"],
+            stored["suspects"],
+            InducingChoice(*stored.get("inducing", [])),
+        )
         return cls(warps, named, start and Start(*start), *rest)
 
 
@@ -133,12 +137,12 @@ def _best(climber: Climber, targets: Versions) -> _Fit:
     if its fit is nearly exact, where only rounding tells the warps apart.
     """
     firsts = {
-        version: shortened(climber, y, climber.first(y))
+        version: try_short_lengthscales(climber, y, climber.first(y))
         for version, y in enumerate(targets.values)
         if version in (0, targets.credit.argmax())
     }
-    settled = (_settled(climber, targets, _Fit(*pair)) for pair in firsts.items())
-    best = max(settled, key=lambda fit: fit.point.gain + targets.credit[fit.version])
+    refined = (_alternate(climber, targets, _Fit(*pair)) for pair in firsts.items())
+    best = max(refined, key=lambda fit: fit.point.gain + targets.credit[fit.version])
     plain = _Fit(0, firsts[0])
 
     def left_out(fit: _Fit) -> float:
@@ -152,7 +156,7 @@ def _best(climber: Climber, targets: Versions) -> _Fit:
     return best if plain.point.amplitude < SMOOTH else max(best, plain, key=left_out)
 
 
-def _settled(climber: Climber, targets: Versions, fit: _Fit) -> _Fit:
+def _alternate(climber: Climber, targets: Versions, fit: _Fit) -> _Fit:
     """Alternate between the best warp at the point, and the best point for that warp."""
     for _ in range(ROUNDS if len(targets.credit) > 1 else 0):
         squares = np.square(climber.whitened(fit.point, targets.values.T)).sum(0)
@@ -161,7 +165,7 @@ def _settled(climber: Climber, targets: Versions, fit: _Fit) -> _Fit:
         if better == fit.version or not np.isfinite(squares).all():
             break
         y = targets.values[better]
-        fit = _Fit(better, shortened(climber, y, climber.climb(y, fit.point)))
+        fit = _Fit(better, try_short_lengthscales(climber, y, climber.climb(y, fit.point)))
     return fit
 
 

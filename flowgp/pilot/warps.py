@@ -7,7 +7,7 @@ import numpy as np
 from flowgp.data.scaling import is_skewed, moments
 from flowgp.data.warp import Warp, candidates, credited_log_slopes
 
-PRICE, SHIFT_PRICE = 3.0, 1.0
+PENALTY, SHIFT_PENALTY = 3.0, 1.0
 """The nats that a warp must gain over the identity, and how many more if its origin is not zero."""
 FEWEST_VALUES = 8
 QUANTILES = 1000
@@ -28,9 +28,9 @@ class Versions(NamedTuple):
         centre, scale = moments(warped[rows])
         scale = np.where(scale > 0, scale, moments(warped)[1])  # these rows may all be equal
         credit, curves = -len(rows) * np.log(scale), [warp for warp in warps if warp]
-        prices = [PRICE + SHIFT_PRICE * bool(warp.origin) for warp in curves]
+        penalties = [PENALTY + SHIFT_PENALTY * bool(warp.origin) for warp in curves]
         jacobians = credited_log_slopes(curves, column)[:, rows].sum(1)
-        credit[[warp is not None for warp in warps]] += jacobians - prices
+        credit[[warp is not None for warp in warps]] += jacobians - penalties
         return cls(rounded((warped[rows] - centre) / scale).T, (credit - credit[0]).round(4))
 
 
@@ -38,8 +38,8 @@ def normalising(column: np.ndarray) -> Warp | None:
     """The warp that makes a skewed column most nearly normal, or None for any other column."""
     if not is_skewed(column):
         return None
-    places = np.linspace(0, len(column) - 1, min(len(column), QUANTILES)).round().astype(int)
-    column = np.sort(column)[places]
+    indices = np.linspace(0, len(column) - 1, min(len(column), QUANTILES)).round().astype(int)
+    column = np.sort(column)[indices]
     if len(np.unique(column)) < FEWEST_VALUES:
         return None
     warps = [None, *candidates(column, keep_positive=False)]

@@ -112,9 +112,9 @@ def test_the_bound_and_its_gradient_equal_autograds_for_every_kernel(name, induc
 
 
 @pytest.mark.parametrize(
-    ("likelihood", "gap"), [*zip(LIKELIHOODS, (0.01, 0.1, 0.1, 0.5), strict=True)]
+    ("likelihood", "slack"), [*zip(LIKELIHOODS, (0.01, 0.1, 0.1, 0.5), strict=True)]
 )
-def test_the_bound_lies_just_below_the_likelihood_by_quadrature(likelihood, gap):
+def test_the_bound_lies_just_below_the_likelihood_by_quadrature(likelihood, slack):
     process, p, x = latent(likelihood, 4, "matern32")
     x[1], x[3] = x[1] + 0.5, x[3] - 0.7  # no repeated rows
     nodes, weights = np.polynomial.hermite_e.hermegauss(28)
@@ -127,7 +127,7 @@ def test_the_bound_lies_just_below_the_likelihood_by_quadrature(likelihood, gap)
         root = torch.linalg.cholesky(plain_kernel("matern32", process, x, p, s)[0])
         f = p.intercept[s] + grid @ root.T
         truth = logsumexp(logs + log_density(likelihood, process.y, f, p, s).sum(1).numpy())
-        assert shared[s] < own[s] < truth < own[s] + gap
+        assert shared[s] < own[s] < truth < own[s] + slack
 
 
 @pytest.mark.parametrize("likelihood", LIKELIHOODS)
@@ -137,7 +137,7 @@ def test_shared_sites_learn_the_best_ones_of_a_single_draw(likelihood, inducing)
     own = process.log_likelihood(p._replace(sites=process.own_sites(p)))
     for _ in range(80):
         process.log_likelihood(p._replace(theta=p.theta.clone().requires_grad_()))
-        process.learn(lambda tensor: tensor)
+        process.end_step(lambda tensor: tensor)
     assert float(process.log_likelihood(p)) == pytest.approx(float(own), abs=0.01)
     process.sites.requires_grad_()
     (slopes,) = torch.autograd.grad(plain_bound(likelihood, "se", process, x, p), process.sites)

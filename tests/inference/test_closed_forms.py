@@ -29,7 +29,7 @@ def test_the_last_layer_has_autograds_gradient(weight):
     torch.manual_seed(0)
     layer = shaken(last.Marginals(torch.zeros(7), slice(4, 6)), 0.5)
     u, d_z = 2 * torch.randn(2, 5, 7, dtype=torch.float64)
-    found, expected = layer.pullback(u), last.ByAutograd(layer, u)
+    found, expected = layer.pullback(u), last.AutogradPullback(layer, u)
     for method in ("to_input", "to_weights"):
         torch.testing.assert_close(*(getattr(p, method)(d_z, weight) for p in (found, expected)))
 
@@ -42,8 +42,8 @@ def test_sylvester_layers_have_autograds_gradient(options, weight):
     family = Family(7, both, last.Gaussians(torch.zeros(7))).double()
     noise, d_u = torch.randn(2, 5, 7, dtype=torch.float64)
     found = layers.passes(family)(noise)
-    expected = layers.ByAutograd(family, list(family.layers.parameters()), noise)
-    assert isinstance(found, layers.InClosedForm)
+    expected = layers.AutogradPass(family, list(family.layers.parameters()), noise)
+    assert isinstance(found, layers.ClosedFormPass)
     torch.testing.assert_close(*(p.back(d_u, weight, True) for p in (found, expected)))
 
 

@@ -26,7 +26,7 @@ def planned(size, seconds_a_step=0.0, **settings):
     economy = Economy(size, Train(**settings), has_float32=True)
     schedule, found = economy.schedule(), []
     while not schedule.done(step := len(found)):
-        found.append((economy.size_at(schedule, step), economy.rounds(schedule, step)))
+        found.append((economy.size_at(schedule, step), economy.uses_float32(schedule, step)))
         schedule.observe([0.0] * len(found))
         schedule.seconds += seconds_a_step
     return found

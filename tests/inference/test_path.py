@@ -53,9 +53,9 @@ def test_layers_that_permute_get_their_jacobian_and_wild_ones_no_solver():
     torch.manual_seed(0)
     probes, last = torch.randn(16, 12, dtype=torch.float64), Gaussians(torch.zeros(12))
     layer = Shuffling(12).double()
-    solve = path.solver(Family(12, [layer], last), probes)
+    solve = path.jacobian_solve(Family(12, [layer], last), probes)
     torch.testing.assert_close(solve(probes), probes[:, layer.order])
-    assert path.solver(Family(12, [Swirl()], last), probes) is None
+    assert path.jacobian_solve(Family(12, [Swirl()], last), probes) is None
 
 
 @pytest.mark.parametrize("flow", ["sylvester", "planar", "radial", "iaf", Shuffling])

@@ -5,9 +5,9 @@ import pytest
 from scipy import stats
 from scipy.special import expit
 
-from flowgp.outcomes.bernoulli import Chance
+from flowgp.outcomes.bernoulli import ClassProbability
 from flowgp.outcomes.rates import Counts, Rate
-from flowgp.outcomes.student_t import Robust
+from flowgp.outcomes.student_t import StudentTPredictive
 from flowgp.pilot.outliers import bulk
 
 SCORES = np.linspace(-15, 15, 20_001)[:, None, None]
@@ -28,7 +28,7 @@ def average(values):
 @pytest.mark.parametrize("sd", [0.01, 1, 8])
 def test_a_probability(sd):
     *given, f = moments([-12, -1, 0, 4], sd)
-    found, mean = Chance(*given), average(expit(f))
+    found, mean = ClassProbability(*given), average(expit(f))
     np.testing.assert_allclose(found.mean(), mean, rtol=1e-5)
     np.testing.assert_allclose(found.log_density(0), np.log(average(expit(-f))), atol=1e-5)
     np.testing.assert_allclose(found.std(), average((expit(f) - mean) ** 2) ** 0.5, atol=1e-4)
@@ -67,7 +67,7 @@ def test_an_uncertain_rate_has_a_mean_near_those_of_the_training_rows():
 def test_student_t_noise(sd, dof):
     *given, f = moments([0, 0, 0, 0], sd)
     scales, dofs = np.array([[1.0], [0.8]]), np.array([[dof], [dof + 1]])
-    found, truth = Robust(*given, scales, dofs), stats.t(dofs, f, scales)
+    found, truth = StudentTPredictive(*given, scales, dofs), stats.t(dofs, f, scales)
     for y in (np.array([0, 1, 3, 6]) * np.hypot(1, sd), np.array([-30, 100, 999, 1e6])):
         np.testing.assert_allclose(found.log_density(y), np.log(average(truth.pdf(y))), atol=0.02)
     variance = average(truth.var() + (f - found.mean()) ** 2)

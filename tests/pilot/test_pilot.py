@@ -113,7 +113,7 @@ def test_a_resumed_fit_keeps_the_plan_that_it_has_trained_under(monkeypatch):
     x, y, saved = pd.DataFrame(np.exp(6 * FAST[0])).add_prefix("x"), np.exp(2 * FAST[1]), []
     settings = compose("default", {"train.steps": 30})
     whole = fit(x, y, settings, lambda progress, _: bool(saved.append(progress.checkpoint())))
-    assert whole.summary["warp"] and whole.summary["warped_covariates"] and whole.joint.proposed
+    assert whole.summary["warp"] and whole.summary["warped_covariates"] and whole.joint.pilot_start
     monkeypatch.delattr(preparation, "choose")  # another machine's pilot might choose otherwise
     resumed = fit(x, y, settings, checkpoint=saved[0])
     assert resumed.z.equal(whole.z) and resumed.summary["elbo"] == whole.summary["elbo"]
