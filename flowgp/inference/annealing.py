@@ -62,7 +62,7 @@ def log_weights(
 
 
 def _powers(steps: int, spread: float) -> list[float]:
-    """The schedule of β from 0 to 1. It starts more slowly if the log weights' `spread` is large."""
+    """The schedule of β from 0 to 1. The larger the weights' `spread`, the slower it starts."""
     rate = math.log1p(min(max(spread, 0.01), 1e4))
     return (np.expm1(np.linspace(0, rate, steps + 1)) / math.expm1(rate)).tolist()
 

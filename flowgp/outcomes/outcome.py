@@ -74,8 +74,8 @@ class OutcomeModel(ABC):
 
     For a parameter of its own, such as a dispersion, extend `parameters`, `start`, `values` and
     `log_prior`, and name it in `shape`. Further dataclass fields are saved with the model, so they
-    must suit JSON. Last, add the class to `flowgp.outcomes.KINDS`, and its name to `Likelihood` in
-    `flowgp.config.data`.
+    must suit JSON. Last, add the class to `flowgp.outcomes.KINDS` and its name to `Likelihood` in
+    `flowgp.config.data`, and teach `flowgp.data.simulated` to draw it.
     """
 
     model: Model
