@@ -29,7 +29,7 @@ from flowgp.runs.kind import OutcomeKind
 from flowgp.runs.payload import FitResult
 from flowgp.runs.ranking import Ranking
 
-FORMAT = 1
+FORMAT = 2
 REPEATS = ("seed", "data.seed", "data.fold")
 """The keys that only repeat a setting, so that scores are averaged over their values."""
 _SEED = re.compile(r'"seed": ?\d+')
@@ -186,6 +186,8 @@ class OutputDir:
     @contextlib.contextmanager
     def staging(self) -> Iterator[Path]:
         """A temporary folder, in which workers that share this disk leave their files."""
+        if self.manifest["format"] < FORMAT:  # the workers write in today's format
+            self.update()
         path = self.root / f".staging-{uuid.uuid4().hex}"
         with contextlib.suppress(OSError):  # the workers then send their files
             path.mkdir()
@@ -251,7 +253,7 @@ class OutputDir:
 
     def update(self, **entries: Any) -> None:
         """Write the manifest, with these entries."""
-        self.manifest |= entries
+        self.manifest |= entries | {"format": FORMAT}
         write_atomically(self.root / "run.json", json.dumps(self.manifest, indent=2))
 
     def folder(self, trial: int) -> FitFolder:

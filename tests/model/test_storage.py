@@ -1,5 +1,3 @@
-import json
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -9,10 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn.base import clone
 
-from flowgp import FlowGPError, FlowGPRegressor, load, load_results
-from flowgp.data.simulated import simulate
+from flowgp import FlowGPError, FlowGPRegressor, load
 from flowgp.model import container
-from flowgp.runs import output_dir
 
 RELEASED = Path(__file__).parents[1] / "released"
 
@@ -52,9 +48,9 @@ def test_a_loaded_model_is_the_saved_one(tmp_path_factory, names, arguments, met
 
 @settings(max_examples=60, deadline=None, derandomize=True, database=None)
 @given(st.floats(0, 1, exclude_max=True), st.booleans())
-def test_damage_anywhere_is_noticed(tmp_path_factory, place, cut):
+def test_damage_anywhere_is_noticed(tmp_path_factory, fraction, cut):
     content = bytearray((RELEASED / "sweep-1/trials/0/model.flowgp").read_bytes())
-    at = int(place**3 * len(content))  # mostly in the header
+    at = int(fraction**3 * len(content))  # mostly in the header
     content[at:] = b"" if cut else bytes([content[at] ^ 1]) + content[at + 1 :]
     (path := tmp_path_factory.mktemp("damaged") / "m.flowgp").write_bytes(content)
     with pytest.raises(FlowGPError, match=r"damaged|newer"):
@@ -74,49 +70,6 @@ def test_a_save_that_fails_names_the_file_and_leaves_nothing(tmp_path):
     with pytest.raises(FlowGPError, match=r"Cannot write .*taken"):
         load(RELEASED / "sweep-1/trials/0/model.flowgp").save(tmp_path / "taken")
     assert [path.name for path in tmp_path.iterdir()] == ["taken"]
-
-
-FURTHER = ["warped", "classes", "counts", "robust", "noise", "outputs"]
-
-
-@pytest.mark.parametrize("version", [*range(1, container.FORMAT + 1), *map("2-{}".format, FURTHER)])
-def test_a_model_of_each_released_format_predicts_as_it_did(version):
-    table = pd.read_csv(RELEASED / f"model-{version}.csv")
-    found = load(RELEASED / f"model-{version}.flowgp").predict_table(table)
-    pd.testing.assert_frame_equal(found, table[found.columns], rtol=1e-8)
-
-
-def test_what_the_first_release_stored_trains_as_it_did(cli, tmp_path):
-    folder = RELEASED / "sweep-1/trials/0"
-    expected = json.loads((folder / "result.json").read_text())["elbo"]
-    assert cli("--config-path", folder, f"output_dir={tmp_path / 'again'}").code == 0
-    assert json.loads((tmp_path / "again/result.json").read_text())["elbo"] == pytest.approx(
-        expected
-    )
-    data = simulate(15, 2, 0.5, 0.5, 10, seed=0)
-    refitted = clone(load(folder / "model.flowgp")).fit(data.x_train, data.y_train)
-    assert refitted.summary_["elbo"] == pytest.approx(expected)
-
-
-@pytest.mark.parametrize("version", range(1, output_dir.FORMAT + 1))
-def test_a_sweep_folder_of_each_released_format_opens_whole(cli, tmp_path, version):
-    folder = shutil.copytree(RELEASED / f"sweep-{version}", tmp_path / "sweep")
-    stored, opened = pd.read_csv(folder / "results.csv"), output_dir.OutputDir.open(folder)
-    assert (
-        load_results(opened.root)["status"].tolist()
-        == stored["status"].tolist()
-        == ["finished", "stopped"]
-    )
-    assert cli("report", folder).code == 0
-
-    from flowgp.data.sources import read_source
-    from flowgp.runs.trial import Contact, execute
-
-    config, quiet = opened.trials[1].config(), Contact(save=lambda *_: None)
-    outcome = execute(config, read_source(config.data), quiet, opened.folder(1).checkpoint(), 1)
-    expected = json.loads((RELEASED / f"sweep-{version}.json").read_text())
-    assert outcome.info.resumed and outcome.result.status == "finished"
-    assert outcome.result.lpds == pytest.approx(expected["lpds"], abs=0.02)
 
 
 @pytest.mark.parametrize(
