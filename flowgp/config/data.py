@@ -156,8 +156,9 @@ class Reading(Section):
     )
     reader_version: Literal[1, 2] = 2
     """1 reads as flowgp 0.1.0 did: without durations, and with the detector's own guess of an
-    encoding. 2 prefers cp1251 or Chinese where a few words also fit a rarer encoding. Configs and
-    models that were stored without this key get 1."""
+    encoding. 2 prefers cp1251 or Chinese where a few words also fit a rarer encoding, and does not
+    take a cluster of far values in a column for extremes. Configs and models that were stored
+    without this key get 1."""
 
     @model_validator(mode="after")
     def _one_known(self) -> Self:

@@ -80,7 +80,8 @@ class Preprocessor:
             leaks.note(numeric, values, x[worded], output)
 
         if scaling == "standard":
-            center, scale = moments(without_extremes(values))
+            clusters = conventions.reading.reader_version > 1
+            center, scale = moments(without_extremes(values, clusters))
         else:
             center, scale = np.where(is_binary(values), [[0.0], [1.0]], moments(values))
         learnt = {
