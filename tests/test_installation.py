@@ -3,15 +3,21 @@
 import subprocess
 
 import pytest
+import yaml
 
-from tests.support import QUICK, installed, results
+from flowgp import __version__
+from tests.support import QUICK, ROOT, installed, results
 
-pytestmark = pytest.mark.slow
+
+def test_the_citation_names_this_version():
+    assert yaml.safe_load((ROOT / "CITATION.cff").read_bytes())["version"] == __version__
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_a_fit_and_a_sweep_run_from_an_empty_folder(tmp_path, source):
     flowgp = installed(tmp_path, source)
+    assert list(tmp_path.glob("venv/lib/*/site-packages/flowgp/py.typed"))
     (empty := tmp_path / "empty").mkdir()
     for arguments in (["output_dir=fit"], ["-m", "recipe=default,paper", "output_dir=sweep"]):
         subprocess.run([flowgp, *QUICK, *arguments], cwd=empty, check=True)
