@@ -4,7 +4,18 @@ import warnings
 
 
 class FlowGPError(ValueError):
-    """A fault that the user can act on. The command prints it without a traceback."""
+    """An error that you can act on, such as bad input or a wrong setting.
+
+    It is a `ValueError`. The command prints its message without a traceback.
+
+    Examples:
+        >>> from flowgp import FlowGPError, load
+        >>> try:
+        ...     load("absent.flowgp")
+        ... except FlowGPError as error:
+        ...     print(error)
+        There is no model file at absent.flowgp.
+    """
 
     exit_code = 1
 
@@ -34,8 +45,22 @@ class Interrupted(FlowGPError):
 
 
 class FlowGPWarning(UserWarning):
-    """Something about the data or the fit that the user should know."""
+    """A [note about the data or the fit](docs/method.md#warnings) that you should read.
+
+    Examples:
+        >>> import warnings
+        >>> import pandas as pd
+        >>> from flowgp import FlowGPRegressor, FlowGPWarning
+        >>> X = pd.DataFrame({"dose": [1, 2, 3, 4, 5, 6, 7, 8]})
+        >>> y = [1.2, 1.9, 2.3, None, 2.4, 2.0, 1.1, 0.3]
+        >>> with warnings.catch_warnings(record=True) as notes:
+        ...     warnings.simplefilter("always", FlowGPWarning)
+        ...     model = FlowGPRegressor(steps=20).fit(X, y)
+        >>> print(notes[0].message)
+        Left out 1 row without a value of the target.
+    """
 
 
 def warn(message: str) -> None:
+    """Issue a `FlowGPWarning`."""
     warnings.warn(message, FlowGPWarning, stacklevel=3)

@@ -24,10 +24,28 @@ from flowgp.runs.results import ResultsTable
 def run_sweep(
     overrides: Iterable[str], output_dir: str | os.PathLike[str] | None = None
 ) -> pd.DataFrame:
-    """Run what `flowgp -m` would with these overrides, and return `results.csv` as a frame.
+    """Run [a sweep](docs/python.md#sweeps) as `flowgp -m` does, and wait for it to end.
 
-    The folder is in the frame's `attrs["output_dir"]`. If it holds this sweep already, that is
-    resumed. Trials that fail give a warning, unless all do.
+    Args:
+        overrides: The command's arguments, such as `["data=simulated", "flow=iaf,planar"]`.
+        output_dir: The folder to write to, by default a new one under `outputs/`. If it holds the
+            same sweep already, that is resumed.
+
+    Returns:
+        The frame that `load_results` gives. Failed trials are rows of it, and give a warning.
+
+    Raises:
+        FlowGPError: An override is not valid, the folder holds another run, or every trial failed.
+
+    Examples:
+        >>> from flowgp import run_sweep
+        >>> small = ["data=simulated", "data.n=30", "data.d=4", "train.steps=20"]
+        >>> local = ["cluster.max_concurrent=1", "tracking.enabled=false"]
+        >>> table = run_sweep(["flow=iaf,planar", *small, *local], output_dir="night")
+        >>> table[["flow", "status"]]
+             flow    status
+        0     iaf  finished
+        1  planar  finished
     """
     words = [] if isinstance(overrides, str) else list(overrides)
     if isinstance(overrides, str) or not all(isinstance(word, str) for word in words):
@@ -49,7 +67,22 @@ def run_sweep(
 
 
 def load_results(output_dir: str | os.PathLike[str]) -> pd.DataFrame:
-    """A row per trial, as in `results.csv`. It is up to date also while the sweep runs."""
+    """Read the results of a sweep, also while it is running.
+
+    Args:
+        output_dir: The sweep's folder.
+
+    Returns:
+        A frame like [`results.csv`](docs/configuration.md#files-of-a-fit), with a row per trial.
+        Its `attrs["output_dir"]` is the folder.
+
+    Examples:
+        With the folder that the example of `run_sweep` wrote:
+
+        >>> from flowgp import load_results
+        >>> load_results("night").set_index("flow")["steps"].to_dict()
+        {'iaf': 20, 'planar': 20}
+    """
     opened = OutputDir.open(Path(output_dir).expanduser())
     table = ResultsTable(opened).table()
     table.attrs["output_dir"] = str(opened.root)
@@ -57,7 +90,7 @@ def load_results(output_dir: str | os.PathLike[str]) -> pd.DataFrame:
 
 
 def _run(order: dict[str, object]) -> int:
-    """Show what the process prints. An interrupt stops it in good order, and is raised again."""
+    """Run the sweep's process, relay its output and any Ctrl-C, and return its exit code."""
     path = os.pathsep.join(entry for entry in sys.path if Path(entry).resolve() != Path.cwd())
     with subprocess.Popen(
         [sys.executable, "-P", "-m", "flowgp.api.process"],

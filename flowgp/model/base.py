@@ -1,4 +1,4 @@
-"""What the regressor and the classifier share."""
+"""The base class of the regressor and the classifier."""
 
 import numbers
 import os
@@ -32,13 +32,24 @@ if TYPE_CHECKING:
 
 
 class Estimator(BaseEstimator):
+    """The methods that `FlowGPRegressor` and `FlowGPClassifier` share."""
+
     callbacks: "Sequence[Callback] | None"
     recipe: str
     threshold_: Any
     _from_recipe: set[str]
 
     def set_params(self, **params: Any) -> Self:
-        """A new recipe also takes back the arguments that a loaded model had from its old one."""
+        """Change the constructor's arguments, for the next `fit`.
+
+        On a loaded model, a new `recipe` also resets the arguments that came from the old one.
+
+        Args:
+            **params: The new values, by the name of the argument.
+
+        Returns:
+            This estimator.
+        """
         implied: set[str] = getattr(self, "_from_recipe", set())
         if implied and params.get("recipe", self.recipe) != self.recipe:
             params = dict.fromkeys(implied) | params
@@ -46,28 +57,83 @@ class Estimator(BaseEstimator):
         return super().set_params(**params)
 
     def sample_posterior(self, n_samples: int = 1000, random_state: Seed = 0) -> pd.DataFrame:
-        """Posterior draws, a row each."""
+        """Draw the model's parameters from their posterior.
+
+        Args:
+            n_samples: The number of draws.
+            random_state: The seed of the draws.
+
+        Returns:
+            A frame like [`posterior.csv`](docs/configuration.md#files-of-a-fit), a draw per row.
+
+        Examples:
+            >>> draws = model.sample_posterior(500)
+            >>> draws.columns.tolist()
+            ['theta[dose]', 'theta[age]', 'theta[weight]', 'tau', 'sigma2', 'amplitude']
+            >>> bool((draws["theta[dose]"] > draws["theta[age]"]).mean() > 0.95)
+            True
+        """
         model = self._posterior()
         return model.draws(model.sample(n_samples, seed(random_state)))
 
     def shrinkage(self) -> pd.DataFrame:
-        """Each covariate's mean shrinkage `factor` ρ, and the `probability` that ρ < ½."""
+        """Give the paper's [shrinkage factors](docs/method.md#shrinkage-factors) ρ.
+
+        A ρ near 1 means that the prior shrinks that covariate's θ to zero. This needs a triple
+        gamma prior, as the built-in ones are, and a method other than `max_likelihood`.
+
+        Returns:
+            A frame with each covariate's `name`, its mean `factor`, and the `probability` of ρ < ½.
+
+        Examples:
+            >>> model.shrinkage().set_index("name")["factor"].idxmin()
+            'dose'
+        """
         factor, probability = (draws.mean(0) for draws in self._posterior().shrinkage())
         names = self.preprocessor_.names
         return pd.DataFrame({"name": names, "factor": factor, "probability": probability})
 
     def model_size(self) -> pd.Series:
-        """The posterior probability of each count of covariates with ρ < ½."""
+        """Give the posterior of the paper's model size: the number of covariates with ρ < ½.
+
+        Returns:
+            A series of probabilities, indexed by the size.
+
+        Examples:
+            >>> sizes = model.model_size()
+            >>> sizes.index.tolist(), round(float(sizes.sum()), 6)
+            ([0, 1, 2, 3], 1.0)
+        """
         return self._posterior().model_size()
 
     def to_arviz(self) -> Any:
-        """The posterior as ArviZ's InferenceData, with θ along the dimension `covariate`."""
+        """Export the posterior draws to ArviZ. This needs the extra `arviz`.
+
+        Returns:
+            An `InferenceData`, with θ along the dimension `covariate`.
+
+        Examples:
+            >>> model.to_arviz().posterior["theta"].coords["covariate"].values.tolist()
+            ['dose', 'age', 'weight']
+        """
         from flowgp.model.export import to_arviz
 
         return to_arviz(self._posterior())
 
     def plot_relevance(self, top: int = 30, ax: "Axes | None" = None) -> "Axes":
-        """The medians and 90% intervals of the `top` largest θ."""
+        """Plot the largest θ, with their medians and 90% intervals.
+
+        Args:
+            top: The number of covariates to show.
+            ax: The matplotlib axes to draw on. None makes a new figure.
+
+        Returns:
+            The axes.
+
+        Examples:
+            >>> model.plot_relevance(top=2).get_yticklabels()[0].get_text()
+            'dose'
+        """
         from flowgp.plots import relevance
 
         threshold = self._posterior().threshold
@@ -80,9 +146,24 @@ class Estimator(BaseEstimator):
         ax: Any = None,
         output: str | int | None = None,
     ) -> Any:
-        """The function over one or two covariates, the others at typical values, with its band.
+        """Plot the fitted function over one or two covariates, with its credible band.
 
-        For classes that is the probability, and for counts the rate. `output` picks one of several.
+        The other covariates stay at their median or their commonest level. For classes the function
+        is the probability, and for counts the rate.
+
+        Args:
+            covariates: A column's name or index, or a list of two.
+            level: The probability of the band.
+            ax: The matplotlib axes to draw on. None makes a new figure.
+            output: The name or index of the output to plot, if there are several.
+
+        Returns:
+            The axes.
+
+        Examples:
+            >>> ax = model.plot_effect("dose")
+            >>> ax.get_xlabel(), ax.get_ylabel()
+            ('dose', 'fitted function, with its 90% credible band')
         """
         from flowgp.model.effects import effect
         from flowgp.plots import effects
@@ -94,6 +175,17 @@ class Estimator(BaseEstimator):
         return effects.draw(_axes(ax), table, level)
 
     def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the [model to a file](docs/python.md#saved-models), for `load` and `flowgp predict`.
+
+        Args:
+            path: The file to write or replace. It will hold the training rows too.
+
+        Examples:
+            >>> from flowgp import load
+            >>> model.save("model.flowgp")
+            >>> load("model.flowgp").relevance_.equals(model.relevance_)
+            True
+        """
         write_atomically(Path(path), storage.dumps(*self._posteriors()))
 
     def __sklearn_tags__(self) -> Tags:
@@ -106,7 +198,7 @@ class Estimator(BaseEstimator):
 
     @classmethod
     def _holding(cls, posterior: Posterior) -> Self:
-        """The estimator of this posterior, with the arguments that would fit it again."""
+        """The estimator for this posterior, with the arguments that would fit it again."""
         reading, names = posterior.preprocessor.conventions.reading, set(cls._get_param_names())
         given, from_recipe = arguments.from_settings(posterior.settings, reading, names)
         model = cls(**given)
@@ -131,6 +223,7 @@ class Estimator(BaseEstimator):
             )
 
     def _adopt(self, posterior: Posterior) -> Self:
+        """Set the fitted attributes from this posterior."""
         self.posterior_, self.preprocessor_ = posterior, posterior.preprocessor
         self.summary_, self.relevance_ = posterior.summary, posterior.relevance()
         self.threshold_, self.coefficients_ = posterior.threshold, posterior.coefficients()
@@ -156,6 +249,7 @@ class Estimator(BaseEstimator):
         read: Callable[[Distribution, slice], np.ndarray],
         known: Known | None = None,
     ) -> np.ndarray:
+        """Apply `read` to each batch's predictive distribution, and concatenate."""
         batches = self._posterior().predictive(self._frame(X), known=known)
         return np.concatenate([read(found, rows) for rows, found in batches])
 

@@ -1,4 +1,4 @@
-"""The scikit-learn classifier."""
+"""`FlowGPClassifier`: one Bernoulli fit for two classes, and one-vs-rest fits for more."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Self
@@ -26,9 +26,35 @@ if TYPE_CHECKING:
 class FlowGPClassifier(ClassifierMixin, Estimator):
     """Gaussian-process classification that finds the few covariates that matter.
 
-    The arguments and the results are those of `FlowGPRegressor`. Labels may be text. With more than
-    two classes, `estimators_` has a fit of each against the rest, `relevance_` and `coefficients_`
-    have a further column `class`, and `feature_importances_` is the highest over the classes.
+    A scikit-learn classifier: `FlowGPRegressor` with a Bernoulli likelihood. More than two classes
+    get a fit of each against the rest, and those fits' probabilities are scaled to sum to 1.
+
+    Args:
+        prior, kernel, flow, recipe, method, steps, draws, mean, inducing_points: Set the same
+            config keys as in `FlowGPRegressor`.
+        options, callbacks, random_state: As in `FlowGPRegressor`.
+
+    Attributes:
+        classes_: The labels, in the order of the columns of `predict_proba`.
+        estimators_: Only with more than two classes: a fitted classifier for each, against the
+            rest. Ask these for posterior draws, shrinkage factors and plots.
+        relevance_, coefficients_: As in `FlowGPRegressor`. More than two classes add the column
+            `class`.
+        summary_, threshold_: As in `FlowGPRegressor`. More than two classes have an entry each.
+        feature_importances_: As in `FlowGPRegressor`. With more than two classes it is the
+            highest over them.
+        n_features_in_, feature_names_in_, posterior_, preprocessor_: As in `FlowGPRegressor`.
+
+    Examples:
+        >>> import numpy as np
+        >>> import pandas as pd
+        >>> from flowgp import FlowGPClassifier
+        >>> rng = np.random.default_rng(0)
+        >>> X = pd.DataFrame(rng.normal(size=(60, 3)), columns=["dose", "age", "weight"])
+        >>> y = np.where(X["dose"] + 0.4 * rng.normal(size=60) > 0, "well", "ill")
+        >>> model = FlowGPClassifier(steps=100).fit(X, y)
+        >>> model.classes_.tolist(), model.relevance_["name"][0]
+        (['ill', 'well'], 'dose')
     """
 
     def __init__(
@@ -53,7 +79,21 @@ class FlowGPClassifier(ClassifierMixin, Estimator):
         self.options, self.callbacks, self.random_state = options, callbacks, random_state
 
     def fit(self, X: Table, y: ArrayLike, groups: ArrayLike | None = None) -> Self:
-        """Fit to an array, or to any data frame. `groups` names each row's unit."""
+        """Fit the model.
+
+        Args:
+            X: The covariates, as in `FlowGPRegressor.fit`.
+            y: One column of labels, which may be text.
+            groups: A label for each row's [unit](docs/data.md#units), such as its patient.
+
+        Returns:
+            This estimator.
+
+        Examples:
+            >>> grades = pd.cut(X["dose"], [-9, -0.5, 0.5, 9], labels=["low", "middle", "high"])
+            >>> len(FlowGPClassifier(steps=20).fit(X, grades).estimators_)
+            3
+        """
         given = self.get_params(deep=False) | {"likelihood": "bernoulli"}
         settings, reading = arguments.to_settings(given)
         if (likelihood := settings.model.likelihood) != "bernoulli":
@@ -76,30 +116,84 @@ class FlowGPClassifier(ClassifierMixin, Estimator):
         return self._adopt_classes(posteriors)
 
     def predict_log_proba(self, X: Table) -> np.ndarray:
-        """The log probability of each of `classes_`, as (rows, classes)."""
+        """Predict the log probability of each class.
+
+        Args:
+            X: The rows to predict.
+
+        Returns:
+            The logarithm of `predict_proba(X)`, as an array of shape (rows, classes).
+        """
         if len(self._posteriors()) > 1:
             return self._log_chances(X)
         in_order = self.classes_[1] == self.posterior_.joint.outcome.names[1]
         return self._log_chances(X)[:, :: 1 if in_order else -1]
 
     def predict_proba(self, X: Table) -> np.ndarray:
-        """The probability of each of `classes_`, as (rows, classes)."""
+        """Predict the probability of each class.
+
+        Args:
+            X: The rows to predict.
+
+        Returns:
+            An array of shape (rows, classes), with its columns in the order of `classes_`.
+
+        Examples:
+            >>> new = pd.DataFrame({"dose": [-1.0, 1.0], "age": 0.0, "weight": 0.0})
+            >>> (model.predict_proba(new) > 0.8).tolist()
+            [[True, False], [False, True]]
+        """
         return np.exp(self.predict_log_proba(X))
 
     def predict(self, X: Table) -> np.ndarray:
-        """The likeliest class of each row."""
+        """Predict each row's most probable class.
+
+        Args:
+            X: The rows to predict. A frame's columns are matched by name, an array's by position.
+
+        Returns:
+            An array of labels from `classes_`.
+
+        Examples:
+            >>> new = pd.DataFrame({"dose": [-1.0, 1.0], "age": 0.0, "weight": 0.0})
+            >>> model.predict(new).tolist()
+            ['ill', 'well']
+        """
         likeliest = self.predict_log_proba(X).argmax(1)
         return self.classes_[likeliest]
 
     def predict_table(self, X: Table, level: float = 0.9) -> pd.DataFrame:
-        """Each row's likeliest `class`, and `probability[LABEL]` for every one.
+        """Predict classes and probabilities, as `flowgp predict` does.
 
-        With two classes, `mean`, `std`, `lower` and `upper` describe the probability of the second.
+        Args:
+            X: The rows to predict.
+            level: The probability of the central interval. More than two classes have none.
+
+        Returns:
+            A frame with the most probable `class`, and `probability[LABEL]` for each label. With
+            two classes, `mean`, `std`, `lower` and `upper` describe the probability of the
+            [positive class](docs/data.md#classes).
+
+        Examples:
+            >>> model.predict_table(X).columns.tolist()
+            ['mean', 'std', 'lower', 'upper', 'class', 'probability[ill]', 'probability[well]']
         """
         return self._table(X, level)
 
     def log_predictive_density(self, X: Table, y: ArrayLike) -> np.ndarray:
-        """The log probability of each row's class."""
+        """Score each row's label under its predictive distribution.
+
+        Args:
+            X: The rows to score.
+            y: Their labels.
+
+        Returns:
+            An array with the log probability of each row's label.
+
+        Examples:
+            >>> bool(model.log_predictive_density(X, y).mean() > np.log(0.5))  # a coin's score
+            True
+        """
         if len(self._posteriors()) == 1:
             return self._log_density(X, y)
         labels = inputs.held_out(self._frame(X), y, self.preprocessor_.conventions.reading)
@@ -107,7 +201,23 @@ class FlowGPClassifier(ClassifierMixin, Estimator):
         return self.predict_log_proba(X)[np.arange(len(which)), which]
 
     def score(self, X: Table, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """The accuracy. Under `model.positive_class`, all other labels are one class."""
+        """Score the predicted classes.
+
+        Under `model.positive_class`, all other labels count as one class. scikit-learn's own
+        scorers do not count them so.
+
+        Args:
+            X: The rows to score.
+            y: Their labels.
+            sample_weight: A weight for each row.
+
+        Returns:
+            The accuracy.
+
+        Examples:
+            >>> model.score(X, y) > 0.75
+            True
+        """
         first, *others = self._posteriors()
         labels = inputs.held_out(self._frame(X), y, self.preprocessor_.conventions.reading)
         names = tuple(self.classes_) if others else first.joint.outcome.names
@@ -150,6 +260,7 @@ class FlowGPClassifier(ClassifierMixin, Estimator):
         return super()._posteriors()
 
     def _log_chances(self, X: Table) -> np.ndarray:
+        """Log probabilities by class. A single fit's positive class comes second."""
         return prediction.log_probabilities(self._posteriors(), self._frame(X))
 
 

@@ -1,4 +1,4 @@
-"""The scikit-learn regressor, and the way from a saved model to its estimator."""
+"""`FlowGPRegressor`, and `load`, which opens a saved model as an estimator."""
 
 import os
 from collections.abc import Sequence
@@ -32,18 +32,63 @@ PerRow = ArrayLike | str | None
 class FlowGPRegressor(RegressorMixin, Estimator):
     """Gaussian-process regression that finds the few covariates that matter.
 
-    Each argument is the config key of the same name, and None leaves it to the recipe. `prior`,
-    `kernel` and `flow` take a plugin's name, `module:name` or a class. `options` sets any other
-    key, as in `{"prior.a": 0.2, "train.max_time": 60}`, and `data.missing`, `data.dates` and
-    `data.date_order`. `callbacks` are Lightning's: they see `elbo`, can stop the fit, and are not
-    saved with the model.
+    A scikit-learn regressor. Its kernel has a weight θ for each covariate (automatic relevance
+    determination, ARD), and a shrinkage prior pulls the θ of idle covariates to zero. With no
+    arguments it is the command's default fit. An argument that sets a
+    [config key](docs/reference/config.md) leaves it to the recipe when it is None.
 
-    After `fit`, `relevance_` ranks the covariates, `feature_importances_` holds each input
-    column's probability that θ exceeds `threshold_`, `coefficients_` a linear mean's β, and
-    `summary_` the ELBO and the diagnostics. Student-t noise lists its `outliers_`, and several
-    outputs have the `correlation_` of their errors.
+    Args:
+        prior: Sets `prior`: [a name](docs/reference/plugins.md), `module:name`, or
+            [a class of your own](docs/plugins.md#without-a-package).
+        kernel: Sets `kernel`, in the same ways.
+        flow: Sets `flow`, in the same ways.
+        recipe: Sets `recipe`, the bundle of defaults.
+        method: Sets `method`.
+        steps: Sets `train.steps`.
+        draws: Sets `train.draws`.
+        likelihood: Sets `model.likelihood`. For `bernoulli`, use `FlowGPClassifier`.
+        mean: Sets `model.mean`.
+        process: Sets `model.process`.
+        warp: Sets `model.warp`.
+        inducing_points: Sets `model.inducing_points`.
+        options: Any other keys of a fit, such as `{"prior.a": 0.2, "train.max_time": 60}`. Also
+            `data.missing`, `data.dates` and `data.date_order`, which the model keeps for new rows.
+        callbacks: A list of [Lightning callbacks](docs/python.md#callbacks). They see `elbo`, can
+            stop the fit, and are not saved with the model.
+        random_state: Sets `seed`. None or a NumPy `RandomState` draws one.
 
-    A count may have an `exposure`, and a number a `noise_sd` that adds to the inferred noise.
+    Attributes:
+        relevance_: A frame with a row per covariate, by falling θ: its `name`, θ's `median` and
+            90% interval (`lower`, `upper`), the posterior inclusion `probability`, the
+            [`importance`](docs/method.md#importance), and its
+            [`group` and `group_probability`](docs/method.md#groups).
+        threshold_: [The θ above which a covariate counts as relevant](docs/method.md#relevance).
+        feature_importances_: The inclusion probability of each column of X, in X's order, which
+            `SelectFromModel` reads. It is 0 for a column that the fit left out.
+        coefficients_: A frame of a linear mean's β in your units: `name`, `median`, `lower` and
+            `upper`. It has no rows unless `mean="linear"`.
+        summary_: A dict of diagnostics, such as `converged`, `signal` (whether the fit found any),
+            `steps`, `elbo`, [`log_evidence` and `kl`](docs/method.md#evidence-and-kl), `pareto_k`,
+            `inducing_points`, and [the target's `warp`](docs/real-tables.md#the-target).
+        outliers_: A frame of the rows that [Student-t noise](docs/outcomes.md#outliers) discounts.
+            None under other likelihoods.
+        correlation_: A frame of the correlations between the errors of
+            [several outputs](docs/outcomes.md#several-outputs). None for one output.
+        n_features_in_: The number of columns of X.
+        feature_names_in_: Their names. Set only if X was a data frame with text names.
+        posterior_: The fitted model behind the methods. Its own attributes are internal.
+        preprocessor_: The fitted encoding of X. Its own attributes are internal.
+
+    Examples:
+        >>> import numpy as np
+        >>> import pandas as pd
+        >>> from flowgp import FlowGPRegressor
+        >>> rng = np.random.default_rng(0)
+        >>> X = pd.DataFrame(rng.normal(size=(60, 3)), columns=["dose", "age", "weight"])
+        >>> y = np.sin(2 * X["dose"]) + 0.1 * rng.normal(size=60)
+        >>> model = FlowGPRegressor().fit(X, y)
+        >>> model.relevance_.query("probability > 0.5")["name"].tolist()
+        ['dose']
     """
 
     def __init__(
@@ -79,9 +124,27 @@ class FlowGPRegressor(RegressorMixin, Estimator):
         noise_sd: PerRow = None,
         exposure: PerRow = None,
     ) -> Self:
-        """Fit to an array, or to any data frame, which may have text and missing values.
+        """Fit the model. Ctrl-C ends the fit early, with a usable model.
 
-        `y` may have several columns. `groups` names each row's unit. Ctrl-C ends the fit early.
+        Args:
+            X: The covariates, as an array or as a data frame of any library that narwhals knows.
+                A frame may have [missing values, text and durations](docs/data.md#preprocessing).
+            y: The target: one column, or [several](docs/outcomes.md#several-outputs).
+            groups: A label for each row's [unit](docs/data.md#units), such as its patient.
+            noise_sd: A [known standard deviation](docs/outcomes.md#known-noise) that adds to the
+                inferred noise: one number, one for each row, or the name of a column of X. A named
+                column is not a covariate, and predictions read it from their own X.
+            exposure: The time or size over which [a count](docs/outcomes.md#counts) was taken, in
+                the same forms as `noise_sd`.
+
+        Returns:
+            This estimator.
+
+        Examples:
+            >>> counts = rng.poisson(3 * np.exp(X["dose"]))
+            >>> rates = FlowGPRegressor(likelihood="poisson", steps=100).fit(X, counts, exposure=3)
+            >>> rates.relevance_["name"][0]
+            'dose'
         """
         settings, reading = arguments.to_settings(self.get_params(deep=False))
         if settings.model.likelihood == "bernoulli":
@@ -92,7 +155,23 @@ class FlowGPRegressor(RegressorMixin, Estimator):
     def predict(
         self, X: Table, return_std: bool = False, noise_sd: PerRow = None, exposure: PerRow = None
     ) -> Any:
-        """The predictive mean, and with `return_std` the standard deviation, noise included."""
+        """Predict the target's mean, in its own units.
+
+        Args:
+            X: The rows to predict. A frame's columns are matched by name, an array's by position.
+            return_std: Whether to return the standard deviation too. It includes the noise.
+            noise_sd: As in `fit`, for these rows.
+            exposure: As in `fit`, for these rows.
+
+        Returns:
+            The mean, or the pair (mean, std). Each is an array of shape (rows,) or (rows, outputs).
+
+        Examples:
+            >>> new = pd.DataFrame({"dose": [-0.8, 0.8], "age": 0.0, "weight": 0.0})
+            >>> mean, std = model.predict(new, return_std=True)
+            >>> mean.round().tolist(), std.round(1).tolist()
+            ([-1.0, 1.0], [0.1, 0.1])
+        """
         known = self._known(X, noise_sd, exposure)
         if not return_std:
             return self._per_row(X, lambda found, _: found.mean(), known)
@@ -106,7 +185,22 @@ class FlowGPRegressor(RegressorMixin, Estimator):
         noise_sd: PerRow = None,
         exposure: PerRow = None,
     ) -> np.ndarray:
-        """Predictive quantiles, as (rows, quantiles) or (rows, outputs, quantiles)."""
+        """Predict quantiles of the target, noise included.
+
+        Args:
+            X: The rows to predict.
+            quantiles: The levels, each between 0 and 1.
+            noise_sd: As in `fit`, for these rows.
+            exposure: As in `fit`, for these rows.
+
+        Returns:
+            An array of shape (rows, quantiles) or (rows, outputs, quantiles).
+
+        Examples:
+            >>> lower, upper = model.predict_quantiles(X, [0.05, 0.95]).T
+            >>> bool(y.between(lower, upper).mean() > 0.8)
+            True
+        """
         levels = [valid_level(level, "Each quantile") for level in np.ravel(quantiles)]
         return self._per_row(
             X,
@@ -117,16 +211,49 @@ class FlowGPRegressor(RegressorMixin, Estimator):
     def predict_table(
         self, X: Table, level: float = 0.9, noise_sd: PerRow = None, exposure: PerRow = None
     ) -> pd.DataFrame:
-        """`mean`, `std`, and the ends `lower` and `upper` of a central interval, per row.
+        """Predict the target with an interval, as `flowgp predict` does.
 
-        Several outputs each have their own, such as `mean[NAME]`.
+        Args:
+            X: The rows to predict.
+            level: The probability of the central interval.
+            noise_sd: As in `fit`, for these rows.
+            exposure: As in `fit`, for these rows.
+
+        Returns:
+            A frame with `mean`, `std`, and the interval's `lower` and `upper`. Several outputs each
+            have their own columns, such as `mean[NAME]`.
+
+        Examples:
+            >>> table = model.predict_table(X, level=0.99)
+            >>> table.columns.tolist()
+            ['mean', 'std', 'lower', 'upper']
+            >>> bool(y.between(table["lower"], table["upper"]).mean() > 0.95)
+            True
         """
         return self._table(X, level, self._known(X, noise_sd, exposure))
 
     def log_predictive_density(
         self, X: Table, y: ArrayLike, noise_sd: PerRow = None, exposure: PerRow = None
     ) -> np.ndarray:
-        """The log density of each row's target, in its units. A count has its log probability."""
+        """Score each row's target under its predictive distribution.
+
+        On held-out rows, the mean of these is the log predictive density score (LPDS).
+
+        Args:
+            X: The rows to score.
+            y: Their targets.
+            noise_sd: As in `fit`, for these rows.
+            exposure: As in `fit`, for these rows.
+
+        Returns:
+            An array with each row's log density, in the target's units, or for a count its log
+            probability. Higher is better.
+
+        Examples:
+            >>> right, wrong = (model.log_predictive_density(X, t).mean() for t in (y, y + 1))
+            >>> bool(right > 0 > wrong)
+            True
+        """
         return self._log_density(X, y, self._known(X, noise_sd, exposure))
 
     def score(
@@ -136,7 +263,21 @@ class FlowGPRegressor(RegressorMixin, Estimator):
         sample_weight: ArrayLike | None = None,
         exposure: PerRow = None,
     ) -> float:
-        """The R² of the predictive mean."""
+        """Score the predictive mean.
+
+        Args:
+            X: The rows to score.
+            y: Their targets.
+            sample_weight: A weight for each row.
+            exposure: As in `fit`, for these rows.
+
+        Returns:
+            The coefficient of determination, R².
+
+        Examples:
+            >>> model.score(X, y) > 0.95
+            True
+        """
         return float(r2_score(y, self.predict(X, exposure=exposure), sample_weight=sample_weight))
 
     def sample_y(
@@ -148,7 +289,26 @@ class FlowGPRegressor(RegressorMixin, Estimator):
         noise_sd: PerRow = None,
         exposure: PerRow = None,
     ) -> np.ndarray:
-        """Joint predictive samples along the last axis; of the function alone without `noise`."""
+        """Draw targets at all the rows jointly, so that nearby rows are correlated.
+
+        Args:
+            X: The rows to predict, at most 10,000.
+            n_samples: The number of draws.
+            random_state: The seed of the draws.
+            noise: Whether to add the noise. False draws the function alone.
+            noise_sd: As in `fit`, for these rows.
+            exposure: As in `fit`, for these rows.
+
+        Returns:
+            An array of shape (rows, samples) or (rows, outputs, samples).
+
+        Examples:
+            >>> samples = model.sample_y(X[:5], n_samples=200)
+            >>> samples.shape
+            (5, 200)
+            >>> np.allclose(samples.mean(axis=1), model.predict(X[:5]), atol=0.1)
+            True
+        """
         frame, known = self._frame(X), self._known(X, noise_sd, exposure)
         return self.posterior_.sample_targets(frame, n_samples, seed(random_state), noise, known)
 
@@ -174,15 +334,34 @@ Fitted = FlowGPRegressor | FlowGPClassifier
 
 
 def load(path: str | os.PathLike[str], **code: str | registry.Factory) -> Any:
-    """Open a saved model, as the regressor or the classifier that it is.
+    """Open a [saved model](docs/python.md#saved-models). This runs no code from the file.
 
-    A flow, kernel or prior of your own is given again, as for the fit.
+    Args:
+        path: A file that `save` or the command wrote.
+        **code: `flow`, `kernel` or `prior`, if the fit used code of your own for it: the class or
+            its `module:name`.
+
+    Returns:
+        The fitted `FlowGPRegressor` or `FlowGPClassifier`, with arguments that would fit it again.
+
+    Raises:
+        FlowGPError: The file is missing, damaged or of a newer format, or a plugin is missing.
+
+    Examples:
+        >>> import numpy as np
+        >>> from flowgp import FlowGPRegressor, load
+        >>> X = np.random.default_rng(0).normal(size=(30, 2))
+        >>> model = FlowGPRegressor(kernel="matern52", steps=20).fit(X, X[:, 0] ** 2)
+        >>> model.save("model.flowgp")
+        >>> loaded = load("model.flowgp")
+        >>> loaded.kernel, np.allclose(loaded.predict(X), model.predict(X))
+        ('matern52', True)
     """
     return fitted(*storage.read(Path(path), code))
 
 
 def fitted(*posteriors: Posterior) -> Fitted:
-    """The estimator that holds this posterior, or those of several classes."""
+    """Wrap a posterior, or one for each class, in the estimator that suits its likelihood."""
     if posteriors[0].settings.model.likelihood == "bernoulli":
         return FlowGPClassifier._holding(*posteriors)
     return FlowGPRegressor._holding(*posteriors)
