@@ -10,6 +10,8 @@ from flowgp.config.plugin import PLUGINS
 from tools import docstrings
 
 INTRODUCTION = """\
+<!-- Generated from the classes' docstrings by `python -m tools.reference`. -->
+
 Choose one by its name, and set its options under the same key: `flowgp flow=iaf flow.hidden=64`.
 `flowgp plugins` also lists those of other packages, and [Plugins](../plugins.md) shows how to write
 your own."""

@@ -11,6 +11,8 @@ from flowgp.model.base import Estimator
 from tools import docstrings
 
 INTRODUCTION = """\
+<!-- Generated from the public docstrings by `python -m tools.reference`. -->
+
 These are all the public names of `flowgp` and `flowgp.checks`. [Python](../python.md) is the guide
 to them. The example of a method continues that of its class."""
 SHARED = """\

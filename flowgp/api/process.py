@@ -1,4 +1,4 @@
-"""The process behind `run_sweep`. It stops the sweep when its caller has gone."""
+"""The subprocess that runs a sweep for `run_sweep`. It stops the sweep if its caller exits."""
 
 import argparse
 import contextlib
@@ -23,21 +23,22 @@ from flowgp.sweep import jobs, presets
 
 
 def serve() -> int:
-    order = json.loads(sys.stdin.readline())
+    """Run the sweep that a JSON line on standard input asks for, and write the reply file."""
+    request = json.loads(sys.stdin.readline())
     threading.Thread(target=_end_with_caller, daemon=True).start()
-    answer: dict[str, object] = {}
+    reply: dict[str, object] = {}
     try:
         with main.reporting():
-            _sweep(order["overrides"], order["output_dir"])
+            _sweep(request["overrides"], request["output_dir"])
     except FlowGPError as error:
-        answer = {"error": redact(str(error)), "trials_failed": isinstance(error, TrialsFailed)}
+        reply = {"error": redact(str(error)), "trials_failed": isinstance(error, TrialsFailed)}
     except KeyboardInterrupt:
-        answer = {"error": "Interrupted."}
+        reply = {"error": "Interrupted."}
     except SystemExit as exit:  # Hydra's flags, and argparse's refusals
-        answer = {"error": "Hydra's flags are not valid."} if exit.code else {}
+        reply = {"error": "Hydra's flags are not valid."} if exit.code else {}
     root = OutputDir.last_held
-    Path(order["answer"]).write_text(json.dumps(answer | {"output_dir": root and str(root)}))
-    return int(bool(answer))
+    Path(request["reply"]).write_text(json.dumps(reply | {"output_dir": root and str(root)}))
+    return int(bool(reply))
 
 
 def _sweep(words: list[str], folder: str | None) -> None:
@@ -49,11 +50,11 @@ def _sweep(words: list[str], folder: str | None) -> None:
         raise FlowGPError("output_dir is given twice.")
     root = Path(typed[-1].strip("'\"") if typed else folder or "").expanduser()
     if not ((typed or folder) and (root / "run.json").exists()):
-        place = [f"output_dir={overrides.text(literal(folder))}"] if folder else []
-        return fit.main(["-m", *words, *place])
+        extra = [f"output_dir={overrides.text(literal(folder))}"] if folder else []
+        return fit.main(["-m", *words, *extra])
 
     output_dir, arguments = OutputDir.open(root), get_args_parser().parse_intermixed_args(words)
-    if not (output_dir.is_sweep and _is_same(output_dir, arguments)):
+    if not (output_dir.is_sweep and _is_same_sweep(output_dir, arguments)):
         raise FlowGPError(
             f"output_dir={output_dir.root} holds a run with other overrides or presets. Choose "
             "another folder, or add to that sweep with: "
@@ -64,7 +65,9 @@ def _sweep(words: list[str], folder: str | None) -> None:
     resume.resume(root, Request.of(changed, extends=False))
 
 
-def _is_same(output_dir: OutputDir, arguments: argparse.Namespace) -> bool:
+def _is_same_sweep(output_dir: OutputDir, arguments: argparse.Namespace) -> bool:
+    """Whether the folder's sweep has these overrides and presets, but for cluster and tracking."""
+
     def fitted(lines: list[str]) -> list[str]:
         others = (*THIS_RUN, "output_dir=", "hydra")
         return sorted(line.lstrip("+") for line in lines if not line.lstrip("+").startswith(others))
@@ -83,6 +86,7 @@ def _is_same(output_dir: OutputDir, arguments: argparse.Namespace) -> bool:
 
 
 def _end_with_caller() -> None:
+    """Wait for standard input to close, as it does when the caller exits, then send SIGTERM."""
     with contextlib.suppress(OSError):
         os.read(0, 1)
     nowhere = os.open(os.devnull, os.O_WRONLY)

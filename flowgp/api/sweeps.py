@@ -1,4 +1,4 @@
-"""`run_sweep` and `load_results`.
+"""`run_sweep` and `load_results`: sweeps from Python.
 
 A sweep runs in a process of its own, as the command's does. So it leaves the caller's Ray, Hydra,
 signal handlers and environment alone, and always imports the user's modules as they are now.
@@ -47,13 +47,13 @@ def run_sweep(
         0     iaf  finished
         1  planar  finished
     """
-    words = [] if isinstance(overrides, str) else list(overrides)
-    if isinstance(overrides, str) or not all(isinstance(word, str) for word in words):
+    arguments = [] if isinstance(overrides, str) else list(overrides)
+    if isinstance(overrides, str) or not all(isinstance(word, str) for word in arguments):
         raise FlowGPError('overrides must be a list of strings, such as ["flow=iaf,planar"].')
     folder = None if output_dir is None else os.fspath(output_dir)
-    with tempfile.NamedTemporaryFile("r") as answer:
-        code = _run({"overrides": words, "output_dir": folder, "answer": answer.name})
-        ended = json.loads(answer.read() or "{}")
+    with tempfile.NamedTemporaryFile("r") as reply:
+        code = _run({"overrides": arguments, "output_dir": folder, "reply": reply.name})
+        ended = json.loads(reply.read() or "{}")
     if code and not ended.get("trials_failed"):
         raise FlowGPError(ended.get("error") or f"The sweep's process ended with code {code}.")
     if not ended["output_dir"]:  # a dry run
@@ -89,7 +89,7 @@ def load_results(output_dir: str | os.PathLike[str]) -> pd.DataFrame:
     return table
 
 
-def _run(order: dict[str, object]) -> int:
+def _run(request: dict[str, object]) -> int:
     """Run the sweep's process, relay its output and any Ctrl-C, and return its exit code."""
     path = os.pathsep.join(entry for entry in sys.path if Path(entry).resolve() != Path.cwd())
     with subprocess.Popen(
@@ -103,7 +103,8 @@ def _run(order: dict[str, object]) -> int:
         start_new_session=True,
     ) as process:
         assert process.stdin and process.stdout
-        print(json.dumps(order), file=process.stdin, flush=True)  # a command line is public
+        # Overrides may hold passwords, and other users can read a command line.
+        print(json.dumps(request), file=process.stdin, flush=True)
         try:
             _show(process.stdout)
         except KeyboardInterrupt:

@@ -6,7 +6,7 @@ A wrong shape would otherwise broadcast, and give a wrong posterior or an error 
 import torch
 from torch import nn
 
-from flowgp.checks.probe import Fault, build, isolated, leaving_inputs, normal, require_shape
+from flowgp.checks.probe import Fault, build, call_unchanged, isolated, normal, require_shape
 from flowgp.config.plugin import Plugin
 from flowgp.errors import FlowGPError
 
@@ -14,7 +14,7 @@ MODEL_NAMES = ("theta", "sigma2", "amplitude", "nu", "beta", "tau_beta")
 
 
 def require(plugins: list[Plugin], dim: int, columns: int, covariates: int) -> None:
-    """Refuse a malformed plugin, at the sizes that it has in one fit."""
+    """Raise `FlowGPError` if a plugin lacks a method or returns a wrong shape at these sizes."""
     for plugin in plugins:
         try:
             with isolated(), torch.no_grad():
@@ -32,7 +32,7 @@ def flow(plugin: Plugin, dim: int, draws: int) -> None:
     layer = build(plugin, dim)
     if not isinstance(layer, nn.Module):
         raise Fault("A flow must be a torch.nn.Module class.")
-    result = leaving_inputs(layer, "forward", normal(draws, dim))
+    result = call_unchanged(layer, "forward", normal(draws, dim))
     if not (isinstance(result, tuple | list) and len(result) == 2):
         raise Fault("forward must return the pair (z_next, log_det).")
     given = f"For z of shape {(draws, dim)},"
@@ -46,13 +46,13 @@ def kernel(plugin: Plugin, columns: int = 3) -> None:
         raise Fault("A kernel must be a function g(r2), or a class with __call__(self, r2).")
     for shape in [(5,), (2, 3, 4)]:
         r2, given = normal(*shape).square(), f"For r2 of shape {shape},"
-        g = leaving_inputs(profile, "g(r2)", r2)
+        g = call_unchanged(profile, "g(r2)", r2)
         require_shape(g, shape, f"{given} g(r2)", "one value per entry")
         if hasattr(profile, "slope"):
-            slope = leaving_inputs(profile.slope, "slope", r2, g)
+            slope = call_unchanged(profile.slope, "slope", r2, g)
             require_shape(slope, shape, f"{given} slope(r2, g)", "one value per entry")
     if hasattr(profile, "features"):
-        blocks = leaving_inputs(profile.features, "features", normal(7, columns))
+        blocks = call_unchanged(profile.features, "features", normal(7, columns))
         shape = tuple(getattr(blocks, "shape", ()))
         if len(shape) != 2 or shape[0] != 7 or not shape[1] or shape[1] % columns:
             raise Fault(
@@ -79,10 +79,10 @@ def prior(plugin: Plugin, covariates: int = 3) -> None:
 
     log_hyper = [normal(2, 1) for _ in names]
     shape = (2, covariates)
-    value = leaving_inputs(density.log_density, "log_density", normal(*shape), *log_hyper)
+    value = call_unchanged(density.log_density, "log_density", normal(*shape), *log_hyper)
     what = f"For log_theta of shape {shape}, log_density"
     require_shape(value, shape, what, "one value per draw and covariate, not their sum")
     if names:
-        value = leaving_inputs(density.log_hyperprior, "log_hyperprior", *log_hyper)
+        value = call_unchanged(density.log_hyperprior, "log_hyperprior", *log_hyper)
         if getattr(value, "shape", None) != (2,):
             require_shape(value, (2, 1), "For 2 draws, log_hyperprior", "one value per draw")

@@ -1,4 +1,4 @@
-"""The checks of a flow layer. Most move its weights first, since it may start as the identity."""
+"""The checks of a flow layer. Most perturb its weights first, as it may start as the identity."""
 
 import itertools
 import math
@@ -11,7 +11,7 @@ from flowgp.checks.probe import DIMS, Fault, agree, build, normal
 from flowgp.config.plugin import Plugin
 
 NEAR, FAR = 0.5, 1.5
-"""Standard deviations by which the weights are moved."""
+"""The standard deviations of a small and of a large perturbation of the weights."""
 
 
 def shapes(plugin: Plugin) -> None:
@@ -22,7 +22,7 @@ def shapes(plugin: Plugin) -> None:
 
 
 def precision(plugin: Plugin) -> None:
-    layer, z = _moved(plugin, 5, NEAR), normal(16, 5)
+    layer, z = _perturbed(plugin, 5, NEAR), normal(16, 5)
     results = []
     for dtype in (torch.float64, torch.float32):
         remedy = (
@@ -40,12 +40,14 @@ def precision(plugin: Plugin) -> None:
                 raise Fault(f"{name} is not finite in {dtype} once the weights have moved.")
         results.append(torch.column_stack(tuple(outputs)))
     if not agree(results[1], results[0], 1e-2).all():
-        gap = (results[1] - results[0]).abs().max()
-        raise Fault(f"float32 and float64 differ by {gap:.3g}. Look for terms that nearly cancel.")
+        difference = (results[1] - results[0]).abs().max()
+        raise Fault(
+            f"float32 and float64 differ by {difference:.3g}. Look for terms that nearly cancel."
+        )
 
 
 def independence(plugin: Plugin) -> None:
-    layer, z = _moved(plugin, 5, NEAR), normal(8, 5)
+    layer, z = _perturbed(plugin, 5, NEAR), normal(8, 5)
     together = _outputs(layer, z)
     if not _same(_outputs(layer, z), together):
         raise Fault(
@@ -61,7 +63,7 @@ def independence(plugin: Plugin) -> None:
 
 def log_determinant(plugin: Plugin) -> None:
     for size, dim in itertools.product((0, NEAR), DIMS):
-        layer, z = _moved(plugin, dim, size), 1.5 * normal(16, dim)
+        layer, z = _perturbed(plugin, dim, size), 1.5 * normal(16, dim)
         found, expected = layer(z)[1].detach(), _jacobians(layer, z).slogdet().logabsdet
         if (right := agree(found, expected, 1e-5) & expected.isfinite()).all():
             continue
@@ -77,12 +79,12 @@ def log_determinant(plugin: Plugin) -> None:
 
 
 def invertibility(plugin: Plugin) -> None:
-    """A layer gives no inverse, so look for proof that none exists."""
+    """A layer has no inverse method, so search for evidence that it is not one-to-one."""
     remedy = "Constrain the weights inside forward, so that all their values give a one-to-one map."
     for size, dim in itertools.product((0, NEAR, *[FAR] * 6), DIMS[:2]):
-        layer, z = _moved(plugin, dim, size), 1.5 * normal(128, dim)
+        layer, z = _perturbed(plugin, dim, size), 1.5 * normal(128, dim)
         matrices, where = _jacobians(layer, z), f"with dim={dim} {_when(size)}"
-        regular = _conditioned(matrices, 1e10)  # elsewhere, rounding decides the sign
+        regular = _well_conditioned(matrices, 1e10)  # elsewhere, rounding decides the sign
         if size < FAR and regular.double().mean() < 0.9:
             raise Fault(f"The Jacobian is singular or not finite for many z, {where}. {remedy}")
         if matrices[regular].slogdet().sign.unique().numel() > 1:
@@ -90,13 +92,13 @@ def invertibility(plugin: Plugin) -> None:
                 f"The Jacobian's determinant changes sign with z, {where}, so the layer folds "
                 f"different z onto one z_next. {remedy}"
             )
-        if size < FAR and _has_twins(layer, z):
+        if size < FAR and _has_second_preimage(layer, z):
             raise Fault(f"Two different z give the same z_next, {where}. {remedy}")
 
 
 def gradients(plugin: Plugin) -> None:
     for size in (0, NEAR):
-        layer, z = _moved(plugin, 5, size), (1.5 * normal(32, 5)).requires_grad_()
+        layer, z = _perturbed(plugin, 5, size), (1.5 * normal(32, 5)).requires_grad_()
         weights = {name: p for name, p in layer.named_parameters() if p.requires_grad}
         if not weights:
             raise Fault(
@@ -119,7 +121,7 @@ def gradients(plugin: Plugin) -> None:
             if not gradient.any():
                 raise Fault(f"No gradient reaches {name}, so training never changes it.")
             direction = normal(*value.shape)
-            expected = (_difference(layer, z, value, direction) @ mix).sum()
+            expected = (_finite_difference(layer, z, value, direction) @ mix).sum()
             if not agree((gradient * direction).sum(), expected, 1e-3):
                 raise Fault(
                     f"The gradient of {name} disagrees with finite differences. Look for "
@@ -128,7 +130,7 @@ def gradients(plugin: Plugin) -> None:
 
 
 def reloading(plugin: Plugin) -> None:
-    saved, fresh, z = _moved(plugin, 12, NEAR), build(plugin, 12), normal(8, 12)
+    saved, fresh, z = _perturbed(plugin, 12, NEAR), build(plugin, 12), normal(8, 12)
     state = saved.state_dict()
     for name, value in state.items():
         if not isinstance(value, Tensor):
@@ -153,7 +155,7 @@ CHECKS = {
 }
 
 
-def _moved(plugin: Plugin, dim: int, size: float) -> nn.Module:
+def _perturbed(plugin: Plugin, dim: int, size: float) -> nn.Module:
     """A layer with noise on its weights, less for a matrix so that its outputs move as much."""
     layer = build(plugin, dim)
     with torch.no_grad():
@@ -182,14 +184,14 @@ def _jacobians(layer: nn.Module, z: Tensor) -> Tensor:
     return matrices.transpose(0, 1)
 
 
-def _conditioned(matrices: Tensor, limit: float) -> Tensor:
+def _well_conditioned(matrices: Tensor, limit: float) -> Tensor:
     """Which matrices are finite, and further from singular than 1/limit."""
     values = torch.linalg.svdvals(matrices.nan_to_num(0, 0, 0))
     return matrices.isfinite().all((1, 2)) & (limit * values[:, -1] > values[:, 0].clamp(min=1))
 
 
-def _has_twins(layer: nn.Module, z: Tensor) -> bool:
-    """Whether Newton's method, started elsewhere, finds a second point with the image of a z."""
+def _has_second_preimage(layer: nn.Module, z: Tensor) -> bool:
+    """Whether Newton's method, started elsewhere, finds another point with the same z_next."""
     image, other = layer(z)[0].detach(), z.roll(1, 0)
     for _ in range(12):
         miss = layer(other)[0].detach() - image
@@ -197,12 +199,12 @@ def _has_twins(layer: nn.Module, z: Tensor) -> bool:
         other = other - step / step.norm(dim=1, keepdim=True).clamp(min=1)
     arrived = (layer(other)[0] - image).norm(dim=1) < 1e-10
     apart = (other - z).norm(dim=1) > 1e-2
-    return bool((arrived & apart & _conditioned(_jacobians(layer, other), 1e5)).any())
+    return bool((arrived & apart & _well_conditioned(_jacobians(layer, other), 1e5)).any())
 
 
 @torch.no_grad()
-def _difference(layer: nn.Module, z: Tensor, value: Tensor, direction: Tensor) -> Tensor:
-    """The slope of the outputs as `value`, which is z or a weight, moves in this direction."""
+def _finite_difference(layer: nn.Module, z: Tensor, value: Tensor, direction: Tensor) -> Tensor:
+    """The outputs' directional derivative in `value` (z or a weight), by central differences."""
     step, start, ends = 1e-8, value.clone(), []  # so short that it crosses no kink
     for sign in (1, -1):
         value.copy_(start + sign * step * direction)

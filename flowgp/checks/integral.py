@@ -1,4 +1,4 @@
-"""The integral of a density in a few dimensions, whose mass may lie anywhere."""
+"""Integrate a density numerically in a few dimensions, wherever its mass lies."""
 
 import math
 from collections.abc import Callable
@@ -39,7 +39,7 @@ def integrate(log_density: Callable[[Tensor], Tensor], dim: int) -> tuple[float,
 
 
 def _tails(log_density: Callable[[Tensor], Tensor]) -> float:
-    """The mass out of reach, where tails fall exponentially. A vague gamma has half of it there."""
+    """The mass beyond `REACH`, assuming exponential tails. A vague gamma has half of it there."""
     ends = math.sinh(REACH) * torch.tensor([[-1.0], [1.0]], dtype=torch.float64)
     last = log_density(ends)
     rate = log_density(ends - ends.sign()) - last

@@ -110,7 +110,7 @@ CHECKS = {
 
 @functools.cache
 def _cube_spectrum(d: int) -> Tensor:
-    """From g at 0, θ, …, dθ to the distinct eigenvalues of its matrix on {0, 1}^d.
+    """The matrix that maps g at 0, θ, …, dθ to the kernel's distinct eigenvalues on {0, 1}^d.
 
     Row m holds the coefficients of (1 − x)^m (1 + x)^(d − m): the Krawtchouk transform.
     """
@@ -119,5 +119,5 @@ def _cube_spectrum(d: int) -> Tensor:
 
 
 def _distances(dtype: torch.dtype) -> Tensor:
-    """Zero, then the r² that a fit meets, from twin rows to rows that are far apart."""
+    """Zero, then the range of r² that a fit meets, from nearly equal rows to distant ones."""
     return torch.cat([torch.zeros(1, dtype=dtype), torch.logspace(-12, 8, 41, dtype=dtype)])

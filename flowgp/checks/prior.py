@@ -69,7 +69,7 @@ CHECKS = {
 }
 
 Density = Callable[[Tensor], Tensor]
-"""From the logs of its arguments, a row per point, to the log density of each point."""
+"""Maps points, a row of log arguments each, to their log densities."""
 
 
 def _names(prior: Any) -> list[str]:

@@ -1,4 +1,4 @@
-"""What every check does with a plugin: build it, look at what it returns, and find fault."""
+"""Helpers of the checks: build a plugin in isolation, call it, and compare its results."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -14,21 +14,21 @@ DIMS = (2, 5, 12)
 
 
 class Fault(Exception):
-    """What is wrong with a plugin, in its author's terms."""
+    """A failed check. The message tells the plugin's author what is wrong."""
 
 
 @contextlib.contextmanager
 def isolated() -> Iterator[None]:
-    """Fixed random numbers and torch's usual defaults, with the caller's put back afterwards."""
+    """Seed torch and use its standard defaults, and restore the caller's state afterwards."""
     with torch.random.fork_rng(devices=[]), torch.device("cpu"), torch.enable_grad():
         torch.default_generator.manual_seed(0)
-        with _default_dtype(torch.float32):
+        with default_dtype(torch.float32):
             yield
 
 
 def build(plugin: Plugin, *arguments: int) -> Any:
     """An instance made as a fit makes it, which is in float64."""
-    with _default_dtype(torch.float64):
+    with default_dtype(torch.float64):
         instance = plugin.build(*arguments)
     return instance.double() if isinstance(instance, nn.Module) else instance
 
@@ -44,8 +44,8 @@ def require_shape(value: Any, shape: tuple[int, ...], what: str, remedy: str) ->
         raise Fault(f"{what} has shape {tuple(value.shape)}, and must have {shape}: {remedy}.")
 
 
-def leaving_inputs(function: Callable[..., Any], name: str, *inputs: Tensor) -> Any:
-    """The result of a function that must not write to its arguments."""
+def call_unchanged(function: Callable[..., Any], name: str, *inputs: Tensor) -> Any:
+    """Call a function, and raise `Fault` if it modifies its inputs in place."""
     copies = [value.clone() for value in inputs]
     result = function(*copies)
     if not all(map(torch.equal, copies, inputs)):
@@ -54,12 +54,12 @@ def leaving_inputs(function: Callable[..., Any], name: str, *inputs: Tensor) -> 
 
 
 def agree(found: Tensor, expected: Tensor, tolerance: float) -> Tensor:
-    """Entry by entry. NaN agrees with nothing."""
+    """A mask of the entries that are close, relatively or absolutely. NaN is never close."""
     return (found - expected).abs() <= tolerance * (1 + expected.abs())
 
 
 @contextlib.contextmanager
-def _default_dtype(dtype: torch.dtype) -> Iterator[None]:
+def default_dtype(dtype: torch.dtype) -> Iterator[None]:
     before = torch.get_default_dtype()
     torch.set_default_dtype(dtype)
     try:

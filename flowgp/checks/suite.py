@@ -1,4 +1,4 @@
-"""Run all the checks of a plugin, and say how each went."""
+"""Run all the checks of a plugin, and report the result of each."""
 
 import sys
 import traceback
@@ -23,16 +23,19 @@ CHECKS: dict[registry.Kind, dict[str, Any]] = {
     "kernel": kernel.CHECKS,
     "prior": prior.CHECKS,
 }
-_NOT_THE_AUTHORS = tuple(str(Path(file).parent) for file in (torch.__file__, registry.__file__))
+_LIBRARY_FOLDERS = tuple(str(Path(file).parent) for file in (torch.__file__, registry.__file__))
 
 
 class Finding(NamedTuple):
+    """The result of one check: `fault` if it failed, `remark` if the plugin is right but weak."""
+
     check: str
     fault: str | None = None
     remark: str | None = None
 
 
 def choose(kind: registry.Kind, choice: str | registry.Factory, options: dict[str, Any]) -> Plugin:
+    """The validated config section for a plugin's name or class, with these options."""
     if isinstance(choice, str):
         registry.load(kind, choice)
         return validate(PLUGINS[kind], options | {"name": choice})
@@ -42,7 +45,7 @@ def choose(kind: registry.Kind, choice: str | registry.Factory, options: dict[st
 
 
 def findings(plugin: Plugin) -> Iterator[Finding]:
-    """What each check has found. Wrong shapes leave nothing else to check."""
+    """Run each check in order. Wrong options or shapes end the run, since the rest need them."""
     for name, check in ({"options": _options} | CHECKS[plugin.kind]).items():
         yield (found := _run(name, check, plugin))
         if found.fault and name in ("options", "shapes"):
@@ -50,7 +53,7 @@ def findings(plugin: Plugin) -> Iterator[Finding]:
 
 
 def verdicts(plugin: Plugin) -> Iterator[tuple[str, str | None]]:
-    """Each check's name and its fault. Remarks are printed, since a warning may raise."""
+    """Each check's name and fault. Remarks are printed, since pytest may make warnings errors."""
     for check, fault, remark in findings(plugin):
         if remark:
             print(f"Note on {plugin.kind}={plugin.name}: {remark}", file=sys.stderr)
@@ -58,6 +61,7 @@ def verdicts(plugin: Plugin) -> Iterator[tuple[str, str | None]]:
 
 
 def require_all(kind: registry.Kind, choice: str | registry.Factory, options: Any) -> None:
+    """Raise an `AssertionError` that lists the checks that fail, if any do."""
     plugin = choose(kind, choice, options)
     if faults := [f"  {name}: {fault}" for name, fault in verdicts(plugin) if fault]:
         raise AssertionError("\n".join([f"{kind}={plugin.name} fails these checks:", *faults]))
@@ -87,6 +91,6 @@ def _run(name: str, check: Check, plugin: Plugin) -> Finding:
         return Finding(name, str(fault))
     except Exception as error:
         frames = traceback.extract_tb(error.__traceback__)
-        own = [frame for frame in frames if not frame.filename.startswith(_NOT_THE_AUTHORS)]
+        own = [frame for frame in frames if not frame.filename.startswith(_LIBRARY_FOLDERS)]
         where = f" at {Path(own[-1].filename).name}:{own[-1].lineno}" if own else ""
         return Finding(name, f"The {plugin.kind} raises {type(error).__name__}{where}: {error}")

@@ -1,4 +1,4 @@
-"""Training a flow layer from its own start. One that cannot fails, and a weak one gets a remark."""
+"""Check that a flow layer trains from its initial weights. A weak one only gets a remark."""
 
 import math
 
@@ -11,8 +11,8 @@ from flowgp.inference.family import Family
 from flowgp.inference.last import Gaussians
 
 CORRELATION, LAYERS, STEPS = 0.8, 4, 600
-NUDGES = 30
-"""Steps in which every weight must move. One behind a zero waits for that to move first."""
+FIRST_STEPS = 30
+"""Every weight must move within these steps. One that is multiplied by a zero needs several."""
 
 
 def fitting(plugin: Plugin) -> str | None:
@@ -21,7 +21,7 @@ def fitting(plugin: Plugin) -> str | None:
 
 
 def _leave_start(plugin: Plugin) -> None:
-    """Train on random losses. Unlike one target, they ask something of every kind of layer."""
+    """Require that training moves every weight. Random losses do that for any kind of layer."""
     moved: dict[str, bool] = {}
     changes = []
     for dim in DIMS:
@@ -31,13 +31,13 @@ def _leave_start(plugin: Plugin) -> None:
             continue
         before = {name: weight.detach().clone() for name, weight in weights.items()}
         adam = torch.optim.Adam(weights.values(), 1e-3)
-        for _ in range(NUDGES):
+        for _ in range(FIRST_STEPS):
             adam.zero_grad()
             (layer(z)[0] * normal(*z.shape)).sum().backward()
             adam.step()
         changes.append(float((layer(z)[0] - start).detach().abs().max()))
         if not math.isfinite(changes[-1]):
-            raise Fault(f"Training gave results that are not finite within {NUDGES} steps.")
+            raise Fault(f"Training gave results that are not finite within {FIRST_STEPS} steps.")
         for name, weight in weights.items():
             moved[name] = moved.get(name, False) or not torch.equal(weight, before[name])
     if stuck := [name for name in moved if not moved[name]]:
@@ -54,7 +54,7 @@ def _leave_start(plugin: Plugin) -> None:
 
 
 def _learn_correlation(plugin: Plugin) -> str | None:
-    """Under a location and a scale, strong layers halve the KL that those two leave."""
+    """Fit a correlated Gaussian, and remark if the layers do not halve mean-field's KL."""
     mean = torch.tensor([1.0, -0.5], dtype=torch.float64)
     covariance = mean.new_tensor([[1, CORRELATION], [CORRELATION, 1]])
     target = torch.distributions.MultivariateNormal(mean, covariance, validate_args=False)

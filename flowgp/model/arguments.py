@@ -1,4 +1,4 @@
-"""From an estimator's arguments to settings, and back."""
+"""Convert an estimator's constructor arguments to a fit's settings, and back."""
 
 import numbers
 from typing import Any
@@ -34,6 +34,7 @@ _READING_KEYS = (*VALUE_KEYS, *KNOWN_KEYS)
 
 
 def to_settings(arguments: dict[str, Any]) -> tuple[FitSettings, Reading]:
+    """The validated settings, and the `data.` options that say how values are parsed."""
     chosen = {
         key: arguments[name] for name, key in _KEYS.items() if arguments.get(name) is not None
     }
@@ -45,7 +46,7 @@ def to_settings(arguments: dict[str, Any]) -> tuple[FitSettings, Reading]:
 def from_settings(
     settings: FitSettings, reading: Reading, names: set[str]
 ) -> tuple[dict[str, Any], set[str]]:
-    """Arguments of these `names` that give the settings, and those that only follow the recipe."""
+    """The constructor arguments `names` that give these settings, and which the recipe implies."""
     keys = {name: key for name, key in _KEYS.items() if name in names}
     values, options = flatten(settings.model_dump()), departures(settings)
     arguments = {name: values.get(key) for name, key in keys.items()}
@@ -67,6 +68,7 @@ def from_settings(
 
 
 def seed(random_state: Seed) -> int:
+    """An integer seed from any of scikit-learn's forms of `random_state`."""
     if isinstance(random_state, numbers.Integral):
         return int(random_state)
     source = np.random.RandomState() if random_state is None else check_random_state(random_state)
@@ -74,9 +76,10 @@ def seed(random_state: Seed) -> int:
 
 
 def _valid_options(arguments: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
-    """The options that hold beside these arguments.
+    """Reconcile `options` with the named arguments, and warn where they conflict.
 
-    Those of a plugin are bound to it by `KIND.name`, and go when an argument chooses another.
+    A loaded model's options have `KIND.name`, which ties a plugin's options to that plugin. They
+    are dropped when an argument chooses another.
     """
     options = flatten(options)
     for kind in registry.KINDS:
@@ -88,16 +91,16 @@ def _valid_options(arguments: dict[str, Any], options: dict[str, Any]) -> dict[s
                     key for key in options if key.startswith(f"{kind}.") and key != "flow.layers"
                 ]
                 options = {key: value for key, value in options.items() if key not in own}
-                warn(f"Left out the options of {kind}={name}, since {kind} is now another.")
+                warn(f"Left out the options of {kind}={name}, since another {kind} is now chosen.")
     options = {k: v for k, v in options.items() if v is not None or k not in arguments}
     for key in sorted(options.keys() & arguments.keys()):
         if options[key] != arguments[key]:
-            warn(f"options sets {key}={options[key]}, in the place of {arguments[key]}.")
+            warn(f"options sets {key}={options[key]}, which overrides {arguments[key]}.")
     return options
 
 
 def _reading(options: dict[str, Any]) -> tuple[Reading, dict[str, Any]]:
-    """The options that say how the values are read, and the others."""
+    """Split the options into the `data.` ones, which say how values are parsed, and the others."""
     data = {k.removeprefix("data."): v for k, v in options.items() if k.startswith("data.")}
     for key in sorted(data.keys() - set(_READING_KEYS)):
         known = ", ".join(f"data.{known}" for known in _READING_KEYS)

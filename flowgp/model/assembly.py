@@ -1,4 +1,4 @@
-"""From settings to the torch modules of a fit."""
+"""Build a fit's torch modules from its settings: the joint density and the variational family."""
 
 import contextlib
 import importlib.util
@@ -11,6 +11,7 @@ from torch import nn
 
 from flowgp import outcomes
 from flowgp.checks import contract
+from flowgp.checks.probe import default_dtype
 from flowgp.config.fit import VARIATIONAL, FitSettings, Model
 from flowgp.data.messages import listing
 from flowgp.data.preprocess import Preprocessor
@@ -23,7 +24,7 @@ from flowgp.inference.joint import Joint, Start
 from flowgp.inference.last import Gaussians, Marginals, Softplus
 from flowgp.outcomes.outcome import OutcomeModel
 
-SMALL = 2e7
+SINGLE_THREAD_COST = 2e7
 """Below this many operations a draw, a second thread only gets in the way."""
 
 
@@ -33,14 +34,15 @@ class Training(NamedTuple):
     x: np.ndarray
     y: np.ndarray
     units: np.ndarray | None
-    """The number of each row's unit, if some rows share one."""
+    """The index of each row's unit, or None if no two rows share one."""
     outcome: OutcomeModel
     known: np.ndarray | None = None
+    """Each row's encoded exposure or known noise."""
     inducing_points: int | None = None
 
 
 def check(settings: FitSettings) -> None:
-    """Raise what building the plugins would, without any data."""
+    """Build the model on dummy rows, so that wrong settings raise before any data is read."""
     if settings.method == "nuts" and not importlib.util.find_spec("pyro"):
         raise FlowGPError("method=nuts needs Pyro: install flowgp with its extra, `.[nuts]`.")
     outcome = outcomes.kind(settings.model)(settings.model, has_units=False)
@@ -61,7 +63,7 @@ def build(
 
 
 def linear_columns(model: Model, preprocessor: Preprocessor) -> list[int]:
-    """The encoded columns of the linear mean."""
+    """The indices of the encoded columns that the linear mean uses."""
     if model.mean != "linear":
         return []
     names = preprocessor.names
@@ -82,7 +84,7 @@ def _assemble(
     start: Start | None,
 ) -> tuple[Joint, Family | None]:
     x, y, index, outcome, known, inducing = training
-    with same_start(settings.seed):
+    with seeded_float64(settings.seed):
         units = None if index is None else Units(torch.tensor(index))
         kernel = settings.kernel.build()
         # The line searches of the other methods need exact values.
@@ -106,8 +108,9 @@ def _assemble(
 
 @contextlib.contextmanager
 def suitable_threads(joint: Joint) -> Iterator[None]:
+    """Limit torch to one thread while a small model computes."""
     before = torch.get_num_threads()
-    torch.set_num_threads(1 if joint.process.cost < SMALL else before)
+    torch.set_num_threads(1 if joint.process.cost < SINGLE_THREAD_COST else before)
     try:
         yield
     finally:
@@ -115,19 +118,18 @@ def suitable_threads(joint: Joint) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def same_start(seed: int) -> Iterator[None]:
-    """Let plugins draw the same weights whatever torch's global state, and leave that as it was."""
-    dtype = torch.get_default_dtype()
-    with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+def seeded_float64(seed: int) -> Iterator[None]:
+    """Seed torch and default to float64 on the CPU, and restore its global state afterwards.
+
+    Plugins that are built inside draw the same initial weights every time.
+    """
+    with torch.random.fork_rng(devices=[]), torch.device("cpu"), default_dtype(torch.float64):
         torch.default_generator.manual_seed(seed)
-        torch.set_default_dtype(torch.float64)
-        try:
-            yield
-        finally:
-            torch.set_default_dtype(dtype)
+        yield
 
 
 def _family(settings: FitSettings, joint: Joint) -> Family | None:
+    """The untrained family for variational inference, or None for the other methods."""
     if settings.method == "mean_field":
         return Family(joint.dim, [], Gaussians(joint.start()))
     if settings.method != "flow":

@@ -21,7 +21,7 @@ from flowgp.errors import FlowGPError
 from flowgp.files import write_atomically
 from flowgp.model import arguments, inputs, prediction, storage
 from flowgp.model.arguments import Seed, seed
-from flowgp.model.inputs import Given, Table
+from flowgp.model.inputs import FitInputs, Table
 from flowgp.model.posterior import Posterior
 from flowgp.model.progress import progress_bar
 from flowgp.outcomes.outcome import Distribution
@@ -175,7 +175,7 @@ class Estimator(BaseEstimator):
         return effects.draw(_axes(ax), table, level)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the [model to a file](docs/python.md#saved-models), for `load` and `flowgp predict`.
+        """[Save the model](docs/python.md#saved-models), for `load` and `flowgp predict`.
 
         Args:
             path: The file to write or replace. It will hold the training rows too.
@@ -197,7 +197,7 @@ class Estimator(BaseEstimator):
         return hasattr(self, "relevance_")
 
     @classmethod
-    def _holding(cls, posterior: Posterior) -> Self:
+    def _from_posterior(cls, posterior: Posterior) -> Self:
         """The estimator for this posterior, with the arguments that would fit it again."""
         reading, names = posterior.preprocessor.conventions.reading, set(cls._get_param_names())
         given, from_recipe = arguments.from_settings(posterior.settings, reading, names)
@@ -205,9 +205,9 @@ class Estimator(BaseEstimator):
         model.n_features_in_, model._from_recipe = len(posterior.columns), from_recipe
         if posterior.columns != [f"x{j}" for j in range(model.n_features_in_)]:
             model.feature_names_in_ = np.array(posterior.columns, dtype=object)
-        return model._adopt(posterior)
+        return model._set_fitted(posterior)
 
-    def _fit(self, given: Given, settings: FitSettings) -> Posterior:
+    def _fit(self, given: FitInputs, settings: FitSettings) -> Posterior:
         from flowgp.model.fit import fit  # Lightning is slow to import, and predicting needs none
 
         with catching(signal.SIGINT) as interrupted, progress_bar() as show:
@@ -222,7 +222,7 @@ class Estimator(BaseEstimator):
                 known=given.known,
             )
 
-    def _adopt(self, posterior: Posterior) -> Self:
+    def _set_fitted(self, posterior: Posterior) -> Self:
         """Set the fitted attributes from this posterior."""
         self.posterior_, self.preprocessor_ = posterior, posterior.preprocessor
         self.summary_, self.relevance_ = posterior.summary, posterior.relevance()
@@ -268,6 +268,7 @@ class Estimator(BaseEstimator):
 
 
 def valid_level(value: float, noun: str) -> float:
+    """Return a probability after checking that it lies strictly between 0 and 1."""
     if not 0 < value < 1:
         raise FlowGPError(f"{noun} must lie between 0 and 1, but it is {value}.")
     return value

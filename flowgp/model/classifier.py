@@ -107,13 +107,13 @@ class FlowGPClassifier(ClassifierMixin, Estimator):
         for name in [name for name in vars(self) if name.endswith("_") and "_in_" not in name]:
             delattr(self, name)
         if len(labels) < 3 or settings.model.positive_class is not None:
-            return self._adopt(self._fit(rows, settings))
+            return self._set_fitted(self._fit(rows, settings))
         posteriors: list[Posterior] = []
         for label in labels:
             if any(posterior.summary["stopped"] for posterior in posteriors):
                 raise KeyboardInterrupt
-            posteriors.append(self._fit(rows, _against_the_rest(settings, label)))
-        return self._adopt_classes(posteriors)
+            posteriors.append(self._fit(rows, _one_vs_rest(settings, label)))
+        return self._set_fitted_classes(posteriors)
 
     def predict_log_proba(self, X: Table) -> np.ndarray:
         """Predict the log probability of each class.
@@ -125,9 +125,9 @@ class FlowGPClassifier(ClassifierMixin, Estimator):
             The logarithm of `predict_proba(X)`, as an array of shape (rows, classes).
         """
         if len(self._posteriors()) > 1:
-            return self._log_chances(X)
+            return self._log_probabilities(X)
         in_order = self.classes_[1] == self.posterior_.joint.outcome.names[1]
-        return self._log_chances(X)[:, :: 1 if in_order else -1]
+        return self._log_probabilities(X)[:, :: 1 if in_order else -1]
 
     def predict_proba(self, X: Table) -> np.ndarray:
         """Predict the probability of each class.
@@ -224,26 +224,26 @@ class FlowGPClassifier(ClassifierMixin, Estimator):
         true = targets.numbered(labels, names)
         if not others and targets.has_rest(names, first.settings.model):
             true = true.clip(min=0)
-        likeliest = self._log_chances(X).argmax(1)
+        likeliest = self._log_probabilities(X).argmax(1)
         return float(accuracy_score(true, likeliest, sample_weight=sample_weight))
 
     @classmethod
-    def _holding(cls, posterior: Posterior, *others: Posterior) -> Self:
-        model = super()._holding(posterior)
+    def _from_posterior(cls, posterior: Posterior, *others: Posterior) -> Self:
+        model = super()._from_posterior(posterior)
         model.options = {k: v for k, v in (model.options or {}).items() if k != "model.likelihood"}
         if not others:
             return model
         del model.options["model.positive_class"], model.posterior_
-        return model._adopt_classes([posterior, *others])
+        return model._set_fitted_classes([posterior, *others])
 
-    def _adopt(self, posterior: Posterior) -> Self:
+    def _set_fitted(self, posterior: Posterior) -> Self:
         self.classes_ = prediction.labels(
             targets.in_order(pd.Series(posterior.joint.outcome.names))
         )
-        return super()._adopt(posterior)
+        return super()._set_fitted(posterior)
 
-    def _adopt_classes(self, posteriors: list[Posterior]) -> Self:
-        self.estimators_ = fits = [self._holding(posterior) for posterior in posteriors]
+    def _set_fitted_classes(self, posteriors: list[Posterior]) -> Self:
+        self.estimators_ = fits = [self._from_posterior(posterior) for posterior in posteriors]
         labels = [posterior.joint.outcome.names[1] for posterior in posteriors]
         self.classes_, self.preprocessor_ = prediction.labels(labels), posteriors[0].preprocessor
         self.summary_ = {label: fit.summary_ for label, fit in zip(labels, fits, strict=True)}
@@ -259,11 +259,11 @@ class FlowGPClassifier(ClassifierMixin, Estimator):
             return [fit.posterior_ for fit in self.estimators_]
         return super()._posteriors()
 
-    def _log_chances(self, X: Table) -> np.ndarray:
+    def _log_probabilities(self, X: Table) -> np.ndarray:
         """Log probabilities by class. A single fit's positive class comes second."""
         return prediction.log_probabilities(self._posteriors(), self._frame(X))
 
 
-def _against_the_rest(settings: FitSettings, label: Any) -> FitSettings:
+def _one_vs_rest(settings: FitSettings, label: Any) -> FitSettings:
     model = settings.model.model_copy(update={"positive_class": columns.label(label)})
     return settings.model_copy(update={"model": model})

@@ -1,4 +1,4 @@
-"""The envelope of `model.flowgp`: safetensors with a description, a version and a checksum."""
+"""The file format of `model.flowgp`: safetensors with JSON metadata, a version and a checksum."""
 
 import hashlib
 import json
@@ -15,6 +15,7 @@ FORMAT = 2
 
 
 def dumps(description: dict[str, Any], arrays: dict[str, np.ndarray]) -> bytes:
+    """Serialise a JSON description and named arrays."""
     text = json.dumps(description)
     arrays = {name: np.array(array, order="C") for name, array in arrays.items()}
     header = {"format": str(FORMAT), "model": text, "sha256": _digest(text, arrays)}
@@ -22,6 +23,7 @@ def dumps(description: dict[str, Any], arrays: dict[str, np.ndarray]) -> bytes:
 
 
 def read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The file's description and arrays, after checking its version and checksum."""
     if not path.is_file():
         raise FlowGPError(f"There is no model file at {path}.")
     damaged = FlowGPError(f"{path} is damaged, or is not a flowgp model.")
@@ -45,7 +47,7 @@ def read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 
 
 def description(path: Path) -> dict[str, Any]:
-    """What `read` gives first, without reading or checking the arrays."""
+    """The file's description alone. This is quick, since it verifies no checksum."""
     with safetensors.safe_open(path, "numpy") as file:
         return json.loads(file.metadata()["model"])
 

@@ -1,4 +1,4 @@
-"""Which device a fit can use, and which errors are a device's."""
+"""Choose the CPU or a GPU for a fit, and recognise the errors that a GPU raises."""
 
 import os
 import re
@@ -11,7 +11,7 @@ from flowgp.config.fit import Train
 from flowgp.errors import FlowGPError, warn
 
 CPU, GPU = torch.device("cpu"), torch.device("cuda", 0)
-_DEVICE_WORDS = re.compile(
+_DEVICE_MESSAGE = re.compile(
     r"\b(CUDA|HIP|NCCL|cuDNN|cusolver|ECC) (\w+ )?(error|failure)|\b(CUDA|NVIDIA) driver"
     r"|\bCU(DA|BLAS|DNN|SOLVER)_(ERROR|STATUS)|No CUDA GPUs|CUDA-capable device",
     re.IGNORECASE,
@@ -19,7 +19,7 @@ _DEVICE_WORDS = re.compile(
 
 
 def gpu_fault(index: int = 0) -> str | None:
-    """Why torch cannot compute on this GPU, or None if it can. Being listed proves nothing."""
+    """Why torch cannot compute on this GPU, or None if it can. A listed GPU may still fail."""
     try:
         with warnings.catch_warnings(action="ignore"):
             a = torch.eye(2, dtype=torch.float64, device=torch.device("cuda", index))
@@ -61,12 +61,12 @@ def is_device_error(error: BaseException | None) -> bool:
     if error is None or isinstance(error, torch.OutOfMemoryError):
         return False
     typed = isinstance(error, torch.AcceleratorError | torch.cuda.CudaError)
-    said = isinstance(error, RuntimeError | FlowGPError) and _DEVICE_WORDS.search(str(error))
+    said = isinstance(error, RuntimeError | FlowGPError) and _DEVICE_MESSAGE.search(str(error))
     return bool(typed or said) or is_device_error(error.__cause__ or error.__context__)
 
 
 def _has_gpu() -> bool:
-    """Whether this process has been given a GPU, be it one that torch cannot even count."""
+    """Whether this process has been given a GPU, even one that torch does not detect."""
     if torch.cuda.device_count():
         return True
     if (visible := os.environ.get("CUDA_VISIBLE_DEVICES")) is not None:

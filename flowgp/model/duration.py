@@ -1,4 +1,4 @@
-"""How long a fit will take: its operations, over the rate that this machine is measured to have."""
+"""Estimate a fit's run time from its operation count and this machine's measured speed."""
 
 import functools
 import math
@@ -14,23 +14,24 @@ from flowgp.inference.economy import Economy
 from flowgp.model.devices import CPU
 
 LONG = 120.0
-"""The seconds from which a fit says how long it will take."""
+"""A fit that is estimated to take this many seconds or more warns of it."""
 LEAST_COST = 2e7
-"""Below this, the time goes into other things than arithmetic, and is short."""
+"""Below this many operations a draw, a fit is short and its time is mostly overhead."""
 AFTER_TRAINING = 60
-"""The final ELBO, the importances and a prediction, in draws with a gradient."""
+"""The cost of the final ELBO, the importances and a prediction, in gradient evaluations."""
 EVALUATIONS = {"max_likelihood": 100, "nuts": 40}
-"""Roughly, for one restart, and for one iteration of a chain."""
+"""Roughly the gradient evaluations of one restart, and of one iteration of a NUTS chain."""
 EFFICIENCY = {"exact": 0.4, "sparse": 0.35}
-"""The share of the rate of matrix products at which a usual fit gets through the counted work.
-It allows for what is not counted: the pilot, and the steps until the ELBO is level."""
+"""A typical fit's speed, as a share of `product_rate`. It also allows for work that is not
+counted: the pilot, and the further steps until the ELBO has converged."""
 USUAL_POINTS = 200
+"""The number of inducing points that the warning assumes for its suggestion."""
 
 
 def announce(
     size: Size, settings: FitSettings, device: torch.device = CPU, threads: int | None = None
 ) -> None:
-    """Warn of a long fit, and name what is quicker."""
+    """Warn if a fit will take long, and suggest quicker settings."""
     if size.cost < LEAST_COST:
         return
     rate = product_rate(device, threads or torch.get_num_threads())
@@ -38,19 +39,21 @@ def announce(
         return
     if settings.method not in VARIATIONAL:
         flow = seconds(size, settings.model_copy(update={"method": "flow"}), rate)
-        quicker = f"method=flow would take about {_spoken(flow)}"
+        quicker = f"method=flow would take about {_format_seconds(flow)}"
     elif not size.inducing and size.rows > ALWAYS_EXACT:
-        sparse = _spoken(seconds(size._replace(inducing=USUAL_POINTS), settings, rate))
+        sparse = _format_seconds(seconds(size._replace(inducing=USUAL_POINTS), settings, rate))
         quicker = f"model.inducing_points=auto would take about {sparse}, if {USUAL_POINTS} suffice"
     else:
         quicker = "Fewer model.inducing_points are quicker, and " * bool(size.inducing)
         quicker += "train.max_time sets a limit"
     kind = f"with {size.inducing:,} inducing points" if size.inducing else "exactly"
-    warn(f"Fitting {size.rows:,} rows {kind} will take about {_spoken(expected)}. {quicker}.")
+    warn(
+        f"Fitting {size.rows:,} rows {kind} will take about {_format_seconds(expected)}. {quicker}."
+    )
 
 
 def seconds(size: Size, settings: FitSettings, rate: float) -> float:
-    """On a device with this `product_rate`."""
+    """The estimated run time on a device whose `product_rate` is `rate`."""
     train = settings.train
     if settings.method in VARIATIONAL:
         economy = Economy(size, train, has_float32=not size.has_sites)
@@ -77,8 +80,8 @@ def product_rate(device: torch.device, threads: int) -> float:
     return 2 * n**3 / min(times)
 
 
-def _spoken(seconds: float) -> str:
-    """To two digits."""
+def _format_seconds(seconds: float) -> str:
+    """A duration to two significant digits, such as "3.5 minutes"."""
     units = {"days": 86_400, "hours": 3600, "minutes": 60}
     name = next((name for name, length in units.items() if seconds >= 2 * length), "seconds")
     return f"{float(f'{seconds / units.get(name, 1):.2g}'):,g} {name}"

@@ -39,7 +39,7 @@ def effect(
 
 
 def _suffix(model: Posterior, output: str | int | None) -> str:
-    """What the columns of that output end in."""
+    """The suffix of that output's column names: "[NAME]", or "" if there is only one."""
     if model.joint.process.y.ndim == 1:
         if output not in (None, 0):
             raise FlowGPError(f"The model has one output, so there is no output={output!r}.")

@@ -150,7 +150,7 @@ class FlowGPRegressor(RegressorMixin, Estimator):
         if settings.model.likelihood == "bernoulli":
             raise FlowGPError("For model.likelihood=bernoulli, use FlowGPClassifier.")
         given = inputs.training(self, X, y, groups, reading, noise_sd=noise_sd, exposure=exposure)
-        return self._adopt(self._fit(given, settings))
+        return self._set_fitted(self._fit(given, settings))
 
     def predict(
         self, X: Table, return_std: bool = False, noise_sd: PerRow = None, exposure: PerRow = None
@@ -317,14 +317,15 @@ class FlowGPRegressor(RegressorMixin, Estimator):
         tags.target_tags.multi_output = True
         return tags
 
-    def _adopt(self, posterior: Posterior) -> Self:
+    def _set_fitted(self, posterior: Posterior) -> Self:
         summary, names = posterior.summary, list(posterior.joint.outcome.names)
         self.outliers_ = pd.DataFrame(summary["outliers"]) if "outliers" in summary else None
         found = summary.get("correlation")
         self.correlation_ = None if found is None else pd.DataFrame(found, names, names)
-        return super()._adopt(posterior)
+        return super()._set_fitted(posterior)
 
     def _known(self, X: Table, noise_sd: PerRow, exposure: PerRow) -> Known | None:
+        """The exposure or the known noise of these rows, if either was given."""
         if noise_sd is None and exposure is None:
             return None
         return inputs.known(self._frame(X), noise_sd=noise_sd, exposure=exposure)
@@ -363,5 +364,5 @@ def load(path: str | os.PathLike[str], **code: str | registry.Factory) -> Any:
 def fitted(*posteriors: Posterior) -> Fitted:
     """Wrap a posterior, or one for each class, in the estimator that suits its likelihood."""
     if posteriors[0].settings.model.likelihood == "bernoulli":
-        return FlowGPClassifier._holding(*posteriors)
-    return FlowGPRegressor._holding(*posteriors)
+        return FlowGPClassifier._from_posterior(*posteriors)
+    return FlowGPRegressor._from_posterior(*posteriors)

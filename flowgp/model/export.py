@@ -1,4 +1,4 @@
-"""The posterior in ArviZ's form."""
+"""Export the posterior draws as ArviZ's `InferenceData`."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""The one path from rows and settings to a fitted model, for the command, sweeps and Python."""
+"""Fit a model to rows under given settings. The command, sweeps and the estimators call this."""
 
 import math
 import time
@@ -27,7 +27,7 @@ from flowgp.model.preparation import formulas, prepare
 from flowgp.pilot.plan import Plan
 
 ProgressCallback = Callable[[Progress, Callable[[], Posterior]], bool]
-"""Given the progress and a way to get the model as it stands. True stops the fit."""
+"""Called with the progress and a function that gives the current model. True stops the fit."""
 
 POOR_K, POOR_SPREAD = 0.7, 0.3
 RECOVERIES = {
@@ -51,11 +51,12 @@ def fit(
     reading: Reading | None = None,
     known: Known | None = None,
 ) -> Posterior:
-    """Fit, and warn of whatever the user should know about the result.
+    """Fit the model, and warn of whatever the user should know about the result.
 
-    `gpu_share` is the part of a GPU's memory that the fit should stay within. Lightning's
-    `callbacks` see `elbo` in the target's units, and may end the fit. Rows with the same number in
-    `groups` are of one unit. `known` is needed only if `reading` names no column for it.
+    `checkpoint` resumes an earlier fit. `gpu_share` is the part of a GPU's memory that the fit
+    should stay within. Lightning's `callbacks` see the evidence lower bound (ELBO) as `elbo`, in
+    the target's units, and may end the fit. Rows with the same number in `groups` are of one unit.
+    `known` is each row's exposure or known noise, unless `reading` names a column for that.
     """
     started = time.perf_counter()
     settings, train = settings.completed(), settings.train
@@ -65,7 +66,7 @@ def fit(
     memory.require(len(x), x.shape[1], settings, machine.memory_bytes())
     plan = Plan.from_json(context_of(checkpoint)) if checkpoint else None
     prepared = prepare(x, as_columns(y), groups, reading, settings, plan, known)
-    preprocessor, training, plan, log_jacobian, places = prepared
+    preprocessor, training, plan, log_jacobian, row_labels = prepared
     joint, family = assembly.build(settings, preprocessor, training, plan.start)
     device = _to_device(joint, settings, gpu_share)
     parts = settings, preprocessor, list(x.columns), training.x, joint, family
@@ -100,12 +101,12 @@ def fit(
     for name in summary.keys() & {"elbo", "log_evidence", "log_likelihood"}:
         summary[name] -= to_user_units
     with assembly.suitable_threads(joint):
-        facts, remarks = residuals.examine(joint, found.z, places)
+        facts, remarks = residuals.examine(joint, found.z, row_labels)
     summary |= facts | {
         "steps": found.steps,
         "converged": found.converged,
         "stopped": found.stopped,
-        "signal": found.gain >= joint.clear_gain(_overlap(training.x)),
+        "signal": found.gain >= joint.clear_gain(_mean_squared_correlation(training.x)),
         "warp": ", ".join(formulas(plan, training.outcome.names)) or None,
         "warped_covariates": list(plan.covariate_warps),
         "recoveries": dict(+joint.process.recoveries),
@@ -113,14 +114,17 @@ def fit(
         "inducing_points": joint.process.size.inducing,
         "fit_seconds": time.perf_counter() - started - summary.get("evidence_seconds", 0),
     }
-    for message in [*remarks, *_concerns(found, summary, settings)]:
+    for message in [*remarks, *_fit_warnings(found, summary, settings)]:
         warn(message)
     curve = np.subtract(found.curve, to_user_units)
     return Posterior(*parts, found.z, summary, curve, found.shares)
 
 
 def is_poor(summary: dict[str, Any]) -> bool:
-    """Pareto-k alone exceeds 0.7 on nearly every large problem, however good the marginals are."""
+    """Whether the variational approximation is poor, by Pareto k and the weights' variance.
+
+    Pareto k alone exceeds 0.7 on nearly every large problem, however good the marginals are.
+    """
     return (summary.get("pareto_k") or 0) > POOR_K and summary["weight_spread"] > POOR_SPREAD
 
 
@@ -139,7 +143,7 @@ def _to_device(joint: Joint, settings: FitSettings, gpu_share: float) -> torch.d
     return device
 
 
-def _overlap(x: np.ndarray) -> float:
+def _mean_squared_correlation(x: np.ndarray) -> float:
     """The mean squared correlation between two different columns."""
     if (d := x.shape[1]) == 1:
         return 0.0
@@ -150,37 +154,38 @@ def _overlap(x: np.ndarray) -> float:
     return float((np.square(gram).sum() - d) / (d * (d - 1)))
 
 
-def _concerns(found: Inference, summary: dict[str, Any], settings: FitSettings) -> list[str]:
-    train, concerns = settings.train, []
+def _fit_warnings(found: Inference, summary: dict[str, Any], settings: FitSettings) -> list[str]:
+    """The warnings about convergence, signal, the approximation and numerical recoveries."""
+    train, messages = settings.train, []
     if found.stopped:
-        concerns.append(f"The fit was stopped after {found.steps} steps; the model is usable.")
+        messages.append(f"The fit was stopped after {found.steps} steps; the model is usable.")
     elif found.ended_by_callback:
-        concerns.append(f"A callback ended the fit after {found.steps} steps; the model is usable.")
+        messages.append(f"A callback ended the fit after {found.steps} steps; the model is usable.")
     elif not found.converged:
         remedy = "Raise train.steps"
         if train.max_time and summary["fit_seconds"] >= train.max_time:
             remedy = "Raise train.max_time"
         elif settings.method in VARIATIONAL:
             remedy += ", or set it to null" if train.steps else " or train.max_steps"
-        concerns.append(f"The fit has not converged after {found.steps} steps. {remedy}.")
+        messages.append(f"The fit has not converged after {found.steps} steps. {remedy}.")
     if summary.get("divergences"):
-        concerns.append(
+        messages.append(
             f"NUTS diverged {summary['divergences']} times, so its draws may be biased."
         )
     if not summary["signal"]:
         beyond = " beyond the linear mean" if settings.model.mean == "linear" else ""
-        concerns.append(
+        messages.append(
             f"The fit found no signal{beyond} that chance could not explain, so no covariate is "
             "called relevant."
         )
     elif is_poor(summary):
         has_nuts = settings.model.likelihood == "gaussian" and not settings.model.inducing_points
         remedy = ", more steps, or method=nuts" if has_nuts else " or more steps"
-        concerns.append(
+        messages.append(
             f"The approximation to the posterior is poor (Pareto k = {summary['pareto_k']:.2f}), "
             f"so the intervals of θ are rough. Try the default recipe{remedy}."
         )
     if counts := summary["recoveries"]:
         listed = ", ".join(f"{count} {RECOVERIES[kind]}" for kind, count in counts.items())
-        concerns.append(f"The fit recovered from numerical faults: {listed}.")
-    return concerns
+        messages.append(f"The fit recovered from numerical faults: {listed}.")
+    return messages

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 DRAWS, ROWS, CHANGES = 16, 192, 448
-"""How many posterior draws are used, and for each how many rows, and changes to them."""
+"""The posterior draws that are used, the rows for each, and the changed copies of those rows."""
 
 
 def total_indices(
@@ -18,11 +18,11 @@ def total_indices(
     feature_index: np.ndarray,
     effort: np.ndarray,
 ) -> np.ndarray:
-    """`function(draw, rows)` is that draw's mean at encoded rows like `x`, as (rows, outputs).
+    """Each covariate's total Sobol index, averaged over the outputs.
 
-    Several outputs give the mean of their indices.
-
-    `effort` is (draws, covariates). Each draw shares out its changes in proportion to it.
+    `function(draw, rows)` is that posterior draw's mean at encoded rows like `x`, as
+    (rows, outputs). `effort` is (draws, covariates): each draw divides its `CHANGES` evaluations
+    among the covariates in proportion to it.
     """
     rng = np.random.default_rng(0)
     changes, variance = np.zeros(()), np.zeros(())

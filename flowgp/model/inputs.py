@@ -1,4 +1,4 @@
-"""What an estimator is given, as the frames and series that a fit takes."""
+"""Validate an estimator's X, y and other inputs, and convert them to pandas."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
@@ -20,8 +20,8 @@ Table: TypeAlias = pd.DataFrame | ArrayLike
 _NUMBERS: dict[str, Any] = {"dtype": np.float64, "ensure_all_finite": "allow-nan"}
 
 
-class Given(NamedTuple):
-    """The rows that have a target."""
+class FitInputs(NamedTuple):
+    """The validated arguments of an estimator's `fit`, without the rows that lack a target."""
 
     x: pd.DataFrame
     y: Columns
@@ -32,8 +32,8 @@ class Given(NamedTuple):
 
 def training(
     model: BaseEstimator, X: Table, y: Any, groups: Any, reading: Reading, **given: Any
-) -> Given:
-    """`given` has `exposure` and `noise_sd`: each a value for every row, or a column's name."""
+) -> FitInputs:
+    """Validate the arguments of `fit`. `given` holds its `exposure` and `noise_sd`."""
     if y is None:
         raise FlowGPError(
             f"{type(model).__name__} requires y to be passed, but the target y is None."
@@ -61,11 +61,11 @@ def training(
         frame, target = frame[~absent], target[~absent]
         names = None if names is None else names[~absent]
         found = found and found._replace(values=found.values[~absent])
-    return Given(frame, target, None if names is None else units.checked(names), found, reading)
+    return FitInputs(frame, target, None if names is None else units.checked(names), found, reading)
 
 
 def known(x: pd.DataFrame, **given: Any) -> Known | None:
-    """From `exposure` and `noise_sd`: each one number, one for every row, or a column's name."""
+    """Parse `exposure` or `noise_sd`: one number, one for every row, or a column's name."""
     if len(roles := [role for role, values in given.items() if values is not None]) > 1:
         raise FlowGPError("exposure is for counts and noise_sd for numbers: give one.")
     if not roles:
@@ -82,7 +82,7 @@ def known(x: pd.DataFrame, **given: Any) -> Known | None:
 
 
 def new_rows(model: BaseEstimator, X: Table, columns: list[str]) -> pd.DataFrame:
-    """A frame's columns are matched by name if the fit's had names, and all else by place."""
+    """X as a frame to predict. Columns match by name if both sides have names, else by index."""
     X = frames.as_pandas(X)
     if not isinstance(X, pd.DataFrame):
         X = pd.DataFrame(check_array(X, **_NUMBERS))
@@ -97,6 +97,7 @@ def new_rows(model: BaseEstimator, X: Table, columns: list[str]) -> pd.DataFrame
 
 
 def held_out(x: pd.DataFrame, y: Any, reading: Reading) -> Columns:
+    """Validate the targets that predictions are scored on. None may be missing or infinite."""
     target = _target(y, reading, flatten_quietly=True)
     check_consistent_length(x, target)
     if absent := int(pd.DataFrame(target).isin([np.inf, -np.inf]).to_numpy().sum()):
@@ -108,7 +109,7 @@ def held_out(x: pd.DataFrame, y: Any, reading: Reading) -> Columns:
 
 
 def _target(y: Any, reading: Reading, flatten_quietly: bool) -> Columns:
-    """With NaN in the place of `data.missing`."""
+    """y as a series or a frame, with the values that `data.missing` lists set to NaN."""
     y = frames.as_target(y)
     if not isinstance(y, pd.Series | pd.DataFrame):
         y = np.asarray(y)

@@ -1,4 +1,4 @@
-"""How much memory a fit needs, on the host and on a GPU."""
+"""Estimate the memory that a fit needs, on the host and on a GPU."""
 
 from flowgp.config.fit import FitSettings
 from flowgp.errors import FlowGPError
@@ -6,6 +6,7 @@ from flowgp.gp.linalg import GPU_BLOCK
 from flowgp.gp.size import Size, candidates
 
 LIBRARIES = 600e6
+"""The bytes that the imported libraries take in each process."""
 CUDA_CONTEXT = 600e6
 """What each process takes of a GPU before it holds any tensor."""
 COPIES = 9
@@ -15,14 +16,14 @@ SMALL_CHUNK, LARGE_CHUNK = 2**21, 2**26
 
 
 def sizes(rows: int, columns: int, settings: FitSettings) -> list[Size]:
-    """Those that the fit may come to have. Only `model.inducing_points=auto` leaves several."""
+    """The sizes that the fit may have: several under `model.inducing_points=auto`, else one."""
     asked, has_sites = settings.model.inducing_points, settings.model.likelihood != "gaussian"
     counts = candidates(rows, columns) if asked == "auto" else [asked and min(asked, rows)]
     return [Size(rows, columns, count, has_sites) for count in counts]
 
 
 def needed_bytes(rows: int, columns: int, settings: FitSettings) -> float:
-    """The peak of one process. Draws are taken in chunks, so their number hardly matters."""
+    """The peak memory of one process. Draws go in chunks, so their number hardly matters."""
     return LIBRARIES + max(_tensor_bytes(size, settings) for size in sizes(rows, columns, settings))
 
 
@@ -45,6 +46,7 @@ def gpu_chunk(step_entries: int, spare_bytes: float) -> int:
 
 
 def require(rows: int, columns: int, settings: FitSettings, available: float) -> None:
+    """Raise if the fit needs more than the `available` bytes."""
     if (needed := needed_bytes(rows, columns, settings)) > available:
         fewer = "set model.inducing_points=auto"
         if settings.model.inducing_points == "auto":

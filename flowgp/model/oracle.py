@@ -1,4 +1,4 @@
-"""The test LPDS of the parameters that made a simulated outcome which is not Gaussian."""
+"""The oracle's score on simulated data with non-Gaussian outcomes: that of the true parameters."""
 
 import numpy as np
 import torch
@@ -12,7 +12,10 @@ from flowgp.outcomes.outcome import Predicted
 
 
 def lpds(data: Dataset) -> float | None:
-    """The function's posterior is approximated by sites, as in a fit."""
+    """The mean log predictive density of the test rows, or None without a truth or test rows.
+
+    The latent function's posterior is approximated by Gaussian sites, as in a fit.
+    """
     if not (data.truth and len(data.y_test)):
         return None
     assert data.true_theta is not None

@@ -1,4 +1,4 @@
-"""A fitted model: posterior draws over encoded training rows, spoken of in the user's terms."""
+"""`Posterior`, the fitted model: its draws, their summaries and its predictions."""
 
 import functools
 from collections.abc import Iterator
@@ -27,6 +27,12 @@ MOST_JOINT_ROWS = 10_000
 
 @dataclass(eq=False)
 class Posterior:
+    """A fitted model: the encoded training rows `x`, the joint density, and posterior draws `z`.
+
+    `z` holds a draw per row, on the unconstrained scale. `family` is the trained variational
+    family, or None if the method has none. The estimators wrap this, and `storage` saves it.
+    """
+
     settings: FitSettings
     preprocessor: Preprocessor
     columns: list[str]
@@ -36,19 +42,20 @@ class Posterior:
     family: Family | None
     z: Tensor
     summary: dict[str, Any] = field(default_factory=dict)
-    """How the fit went, in the target's units."""
+    """The diagnostics of `summary_`, with log densities in the target's units."""
     curve: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    """The ELBO at each step."""
     shares: Shares | None = None
     """Corrects the family's draws, if it has missed a mode. `z` is corrected already."""
     importance: np.ndarray | None = None
-    """Of each covariate, once it is known."""
+    """A cache of each covariate's total Sobol index."""
     sites: Tensor | None = None
-    """Of each draw that predicts, once they are known, if the likelihood has sites."""
+    """The cache of `own_sites`."""
     last_prediction: dict[tuple[bool, bytes], Distribution] | None = None
-    """Given as a dict, it keeps the latest batch of `predictive` for a call on the same rows."""
+    """A cache of the latest batch of `predictive`. Set it to a dict to switch it on."""
 
     def draws(self, z: Tensor | None = None) -> pd.DataFrame:
-        """θ and the scalars on the encoded scale, and β in the user's units."""
+        """The table of `posterior.csv`: θ and the scalars on the encoded scale, β in user units."""
         z = self.z if z is None else z
         found = {name: value.cpu().numpy() for name, value in self.joint.values(z).items()}
         if self.joint.prior is None:
@@ -82,11 +89,15 @@ class Posterior:
 
     @property
     def _squeezes_theta(self) -> bool:
-        """Whether inducing points may. What a linear mean explains needs no θ."""
+        """Whether inducing points may bias θ downwards, so that the threshold must allow for it.
+
+        Not under a linear mean, where a covariate can be important without any θ.
+        """
         sparse = bool(self.joint.process.size.inducing)
         return sparse and self.settings.model.slopes and not self.joint.mean
 
     def relevance(self) -> pd.DataFrame:
+        """The table of `relevance.csv`. `probability` is the posterior inclusion probability."""
         theta = self.joint.values(self.z)["theta"].cpu().numpy()
         table = _quantiles(self.preprocessor.names, theta)
         # Without a signal the θ are not identified, and their size means nothing.
@@ -107,7 +118,7 @@ class Posterior:
             raise FlowGPError("Shrinkage factors need a triple gamma prior and a Bayesian method.")
         per_draw = (
             self.joint.prior.shrinkage(*self.joint.prior_arguments(z[None]))
-            for z in self._some(100)
+            for z in self._thinned_draws(100)
         )
         factor, probability = (
             torch.cat(side).cpu().numpy() for side in zip(*per_draw, strict=True)
@@ -123,6 +134,7 @@ class Posterior:
         return pd.Series(sizes.mean(0), name="probability").rename_axis("size")
 
     def own_sites(self) -> Tensor | None:
+        """The cached Gaussian sites of each predictive draw. A Gaussian likelihood has none."""
         if self.sites is None:
             with suitable_threads(self.joint):
                 self.sites = self.joint.process.own_sites(
@@ -133,7 +145,7 @@ class Posterior:
     def predictive(
         self, x: pd.DataFrame, noise: bool = True, known: Known | None = None
     ) -> Iterator[tuple[slice, Distribution]]:
-        """One for each batch of rows, so that memory does not grow with their number."""
+        """Yield each batch's slice of `x` and its predictive distribution. Batches bound memory."""
         z, encoded = self._predictive_draws(), self.preprocessor.transform(x)
         given, outputs = self._known(x, known, noise), self.joint.process.y[0].numel()
         size = max(1, min(2**21 // len(z) // outputs, 2**24 // encoded.shape[1]))
@@ -149,7 +161,7 @@ class Posterior:
             yield rows, kept[key]
 
     def held_out(self, x: pd.DataFrame, y: Columns) -> Rows:
-        """By column, how well each of these targets is predicted."""
+        """The columns of `predictions.csv`: each row's target, prediction and scores."""
         outcome = self.joint.outcome
         numbers = outcome.numbers(y)
         return joined([outcome.per_row(found, numbers[rows]) for rows, found in self.predictive(x)])
@@ -176,7 +188,7 @@ class Posterior:
         return np.moveaxis(samples, 0, -1)
 
     def _known(self, x: pd.DataFrame, known: Known | None, noise: bool) -> np.ndarray | None:
-        """What is given, or else what the fit's column of it says."""
+        """Each row's exposure or known noise: `known`, or else the column that the fit named."""
         outcome, named = self.joint.outcome, self.preprocessor.conventions.reading.known
         if not known and named and (column := self.preprocessor.known(x)) is not None:
             known = Known(named[0], column)
@@ -228,9 +240,10 @@ class Posterior:
 
     def _predictive_draws(self) -> Tensor:
         affordable = int(np.clip(4e9 / self.joint.process.cost, 32, 128))
-        return self._some(self.settings.model.predictive_draws or affordable)
+        return self._thinned_draws(self.settings.model.predictive_draws or affordable)
 
-    def _some(self, count: int) -> Tensor:
+    def _thinned_draws(self, count: int) -> Tensor:
+        """At most `count` of the stored draws, evenly spaced."""
         count = min(count, len(self.z))
         return self.z[np.arange(count) * len(self.z) // count]
 
@@ -257,11 +270,12 @@ class Posterior:
 
 
 def joined(parts: list[Rows]) -> Rows:
+    """Concatenate batches of rows, column by column."""
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 def _joint_samples(found: Predicted, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Of the process under one draw, as (count, rows) or (count, outputs, rows)."""
+    """Samples of the process under one draw, as (count, rows) or (count, outputs, rows)."""
     spread, axes = np.linalg.eigh(found.variances[0])  # singular, if there is no noise
     white = rng.standard_normal((*found.means.shape[:0:-1], count)).T
     if found.dof is not None and found.between is not None:

@@ -1,4 +1,4 @@
-"""Predictions of one fit, or of a fit for each class. They need no scikit-learn."""
+"""Predict from one fit, or from one-vs-rest fits, without importing scikit-learn."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -28,7 +28,10 @@ def classes(fits: Sequence[Posterior]) -> np.ndarray:
 
 
 def log_probabilities(fits: Sequence[Posterior], x: pd.DataFrame) -> np.ndarray:
-    """Of the `classes`, or of a single fit's two in its outcome's order, as (rows, classes)."""
+    """Log class probabilities, as (rows, classes).
+
+    The columns follow `classes(fits)`. A single fit has two, with the positive class second.
+    """
     if len(fits) > 1:
         logs = np.column_stack([log_probabilities([fit], x)[:, 1] for fit in fits])
     else:
@@ -38,5 +41,5 @@ def log_probabilities(fits: Sequence[Posterior], x: pd.DataFrame) -> np.ndarray:
 
 
 def labels(names: list[Any]) -> np.ndarray:
-    """Text beside numbers stays what it is."""
+    """Class labels as an array, without turning numbers into text where the two are mixed."""
     return np.array(names, object if any(isinstance(name, str) for name in names) else None)

@@ -1,4 +1,4 @@
-"""From the user's rows to those that the process sees, with a note of what was done to them."""
+"""Prepare the training rows: preprocess, drop duplicates, run the pilot, warp and encode."""
 
 import dataclasses
 from typing import NamedTuple
@@ -29,13 +29,15 @@ from flowgp.pilot.warps import Versions
 
 
 class Prepared(NamedTuple):
+    """The encoded training rows, with the preprocessing and the pilot's plan that gave them."""
+
     preprocessor: Preprocessor
     training: Training
     plan: Plan
     log_jacobian: float
-    """What takes a log density of the encoded target to the user's units."""
-    places: pd.Index
-    """The target's labels of the training rows."""
+    """Added to a log density of the encoded target, it gives that in the user's units."""
+    row_labels: pd.Index
+    """The index labels of the training rows, by which warnings name them."""
 
 
 def prepare(
@@ -47,7 +49,7 @@ def prepare(
     plan: Plan | None,
     known: Known | None = None,
 ) -> Prepared:
-    """A resumed fit gives the `plan` that it has trained under."""
+    """Encode the rows, and warn of what was changed. A resumed fit passes its earlier `plan`."""
     model, kind = settings.model, outcomes.kind(settings.model, several=y.ndim > 1)
     target = targets.checked(y, model)
     for key in (key for key in kind.ignores if key in departures(settings)):
@@ -59,18 +61,22 @@ def prepare(
     if known:
         target = target._replace(known=known.checked(y.index, model, y.ndim > 1))
     values = preprocessor.in_user_units(x)
-    kept = _originals(values, target, groups, kind.is_discrete) if model.replicates else slice(None)
+    kept = (
+        _without_duplicates(values, target, groups, kind.is_discrete)
+        if model.replicates
+        else slice(None)
+    )
     values, target = values[kept], target.rows(kept)
     if groups is not None:
         units = _named_units(groups[kept])
     else:
         units = _identical_rows(preprocessor, values) if model.replicates else None
     if plan is None:
-        plan = _piloted(preprocessor, values, target, units, kind, settings)
+        plan = _run_pilot(preprocessor, values, target, units, kind, settings)
     preprocessor = preprocessor.warped(plan.covariate_warps, values)
     trusted = target.rows(np.delete(np.arange(len(values)), plan.suspects))
     outcome = kind.fit(trusted, model, plan.warps, units is not None)
-    _note_transforms(plan, model, target)
+    _warn_of_transforms(plan, model, target)
     for remark in outcome.remarks(trusted.rows(kind.telling(trusted)), plan.noise_share):
         warn(remark)
     encoded = None if target.known is None else outcome.encode_known(target.known)
@@ -82,12 +88,12 @@ def prepare(
 
 
 def formulas(plan: Plan, outputs: tuple[str, ...]) -> list[str]:
-    """Of the target's warps."""
+    """The formula of each warp of the target, as text."""
     names = outputs if len(plan.warps) > 1 else ("y",)
     return [warp.formula(name) for name, warp in zip(names, plan.warps, strict=True) if warp]
 
 
-def _piloted(
+def _run_pilot(
     preprocessor: Preprocessor,
     values: np.ndarray,
     target: Target,
@@ -95,12 +101,13 @@ def _piloted(
     kind: type[OutcomeModel],
     settings: FitSettings,
 ) -> Plan:
+    """Let the pilot choose the warps, the start, suspected outliers and any inducing points."""
     model, linear = settings.model, assembly.linear_columns(settings.model, preprocessor)
     columns = sorted(set(preprocessor.numeric) - set(linear)) if model.warp_covariates else []
     warps = [kind.warps(y, model, target.known is not None) for y in kind.working(target)]
     choices = Choices(warps, columns, settings.train.pilot_start)
     contract.require([settings.kernel], 0, values.shape[1], len(preprocessor.names))
-    with assembly.same_start(0), threadpool_limits(1):  # other threads would change the digits
+    with assembly.seeded_float64(0), threadpool_limits(1):  # other threads would change the digits
         kernel = settings.kernel.build()
         far = suspects(preprocessor, values, target.values, kernel) if kind.discounts_rows else []
         rows = np.delete(np.arange(len(values)), far)
@@ -113,7 +120,10 @@ def _piloted(
     x = preprocessor.warped(plan.covariate_warps, values).scaled(values[rows])
     pairs = zip(working, plan.warps, strict=True)
     outputs = np.array([Versions.of(y, [warp], np.arange(len(y))).values[0] for y, warp in pairs])
-    with assembly.same_start(0), threadpool_limits(1, "blas"):  # SciPy's would spin against torch's
+    with (
+        assembly.seeded_float64(0),
+        threadpool_limits(1, "blas"),
+    ):  # SciPy's would spin against torch's
         counts = candidates(*values.shape)
         choice = inducing.choose(x, preprocessor.feature_index, outputs, units, kernel, counts)
     return dataclasses.replace(plan, inducing=choice)
@@ -130,9 +140,10 @@ def _inducing_points(plan: Plan, model: Model, rows: int) -> int | None:
     return chosen
 
 
-def _originals(
+def _without_duplicates(
     values: np.ndarray, target: Target, groups: np.ndarray | None, is_discrete: bool
 ) -> np.ndarray:
+    """The indices of the rows that are left once exact duplicates are dropped."""
     y, settings = target.summary(), values if target.known is None else np.c_[values, target.known]
     kept = replicates.originals(settings, y, groups, is_discrete)
     if copies := len(y) - len(kept):
@@ -149,7 +160,7 @@ def _originals(
 
 
 def _named_units(groups: np.ndarray) -> np.ndarray | None:
-    """The number of each row's unit, or None if no two rows share one."""
+    """The index of each row's unit, or None if no two rows share one."""
     names, index = np.unique(groups, return_inverse=True)
     if len(names) == 1:
         raise FlowGPError("All training rows are of one unit. Leave the groups out.")
@@ -157,7 +168,7 @@ def _named_units(groups: np.ndarray) -> np.ndarray | None:
 
 
 def _identical_rows(preprocessor: Preprocessor, values: np.ndarray) -> np.ndarray | None:
-    """The same for the units that identical rows make."""
+    """Unit indices that group rows with identical covariates, or None if no noise is shared."""
     index = replicates.numbered(values)
     first = np.unique(index, return_index=True)[1]
     if len(first) == len(values):
@@ -173,7 +184,7 @@ def _identical_rows(preprocessor: Preprocessor, values: np.ndarray) -> np.ndarra
     return index
 
 
-def _note_transforms(plan: Plan, model: Model, target: Target) -> None:
+def _warn_of_transforms(plan: Plan, model: Model, target: Target) -> None:
     done = {}
     if warped := formulas(plan, target.names):
         done["model.warp=none"] = f"the target as {', '.join(warped)}"

@@ -1,4 +1,4 @@
-"""What the training rows' residuals tell: a fit's outliers, and its outputs' correlation."""
+"""Find outliers, and the correlation of several outputs, from the training rows' residuals."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ from flowgp.inference.joint import Joint
 from flowgp.outcomes.student_t import StudentT
 
 OUTLYING = 6.0
-"""How many typical residuals make an outlier."""
+"""A residual is an outlier above this multiple of the typical one."""
 DOMINANT_ROW, DOMINANT_ROWS = 0.2, 0.5
 """The shares of the squared residuals with which one outlier, or all, dominate a Gaussian fit."""
 DRAWS = 4
@@ -25,13 +25,14 @@ Findings = tuple[dict[str, Any], list[str]]
 
 
 @torch.no_grad()
-def examine(joint: Joint, z: Tensor, places: pd.Index) -> Findings:
+def examine(joint: Joint, z: Tensor, labels: pd.Index) -> Findings:
+    """The summary entries and the warnings that the residuals give, under a few of the draws."""
     z = z[np.arange(DRAWS) * len(z) // DRAWS]
     if isinstance(joint.process, Latent):
         is_robust = isinstance(joint.outcome, StudentT)
-        return _discounted(joint, joint.process, z, places) if is_robust else ({}, [])
+        return _discounted(joint, joint.process, z, labels) if is_robust else ({}, [])
     scores = joint.process.left_out(joint.unpack(z[:1]))[0].cpu().numpy()
-    remarks = _dominant(scores, places, joint)
+    remarks = _dominant(scores, labels, joint)
     if not isinstance(joint.process, SeveralOutputs):
         return {}, remarks
     omega = joint.process.between(joint.unpack(z)).mean(0)
@@ -39,8 +40,8 @@ def examine(joint: Joint, z: Tensor, places: pd.Index) -> Findings:
     return {"correlation": (omega / spread / spread[:, None]).tolist()}, remarks
 
 
-def _discounted(joint: Joint, process: Latent, z: Tensor, places: pd.Index) -> Findings:
-    """The rows that Student-t noise has set aside, from the furthest on."""
+def _discounted(joint: Joint, process: Latent, z: Tensor, labels: pd.Index) -> Findings:
+    """The outliers that Student-t noise has discounted, largest residual first."""
     parameters = joint.unpack(z)
     assert parameters.shape is not None
     fitted = torch.cat(
@@ -51,17 +52,21 @@ def _discounted(joint: Joint, process: Latent, z: Tensor, places: pd.Index) -> F
         scores.abs().argsort(descending=True)[: int((scores.abs() > OUTLYING).sum())].cpu().numpy()
     )
     table = {
-        "row": [label if isinstance(label, int) else str(label) for label in places[rows].tolist()],
+        "row": [label if isinstance(label, int) else str(label) for label in labels[rows].tolist()],
         "observed": joint.outcome.decode(process.y.cpu().numpy())[rows].tolist(),
         "fitted": joint.outcome.decode(fitted.cpu().numpy())[rows].tolist(),
         "weight": ((nu + 1) / (nu + scores.square()))[rows].tolist(),
     }
-    said = f"Discounted {count(len(rows), 'outlier')}: {_listed(places, rows)}."
+    said = f"Discounted {count(len(rows), 'outlier')}: {_listed(labels, rows)}."
     return {"outliers": table}, [said] * bool(len(rows))
 
 
-def _dominant(scores: np.ndarray, places: pd.Index, joint: Joint) -> list[str]:
-    """`scores` are the errors on left-out rows, as (outputs, rows). A rare class is no outlier."""
+def _dominant(scores: np.ndarray, labels: pd.Index, joint: Joint) -> list[str]:
+    """Warnings about outliers that dominate a Gaussian fit's squared error.
+
+    `scores` are the errors on left-out rows, as (outputs, rows). An output with only two values is
+    skipped, since a rare class is no outlier.
+    """
     remarks, outputs = [], joint.outcome.names
     remedy = f"set model.likelihood=student_t{', for that output alone,' * bool(outputs)}"
     remedy = remedy if joint.process.known is None else "raise their noise_sd"
@@ -74,12 +79,12 @@ def _dominant(scores: np.ndarray, places: pd.Index, joint: Joint) -> list[str]:
             of = f" of '{outputs[k]}'" if outputs else ""
             remarks.append(
                 f"{count(len(rows), 'outlier')}{of} can mislead this fit, with {shares.sum():.0%} "
-                f"of its squared error: {_listed(places, rows)}. Correct any that is a mistake, or "
+                f"of its squared error: {_listed(labels, rows)}. Correct any that is a mistake, or "
                 f"{remedy} to discount such rows."
             )
     return remarks
 
 
-def _listed(places: pd.Index, rows: np.ndarray, most: int = 10) -> str:
+def _listed(labels: pd.Index, rows: np.ndarray, most: int = 10) -> str:
     more = f" and {len(rows) - most:,} more" * (len(rows) > most)
-    return ", ".join(place(places, row) for row in rows[:most]) + more
+    return ", ".join(place(labels, row) for row in rows[:most]) + more

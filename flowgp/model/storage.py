@@ -1,4 +1,4 @@
-"""What `model.flowgp` holds: settings, preprocessing, rows, draws and weights, but no code."""
+"""Save and load a `Posterior`: settings, preprocessing, rows, draws and weights, but no code."""
 
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,7 @@ Contents = tuple[dict[str, Any], dict[str, np.ndarray]]
 
 
 def dumps(*models: Posterior) -> bytes:
-    """Several are the fits of a classifier's classes. Each has its number before its arrays."""
+    """Serialise a model, or a classifier's one-vs-rest fits. Fit k > 0 has the prefix "k/"."""
     description, arrays = _contents(models[0])
     if others := [_contents(model) for model in models[1:]]:
         description["others"] = [each for each, _ in others]
@@ -57,7 +57,10 @@ def _contents(model: Posterior) -> Contents:
 def _require_same(
     path: Path, plugin: Plugin, code: str | registry.Factory, installed: bool
 ) -> None:
-    """Code may be renamed or unpackaged since the fit, but another plugin predicts nonsense."""
+    """Refuse another installed plugin than the fit's, and warn of code under another name.
+
+    The same code may have been renamed or taken out of its package, so that is no error.
+    """
     name = code if isinstance(code, str) else code.__name__
     said = f"{path} was fitted with {plugin.kind}={plugin.name}, and not with {name}."
     if installed and name != plugin.name and name in registry.installed(plugin.kind):
@@ -70,7 +73,10 @@ def _require_same(
 
 
 def read(path: Path, given: dict[str, str | registry.Factory]) -> list[Posterior]:
-    """`given` has, by kind, the user's own code again. Nothing that the file names is imported."""
+    """Load the file's fits. Of the modules that it names, only installed plugins are imported.
+
+    `given` maps "flow", "kernel" or "prior" to the user's own code, where the fit used that.
+    """
     first, arrays = container.read(path)
     models = [_posterior(path, given, first, arrays)]
     for k, description in enumerate(first.get("others", []), 1):

@@ -107,7 +107,7 @@ def test_pipelines_cross_validation_and_grid_search():
     assert search.best_params_ == {"steps": 60}
 
 
-def test_frames_with_gaps_and_text_are_matched_by_name():
+def test_frames_with_missing_values_and_text_are_matched_by_name():
     frame = pd.DataFrame({"dose": X[:, 0], 7: X[:, 1], "kind": np.where(X[:, 3] > 0, "up", "down")})
     frame.loc[0, "dose"], frame["same"] = np.nan, 1
     with pytest.warns(FlowGPWarning) as told:

@@ -26,7 +26,7 @@ def found(in_use, correlation):
     return (pd.factorize(labels)[0] + 1).tolist(), probability.round(1).tolist()
 
 
-def test_stand_ins_form_a_group_for_each_signal():
+def test_interchangeable_covariates_form_a_group_for_each_signal():
     in_use = np.c_[one_of(0.6, 0.4), one_of(0.4, 0.3, 0.3), np.ones(2000, bool), one_of(0.1)]
     assert found(in_use, 0.9) == ([1, 1, 2, 2, 2, 3, 4], [1, 1, 1, 1, 1, 1, 0.1])
 

@@ -1,4 +1,4 @@
-"""Each check of a flow, held against layers with one fault each."""
+"""Each check of a flow, run on layers with one fault each."""
 
 import re
 

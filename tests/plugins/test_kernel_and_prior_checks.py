@@ -1,4 +1,4 @@
-"""Each check of a kernel and of a prior, held against plugins with one fault each."""
+"""Each check of a kernel and of a prior, run on plugins with one fault each."""
 
 import math
 import re

@@ -105,7 +105,7 @@ def test_a_study_gets_its_seed_and_options_and_its_metrics_get_the_estimator(cli
     assert result()["lpds"] == pytest.approx(test["log_density"].mean())
     assert result()["coverage_90"] == test["cdf"].between(0.05, 0.95).mean()
 
-    # The study's noise comes from NumPy's global generator, and is the same all the same.
+    # The study's noise comes from NumPy's global generator, and is still reproducible.
     assert cli("--config-path", "out", "output_dir=again").code == 0
     assert result("again")["mae"] == result()["mae"]
 

@@ -1,1 +1,0 @@
-"""Scripts that build the manual. They are not part of the wheel."""
