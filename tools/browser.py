@@ -1,0 +1,50 @@
+"""Headless Chromium that reaches this machine alone, and MLflow's UI for it to look at."""
+
+import contextlib
+import re
+import shutil
+import subprocess
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+from playwright.sync_api import Page, sync_playwright
+
+CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
+_NO_NETWORK = [
+    "--disable-gpu",
+    "--disable-quic",
+    "--no-first-run",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+]
+
+
+@contextlib.contextmanager
+def new_page() -> Iterator[Page]:
+    if not CHROMIUM:
+        raise RuntimeError("This needs Chromium on the PATH.")
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=CHROMIUM, args=_NO_NETWORK)
+        page = browser.new_page(viewport={"width": 1400, "height": 900}, service_workers="block")
+        page.set_default_timeout(120_000)
+        yield page
+        browser.close()
+
+
+@contextlib.contextmanager
+def mlflow_ui(folder: Path) -> Iterator[Page]:
+    """A page that shows the table of runs behind the link that `flowgp ui` prints in `folder`."""
+    command = [sys.executable, "-m", "flowgp", "ui", "--port", "0"]
+    with subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE, text=True) as ui:
+        try:
+            links = (re.search(r"http://\S+", line) for line in ui.stdout or ())
+            link = next(filter(None, links))[0]
+            with new_page() as page:
+                page.goto(link)
+                page.locator(".ag-cell[col-id='metrics.`lpds`']").first.wait_for()
+                yield page
+        finally:
+            ui.terminate()
