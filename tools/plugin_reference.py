@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import re
 from collections.abc import Iterator
 from importlib.metadata import distribution
 
@@ -16,8 +17,9 @@ Choose one by its name, and set its options under the same key: `flowgp flow=iaf
 `flowgp plugins` also lists those of other packages, and [Plugins](../plugins.md) shows how to write
 your own."""
 KINDS = {
-    "flow": "A flow stacks `flow.layers` of these layers. Each maps a draw z to the next.",
-    "kernel": "Each is a profile g of the distance r, where r² = Σ θ_j (x_j − x′_j)².",
+    "flow": "A flow stacks `flow.layers` layers of one kind. Each transforms a draw z, a vector of "
+    "length `dim`.",
+    "kernel": "Each gives the correlation g of two rows from their distance r.",
     "prior": "Each is a prior on the kernel's weights θ, of which there is one per covariate.",
 }
 
@@ -50,7 +52,9 @@ def meanings(factory: registry.Factory) -> dict[str, str]:
 
 def _entry(kind: registry.Kind, name: str, factory: registry.Factory) -> Iterator[str]:
     yield f"### `{kind}={name}`"
-    yield docstrings.description(factory)
+    # The heading has the name already, with which the docstring may begin.
+    text = re.sub(rf"^`{kind}={name}`(, the default)?: ", "", docstrings.description(factory))
+    yield text[:1].upper() + text[1:]
     described = meanings(factory)
     rows = [
         (f"`{kind}.{p.name}`", f"`{_as_typed(p.default)}`", described.get(p.name, ""))

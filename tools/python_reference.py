@@ -31,9 +31,9 @@ def page() -> str:
     blocks += ["## Methods of both estimators", SHARED]
     for name, method in methods(Estimator).items():
         blocks += _entry(3, name, method)
-    others = {name: value for name, value in exported(flowgp).items() if value not in estimators}
-    for name in sorted(others, key=lambda name: inspect.isclass(others[name])):
-        blocks += _entry(2, name, others[name])
+    others = [value for value in exported(flowgp).values() if value not in estimators]
+    for value in sorted(others, key=_source_order):
+        blocks += _entry(2, value.__name__, value)
     blocks += ["## `flowgp.checks`", docstrings.description(checks)]
     for name, function in exported(checks).items():
         blocks += _entry(3, name, function)
@@ -59,6 +59,11 @@ def arguments(documented: Any) -> list[inspect.Parameter]:
         return []
     found = inspect.signature(documented).parameters.values()
     return [p.replace(annotation=p.empty) for p in found if p.name != "self"]
+
+
+def _source_order(value: Any) -> tuple[bool, bool, int]:
+    """Functions before classes, `load` before sweeps, and else as in the source."""
+    return inspect.isclass(value), value is not flowgp.load, inspect.getsourcelines(value)[1]
 
 
 def _entry(level: int, name: str, documented: Any) -> Iterator[str]:

@@ -43,7 +43,8 @@ class FlowGPClassifier(ClassifierMixin, Estimator):
         summary_, threshold_: As in `FlowGPRegressor`. More than two classes have an entry each.
         feature_importances_: As in `FlowGPRegressor`. With more than two classes it is the
             highest over them.
-        n_features_in_, feature_names_in_, posterior_, preprocessor_: As in `FlowGPRegressor`.
+        n_features_in_, feature_names_in_, preprocessor_: As in `FlowGPRegressor`.
+        posterior_: As in `FlowGPRegressor`. Only with two classes.
 
     Examples:
         >>> import numpy as np

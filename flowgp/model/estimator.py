@@ -43,14 +43,14 @@ class FlowGPRegressor(RegressorMixin, Estimator):
         kernel: Sets `kernel`, in the same ways.
         flow: Sets `flow`, in the same ways.
         recipe: Sets `recipe`, the bundle of defaults.
-        method: Sets `method`.
-        steps: Sets `train.steps`.
-        draws: Sets `train.draws`.
+        method: Sets `method`, the way of fitting.
+        steps: Sets `train.steps`, the length of training.
+        draws: Sets `train.draws`, the draws per step.
         likelihood: Sets `model.likelihood`. For `bernoulli`, use `FlowGPClassifier`.
-        mean: Sets `model.mean`.
-        process: Sets `model.process`.
-        warp: Sets `model.warp`.
-        inducing_points: Sets `model.inducing_points`.
+        mean: Sets `model.mean`, the mean function.
+        process: Sets `model.process`, Gaussian or Student-t.
+        warp: Sets `model.warp`, the target's transformation.
+        inducing_points: Sets `model.inducing_points`, for large tables.
         options: Any other keys of a fit, such as `{"prior.a": 0.2, "train.max_time": 60}`. Also
             `data.missing`, `data.dates` and `data.date_order`, which the model keeps for new rows.
         callbacks: A list of [Lightning callbacks](docs/python.md#callbacks). They see `elbo`, can
