@@ -66,15 +66,14 @@ def repair(path: Path) -> None:
 
 def _output_dir(path: Path, folder_id: str) -> Path | None:
     """Where the store at `path` has the output folder with that id, if it has any of its runs."""
-    # Only the first way reads past a lock or a crash's journal, and only the second reads a WAL.
+    query = f"{_OUTPUT_DIRS} AND id.value = ? LIMIT 1"
+    # Only the first mode reads past a lock or a crash's journal, and only the second reads a WAL.
     for options in ("mode=ro&immutable=1", "mode=ro"):
         with (
             contextlib.suppress(sqlite3.Error),
             contextlib.closing(sqlite3.connect(f"{path.as_uri()}?{options}", 1, uri=True)) as db,
         ):
-            if row := db.execute(
-                f"{_OUTPUT_DIRS} AND id.value = ? LIMIT 1", [folder_id]
-            ).fetchone():
+            if row := db.execute(query, [folder_id]).fetchone():
                 return Path(row[0])
     return None
 
