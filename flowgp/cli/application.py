@@ -73,10 +73,10 @@ class Application(Hydra):
         arguments: Any = OmegaConf.to_container(master.hydra.overrides.task)
         if sweeper == "basic":
             from flowgp.sweep import serial
-            from flowgp.sweep.composer import Composer
+            from flowgp.sweep.config_cache import ConfigCache
 
             serial.run(
-                Composer.of(self.config_loader, master),
+                ConfigCache.of(self.config_loader, master),
                 arguments,
                 master.hydra.sweep.dir,
                 lambda config: _raise_failure(self._job(config, hydra_callbacks)),

@@ -84,13 +84,17 @@ def simulate(
 def _observed(link: np.ndarray, truth: Truth, rng: np.random.Generator) -> np.ndarray:
     """Draw the outcomes, given the linear predictor `link`."""
     own = truth.values
-    if truth.likelihood == "student_t":
-        return link + math.sqrt(own["sigma2"]) * rng.standard_t(own["noise_nu"], len(link))
-    if truth.likelihood == "bernoulli":
-        return rng.binomial(1, expit(link))
-    if dispersion := own.get("dispersion"):
-        return rng.negative_binomial(1 / dispersion, 1 / (1 + dispersion * np.exp(link)))
-    return rng.poisson(np.exp(link))
+    match truth.likelihood:
+        case "student_t":
+            return link + math.sqrt(own["sigma2"]) * rng.standard_t(own["noise_nu"], len(link))
+        case "bernoulli":
+            return rng.binomial(1, expit(link))
+        case "poisson":
+            return rng.poisson(np.exp(link))
+        case "negative_binomial":
+            dispersion = own["dispersion"]
+            return rng.negative_binomial(1 / dispersion, 1 / (1 + dispersion * np.exp(link)))
+    raise NotImplementedError(f"data=simulated cannot draw {truth.likelihood}.")
 
 
 def _oracle(factor: np.ndarray, y: np.ndarray, n: int) -> float:

@@ -25,7 +25,7 @@ def draw(ax: Axes, table: pd.DataFrame, level: float) -> Axes:
             handles.append(_band(ax, x, rows))
         else:
             handles.append(_bars(ax, x, rows, 0.6 * ((k + 0.5) / len(groups) - 0.5)))
-    ax.set(xlabel=label(across, 60), ylabel=f"fitted function, with its {band}")
+    ax.set(xlabel=label(across, 60), ylabel=f"fitted function,\nwith its {band}")
     if other is not None:
         ax.legend(handles, map(label, groups), title=label(other), ncols=1 + len(groups) // 12)
     return with_fonts(ax)

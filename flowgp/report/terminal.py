@@ -50,9 +50,10 @@ def describe_fit(output_dir: OutputDir, trial: int = 0) -> str:
 
 
 def describe_sweep(found: Comparison, everything: bool = False) -> str:
-    parts = [_wrapped(f"{wording.tally(found)} {wording.key(found)}")]
-    if len(found.rows):
-        parts += _comparison(found, everything or len(found.rows) <= MOST_ROWS)
+    whole = everything or len(found.rows) <= MOST_ROWS
+    tables = _comparison(found, whole) if len(found.rows) else []
+    key = wording.key(found, shows_bounds=any("≥" in table for table in tables))
+    parts = [_wrapped(f"{wording.tally(found)} {key}"), *tables]
     if (paces := found.timing()) is not None:
         parts.append("\n".join(["Seconds per 100 steps:", *lines(wording.timing(paces))]))
     failures = wording.failures(found)
@@ -71,7 +72,7 @@ def _finding(finding: findings.Finding) -> str:
 def _covariates(table: pd.DataFrame) -> str:
     relevant = int((table["probability"] > 0.5).sum())
     shown = min(max(TOP, relevant), LEADERS)
-    heading = f"{relevant:,} of {len(table):,} covariates are relevant"
+    heading = f"{relevant:,} of {len(table):,} covariates {'is' if relevant == 1 else 'are'} relevant"
     heading += f"; the top {shown}:" if len(table) > shown else ":"
     return "\n".join([heading, *lines(wording.estimates(table.head(shown)))])
 

@@ -215,8 +215,8 @@ def tally(found: Comparison) -> str:
     return f"{count(sum(found.counts.values()), 'trial')}: {', '.join(parts)}."
 
 
-def key(found: Comparison) -> str:
-    """The sentences that explain how to read the table."""
+def key(found: Comparison, shows_bounds: bool = True) -> str:
+    """The sentences that explain the table. A narrow one may lack the columns that have bounds."""
     said = []
     ranked = f"Ranked by {head(found.score)}: {found.ranking}."
     if found.by:
@@ -235,7 +235,7 @@ def key(found: Comparison) -> str:
     elif found.has_scores:
         said.append("LPDS is the mean log predictive density of the test rows: higher is better.")
     said += _outcomes(found)
-    if found.rows[BOUND].any():
+    if shows_bounds and found.rows[BOUND].any():
         exact = found.score == "kl" and found.design.shares_posterior
         holds = ", which leave the differences as they are" * exact
         said.append(f"≥ marks lower bounds of the log evidence and the KL{holds}.")
