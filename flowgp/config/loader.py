@@ -14,6 +14,7 @@ from typing import Any
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra.core.config_search_path import ConfigSearchPath
 from hydra.core.default_element import GroupDefault, ResultDefault
+from hydra.core.override_parser.types import Override
 from hydra.plugins.config_source import ConfigResult
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
@@ -80,6 +81,9 @@ class Loader(ConfigLoaderImpl):
         self, config_name: str | None, overrides: list[str]
     ) -> Any:
         parsed, repo = super()._parse_overrides_and_create_caching_repo(config_name, overrides)
+        for override in parsed:
+            if repo.group_exists(override.key_or_group):
+                _require_name(override, repo)
         if config_name and (primary := repo.load_config(config_name)) and not primary.defaults_list:
             values: Any = OmegaConf.to_container(primary.config)
             self._primary = self._primary or _as_overlay(self.adapt(values))
@@ -164,6 +168,15 @@ class Loader(ConfigLoaderImpl):
         if message not in self._warned:
             self._warned.add(message)
             warn(message)
+
+
+def _require_name(override: Override, repo: Any) -> None:
+    """Refuse null, a number or a boolean as a group's choice. Hydra's own error names neither."""
+    if override.is_sweep_override() or override.is_delete():
+        return
+    if not isinstance(override.value(), str | list | dict):
+        choices = ", ".join(repo.get_group_options(override.key_or_group))
+        raise FlowGPError(f"{override.input_line} is not known. The choices are: {choices}.")
 
 
 def _as_overlay(values: Tree) -> tuple[Tree, list[Any]]:

@@ -56,6 +56,7 @@ def resume(output_dir: OutputDir, request: Request) -> None:
     with code.activated(), Tracker(config.tracking) as tracker:
         if not done:
             check(output_dir.trials[0].config())
+            output_dir.upgrade_format()
             kept.write(output_dir, kept.needed([output_dir.trials[0].config()]))
         tracker.wait_until_connected()
         tracker.open(output_dir.root, resumed=True)

@@ -186,8 +186,7 @@ class OutputDir:
     @contextlib.contextmanager
     def staging(self) -> Iterator[Path]:
         """A temporary folder, in which workers that share this disk leave their files."""
-        if self.manifest["format"] < FORMAT:  # the workers write in today's format
-            self.update()
+        self.upgrade_format()
         path = self.root / f".staging-{uuid.uuid4().hex}"
         with contextlib.suppress(OSError):  # the workers then send their files
             path.mkdir()
@@ -250,6 +249,11 @@ class OutputDir:
         prefix = f".{self.manifest.get('change')}."
         for path in list(self.root.glob(f"{prefix}*")):
             path.replace(path.with_name(path.name.removeprefix(prefix)))
+
+    def upgrade_format(self) -> None:
+        """Mark an older folder with today's format, before a fit writes into it."""
+        if self.manifest["format"] < FORMAT:
+            self.update()
 
     def update(self, **entries: Any) -> None:
         """Write the manifest, with these entries."""

@@ -23,6 +23,8 @@ from tests.support import FLOWGP, write
         ("data=iris", ["data=iris", "diabetes"]),
         ("recipe=mine", ["recipe=mine", "paper"]),
         ("experiment=none", ["experiment=none", "quickstart"]),
+        ("experiment=null", ["experiment=null", "quickstart"]),
+        ("prior=1", ["prior=1", "horseshoe"]),
         ("method=mcmc", ["method=mcmc", "nuts", "mean_field"]),
         ("train.stepz=5", ["train.stepz=5", "Did you mean train.steps?", "train.lr"]),
         ("trian.steps=5", ["trian", "Did you mean train?"]),
