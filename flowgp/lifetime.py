@@ -22,7 +22,7 @@ def begin() -> None:
     gc.callbacks.append(lambda phase, info: gc.set_threshold(100_000))
 
 
-def admit_guest() -> None:
+def require_normal_exit() -> None:
     """Call this before a plugin or a callback runs. It may need a normal exit to close files."""
     global _ran_foreign_code
     _ran_foreign_code = True

@@ -66,7 +66,7 @@ def load(kind: Kind, name: str) -> Factory:
         return FlowGPError(f"{KEYS[kind]}={name}{source} {reason}")
 
     if not entry.module.startswith("flowgp."):
-        lifetime.admit_guest()
+        lifetime.require_normal_exit()
     try:
         if is_reference(name):
             user_code.load(entry.module)

@@ -35,7 +35,7 @@ class Module(NamedTuple):
 
 
 @dataclass(eq=False)
-class Copies(importlib.abc.MetaPathFinder, importlib.abc.SourceLoader):  # type: ignore[misc]
+class Snapshot(importlib.abc.MetaPathFinder, importlib.abc.SourceLoader):  # type: ignore[misc]
     """A snapshot of modules by name, and an importer that loads them from it once activated.
 
     Each keeps its `__file__`, so that it finds the files beside it wherever those exist.
@@ -116,7 +116,7 @@ def is_own(name: str) -> bool:
     return bool(_active_copy(name) or _find_source(name, named=True))
 
 
-def copies(names: Iterable[str]) -> Copies:
+def copies(names: Iterable[str]) -> Snapshot:
     """A snapshot of these modules and of all the user's own modules that they import."""
     found: dict[str, Module] = {}
     todo = [(name, True) for name in sorted(names)]
@@ -128,7 +128,7 @@ def copies(names: Iterable[str]) -> Copies:
         found[name] = module
         todo += [(parent, named)] * bool(parent)
         todo += [(other, False) for other in _imports(name, module)]
-    return Copies(dict(sorted(found.items())))
+    return Snapshot(dict(sorted(found.items())))
 
 
 def only_adds(before: bytes, after: bytes) -> bool:
@@ -163,7 +163,7 @@ def _names(node: ast.AST) -> set[str]:
 
 
 def _active_copy(name: str) -> Module | None:
-    finders = (finder for finder in sys.meta_path if isinstance(finder, Copies))
+    finders = (finder for finder in sys.meta_path if isinstance(finder, Snapshot))
     return next((finder.modules[name] for finder in finders if name in finder.modules), None)
 
 

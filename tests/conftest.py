@@ -19,7 +19,7 @@ gc.set_threshold(100_000)  # with all these libraries loaded, each collection is
 
 def pytest_collection_modifyitems(items):
     """Start the longest tests first, so that no worker is left alone with them at the end."""
-    longest = ["test_slurm", "test_single_fit"]
+    longest = ["test_tutorials", "test_slurm", "test_single_fit"]
     items.sort(key=lambda item: (item.path.stem not in longest, "slow" not in item.keywords))
 
 

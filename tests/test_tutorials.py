@@ -5,6 +5,7 @@ import shutil
 
 import pandas as pd
 import pytest
+from playwright.sync_api import expect
 
 import flowgp
 from tests.cluster.slurm import slurm_laboratory
@@ -102,8 +103,6 @@ class TestSimulationStudy:
 
     def test_in_mlflow(self, laptop):
         require(browser.CHROMIUM, "Chromium on the PATH")
-        from playwright.sync_api import expect
-
         (narrower,) = re.findall(r"Add `(.+?)` to the search", self.PAGE.read_text())
         with browser.mlflow_ui(laptop) as page:
             search = page.get_by_test_id("search-box")

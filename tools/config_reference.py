@@ -99,7 +99,7 @@ def _section(name: str, section: type[Section], keys: Iterable[str] = ()) -> lis
 
 
 def _keys(prefix: str, section: type[Section], keys: Iterable[str]) -> str:
-    paper, rows = recipes.compose("paper", {}).model_dump(), []
+    paper, rows = recipes.settings_for("paper", {}).model_dump(), []
     for key in keys:
         field, name = section.model_fields[key], prefix + key
         default = "required" if field.is_required() else _code(field.default)
@@ -117,7 +117,7 @@ def _plugins() -> str:
     for kind in registry.KINDS:
         for name in _built_in(kind):
             usual, paper = (
-                getattr(recipes.compose(recipe, {kind: name}), kind).completed().options()
+                getattr(recipes.settings_for(recipe, {kind: name}), kind).completed().options()
                 for recipe in ("default", "paper")
             )
             differs = {key: value for key, value in paper.items() if value != usual[key]}

@@ -14,7 +14,7 @@ from hydra._internal.utils import get_args_parser
 from flowgp import lifetime
 from flowgp.cli import fit, main, resume
 from flowgp.config import overrides
-from flowgp.config.composed import literal
+from flowgp.config.hydra_results import literal
 from flowgp.config.passwords import redact
 from flowgp.errors import FlowGPError, TrialsFailed
 from flowgp.launch.request import THIS_RUN, Request

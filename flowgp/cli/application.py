@@ -15,7 +15,7 @@ from hydra.types import HydraContext, RunMode
 from omegaconf import DictConfig, OmegaConf, read_write
 
 from flowgp.config import callbacks
-from flowgp.config.composed import literal, to_tree, unsupported
+from flowgp.config.hydra_results import literal, to_tree, unsupported
 from flowgp.config.keys import Tree
 from flowgp.config.loader import Loader
 from flowgp.config.run import RunConfig

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from flowgp.cli.fit import checked_overrides
 from flowgp.cli.resume import add_arguments, resume
-from flowgp.config.composed import ERRORS, explain
+from flowgp.config.hydra_results import ERRORS, explain
 from flowgp.errors import FlowGPError
 from flowgp.launch.request import Request
 from flowgp.runs.output_dir import OutputDir

@@ -12,7 +12,7 @@ from hydra._internal.utils import _run_hydra, get_args_parser
 from flowgp import __version__, lifetime
 from flowgp.cli.application import Application
 from flowgp.config import source
-from flowgp.config.composed import ERRORS, explain
+from flowgp.config.hydra_results import ERRORS, explain
 from flowgp.config.passwords import redact
 from flowgp.environment import variables
 from flowgp.errors import FlowGPError
@@ -40,7 +40,9 @@ def main(argv: list[str]) -> None:
         with (
             variables({"HYDRA_FULL_ERROR": "1"}, force=True),  # raise, so that it can be explained
             mock.patch("hydra._internal.hydra.Hydra", Application),
-            spawn.ahead() if lifetime.is_own and _may_track(args) else contextlib.nullcontext(),
+            spawn.prestarted()
+            if lifetime.is_own and _may_track(args)
+            else contextlib.nullcontext(),
         ):
             _run_hydra(args, parser, lambda _: None, None, "flowgp")
     except ERRORS as error:

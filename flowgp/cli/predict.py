@@ -137,7 +137,9 @@ def read_rows(path: Path, options: Reading, preprocessor: Preprocessor) -> pd.Da
 
 def _require_supported(flags: Reading, fit: "Posterior") -> None:
     if flags.known and (
-        refusal := fit.settings.model.refusal(fit.joint.process.y.ndim > 1, flags.known[0])
+        refusal := fit.settings.model.unsupported_target(
+            fit.joint.process.y.ndim > 1, flags.known[0]
+        )
     ):
         raise FlowGPError(
             f"--{flags.known[0].replace('_', '-')} does not suit this model. {refusal}."

@@ -48,7 +48,7 @@ def main(argv: list[str]) -> None:
     if arguments.mode and not arguments.by:
         parser.error("--mode needs --by METRIC")
     folders = {folder.expanduser().resolve(): folder.expanduser() for folder in arguments.folders}
-    opened = [OutputDir.holding(folder) for folder in folders.values()]
+    opened = [OutputDir.containing(folder) for folder in folders.values()]
     output_dir, trial = opened[0]
     if len(opened) == 1 and not (output_dir.is_sweep and trial is None):
         if arguments.by:
@@ -61,7 +61,7 @@ def main(argv: list[str]) -> None:
     if any(trial is not None for _, trial in opened):
         raise FlowGPError("Only whole sweeps and fits are compared. Leave out trials/NUMBER.")
     sources = [ResultsTable(output_dir) for output_dir, _ in opened]
-    outputs = kind.outputs_in({name for source in sources for name in source.further})
+    outputs = kind.outputs_in({name for source in sources for name in source.extra_metrics})
     by = Ranking.of(arguments.by, arguments.mode, outputs) if arguments.by else None
     found = Comparison(sources, by)
     try:

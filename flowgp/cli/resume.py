@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from flowgp.launch.kept import FLAG
+from flowgp.launch.code_snapshot import USE_EDITED_FLAG
 from flowgp.launch.request import Request
 from flowgp.runs.output_dir import OutputDir
 
@@ -32,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser, overrides_help: str) -> None:
     )
     parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help=overrides_help)
     parser.add_argument(
-        FLAG,
+        USE_EDITED_FLAG,
         dest="edited",
         action="store_true",
         help="run your own modules, as in flow=myflow:Shift, as they are now; by default the "

@@ -17,7 +17,7 @@ def build(configs: dict[str, Any], key: str = "callbacks") -> list[Any]:
             continue
         if "_target_" not in config:
             raise FlowGPError(f"{key}.{name} needs a _target_, such as module.Class.")
-        lifetime.admit_guest()
+        lifetime.require_normal_exit()
         try:
             for module in sorted(set(modules(config))):
                 if user_code.is_own(module):

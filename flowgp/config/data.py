@@ -15,7 +15,7 @@ def _listed(value: object) -> object:
     return [value] if isinstance(value, str | int | float) else value
 
 
-Words = Annotated[list[str], BeforeValidator(_listed)]
+StringList = Annotated[list[str], BeforeValidator(_listed)]
 Label = Annotated[str, BeforeValidator(lambda v: str(v) if isinstance(v, int | float) else v)]
 Likelihood = Literal["gaussian", "student_t", "bernoulli", "poisson", "negative_binomial"]
 DateOrder = Literal["dmy", "mdy"]
@@ -130,12 +130,12 @@ class Reading(Section):
     sheet: str | None = Field(
         default=None, description="a workbook's sheet, by name or by number from 1"
     )
-    missing: Words = Field(
+    missing: StringList = Field(
         default=[], description="a further word or number that marks a missing value, such as -999"
     )
-    categorical: Words = Field(default=[], description="a column to read as categories")
-    drop: Words = Field(default=[], description="a column to leave out")
-    dates: Words = Field(
+    categorical: StringList = Field(default=[], description="a column to read as categories")
+    drop: StringList = Field(default=[], description="a column to leave out")
+    dates: StringList = Field(
         default=[], description="a column of dates to use as a covariate, and not to leave out"
     )
     date_order: DateOrder | None = Field(

@@ -8,7 +8,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from flowgp.config.data import Label, Likelihood, Words
+from flowgp.config.data import Label, Likelihood, StringList
 from flowgp.config.plugin import Flow, Kernel, Plugin, Prior
 from flowgp.config.section import Section
 
@@ -55,7 +55,7 @@ class Model(Section):
     out."""
     mean: Literal["zero", "linear"] = "zero"
     """The mean of the Gaussian process. `linear` adds Xβ, with a shrinkage prior on β."""
-    mean_columns: Words = Field(default=[])
+    mean_columns: StringList = Field(default=[])
     """The covariates of a linear mean. An empty list takes all."""
     process: Literal["gaussian", "student_t"] = "gaussian"
     """`student_t` gives the function and all the noise one shared, heavy-tailed scale. For
@@ -76,7 +76,7 @@ class Model(Section):
     """How many of the kept draws a prediction averages over. `null` takes 128, falling to 32 as the
     rows grow to 500."""
 
-    def refusal(self, several: bool, known: str | None) -> str | None:
+    def unsupported_target(self, several: bool, known: str | None) -> str | None:
         """The error message if this model does not support such a target, or else None.
 
         `several` is whether it has several outputs. `known` is "exposure", "noise_sd" or None.

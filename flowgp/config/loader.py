@@ -22,10 +22,10 @@ from omegaconf.errors import OmegaConfBaseException
 
 from flowgp import registry
 from flowgp.config import recipes
-from flowgp.config.composed import unsupported
 from flowgp.config.data import BUILT_IN
+from flowgp.config.hydra_results import unsupported
 from flowgp.config.keys import Tree
-from flowgp.config.sections import NAMED, NamedSection, plain_name
+from flowgp.config.named_sections import NAMED, NamedSection, plain_name
 from flowgp.config.source import CONF, SECTIONS, Installed
 from flowgp.errors import FlowGPError, warn
 

@@ -5,11 +5,11 @@ from typing import Any
 
 from hydra.core.override_parser.types import Quote, QuotedString
 
-from flowgp.config.composed import literal
 from flowgp.config.data import BUILT_IN
+from flowgp.config.hydra_results import literal
 from flowgp.config.keys import flatten
 from flowgp.config.passwords import HIDDEN
-from flowgp.config.recipes import departures
+from flowgp.config.recipes import overrides_for
 from flowgp.config.run import RunConfig
 
 _BARE = re.compile(r"(?!(null|true|false|inf|nan)$)[a-z_/][\w/.:-]*", re.IGNORECASE | re.ASCII)
@@ -26,14 +26,14 @@ def text(value: Any) -> str:
     return "null" if value is None else str(value).lower()
 
 
-def repeating(config: RunConfig) -> list[str]:
+def from_config(config: RunConfig) -> list[str]:
     """The overrides that repeat this fit without a search's validation split or any YAML file."""
     data, usual = config.data.model_dump(), RunConfig()
     fields = BUILT_IN[data["name"]].model_fields if data["name"] in BUILT_IN else {}
     values = {"data": data.pop("name")}
     values |= {f"data.{k}": v for k, v in data.items() if k not in fields or fields[k].default != v}
     own = {p.kind for p in config.plugins() if p.is_own}
-    for key, value in departures(config).items():
+    for key, value in overrides_for(config).items():
         head = key.partition(".")[0]
         if head not in config.unused() and key != f"{head}.name":
             values[f"++{key}" if head in own and "." in key else key] = value

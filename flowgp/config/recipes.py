@@ -1,7 +1,7 @@
 """The recipes: named bundles of settings, as plain data.
 
-The estimator applies one with `compose`, which needs no Hydra. The command gets the same values
-from `flowgp.config.source`, which serves them as the group `recipe`.
+The estimator applies one with `settings_for`, which needs no Hydra. The command gets the same
+values from `flowgp.config.source`, which serves them as the group `recipe`.
 """
 
 import inspect
@@ -70,7 +70,7 @@ def values_of(recipe: str, flow: str = "") -> Tree:
     return {"recipe": recipe} | RECIPES[recipe].values | RECIPES[recipe].by_flow.get(flow, {})
 
 
-def compose(recipe: str, values: Tree) -> FitSettings:
+def settings_for(recipe: str, values: Tree) -> FitSettings:
     """The recipe's settings, overridden by `values`, whose keys may be dotted.
 
     The values of `flow`, `kernel` and `prior` are names or classes.
@@ -85,14 +85,17 @@ def compose(recipe: str, values: Tree) -> FitSettings:
     return validate(FitSettings, assign_all(tree, values_of(recipe, tree["flow"]["name"]) | rest))
 
 
-def departures(settings: FitSettings) -> Tree:
-    """The inverse of `compose`: the recipe and the fewest overrides that give these settings.
+def overrides_for(settings: FitSettings) -> Tree:
+    """The inverse of `settings_for`: the recipe and the fewest overrides that give these settings.
 
     A plugin whose options differ from its defaults is also named by `KIND.name`.
     """
     recipe = _built_in(settings.recipe)
     plugins = {kind: getattr(settings, kind) for kind in registry.KINDS}
-    base, usual = compose(recipe, {k: p.name for k, p in plugins.items()}), compose(recipe, {})
+    base, usual = (
+        settings_for(recipe, {k: p.name for k, p in plugins.items()}),
+        settings_for(recipe, {}),
+    )
     for plugin in (getattr(base, kind) for kind, p in plugins.items() if not p.is_own):
         if not registry.fault(plugin.kind, plugin.name):  # an unused plugin need not be installed
             base = base.model_copy(update={plugin.kind: plugin.completed()})
@@ -111,7 +114,7 @@ def departures(settings: FitSettings) -> Tree:
 def split_config(values: Tree) -> tuple[str, Tree]:
     """Split a config file's values, not yet validated, into its recipe and what differs from it."""
     recipe = _built_in(str(values.get("recipe")))
-    usual = RunConfig().model_dump() | compose(recipe, {}).completed().model_dump()
+    usual = RunConfig().model_dump() | settings_for(recipe, {}).completed().model_dump()
     usual["data"] = dict(Split())
     rest = {}
     for key, value in upgraded(values).items():

@@ -14,9 +14,9 @@ from flowgp.config.data import (
     Diabetes,
     File,
     Simulated,
+    StringList,
     Synthetic,
     Table,
-    Words,
 )
 from flowgp.config.fit import COUNTS, FitSettings
 from flowgp.config.passwords import redact
@@ -161,7 +161,7 @@ class RunConfig(FitSettings):
 
     data: DataSettings = Diabetes()
     """The data set. `correlated` and `high_dimensional` are presets of `simulated`."""
-    metrics: Words = Field(default=[])
+    metrics: StringList = Field(default=[])
     """Further scores of the test rows, each a plugin's name or `module:function`, such as
     `'metrics=[study:mae]'`."""
     callbacks: dict[str, dict[str, Any] | None] = Field(default={})
@@ -179,7 +179,7 @@ class RunConfig(FitSettings):
     @model_validator(mode="after")
     def _suits_the_data(self) -> Self:
         known = self.data.known if isinstance(self.data, File) else None
-        if refusal := self.model.refusal(len(self.outputs()) > 1, known and known[0]):
+        if refusal := self.model.unsupported_target(len(self.outputs()) > 1, known and known[0]):
             raise ValueError(refusal)
         drawn, likelihood = "gaussian", self.model.likelihood
         if isinstance(self.data, Simulated):
@@ -203,7 +203,7 @@ class RunConfig(FitSettings):
         target = self.data.target if isinstance(self.data, Table | Bace) else None
         return target if isinstance(target, list) else []
 
-    def code(self) -> set[tuple[registry.Kind, str]]:
+    def plugin_names(self) -> set[tuple[registry.Kind, str]]:
         """The kind and the name of each plugin that a fit calls."""
         return {(p.kind, p.name) for p in self.plugins()} | {("metric", m) for m in self.metrics}
 

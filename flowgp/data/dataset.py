@@ -55,7 +55,7 @@ class Dataset:
     """Whether a user's function gave the rows as arrays, which its metrics then expect too."""
     groups_train: pd.Series | None = None
     """The name of each training row's unit. A row without one is a unit of its own."""
-    places_train: pd.Index | None = None
+    file_index_train: pd.Index | None = None
     """The line or row number in the file of each training row."""
     truth: Truth | None = None
     """How an outcome that is not Gaussian was drawn."""

@@ -33,7 +33,7 @@ class Preprocessor:
     categories: dict[str, list[str]]
     center: np.ndarray
     scale: np.ndarray
-    fill: np.ndarray
+    imputed: np.ndarray
     """The value imputed in each encoded column: the training median, or a level's share of rows."""
     clip: float | None
     conventions: Conventions = field(default_factory=Conventions.of_first_release)
@@ -100,7 +100,7 @@ class Preprocessor:
             categories=categories,
             center=center,
             scale=scale,
-            fill=imputed,
+            imputed=imputed,
             clip=CLIP if scaling == "standard" else None,
             conventions=conventions,
             limits=dict(zip(numeric, ranges.limits(values).tolist(), strict=True)),
@@ -156,7 +156,7 @@ class Preprocessor:
                 f"Imputed {count(per_name.sum(), 'missing value')} in {count(len(x), 'row')} from "
                 f"the training rows: {listing(self.names[j] for j in np.flatnonzero(per_name))}."
             )
-            np.copyto(encoded, self.fill, where=absent)
+            np.copyto(encoded, self.imputed, where=absent)
         return encoded
 
     def known(self, x: pd.DataFrame) -> pd.Series | None:
@@ -175,7 +175,7 @@ class Preprocessor:
             "categories": {name: list(levels) for name, levels in self.categories.items()},
             "center": self.center.tolist(),
             "scale": self.scale.tolist(),
-            "fill": self.fill.tolist(),
+            "fill": self.imputed.tolist(),
             "conventions": self.conventions.model_dump(),
             "limits": {name: list(ends) for name, ends in self.limits.items()},
             "clip": self.clip,
@@ -190,7 +190,7 @@ class Preprocessor:
             warps = {name: Warp(**warp) for name, warp in state.get("warps", {}).items()}
             state = state | {"warps": warps}
             arrays = [np.array(state.pop(key), np.float64) for key in ("center", "scale", "fill")]
-            self = cls(**state, center=arrays[0], scale=arrays[1], fill=arrays[2])
+            self = cls(**state, center=arrays[0], scale=arrays[1], imputed=arrays[2])
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise FlowGPError(f"The saved preprocessing is damaged: {error!r}.") from error
         if any(a.shape != self.feature_index.shape or not np.isfinite(a).all() for a in arrays):
@@ -209,7 +209,7 @@ class Preprocessor:
         for index in np.flatnonzero(~is_number):
             name = self.names[index]
             own = self.feature_index == index
-            shares = dict(zip(self.categories[name], self.fill[own], strict=True))
+            shares = dict(zip(self.categories[name], self.imputed[own], strict=True))
             encoded[:, own], strangers, merged[name] = _indicators(
                 x[name], shares, self.conventions.merge_spellings
             )

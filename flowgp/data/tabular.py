@@ -53,7 +53,9 @@ def divide(settings: File | Diabetes, source: Source, model: Model) -> Dataset:
         splits.note_repeats(x_train[used], x_test[used])
     groups = None if names is None else train.table[source.groups]
     file_index = None if source.file_index is None else source.file_index[train.table.index]
-    return Dataset(x_train, train.y, x_test, test.y, groups_train=groups, places_train=file_index)
+    return Dataset(
+        x_train, train.y, x_test, test.y, groups_train=groups, file_index_train=file_index
+    )
 
 
 def checked(settings: File | Diabetes, source: Source, model: Model) -> tuple[Rows, Rows | None]:

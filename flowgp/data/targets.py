@@ -55,7 +55,7 @@ class Known(NamedTuple):
 
     def checked(self, rows: pd.Index, model: Model, several: bool) -> np.ndarray:
         """The values as floats, after checking their number, their sign and the model."""
-        if refusal := model.refusal(several, self.role):
+        if refusal := model.unsupported_target(several, self.role):
             raise FlowGPError(f"{refusal}.")
         if len(self.values) != len(rows):
             raise FlowGPError(
@@ -79,7 +79,7 @@ def as_columns(y: Any) -> Columns:
     return y.iloc[:, 0] if isinstance(y, pd.DataFrame) and y.shape[1] == 1 else y
 
 
-def place(index: pd.Index, row: int) -> str:
+def location(index: pd.Index, row: int) -> str:
     """Where a row is, for a message: `line 9` or `row 7`."""
     return f"{'line' if index.name == 'line' else 'row'} {index[row]}"
 
@@ -125,7 +125,7 @@ def as_numbers(y: pd.Series, model: Model) -> np.ndarray:
             labels, row = pd.unique(y.dropna().astype(str)), int(words.argmax())
             raise FlowGPError(
                 f"{_named(y)} is not numeric: it holds {listing(labels, 3)}, and the first text is "
-                f"on {place(y.index, row)}."
+                f"on {location(y.index, row)}."
                 + " For classes, set model.likelihood=bernoulli."
                 * (len(labels) <= MOST_CLASSES)
             )
@@ -200,7 +200,7 @@ def _looks_like_counts(y: np.ndarray) -> bool:
 
 
 def _several(y: pd.DataFrame, model: Model) -> Target:
-    if refusal := model.refusal(several=True, known=None):
+    if refusal := model.unsupported_target(several=True, known=None):
         raise FlowGPError(f"{refusal}.")
     names = tuple(map(str, y.columns))
     if len(set(names)) < len(names):
@@ -270,5 +270,5 @@ def _refuse(
         value = "missing" if pd.isna(y.iloc[row]) else quote(columns.label(y.iloc[row]))
         more = f" (the first of {bad.sum():,} such rows)" * int(bad.sum() > 1)
         named = _named(y, noun).replace("The", "the", 1)
-        said = f"{need}, but {named} is {value} on {place(y.index, row)}{more}. {advice}"
+        said = f"{need}, but {named} is {value} on {location(y.index, row)}{more}. {advice}"
         raise FlowGPError(said.strip())

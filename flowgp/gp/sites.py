@@ -31,7 +31,7 @@ TOLERANCE, ITERATIONS = 1e-3, 40
 
 
 class Likelihood(Protocol):
-    """What `Latent` needs of a likelihood p(y_i | f_i)."""
+    """What `LatentProcess` needs of a likelihood p(y_i | f_i)."""
 
     def expected(self, y: Tensor, mean: Tensor, variance: Tensor, parameters: Parameters) -> Tensor:
         """E[log p(y_i | f_i)] for f_i ~ N(mean, variance), or a lower bound, as (draws, rows)."""
@@ -55,7 +55,7 @@ class _Bound(NamedTuple):
     """The sites that a full update would move to."""
 
 
-class Latent(Process):
+class LatentProcess(Process):
     """A `Process` whose `log_likelihood` is the sites' lower bound.
 
     Here `known` is an offset that adds to each training row's mean, such as a log exposure.

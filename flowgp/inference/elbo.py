@@ -17,11 +17,11 @@ from flowgp.gp.effort import Effort
 from flowgp.inference import layers, path, prior_slopes
 from flowgp.inference.adam import FlatAdam
 from flowgp.inference.diagnostics import breakdown
-from flowgp.inference.economy import Economy
 from flowgp.inference.family import Family
 from flowgp.inference.joint import Joint
 from flowgp.inference.result import Progress, ProgressCallback
 from flowgp.inference.schedule import Schedule
+from flowgp.inference.step_plan import StepPlan
 
 SPARSITY_PENALTY = 3.0
 NEAR = 1.0
@@ -59,13 +59,13 @@ class Elbo(lightning.LightningModule):
     misfit: Tensor
     """The running mean square of the objective's gradient in the base noise: 0 at the posterior."""
 
-    def __init__(self, joint: Joint, family: Family, economy: Economy, seed: int) -> None:
+    def __init__(self, joint: Joint, family: Family, step_plan: StepPlan, seed: int) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.joint, self.family, self.economy, self.seed = joint, family, economy, seed
-        self.settings = train = economy.train
-        self.block = 10 if joint.process.cost * economy.draws.usual < 2e9 else 1
-        self.schedule, self.float32_holds = economy.schedule(), False
+        self.joint, self.family, self.step_plan, self.seed = joint, family, step_plan, seed
+        self.settings = train = step_plan.train
+        self.block = 10 if joint.process.cost * step_plan.draws.usual < 2e9 else 1
+        self.schedule, self.float32_holds = step_plan.schedule(), False
         self.curve: list[float] = []
         self.register_buffer("usual_norm", joint.process.y.new_tensor(math.inf))
         self.register_buffer("usual_gain", joint.process.y.new_tensor(0))
@@ -80,7 +80,7 @@ class Elbo(lightning.LightningModule):
 
     def gradient(self, step: int, weight: float) -> Tensor:
         """The loss's flat gradient, then the misfit, gain and ELBO, as means over all draws."""
-        warming, draws = self.schedule.warming(step), self.economy.draws_at(self.schedule, step)
+        warming, draws = self.schedule.warming(step), self.step_plan.draws_at(self.schedule, step)
         distinct = math.ceil(draws / 2) if self.settings.antithetic else draws
         noise = self.family.noise(distinct, self.seed, step, self.device)
         if self.settings.antithetic:
@@ -118,7 +118,7 @@ class Elbo(lightning.LightningModule):
         return in_use.addcmul_(in_use, in_use, value=-1).mul_(2 * SPARSITY_PENALTY * excess)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        layers_speed = SUBSETS_SPEED if self.economy.uses_subsets else 1.0
+        layers_speed = SUBSETS_SPEED if self.step_plan.uses_subsets else 1.0
         speeds = {
             self.family.layers: layers_speed,
             self.family.last: self.settings.last_layer_speed,
@@ -173,14 +173,14 @@ class Elbo(lightning.LightningModule):
         self.load_state_dict(state["module"])
         self._adam_state, self.curve = state["adam"], state["curve"]
         self.misfit.fill_(state.get("misfit", 0))  # format 1 has none, and needs none
-        self.schedule = Schedule(self.settings, self.economy.uses_subsets, *state["schedule"])
+        self.schedule = Schedule(self.settings, self.step_plan.uses_subsets, *state["schedule"])
         self.joint.process.recoveries.update(state["recoveries"])
 
     def _step(self, step: int) -> Tensor:
         """One update. A gradient that is not finite counts as zero, and its ELBO as NaN."""
         self.joint.process.retry_failed = "skipped" in self.joint.process.recoveries
         with self.joint.process.limited_to(self._effort(step)):
-            settling = self.economy.uses_subsets and self.schedule.decayed(step) > 0.5
+            settling = self.step_plan.uses_subsets and self.schedule.decayed(step) > 0.5
             if step % ADAPT_EVERY == 0 and not settling:  # new inducing rows move the optimum
                 self._adapt(step)
             vector = self.gradient(step, self.schedule.weight(step))
@@ -202,10 +202,12 @@ class Elbo(lightning.LightningModule):
         return torch.where(finite, elbo, math.nan)
 
     def _effort(self, step: int) -> Effort:
-        size, process = self.economy.size_at(self.schedule, step), self.joint.process
-        whole = size == self.economy.size
+        size, process = self.step_plan.size_at(self.schedule, step), self.joint.process
+        whole = size == self.step_plan.size
         subset = None if whole else process.subset(size.rows, step, exact=not size.inducing)
-        return Effort(subset, self.float32_holds and self.economy.uses_float32(self.schedule, step))
+        return Effort(
+            subset, self.float32_holds and self.step_plan.uses_float32(self.schedule, step)
+        )
 
     @torch.no_grad()
     def _adapt(self, step: int) -> None:
@@ -241,14 +243,14 @@ class Elbo(lightning.LightningModule):
         The choice depends on checkpointed state alone, so a resumed fit makes the same one.
         """
         self.solve, step, process = None, len(self.curve), self.joint.process
-        if self.economy.uses_float32(self.schedule, step):
+        if self.step_plan.uses_float32(self.schedule, step):
             draws = self.joint.unpack(self.family.sample(8, self.seed, self.device)[0])
-            ahead = self.economy.size_at(self.schedule, step + LOOK_AHEAD)
-            rows = self.economy.initial_rows if ahead.inducing else ahead.rows
+            ahead = self.step_plan.size_at(self.schedule, step + LOOK_AHEAD)
+            rows = self.step_plan.initial_rows if ahead.inducing else ahead.rows
             faultless = not process.recoveries["skipped"]
             self.float32_holds = faultless and process.float32_error(draws, rows) < FLOAT32_ERROR
         # With subsets the misfit is no guide, since their noise keeps it high.
-        if self.settings.gradient == "path" and (self.economy.uses_subsets or self.misfit < NEAR):
+        if self.settings.gradient == "path" and (self.step_plan.uses_subsets or self.misfit < NEAR):
             frozen = self.layers_start_frozen and self.schedule.warming(step)
             probes = self.family.noise(16, self.seed, 0, self.device)
             self.solve = path.identity if frozen else path.jacobian_solve(self.family, probes)
@@ -275,7 +277,7 @@ class Elbo(lightning.LightningModule):
         )
 
     def _share_done(self, step: int) -> float:
-        work = self.economy.work(self.schedule, step)
+        work = self.step_plan.work(self.schedule, step)
         return sum(work[:step]) / sum(work)
 
 

@@ -171,7 +171,7 @@ class Joint(nn.Module):
         slope = max(CLEAR_SLOPE * noise / len(self.process.y), slight)
         return float(min(share, THRESHOLD_LIMIT / max(1, ratio), slope / ratio))
 
-    def likeness(self, covariates: np.ndarray) -> np.ndarray:
+    def correlations(self, covariates: np.ndarray) -> np.ndarray:
         """The absolute correlation of each of these covariates with every covariate.
 
         For covariates with several columns it is the root of the RV coefficient, which generalises

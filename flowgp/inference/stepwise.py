@@ -12,11 +12,11 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch import Tensor
 
 from flowgp.inference.callbacks import can_be_stored, require_monitored
-from flowgp.inference.economy import Economy
 from flowgp.inference.elbo import Elbo
 from flowgp.inference.family import Family
 from flowgp.inference.joint import Joint
 from flowgp.inference.result import Progress
+from flowgp.inference.step_plan import StepPlan
 
 EPOCH = 10
 
@@ -33,12 +33,12 @@ class StepwiseElbo(Elbo):
         self,
         joint: Joint,
         family: Family,
-        economy: Economy,
+        step_plan: StepPlan,
         seed: int,
         callbacks: Sequence[Callback],
         to_user_units: float,
     ) -> None:
-        super().__init__(joint, family, economy, seed)
+        super().__init__(joint, family, step_plan, seed)
         self.callbacks, self.to_user_units = list(callbacks), to_user_units
         self.finite_in_epoch: list[float] = []
         self._block_start = 0

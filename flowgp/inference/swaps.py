@@ -53,7 +53,7 @@ def correct(
 
     draws, rng = z.cpu().numpy(), np.random.default_rng([seed, 3])
     log_threshold, partners = _log_threshold(joint, z), candidates(joint, z)
-    twins = [j for j, likeness in partners.items() if likeness.max() >= TWINS]
+    twins = [j for j, correlations in partners.items() if correlations.max() >= TWINS]
     suspects = [j for j in partners if j not in twins]
     count = int(np.clip(trained_on / 10 / max(1, len(suspects)), 12, 64))
     for some in (draws[:count], draws[-3 * count :]):  # a suspicion must hold on further draws
@@ -91,7 +91,7 @@ def candidates(joint: Joint, z: Tensor) -> dict[int, np.ndarray]:
     in_use = (z[:, : joint.covariates] > _log_threshold(joint, z)).double().mean(0)
     used = np.flatnonzero(in_use.cpu().numpy() > IN_USE)
     rows = zip(used.tolist(), _likeness(joint, used), strict=True)
-    return {j: likeness for j, likeness in rows if likeness.any()}
+    return {j: correlations for j, correlations in rows if correlations.any()}
 
 
 def _log_threshold(joint: Joint, z: Tensor) -> float:
@@ -100,14 +100,14 @@ def _log_threshold(joint: Joint, z: Tensor) -> float:
 
 def _likeness(joint: Joint, covariates: np.ndarray) -> np.ndarray:
     """The absolute correlation of each of `covariates` with every other, or 0 if below ALIKE."""
-    likeness = joint.likeness(covariates)
-    likeness[range(len(covariates)), covariates] = 0
-    return likeness * (likeness >= ALIKE)
+    correlations = joint.correlations(covariates)
+    correlations[range(len(covariates)), covariates] = 0
+    return correlations * (correlations >= ALIKE)
 
 
-def _affinity(likeness: np.ndarray) -> np.ndarray:
+def _affinity(correlations: np.ndarray) -> np.ndarray:
     """The unnormalised probability of proposing each pair, which grows with its correlation."""
-    return (likeness > 0) / (1.01 - likeness)
+    return (correlations > 0) / (1.01 - correlations)
 
 
 def _linked(partners: dict[int, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -124,11 +124,11 @@ def _is_misplaced(
     z: np.ndarray,
     before: np.ndarray,
     j: int,
-    likeness: np.ndarray,
+    correlations: np.ndarray,
     rng: np.random.Generator,
 ) -> bool:
     """Whether swaps carry more θ away from covariate j than back. In the posterior they do not."""
-    rows, chances, swapped = np.arange(len(z)), _affinity(likeness), z.copy()
+    rows, chances, swapped = np.arange(len(z)), _affinity(correlations), z.copy()
     chances /= chances.sum()
     other = rng.choice(len(chances), len(z), p=chances)
     swapped[rows, j], swapped[rows, other] = z[rows, other], z[:, j]

@@ -17,12 +17,12 @@ from flowgp.config.fit import Train
 from flowgp.gp.effort import Effort
 from flowgp.inference import annealing, ranks, swaps
 from flowgp.inference.diagnostics import breakdown, central_variance, pareto_k
-from flowgp.inference.economy import Economy
 from flowgp.inference.elbo import Elbo
 from flowgp.inference.evidence import Evidence
 from flowgp.inference.family import Family
 from flowgp.inference.joint import Joint
 from flowgp.inference.result import Inference, ProgressCallback
+from flowgp.inference.step_plan import StepPlan
 from flowgp.inference.stepwise import StepwiseElbo
 
 NOISE_MARGIN = 3.0
@@ -46,8 +46,8 @@ def approximate(
     The `callbacks` see the ELBO less `to_user_units`. Each checkpoint keeps the `context`.
     """
     device, cost = joint.process.y.device, joint.process.cost
-    economy = Economy(joint.process.size, train, joint.process.has_float32)
-    parts = joint, family, economy, seed
+    step_plan = StepPlan(joint.process.size, train, joint.process.has_float32)
+    parts = joint, family, step_plan, seed
     module = StepwiseElbo(*parts, callbacks, to_user_units) if callbacks else Elbo(*parts)
     module.context = context
     if checkpoint:
@@ -58,7 +58,7 @@ def approximate(
     joint.process.retry_failed = True
 
     steps, stop = len(module.curve), _Stop(module, on_progress)
-    trained_on = economy.equivalent_draws(module.schedule, steps)
+    trained_on = step_plan.equivalent_draws(module.schedule, steps)
     scored = _elbo_draws(cost, trained_on)
     z, weights, gain = _evaluate(joint, family, train, max(keep, scored), scored, seed)
     spread = central_variance(weights) / joint.dim
@@ -66,8 +66,8 @@ def approximate(
 
     shares = None
     if swapping := train.swaps and not module.stopped and gain > joint.clear_gain(overlap=1):
-        error = joint.process.float32_error(joint.unpack(z), economy.size.rows)
-        in_float32 = economy.uses_subsets and economy.allows_float32 and joint.process.is_exact
+        error = joint.process.float32_error(joint.unpack(z), step_plan.size.rows)
+        in_float32 = step_plan.uses_subsets and step_plan.allows_float32 and joint.process.is_exact
         with joint.process.limited_to(Effort(float32=in_float32 and error < swaps.FLOAT32_ERROR)):
             shares = swaps.correct(joint, z, trained_on, seed, stop)
         z = shares.applied(z, seed) if shares else z

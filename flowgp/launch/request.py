@@ -10,7 +10,7 @@ from flowgp.config.data import PATHS
 from flowgp.config.keys import Tree
 from flowgp.config.run import SLURM_KEYS
 from flowgp.errors import FlowGPError
-from flowgp.launch.kept import Edits
+from flowgp.launch.code_snapshot import Edits
 
 THIS_RUN = ("cluster", "tracking")
 """The config sections that `resume` and `extend` can override without storing the change."""

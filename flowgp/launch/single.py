@@ -9,7 +9,7 @@ from flowgp.config.run import Cluster, RunConfig
 from flowgp.data.sources import Source
 from flowgp.environment import TimedOut, catching, time_limit
 from flowgp.errors import FlowGPError, Interrupted, warn
-from flowgp.launch import drain, kept, tables
+from flowgp.launch import code_snapshot, drain, tables
 from flowgp.launch.request import Request
 from flowgp.launch.start import check, new_output_dir, resumed_config
 from flowgp.report.terminal import describe_fit
@@ -18,7 +18,7 @@ from flowgp.runs.output_dir import OutputDir, Trial
 from flowgp.runs.payload import Curve, Payload
 from flowgp.tracking.messages import Ended, Running
 from flowgp.tracking.tracker import Tracker
-from flowgp.user_code import Copies
+from flowgp.user_code import Snapshot
 
 
 def start(config: RunConfig, wanted: str | None) -> OutputDir | None:
@@ -35,7 +35,7 @@ def start(config: RunConfig, wanted: str | None) -> OutputDir | None:
         )
     root = OutputDir.choose(wanted)
     trials = [Trial(0, {}, config.stored().completed().model_dump_json())]
-    sources, code = tables.read(trials), kept.needed([config])
+    sources, code = tables.read(trials), code_snapshot.needed([config])
     with Tracker(config.tracking) as tracker:
         importlib.import_module("flowgp.runs.trial")  # meanwhile, the tracker imports MLflow
         tracker.wait_until_connected()
@@ -52,12 +52,12 @@ def resume(output_dir: OutputDir, request: Request) -> None:
     sources = tables.read_again(
         output_dir, output_dir.trials if request.tables or not done else [], request.tables
     )
-    code = Copies({}) if done else kept.read(output_dir, request.edits)
+    code = Snapshot({}) if done else code_snapshot.read(output_dir, request.edits)
     with code.activated(), Tracker(config.tracking) as tracker:
         if not done:
             check(output_dir.trials[0].config())
             output_dir.upgrade_format()
-            kept.write(output_dir, kept.needed([output_dir.trials[0].config()]))
+            code_snapshot.write(output_dir, code_snapshot.needed([output_dir.trials[0].config()]))
         tracker.wait_until_connected()
         tracker.open(output_dir.root, resumed=True)
         _run(output_dir, config.cluster, tracker, {} if done else sources)
@@ -107,7 +107,7 @@ def _fit(
     output_dir: OutputDir, cluster: Cluster, tracker: Tracker, source: Source, caught: list[int]
 ) -> Payload:
     from flowgp.model.progress import progress_bar
-    from flowgp.runs.trial import Contact, execute
+    from flowgp.runs.trial import TrialCallbacks, execute
 
     folder, config = output_dir.folder(0), output_dir.trials[0].config()
 
@@ -116,7 +116,7 @@ def _fit(
         tracker.send(Running(0, curve))
 
     with progress_bar() as show:
-        contact = Contact(
+        reporting = TrialCallbacks(
             save,
             stop=lambda progress: show(progress) or bool(caught),
             note=lambda message: print(f"Note: {message}", file=sys.stderr),
@@ -125,6 +125,6 @@ def _fit(
         reserved = cluster.cpus_per_trial, cluster.gpus_per_trial
         try:
             with time_limit(cluster.timeout):
-                return execute(config, source, contact, folder.checkpoint(), *reserved)
+                return execute(config, source, reporting, folder.checkpoint(), *reserved)
         except TimedOut as limit:
             return Payload.timed_out(config, limit.seconds)

@@ -15,12 +15,12 @@ from flowgp.config.run import SLURM_KEYS, RunConfig
 from flowgp.config.validation import validate
 from flowgp.data.sources import Source
 from flowgp.errors import NotStarted, warn
-from flowgp.launch import kept, tables
+from flowgp.launch import code_snapshot, tables
 from flowgp.model import assembly
 from flowgp.runs.output_dir import OutputDir, Trial
 from flowgp.tracking import relocation, store
 from flowgp.tracking.tracker import Tracker
-from flowgp.user_code import Copies
+from flowgp.user_code import Snapshot
 
 
 def check(config: RunConfig) -> None:
@@ -43,17 +43,21 @@ def new_output_dir(
     tracker: Tracker,
     trials: list[Trial],
     sources: dict[str, Source],
-    code: Copies,
+    code: Snapshot,
     **manifest: Any,
 ) -> Iterator[OutputDir]:
     """Create and lock the folder. `NotStarted` removes it again, so the command can be retried."""
     settings = config.model_dump(include={"cluster", "tracking", "search"})
     settings["tracking"]["uri"] = redact(tracker.uri) or None
-    manifest |= {"settings": settings, "code": kept.record(code), **tables.record(sources, {})}
+    manifest |= {
+        "settings": settings,
+        "code": code_snapshot.record(code),
+        **tables.record(sources, {}),
+    }
     made = [folder for folder in (root, *root.parents) if not folder.exists()]
     try:
         with OutputDir.create(root, trials, **manifest) as output_dir:
-            kept.write(output_dir, code)
+            code_snapshot.write(output_dir, code)
             yield output_dir
     except NotStarted:
         with contextlib.suppress(OSError):

@@ -6,8 +6,8 @@ import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
-from flowgp.config.composed import literal
 from flowgp.config.data import BUILT_IN, PATHS, DataSettings, File
+from flowgp.config.hydra_results import literal
 from flowgp.config.keys import Tree, assign_all, flatten
 from flowgp.data.sources import Source, read_source, require_suited, source_key
 from flowgp.errors import FlowGPError, warn
@@ -140,7 +140,7 @@ def _rewrite(output_dir: OutputDir, moves: dict[str, str], sources: dict[str, So
 def as_moved(values: Tree, folder: Path) -> Tree:
     """The `values` of the `config.yaml` in `folder`, with the present path of a moved table."""
     try:
-        output_dir, number = OutputDir.holding(folder)
+        output_dir, number = OutputDir.containing(folder)
         stored = output_dir.trials[number or 0].config().data
         given = flatten(values)
         lost = [key for key in PATHS if not Path(str(given.get(f"data.{key}") or ".")).exists()]

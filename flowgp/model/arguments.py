@@ -10,7 +10,7 @@ from flowgp import registry
 from flowgp.config.data import KNOWN_KEYS, VALUE_KEYS, Reading
 from flowgp.config.fit import FitSettings
 from flowgp.config.keys import flatten
-from flowgp.config.recipes import compose, departures
+from flowgp.config.recipes import overrides_for, settings_for
 from flowgp.config.validation import validate
 from flowgp.errors import FlowGPError, warn
 
@@ -40,7 +40,7 @@ def to_settings(arguments: dict[str, Any]) -> tuple[FitSettings, Reading]:
     }
     reading, options = _reading(_valid_options(chosen, arguments["options"] or {}))
     seeded = {"seed": seed(arguments["random_state"])}
-    return compose(arguments["recipe"], chosen | seeded | options), reading
+    return settings_for(arguments["recipe"], chosen | seeded | options), reading
 
 
 def from_settings(
@@ -48,7 +48,7 @@ def from_settings(
 ) -> tuple[dict[str, Any], set[str]]:
     """The constructor arguments `names` that give these settings, and which the recipe implies."""
     keys = {name: key for name, key in _KEYS.items() if name in names}
-    values, options = flatten(settings.model_dump()), departures(settings)
+    values, options = flatten(settings.model_dump()), overrides_for(settings)
     arguments = {name: values.get(key) for name, key in keys.items()}
     for kind in registry.KINDS:
         plugin = getattr(settings, kind)

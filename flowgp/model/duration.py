@@ -10,7 +10,7 @@ from flowgp.config.fit import VARIATIONAL, FitSettings
 from flowgp.errors import warn
 from flowgp.gp.size import ALWAYS_EXACT, Size
 from flowgp.inference import nuts
-from flowgp.inference.economy import Economy
+from flowgp.inference.step_plan import StepPlan
 from flowgp.model.devices import CPU
 
 LONG = 120.0
@@ -56,8 +56,8 @@ def seconds(size: Size, settings: FitSettings, rate: float) -> float:
     """The estimated run time on a device whose `product_rate` is `rate`."""
     train = settings.train
     if settings.method in VARIATIONAL:
-        economy = Economy(size, train, has_float32=not size.has_sites)
-        work = sum(economy.work(economy.schedule(), 0)) / train.devices
+        step_plan = StepPlan(size, train, has_float32=not size.has_sites)
+        work = sum(step_plan.work(step_plan.schedule(), 0)) / train.devices
     else:
         runs = train.chains * (train.warmup + (train.steps or nuts.DRAWS))
         runs = runs if settings.method == "nuts" else train.restarts

@@ -24,11 +24,11 @@ def effect(
     for index, name in enumerate(encoding.names):
         own = encoding.feature_index == index
         if levels := encoding.levels(name):
-            typical[name], axes[name] = levels[encoding.fill[own].argmax()], np.array(levels)
+            typical[name], axes[name] = levels[encoding.imputed[own].argmax()], np.array(levels)
         else:
             values = training[:, own]
             points = 100 if len(names) == 1 else 30
-            typical[name] = encoding.fill[own][0]
+            typical[name] = encoding.imputed[own][0]
             axes[name] = np.linspace(values.min(), values.max(), points)
     grid = pd.MultiIndex.from_product([axes[name] for name in names], names=names)
     rows = pd.DataFrame(typical | {name: grid.get_level_values(name) for name in names})

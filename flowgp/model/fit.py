@@ -17,10 +17,10 @@ from flowgp.data.targets import Columns, Known, as_columns
 from flowgp.errors import warn
 from flowgp.inference import max_likelihood, nuts, variational
 from flowgp.inference.callbacks import require_usable
-from flowgp.inference.economy import Draws
 from flowgp.inference.elbo import context_of
 from flowgp.inference.joint import Joint
 from flowgp.inference.result import Inference, Progress
+from flowgp.inference.step_plan import Draws
 from flowgp.model import assembly, devices, duration, memory, residuals
 from flowgp.model.posterior import Posterior
 from flowgp.model.preparation import formulas, prepare

@@ -104,7 +104,7 @@ class Posterior:
         in_use = (theta > self.threshold) & self.summary["signal"]
         table["probability"] = in_use.mean(0)
         table["importance"] = self._importance()
-        table["group"], table["group_probability"] = groups.find(in_use, self.joint.likeness)
+        table["group"], table["group_probability"] = groups.find(in_use, self.joint.correlations)
         table = table.sort_values("median", ascending=False, kind="stable", ignore_index=True)
         return table.assign(group=pd.factorize(table["group"])[0] + 1)
 

@@ -11,7 +11,7 @@ from flowgp import outcomes
 from flowgp.checks import contract
 from flowgp.config.data import Reading
 from flowgp.config.fit import FitSettings, Model
-from flowgp.config.recipes import departures
+from flowgp.config.recipes import overrides_for
 from flowgp.data import replicates, targets
 from flowgp.data.conventions import Conventions
 from flowgp.data.messages import count, listing
@@ -25,7 +25,7 @@ from flowgp.outcomes.outcome import OutcomeModel
 from flowgp.pilot import inducing
 from flowgp.pilot.outliers import suspects
 from flowgp.pilot.plan import Choices, Plan, choose
-from flowgp.pilot.warps import Versions
+from flowgp.pilot.warps import WarpedColumn
 
 
 class Prepared(NamedTuple):
@@ -52,7 +52,7 @@ def prepare(
     """Encode the rows, and warn of what was changed. A resumed fit passes its earlier `plan`."""
     model, kind = settings.model, outcomes.kind(settings.model, several=y.ndim > 1)
     target = targets.checked(y, model)
-    for key in (key for key in kind.ignores if key in departures(settings)):
+    for key in (key for key in kind.ignores if key in overrides_for(settings)):
         warn(f"{key} has no effect under model.likelihood={model.likelihood}.")
     conventions = Conventions.of(reading, model)
     preprocessor = Preprocessor.fit(x, target.values, model.scaling, conventions)
@@ -77,7 +77,7 @@ def prepare(
     trusted = target.rows(np.delete(np.arange(len(values)), plan.suspects))
     outcome = kind.fit(trusted, model, plan.warps, units is not None)
     _warn_of_transforms(plan, model, target)
-    for remark in outcome.remarks(trusted.rows(kind.telling(trusted)), plan.noise_share):
+    for remark in outcome.remarks(trusted.rows(kind.pilot_rows(trusted)), plan.noise_share):
         warn(remark)
     encoded = None if target.known is None else outcome.encode_known(target.known)
     rows = preprocessor.scaled(values), outcome.encode(target.values)
@@ -104,22 +104,25 @@ def _run_pilot(
     """Let the pilot choose the warps, the start, suspected outliers and any inducing points."""
     model, linear = settings.model, assembly.linear_columns(settings.model, preprocessor)
     columns = sorted(set(preprocessor.numeric) - set(linear)) if model.warp_covariates else []
-    warps = [kind.warps(y, model, target.known is not None) for y in kind.working(target)]
+    warps = [kind.warps(y, model, target.known is not None) for y in kind.working_response(target)]
     choices = Choices(warps, columns, settings.train.pilot_start)
     contract.require([settings.kernel], 0, values.shape[1], len(preprocessor.names))
     with assembly.seeded_float64(0), threadpool_limits(1):  # other threads would change the digits
         kernel = settings.kernel.build()
         far = suspects(preprocessor, values, target.values, kernel) if kind.discounts_rows else []
         rows = np.delete(np.arange(len(values)), far)
-        rows = rows[kind.telling(target.rows(rows))]
-        working, units = kind.working(target.rows(rows)), None if units is None else units[rows]
-        plan = choose(preprocessor, values[rows], working, units, kernel, choices)
+        rows = rows[kind.pilot_rows(target.rows(rows))]
+        responses = kind.working_response(target.rows(rows))
+        units = None if units is None else units[rows]
+        plan = choose(preprocessor, values[rows], responses, units, kernel, choices)
     plan = dataclasses.replace(plan, suspects=far)
     if model.inducing_points != "auto":
         return plan
     x = preprocessor.warped(plan.covariate_warps, values).scaled(values[rows])
-    pairs = zip(working, plan.warps, strict=True)
-    outputs = np.array([Versions.of(y, [warp], np.arange(len(y))).values[0] for y, warp in pairs])
+    pairs = zip(responses, plan.warps, strict=True)
+    outputs = np.array(
+        [WarpedColumn.of(y, [warp], np.arange(len(y))).values[0] for y, warp in pairs]
+    )
     with (
         assembly.seeded_float64(0),
         threadpool_limits(1, "blas"),

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from flowgp.data.messages import count
-from flowgp.data.targets import place
+from flowgp.data.targets import location
 from flowgp.gp.outputs import SeveralOutputs
-from flowgp.gp.sites import Latent
+from flowgp.gp.sites import LatentProcess
 from flowgp.inference.joint import Joint
 from flowgp.outcomes.student_t import StudentT
 
@@ -28,7 +28,7 @@ Findings = tuple[dict[str, Any], list[str]]
 def examine(joint: Joint, z: Tensor, labels: pd.Index) -> Findings:
     """The summary entries and the warnings that the residuals give, under a few of the draws."""
     z = z[np.arange(DRAWS) * len(z) // DRAWS]
-    if isinstance(joint.process, Latent):
+    if isinstance(joint.process, LatentProcess):
         is_robust = isinstance(joint.outcome, StudentT)
         return _discounted(joint, joint.process, z, labels) if is_robust else ({}, [])
     scores = joint.process.left_out(joint.unpack(z[:1]))[0].cpu().numpy()
@@ -40,7 +40,7 @@ def examine(joint: Joint, z: Tensor, labels: pd.Index) -> Findings:
     return {"correlation": (omega / spread / spread[:, None]).tolist()}, remarks
 
 
-def _discounted(joint: Joint, process: Latent, z: Tensor, labels: pd.Index) -> Findings:
+def _discounted(joint: Joint, process: LatentProcess, z: Tensor, labels: pd.Index) -> Findings:
     """The outliers that Student-t noise has discounted, largest residual first."""
     parameters = joint.unpack(z)
     assert parameters.shape is not None
@@ -87,4 +87,4 @@ def _dominant(scores: np.ndarray, labels: pd.Index, joint: Joint) -> list[str]:
 
 def _listed(labels: pd.Index, rows: np.ndarray, most: int = 10) -> str:
     more = f" and {len(rows) - most:,} more" * (len(rows) > most)
-    return ", ".join(place(labels, row) for row in rows[:most]) + more
+    return ", ".join(location(labels, row) for row in rows[:most]) + more

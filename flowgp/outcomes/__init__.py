@@ -5,7 +5,7 @@ from flowgp.outcomes.bernoulli import Bernoulli
 from flowgp.outcomes.counts import NegativeBinomial, Poisson
 from flowgp.outcomes.gaussian import Gaussian
 from flowgp.outcomes.outcome import OutcomeModel
-from flowgp.outcomes.several import Several
+from flowgp.outcomes.several import MultiOutput
 from flowgp.outcomes.student_t import StudentT
 
 KINDS: dict[str, type[OutcomeModel]] = {
@@ -20,4 +20,4 @@ KINDS: dict[str, type[OutcomeModel]] = {
 
 def kind(model: Model, several: bool = False) -> type[OutcomeModel]:
     """The class for these settings, and for one output or several."""
-    return Several if several else KINDS[model.likelihood]
+    return MultiOutput if several else KINDS[model.likelihood]

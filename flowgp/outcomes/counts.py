@@ -33,14 +33,14 @@ class Poisson(LinkedOutcome):
     """The log of the training rows' highest rate."""
 
     @staticmethod
-    def telling(target: Target) -> np.ndarray:
+    def pilot_rows(target: Target) -> np.ndarray:
         """The rows with a quarter of the mean exposure or more, and the 30 with the most."""
         exposure = _exposure(target)
-        telling = exposure >= min(exposure.mean() / 4, np.sort(exposure)[-FEWEST_PILOT_ROWS:][0])
-        return telling | (not target.values[telling].std())
+        pilot_rows = exposure >= min(exposure.mean() / 4, np.sort(exposure)[-FEWEST_PILOT_ROWS:][0])
+        return pilot_rows | (not target.values[pilot_rows].std())
 
     @staticmethod
-    def working(target: Target) -> np.ndarray:
+    def working_response(target: Target) -> np.ndarray:
         """Anscombe's residuals, whose variance is about 1/(4·exposure) for Poisson counts."""
         y, exposure = target.values, _exposure(target)
         return ((np.sqrt(y + 3 / 8) - np.sqrt(_expected(target) + 3 / 8)) / np.sqrt(exposure))[None]
@@ -61,7 +61,9 @@ class Poisson(LinkedOutcome):
         means, k = _expected(target).clip(max=10), np.arange(40)[:, None]
         chances, roots = np.exp(log_poisson(k, means)), np.sqrt(k + 3 / 8)
         allowed = (chances * roots**2).sum(0) - (chances * roots).sum(0) ** 2
-        ratio = noise_share * self.working(target).var() / (allowed / _exposure(target)).mean()
+        ratio = (
+            noise_share * self.working_response(target).var() / (allowed / _exposure(target)).mean()
+        )
         if ratio < 1.2 + 4 / math.sqrt(len(means)):
             return []
         return [

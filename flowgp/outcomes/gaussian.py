@@ -49,12 +49,12 @@ class Gaussian(OutcomeModel):
         return [None, *warping.candidates(y, keep_positive=True)]
 
     @staticmethod
-    def telling(target: Target) -> np.ndarray:
+    def pilot_rows(target: Target) -> np.ndarray:
         """The rows whose known noise is not far larger than the target's spread."""
         if target.known is None:
-            return OutcomeModel.telling(target)
-        telling = target.known <= max(VAGUE * _moments(target)[1], np.median(target.known))
-        return telling | (not target.values[telling].std())
+            return OutcomeModel.pilot_rows(target)
+        pilot_rows = target.known <= max(VAGUE * _moments(target)[1], np.median(target.known))
+        return pilot_rows | (not target.values[pilot_rows].std())
 
     @classmethod
     def fit(cls, target: Target, model: Model, warps: list[Warp | None], has_units: bool) -> Self:
@@ -66,7 +66,7 @@ class Gaussian(OutcomeModel):
         if advice := likelihood_advice(target):
             return advice
         reason = _unwarped_because(self.model, target.known is not None)
-        if self.model.warp == "auto" and reason and is_skewed(self.working(target)[0]):
+        if self.model.warp == "auto" and reason and is_skewed(self.working_response(target)[0]):
             return [f"The target is skewed, but model.warp=auto leaves it as it is {reason}."]
         return []
 

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 from torch import Tensor
 
 from flowgp.gp.process import Parameters, Process
-from flowgp.gp.sites import Latent
+from flowgp.gp.sites import LatentProcess
 from flowgp.gp.units import Units
 from flowgp.outcomes.outcome import OutcomeModel
 
@@ -21,7 +21,7 @@ class SiteOutcome(OutcomeModel):
     """An outcome model that also serves as the `gp.sites.Likelihood` of its process."""
 
     def process(self, *arguments: Any) -> Process:
-        return Latent(self, *arguments)
+        return LatentProcess(self, *arguments)
 
     @abstractmethod
     def expected(self, y: Tensor, mean: Tensor, variance: Tensor, parameters: Parameters) -> Tensor:

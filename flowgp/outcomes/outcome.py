@@ -107,12 +107,12 @@ class OutcomeModel(ABC):
         return [None]
 
     @staticmethod
-    def telling(target: Target) -> np.ndarray:
+    def pilot_rows(target: Target) -> np.ndarray:
         """A mask of the rows that are precise enough for the pilot, which weights all alike."""
         return np.ones(len(target.values), bool)
 
     @staticmethod
-    def working(target: Target) -> np.ndarray:
+    def working_response(target: Target) -> np.ndarray:
         """The pilot's working response: the target with near-Gaussian noise, as (outputs, rows)."""
         return np.atleast_2d(target.values.T)
 
@@ -127,7 +127,7 @@ class OutcomeModel(ABC):
     def remarks(self, target: Target, noise_share: float | None) -> list[str]:
         """Warnings that the likelihood may not suit the target.
 
-        `noise_share` is the share of the variance of `working` that the pilot found to be noise.
+        `noise_share` is the share of the working response's variance that the pilot calls noise.
         """
         return []
 

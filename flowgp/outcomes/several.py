@@ -19,7 +19,7 @@ from flowgp.outcomes.outcome import Distribution, Predicted, Rows
 
 
 @dataclasses.dataclass(eq=False)
-class Several(Gaussian):
+class MultiOutput(Gaussian):
     """One `Gaussian` per output. Targets and predictions have the outputs on their last axis."""
 
     outputs: tuple[Gaussian, ...] = ()
@@ -113,7 +113,7 @@ def suffixes(names: tuple[str, ...]) -> list[str]:
 class JointPredictive:
     """The predictive distribution of several outputs: per draw, a multivariate Student-t."""
 
-    outcome: Several
+    outcome: MultiOutput
     found: Predicted
     marginals: list[Distribution]
 

@@ -17,7 +17,7 @@ from flowgp.inference.joint import Start
 from flowgp.pilot.climb import Climber, Point
 from flowgp.pilot.inducing import EXACT_FIT, InducingChoice
 from flowgp.pilot.lengthscales import try_short_lengthscales
-from flowgp.pilot.warps import Versions, normalising, rounded
+from flowgp.pilot.warps import WarpedColumn, normalising, rounded
 
 MOST_ROWS = 400
 ROUNDS = 4
@@ -105,7 +105,7 @@ def choose(
         kernel,
         None if units is None else np.unique(units[rows], return_inverse=True)[1],
     )
-    versions = [Versions.of(*pair, rows) for pair in zip(outputs, choices.warps, strict=True)]
+    versions = [WarpedColumn.of(*pair, rows) for pair in zip(outputs, choices.warps, strict=True)]
     fits = [_best(climber, each) for each in versions]
     targets, (best, point) = max(zip(versions, fits, strict=True), key=lambda p: p[1].point.gain)
 
@@ -129,7 +129,7 @@ class _Fit(NamedTuple):
     point: Point
 
 
-def _best(climber: Climber, targets: Versions) -> _Fit:
+def _best(climber: Climber, targets: WarpedColumn) -> _Fit:
     """The target's warp with the highest gain, searched from the default and the most normal one.
 
     The marginal likelihood undervalues a very smooth function that takes most rows to learn. So the
@@ -156,7 +156,7 @@ def _best(climber: Climber, targets: Versions) -> _Fit:
     return best if plain.point.amplitude < SMOOTH else max(best, plain, key=left_out)
 
 
-def _alternate(climber: Climber, targets: Versions, fit: _Fit) -> _Fit:
+def _alternate(climber: Climber, targets: WarpedColumn, fit: _Fit) -> _Fit:
     """Alternate between the best warp at the point, and the best point for that warp."""
     for _ in range(ROUNDS if len(targets.credit) > 1 else 0):
         squares = np.square(climber.whitened(fit.point, targets.values.T)).sum(0)

@@ -14,7 +14,7 @@ QUANTILES = 1000
 """A longer column is represented by this many of its quantiles."""
 
 
-class Versions(NamedTuple):
+class WarpedColumn(NamedTuple):
     """Some rows of a column under each of several warps, of which None is the identity."""
 
     values: np.ndarray
@@ -43,7 +43,7 @@ def normalising(column: np.ndarray) -> Warp | None:
     if len(np.unique(column)) < FEWEST_VALUES:
         return None
     warps = [None, *candidates(column, keep_positive=False)]
-    return warps[Versions.of(column, warps, np.arange(len(column))).credit.argmax()]
+    return warps[WarpedColumn.of(column, warps, np.arange(len(column))).credit.argmax()]
 
 
 def rounded(values: np.ndarray) -> np.ndarray:

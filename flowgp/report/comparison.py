@@ -22,7 +22,7 @@ from flowgp.runs.results import ResultsTable
 
 _PENDING = ["running", "interrupted", "waiting", "not run"]
 STATUSES = ["finished", "failed", "stopped", *_PENDING]
-FURTHER = "further:"
+EXTRA = "further:"
 """The prefix of an extra metric's column, so that its name cannot clash with another column's."""
 ESTIMATES = ("kl", "log_evidence")
 """The figures that may be only lower bounds."""
@@ -53,12 +53,12 @@ class Comparison:
         asked = by or (next(iter(searched)) if self.is_search and len(searched) == 1 else None)
         self.design = design = Design(sources, asked.metric if asked else "lpds")
         self.facets, self.settings, self.pooled = design.facets, design.settings, design.pooled
-        names = {name for source in sources for name in source.further}
+        names = {name for source in sources for name in source.extra_metrics}
         self.targets = kind.outputs_in(names)
         """The outputs that have scores of their own, as the suffixes of those scores' names."""
         names |= {ranking.metric for ranking in (by, *searched) if ranking} - set(METRICS)
-        self.further = sorted(FURTHER + name for name in names)
-        self.means = [*METRICS, *self.further, "pace"]
+        self.extra_metrics = sorted(EXTRA + name for name in names)
+        self.means = [*METRICS, *self.extra_metrics, "pace"]
 
         records = [row for k, source in enumerate(sources) for row in _records_of(k, source)]
         columns = ["source", "trial", "status", "error", BOUND, *self.means]
@@ -147,7 +147,9 @@ class Comparison:
             return Ranking.of("validation_lpds")
         if self._only_inference_differs() and self.finished["kl"].notna().any():
             return Ranking.of("kl")
-        if FURTHER + "log_loss" in self.further and all(k.is_classes for k in self.design.kinds):
+        if EXTRA + "log_loss" in self.extra_metrics and all(
+            k.is_classes for k in self.design.kinds
+        ):
             return Ranking.of("log_loss")
         scored = self.finished["lpds"].notna().any() or self.finished["elbo"].isna().all()
         return Ranking.of("lpds" if scored else "elbo")
@@ -159,10 +161,10 @@ class Comparison:
         return compares and design.variational and design.shares_posterior and not any(searches)
 
     def _column(self, metric: str) -> str:
-        column = metric if metric in METRICS else FURTHER + metric
+        column = metric if metric in METRICS else EXTRA + metric
         known = [name for name in self.means[:-1] if self.finished[name].notna().any()]
         if self.by and known and column not in known:
-            choices = ", ".join(name.removeprefix(FURTHER) for name in known)
+            choices = ", ".join(name.removeprefix(EXTRA) for name in known)
             raise FlowGPError(f"No trial has a value of {metric}. The choices are: {choices}.")
         return column
 
@@ -234,6 +236,6 @@ def _records_of(k: int, source: ResultsTable) -> Iterator[dict[str, Any]]:
     for trial in source.output_dir.trials:
         state = source.state(trial.number)
         result = source.found.get(trial.number, FitResult("stopped"))
-        further = {FURTHER + name: value for name, value in result.further.items()}
+        extra_metrics = {EXTRA + name: value for name, value in result.extra_metrics.items()}
         record = {"source": k, "trial": trial.number, "status": words.get(state, state)}
-        yield result._asdict() | further | record
+        yield result._asdict() | extra_metrics | record

@@ -67,7 +67,8 @@ def _outputs(folder: FitFolder, info: Info, result: FitResult, most: int) -> Ite
     if result.lpds is not None:
         figures = {
             wording.head(score): [
-                wording.number(score, result.further.get(f"{score}_{end}")) for end in info.outputs
+                wording.number(score, result.extra_metrics.get(f"{score}_{end}"))
+                for end in info.outputs
             ]
             for score in NUMBER_SCORES
         }

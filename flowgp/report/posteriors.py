@@ -6,7 +6,7 @@ from pathlib import Path
 from flowgp import registry
 from flowgp.config.keys import Tree, flatten
 from flowgp.runs.output_dir import OutputDir
-from flowgp.user_code import Copies, Module
+from flowgp.user_code import Module, Snapshot
 
 _INFERENCE = {"method", "flow", "train", "seed", "callbacks"}
 _INFERENCE |= {"model.draws", "model.predictive_draws", "model.threshold", "model.slopes"}
@@ -46,7 +46,7 @@ class Posteriors:
             kept = {name: Module(f, (folder / f).read_bytes()) for name, f in files.items()}
         except OSError:
             return None
-        used = sorted(Copies(kept).reached(plugin.partition(":")[0]))
+        used = sorted(Snapshot(kept).reached(plugin.partition(":")[0]))
         if any(str(files[name]) in manifest.get("edited", []) for name in used):
             return None
         return [entries[name]["sha256"] for name in used]

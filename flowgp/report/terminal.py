@@ -72,7 +72,9 @@ def _finding(finding: findings.Finding) -> str:
 def _covariates(table: pd.DataFrame) -> str:
     relevant = int((table["probability"] > 0.5).sum())
     shown = min(max(TOP, relevant), LEADERS)
-    heading = f"{relevant:,} of {len(table):,} covariates {'is' if relevant == 1 else 'are'} relevant"
+    heading = (
+        f"{relevant:,} of {len(table):,} covariates {'is' if relevant == 1 else 'are'} relevant"
+    )
     heading += f"; the top {shown}:" if len(table) > shown else ":"
     return "\n".join([heading, *lines(wording.estimates(table.head(shown)))])
 

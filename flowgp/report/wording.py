@@ -9,7 +9,7 @@ import pandas as pd
 from flowgp.data.export import printable
 from flowgp.data.messages import count
 from flowgp.plots.groups import grouped
-from flowgp.report.comparison import ESTIMATES, FURTHER, STATUSES, Comparison
+from flowgp.report.comparison import ESTIMATES, EXTRA, STATUSES, Comparison
 from flowgp.report.pairing import LEVEL
 from flowgp.runs.kind import CLASS_SCORES, NUMBER_SCORES, OutcomeKind, outputs_in, split
 from flowgp.runs.payload import BOUND, FitResult
@@ -38,7 +38,7 @@ class Table:
 
 def head(column: str) -> str:
     """The column heading for a metric."""
-    name = column.removeprefix(FURTHER)
+    name = column.removeprefix(EXTRA)
     return HEADS.get(name) or printable(name)
 
 
@@ -59,7 +59,7 @@ def number(name: str, value: float | None) -> str:
 
 def scores(result: FitResult, kind: OutcomeKind) -> dict[str, str]:
     """A fit's formatted scores by heading. Those of single outputs are left to `findings`."""
-    values, outputs = result.values(), outputs_in(result.further)
+    values, outputs = result.values(), outputs_in(result.extra_metrics)
     first = (*(CLASS_SCORES if kind.is_classes else NUMBER_SCORES), "validation_lpds", "elbo")
     found = {head(name): number(name, values.get(name)) for name in first}
     for name in reversed(ESTIMATES):
@@ -73,7 +73,9 @@ def scores(result: FitResult, kind: OutcomeKind) -> dict[str, str]:
     found |= {said: number(name, values[name]) for name, said in heads.items()}
     if result.divergences is not None:
         found["divergences"] = f"{result.divergences:.0f}"
-    rest = (name for name in result.further if name not in first and not split(name, outputs)[1])
+    rest = (
+        name for name in result.extra_metrics if name not in first and not split(name, outputs)[1]
+    )
     found |= {printable(name): number(name, values[name]) for name in rest}
     return {said: text for said, text in found.items() if text}
 
@@ -136,11 +138,11 @@ def compared(found: Comparison, rows: pd.DataFrame) -> Table:
     if alike[score].notna().any():
         figures[head(score)] = _means(score, rows, rows["se"])
     figures |= _differences(score, rows, alike)
-    own, further = _own_scores(found, rows)
-    others = [*own, *further, "rmse", "coverage_90", "elbo", *ESTIMATES, "fit_seconds"]
+    own, extra_metrics = _own_scores(found, rows)
+    others = [*own, *extra_metrics, "rmse", "coverage_90", "elbo", *ESTIMATES, "fit_seconds"]
     dispensable = [*reversed(ESTIMATES), "coverage_90", "rmse", "elbo", "fit_seconds"]
     if score == "kl":
-        others = ["fit_seconds", "log_evidence", *own, *further, "rmse", "coverage_90"]
+        others = ["fit_seconds", "log_evidence", *own, *extra_metrics, "rmse", "coverage_90"]
         dispensable = ["coverage_90", "rmse", "log_evidence"]
     for name in others:
         if name != score and name in alike and alike[name].notna().any():
@@ -149,7 +151,9 @@ def compared(found: Comparison, rows: pd.DataFrame) -> Table:
             figures[said] = _means(name, rows, rows[f"{name}_se"] if name in ESTIMATES else None)
     optional = [head(name) for name in dispensable if name != score]
     optional += ["test LPDS", head("fit_seconds")] * (score == "kl")
-    optional += [head(name) for name in reversed(own + further) if name not in (score, "lpds")]
+    optional += [
+        head(name) for name in reversed(own + extra_metrics) if name not in (score, "lpds")
+    ]
     return Table(labels.to_dict("list"), figures | _unfinished(found, rows), optional)
 
 
@@ -160,11 +164,11 @@ def _own_scores(found: Comparison, rows: pd.DataFrame) -> tuple[list[str], list[
     """
     own = ["lpds"]
     if rows["scores"].eq("classes").any():
-        own = [FURTHER + name for name in CLASS_SCORES]
+        own = [EXTRA + name for name in CLASS_SCORES]
     ranked, _ = split(found.ranking.metric.removeprefix("validation_"), found.targets)
     shown = ranked if ranked in NUMBER_SCORES else "lpds"
-    hidden = {f"{FURTHER}{s}_{end}" for s in NUMBER_SCORES if s != shown for end in found.targets}
-    return own, [name for name in found.further if name not in hidden and name not in own]
+    hidden = {f"{EXTRA}{s}_{end}" for s in NUMBER_SCORES if s != shown for end in found.targets}
+    return own, [name for name in found.extra_metrics if name not in hidden and name not in own]
 
 
 def overall(found: Comparison, most: int) -> Table:
@@ -220,7 +224,7 @@ def key(found: Comparison, shows_bounds: bool = True) -> str:
     said = []
     ranked = f"Ranked by {head(found.score)}: {found.ranking}."
     if found.by:
-        said.append(f"{ranked} If not, add --mode." if FURTHER in found.score else ranked)
+        said.append(f"{ranked} If not, add --mode." if EXTRA in found.score else ranked)
     elif found.is_search:
         said.append(f"{ranked} The test rows play no part.")
     elif found.score == "kl":

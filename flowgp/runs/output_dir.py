@@ -145,7 +145,7 @@ class OutputDir:
         return cls(root.absolute(), manifest)
 
     @classmethod
-    def holding(cls, folder: Path) -> tuple[Self, int | None]:
+    def containing(cls, folder: Path) -> tuple[Self, int | None]:
         """The output folder that is or contains `folder`, and the number if that is a trial's."""
         full = folder.resolve()
         if full.parent.name != "trials" or (full / "run.json").exists():

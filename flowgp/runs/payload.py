@@ -43,20 +43,20 @@ class FitResult(NamedTuple):
     elbo_se: float | None = None
     evidence_is_lower_bound: bool | None = None
     """Whether `log_evidence` is only a lower bound, which makes `kl` one too."""
-    further: Mapping[str, float | None] = {}
+    extra_metrics: Mapping[str, float | None] = {}
     """The metrics that have no field of their own. The file has them at its top level."""
 
     @classmethod
     def of(cls, values: dict[str, Any]) -> Self:
-        further = {name: value for name, value in values.items() if name not in _FIELDS}
-        return cls._make([*map(values.get, FIELDS), further])
+        extra_metrics = {name: value for name, value in values.items() if name not in _FIELDS}
+        return cls._make([*map(values.get, FIELDS), extra_metrics])
 
     def values(self) -> dict[str, Any]:
-        return dict(zip(FIELDS, self, strict=False)) | dict(self.further)
+        return dict(zip(FIELDS, self, strict=False)) | dict(self.extra_metrics)
 
     def metrics(self) -> dict[str, float]:
         """The numeric values that are present, by name."""
-        values = {name: getattr(self, name) for name in METRICS} | dict(self.further)
+        values = {name: getattr(self, name) for name in METRICS} | dict(self.extra_metrics)
         return {name: value for name, value in values.items() if value is not None}
 
 

@@ -27,7 +27,9 @@ class ResultsTable:
     ) -> None:
         self.output_dir, self.activity = output_dir, activity or Activity.read(output_dir.root)
         self.found = output_dir.results() if found is None else found
-        self.further = sorted({name for result in self.found.values() for name in result.further})
+        self.extra_metrics = sorted(
+            {name for result in self.found.values() for name in result.extra_metrics}
+        )
         """The names of the metrics that are not fields of `FitResult`."""
         started = [] if self.activity.alive else output_dir.started_trials()
         self._cut_short = {number for number in started if number not in self.found}
@@ -44,13 +46,13 @@ class ResultsTable:
 
     @property
     def columns(self) -> list[str]:
-        return ["trial", *self.output_dir.keys, *FIELDS, "state", *self.further]
+        return ["trial", *self.output_dir.keys, *FIELDS, "state", *self.extra_metrics]
 
     def row(self, trial: Trial) -> list[Any]:
         result = self.found.get(trial.number) or (_PENDING if self.activity.alive else _LEFT)
         swept = map(trial.swept.get, self.output_dir.keys)
-        further = map(result.further.get, self.further)
-        return [trial.number, *swept, *result[:-1], self.state(trial.number), *further]
+        extra_metrics = map(result.extra_metrics.get, self.extra_metrics)
+        return [trial.number, *swept, *result[:-1], self.state(trial.number), *extra_metrics]
 
     def table(self) -> pd.DataFrame:
         """The table as pandas would read the file, except that `None` or `NA` stays a word."""

@@ -39,7 +39,7 @@ from flowgp.runs.ranking import Ranking
 
 
 @dataclass
-class Contact:
+class TrialCallbacks:
     """The callbacks through which a fit reports to its caller: a single run or a sweep's worker."""
 
     save: Callable[[bytes, Curve], None]
@@ -62,7 +62,7 @@ class _Pruned(Exception):
 def execute(
     config: RunConfig,
     source: Source,
-    contact: Contact,
+    reporting: TrialCallbacks,
     checkpoint: bytes | None,
     threads: int | None,
     gpus: float | None = None,
@@ -73,12 +73,12 @@ def execute(
     """
     info = Info(time.time(), host=platform.node(), pid=os.getpid(), resumed=checkpoint is not None)
     info.gpus = os.environ.get("CUDA_VISIBLE_DEVICES")
-    with _captured_warnings(contact.note) as info.notes, _threads(threads):
+    with _captured_warnings(reporting.note) as info.notes, _threads(threads):
         info.threads = torch.get_num_threads()
         try:
             data = make_dataset(config.data, source, config.model)
             info.data_digest = digest(data, isinstance(config.data, Generated))
-            payload = _fit(config.completed(), data, contact, checkpoint, gpus or 1, info)
+            payload = _fit(config.completed(), data, reporting, checkpoint, gpus or 1, info)
         except _Pruned as pruned:
             payload = Payload.of(config, pruned.result)
         except Exception as error:
@@ -98,7 +98,7 @@ def _cause(error: Exception) -> Cause:
 def _fit(
     config: RunConfig,
     data: Dataset,
-    contact: Contact,
+    reporting: TrialCallbacks,
     checkpoint: bytes | None,
     gpus: float,
     info: Info,
@@ -109,26 +109,26 @@ def _fit(
 
     def on_progress(progress: Progress, model: Callable[[], Posterior]) -> bool:
         nonlocal due, rung
-        stop, now = contact.stop(progress), time.monotonic()
+        stop, now = reporting.stop(progress), time.monotonic()
         if progress.checkpoint and (stop or now >= due):
-            contact.save(progress.checkpoint(), downsampled(progress.curve, config))
+            reporting.save(progress.checkpoint(), downsampled(progress.curve, config))
             took = time.monotonic() - now  # large checkpoints come less often
             due = now + max(config.train.checkpoint_seconds, 20 * took)
         grace = config.search.grace_steps
         if (
             inner
-            and contact.prune
+            and reporting.prune
             and progress.draws
             and rung * grace <= progress.step < progress.total
         ):
             rung = progress.step // grace + 1
             scores = _validation_scores(_for_scoring(model()), inner, config)
             score = scores[Ranking.of_search(vars(config.search)).metric]
-            if score is not None and contact.prune(progress.step, score):
+            if score is not None and reporting.prune(progress.step, score):
                 raise _Pruned(progress.step, scores)
         return stop
 
-    row_labels = rows.y_train.index if rows.places_train is None else rows.places_train
+    row_labels = rows.y_train.index if rows.file_index_train is None else rows.file_index_train
     info.row_noun = "line" if row_labels.name == "line" else "row"
     model = fit(
         rows.x_train,
@@ -137,7 +137,7 @@ def _fit(
         on_progress,
         checkpoint,
         min(gpus, 1),
-        contact.lightning(config),
+        reporting.lightning(config),
         groups=_units(rows),
         reading=config.data if isinstance(config.data, Reading) else None,
     )
@@ -233,9 +233,11 @@ def _with_validation_rows(data: Dataset, config: RunConfig) -> Dataset:
     )
     x, y = data.x_train.iloc, data.y_train.iloc
     groups = None if data.groups_train is None else data.groups_train.iloc[train]
-    places = None if data.places_train is None else data.places_train[train]
+    places = None if data.file_index_train is None else data.file_index_train[train]
     parts = x[train], y[train], x[validation], y[validation]
-    return Dataset(*parts, from_arrays=data.from_arrays, groups_train=groups, places_train=places)
+    return Dataset(
+        *parts, from_arrays=data.from_arrays, groups_train=groups, file_index_train=places
+    )
 
 
 def _units(data: Dataset) -> np.ndarray | None:

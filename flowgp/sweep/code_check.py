@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 from flowgp import registry
 from flowgp.config.run import RunConfig
 from flowgp.errors import FlowGPError
-from flowgp.user_code import Copies
+from flowgp.user_code import Snapshot
 
 
 class Package(NamedTuple):
@@ -30,14 +30,14 @@ class RequiredCode:
     flowgp: Package
     extras: frozenset[str]
     """The optional libraries that are needed."""
-    own: Copies
+    own: Snapshot
     """The user's own modules. They are sent along, so no node needs their files."""
 
     @classmethod
-    def of(cls, configs: Iterable[RunConfig], own: Copies) -> Self:
+    def of(cls, configs: Iterable[RunConfig], own: Snapshot) -> Self:
         plugins, extras = set(), set()
         for config in configs:
-            plugins |= config.code()
+            plugins |= config.plugin_names()
             extras |= {"pyro"} if config.method == "nuts" else set()
         modules = {plugin: registry.find(*plugin).module for plugin in sorted(plugins)}
         packages = {p: None if m in own.modules else _package(m) for p, m in modules.items()}

@@ -17,7 +17,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from flowgp.config import overrides
-from flowgp.config.composed import ERRORS, explain, to_tree
+from flowgp.config.hydra_results import ERRORS, explain, to_tree
 from flowgp.config.keys import Tree, assign_all, flatten
 from flowgp.config.loader import Loader
 from flowgp.config.source import SECTIONS

@@ -12,8 +12,8 @@ from typing import Any
 
 from flowgp.config.data import BUILT_IN, PATHS
 from flowgp.config.keys import Tree, assign_all, flatten, without
+from flowgp.config.named_sections import PORTABLE
 from flowgp.config.run import RunConfig
-from flowgp.config.sections import PORTABLE
 from flowgp.config.source import SECTIONS
 from flowgp.config.validation import validate
 from flowgp.runs.output_dir import Trial

@@ -14,7 +14,7 @@ from flowgp.config.run import RunConfig
 from flowgp.environment import catching, variables
 from flowgp.errors import FlowGPError, Interrupted, NotStarted, TrialsFailed, warn
 from flowgp.files import write_atomically
-from flowgp.launch import drain, kept, tables
+from flowgp.launch import code_snapshot, drain, tables
 from flowgp.launch.request import Request
 from flowgp.launch.start import check, new_output_dir, resumed_config
 from flowgp.report import page
@@ -47,7 +47,7 @@ def start(loader: Loader, master: DictConfig, listeners: Callbacks, overrides: l
     root = OutputDir.choose(config.output_dir or (None if hydra_dir == "." else hydra_dir))
     groups = group_ignoring_seeds(plan.trials)
     firsts = [first for first, _ in groups]
-    code = kept.needed(distinct_configs(firsts), callbacks.modules(hydra["callbacks"]))
+    code = code_snapshot.needed(distinct_configs(firsts), callbacks.modules(hydra["callbacks"]))
     workload = Workload(groups, tables.read(firsts), code, changes={})
     cluster.prepare(config.cluster)
     manifest: Tree = {"kind": "sweep", "keys": plan.keys, "search": space and space.stored()}
@@ -71,7 +71,7 @@ def resume(root: Path, request: Request) -> None:
     """Finish the sweep, after adding the trials that `request` asks for."""
     with (
         OutputDir.reopen(root) as output_dir,
-        (code := kept.read(output_dir, request.edits)).activated(),
+        (code := code_snapshot.read(output_dir, request.edits)).activated(),
     ):
         config, results = resumed_config(output_dir, request.changes), output_dir.results()
         cluster.prepare(config.cluster)
@@ -90,8 +90,8 @@ def resume(root: Path, request: Request) -> None:
         todo = [first for first, _ in groups]
         for each in distinct_configs(todo) if request.edits == "all" else ():
             check(each)
-        code = kept.needed(distinct_configs(todo), code.modules)
-        kept.write(output_dir, code)
+        code = code_snapshot.needed(distinct_configs(todo), code.modules)
+        code_snapshot.write(output_dir, code)
         workload = Workload(groups, tables.read(todo, sources), code, request.changes, resumed=True)
         with Tracker(config.tracking) as tracker:
             state = SweepState(output_dir, tracker, results, HydraJobs.resumed(output_dir))

@@ -11,18 +11,18 @@ from flowgp.config.validation import validate
 from flowgp.data.messages import count
 from flowgp.data.sources import Source
 from flowgp.errors import FlowGPError, warn
-from flowgp.launch import kept, tables
+from flowgp.launch import code_snapshot, tables
 from flowgp.launch.request import Request
 from flowgp.runs.output_dir import OutputDir, Trial, distinct_configs
 from flowgp.sweep import axes, derivation, grid, grids_file, presets
 from flowgp.sweep.config_cache import ConfigCache
 from flowgp.sweep.grid import Plan
 from flowgp.sweep.space import Space
-from flowgp.user_code import Copies
+from flowgp.user_code import Snapshot
 
 
 def extend(
-    output_dir: OutputDir, request: Request, sources: dict[str, Source], code: Copies
+    output_dir: OutputDir, request: Request, sources: dict[str, Source], code: Snapshot
 ) -> bool:
     """Add the new trials to the folder, and their tables to `sources`. False for a dry run."""
     overrides = request.overrides or []
@@ -45,7 +45,7 @@ def extend(
     if plan is not old or total > output_dir.total:
         new = plan.trials[len(old.trials) :]
         sources |= tables.read(new, sources)
-        kept.write(output_dir, kept.needed(distinct_configs(new), code.modules))
+        code_snapshot.write(output_dir, code_snapshot.needed(distinct_configs(new), code.modules))
         presets.copy_into(output_dir, cache.loader)
         output_dir.change(
             trials,

@@ -15,7 +15,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from flowgp.config import callbacks, overrides
-from flowgp.config.composed import ERRORS, explain, literal
+from flowgp.config.hydra_results import ERRORS, explain, literal
 from flowgp.config.keys import Tree
 from flowgp.config.passwords import redact
 from flowgp.errors import FlowGPError

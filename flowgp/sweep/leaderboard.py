@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from flowgp.report.comparison import FURTHER, Comparison, titles
+from flowgp.report.comparison import EXTRA, Comparison, titles
 from flowgp.runs.payload import BOUND
 from flowgp.runs.results import ResultsTable
 from flowgp.sweep import search
@@ -39,8 +39,8 @@ def of(found: Comparison, results: ResultsTable) -> Leaderboard:
         ranks = list(map(Ranked, trials["trial"], trials["rank"], trials["verdict"]))
         tags |= _leader_tags(found, leaders, trials[trials["rank"] == 1])
     if len(leaders) and len(found.facets) == 1:  # scores on different data have no mean
-        means = leaders.iloc[0][list({*MEAN_METRICS, *found.further, found.score})].dropna()
-        metrics = {name.removeprefix(FURTHER): float(mean) for name, mean in means.items()}
+        means = leaders.iloc[0][list({*MEAN_METRICS, *found.extra_metrics, found.score})].dropna()
+        metrics = {name.removeprefix(EXTRA): float(mean) for name, mean in means.items()}
     if "kl" in metrics:
         tags[BOUND] = "true" if leaders.iloc[0].get(BOUND, True) else "false"
     return Leaderboard(ranks, metrics, tags)

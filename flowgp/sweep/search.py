@@ -126,7 +126,7 @@ def best(output_dir: OutputDir, results: dict[int, FitResult]) -> Best | None:
     if not merits:
         return None
     _, point = max(merits, key=lambda pair: pair[0])
-    return Best(point, shlex.join(overrides.repeating(output_dir.trials[point[0]].config())))
+    return Best(point, shlex.join(overrides.from_config(output_dir.trials[point[0]].config())))
 
 
 def _merit(results: list[FitResult], ranking: Ranking) -> float | None:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
-from flowgp.config.composed import literal
+from flowgp.config.hydra_results import literal
 from flowgp.config.run import RunConfig
 from flowgp.config.validation import validate
 from flowgp.errors import FlowGPError, Interrupted, NotStarted, TrialsFailed, warn

@@ -197,7 +197,7 @@ class SweepState:
             self.results[number] = result
         else:
             self.results.pop(number, None)
-        if result and not result.further.keys() <= set(self.table.further):
+        if result and not result.extra_metrics.keys() <= set(self.table.extra_metrics):
             self._rebuild_table()
         self._update_row(number)
 

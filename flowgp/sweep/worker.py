@@ -81,17 +81,17 @@ def _stage_files(payload: Payload, staging: Path) -> Done:
 def _fit(job: RunTrial, context: WorkerContext, client: Client) -> Payload:
     import torch
 
-    from flowgp.runs.trial import Contact, execute
+    from flowgp.runs.trial import TrialCallbacks, execute
 
     def save(state: bytes, curve: Curve) -> None:
         client.call(Checkpoint(state, curve))
 
     config = RunConfig.model_validate_json(job.config)
-    contact = Contact(save, lightning=lambda config: build(config.callbacks))
+    reporting = TrialCallbacks(save, lightning=lambda config: build(config.callbacks))
     if config.search.asha:
-        contact.prune = lambda step, score: isinstance(client.call(Validated(step, score)), Stop)
+        reporting.prune = lambda step, score: isinstance(client.call(Validated(step, score)), Stop)
     source = context.sources[source_key(config.data)]
-    payload = execute(config, source, contact, job.checkpoint, job.cpus, job.gpus)
+    payload = execute(config, source, reporting, job.checkpoint, job.cpus, job.gpus)
     with contextlib.suppress(RuntimeError):  # a GPU that has failed; the payload says so
         torch.cuda.empty_cache()  # others may share it
     return payload

@@ -9,7 +9,7 @@ from flowgp.data.sources import Source
 from flowgp.runs.output_dir import Trial
 from flowgp.sweep import resources
 from flowgp.sweep.resources import Gpus, ResourceRequest
-from flowgp.user_code import Copies
+from flowgp.user_code import Snapshot
 
 
 @dataclass
@@ -19,7 +19,7 @@ class Workload:
     groups: list[tuple[Trial, list[int]]]
     """The trials as `group_ignoring_seeds` groups them. For a search, its discrete choices."""
     sources: dict[str, Source]
-    code: Copies
+    code: Snapshot
     changes: Tree
     """The settings that `flowgp resume` was given."""
     resumed: bool = False

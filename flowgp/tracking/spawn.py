@@ -21,7 +21,7 @@ _prestarted: list[_Prestarted] = []
 
 
 @contextlib.contextmanager
-def ahead() -> Iterator[None]:
+def prestarted() -> Iterator[None]:
     """Prestart a process for the block's first `start`. It opens no store until it gets a task."""
     cwd, environment = Path.cwd(), dict(os.environ)
     _prestarted.append(_Prestarted(start(cwd, environment), _launch_key(cwd, environment)))

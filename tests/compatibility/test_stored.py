@@ -12,11 +12,11 @@ from sklearn.base import clone
 from flowgp import load, load_results
 from flowgp.data.simulated import simulate
 from flowgp.data.sources import read_source
-from flowgp.launch import kept
+from flowgp.launch import code_snapshot
 from flowgp.model import container
 from flowgp.runs import output_dir
 from flowgp.runs.output_dir import OutputDir
-from flowgp.runs.trial import Contact, execute
+from flowgp.runs.trial import TrialCallbacks, execute
 from tests.support import ROOT, mlflow_runs
 
 RELEASED = ROOT / "tests/released"
@@ -60,8 +60,8 @@ def test_a_sweep_folder_of_each_released_format_opens_whole(cli, version):
     pd.testing.assert_frame_equal(found[scores.columns].astype(float), scores)
     assert cli("report", folder).code == cli("status", folder).code == 0
 
-    with kept.read(opened, "none").activated():
-        config, quiet = opened.trials[1].config(), Contact(save=lambda *_: None)
+    with code_snapshot.read(opened, "none").activated():
+        config, quiet = opened.trials[1].config(), TrialCallbacks(save=lambda *_: None)
         payload = execute(config, read_source(config.data), quiet, opened.folder(1).checkpoint(), 1)
     expected = json.loads((RELEASED / f"sweep-{version}.json").read_text())
     assert payload.info.resumed and payload.result.status == "finished"

@@ -9,7 +9,7 @@ import yaml
 from flowgp import FlowGPError
 from flowgp.config.fit import FitSettings
 from flowgp.config.passwords import redact
-from flowgp.config.recipes import RECIPES, compose
+from flowgp.config.recipes import RECIPES, settings_for
 from flowgp.config.run import RunConfig
 from flowgp.config.validation import validate
 from tests.support import FLOWGP, write
@@ -108,7 +108,7 @@ def test_the_estimator_and_the_command_get_the_same_settings(cli, recipe, flow, 
     chosen = {key: name for key, name in {"flow": flow, "prior": prior}.items() if name}
     config = shown(cli, f"recipe={recipe}", *(f"{key}={name}" for key, name in chosen.items()))
     expected = {key: config[key] for key in FitSettings.model_fields}
-    assert compose(recipe, chosen).completed().model_dump() == expected
+    assert settings_for(recipe, chosen).completed().model_dump() == expected
 
 
 def test_the_papers_recipe_can_be_overridden_key_by_key(cli):
@@ -136,7 +136,7 @@ def test_a_users_recipe_can_extend_the_papers(cli):
 
 def test_python_names_a_wrong_option():
     with pytest.raises(FlowGPError, match=r"train.stepz=3.*train.steps"):
-        compose("default", {"train.stepz": 3})
+        settings_for("default", {"train.stepz": 3})
 
 
 def test_a_users_own_folder_adds_to_the_groups(cli, tmp_path):

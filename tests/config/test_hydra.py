@@ -215,7 +215,7 @@ def test_other_launchers_and_sweepers_are_refused_by_name(cli, sweeper, argument
 )
 def test_a_config_is_written_as_the_overrides_that_give_it(cli, arguments):
     wanted = config(cli, *shlex.split(arguments))
-    assert config(cli, *overrides.repeating(wanted)) == wanted
+    assert config(cli, *overrides.from_config(wanted)) == wanted
 
 
 _TEXT = st.text(st.characters(codec="utf-8", exclude_categories=["Cc"]))

@@ -6,7 +6,7 @@ import pytest
 from sklearn.preprocessing import StandardScaler
 
 from flowgp.config.fit import Model
-from flowgp.config.recipes import compose
+from flowgp.config.recipes import settings_for
 from flowgp.data.preprocess import Preprocessor
 from flowgp.data.screening import classify
 from flowgp.data.targets import Target
@@ -145,7 +145,7 @@ def test_faulty_new_rows_are_refused_by_name(x, message):
 )
 def test_what_cannot_be_fitted_is_refused(x, y, message):
     with pytest.raises(FlowGPError, match=message):
-        prepare(x, pd.Series(y), None, None, compose("default", {}), None)
+        prepare(x, pd.Series(y), None, None, settings_for("default", {}), None)
 
 
 DAYS = pd.date_range("2024-01-01", periods=N)

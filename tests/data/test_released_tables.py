@@ -12,7 +12,7 @@ from flowgp.cli.predict import read_rows
 from flowgp.config.data import Reading
 from flowgp.data.sources import read_source, source_key
 from flowgp.runs.output_dir import OutputDir
-from flowgp.runs.trial import Contact, execute
+from flowgp.runs.trial import TrialCallbacks, execute
 from tests.support import ROOT
 
 TABLE = pd.DataFrame(
@@ -65,7 +65,7 @@ def test_it_resumes_and_extends(unrun, content, digests, names):
     shared = {k: v for k, v in data.items() if k not in ("test_fraction", "folds", "fold", "seed")}
     assert source_key(config.data) == json.dumps(shared, separators=(",", ":"))
 
-    outcome = execute(config, read_source(config.data), Contact(lambda *_: None), None, 1)
+    outcome = execute(config, read_source(config.data), TrialCallbacks(lambda *_: None), None, 1)
     Path("model").write_bytes(outcome.files["model.flowgp"])
     model = load("model")
     assert (outcome.info.data_digest, model.preprocessor_.names) == (digests[1], names)

@@ -23,7 +23,7 @@ def test_a_rare_spelling_is_the_usual_one_and_the_rest_get_a_remark():
     fitted, encoded, notes = fit(counts)
     assert fitted.levels("c") == ["Medium", "Medium.", "Very low"]
     assert encoded.sum(axis=0).tolist() == [14, 1, 5]
-    assert fitted.fill.tolist() == [0.7, 0.05, 0.25]
+    assert fitted.imputed.tolist() == [0.7, 0.05, 0.25]
     assert notes.count("'MEDIUM' for 'Medium' in 'c'") == 1
     assert "kept apart: 'Medium', 'Medium.' in 'c'" in notes
     assert len(fit(counts, merge_spellings=False)[0].levels("c")) == 5

@@ -70,7 +70,9 @@ def test_neither_side_is_empty(rows):
 def test_a_search_validates_on_whole_units(write, passed):
     data = Table(path=str(write(TABLE.to_csv(index=False))), target="y", groups="Plot")
     config = RunConfig(data=data, search={"samples": 2}, train={"steps": 2})
-    outcome = trial.execute(config, read_source(data), trial.Contact(lambda *_: None), None, 1)
+    outcome = trial.execute(
+        config, read_source(data), trial.TrialCallbacks(lambda *_: None), None, 1
+    )
     assert outcome.result.status == "finished"
     ((y, groups),) = passed
     assert len(y) == np.isin(UNITS, list(units(y))).sum() < 28

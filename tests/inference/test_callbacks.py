@@ -13,7 +13,7 @@ from lightning.pytorch import callbacks as stock
 from lightning.pytorch.callbacks import Callback, EarlyStopping, LambdaCallback, ModelCheckpoint
 
 from flowgp import FlowGPError, FlowGPWarning
-from flowgp.config.recipes import compose
+from flowgp.config.recipes import settings_for
 from flowgp.data.simulated import simulate
 from flowgp.environment import catching
 from flowgp.flows.planar import Planar
@@ -26,7 +26,7 @@ MEAN_FIELD = {"method": "mean_field"}
 
 
 def fit(*callbacks, steps=30, options=MEAN_FIELD, **arguments):
-    settings = compose("default", {"train.steps": steps} | options)
+    settings = settings_for("default", {"train.steps": steps} | options)
     return fitting.fit(X, Y, settings, callbacks=callbacks, **arguments)
 
 

@@ -12,7 +12,7 @@ from scipy import special, stats
 
 from benchmarks.fits import RELEASED_PRIORS
 from flowgp import FlowGPError, FlowGPRegressor
-from flowgp.config.recipes import compose
+from flowgp.config.recipes import settings_for
 from flowgp.data.simulated import simulate
 from flowgp.inference.evidence import Evidence
 from flowgp.model.fit import fit
@@ -142,7 +142,7 @@ def stored_answer(method, seed):
 
 
 def test_annealing_can_be_stopped_and_resumed():
-    settings = compose("default", {"train.steps": 30, "train.evidence_steps": 20})
+    settings = settings_for("default", {"train.steps": 30, "train.evidence_steps": 20})
     frame, calls, saved = pd.DataFrame(X).add_prefix("x"), itertools.count(), []
 
     def on_progress(progress, model):

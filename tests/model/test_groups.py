@@ -48,9 +48,11 @@ def test_likeness_is_the_absolute_correlation_and_one_for_a_recoded_category():
     x, index = torch.tensor(np.c_[numbers, levels, levels[:, ::-1]]), [0, 1, 2, 3, 3, 3, 4, 4, 4]
     kernel = SquaredExponential()
     process = Process(x, x[:, 0], torch.tensor(index), kernel, Exact(kernel))
-    likeness = Joint(process, Gaussian(Model(), False), 5, None, Model()).likeness(np.arange(5))
-    np.testing.assert_allclose(likeness[:3, :3], np.abs(np.corrcoef(numbers.T)))
-    assert likeness[3, 4] == pytest.approx(1) and likeness[0, 3] < 0.5
+    correlations = Joint(process, Gaussian(Model(), False), 5, None, Model()).correlations(
+        np.arange(5)
+    )
+    np.testing.assert_allclose(correlations[:3, :3], np.abs(np.corrcoef(numbers.T)))
+    assert correlations[3, 4] == pytest.approx(1) and correlations[0, 3] < 0.5
 
 
 def test_text_and_plots_show_the_groups():

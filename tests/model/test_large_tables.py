@@ -8,7 +8,7 @@ import pytest
 
 from benchmarks.problems import friedman, hidden
 from flowgp import FlowGPError, FlowGPRegressor, FlowGPWarning, load
-from flowgp.config.recipes import compose
+from flowgp.config.recipes import settings_for
 from flowgp.gp import size
 from flowgp.gp.size import Size, candidates
 from flowgp.model import duration, preparation
@@ -20,7 +20,7 @@ AUTO = {"model.inducing_points": "auto", "model.warp": "none"}
 
 def said(shape, **keys):
     with warnings.catch_warnings(record=True, action="always") as caught:
-        duration.announce(shape, compose("default", keys))
+        duration.announce(shape, settings_for("default", keys))
     return " ".join(str(each.message) for each in caught)
 
 
@@ -41,7 +41,7 @@ def chosen(function, rows=2000):
     rng = np.random.default_rng(0)
     x = pd.DataFrame(rng.uniform(-1, 1, (rows, 4))).add_prefix("x")
     y = function(x.to_numpy()) + 0.2 * rng.standard_normal(rows)
-    settings = compose("default", AUTO).completed()
+    settings = settings_for("default", AUTO).completed()
     return preparation.prepare(x, pd.Series(y), None, None, settings, None).training.inducing_points
 
 
@@ -74,7 +74,11 @@ def test_the_estimate_counts_the_operations_that_a_fit_does(monkeypatch):
     no_pilot = {"model.warp": "none", "train.pilot_start": False, "model.warp_covariates": False}
     monkeypatch.setattr(Exact, "differentiate", counted)
     monkeypatch.setattr(duration, "AFTER_TRAINING", 0)
-    fit(data.x_train, data.y_train, settings := compose("default", no_pilot | {"train.steps": 60}))
+    fit(
+        data.x_train,
+        data.y_train,
+        settings := settings_for("default", no_pilot | {"train.steps": 60}),
+    )
     expected = duration.seconds(Size(500, 8), settings, 1 / duration.EFFICIENCY["exact"])
     assert sum(work) == pytest.approx(expected, rel=0.05)
 

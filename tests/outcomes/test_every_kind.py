@@ -10,7 +10,7 @@ from sklearn.base import clone
 
 from benchmarks.fits import RELEASED_PRIORS
 from flowgp import FlowGPClassifier, FlowGPError, FlowGPRegressor, load
-from flowgp.config.recipes import compose
+from flowgp.config.recipes import settings_for
 from flowgp.data.simulated import simulate
 from flowgp.model.fit import fit
 from tests.support import ROOT
@@ -53,7 +53,7 @@ def test_it_fits_with_any_plugins_and_loads_as_it_was_saved(kind, plugins, tmp_p
 def test_a_resumed_fit_ends_where_an_unbroken_one_does(likelihood, inducing):
     data = simulate(30, 3, 0.4, 0.5, 0, 0, likelihood)
     keys = {"train.steps": 60, "model.likelihood": likelihood, "model.inducing_points": inducing}
-    given, saved = (data.x_train, data.y_train, compose("default", keys)), []
+    given, saved = (data.x_train, data.y_train, settings_for("default", keys)), []
     whole = fit(*given, lambda progress, _: saved.append(progress.checkpoint()))
     for checkpoint in (saved[0], saved[3]):
         assert fit(*given, checkpoint=checkpoint).draws().equals(whole.draws())

@@ -6,7 +6,7 @@ from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 from benchmarks.problems import friedman, hidden
 from flowgp import FlowGPRegressor
-from flowgp.config.recipes import compose
+from flowgp.config.recipes import settings_for
 from flowgp.gp.kernels import Periodic, SquaredExponential
 from flowgp.model import preparation
 from flowgp.model.fit import fit
@@ -26,7 +26,7 @@ def rmse(data, **arguments):
 
 
 def pilots_start(x, y):
-    x, settings = pd.DataFrame(x).add_prefix("x"), compose("default", {})
+    x, settings = pd.DataFrame(x).add_prefix("x"), settings_for("default", {})
     return preparation.prepare(x, pd.Series(y), None, None, settings, None).plan.start
 
 
@@ -77,7 +77,9 @@ def test_short_lengthscales_are_missed_without_the_pilots_start():
 def test_noise_is_given_no_warp_and_no_start(n, d):
     for rng in map(np.random.default_rng, range(5)):
         x, y = pd.DataFrame(rng.random((n, d))).add_prefix("x"), rng.standard_normal(n)
-        plan = preparation.prepare(x, pd.Series(y), None, None, compose("default", {}), None).plan
+        plan = preparation.prepare(
+            x, pd.Series(y), None, None, settings_for("default", {}), None
+        ).plan
         assert plan.start is None and plan.warps == [None]
 
 
@@ -111,7 +113,7 @@ def test_a_smooth_function_is_learnt_from_few_rows():
 
 def test_a_resumed_fit_keeps_the_plan_that_it_has_trained_under(monkeypatch):
     x, y, saved = pd.DataFrame(np.exp(6 * FAST[0])).add_prefix("x"), np.exp(2 * FAST[1]), []
-    settings = compose("default", {"train.steps": 30})
+    settings = settings_for("default", {"train.steps": 30})
     whole = fit(x, y, settings, lambda progress, _: bool(saved.append(progress.checkpoint())))
     assert whole.summary["warp"] and whole.summary["warped_covariates"] and whole.joint.pilot_start
     monkeypatch.delattr(preparation, "choose")  # another machine's pilot might choose otherwise

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import pytest
 
-from flowgp.launch import kept
+from flowgp.launch import code_snapshot
 from flowgp.runs.output_dir import OutputDir
-from flowgp.user_code import Copies, Module
+from flowgp.user_code import Module, Snapshot
 from tests.report.sweeps import Page, compared, described, grid, row, sweep
 from tests.support import QUICK, ROOT
 
@@ -69,7 +69,9 @@ def test_folders_share_a_posterior_only_if_the_priors_code_is_the_same(tmp_path,
     def keep(output_dir, changed):
         sources = {"flows": b"import priors\n", "priors": b"import tails\n", "tails": b""}
         sources |= {changed: sources[changed] + b"A = 1\n"} if changed else {}
-        kept.write(output_dir, Copies({n: Module(Path(f"/{n}.py"), s) for n, s in sources.items()}))
+        code_snapshot.write(
+            output_dir, Snapshot({n: Module(Path(f"/{n}.py"), s) for n, s in sources.items()})
+        )
 
     a, b = (
         sweep(tmp_path / name, [{"seed": 0}], lambda p: fit(-11, -10), {"prior": "priors:Mine"})

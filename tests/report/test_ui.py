@@ -1,7 +1,6 @@
 """One real sweep, and the MLflow UI on it as a new user meets it."""
 
 import re
-import shutil
 import signal
 import socket
 import sqlite3
@@ -14,12 +13,10 @@ import pytest
 from flowgp.tracking import records
 from tests import support
 from tests.report.sweeps import Page, grid, sweep
+from tools import browser
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("ui")]
 TRIALS = ["flow=planar", "flow=radial"]
-QUIET = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
-QUIET += ["--disable-component-update", "--disable-sync"]
-QUIET += ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
 
 
 @pytest.fixture(scope="module")
@@ -32,16 +29,9 @@ def folder(tmp_path_factory):
 
 @pytest.fixture
 def page():
-    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
-    support.require(chromium, "Chromium on the PATH")
-    from playwright.sync_api import sync_playwright
-
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=chromium, args=QUIET)
-        page = browser.new_page(viewport={"width": 1400, "height": 900}, service_workers="block")
-        page.set_default_timeout(120_000)
+    support.require(browser.CHROMIUM, "Chromium on the PATH")
+    with browser.new_page() as page:
         yield page
-        browser.close()
 
 
 def address(ui):

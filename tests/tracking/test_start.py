@@ -44,10 +44,10 @@ def test_a_refused_fit_leaves_no_store(tmp_path):
 
 def test_an_early_logger_is_ended_if_it_is_not_taken_or_its_variables_are_stale():
     others = loggers(os.getpid())
-    with spawn.ahead():
+    with spawn.prestarted():
         wait_for(lambda: loggers(os.getpid()) - others)
     assert loggers(os.getpid()) <= others
-    with spawn.ahead(), spawn.start(Path.cwd(), os.environ | {"MLFLOW_X": "1"}) as process:
+    with spawn.prestarted(), spawn.start(Path.cwd(), os.environ | {"MLFLOW_X": "1"}) as process:
         assert wait_for(lambda: loggers(os.getpid()) - others) == {process.pid}
         assert psutil.Process(process.pid).environ()["MLFLOW_X"] == "1"
         process.kill()

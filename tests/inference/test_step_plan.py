@@ -8,12 +8,12 @@ import torch
 
 from flowgp import FlowGPRegressor
 from flowgp.config.fit import Train
-from flowgp.config.recipes import compose
+from flowgp.config.recipes import settings_for
 from flowgp.data.simulated import simulate
 from flowgp.gp.effort import Effort, random_rows
 from flowgp.gp.exact import Exact
 from flowgp.gp.size import Size
-from flowgp.inference.economy import Economy
+from flowgp.inference.step_plan import StepPlan
 from flowgp.model.fit import fit
 from tests.gp.plain import problem
 
@@ -23,10 +23,10 @@ PLAIN = {"train.subsets": False, "train.precision": 64}
 
 def planned(size, seconds_a_step=0.0, **settings):
     """The size of each step and whether it may be in float32, for an ELBO that is level."""
-    economy = Economy(size, Train(**settings), has_float32=True)
-    schedule, found = economy.schedule(), []
+    step_plan = StepPlan(size, Train(**settings), has_float32=True)
+    schedule, found = step_plan.schedule(), []
     while not schedule.done(step := len(found)):
-        found.append((economy.size_at(schedule, step), economy.uses_float32(schedule, step)))
+        found.append((step_plan.size_at(schedule, step), step_plan.uses_float32(schedule, step)))
         schedule.observe([0.0] * len(found))
         schedule.seconds += seconds_a_step
     return found
@@ -109,14 +109,17 @@ def test_float32_errs_by_no_more_than_foreseen(noise):
 
 @pytest.mark.parametrize("keys", [{}, {"model.inducing_points": 20}])
 def test_a_fit_resumes_to_the_same_draws_from_each_of_its_stages(keys):
-    given, saved = (DATA.x_train, DATA.y_train, compose("default", {"train.steps": 100} | keys)), []
+    given, saved = (
+        (DATA.x_train, DATA.y_train, settings_for("default", {"train.steps": 100} | keys)),
+        [],
+    )
     whole = fit(*given, lambda progress, _: saved.append(progress.checkpoint()))
     for checkpoint in (saved[3], saved[4], saved[7]):
         assert fit(*given, checkpoint=checkpoint).draws().equals(whole.draws())
 
 
 def test_progress_counts_the_work_and_not_the_steps():
-    shares, settings = {}, compose("default", {"train.steps": 100, "train.draws": 2})
+    shares, settings = {}, settings_for("default", {"train.steps": 100, "train.draws": 2})
     fit(DATA.x_train, DATA.y_train, settings, lambda p, _: shares.update({p.step: p.share_done()}))
     assert shares[50] < 0.25 and shares[100] == 1
 

@@ -38,7 +38,7 @@ class Draws(NamedTuple):
         return cls(*(max(train.draws or count, train.devices) for count in counts))
 
 
-class Economy:
+class StepPlan:
     """The draws, rows and precision of each step, for a process of this `size`.
 
     `has_float32` says whether the process can compute in float32.

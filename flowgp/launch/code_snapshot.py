@@ -13,25 +13,27 @@ from flowgp.config.run import RunConfig
 from flowgp.errors import FlowGPError, warn
 from flowgp.files import write_with_folders
 from flowgp.runs.output_dir import OutputDir
-from flowgp.user_code import Copies, Module
+from flowgp.user_code import Module, Snapshot
 
-FLAG = "--use-edited-code"
+USE_EDITED_FLAG = "--use-edited-code"
 Edits = Literal["none", "additions", "all"]
 """Which of the user's later edits a resumed run uses instead of the snapshot."""
 
 
-def needed(configs: Iterable[RunConfig], more: Iterable[str] = ()) -> Copies:
+def needed(configs: Iterable[RunConfig], more: Iterable[str] = ()) -> Snapshot:
     """A snapshot of the user's modules that these configs name, and of the modules in `more`."""
     names = set(more)
     for config in configs:
         names |= {
-            name.partition(":")[0] for _, name in config.code() if registry.is_reference(name)
+            name.partition(":")[0]
+            for _, name in config.plugin_names()
+            if registry.is_reference(name)
         }
         names |= set(callbacks.modules(config.callbacks))
     return user_code.copies(names)
 
 
-def record(copies: Copies) -> dict[str, dict[str, str]]:
+def record(copies: Snapshot) -> dict[str, dict[str, str]]:
     """The manifest's entry `code`: the path and the digest of each module."""
     return {
         name: {"path": str(module.path), "sha256": _digest(module.source)}
@@ -39,7 +41,7 @@ def record(copies: Copies) -> dict[str, dict[str, str]]:
     }
 
 
-def write(output_dir: OutputDir, copies: Copies) -> None:
+def write(output_dir: OutputDir, copies: Snapshot) -> None:
     """Store the modules in `code/`. An older version of one moves to `code/replaced-N`."""
     folder = output_dir.root / "code"
     earlier = next(p for n in itertools.count(1) if not (p := folder / f"replaced-{n}").exists())
@@ -61,7 +63,7 @@ def write(output_dir: OutputDir, copies: Copies) -> None:
         output_dir.update(code=record(copies), edited=sorted(set(edited)))
 
 
-def read(output_dir: OutputDir, edits: Edits) -> Copies:
+def read(output_dir: OutputDir, edits: Edits) -> Snapshot:
     """The modules to resume with. Warns of each that has been edited since the run began."""
     modules = {}
     for name, entry in output_dir.manifest.get("code", {}).items():
@@ -79,15 +81,15 @@ def read(output_dir: OutputDir, edits: Edits) -> Copies:
                 warn(
                     f"{shown} has been edited since this run began. So that the results compare, "
                     f"it goes on with its copy in {output_dir.shown()}/code. To take the edit, "
-                    f"add {FLAG}."
+                    f"add {USE_EDITED_FLAG}."
                 )
         if source is None:
             raise FlowGPError(
                 f"The copy of {file} in {output_dir.shown()}/code is missing or has been edited. "
-                f"Restore it, or put your file in the working directory and add {FLAG}."
+                f"Restore it, or put your file in the working directory and add {USE_EDITED_FLAG}."
             )
         modules[name] = Module(present or path, source)
-    return Copies(modules)
+    return Snapshot(modules)
 
 
 def _current_file(output_dir: OutputDir, path: Path, file: Path) -> Path | None:
