@@ -3,7 +3,7 @@ BIN := .venv/bin
 PIP := $(BIN)/pip install --quiet --constraint constraints.txt
 PYTEST := $(BIN)/pytest -n 2 --dist loadgroup --no-loadscope-reorder
 
-.PHONY: install sweep test check lint docs
+.PHONY: install sweep test check lint docs tutorials
 
 install: .venv/installed
 
@@ -28,6 +28,9 @@ docs: .venv/installed-for-docs
 	rm -rf site
 	$(BIN)/python -m sphinx --quiet --fail-on-warning --conf-dir tools/site . site
 	@echo "Open site/index.html"
+
+tutorials: .venv/installed-for-tests
+	$(BIN)/python -m tools.tutorials
 
 # Each installation waits for the one before, so that two pips never run at once.
 .venv/installed: pyproject.toml constraints.txt

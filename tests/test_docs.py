@@ -2,14 +2,18 @@
 
 import re
 import shlex
+import tomllib
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from tests.support import ROOT
+from tools import walkthrough
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
+CONTRIBUTING = (ROOT / "CONTRIBUTING.md").read_text()
 
 
 def blocks(page, language):
@@ -36,7 +40,36 @@ def test_the_readme_goes_from_a_users_file_to_predictions(cli):
     np.testing.assert_allclose(pd.read_csv("predictions.csv")["mean"], 2 * table["a"][:5], atol=0.5)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_plugins_of_the_manual_work(tmp_path, monkeypatch):
+    for command in walkthrough.commands(ROOT / "docs/plugins.md", tmp_path):
+        command.run(tmp_path)
+    (result,) = tmp_path.glob("outputs/*/result.json")
+    assert "false_picks" in result.read_text()
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(blocks("docs/plugins.md", "python")), names := {})
+    assert names["model"].sample_posterior(10)["tau"].std() > 0
+
+
+def test_the_files_and_names_that_a_contributor_is_sent_to_exist():
+    found = re.findall(r"(?:`(\w+)` in )?`([\w/]+(?:\.py|/))`", CONTRIBUTING)
+    assert len(found) > 40
+    for name, place in found:
+        if place not in ("site/", "trials/N/"):
+            path = next(filter(Path.exists, [ROOT / place, ROOT / "flowgp" / place]), None)
+            assert path, place
+            assert not name or re.search(rf"(?m)^(def |class )?{name}\b", path.read_text()), name
+
+
+def test_the_diagram_has_the_layers_that_are_enforced():
+    settings = tomllib.loads((ROOT / "pyproject.toml").read_text())
+    layers = settings["tool"]["importlinter"]["contracts"][0]["layers"]
+    packages = [layer for layer in layers if (ROOT / "flowgp" / layer.split()[0]).is_dir()]
+    (diagram,) = blocks("CONTRIBUTING.md", "text")
+    drawn = [line[23:43].strip().replace(", ", " | ") for line in diagram.splitlines()[:-1]]
+    assert [layer for layer in drawn if layer != "↓"] == packages
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
         path = page.parent / target if target else page

@@ -1,6 +1,6 @@
 """Run the README and the tutorials, and renew the output and the pictures that they show.
 
-Usage: python -m tools.tutorials [PAGE ...]
+`make tutorials` renews all of them. For some: python -m tools.tutorials [PAGE ...]
 """
 
 import re
