@@ -162,8 +162,11 @@ class Estimator(BaseEstimator):
 
         Examples:
             >>> ax = model.plot_effect("dose")
-            >>> ax.get_xlabel(), ax.get_ylabel()
-            ('dose', 'fitted function, with its 90% credible band')
+            >>> ax.get_xlabel()
+            'dose'
+            >>> print(ax.get_ylabel())
+            fitted function,
+            with its 90% credible band
         """
         from flowgp.model.effects import effect
         from flowgp.plots import effects
