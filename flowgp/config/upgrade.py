@@ -31,7 +31,10 @@ _FIRST_RELEASE: dict[str, Tree] = {
         "subsets": False,
     },
 }
-"""By section, the keys that 0.1.0 lacked, with the values that reproduce it."""
+"""By section, the keys that 0.1.0 lacked, with the values that reproduce it.
+
+It must list all of them, since `_is_whole` takes any other key for one that 0.1.0 stored.
+"""
 FIRST_READING: Tree = {"dates": [], "reader_version": 1}
 FIRST_READING |= dict.fromkeys(["date_order", "groups", "exposure", "noise_sd"])
 """The same for the `data` section of a table."""
@@ -42,7 +45,7 @@ _FIRST_DATA: dict[str, Tree] = {
 }
 _SECTIONS: dict[str, type[Section]] = {"model": Model, "train": Train}
 _NEWEST = '"subsets":'
-"""The key that was added last. JSON that contains it needs no upgrade."""
+"""The key that was added last. JSON that contains it is not upgraded, so keep this up to date."""
 
 
 def upgraded(stored: Tree) -> Tree:

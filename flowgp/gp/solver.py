@@ -102,7 +102,8 @@ class Solver(Protocol):
     A new solver is a class with every member below, and needs no base class. `_assemble` in
     `model/assembly.py` chooses and builds it. `differentiate` serves training, `condition` the
     final ELBO and prediction, `marginals` the likelihoods that are not Gaussian, and `left_out` the
-    search for outliers.
+    search for outliers. The pilot builds solvers of its own, and training on a subset of the rows
+    uses `Exact` except as `for_rows` says.
 
     `x` is always the kernel's features of the training rows, as (N, features). Autograd does not
     see a solver's work, so the solver returns gradients itself. A draw that cannot be factorised
@@ -119,16 +120,22 @@ class Solver(Protocol):
 
     @property
     def inducing_points(self) -> int | None:
-        """Their number, or None if there are none. `size.Size` estimates the cost from it."""
+        """Their number, from which `size.Size` estimates the cost.
+
+        With None, training is planned as for `Exact`, and may pass inputs in float32.
+        """
 
     def entries(self, rows: int) -> int:
         """The size of one draw's largest matrix for `rows` rows. It sets the draws per chunk."""
 
     def adapt(self, x: Tensor, theta: Tensor) -> None:
-        """Tune the approximation to `theta`, as (features,). Training calls this every 20 steps."""
+        """Tune the approximation to `theta`, as (features,). `Elbo` calls this periodically."""
 
     def for_rows(self, x: Tensor, rows: Tensor) -> "Solver":
-        """A solver of the same kind for a subset. Its methods will be given `x[rows]`."""
+        """A solver of the same kind for a subset. Its methods will be given `x[rows]`.
+
+        Training asks for one only after annealing, and only if there are `inducing_points`.
+        """
 
     def condition(self, x: Tensor, inputs: Inputs) -> Conditioned:
         """Factorise A, for the terms and for prediction. No gradient is needed."""

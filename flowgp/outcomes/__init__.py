@@ -1,4 +1,4 @@
-"""The likelihoods. All that depends on the kind of target is behind `outcome.OutcomeModel`."""
+"""The likelihoods. A fit and its predictions use each through `outcome.OutcomeModel`."""
 
 from flowgp.config.fit import Model
 from flowgp.outcomes.bernoulli import Bernoulli
