@@ -100,12 +100,12 @@ def parameters(kind: Kind, factory: Factory) -> list[inspect.Parameter]:
         signature = inspect.signature(factory)
     found = list(signature.parameters.values())
     if kind == "dataset":
-        given = all(p.name != "seed" for p in found) and any(
+        skips_first = all(p.name != "seed" for p in found) and any(
             p.kind <= p.POSITIONAL_OR_KEYWORD and p.default is p.empty for p in found[:1]
         )
     else:
-        given = kind == "flow" or (kind == "kernel" and not inspect.isclass(factory))
-    return [p for p in found[given:] if p.kind != p.VAR_POSITIONAL]
+        skips_first = kind == "flow" or (kind == "kernel" and not inspect.isclass(factory))
+    return [p for p in found[skips_first:] if p.kind != p.VAR_POSITIONAL]
 
 
 def build(kind: Kind, factory: Factory, options: dict[str, Any], *arguments: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Headless Chromium that reaches this machine alone, and MLflow's UI for it to look at."""
+"""Open pages, such as MLflow's UI, in a headless Chromium that reaches only 127.0.0.1."""
 
 import contextlib
 import re

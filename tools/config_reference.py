@@ -81,7 +81,7 @@ def page() -> str:
 
 
 def description(section: type[Section], key: str) -> str:
-    """The field's docstring on one line, or else its `description` as a sentence."""
+    """The field's `description` as a sentence if it has one, or else its docstring on one line."""
     if text := section.model_fields[key].description:
         return f"{text[0].upper()}{text[1:]}."
     owner = next(base for base in section.__mro__ if key in inspect.get_annotations(base))

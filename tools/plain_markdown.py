@@ -56,5 +56,6 @@ def _prefer_github_anchors(app: Sphinx, tree: nodes.document) -> None:
 
 
 def _add_index(app: Sphinx, error: Exception | None) -> None:
+    """Serve the root page as `index.html` too."""
     if not error:
         shutil.copy(app.outdir / f"{app.config.root_doc}.html", app.outdir / "index.html")

@@ -15,7 +15,7 @@ GENERATORS = {
 
 
 def stale() -> dict[Path, str]:
-    """The text that each page should have, for the pages that have another."""
+    """The pages that are missing or out of date, each with the text that it should have."""
     wanted = {FOLDER / name: page() for name, page in GENERATORS.items()}
     return {
         path: text

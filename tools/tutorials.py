@@ -19,10 +19,11 @@ SOURCES = {
     "false-positives.png": "friedman/report.html",
     "flow-benchmark.png": "benchmark/report.html",
 }
-"""The pictures that a page does not save under their own name. A report gives its first figure."""
+"""Each picture's source file, where its name differs. Of a report, the first figure is taken."""
 
 
 def renew(page: Path, folder: Path, site: Path) -> None:
+    """Run the page in `folder`, and rewrite its output and pictures. pip installs to `site`."""
     outputs = {}
     for command in walkthrough.commands(page, folder):
         print(f"$ {command.line}", flush=True)
@@ -43,7 +44,7 @@ def renew(page: Path, folder: Path, site: Path) -> None:
 
 
 def pictures(page: Path) -> list[str]:
-    """The pictures that a tutorial shows, and so draws. The README only borrows them."""
+    """The names of the pictures that a tutorial shows and redraws. The README redraws none."""
     return re.findall(r"\.\./images/([\w-]+\.png)", page.read_text(encoding="utf-8"))
 
 

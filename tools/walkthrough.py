@@ -20,14 +20,17 @@ _NOTE = re.compile(r"^Note: .*\n", re.MULTILINE)
 class Command(NamedTuple):
     line: str
     shown: str
-    """The output on the page. It may be left out, but not cut."""
+    """The output that the page shows: either all of it, or none."""
     span: tuple[int, int]
     """Where `shown` stands in the page's text."""
 
     def run(
         self, folder: Path, env: Mapping[str, str] | None = None, prefix: Sequence[str] = ()
     ) -> str:
-        """The notes and the standard output. It must succeed, unless the page shows it FAILED."""
+        """Run the command, and return its `Note:` lines followed by its standard output.
+
+        Raises unless the exit code is 0, or 1 where the page's output has the word FAILED.
+        """
         path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
         done = subprocess.run(
             [*prefix, "bash", "-c", self.line],

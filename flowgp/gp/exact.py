@@ -32,12 +32,8 @@ class Exact:
     def __init__(
         self, kernel: Kernel, units: Units | None = None, single_use: bool = False
     ) -> None:
-        self.kernel, self.units, self.budget, self.single_use = (
-            kernel,
-            units,
-            CACHE_ENTRIES,
-            single_use,
-        )
+        self.kernel, self.units, self.single_use = kernel, units, single_use
+        self.budget = CACHE_ENTRIES
         self._last: tuple[Tensor, Pairs] | None = None
 
     def entries(self, rows: int) -> int:

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 ALWAYS_EXACT = 1500
 """Up to this many rows, `model.inducing_points=auto` fits exactly."""
-COUNTS = (50, 100, 200, 400, 800, 1600)
+INDUCING_POINTS = (50, 100, 200, 400, 800, 1600)
 MOST_COST = 3e11
+"""The highest `Size.cost` that `auto` tries, once it has two candidates."""
 
 
 class Size(NamedTuple):
@@ -15,6 +16,7 @@ class Size(NamedTuple):
     columns: int
     inducing: int | None = None
     has_sites: bool = False
+    """Whether the likelihood is not Gaussian, and so is approximated by `sites`."""
 
     @property
     def cost(self) -> float:
@@ -32,7 +34,7 @@ def candidates(rows: int, columns: int) -> list[int | None]:
     if rows <= ALWAYS_EXACT:
         return [None]
     found: list[int | None] = []
-    for count in COUNTS:
+    for count in INDUCING_POINTS:
         cost = Size(rows, columns, count).cost
         if cost >= Size(rows, columns).cost / 2:
             return [*found, None]

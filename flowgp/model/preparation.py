@@ -109,7 +109,7 @@ def _run_pilot(
     contract.require([settings.kernel], 0, values.shape[1], len(preprocessor.names))
     with assembly.seeded_float64(0), threadpool_limits(1):  # other threads would change the digits
         kernel = settings.kernel.build()
-        far = suspects(preprocessor, values, target.values, kernel) if kind.discounts_rows else []
+        far = suspects(preprocessor, values, target.values, kernel) if kind.is_robust else []
         rows = np.delete(np.arange(len(values)), far)
         rows = rows[kind.pilot_rows(target.rows(rows))]
         responses = kind.working_response(target.rows(rows))
@@ -123,10 +123,8 @@ def _run_pilot(
     outputs = np.array(
         [WarpedColumn.of(y, [warp], np.arange(len(y))).values[0] for y, warp in pairs]
     )
-    with (
-        assembly.seeded_float64(0),
-        threadpool_limits(1, "blas"),
-    ):  # SciPy's would spin against torch's
+    # SciPy's BLAS threads would compete with torch's.
+    with assembly.seeded_float64(0), threadpool_limits(1, "blas"):
         counts = candidates(*values.shape)
         choice = inducing.choose(x, preprocessor.feature_index, outputs, units, kernel, counts)
     return dataclasses.replace(plan, inducing=choice)

@@ -74,8 +74,7 @@ class OutcomeModel(ABC):
 
     For a parameter of its own, such as a dispersion, extend `parameters`, `start`, `values` and
     `log_prior`, and name it in `shape`. Further dataclass fields are saved with the model, so they
-    must suit JSON. Last, add the class to `flowgp.outcomes.KINDS` and its name to `Likelihood` in
-    `flowgp.config.data`, and teach `flowgp.data.simulated` to draw it.
+    must suit JSON. CONTRIBUTING.md lists where to register, simulate and test the class.
     """
 
     model: Model
@@ -96,7 +95,7 @@ class OutcomeModel(ABC):
     """The name of the entry of `values` that the likelihood receives as `Parameters.shape`."""
     is_discrete: ClassVar[bool] = False
     """Whether the target is classes or counts, whose values repeat by chance."""
-    discounts_rows: ClassVar[bool] = False
+    is_robust: ClassVar[bool] = False
     """Whether it is robust to outliers. If so, `fit` and the pilot are not shown suspected ones."""
     ignores: ClassVar[tuple[str, ...]] = ()
     """The config keys that have no effect under this likelihood. Setting one gives a warning."""

@@ -28,7 +28,7 @@ class StudentT(SiteOutcome, Gaussian):
     """
 
     shape: ClassVar[str] = "noise_nu"
-    discounts_rows = True
+    is_robust = True
 
     @property
     def parameters(self) -> tuple[str, ...]:

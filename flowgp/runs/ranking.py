@@ -8,8 +8,8 @@ from flowgp.runs import kind
 
 _LOWER = re.compile(
     r"[a-z]{0,2}m(se|ae|ape|sle)|medae|sse|mad|err(or)?s?|[a-z]*loss|cost|crps|brier|ece|pinball"
-    r"|interval|winkler|wis|m?ise|m?nl[lp]d?|msll|kl|deviance|distance|regret|width|fdr|f[pn]r|false|missed|seconds"
-    r"|steps|divergences|w?[ab]ic|pareto|hat"
+    r"|interval|winkler|wis|m?ise|m?nl[lp]d?|msll|kl|deviance|distance|regret|width|fdr|f[pn]r"
+    r"|false|missed|seconds|steps|divergences|w?[ab]ic|pareto|hat"
 )
 _HIGHER = re.compile(
     r"e?lpds?|elbo|likelihood|evidence|r2|accuracy|precision|recall|f1|auc|ess|tpr|power"

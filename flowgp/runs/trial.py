@@ -233,10 +233,10 @@ def _with_validation_rows(data: Dataset, config: RunConfig) -> Dataset:
     )
     x, y = data.x_train.iloc, data.y_train.iloc
     groups = None if data.groups_train is None else data.groups_train.iloc[train]
-    places = None if data.file_index_train is None else data.file_index_train[train]
+    file_index = None if data.file_index_train is None else data.file_index_train[train]
     parts = x[train], y[train], x[validation], y[validation]
     return Dataset(
-        *parts, from_arrays=data.from_arrays, groups_train=groups, file_index_train=places
+        *parts, from_arrays=data.from_arrays, groups_train=groups, file_index_train=file_index
     )
 
 

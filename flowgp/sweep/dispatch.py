@@ -39,6 +39,7 @@ class Dispatcher:
     """Queues the trials by the resources they need, and answers the workers' calls.
 
     A trial is assigned only when a worker is free for it, so no worker idles while a trial waits.
+    `flowgp.sweep.pool` explains parked workers and lenders.
     """
 
     def __init__(
