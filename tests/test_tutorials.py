@@ -47,7 +47,7 @@ def test_from_a_table_to_an_answer(tmp_path):
 
 
 def test_the_notes_that_the_tutorial_explains_exist():
-    section = (TUTORIALS / "first-fit.md").read_text().split("\n## ")[5]
+    _, section = (TUTORIALS / "first-fit.md").read_text().split("What each note asks of you\n")
     cells = re.findall(r"^\| (`.*?) \|", section, re.MULTILINE)
     phrases = re.findall(r"`(.+?)`", " ".join(cells))
     source = "".join(path.read_text() for path in (ROOT / "flowgp").rglob("*.py"))

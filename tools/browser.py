@@ -41,9 +41,10 @@ def mlflow_ui(folder: Path) -> Iterator[Page]:
     with subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE, text=True) as ui:
         try:
             links = (re.search(r"http://\S+", line) for line in ui.stdout or ())
-            link = next(filter(None, links))[0]
+            if not (link := next(filter(None, links), None)):
+                raise RuntimeError(f"flowgp ui ended without a link, with code {ui.wait()}.")
             with new_page() as page:
-                page.goto(link)
+                page.goto(link[0])
                 page.locator(".ag-cell[col-id='metrics.`lpds`']").first.wait_for()
                 yield page
         finally:

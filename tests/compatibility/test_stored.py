@@ -69,6 +69,15 @@ def test_a_sweep_folder_of_each_released_format_opens_whole(cli, version):
 
 
 @each_folder_format
+def test_no_key_of_a_released_sweep_is_left_to_todays_default(version):
+    trial = OutputDir.open(RELEASED / f"sweep-{version}").trials[0]
+    stored, known = json.loads(trial.json), trial.config().model_dump()
+    for section in ("model", "train", "data"):
+        lacking = known[section].keys() - stored[section].keys()
+        assert not lacking, "Add each new key to flowgp/config/upgrade.py, and move _NEWEST to it."
+
+
+@each_folder_format
 def test_a_released_sweep_grows_under_the_settings_that_it_had(unrun, version):
     folder = copy_of_sweep(version)
     before = [trial.config() for trial in OutputDir.open(folder).trials]

@@ -22,7 +22,7 @@ template: |
     flowgp resume DIR              finish an interrupted fit or sweep
     flowgp extend DIR [overrides]  add trials to a sweep, such as 'data.seed=range(40)'
     flowgp ui                      browse the runs in MLflow
-    flowgp plugins [--check NAME]  list the flows, kernels and priors, or check one
+    flowgp plugins [--check NAME]  list the flows and other plugins, or check one
 
   DIR is the folder that a fit or sweep has written, by default under outputs/.
   Each command has its own help, as in: flowgp predict --help
