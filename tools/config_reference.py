@@ -36,8 +36,8 @@ GUIDES = {
     "[callbacks](../python.md#callbacks). `experiment=NAME` adds a "
     "[ready-made sweep](../sweeps.md#experiments).",
     "plugins": "Each argument of a [plugin](../plugins.md)'s constructor is a key, as in "
-    "`prior.a=0.2`. See [the model](../method.md#model) for these, and `flowgp plugins` for all "
-    "that are installed.",
+    "`prior.a=0.2`. [The built-in plugins](plugins.md) says what these mean, and "
+    "`flowgp plugins` lists all that are installed.",
     "model": "See [the model](../method.md#model), [outcomes](../outcomes.md), "
     "[preprocessing](../data.md#preprocessing), [real tables](../real-tables.md), "
     "[inducing points](../method.md#inducing-points) and [relevance](../method.md#relevance).",
