@@ -33,7 +33,7 @@ def steady_machine(monkeypatch):
 def fewer_rows(monkeypatch):
     """Scales the choice down, to keep these tests short."""
     monkeypatch.setattr(size, "ALWAYS_EXACT", 300)
-    monkeypatch.setattr(size, "COUNTS", (10, 20, 40, 80, 160))
+    monkeypatch.setattr(size, "INDUCING_POINTS", (10, 20, 40, 80, 160))
     monkeypatch.setattr(inducing, "EXACT_ROWS", 300)
 
 
@@ -99,7 +99,7 @@ def test_auto_is_exact_where_no_cheaper_number_suffices(fewer_rows):
 
 
 def test_auto_is_not_content_with_a_bound_that_misses_the_function(fewer_rows, monkeypatch):
-    monkeypatch.setattr(size, "COUNTS", (2, 4, 8))
+    monkeypatch.setattr(size, "INDUCING_POINTS", (2, 4, 8))
     with pytest.warns(FlowGPWarning, match="stops at 8 .* model.inducing_points=16"):
         assert chosen(lambda x: np.sin(40 * x[:, 0])) == 8
 
