@@ -33,7 +33,7 @@ def sleeping(real: Callable[..., None], fit: Path, seconds: float) -> Callable[.
             info.ended = time.time()
             return Payload(result, files, info)
 
-        worker._prepare, worker._fit = lambda briefing: Ready(()), sleep
+        worker._prepare, worker._fit = lambda context: Ready(()), sleep
         real(*arguments, **named)
 
     return flowgp_worker
