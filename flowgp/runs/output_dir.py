@@ -8,6 +8,7 @@ import os
 import re
 import shlex
 import shutil
+import sys
 import time
 import uuid
 from collections.abc import Iterable, Iterator
@@ -157,19 +158,26 @@ class OutputDir:
 
     @classmethod
     @contextlib.contextmanager
-    def reopen(cls, root: Path) -> Iterator[Self]:
-        """Open an existing folder, and hold its lock within the block."""
-        with cls.open(root).locked():
+    def reopen(cls, root: Path, wait: float = 0) -> Iterator[Self]:
+        """Open an existing folder, and hold its lock within the block, as `locked` does."""
+        with cls.open(root).locked(wait):
             output_dir = cls.open(root)  # as the last driver has left it
             output_dir._complete_change()
             yield output_dir
 
     @contextlib.contextmanager
-    def locked(self) -> Iterator[None]:
+    def locked(self, wait: float = 0) -> Iterator[None]:
+        """Hold the folder's lock. If another process has it, wait for up to `wait` seconds."""
         lock = filelock.FileLock(self.root / LOCK, timeout=0.5)  # `status` holds it for an instant
         try:
             self.root.mkdir(parents=True, exist_ok=True)
-            lock.acquire()
+            try:
+                lock.acquire()
+            except filelock.Timeout:
+                if not wait:
+                    raise
+                print(f"Waiting for another flowgp to leave {self.root}.", file=sys.stderr)
+                lock.acquire(timeout=wait)
         except filelock.Timeout:
             raise FlowGPError(
                 f"Another flowgp is already running in {self.root}. "

@@ -70,7 +70,7 @@ def start(loader: Loader, master: DictConfig, listeners: Callbacks, overrides: l
 def resume(root: Path, request: Request) -> None:
     """Finish the sweep, after adding the trials that `request` asks for."""
     with (
-        OutputDir.reopen(root) as output_dir,
+        OutputDir.reopen(root, slurm.lock_wait(root)) as output_dir,
         (code := code_snapshot.read(output_dir, request.edits)).activated(),
     ):
         config, results = resumed_config(output_dir, request.changes), output_dir.results()

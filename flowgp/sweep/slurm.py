@@ -28,6 +28,8 @@ from flowgp.sweep.workload import Workload
 
 NOTICE = 120
 """Seconds before the time limit at which the job stops and requeues itself, at most."""
+LOCK_WAIT = 600
+"""Seconds for which the job waits for a command that is using its output folder."""
 _ENDED = {"BOOT_FAIL", "CANCELLED", "COMPLETED", "DEADLINE", "FAILED", "NODE_FAIL"}
 _ENDED |= {"OUT_OF_MEMORY", "PREEMPTED", "TIMEOUT"}
 
@@ -107,11 +109,25 @@ class BatchJob:
 
 def queued(output_dir: OutputDir) -> BatchJob | None:
     """The sweep's job, if Slurm has it waiting or running."""
-    record = output_dir.root / "slurm.json"
-    if not (record.exists() and shutil.which("scontrol")):
+    if not ((number := _last_job(output_dir.root)) and shutil.which("scontrol")):
         return None
-    job = BatchJob(json.loads(record.read_text())["job"], output_dir)
+    job = BatchJob(number, output_dir)
     return job if job.is_live() else None
+
+
+def lock_wait(root: Path) -> float:
+    """How long this process waits for the folder's lock: not at all, unless it is the sweep's job.
+
+    A `resume` or `extend` on the login node may hold the lock just as the job starts. That command
+    leaves the work to the job, so the job must not give up.
+    """
+    own = os.environ.get("SLURM_JOB_ID")
+    return LOCK_WAIT if own and own == _last_job(root) else 0
+
+
+def _last_job(root: Path) -> str | None:
+    record = root / "slurm.json"
+    return json.loads(record.read_text())["job"] if record.exists() else None
 
 
 def submit(

@@ -8,6 +8,7 @@ import shutil
 import psutil
 import pytest
 
+from flowgp.runs.output_dir import OutputDir
 from tests.cluster import gate as gates
 from tests.cluster.lab import DEPLOY
 from tests.cluster.slurm import slurm_laboratory
@@ -102,6 +103,10 @@ def test_a_sweep_goes_through_scancel_and_the_time_limit_to_its_end(lab, gate):
     shutil.rmtree(output / "trials/1")  # so that it comes to the gate again
     gate.held()[0].unlink()
     job, _ = queued(lab, FLOWGP, "resume", "night", "cluster.retries=0", "cluster.time=30")
+    with OutputDir.reopen(output):  # as a second `flowgp resume` would, just as the job starts
+        log = output / f"slurm-{job}.log"
+        wait_for(lambda: log.exists() and "nother flowgp" in log.read_text())
+        assert "Waiting" in log.read_text()
     wait_for(gate.held)
     assert fact(lab, job, "TimeLimit") == "00:30:00"
     lab.run("head", "scontrol", "update", f"JobId={job}", "TimeLimit=3")  # the notice is now due
@@ -109,7 +114,7 @@ def test_a_sweep_goes_through_scancel_and_the_time_limit_to_its_end(lab, gate):
     wait_for(lambda: fact(lab, job, "JobState") != "COMPLETING")
     lab.run("head", "scontrol", "update", f"JobId={job}", "TimeLimit=30")
     gate.open()
-    assert ended(lab, job) == "COMPLETED", (output / f"slurm-{job}.log").read_text()
+    assert ended(lab, job) == "COMPLETED", log.read_text()
     assert list(results(output)["status"]) == ["finished"] * 3 and finished.read_bytes() == before
     assert [info["resumed"] for info in gates.infos(output)] == [False, True, False]
     assert [logged.info.status for logged in mlflow_runs(lab.head, "night")[1]] == ["FINISHED"] * 4
