@@ -4,7 +4,7 @@ The defaults here are `recipe=default`. The docstrings of the fields, here and i
 sections, are the text of docs/reference/config.md.
 """
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -14,6 +14,7 @@ from flowgp.config.section import Section
 
 Method = Literal["flow", "mean_field", "max_likelihood", "nuts"]
 VARIATIONAL = ("flow", "mean_field")
+TRIPLE_GAMMAS = ("balanced", "horseshoe", "triple_gamma")
 COUNTS = ("poisson", "negative_binomial")
 
 
@@ -225,6 +226,13 @@ class FitSettings(Section):
     def plugins(self) -> list[Plugin]:
         """The sections of the plugins that the method uses."""
         return [p for p in (self.prior, self.kernel, self.flow) if p.kind not in self.unused()]
+
+    def shape(self) -> str:
+        """The settings, as text, but for those in which the fits of one batch may differ."""
+        free: dict[str, Any] = {"seed": True, "train": {"lr"}}
+        if self.prior.name in TRIPLE_GAMMAS and not self.prior.is_own:
+            free["prior"] = {"name", "a", "c"}
+        return repr(self.model_dump(include=set(FitSettings.model_fields), exclude=free))
 
     def completed(self) -> Self:
         """A copy with each plugin's defaults written out, in case a later version changes them."""

@@ -24,7 +24,9 @@ LARGEST_TABLE = 2**20
 class Exact:
     """The `Solver` that factorises all of A, in O(N³) per draw.
 
-    On small data it caches the rows' squared differences, unless it is `single_use`.
+    It also takes the rows of several fits, as (fits, N, features), with the draws of one fit after
+    those of another. On small data it caches the rows' squared differences, unless it is
+    `single_use`.
     """
 
     is_exact, inducing_points = True, None
@@ -64,12 +66,13 @@ class Exact:
             w = inverse.matrix.addcmul_(d_residual.mT, inverse.alpha)
         else:
             w = inverse.matrix.baddbmm_(d_residual.mT, inverse.alpha)
-        total = ((weight * quadratic).sum((1, 2)) - len(x)) / 2
+        total = ((weight * quadratic).sum((1, 2)) - x.shape[-2]) / 2
         gradient = inverse.gradient(w, total, inputs.squeezed(d_residual))
         return Terms(inverse.log_det, quadratic), gradient
 
     def _layout(self, x: Tensor, dtype: torch.dtype) -> Pairs | Panels:
-        if self.single_use or x.device.type != "cpu" or len(x) * x.numel() / 2 > LARGEST_TABLE:
+        n, columns = x.shape[-2:]
+        if self.single_use or x.device.type != "cpu" or n * n * columns / 2 > LARGEST_TABLE:
             return Panels(x.to(dtype))
         if self._last is None or self._last[0] is not x or self._last[1].table.dtype != dtype:
             self._last = x, Pairs(x.to(dtype))
@@ -140,7 +143,8 @@ class ExactConditioned:
     def __init__(self, kernel: Kernel, x: Tensor, inputs: Inputs, units: Units | None) -> None:
         self.kernel, self.x, self.inputs = kernel, x, inputs
         layout = Panels(x)
-        self.blocks, self.factor = layout.blocks, x.new_empty(len(inputs.theta), len(x), len(x))
+        draws, _, n = inputs.targets.shape
+        self.blocks, self.factor = layout.blocks, x.new_empty(draws, n, n)
         for panel, r2 in layout.distances(self.factor, inputs.theta):
             torch.mul(kernel(r2), inputs.amplitude[:, None, None], out=panel)
         self.factor.diagonal(dim1=1, dim2=2).add_(inputs.row_noise)
@@ -151,10 +155,10 @@ class ExactConditioned:
         self.terms = Terms(log_det, self.white.mT @ self.white)
 
     def at(self, x: Tensor, joint: bool = False) -> tuple[Tensor, Tensor]:
-        cross = self.whiten(covariance(self.kernel, self.x, x, self.inputs))
+        cross = self.whiten(covariance(self.kernel, self.x, x, *self.inputs[:2]))
         mean = self.inputs.squeezed(self.white.mT @ cross)
         if joint:
-            return mean, covariance(self.kernel, x, x, self.inputs) - cross.mT @ cross
+            return mean, covariance(self.kernel, x, x, *self.inputs[:2]) - cross.mT @ cross
         return mean, self.inputs.amplitude[:, None] - cross.square_().sum(1)
 
     def whiten(self, b: Tensor) -> Tensor:

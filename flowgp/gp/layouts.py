@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from flowgp.gp import linalg
-from flowgp.gp.profile import Kernel, squared_distances, squared_norms, value_and_slope
+from flowgp.gp.profile import Kernel, by_fit, squared_distances, squared_norms, value_and_slope
 from flowgp.gp.solver import Inputs
 
 
@@ -22,13 +22,13 @@ class Panels:
     """
 
     def __init__(self, x: Tensor) -> None:
-        self.x, self.blocks = x, linalg.spans(len(x), x.device)
+        self.x, self.blocks = x.view(-1, *x.shape[-2:]), linalg.spans(x.shape[-2], x.device)
 
     def distances(self, a: Tensor, theta: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """Yield a view of each panel of `a`, with that panel's squared distances r²."""
         x, norms = self.x, squared_norms(self.x, theta)
         for i, j in self.blocks:
-            r2 = squared_distances(x[i:j], x[i:], theta, (norms[:, i:j], norms[:, i:]))
+            r2 = squared_distances(x[:, i:j], x[:, i:], theta, (norms[:, i:j], norms[:, i:]))
             r2.diagonal(dim1=1, dim2=2).zero_()
             yield a[:, i:j, i:], r2
 
@@ -42,33 +42,35 @@ class Panels:
 
     def contract(self, w: Tensor, slopes: list[Tensor]) -> Tensor:
         x = self.x
-        sums, products = w.new_zeros(w.shape[:2]), w.new_zeros(len(w), x.shape[1])
+        sums, products = w.new_zeros(w.shape[:2]), by_fit(w.new_zeros(len(w), x.shape[2]), x)
         for (i, j), slope in zip(self.blocks, slopes, strict=True):
             m = w[:, i:j, i:] * slope
             m[:, :, : j - i] *= 0.5  # this block holds each of its pairs twice
             m.diagonal(dim1=1, dim2=2).zero_()
             sums[:, i:j] += m.sum(2)
             sums[:, i:] += m.sum(1)
-            products += (m @ x[i:]).mul_(x[i:j]).sum(1)
-        return 2 * products - sums @ x.square()
+            pulled = by_fit(m, x).flatten(1, 2).bmm(x[:, i:]).unflatten(1, (-1, j - i))
+            products += pulled.mul_(x[:, None, i:j]).sum(2)
+        return products.baddbmm_(by_fit(sums, x), x.square(), beta=2, alpha=-1).flatten(0, 1)
 
 
 class Pairs:
     """Precomputes the squared differences of all pairs of rows: faster while they fit the cache."""
 
     def __init__(self, x: Tensor) -> None:
-        self.blocks = linalg.spans(len(x), x.device)
-        first, second = torch.triu_indices(len(x), len(x), 1, device=x.device)
-        self.flat_index = first * len(x) + second
-        self.table = (x[first] - x[second]).square().T.contiguous()
+        n, columns = x.shape[-2], x.view(-1, *x.shape[-2:]).mT.contiguous()
+        self.blocks = linalg.spans(n, x.device)
+        first, second = torch.triu_indices(n, n, 1, device=x.device)
+        self.flat_index = first * n + second
+        self.table = columns[:, :, first].sub_(columns[:, :, second]).square_()
 
     def fill(self, a: Tensor, kernel: Kernel, inputs: Inputs) -> list[Tensor]:
-        g, slope = value_and_slope(kernel, inputs.theta @ self.table)
+        r2 = by_fit(inputs.theta, self.table).bmm(self.table).flatten(0, 1)
+        g, slope = value_and_slope(kernel, r2)
         a.flatten(1).scatter_(1, self.flat_index.expand_as(g), g * inputs.amplitude[:, None])
         return [slope]
 
     def contract(self, w: Tensor, slopes: list[Tensor]) -> Tensor:
         (slope,) = slopes
-        return -(
-            w.flatten(1).gather(1, self.flat_index.expand_as(slope)).mul_(slope) @ self.table.T
-        )
+        m = w.flatten(1).gather(1, self.flat_index.expand_as(slope)).mul_(slope)
+        return by_fit(m, self.table).bmm(self.table.mT).flatten(0, 1).neg_()

@@ -41,12 +41,12 @@ class LowRank:
         self.batch = max(256, budget // 4 // len(z))
         self.eye = torch.eye(len(z), dtype=z.dtype, device=z.device)
         v, targets = inputs.amplitude[:, None, None], inputs.targets
-        self.whiten = _inverse_factor(covariance(kernel, z, z, inputs) + JITTER * v * self.eye)
+        self.whiten = _inverse_factor(covariance(kernel, z, z, *inputs[:2]) + JITTER * v * self.eye)
         precision = inputs.row_noise.reciprocal()[:, None].expand(-1, 1, len(x))
 
         self.gram = torch.zeros_like(self.whiten)
         projected = z.new_zeros(len(v), len(z), targets.shape[1])
-        self.sums = z.new_zeros(len(v), len(z), len(units.sizes) if units else 0)
+        self.sums = z.new_zeros(len(v), len(z), units.count if units else 0)
         self.features: list[Tensor] = []
         scaled, equal = self.whiten * v, inputs.noise.ndim == 1  # each saves a pass over K_mn
         for rows in self.batches():
@@ -84,10 +84,10 @@ class LowRank:
         return [slice(start, start + self.batch) for start in range(0, len(self.x), self.batch)]
 
     def at(self, x: Tensor, joint: bool = False) -> tuple[Tensor, Tensor]:
-        white = self.whiten @ covariance(self.kernel, self.z, x, self.inputs)
+        white = self.whiten @ covariance(self.kernel, self.z, x, *self.inputs[:2])
         mean, back = self.inputs.squeezed(self.u.mT @ white), self.inner @ white
         if joint:
-            prior = covariance(self.kernel, x, x, self.inputs)
+            prior = covariance(self.kernel, x, x, *self.inputs[:2])
             return mean, prior - white.mT @ white + back.mT @ back
         return mean, self.inputs.amplitude[:, None] + (back.square() - white.square()).sum(1)
 

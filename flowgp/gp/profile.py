@@ -5,8 +5,6 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from flowgp.gp.solver import Inputs
-
 Kernel = Callable[[Tensor], Tensor]
 
 
@@ -28,22 +26,28 @@ def value_and_slope(kernel: Kernel, r2: Tensor) -> tuple[Tensor, Tensor]:
     return g.detach(), torch.where(r2 > 0, slope, 0)
 
 
+def by_fit(values: Tensor, x: Tensor) -> Tensor:
+    """`values` as (fits, draws, ...), for rows `x` that are (N, columns) or (fits, N, columns)."""
+    return values.unflatten(0, (x.shape[:-2].numel(), -1))
+
+
 def squared_norms(x: Tensor, theta: Tensor) -> Tensor:
     """Σ θ_j x_j² as (draws, rows), rounded down a little so that equal rows get r² = 0 exactly."""
-    return (theta * (1 - 4 * torch.finfo(x.dtype).eps)) @ x.square().T
+    return (by_fit(theta * (1 - 4 * torch.finfo(x.dtype).eps), x) @ x.square().mT).flatten(0, 1)
 
 
 def squared_distances(
     a: Tensor, b: Tensor, theta: Tensor, norms: tuple[Tensor, Tensor] | None = None
 ) -> Tensor:
-    """r² between the rows of `a` and of `b` for each row of `theta`: (draws, len(a), len(b))."""
+    """r² between the rows of `a` and of `b` for each row of `theta`: (draws, a's rows, b's)."""
     norms_a, norms_b = norms or (squared_norms(a, theta), squared_norms(b, theta))
     r2 = norms_a[:, :, None] + norms_b[:, None, :]
-    weighted = (a * theta[:, None, :]).flatten(0, 1)
-    r2.view(len(weighted), len(b)).addmm_(weighted, b.T, alpha=-2)
+    weighted = (a.unsqueeze(-3) * by_fit(theta, a)[:, :, None]).flatten(1, 2)
+    products = r2.view(*weighted.shape[:2], b.shape[-2])
+    products.baddbmm_(weighted, b.mT.expand(len(weighted), -1, -1), alpha=-2)
     return r2.clamp_(min=0)
 
 
-def covariance(kernel: Kernel, a: Tensor, b: Tensor, inputs: Inputs) -> Tensor:
+def covariance(kernel: Kernel, a: Tensor, b: Tensor, theta: Tensor, amplitude: Tensor) -> Tensor:
     """v·g(r²) between the rows of `a` and of `b`."""
-    return kernel(squared_distances(a, b, inputs.theta)) * inputs.amplitude[:, None, None]
+    return kernel(squared_distances(a, b, theta)) * amplitude[:, None, None]

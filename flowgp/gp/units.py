@@ -1,68 +1,68 @@
 """Grouped rows: those of one unit share a random intercept, which adds σ_b²·ZZᵀ to A."""
 
 import math
+from collections.abc import Sequence
+from typing import Self
 
 import torch
 from torch import Tensor, nn
+
+from flowgp.gp.profile import by_fit
 
 
 class Units(nn.Module):
     """Products with the indicator matrix Z, which is never formed.
 
-    `index` has the number of each row's unit. Every number from 0 to the largest occurs.
+    `index` has the number of each row's unit, below `count`. For `add_` and `trace` it may also be
+    that of several fits, as (fits, N).
     """
 
     index: Tensor
-    sizes: Tensor
 
-    def __init__(self, index: Tensor) -> None:
+    def __init__(self, index: Tensor, count: int | None = None) -> None:
         super().__init__()
+        self.count = count or int(index.max()) + 1
         self.register_buffer("index", index, persistent=False)
-        self.register_buffer("sizes", index.bincount().double(), persistent=False)
-        self._ones: Tensor | None = None
+
+    @classmethod
+    def stacked(cls, each: Sequence[Self]) -> Self:
+        return cls(torch.stack([units.index for units in each]), max(units.count for units in each))
 
     def for_rows(self, rows: Tensor) -> "Units":
-        """The units of a subset of the rows, renumbered from 0."""
-        return Units(self.index[rows].unique(return_inverse=True)[1])
+        """The units of a subset of the rows."""
+        return Units(self.index[..., rows], self.count)
 
     def sums(self, values: Tensor) -> Tensor:
         """Each unit's sum over the last axis: values·Z."""
-        zeros = values.new_zeros(*values.shape[:-1], len(self.sizes))
-        return zeros.index_add_(-1, self.index, values)
+        return values.new_zeros(*values.shape[:-1], self.count).index_add_(-1, self.index, values)
 
     def add_(self, a: Tensor, variance: Tensor) -> None:
         """Add σ_b²·ZZᵀ to each matrix."""
-        if (flat_index := self._flat_index(a)) is None:
-            a.addcmul_(variance[:, None, None], self.index[:, None] == self.index)
-        else:
-            a.flatten(1).index_add_(1, flat_index, variance[:, None].expand(-1, len(flat_index)))
+        shared = self._shared(a)
+        by_fit(a, shared).addcmul_(by_fit(variance, shared)[..., None, None], shared.unsqueeze(-3))
 
     def trace(self, a: Tensor) -> Tensor:
         """tr ZᵀaZ for each matrix."""
-        if (flat_index := self._flat_index(a)) is not None:
-            return a.flatten(1)[:, flat_index].sum(1)
-        return self.sums(a).gather(2, self.index.expand(len(a), -1)[:, :, None]).sum((1, 2))
+        shared = self._shared(a)
+        return (by_fit(a.flatten(1), shared) @ shared.flatten(-2)[..., None]).flatten()
 
     def best_log_likelihood(self, residual: Tensor) -> Tensor:
         """The log likelihood of noise and random intercepts alone, maximised over σ² and σ_b².
 
         The search is over a fine grid of σ_b²/σ².
         """
-        n, (sizes, which, counts) = len(self.index), self.sizes.unique(True, True, True)
-        means = self.sums(residual) / self.sizes
+        every = self.index.bincount().double()
+        n, (sizes, which, counts) = len(self.index), every.unique(True, True, True)
+        means = self.sums(residual) / every
         within = (residual - means[..., self.index]).square().sum(-1, keepdim=True)
         between = residual.new_zeros(*means.shape[:-1], len(sizes))
-        between.index_add_(-1, which, self.sizes * means.square())
+        between.index_add_(-1, which, every * means.square())
         ratios = torch.arange(-12, 25, 0.05, dtype=sizes.dtype, device=sizes.device).exp()
         inflation = 1 + sizes[:, None] * ratios
         variance = (within + between @ inflation.reciprocal()) / n
         log_det = n * (2 * math.pi * variance).log() + counts.double() @ inflation.log()
         return -0.5 * (n + log_det.amin(-1))
 
-    def _flat_index(self, a: Tensor) -> Tensor | None:
-        """The cached indices of the ones in a flattened ZZᵀ. None on a GPU, or if they are many."""
-        if a.device.type != "cpu" or self.sizes.square().sum() > a[0].numel() / 20:
-            return None
-        if self._ones is None:
-            self._ones = (self.index[:, None] == self.index).flatten().nonzero()[:, 0]
-        return self._ones
+    def _shared(self, like: Tensor) -> Tensor:
+        """ZZᵀ."""
+        return (self.index[..., None] == self.index[..., None, :]).to(like.dtype)

@@ -23,6 +23,8 @@ class Progress(NamedTuple):
     """Returns a checkpoint, from which a resumed fit reaches exactly the same result."""
     share_done: Callable[[], float] | None = None
     """Returns the share of the expected work that is done, if steps differ in their cost."""
+    seconds: float = 0.0
+    """The fit's own share of the time so far."""
 
 
 ProgressCallback = Callable[[Progress], bool]

@@ -1,7 +1,6 @@
 """Fit a model to rows under given settings. The command, sweeps and the estimators call this."""
 
 import math
-import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,7 +9,7 @@ import pandas as pd
 import torch
 from lightning import Callback
 
-from flowgp import machine
+from flowgp import batching, machine
 from flowgp.config.data import Reading
 from flowgp.config.fit import VARIATIONAL, FitSettings
 from flowgp.data.targets import Columns, Known, as_columns
@@ -39,7 +38,12 @@ RECOVERIES = {
 }
 
 
-def fit(
+def fit(*arguments: Any, **options: Any) -> Posterior:
+    """`fitting`, as a batch of one."""
+    return batching.alone(fitting(*arguments, **options))
+
+
+def fitting(
     x: pd.DataFrame,
     y: Columns | np.ndarray,
     settings: FitSettings,
@@ -50,15 +54,18 @@ def fit(
     groups: np.ndarray | None = None,
     reading: Reading | None = None,
     known: Known | None = None,
-) -> Posterior:
+    fits: int = 1,
+) -> batching.Work[Posterior]:
     """Fit the model, and warn of whatever the user should know about the result.
 
     `checkpoint` resumes an earlier fit. `gpu_share` is the part of a GPU's memory that the fit
     should stay within. Lightning's `callbacks` see the evidence lower bound (ELBO) as `elbo`, in
     the target's units, and may end the fit. Rows with the same number in `groups` are of one unit.
     `known` is each row's exposure or known noise, unless `reading` names a column for that.
+    `fits` is the number of fits like this one that run together, which decides on a GPU.
     """
-    started = time.perf_counter()
+    yield from ()
+    started = batching.spent()
     settings, train = settings.completed(), settings.train
     require_usable(callbacks)
     if callbacks and settings.method not in VARIATIONAL:
@@ -112,7 +119,7 @@ def fit(
         "recoveries": dict(+joint.process.recoveries),
         "device": device.type,
         "inducing_points": joint.process.size.inducing,
-        "fit_seconds": time.perf_counter() - started - summary.get("evidence_seconds", 0),
+        "fit_seconds": batching.spent() - started - summary.get("evidence_seconds", 0),
     }
     for message in [*remarks, *_fit_warnings(found, summary, settings)]:
         warn(message)

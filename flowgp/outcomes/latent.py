@@ -68,7 +68,7 @@ class SiteOutcome(OutcomeModel):
 
         from scipy.optimize import minimize  # slow to import, and predicting needs none
 
-        effects = np.zeros(2 * len(units.sizes) if units else 0)
+        effects = np.zeros(2 * units.count if units else 0)
         first = np.r_[[start[name] for name in self.parameters], effects]
         with torch.enable_grad(), threadpool_limits(1, "blas"):
             options = {"maxiter": 200, "ftol": 1e-7}
