@@ -8,6 +8,7 @@ from flowgp.errors import FlowGPError, FlowGPWarning
 if TYPE_CHECKING:
     from flowgp.api.sweeps import load_results, run_sweep
     from flowgp.model.estimator import FlowGPClassifier, FlowGPRegressor, load
+    from flowgp.model.many import fit_many
 
 __version__ = "0.2.0"
 __all__ = [
@@ -15,6 +16,7 @@ __all__ = [
     "FlowGPError",
     "FlowGPRegressor",
     "FlowGPWarning",
+    "fit_many",
     "load",
     "load_results",
     "run_sweep",
@@ -25,5 +27,5 @@ def __getattr__(name: str) -> Any:
     """Import torch only when the estimator is asked for, so that the command starts quickly."""
     if name not in __all__:
         raise AttributeError(f"module 'flowgp' has no attribute {name!r}")
-    home = "api.sweeps" if name in ("load_results", "run_sweep") else "model.estimator"
-    return getattr(importlib.import_module(f"flowgp.{home}"), name)
+    homes = {"fit_many": "model.many", "load_results": "api.sweeps", "run_sweep": "api.sweeps"}
+    return getattr(importlib.import_module(f"flowgp.{homes.get(name, 'model.estimator')}"), name)

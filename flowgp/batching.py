@@ -100,6 +100,21 @@ def together(
                 ready += _answered(batch, listener)
 
 
+def unless(stop: Callable[[], bool], work: Work[T]) -> Work[T | None]:
+    """The work's result, or None if it is abandoned because `stop()` holds before a request."""
+    answer = None
+    while not stop():
+        try:
+            request = _resume(work, answer)
+        except StopIteration as end:
+            return end.value
+        try:
+            answer = yield request
+        except Exception as error:
+            answer = error
+    return None
+
+
 def evenly(items: Sequence[T], most: int) -> list[Sequence[T]]:
     """The fewest runs of at most `most` items, of nearly equal lengths."""
     count = math.ceil(len(items) / max(1, most))
@@ -110,12 +125,14 @@ def _advance(task: _Task, answer: Any, listener: Listener | None) -> Request:
     token, task.resumed = _running.set(task), time.perf_counter()
     try:
         with _heard([task], listener):
-            if isinstance(answer, Exception):
-                return task.work.throw(answer)
-            return task.work.send(answer)
+            return _resume(task.work, answer)
     finally:
         task.seconds = spent()
         _running.reset(token)
+
+
+def _resume(work: Work[Any], answer: Any) -> Request:
+    return work.throw(answer) if isinstance(answer, Exception) else work.send(answer)
 
 
 def _answered(

@@ -232,7 +232,8 @@ class FitSettings(Section):
         free: dict[str, Any] = {"seed": True, "train": {"lr"}}
         if self.prior.name in TRIPLE_GAMMAS and not self.prior.is_own:
             free["prior"] = {"name", "a", "c"}
-        return repr(self.model_dump(include=set(FitSettings.model_fields), exclude=free))
+        classes = [id(plugin.factory) for plugin in self.plugins() if plugin.factory]
+        return repr([self.model_dump(include=set(FitSettings.model_fields), exclude=free), classes])
 
     def completed(self) -> Self:
         """A copy with each plugin's defaults written out, in case a later version changes them."""

@@ -1,28 +1,32 @@
-"""The log likelihood of a noise-only model, and the target's moments, if rows have known noise."""
+"""What a target looks like without any function: its likelihood as mere noise, and its moments."""
 
-import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from flowgp.gp.solver import Terms
 from flowgp.gp.units import Units
 
-ROUNDS = 8
-"""How often the pattern search halves its step, which ends at about 0.01 in log σ²."""
+STEPS = (6, 6, 6, *(6 / 2**k for k in range(1, 10)))
+"""The steps of the pattern search in log σ² and log σ_b², which end at about 0.01."""
 
 
-def beside_known_noise(residual: Tensor, known: Tensor, units: Units | None) -> Tensor:
+def mere_noise(
+    residual: Tensor, known: Tensor | None, units: Units | None, density: Callable[[Terms], Tensor]
+) -> Tensor:
     """The log likelihood of noise alone, maximised over σ² and σ_b², for each draw.
 
-    `residual` is (draws, N) or (N,). `known` is each row's known noise variance.
+    `residual` is (draws, outputs, N), and `known` is each row's known noise variance.
     """
-    rows = torch.atleast_2d(residual)[:, None]
-    moves = rows.new_tensor([-1, 0, 1])
+    rows, moves = residual[:, None], residual.new_tensor([0, -1, 1])
     moves = torch.cartesian_prod(moves, moves) if units else moves[:, None].expand(-1, 2)
-    best = (rows.square().mean(2, keepdim=True).log() - 3).expand(-1, 1, 2)
-    for step in (3, 3, *(3 / 2**k for k in range(1, ROUNDS + 1))):
+    best = rows.square().mean((2, 3)).log()[..., None].expand(-1, 1, 2)
+    starts_at_best = known is None and not units and residual.shape[1] == 1
+    for step in (0,) if starts_at_best else STEPS:
         tried = best + step * moves
-        value, which = _log_likelihood(rows, known, units, tried.exp()).max(1)
+        values = density(_terms(rows, known, units, tried.exp())).view(tried.shape[:2])
+        value, which = values.nan_to_num(-torch.inf).max(1)
         best = tried.take_along_dim(which[:, None, None], 1)
     return value
 
@@ -37,11 +41,14 @@ def weighted_moments(y: Tensor, known: Tensor) -> tuple[float, float]:
     return float(mean), float(variance)
 
 
-def _log_likelihood(rows: Tensor, known: Tensor, units: Units | None, variances: Tensor) -> Tensor:
-    precision = 1 / (variances[..., :1] + known)
-    total = (precision * rows.square() - (precision / (2 * math.pi)).log()).sum(-1)
+def _terms(rows: Tensor, known: Tensor | None, units: Units | None, variances: Tensor) -> Terms:
+    """The terms of A = diag(σ² + known) + σ_b²·ZZᵀ, for each draw and pair of `variances`."""
+    noise = variances[..., None, :1] + (rows.new_zeros(rows.shape[-1]) if known is None else known)
+    weighted = rows / noise
+    log_det, quadratic = noise.log().sum((2, 3)), weighted @ rows.mT
     if units:
-        shared, totals = variances[..., 1:], units.sums(precision * rows)
-        inflation = 1 + shared * units.sums(precision)
-        total += (inflation.log() - shared * totals.square() / inflation).sum(-1)
-    return -total / 2
+        shared, totals = variances[..., None, 1:], units.sums(weighted)
+        inflation = 1 + shared * units.sums(1 / noise)
+        log_det += inflation.log().sum((2, 3))
+        quadratic -= shared * totals / inflation @ totals.mT
+    return Terms(log_det.flatten(), quadratic.flatten(0, 1))

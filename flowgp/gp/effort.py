@@ -1,44 +1,27 @@
-"""Two ways to make a training step's likelihood cheaper: a subset of the rows, and float32."""
+"""What a likelihood is computed with: which rows, which precision and how many threads."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from flowgp.gp.solver import Inputs, Solver, Terms, Weigh
-
 MOST_TO_SHUFFLE = 200_000
-
-
-class Subset(NamedTuple):
-    """Some training rows, with a solver for them alone. Their terms are scaled up to all rows."""
-
-    rows: Tensor
-    solver: Solver
-
-    def differentiate(self, x: Tensor, inputs: Inputs, weigh: Weigh) -> tuple[Terms, Inputs]:
-        """As `Solver.differentiate` on all rows, but estimated from the subset."""
-        scale = len(x) / len(self.rows)
-        terms, gradient = self.solver.differentiate(
-            x[self.rows], inputs.for_rows(self.rows), lambda q: weigh(scale * q)
-        )
-        whole = Inputs(*(scale * part for part in gradient))
-
-        def spread(part: Tensor, like: Tensor) -> Tensor:
-            per_row = like.ndim > 1
-            return like.new_zeros(like.shape).index_copy_(-1, self.rows, part) if per_row else part
-
-        noise, residual = spread(whole.noise, inputs.noise), spread(whole.residual, inputs.residual)
-        return Terms(*(scale * term for term in terms)), whole._replace(
-            noise=noise, residual=residual
-        )
+SINGLE_THREAD_COST = 2e7
 
 
 class Effort(NamedTuple):
-    """Which rows and which precision a likelihood uses. By default, all rows and full precision."""
+    """Which rows and which precision a likelihood uses. By default, all rows and float64."""
 
-    subset: Subset | None = None
+    rows: Tensor | None = None
+    """A subset of the rows, whose terms are scaled up to all rows."""
+    exact: bool = False
+    """Whether the subset gets the exact solver, although the process has inducing points."""
     float32: bool = False
+
+
+FULL = Effort()
 
 
 def random_rows(count: int, n: int, seed: int) -> Tensor:
@@ -48,3 +31,30 @@ def random_rows(count: int, n: int, seed: int) -> Tensor:
         return torch.randperm(n, generator=generator, device="cpu")[:count]
     distinct = torch.randint(n, [2 * count + 20], generator=generator, device="cpu").unique()
     return distinct[torch.randperm(len(distinct), generator=generator, device="cpu")[:count]]
+
+
+@contextlib.contextmanager
+def true_float32() -> Iterator[None]:
+    """Keep TF32 and bfloat16 out of matrix products. They would cost a likelihood several nats."""
+    backends = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
+    before, overall = [backend.fp32_precision for backend in backends], "highest"
+    with contextlib.suppress(RuntimeError):  # torch has none if the backends were set one by one
+        overall = torch.get_float32_matmul_precision()
+    torch.set_float32_matmul_precision("highest")
+    try:
+        yield
+    finally:
+        torch.set_float32_matmul_precision(overall)
+        for backend, precision in zip(backends, before, strict=True):
+            backend.fp32_precision = precision
+
+
+@contextlib.contextmanager
+def suitable_threads(cost: float) -> Iterator[None]:
+    """Limit torch to one thread, if a draw takes so few operations that more get in the way."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(1 if cost < SINGLE_THREAD_COST else before)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)

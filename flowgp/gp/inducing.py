@@ -33,7 +33,7 @@ class Inducing(nn.Module):
     def __init__(self, kernel: Kernel, count: int, n: int, units: Units | None = None) -> None:
         super().__init__()
         self.kernel, self.units, self.budget = kernel, units, CACHE_ENTRIES
-        self.register_buffer("rows", random_rows(count, n, 0))
+        self.register_buffer("rows", torch.arange(min(count, n), device="cpu"))
         self.inputs: Tensor | None = None
         """The inducing inputs of a subset's solver, whose `x` need not contain them."""
 

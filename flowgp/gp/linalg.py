@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 Span = tuple[int, int]
-GPU_BLOCK = 2048
+GPU_BLOCK = 512
+"""Above this size torch solves a batch of triangles through MAGMA, which no graph can capture."""
 
 
 def spans(n: int, device: torch.device) -> list[Span]:
@@ -15,6 +16,14 @@ def spans(n: int, device: torch.device) -> list[Span]:
     size = min(max(48, n // 12), 256) if device.type == "cpu" else GPU_BLOCK
     size = 4 * math.ceil(n / math.ceil(n / size) / 4)
     return list(itertools.pairwise([0, *reversed(range(n, 0, -size))]))
+
+
+def inverse_factor(a: Tensor) -> Tensor:
+    """L⁻¹ for each A = LLᵀ, and NaN where there is no such L."""
+    lower, failure = torch.linalg.cholesky_ex(a)
+    eye = torch.eye(a.shape[1], dtype=a.dtype, device=a.device)
+    inverse = torch.linalg.solve_triangular(lower, eye, upper=False)
+    return inverse.masked_fill(failure[:, None, None] > 0, torch.nan)
 
 
 def factor_(a: Tensor, blocks: list[Span]) -> tuple[Tensor, list[Tensor]]:

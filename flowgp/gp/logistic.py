@@ -6,6 +6,7 @@ and Mallows 1974). Twelve standard deviations s_k with weights w_k give σ(x) = 
 quadrature, that stays accurate however wide the normal is.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -13,15 +14,13 @@ import torch
 from torch import Tensor
 
 
-def _scale_mixture() -> tuple[Tensor, Tensor]:
+@functools.cache
+def _scale_mixture(device: torch.device) -> tuple[Tensor, Tensor]:
     """The s_k², evenly spaced in their logarithm, and their weights from Kolmogorov's density."""
     variances = torch.linspace(-1.1, 3.52, 12, dtype=torch.float64, device="cpu").exp()
     k = torch.arange(1, 40, device="cpu")[:, None]
     density = ((-1) ** (k + 1) * k**2 * variances * (-0.5 * k**2 * variances).exp()).sum(0)
-    return variances, density / density.sum()
-
-
-VARIANCES, WEIGHTS = _scale_mixture()
+    return variances.to(device), (density / density.sum()).to(device)
 
 
 class Means(NamedTuple):
@@ -35,8 +34,8 @@ class Means(NamedTuple):
 @torch.no_grad()
 def means(mean: Tensor, variance: Tensor) -> Means:
     """The three expectations for f ~ N(mean, variance), entry by entry."""
-    weights = WEIGHTS.to(mean.device)
-    spread = (variance[..., None] + VARIANCES.to(mean.device)).sqrt_()
+    variances, weights = _scale_mixture(mean.device)
+    spread = (variance[..., None] + variances).sqrt_()
     z = (mean[..., None] / spread).mul_(-math.sqrt(0.5)).clamp_(-20, 20)  # no denormal numbers
     density, heights = z.square().neg_().exp_(), weights / math.sqrt(2 * math.pi)
     sigmoid = z.erfc_() @ (weights / 2)

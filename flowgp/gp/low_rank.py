@@ -13,6 +13,7 @@ units' sums is subtracted. The trace penalty is unchanged, which makes the bound
 import torch
 from torch import Tensor
 
+from flowgp.gp.linalg import inverse_factor
 from flowgp.gp.profile import Kernel, covariance, squared_distances, value_and_slope
 from flowgp.gp.solver import Inputs, Terms
 from flowgp.gp.units import Units
@@ -41,7 +42,7 @@ class LowRank:
         self.batch = max(256, budget // 4 // len(z))
         self.eye = torch.eye(len(z), dtype=z.dtype, device=z.device)
         v, targets = inputs.amplitude[:, None, None], inputs.targets
-        self.whiten = _inverse_factor(covariance(kernel, z, z, *inputs[:2]) + JITTER * v * self.eye)
+        self.whiten = inverse_factor(covariance(kernel, z, z, *inputs[:2]) + JITTER * v * self.eye)
         precision = inputs.row_noise.reciprocal()[:, None].expand(-1, 1, len(x))
 
         self.gram = torch.zeros_like(self.whiten)
@@ -71,7 +72,7 @@ class LowRank:
             squares -= self.kappa * self.totals @ self.totals.mT
             log_det -= self.rho.log().sum((1, 2))
 
-        self.inner = _inverse_factor(self.eye + gram)
+        self.inner = inverse_factor(self.eye + gram)
         self.u, self.b_inverse = (
             self.inner.mT @ (self.inner @ projected),
             self.inner.mT @ self.inner,
@@ -120,11 +121,3 @@ class LowRank:
 
 def trace(a: Tensor) -> Tensor:
     return a.diagonal(dim1=1, dim2=2).sum(1)
-
-
-def _inverse_factor(a: Tensor) -> Tensor:
-    """L⁻¹ for each A = LLᵀ, and NaN where there is no such L."""
-    lower, failure = torch.linalg.cholesky_ex(a)
-    eye = torch.eye(a.shape[1], dtype=a.dtype, device=a.device)
-    inverse = torch.linalg.solve_triangular(lower, eye, upper=False)
-    return inverse.masked_fill(failure[:, None, None] > 0, torch.nan)

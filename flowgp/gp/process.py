@@ -1,10 +1,9 @@
 """The marginal likelihood and predictive distribution of a Gaussian process, batched over draws."""
 
-import contextlib
 import functools
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
 
 import torch
@@ -12,9 +11,9 @@ from torch import Tensor, nn
 
 from flowgp.errors import MachineError
 from flowgp.gp import baselines, kernels, tails
-from flowgp.gp.effort import Effort, Subset, random_rows
+from flowgp.gp.effort import FULL, Effort, true_float32
 from flowgp.gp.exact import Exact
-from flowgp.gp.profile import Kernel, features
+from flowgp.gp.profile import Kernel, by_fit, features
 from flowgp.gp.size import Size
 from flowgp.gp.solver import Conditioned, Inputs, Solver, Terms
 
@@ -25,6 +24,7 @@ FLOAT32_FLOOR = 2.4e-7
 JITTERS = (1e-6, 1e-4)
 """The multiples of v that are added to σ², one per retry, when float64 cannot factorise A."""
 SMALLEST_BUDGET = 256
+BASELINE_DRAWS = 32
 
 P = ParamSpec("P")
 S = TypeVar("S", bound="Process")
@@ -77,13 +77,11 @@ def retry_out_of_memory(
             try:
                 return method(process, *args, **kwargs)
             except torch.OutOfMemoryError as error:
-                if process.solver.budget <= SMALLEST_BUDGET:
+                if not process.shrink():
                     raise MachineError(
                         "The GPU ran out of memory, even for one draw at a time. Raise "
                         "cluster.gpus_per_trial, or set model.inducing_points."
                     ) from error
-            process.solver.budget //= 2
-            process.recoveries["memory"] += 1
 
     return retried
 
@@ -93,11 +91,10 @@ class Process(nn.Module):
 
     The target `y` has the mean x[:, linear]·β and the covariance A, which `solver` factorises.
     `feature_index` says which θ weights each column of `x` in r². `known` is each row's known noise
-    variance, which adds to σ². `precision` applies to training only.
+    variance, which adds to σ².
 
-    While `retry_failed` is set, a draw whose factorisation fails is retried in float64, then with
-    jitter, and counted in `recoveries`. Otherwise it is NaN, which avoids synchronising with a GPU.
-    On a CPU, a step whose `effort` is float32 always retries.
+    A gradient is a pure function of tensors, and is NaN for a draw whose factorisation fails.
+    Anything else retries such a draw with jitter, and counts it in `recoveries`.
     """
 
     x: Tensor
@@ -118,12 +115,10 @@ class Process(nn.Module):
         kernel: Kernel,
         solver: Solver,
         linear: Tensor | None = None,
-        precision: torch.dtype = torch.float64,
         known: Tensor | None = None,
     ) -> None:
         super().__init__()
-        self.kernel, self.solver, self.precision = kernel, solver, precision
-        self.units, self.retry_failed, self.effort = solver.units, True, Effort()
+        self.kernel, self.solver, self.units, self.n = kernel, solver, solver.units, len(y)
         self.recoveries: Counter[str] = Counter()
         columns, linear = features(kernel, x), feature_index[:0] if linear is None else linear
         index = feature_index.repeat(columns.shape[1] // len(feature_index))
@@ -141,7 +136,7 @@ class Process(nn.Module):
 
     @property
     def size(self) -> Size:
-        return Size(len(self.x), self.x.shape[1], self.solver.inducing_points)
+        return Size(self.n, self.x.shape[-1], self.solver.inducing_points)
 
     @property
     def cost(self) -> float:
@@ -157,29 +152,32 @@ class Process(nn.Module):
         """Whether steps may use float32. A plugin's kernel need not work in it."""
         return type(self.kernel).__module__ == kernels.__name__
 
-    def float32_error(self, parameters: Parameters, rows: int) -> float:
-        """Estimate float32's largest error in the log likelihood of `rows` rows, in nats.
+    def shape(self) -> Hashable | None:
+        """What the processes of a `stack.Stack` have in common. None if this one cannot join."""
+        if type(self) is not Process or not isinstance(self.solver, Exact):
+            return None
+        indices = (tuple(index.tolist()) for index in (self.feature_index, self.linear))
+        return self.n, *indices, bool(self.units), self.known is None
+
+    def capacity(self, draws: int, rows: int | None = None) -> int:
+        """How many fits' `draws` on this many `rows` the solver's budget holds, but at least 1."""
+        return max(1, self._draws_per_chunk(rows or self.n) // draws)
+
+    def shrink(self) -> bool:
+        """Halve the solver's budget, unless it is as small as can be."""
+        if shrinks := self.solver.budget > SMALLEST_BUDGET:
+            self.solver.budget //= 2
+            self.recoveries["memory"] += 1
+        return shrinks
+
+    def float32_error(self, parameters: Parameters, rows: int) -> Tensor:
+        """Estimate float32's error in each draw's log likelihood of `rows` rows, in nats.
 
         The rounding error of a distance is in proportion to the rows' squared norms.
         """
-        reach = parameters.theta[:, self.feature_index] @ self.extent
-        rounding = FLOAT32_FLOOR / 2 * (rows + reach) * self._signal(parameters)
-        return float((rounding / parameters.noise).max())
-
-    def subset(self, count: int, seed: int, exact: bool) -> Subset:
-        """`count` random rows with a solver: an exact one if `exact`, else the process's kind."""
-        rows = random_rows(count, len(self.y), seed).to(self.x.device)
-        solver = Exact(self.kernel, self.units) if exact else self.solver
-        return Subset(rows, solver.for_rows(self.x, rows))
-
-    @contextlib.contextmanager
-    def limited_to(self, effort: Effort) -> Iterator[None]:
-        """Compute the likelihood with `effort` inside this block. Only gradients use its subset."""
-        self.effort = effort
-        try:
-            yield
-        finally:
-            self.effort = Effort()
+        theta = by_fit(parameters.theta[:, self.feature_index], self.x)
+        reach = (theta * self.extent.unsqueeze(-2)).sum(2).flatten()
+        return FLOAT32_FLOOR / 2 * (rows + reach) * self._signal(parameters) / parameters.noise
 
     def variance(self) -> float:
         """The encoded target's mean square, with less weight on rows of large known noise."""
@@ -193,16 +191,28 @@ class Process(nn.Module):
         return noise if self.known is None else 1 / float((1 / (noise + self.known)).mean())
 
     @retry_out_of_memory
-    def log_likelihood(self, parameters: Parameters) -> Tensor:
-        """log p(y | parameters) per draw. Autograd receives the solver's closed-form gradient."""
-        values = [self._log_likelihood(part) for part in self._chunks(parameters)]
+    def log_likelihood(self, parameters: Parameters, effort: Effort = FULL) -> Tensor:
+        """log p(y | parameters) per draw. Autograd receives the solver's closed-form gradient.
+
+        Only a gradient can use the `effort`'s subset of the rows.
+        """
+        parts = self._chunks(parameters, effort.rows)
+        values = [self._log_likelihood(part, effort) for part in parts]
         return values[0] if len(values) == 1 else torch.cat(values)
 
+    def baseline(self, parameters: Parameters) -> Tensor:
+        """The best log likelihood of mere noise around the mean, on average over the draws."""
+        residual = self.residual(parameters.rows(slice(BASELINE_DRAWS)))
+        targets = residual.view(-1, self.y[0].numel(), self.n)
+        density = functools.partial(self._log_density, dof=None)
+        return baselines.mere_noise(targets, self.known, self.units, density).mean()
+
     def residual(self, parameters: Parameters) -> Tensor:
-        """y less its mean: one row per draw, or a single vector if the mean is zero."""
+        """y less its mean: one row per draw, or a single one if that is the same for all."""
+        y = self._per_draw(self.y, len(parameters.theta))
         if parameters.coefficients is None:
-            return self.y
-        return self.y - parameters.coefficients @ self.design.T
+            return y
+        return y - self._linear_mean(parameters.coefficients, self.design)
 
     @retry_out_of_memory
     def predict(
@@ -212,17 +222,17 @@ class Process(nn.Module):
 
         With `joint`, `variance` is a covariance. Without `noise`, it is the latent function's.
         """
-        columns, means, variances, quadratics = features(self.kernel, x), [], [], []
+        columns, means, variances, quadratics = self._features(x), [], [], []
         for part in self._chunks(parameters):
             inputs = self._inputs(part)
             state = self._condition(inputs)
-            rows = len(x) if joint else max(256, self.solver.budget // inputs.residual.numel())
-            batches = [state.at(batch, joint) for batch in columns.split(rows)]
+            rows = x.shape[-2] if joint else max(256, self.solver.budget // inputs.residual.numel())
+            batches = [state.at(batch, joint) for batch in columns.split(rows, -2)]
             mean, variance = (torch.cat(side, dim=-1) for side in zip(*batches, strict=True))
             marginal = variance.diagonal(dim1=1, dim2=2) if joint else variance
             all_noise = self._noise(part) + inputs.unit_noise
             marginal.clamp_(min=0).add_(all_noise[:, None], alpha=int(noise))
-            means.append(mean + self._mean(part, x[:, self.linear]))
+            means.append(mean + self._mean(part, x[..., self.linear]))
             variances.append(variance)
             quadratics.append(state.terms.quadratic)
         found = Predictive(torch.cat(means), torch.cat(variances), parameters.dof)
@@ -232,49 +242,65 @@ class Process(nn.Module):
         """The leave-one-out residuals, in standard deviations, as (draws, outputs, N)."""
         return self.solver.left_out(self.x, self._inputs(parameters))
 
-    def adapt(self, centre: Parameters) -> None:
+    def adapt(self, centre: Parameters, on_subsets: bool = False) -> None:
         """Tune the solver to `centre`, a single typical draw."""
         self.solver.adapt(self.x, centre.theta[0, self.feature_index])
 
     def end_step(self, summed: Callable[[Tensor], Tensor]) -> None:
-        """Update any state after a training step. `summed` sums a tensor over the DDP ranks."""
+        """Update any state in place after a step. `summed` sums a tensor over the DDP ranks."""
 
     def own_sites(self, parameters: Parameters) -> Tensor | None:
         """Each draw's optimal sites, to pass to `predict`. A Gaussian likelihood has none."""
         return None
 
-    def _chunks(self, parameters: Parameters) -> Iterator[Parameters]:
+    def _draws_per_chunk(self, rows: int) -> int:
+        entries = max(self.solver.entries(rows), rows * self.x.shape[-1] // 4)
+        return max(1, self.solver.budget // entries)
+
+    def _chunks(self, parameters: Parameters, rows: Tensor | None = None) -> Iterator[Parameters]:
         """Split the draws into chunks that fit the solver's budget."""
         draws = len(parameters.theta)
-        rows, solver = self.effort.subset or (self.y, self.solver)
-        entries = max(solver.entries(len(rows)), len(rows) * self.x.shape[1] // 4)
-        size = max(1, self.solver.budget // entries)
+        size = self._draws_per_chunk(self.n if rows is None else len(rows))
         for start in range(0, draws, size):
             yield parameters if size >= draws else parameters.rows(slice(start, start + size))
 
+    def _features(self, x: Tensor) -> Tensor:
+        return features(self.kernel, x)
+
+    def _per_draw(self, rows: Tensor, draws: int) -> Tensor:
+        """A value for each training row, in a shape that broadcasts to (draws, N)."""
+        return rows[None]
+
+    def _linear_mean(self, coefficients: Tensor, design: Tensor) -> Tensor:
+        return coefficients @ design.T
+
     def _mean(self, parameters: Parameters, design: Tensor) -> Tensor | float:
-        mean = 0.0 if parameters.coefficients is None else parameters.coefficients @ design.T
+        beta = parameters.coefficients
+        mean = 0.0 if beta is None else self._linear_mean(beta, design)
         return mean if parameters.intercept is None else mean + parameters.intercept[:, None]
 
     def _signal(self, parameters: Parameters) -> Tensor:
         amplitude, unit_noise = parameters.amplitude, parameters.unit_noise
         return amplitude if unit_noise is None else amplitude + unit_noise
 
-    def _floor(self, parameters: Parameters) -> Tensor:
-        """The least σ² that keeps A well conditioned at the current precision."""
-        subset, float32 = self.effort
-        single = float32 * FLOAT32_FLOOR * len(subset.rows if subset else self.y)
-        return max(NOISE_FLOOR * len(self.y), single) * self._signal(parameters)
+    def _floor(self, parameters: Parameters, effort: Effort = FULL) -> Tensor:
+        """The least σ² that keeps A well conditioned at the effort's precision."""
+        single = (
+            effort.float32 * FLOAT32_FLOOR * (self.n if effort.rows is None else len(effort.rows))
+        )
+        return max(NOISE_FLOOR * self.n, single) * self._signal(parameters)
 
-    def _noise(self, parameters: Parameters) -> Tensor:
+    def _noise(self, parameters: Parameters, effort: Effort = FULL) -> Tensor:
         """σ², raised to its floor. Known noise is not included."""
-        return torch.maximum(parameters.noise, self._floor(parameters))
+        return torch.maximum(parameters.noise, self._floor(parameters, effort))
 
-    def _inputs(self, parameters: Parameters) -> Inputs:
-        noise = self._noise(parameters)
-        noise = noise if self.known is None else noise[:, None] + self.known
-        residual = self.residual(parameters).expand(len(noise), *reversed(self.y.shape))
-        return self._inputs_with(parameters, noise, residual)
+    def _inputs(self, parameters: Parameters, effort: Effort = FULL) -> Inputs:
+        noise, residual = self._noise(parameters, effort), self.residual(parameters)
+        if self.known is not None:
+            noise = noise[:, None] + self._per_draw(self.known, len(noise))
+        return self._inputs_with(
+            parameters, noise, residual.expand(len(noise), *residual.shape[1:])
+        )
 
     def _inputs_with(self, parameters: Parameters, noise: Tensor, residual: Tensor) -> Inputs:
         theta, amplitude = parameters.theta, parameters.amplitude
@@ -284,20 +310,35 @@ class Process(nn.Module):
             theta.index_select(1, self.feature_index), amplitude, noise, residual, unit_noise
         )
 
-    def _log_likelihood(self, parameters: Parameters) -> Tensor:
-        inputs = self._inputs(parameters)
-        if not any(value.requires_grad for value in inputs):
-            return self._log_density(self._terms(inputs), parameters.dof)
-        with torch.inference_mode():  # faster than no_grad, which still tracks views
-            log_det, quadratic, *gradient = self._differentiate(inputs, parameters.dof)
-        value = self._log_density(Terms(log_det, quadratic.clone()), parameters.dof)
-        return KnownGradient.apply(value, gradient, *inputs)
+    def _solver_on(self, effort: Effort) -> tuple[Solver, Tensor]:
+        """The solver and the kernel's features for the effort's rows."""
+        if effort.rows is None:
+            return self.solver, self.x
+        solver = Exact(self.kernel, self.units) if effort.exact else self.solver
+        return solver.for_rows(self.x, effort.rows), self.x[..., effort.rows, :]
 
-    def _terms(self, inputs: Inputs) -> Terms:
-        if self.effort.float32:
-            terms = self.solver.condition(
-                self.x.float(), Inputs(*(v.float() for v in inputs))
-            ).terms
+    def _log_likelihood(self, parameters: Parameters, effort: Effort) -> Tensor:
+        inputs = self._inputs(parameters, effort)
+        if not any(value.requires_grad for value in inputs):
+            return self._log_density(self._terms(inputs, effort), parameters.dof)
+        scale = 1 if effort.rows is None else self.n / len(effort.rows)
+        inputs = inputs if effort.rows is None else inputs.for_rows(effort.rows)
+        dtype = torch.float32 if effort.float32 else torch.float64
+        solver, x = self._solver_on(effort)
+        with torch.inference_mode(), true_float32():  # no_grad is slower: it still tracks views
+            terms, gradient = solver.differentiate(
+                x,
+                inputs.to(dtype),
+                lambda quadratic: self._weight(scale * quadratic, parameters.dof),
+            )
+        value = self._log_density(Terms(*(scale * t.double() for t in terms)), parameters.dof)
+        outputs = inputs.targets.shape[1]  # see `_weight` of `SeveralOutputs`
+        return KnownGradient.apply(value, scale * outputs, gradient, *inputs)
+
+    def _terms(self, inputs: Inputs, effort: Effort) -> Terms:
+        if effort.float32:
+            with true_float32():
+                terms = self.solver.condition(self.x.float(), inputs.to(torch.float32)).terms
             if not terms.failed.any():
                 return Terms(*(term.double() for term in terms))
         return self._condition(inputs).terms
@@ -312,51 +353,19 @@ class Process(nn.Module):
             state = self.solver.condition(self.x, _with_jitter(inputs, jitter * failed))
         return state
 
-    def _differentiate(self, inputs: Inputs, dof: Tensor | None) -> list[Tensor]:
-        """`Terms` and the gradient in one list, after retrying failed draws if `retry_failed`."""
-        dtype = torch.float32 if self.effort.float32 else self.precision
-        outputs = self._attempt(inputs, dof, dtype)
-        if not (self.retry_failed or (self.effort.float32 and self.y.is_cpu)):
-            return outputs
-        for jitter in JITTERS if dtype == torch.float64 else (0, *JITTERS):
-            failed = ~(outputs[0] + outputs[2].sum(1)).isfinite()
-            if not failed.any():
-                break
-            if jitter or not self.effort.float32:  # automatic float32 falls back without a warning
-                self.recoveries["jitter" if jitter else "float64"] += int(failed.sum())
-            again = _with_jitter(Inputs(*(value[failed] for value in inputs)), jitter)
-            retried = self._attempt(again, None if dof is None else dof[failed], torch.float64)
-            for output, rows in zip(outputs, retried, strict=True):
-                output[failed] = rows
-        return outputs
-
-    def _attempt(self, inputs: Inputs, dof: Tensor | None, dtype: torch.dtype) -> list[Tensor]:
-        weigh, solver = functools.partial(self._weight, dof=dof), self.effort.subset or self.solver
-        if dtype == inputs.theta.dtype:
-            terms, gradient = solver.differentiate(self.x, inputs, weigh)
-            return [*terms, *gradient]
-        cast = Inputs(*(value.to(dtype) for value in inputs))
-        (log_det, quadratic), gradient = solver.differentiate(self.x, cast, weigh)
-        if not self.effort.float32:  # automatic float32 has a floor for σ² instead
-            # N·v/σ² bounds the condition number. Past this, a factor may exist and still be wrong.
-            signal = inputs.amplitude + inputs.unit_noise
-            rounding = len(self.y) * torch.finfo(dtype).eps * signal
-            log_det = log_det.masked_fill(rounding > 0.05 * inputs.row_noise.amin(1), math.nan)
-        return [value.double() for value in (log_det, quadratic, *gradient)]
-
     def _log_density(self, terms: Terms, dof: Tensor | None) -> Tensor:
-        return tails.log_density(terms, len(self.y), dof)
+        return tails.log_density(terms, self.n, dof)
 
     def _weight(self, quadratic: Tensor, dof: Tensor | None) -> Tensor:
-        return tails.weight(quadratic, len(self.y), dof)
+        return tails.weight(quadratic, self.n, dof)
 
     def _widened(self, found: Predictive, quadratic: Tensor) -> Predictive:
         """Turn a Gaussian prediction into the Student-t process's, if `found` has a prior's ν."""
         if found.dof is None:
             return found
-        widening = tails.widening(quadratic, len(self.y), found.dof)
+        widening = tails.widening(quadratic, self.n, found.dof)
         widening = widening if found.variance.ndim == 3 else widening[:, 0]
-        return Predictive(found.mean, found.variance * widening, found.dof + len(self.y))
+        return Predictive(found.mean, found.variance * widening, found.dof + self.n)
 
 
 def _with_jitter(inputs: Inputs, jitter: Tensor | float) -> Inputs:
@@ -365,15 +374,15 @@ def _with_jitter(inputs: Inputs, jitter: Tensor | float) -> Inputs:
 
 
 class KnownGradient(torch.autograd.Function):
-    """Attaches a precomputed gradient to one value per draw, so that autograd can use it."""
+    """Attaches `scale` times a precomputed gradient to one value per draw, for autograd."""
 
     @staticmethod
-    def forward(ctx: Any, value: Tensor, gradient: list[Tensor], *inputs: Tensor) -> Tensor:
-        ctx.gradient = gradient
+    def forward(ctx: Any, value: Tensor, scale: float, gradient: Inputs, *inputs: Tensor) -> Tensor:
+        ctx.scale, ctx.gradient = scale, gradient
         return value.clone()
 
     @staticmethod
     def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
-        seeds = {1: seed, 2: seed[:, None], 3: seed[:, None, None]}
-        wanted = zip(ctx.gradient, ctx.needs_input_grad[2:], strict=True)
-        return seed, None, *(g * seeds[g.ndim] if needed else None for g, needed in wanted)
+        scaled, wanted = ctx.scale * seed, zip(ctx.gradient, ctx.needs_input_grad[3:], strict=True)
+        parts = (g * scaled.view(-1, *[1] * (g.ndim - 1)) if on else None for g, on in wanted)
+        return seed, None, None, *parts

@@ -15,9 +15,10 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from flowgp.gp.effort import FULL, Effort
 from flowgp.gp.process import KnownGradient, Parameters, Process, retry_out_of_memory
 from flowgp.gp.size import Size
-from flowgp.gp.solver import Inputs, LatentMarginals, Solver
+from flowgp.gp.solver import Inputs, LatentMarginals
 from flowgp.gp.units import Units
 
 RATE = 0.2
@@ -62,8 +63,6 @@ class LatentProcess(Process):
     """
 
     sites: Tensor
-    baseline: Tensor
-    """The likelihood's `null_log_likelihood`, as of the last `adapt`."""
 
     def __init__(self, likelihood: Likelihood, *arguments: Any) -> None:
         super().__init__(*arguments)
@@ -71,7 +70,6 @@ class LatentProcess(Process):
         sites = likelihood.initial_sites(self.y)
         sites[0].clamp_(min=LEAST_PRECISION)
         self.register_buffer("sites", sites)
-        self.register_buffer("baseline", self.y.new_tensor(torch.nan))
         self._proposals: list[Tensor] = []
 
     @property
@@ -96,18 +94,19 @@ class LatentProcess(Process):
     def typical_noise(self, noise: float) -> float:
         return max(noise, 1 / float(self.sites[0].mean()))
 
-    def log_likelihood(self, parameters: Parameters) -> Tensor:
+    def log_likelihood(self, parameters: Parameters, effort: Effort = FULL) -> Tensor:
         self._proposals = []
-        return super().log_likelihood(parameters)
+        return super().log_likelihood(parameters, effort)
 
-    def adapt(self, centre: Parameters) -> None:
-        """Also refresh `baseline`, and the shared sites if steps on subsets cannot update them."""
+    def baseline(self, parameters: Parameters) -> Tensor:
+        mean = self._row_mean(parameters._replace(intercept=None), None).mean(0)
+        return self.y.new_tensor(self.likelihood.null_log_likelihood(self.y, mean, self.units))
+
+    def adapt(self, centre: Parameters, on_subsets: bool = False) -> None:
+        """Also refresh the shared sites, if the steps are on subsets and so cannot update them."""
         super().adapt(centre)
-        if self.baseline.isnan() or len(self.linear):
-            mean = self._row_mean(centre._replace(intercept=None), slice(None))[0]
-            self.baseline.fill_(self.likelihood.null_log_likelihood(self.y, mean, self.units))
-        if self.effort.subset:
-            self.sites.copy_(self._optimised_sites(centre, self.solver, slice(None), 3)[0])
+        if on_subsets:
+            self.sites.copy_(self._optimised_sites(centre, FULL, 3)[0])
 
     def end_step(self, summed: Callable[[Tensor], Tensor]) -> None:
         """Move the shared sites towards the mean of this step's proposals, over all ranks."""
@@ -125,58 +124,61 @@ class LatentProcess(Process):
     @torch.no_grad()
     def own_sites(self, parameters: Parameters) -> Tensor:
         parts = self._chunks(parameters)
-        return torch.cat(
-            [self._optimised_sites(p, self.solver, slice(None), ITERATIONS) for p in parts]
-        )
+        return torch.cat([self._optimised_sites(part, FULL, ITERATIONS) for part in parts])
 
     def fitted(self, parameters: Parameters) -> Tensor:
         """The mean of each training row's latent value, as (draws, N)."""
         found = self.solver.marginals(self.x, self._inputs(parameters))
-        return found.mean + self._row_mean(parameters, slice(None))
+        return found.mean + self._row_mean(parameters, None)
 
-    def _noise(self, parameters: Parameters) -> Tensor:
+    def _noise(self, parameters: Parameters, effort: Effort = FULL) -> Tensor:
         return torch.zeros_like(parameters.amplitude)
 
-    def _row_mean(self, parameters: Parameters, rows: Tensor | slice) -> Tensor:
+    def _row_mean(self, parameters: Parameters, rows: Tensor | None) -> Tensor:
         known = torch.zeros_like(self.y) if self.known is None else self.known
-        return known[None, rows] + self._mean(parameters, self.design[rows])
+        return known[None, _index(rows)] + self._mean(parameters, self.design[_index(rows)])
 
-    def _sites(self, parameters: Parameters, rows: Tensor | slice) -> Tensor:
+    def _sites(self, parameters: Parameters, rows: Tensor | None) -> Tensor:
         """Each draw's own sites if it has them, or else the shared sites of `rows`."""
         if parameters.sites is not None:
             return parameters.sites
-        return self.sites[:, rows].expand(len(parameters.theta), -1, -1)
+        return self.sites[:, _index(rows)].expand(len(parameters.theta), -1, -1)
 
-    def _inputs(self, parameters: Parameters, rows: Tensor | slice = slice(None)) -> Inputs:
-        precision, shift = self._sites(parameters, rows).unbind(1)
+    def _inputs(self, parameters: Parameters, effort: Effort = FULL) -> Inputs:
+        precision, shift = self._sites(parameters, effort.rows).unbind(1)
         noise = torch.maximum(1 / precision, self._floor(parameters).detach()[:, None])
-        residual = shift / precision - self._row_mean(parameters, rows)
+        residual = shift / precision - self._row_mean(parameters, effort.rows)
         return self._inputs_with(parameters, noise, residual)
 
-    def _log_likelihood(self, parameters: Parameters) -> Tensor:
+    def _log_likelihood(self, parameters: Parameters, effort: Effort) -> Tensor:
         training = torch.is_grad_enabled() and parameters.theta.requires_grad
-        if not (training and self.effort.subset):
-            bound = self._bound(parameters, self.solver, slice(None))
+        if effort.rows is None:
+            bound = self._bound(parameters, effort)
             self._proposals += [bound.proposal] * training
             return self._differentiable(bound) if training else bound.value.detach()
-        rows, solver = self.effort.subset
-        own = parameters._replace(sites=self._optimised_sites(parameters, solver, rows, 0))
-        return len(self.y) / len(rows) * self._differentiable(self._bound(own, solver, rows))
+        own = parameters._replace(sites=self._optimised_sites(parameters, effort, 0))
+        return self.n / len(effort.rows) * self._differentiable(self._bound(own, effort))
 
     def _differentiable(self, bound: _Bound) -> Tensor:
         with torch.inference_mode():
             gradient = bound.marginals.gradient(*bound.slopes)
-        return KnownGradient.apply(bound.value, list(gradient), *bound.inputs)
+        return KnownGradient.apply(bound.value, 1, gradient, *bound.inputs)
 
-    def _bound(self, parameters: Parameters, solver: Solver, rows: Tensor | slice) -> _Bound:
+    def _bound(self, parameters: Parameters, effort: Effort) -> _Bound:
         """Evaluate the bound. Autograd tracks the prior mean and the likelihood, but not q."""
-        inputs = self._inputs(parameters, rows)
+        inputs, (solver, x), rows = (
+            self._inputs(parameters, effort),
+            self._solver_on(effort),
+            effort.rows,
+        )
         with torch.inference_mode():
-            found = solver.marginals(self.x if isinstance(rows, slice) else self.x[rows], inputs)
+            found = solver.marginals(x, inputs)
         with torch.enable_grad():
             moments = found.mean.clone().requires_grad_(), found.variance.clone().requires_grad_()
             mean = moments[0] + self._row_mean(parameters, rows)
-            expected = self.likelihood.expected(self.y[rows], mean, moments[1], parameters).sum(1)
+            expected = self.likelihood.expected(
+                self.y[_index(rows)], mean, moments[1], parameters
+            ).sum(1)
             slopes = torch.autograd.grad(expected.sum(), moments, retain_graph=True)
         precision = (-2 * slopes[1]).clamp_(min=LEAST_PRECISION)
         proposal = torch.stack(
@@ -187,17 +189,15 @@ class LatentProcess(Process):
         return _Bound(expected - found.kl.clone(), inputs, found, slopes, proposal)
 
     @torch.no_grad()
-    def _optimised_sites(
-        self, parameters: Parameters, solver: Solver, rows: Tensor | slice, iterations: int
-    ) -> Tensor:
+    def _optimised_sites(self, parameters: Parameters, effort: Effort, iterations: int) -> Tensor:
         """Each draw's sites after up to `iterations` backtracking updates, and half of one more."""
         parameters = Parameters._make(None if p is None else p.detach() for p in parameters)
-        sites = self._sites(parameters, rows)
-        value, *_, proposal = self._bound(parameters, solver, rows)
+        sites = self._sites(parameters, effort.rows)
+        value, *_, proposal = self._bound(parameters, effort)
         rate = torch.ones_like(value)[:, None, None]
         for _ in range(iterations):
             tried = sites.lerp(proposal, rate)
-            found = self._bound(parameters._replace(sites=tried), solver, rows)
+            found = self._bound(parameters._replace(sites=tried), effort)
             better, change = (found.value > value)[:, None, None], found.value - value
             sites, proposal = (
                 torch.where(better, tried, sites),
@@ -208,3 +208,7 @@ class LatentProcess(Process):
             if not (change.abs() > TOLERANCE).any():
                 break
         return torch.where(proposal.isfinite(), sites.lerp(proposal, rate / 2), sites)
+
+
+def _index(rows: Tensor | None) -> Tensor | slice:
+    return slice(None) if rows is None else rows

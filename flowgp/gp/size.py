@@ -24,6 +24,11 @@ class Size(NamedTuple):
         n, d, m = self.rows, self.columns, self.inducing
         return (1 + self.has_sites) * (6 * n * m * (m + d) if m else n**2 * (n + 2 * d))
 
+    @property
+    def is_large(self) -> bool:
+        """Whether the work after training takes more than seconds, so that a stop skips it."""
+        return self.cost > 1e9
+
 
 def candidates(rows: int, columns: int) -> list[int | None]:
     """The numbers of inducing points that `model.inducing_points=auto` tries, in rising order.

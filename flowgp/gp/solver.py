@@ -7,6 +7,7 @@ the symbols.
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
+import torch
 from torch import Tensor
 
 from flowgp.gp.units import Units
@@ -42,6 +43,9 @@ class Inputs(NamedTuple):
     def squeezed(self, per_output: Tensor) -> Tensor:
         """Drop the axis of outputs from `per_output`, if `residual` has no such axis."""
         return per_output if self.residual.ndim == 3 else per_output[:, 0]
+
+    def to(self, dtype: torch.dtype) -> "Inputs":
+        return Inputs(*(value.to(dtype) for value in self))
 
     def for_rows(self, rows: Tensor) -> "Inputs":
         """The inputs for a subset of the training rows."""
@@ -106,8 +110,9 @@ class Solver(Protocol):
     uses `Exact` except as `for_rows` says.
 
     `x` is always the kernel's features of the training rows, as (N, features). Autograd does not
-    see a solver's work, so the solver returns gradients itself. A draw that cannot be factorised
-    must give NaN terms and not raise: `Process` retries it with jitter. State that a saved model
+    see a solver's work, so the solver returns gradients itself. `for_rows`, `marginals` and
+    `differentiate` may read no value back from the device. A draw that cannot be factorised
+    must give NaN terms and not raise: `Process` may retry it with jitter. State that a saved model
     needs, such as inducing rows, goes in the buffers of an `nn.Module`.
     """
 

@@ -1,6 +1,5 @@
 """Grouped rows: those of one unit share a random intercept, which adds σ_b²·ZZᵀ to A."""
 
-import math
 from collections.abc import Sequence
 from typing import Self
 
@@ -45,23 +44,6 @@ class Units(nn.Module):
         """tr ZᵀaZ for each matrix."""
         shared = self._shared(a)
         return (by_fit(a.flatten(1), shared) @ shared.flatten(-2)[..., None]).flatten()
-
-    def best_log_likelihood(self, residual: Tensor) -> Tensor:
-        """The log likelihood of noise and random intercepts alone, maximised over σ² and σ_b².
-
-        The search is over a fine grid of σ_b²/σ².
-        """
-        every = self.index.bincount().double()
-        n, (sizes, which, counts) = len(self.index), every.unique(True, True, True)
-        means = self.sums(residual) / every
-        within = (residual - means[..., self.index]).square().sum(-1, keepdim=True)
-        between = residual.new_zeros(*means.shape[:-1], len(sizes))
-        between.index_add_(-1, which, every * means.square())
-        ratios = torch.arange(-12, 25, 0.05, dtype=sizes.dtype, device=sizes.device).exp()
-        inflation = 1 + sizes[:, None] * ratios
-        variance = (within + between @ inflation.reciprocal()) / n
-        log_det = n * (2 * math.pi * variance).log() + counts.double() @ inflation.log()
-        return -0.5 * (n + log_det.amin(-1))
 
     def _shared(self, like: Tensor) -> Tensor:
         """ZZᵀ."""

@@ -43,7 +43,7 @@ def central_variance(log_weights: np.ndarray) -> float:
 
 def breakdown(joint: Joint, family: Family, lr: float) -> NumericalError:
     """An error that names the first part of the objective that is not finite."""
-    z, log_q = family.sample(16, 0, joint.process.y.device)
+    z, log_q = family.sample(16, 0)
     with torch.no_grad():
         if not (z.sum(1) + log_q).isfinite().all() or z.abs().median() > 100:
             cause = "the flow's draws or log-determinants are not finite, or have run away"

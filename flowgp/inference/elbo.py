@@ -1,290 +1,324 @@
-"""The training loop of variational inference: a LightningModule that maximises the ELBO.
+"""The LightningModule that maximises the ELBO of a batch of fits.
 
 The evidence lower bound (ELBO) is E_q[log p(y, z) − log q(z)], for the variational family q. It is
 log p(y) less the Kullback-Leibler (KL) divergence from q to the posterior.
 """
 
-import io
+import functools
 import math
+import statistics
 import time
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import lightning
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.nn.functional import cosine_similarity
 
-from flowgp.gp.effort import Effort
-from flowgp.inference import layers, path, prior_slopes
-from flowgp.inference.adam import FlatAdam
-from flowgp.inference.diagnostics import breakdown
-from flowgp.inference.family import Family
-from flowgp.inference.joint import Joint
-from flowgp.inference.result import Progress, ProgressCallback
-from flowgp.inference.schedule import Schedule
-from flowgp.inference.step_plan import StepPlan
+from flowgp.gp.effort import Effort, random_rows
+from flowgp.gp.size import Size
+from flowgp.inference import checkpoints, graphs, vectorised
+from flowgp.inference.callbacks import require_monitored
+from flowgp.inference.objective import Objective
+from flowgp.inference.run import Run
 
-SPARSITY_PENALTY = 3.0
-NEAR = 1.0
-"""The `misfit` below which the path derivative is used. Above it, that removes little noise."""
-ADAPT_EVERY, LOOK_AHEAD = 20, 10
+EPOCH, ADAPT_EVERY = 10, 20
+"""In steps. Noise is drawn, and precision and gradient are reviewed, once an epoch."""
 SUBSETS_SPEED = 0.2
 """The flow layers' share of `train.lr` in a fit on subsets, whose steps have few draws."""
-FLOAT32_ERROR = 0.125
-"""The largest rounding error, in nats, at which a step still uses float32."""
-PATIENCE = 30
-"""Training gives up when most of this many steps in a row were not finite."""
+ALIGNED = 0.7
+"""The least mean cosine between Jᵀδ and r (see `objective`) at which the path derivative is used."""
+
+
+class Phase(NamedTuple):
+    """What fixes the shapes and the operations of a step, but for its rows."""
+
+    fits: tuple[int, ...]
+    """The fits that still train, those in float32 first."""
+    flags: tuple[tuple[bool, bool], ...]
+    draws: int
+    frozen: bool
 
 
 class Elbo(lightning.LightningModule):
-    """Maximises E_q[log p(y | z) + weight·(log p(z) − log q(z))], by Adam.
+    """Trains like fits in step with each other. Row k of every tensor here belongs to `runs[k]`.
 
-    The weight is annealed up to 1, where this is the ELBO. `curve` has the ELBO of each step.
+    Each fit has its own noise, learning rate, clipping, skipped steps and end, so its numbers do
+    not depend on the others. A step's draws depend only on the seed and the step's number, and each
+    rank takes its share of them, so neither resuming nor DDP changes them either.
 
-    One of Lightning's batches is `block` steps. That spreads the cost of its loop, and the host
-    reads from the device once a block. A step's draws depend only on the seed and the step's
-    number, and each rank takes its share of them, so neither resuming nor DDP changes the result.
-
-    With `train.warm_start`, the flow's layers are frozen at first if they start as the identity,
-    and the last layer trains alone. They then join, with the covariates in use as their first
-    entries.
-
-    With `train.guard`, a sparsity penalty applies while the fit has no clear gain over noise.
-    That keeps it out of the mode in which every θ is large and nothing is predicted.
+    One of Lightning's batches is a `block` of steps, after which the host reads from the device.
+    With `callbacks` it is one step, and the module logs `elbo`.
     """
 
     usual_norm: Tensor
     """The running mean of the gradient's norm, for clipping."""
     usual_gain: Tensor
-    """The running mean of the log likelihood's gain over noise alone."""
-    misfit: Tensor
-    """The running mean square of the objective's gradient in the base noise: 0 at the posterior."""
+    """That of the log likelihood's gain over `baseline`. Until it is clear, a fit is `guarded`."""
+    alignment: Tensor
+    baseline: Tensor
+    speeds: Tensor
+    """Each weight's learning rate, as a multiple of `train.lr`."""
 
-    def __init__(self, joint: Joint, family: Family, step_plan: StepPlan, seed: int) -> None:
+    def __init__(self, runs: Sequence[Run], callbacks: Sequence[lightning.Callback] = ()) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.joint, self.family, self.step_plan, self.seed = joint, family, step_plan, seed
-        self.settings = train = step_plan.train
-        self.block = 10 if joint.process.cost * step_plan.draws.usual < 2e9 else 1
-        self.schedule, self.float32_holds = step_plan.schedule(), False
-        self.curve: list[float] = []
-        self.register_buffer("usual_norm", joint.process.y.new_tensor(math.inf))
-        self.register_buffer("usual_gain", joint.process.y.new_tensor(0))
-        self.register_buffer("misfit", joint.process.y.new_tensor(2 * NEAR), persistent=False)
-        last_trains = train.warm_start and bool(list(family.last.parameters()))
-        self.layers_start_frozen = last_trains and family.layers_are_identity()
-        self.solve: path.Solve | None = None
-        self.on_progress: ProgressCallback | None = None
-        self.context = ""
-        self.stopped = self.ended_by_callback = False
-        self._adam_state: dict[str, Any] | None = None
-
-    def gradient(self, step: int, weight: float) -> Tensor:
-        """The loss's flat gradient, then the misfit, gain and ELBO, as means over all draws."""
-        warming, draws = self.schedule.warming(step), self.step_plan.draws_at(self.schedule, step)
-        distinct = math.ceil(draws / 2) if self.settings.antithetic else draws
-        noise = self.family.noise(distinct, self.seed, step, self.device)
-        if self.settings.antithetic:
-            noise = torch.cat([noise, -noise])[:draws]
-        noise = noise[self.global_rank :: self.trainer.world_size]
-        frozen = warming and self.layers_start_frozen
-        flow = self.skipping_layers(noise) if frozen else self.through_layers(noise)
-        last = self.family.last.pullback(self.family.reordered(flow.u))
-
-        z = last.z.detach().clone().requires_grad_()
-        fit, gain = self.joint.likelihood_and_gain(z)
-        (d_z,) = torch.autograd.grad(fit, z, torch.ones_like(fit))
-        log_prior, prior_slope = self.prior_slopes(z)
-        with torch.no_grad():
-            d_z.add_(prior_slope, alpha=weight)
-            if self.settings.guard:
-                d_z[:, : self.joint.covariates] -= self._penalty_slope(z)
-            parts, residual = path.gradient(self.family, flow, last, d_z, weight, self.solve)
-            elbo = fit + log_prior - flow.log_q + last.log_slopes.sum(1)
-            misfit = residual.square().mean(1).clamp_(max=10 * NEAR)
-            scores = torch.stack([misfit, gain, elbo]).sum(1).neg_()
-            vector = torch.cat([*(part.flatten() for part in parts), scores]).div_(-draws)
-        return self._summed(vector)
-
-    def _penalty_slope(self, z: Tensor) -> Tensor:
-        """The gradient of the sparsity penalty with respect to log θ.
-
-        The penalty is on the squared excess of a soft count of covariates in use over log N, or
-        over 4 if that is more. With more, no row has a close neighbour, and the kernel acts as one
-        more noise term.
-        """
-        in_use = (z[:, : self.joint.covariates] + math.log(2)).sigmoid_()
-        excess = (in_use.sum(1, True) - max(4, math.log(len(self.joint.process.y)))).relu_()
-        excess *= self.usual_gain < self.joint.clear_gain()
-        return in_use.addcmul_(in_use, in_use, value=-1).mul_(2 * SPARSITY_PENALTY * excess)
+        self.runs, self.callbacks = list(runs), list(callbacks)
+        first = runs[0]
+        self.settings, self.plan, self.steps = first.train, first.plan, len(first.curve)
+        self.block = EPOCH if self.plan.size.cost * self.plan.draws.usual < 2e9 else 1
+        self.weights = nn.Parameter(torch.stack([vectorised.flattened(r.family) for r in runs]))
+        starts = {"usual_norm": math.inf, "usual_gain": 0, "alignment": 1, "baseline": 0}
+        for name, value in starts.items():
+            self.register_buffer(name, self.weights.new_full([len(runs)], value))
+        speeds = self.weights.new_full(self.weights.shape[1:], self.settings.last_layer_speed)
+        in_layers = sum(w.numel() for w in vectorised.trained(first.family.layers).values())
+        speeds[:in_layers] = SUBSETS_SPEED if self.plan.uses_subsets else 1.0
+        self.register_buffer("speeds", speeds, persistent=False)
+        self.active = [k for k, run in enumerate(runs) if not run.is_over]
+        self.phase: Phase | None = None
+        self._reviewed, self._epoch = self.steps, (-1, self.speeds)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        layers_speed = SUBSETS_SPEED if self.step_plan.uses_subsets else 1.0
-        speeds = {
-            self.family.layers: layers_speed,
-            self.family.last: self.settings.last_layer_speed,
-        }
-        groups = [
-            {"params": weights, "full_lr": speed * self.settings.lr}
-            for module, speed in speeds.items()
-            if (weights := [weight for weight in module.parameters() if weight.requires_grad])
-        ]
-        betas = (0.9, 0.999 if self.settings.schedule == "constant" else self.schedule.stages.beta2)
-        decay = self.settings.weight_decay
-        self.adam = FlatAdam(groups, self._adam_state, betas=betas, weight_decay=decay)
-        return self.adam
-
-    def on_train_start(self) -> None:
-        self.prior_slopes = prior_slopes.of(self.joint)
-        self.through_layers = layers.passes(self.family)
-        self.skipping_layers = layers.frozen(self.family)
-        self._started = time.monotonic() - self.schedule.seconds
-        self._choose_gradient()
-
-    def training_step(self, batch: int) -> None:
-        first = len(self.curve)
-        steps = range(first, min(first + self.block, self.schedule.total(first)))
-        if steps:
-            self.curve += torch.stack([self._step(step) for step in steps]).tolist()
-        self._end_block(first)
-
-    def checkpoint(self) -> bytes:
-        """Serialise the training state, which `restore` loads."""
-        torch.save(self._state(), buffer := io.BytesIO())
-        return buffer.getvalue()
-
-    def restore(self, checkpoint: bytes) -> None:
-        self._load(_opened(checkpoint))
-
-    def converged(self) -> bool:
-        return self.schedule.converged(self.curve)
-
-    def _state(self) -> dict[str, Any]:
-        return {
-            "module": self.state_dict(),
-            "adam": self.adam.state_dict(),
-            "curve": self.curve,
-            "context": self.context,
-            "misfit": float(self.misfit),
-            "schedule": [self.schedule.end, self.schedule.plateaued, self.schedule.seconds],
-            "recoveries": dict(self.joint.process.recoveries),
-        }
-
-    def _load(self, state: dict[str, Any]) -> None:
-        self.load_state_dict(state["module"])
-        self._adam_state, self.curve = state["adam"], state["curve"]
-        self.misfit.fill_(state.get("misfit", 0))  # format 1 has none, and needs none
-        self.schedule = Schedule(self.settings, self.step_plan.uses_subsets, *state["schedule"])
-        self.joint.process.recoveries.update(state["recoveries"])
-
-    def _step(self, step: int) -> Tensor:
-        """One update. A gradient that is not finite counts as zero, and its ELBO as NaN."""
-        self.joint.process.retry_failed = "skipped" in self.joint.process.recoveries
-        with self.joint.process.limited_to(self._effort(step)):
-            settling = self.step_plan.uses_subsets and self.schedule.decayed(step) > 0.5
-            if step % ADAPT_EVERY == 0 and not settling:  # new inducing rows move the optimum
-                self._adapt(step)
-            vector = self.gradient(step, self.schedule.weight(step))
-        self.joint.process.end_step(self._summed)
-        gradient, (misfit, gain, elbo) = vector[:-3], vector[-3:]
-        norm = gradient.norm()
-        finite = (norm + elbo).isfinite()
-        self.usual_gain = torch.where(finite, self.usual_gain.lerp(gain, 0.1), self.usual_gain)
-        self.misfit = torch.where(finite, self.misfit.lerp(misfit, 0.1), self.misfit)
-        if self.settings.clip:
-            clipped = torch.minimum(norm, self.settings.clip * self.usual_norm)
-            gradient = gradient * (clipped / norm)
-            usual = torch.where(self.usual_norm.isinf(), norm, self.usual_norm.lerp(clipped, 0.1))
-            self.usual_norm = torch.where(finite, usual, self.usual_norm)
-        self.adam.grads.copy_(torch.where(finite, gradient, 0))
-        for group in self.adam.param_groups:
-            group["lr"] = group["full_lr"] * self.schedule.rate(step)
-        self._update()
-        return torch.where(finite, elbo, math.nan)
-
-    def _effort(self, step: int) -> Effort:
-        size, process = self.step_plan.size_at(self.schedule, step), self.joint.process
-        whole = size == self.step_plan.size
-        subset = None if whole else process.subset(size.rows, step, exact=not size.inducing)
-        return Effort(
-            subset, self.float32_holds and self.step_plan.uses_float32(self.schedule, step)
+        """Adam at a rate of 1. It has one rate for a tensor, so `step` scales each fit's update."""
+        is_constant = self.settings.schedule == "constant"
+        return torch.optim.Adam(
+            [self.weights],
+            lr=1.0,
+            betas=(0.9, 0.999 if is_constant else self.runs[0].schedule.stages.beta2),
+            weight_decay=self.settings.weight_decay,
+            fused=not self.weights.is_meta,
+            capturable=self.weights.is_cuda,
         )
 
+    def step(
+        self, size: Size, noise: Tensor, weight: Tensor, rates: Tensor, rows: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """One update, which reads nothing back from the device. Returns the ELBOs and the draws.
+
+        A fit whose gradient is not finite takes that as zero, and gets NaN for its ELBO.
+        """
+        settings, optimizer, index = self.settings, self.optimizers(), self.index
+        assert not isinstance(optimizer, list)
+        effort = Effort() if size == self.plan.size else Effort(rows, exact=not size.inducing)
+        guarded = (self.usual_gain < self.runs[0].joint.clear_gain())[index]
+        noise, self.weights.grad = noise.detach().requires_grad_(), None
+        found = self.objective(
+            self.weights[index], noise, weight, guarded if settings.guard else None, effort
+        )
+        assert self.phase
+        self.manual_backward(found.loss * (self.trainer.world_size / self.phase.draws))
+        self.runs[0].joint.process.end_step(self._summed)
+
+        with torch.no_grad():
+            cosine = torch.ones_like(found.elbo)
+            if found.residual is not None and noise.grad is not None:
+                cosine = cosine_similarity(found.residual, -noise.grad, 2, eps=1e-30)
+            sums = self._summed(torch.stack([found.elbo, found.log_likelihood, cosine]).sum(2))
+            means = sums.new_full([3, len(self.runs)], math.nan)
+            means[:, index] = sums / self.phase.draws
+            elbo, fit, cosine = means
+            finite = self._clip(elbo)
+            for usual, now in ((self.usual_gain, fit - self.baseline), (self.alignment, cosine)):
+                usual.lerp_(torch.where(finite, now, usual), 0.1)
+            before = self.weights.clone()
+            optimizer.step()
+            torch.lerp(before, self.weights, rates[:, None] * self.speeds, out=self.weights)
+        return torch.where(finite, elbo, math.nan), found.z
+
+    def training_step(self, batch: int) -> None:
+        runs, lead = [self.runs[k] for k in self.active], self.runs[self.active[0]]
+        last = min(self.steps + self.steps_per_batch, *(r.schedule.total(self.steps) for r in runs))
+        steps, elbos = range(self.steps, last), []
+        rates = self.weights.new_tensor([self._rates(step) for step in steps])
+        weights = self.weights.new_tensor([lead.schedule.weight(step) for step in steps])
+        for step, weight, rate in zip(steps, weights, rates, strict=True):
+            size = self._prepare(step, lead)
+            rows = (
+                random_rows(size.rows, self.plan.size.rows, step)
+                if size != self.plan.size
+                else None
+            )
+            rows = self.speeds[:0] if rows is None else rows.to(self.device)
+            elbo, self._draws = self._step(self._noise(step), weight, rate, rows)
+            elbos.append(elbo)
+        curves, self.steps = torch.stack(elbos, 1).tolist(), last
+        for k in self.active:
+            self.runs[k].record(curves[k])
+        if self.callbacks:
+            self._log(lead.curve[-1])
+
+    @property
+    def steps_per_batch(self) -> int:
+        return 1 if self.callbacks else self.block
+
+    def on_fit_start(self) -> None:
+        for run in self.runs:
+            run.joint.to(self.device)
+            run.family.to(self.device)
+            run.inverse_jacobian = run.inverse_jacobian.to(self.device)
+        self._agree()
+
+    def on_train_start(self) -> None:
+        self._tick = time.monotonic()
+        self._agree()
+
+    def on_train_epoch_start(self) -> None:
+        self._agree()
+
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        self._agree()
+        last = self.trainer.should_stop or self.trainer.is_last_batch
+        if not last and self.steps % self.block == 0:
+            self.review()
+        if self.callbacks and (last or self.trainer.should_stop):
+            epoch = self.runs[0].curve[(self.steps - 1) // EPOCH * EPOCH :]
+            # An epoch of skipped steps is no reason for `EarlyStopping` to end the fit.
+            mean = statistics.fmean([*filter(math.isfinite, epoch)] or [-1e300])
+            self._log(mean, on_step=False, on_epoch=True)
+
+    def on_train_epoch_end(self) -> None:
+        require_monitored(self.callbacks, self.trainer.callback_metrics)
+
+    def review(self, at_epoch_end: bool = False) -> None:
+        """Bring the runs up to date with the steps since the last review, and report on them."""
+        self._agree()
+        if self.steps == self._reviewed:
+            return
+        now, self._reviewed = time.monotonic(), self.steps
+        share = self.trainer.strategy.broadcast((now - self._tick) / len(self.active))
+        if self.steps % EPOCH == 0:
+            self._check_accuracy()
+        for run in (self.runs[k] for k in self.active):
+            run.seconds, run.schedule.seconds = run.seconds + share, run.schedule.seconds + share
+            run.schedule.observe(run.curve)
+        can_resume = at_epoch_end and not self.runs[0].ended_by_callback
+        whole = checkpoints.of_batch(self.trainer, self.callbacks) if can_resume else None
+        stops = self.trainer.strategy.broadcast([self._report(k, whole) for k in self.active])
+        for k, stop in zip(self.active, stops, strict=True):
+            self.runs[k].stopped = stop and not self.runs[k].is_over
+        self.active, self._tick = [k for k in self.active if not self.runs[k].is_over], now
+        self.trainer.should_stop = not self.active
+
+    def write_back(self, k: int) -> None:
+        """Give a run's own family the weights that it has here."""
+        vectorised.assign(self.runs[k].family, self.weights[k])
+
+    def _report(self, k: int, whole: dict[str, Any] | None) -> bool:
+        """Call a fit's `on_progress`, which may stop it. What goes wrong is that fit's alone."""
+        run = self.runs[k]
+        if run.has_broken_down():
+            self.write_back(k)
+            run.error = run.breakdown()
+            return True
+        if (
+            whole and run.is_over
+        ):  # it is asked for again after training, when the others have moved
+            whole, k = checkpoints.rows(whole, k), 0
+        run.checkpoint = whole and functools.partial(checkpoints.dumps, whole, k, run)  # type: ignore[assignment]
+        try:
+            refresh = functools.partial(self.write_back, self.runs.index(run))
+            stop = bool(run.on_progress and run.on_progress(run.progress(refresh)))
+        except Exception as error:
+            run.error, stop = error, True
+        if not run.is_over:
+            run.checkpoint = None
+        return stop
+
+    def _prepare(self, step: int, lead: Run) -> Size:
+        """Set the objective and the function of this step, and return the size of its likelihood."""
+        size = self.plan.size_at(lead.schedule, step)
+        if lead.frozen and not lead.schedule.warming(step):
+            for k in self.active:
+                self.write_back(k)
+                self.runs[k].family.sort(lead.joint.covariates)
+                self.runs[k].frozen = False
+        self._adapt(step, lead, size)
+        fits = tuple(sorted(self.active, key=lambda k: not self.runs[k].float32))
+        flags = tuple((self.runs[k].float32, self.runs[k].by_path) for k in fits)
+        phase = Phase(fits, flags, self.plan.draws_at(lead.schedule, step), lead.frozen)
+        if changed := phase != self.phase:
+            self.phase, self.objective = phase, Objective([self.runs[k] for k in fits], phase.draws)
+            everyone = fits == tuple(range(len(self.runs)))
+            self.index = slice(None) if everyone else torch.tensor(fits, device=self.device)
+        if changed or size != self._size:
+            self._size, self._step = size, functools.partial(self.step, size)
+            if not self.callbacks and self.trainer.world_size == 1:
+                self._step = graphs.replayed(self._step, self.device)
+        return size
+
     @torch.no_grad()
-    def _adapt(self, step: int) -> None:
-        """Re-sort the entries during the warm start, and tune the process to q's central draw."""
-        if self.layers_start_frozen and self.schedule.warming(step):
-            self.family.sort(self.joint.covariates)
-        centre, _ = self.family(self.adam.grads.new_zeros(1, self.joint.dim))
-        self.joint.process.adapt(self.joint.unpack(centre))
+    def _adapt(self, step: int, lead: Run, size: Size) -> None:
+        """Tune each process, and its baseline, to the family's central draw."""
+        whole, has_mean = self.plan.size, bool(lead.joint.mean)
+        moves = whole.inducing or whole.has_sites or has_mean
+        settling = self.plan.uses_subsets and lead.schedule.decayed(step) > 0.5
+        if step and (step % ADAPT_EVERY or not moves or settling):  # new rows move the optimum
+            return
+        for k in self.active:
+            self.write_back(k)
+            joint, family = self.runs[k].joint, self.runs[k].family
+            centre, _ = family(self.weights.new_zeros(1, joint.dim))
+            joint.process.adapt(joint.unpack(centre), on_subsets=size != whole)
+            if step == 0 or has_mean:
+                self.baseline[k] = joint.baseline(centre)
+
+    def _check_accuracy(self) -> None:
+        assert self.phase
+        runs = [self.runs[k] for k in self.phase.fits]
+        for run, cosine in zip(runs, self.alignment[self.index].tolist(), strict=True):
+            run.by_path &= cosine > ALIGNED
+        if any(run.float32 for run in runs):
+            ahead = self.plan.size_at(runs[0].schedule, self.steps + EPOCH)
+            errors = self.objective.float32_errors(self._draws, ahead.rows)
+            for run, error in zip(runs, self.trainer.strategy.broadcast(errors), strict=True):
+                run.check_float32(math.inf if ahead.inducing else error)
+
+    def _clip(self, elbo: Tensor) -> Tensor:
+        """Clip each fit's gradient, or zero it if the step is not finite. Returns which are."""
+        gradient, usual = self.weights.grad, self.usual_norm
+        assert gradient is not None
+        norm = torch.linalg.vector_norm(gradient, dim=1)
+        finite, factor = (norm + elbo).isfinite(), torch.ones_like(norm)
+        if self.settings.clip:
+            factor = (self.settings.clip * usual / norm).clamp(max=1)
+            mean = torch.where(usual.isinf(), norm, usual.lerp(factor * norm, 0.1))
+            usual.copy_(torch.where(finite, mean, usual))
+        gradient.mul_(torch.where(finite, factor, 0)[:, None]).nan_to_num_()
+        return finite
+
+    def _rates(self, step: int) -> list[float]:
+        rates = [0.0] * len(self.runs)
+        for k in self.active:
+            rates[k] = self.runs[k].train.lr * self.runs[k].schedule.rate(step)
+        return rates
+
+    def _noise(self, step: int) -> Tensor:
+        """This rank's base noise for the fits that train, as (fits, draws, dim)."""
+        assert self.phase
+        if self._epoch[0] != (epoch := step // EPOCH):
+            most = math.ceil(
+                max(self.plan.initial_draws, self.plan.draws.usual) / (1 + self.settings.antithetic)
+            )
+            each = [run.family.noise(EPOCH * most, run.seed, epoch) for run in self.runs]
+            noise = torch.stack(each).to(self.device).unflatten(1, (EPOCH, most))
+            if self.settings.antithetic:
+                noise = torch.stack([noise, -noise], 3).flatten(2, 3)
+            self._epoch = epoch, noise
+        draws = slice(self.global_rank, self.phase.draws, self.trainer.world_size)
+        return self._epoch[1][:, step % EPOCH, draws][self.index]
+
+    def _agree(self) -> None:
+        """Have all ranks stop if a callback asks one to. None can take a decided stop back."""
+        first, asked = self.runs[0], bool(self.trainer.should_stop)
+        if self.callbacks and self.trainer.strategy.reduce_boolean_decision(asked, all=False):
+            first.ended_by_callback |= not first.is_over
+        self.trainer.should_stop = all(self.runs[k].is_over for k in self.active)
 
     def _summed(self, tensor: Tensor) -> Tensor:
         return self.trainer.strategy.reduce(tensor, reduce_op="sum")
 
-    def _update(self) -> None:
-        self.adam.update()
-
-    def _end_block(self, first: int) -> None:
-        """Check the steps from `first` on, report progress, and decide whether to stop."""
-        self._check_faults(first)
-        self.schedule.observe(self.curve)
-        shared = (
-            time.monotonic() - self._started,
-            bool(self.on_progress and self.on_progress(self.progress())),
-        )
-        self.schedule.seconds, stop = self.trainer.strategy.broadcast(shared)
-        done = self.schedule.done(len(self.curve))
-        self.stopped = stop and not done
-        self.trainer.should_stop = stop or done
-        self._choose_gradient()
-
-    def _choose_gradient(self) -> None:
-        """Choose the next block's precision, and between the path and the total derivative.
-
-        The choice depends on checkpointed state alone, so a resumed fit makes the same one.
-        """
-        self.solve, step, process = None, len(self.curve), self.joint.process
-        if self.step_plan.uses_float32(self.schedule, step):
-            draws = self.joint.unpack(self.family.sample(8, self.seed, self.device)[0])
-            ahead = self.step_plan.size_at(self.schedule, step + LOOK_AHEAD)
-            rows = self.step_plan.initial_rows if ahead.inducing else ahead.rows
-            faultless = not process.recoveries["skipped"]
-            self.float32_holds = faultless and process.float32_error(draws, rows) < FLOAT32_ERROR
-        # With subsets the misfit is no guide, since their noise keeps it high.
-        if self.settings.gradient == "path" and (self.step_plan.uses_subsets or self.misfit < NEAR):
-            frozen = self.layers_start_frozen and self.schedule.warming(step)
-            probes = self.family.noise(16, self.seed, 0, self.device)
-            self.solve = path.identity if frozen else path.jacobian_solve(self.family, probes)
-
-    def _check_faults(self, first: int) -> None:
-        """Count the skipped steps from `first` on, and raise if most recent steps were skipped.
-
-        Once a step has been skipped, `_step` has the process retry each failed draw.
-        """
-        if skipped := sum(map(math.isnan, self.curve[first:])):
-            self.joint.process.recoveries["skipped"] += skipped
-        if sum(map(math.isnan, self.curve[-PATIENCE:])) > 0.8 * PATIENCE:
-            raise breakdown(self.joint, self.family, self.settings.lr)
-
-    def progress(self) -> Progress:
-        step = len(self.curve)
-        return Progress(
-            step,
-            self.schedule.total(step),
-            self.curve,
-            lambda count: self.family.sample(count, self.seed, self.device)[0],
-            self.checkpoint,
-            lambda: self._share_done(step),
-        )
-
-    def _share_done(self, step: int) -> float:
-        work = self.step_plan.work(self.schedule, step)
-        return sum(work[:step]) / sum(work)
-
-
-def context_of(checkpoint: bytes) -> str:
-    """The `context` text that a checkpoint stores, which is the pilot's plan. Format 1 has none."""
-    return _opened(checkpoint).get("context", "")
-
-
-def _opened(checkpoint: bytes) -> dict[str, Any]:
-    return torch.load(io.BytesIO(checkpoint), map_location="cpu", weights_only=True)
+    def _log(self, elbo: float, **options: Any) -> None:
+        """Lightning would log a plain number in float32."""
+        self.log("elbo", self.weights.new_tensor(elbo), prog_bar=True, **options)

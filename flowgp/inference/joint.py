@@ -1,6 +1,7 @@
 """The model's joint density, as a function of one unconstrained vector per draw."""
 
 import math
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -69,6 +70,8 @@ class Joint(nn.Module):
         own = outcome.values(dict.fromkeys(outcome.parameters, torch.ones(1)))
         for name in set(self.hyperparameters) & {*own, *outcome.parameters}:
             raise FlowGPError(f"The prior's hyperparameter {name} has a name that the model uses.")
+        self.shape: Hashable = None
+        """Equal for joints that differ only in their data and prior. None is equal to no other."""
         self.fixed_tau = None if "tau" in self.scalars else getattr(prior, "tau", None)
         if self.tied and "tau" not in self.scalars and self.fixed_tau is None:
             raise FlowGPError(
@@ -128,12 +131,9 @@ class Joint(nn.Module):
     def log_likelihood(self, z: Tensor) -> Tensor:
         return self.process.log_likelihood(self.unpack(z))
 
-    def likelihood_and_gain(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        """The log likelihood, and how far it exceeds that of mere noise around the mean."""
-        parameters = self.unpack(z)
-        value = self.process.log_likelihood(parameters)
-        with torch.no_grad():
-            return value, value - self.outcome.baseline(self.process, parameters)
+    def baseline(self, z: Tensor) -> float:
+        """The log likelihood of mere noise around these draws' mean. A gain is measured from it."""
+        return float(self.process.baseline(self.unpack(z)))
 
     def squared_slopes(self, z: Tensor) -> Tensor:
         """Roughly the function's mean squared change along each covariate, for each draw."""
@@ -184,26 +184,26 @@ class Joint(nn.Module):
         shared = [np.bincount(feature_index, np.square(blocks[j].T @ x).sum(0)) for j in covariates]
         return np.sqrt(np.reshape(shared, (-1, len(norms))) / norms / norms[covariates, None])
 
-    def log_prior(self, z: Tensor) -> Tensor:
-        """The log prior density of z itself, so with the Jacobian of every logarithm."""
-        log_theta, *log_hyper = self.prior_arguments(z)
-        total = (self.prior.log_density(log_theta, *log_hyper) + log_theta).sum(1)
-        total = total + self.log_scalar_prior(z[:, self.global_entries])
-        if self.mean:
-            log_tau = z[:, self.covariates + self.scalars.index("tau_beta")]
-            total = total + self.mean.log_prior(z[:, self.global_entries.stop :], log_tau)
-        return total
+    def log_prior(self, z: Tensor, prior: Any = None) -> Tensor:
+        """The log prior density of z itself, so with the Jacobian of every logarithm.
 
-    def log_scalar_prior(self, scalars: Tensor) -> Tensor:
-        """The log prior density of the global parameters, but for `tau_beta`, which `mean` adds."""
-        logs = dict(zip(self.scalars, scalars.unbind(1), strict=True))
-        total = self.outcome.log_prior(logs)
-        if log_hyper := [logs[name][:, None] for name in self.hyperparameters]:
-            total = total + self.prior.log_hyperprior(*log_hyper).reshape(len(scalars))
-            total = total + sum(logs[name] for name in self.hyperparameters)
+        `prior` stands in for that of θ.
+        """
+        prior, (log_theta, *log_hyper) = (
+            self.prior if prior is None else prior,
+            self.prior_arguments(z),
+        )
+        logs = dict(zip(self.scalars, z[:, self.global_entries].unbind(1), strict=True))
+        total = (prior.log_density(log_theta, *log_hyper) + log_theta).sum(1)
+        total = total + self.outcome.log_prior(logs)
+        if log_hyper:
+            total = total + prior.log_hyperprior(*log_hyper).reshape(len(z))
+            total = sum((logs[name] for name in self.hyperparameters), total)
         if "amplitude" in logs:
             total = total + self.amplitude_prior(logs["amplitude"])
         if "nu" in logs:
             scaled_nu = logs["nu"] + math.log(0.1)
             total = total + 2 * scaled_nu - scaled_nu.exp()
+        if self.mean:
+            total = total + self.mean.log_prior(z[:, self.global_entries.stop :], logs["tau_beta"])
         return total

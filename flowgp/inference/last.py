@@ -1,28 +1,10 @@
 """The last layer of the variational family, which maps the flow's output u to the parameters z."""
 
 import math
-from collections.abc import Sequence
-from typing import Protocol
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import logsigmoid, pad, softplus
-
-
-class Pullback(Protocol):
-    """A last layer's forward pass at some draws u, kept for the backward pass.
-
-    Its methods return gradients of Σ d_z·z + d_log_det·Σ log_slopes.
-    """
-
-    z: Tensor
-    log_slopes: Tensor
-
-    def to_input(self, d_z: Tensor, d_log_det: float) -> Tensor:
-        """The gradient with respect to u."""
-
-    def to_weights(self, d_z: Tensor, d_log_det: float) -> list[Tensor]:
-        """The gradient with respect to each of the layer's `parameters()`."""
 
 
 class LastLayer(nn.Module):
@@ -42,29 +24,6 @@ class LastLayer(nn.Module):
     def solve(self, vectors: Tensor, log_slopes: Tensor) -> Tensor:
         """J⁻ᵀ times each vector, for the Jacobian J at the draw with these slopes."""
         return vectors / log_slopes.exp()
-
-    def pullback(self, u: Tensor) -> Pullback:
-        return AutogradPullback(self, u)
-
-
-class AutogradPullback:
-    """The `Pullback` of any last layer, by autograd."""
-
-    def __init__(self, last: LastLayer, u: Tensor) -> None:
-        self.weights, self.u = list(last.parameters()), u.detach().requires_grad_()
-        with torch.enable_grad():
-            self.z, self.log_slopes = last.transform(self.u)
-
-    def to_input(self, d_z: Tensor, d_log_det: float) -> Tensor:
-        return self._to([self.u], d_z, d_log_det)[0]
-
-    def to_weights(self, d_z: Tensor, d_log_det: float) -> list[Tensor]:
-        return self._to(self.weights, d_z, d_log_det) if self.weights else []
-
-    def _to(self, leaves: Sequence[Tensor], d_z: Tensor, d_log_det: float) -> list[Tensor]:
-        seeds = d_z, torch.full_like(d_z, d_log_det)
-        outputs = self.z, self.log_slopes
-        return [*torch.autograd.grad(outputs, leaves, seeds, retain_graph=True)]
 
 
 class Gaussians(LastLayer):
@@ -123,64 +82,22 @@ class Marginals(LastLayer):
             self.register_buffer(name, value, persistent=False)
 
     def transform(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        curves = _Curves(self, u)
-        return curves.z, curves.log_slopes
+        """Each curve is a weighted sum of a line, a ramp at each knot, and a square to the left."""
+        past, parts = self.offsets + self.signs * u, (len(self.KNOTS), 1)
+        (ramps, left), (rises, fade) = softplus(past).split(parts), past.sigmoid().split(parts)
+        learnt = torch.add(self.log_scale, self.shape.T, alpha=0.5).exp()
+        line, factors = (self.mixing @ learnt)[:, None].split((1, len(past)))
+        bends = (factors * torch.cat([ramps - self.at_zero, -0.5 * left * left])).sum(0)
+        line = line[0]
+        curve = torch.add(line * u, bends, alpha=1 / self.SHARPNESS)
+        slopes = line + (factors * torch.cat([rises, left * fade])).sum(0)
+        sheared = curve[:, self.global_entries] @ (self.lean * self.leaning)
+        return curve + self.location + sheared, slopes.log()
 
     def solve(self, vectors: Tensor, log_slopes: Tensor) -> Tensor:
         solved = super().solve(vectors, log_slopes)
-        solved[:, self.global_entries].sub_(solved.mm((self.lean * self.leaning).T))
+        solved[:, self.global_entries].sub_(solved @ (self.lean * self.leaning).T)
         return solved
-
-    def pullback(self, u: Tensor) -> Pullback:
-        with torch.inference_mode():
-            return _Curves(self, u)
-
-
-class _Curves:
-    """The `Pullback` of `Marginals`, in closed form, with a third of autograd's operations.
-
-    Each curve is a weighted sum of a line, a softplus ramp at each knot, and a square to the left.
-    """
-
-    def __init__(self, last: Marginals, u: Tensor) -> None:
-        self.last, k, parts = last, last.SHARPNESS, (len(last.KNOTS), 1)
-        past = torch.addcmul(last.offsets, last.signs, u)
-        ramps, self.left = softplus(past).split_with_sizes(parts)
-        self.rises = past.sigmoid()
-        rises, self.fade = self.rises.split_with_sizes(parts)
-        line = k * u[None]
-        self.basis = torch.cat([line, ramps - last.at_zero, -0.5 * self.left.square()]) / k
-        self.basis_slopes = torch.cat([torch.ones_like(line), rises, self.left * self.fade])
-
-        self.learnt = torch.add(last.log_scale, last.shape.T, alpha=0.5).exp()
-        self.factors = last.mixing.mm(self.learnt)[:, None]
-        curve = (self.factors * self.basis).sum(0)
-        self.slopes = (self.factors * self.basis_slopes).sum(0)
-        self.globals, self.lean = curve[:, last.global_entries], last.lean * last.leaning
-        self.z = torch.addmm(curve + last.location, self.globals, self.lean)
-        self.log_slopes = self.slopes.log()
-
-    @torch.inference_mode()
-    def to_input(self, d_z: Tensor, d_log_det: float) -> Tensor:
-        bends = torch.addcmul(self.rises, self.rises, self.rises, value=-1)
-        bends[-1:].mul_(self.left).addcmul_(self.fade, self.fade).neg_()
-        bend = bends.mul_(self.factors[1:]).sum(0)
-        d_u = self._to_curve(d_z).mul_(self.slopes)
-        return d_u.addcdiv_(bend, self.slopes, value=d_log_det * self.last.SHARPNESS)
-
-    @torch.inference_mode()
-    def to_weights(self, d_z: Tensor, d_log_det: float) -> list[Tensor]:
-        d_factors = self.basis * self._to_curve(d_z)
-        if d_log_det:
-            d_factors.addcdiv_(self.basis_slopes, self.slopes, value=d_log_det)
-        d_logs = self.last.mixing.T.mm(d_factors.sum(1)).mul_(self.learnt)
-        d_lean = self.globals.T.mm(d_z).mul_(self.last.leaning)
-        return [d_z.sum(0), d_logs.sum(0), 0.5 * d_logs.T, d_lean]
-
-    def _to_curve(self, d_z: Tensor) -> Tensor:
-        d_curve = d_z.clone()
-        d_curve[:, self.last.global_entries].addmm_(d_z, self.lean.T)
-        return d_curve
 
 
 class Softplus(LastLayer):

@@ -79,7 +79,8 @@ def maximise(joint: Joint, train: Train, seed: int, on_progress: ProgressCallbac
         )
     converged = best.status in (0, 2) and best.nit < iterations  # 2: no step gains any more
     z = to_z(first.new_tensor(best.x))
-    value, gain = map(float, joint.likelihood_and_gain(z))
+    value = float(joint.log_likelihood(z))
+    gain = value - joint.baseline(z)
     return Inference(z, steps, converged, stopped, gain, figures={"log_likelihood": value})
 
 

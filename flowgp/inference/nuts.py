@@ -54,6 +54,7 @@ def sample(joint: Joint, train: Train, seed: int, on_progress: ProgressCallback)
             figures |= {"r_hat": r_hat, "ess": ess} if math.isfinite(r_hat + ess) else {}
     z = draws.flatten(0, 1)
     with torch.no_grad():
-        gain = float(joint.likelihood_and_gain(z[:: max(1, len(z) // 100)])[1].mean())
+        gain = float(joint.log_likelihood(some := z[:: max(1, len(z) // 100)]).mean())
+        gain -= joint.baseline(some)
     converged = not cut and (figures.get("r_hat") or math.inf) < 1.05
     return Inference(z, steps, converged, stopped, gain, figures=figures | {"chains": len(chains)})

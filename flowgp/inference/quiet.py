@@ -14,6 +14,8 @@ _LIGHTNING = Path(lightning.__file__).parent
 # With a `stacklevel`, a callback's warning is attributed to the code that calls its hook.
 # `core.module` warns of a callback's use of `log`.
 _NO_CALLBACK = r"lightning(_utilities)?\.(?!pytorch\.(callbacks|loops|core\.module|trainer\.call$))"
+_NO_FAULTS = "There is a performance drop|This instance was constructed with capturable"
+"""From `vmap` about an operation that it loops over, and from Adam about an eager step."""
 
 
 @contextlib.contextmanager
@@ -32,6 +34,7 @@ def quiet() -> Iterator[None]:
         warnings.filterwarnings("ignore", module=_NO_CALLBACK)
         warnings.filterwarnings("ignore", category=PossibleUserWarning, module=r"lightning\.")
         warnings.filterwarnings("ignore", "Using ModelCheckpoint with manual optimization")
+        warnings.filterwarnings("ignore", _NO_FAULTS)
         for logger, level in levels.items():
             stack.callback(logger.setLevel, logger.level)
             logger.setLevel(level)

@@ -19,6 +19,7 @@ from collections.abc import Iterator
 from concurrent import futures
 from datetime import timedelta
 from pathlib import Path
+from typing import NamedTuple
 
 import psutil
 import torch
@@ -27,9 +28,9 @@ import torch.distributed as dist
 from flowgp.environment import variables
 from flowgp.errors import FlowGPError, MachineError
 from flowgp.inference import trainer
+from flowgp.inference.checkpoints import Checkpoint
 from flowgp.inference.elbo import Elbo
 from flowgp.inference.quiet import quiet
-from flowgp.inference.result import ProgressCallback
 
 GRACE = 2.0
 """Seconds that rank 0 gets to raise an error of its own, once another rank has died."""
@@ -41,23 +42,27 @@ runpy.run_module("{__name__}", run_name="__main__")
 """
 
 
-def train(module: Elbo, device: torch.device, on_progress: ProgressCallback) -> None:
-    """Train `module` in place. Rank 0 alone reports to `on_progress`."""
+class _Job(NamedTuple):
+    module: Elbo
+    device_type: str
+    checkpoint: Checkpoint | None
+
+
+def train(module: Elbo, device: torch.device, checkpoint: Checkpoint | None) -> None:
+    """Train `module` in place. Rank 0 alone reports its progress."""
     with quiet(), contextlib.ExitStack() as stack:
         if module.settings.devices == 1:
-            module.on_progress = on_progress
-            trainer.train(module, device)
+            trainer.train(module, device, checkpoint)
             return
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        others = stack.enter_context(_other_ranks(module, device, folder))
-        module.on_progress = on_progress
-        _supervise(module, device, folder, others)
+        job = _Job(module, device.type, checkpoint)
+        _supervise(job, folder, stack.enter_context(_other_ranks(job, folder)))
 
 
 @contextlib.contextmanager
-def _other_ranks(module: Elbo, device: torch.device, folder: Path) -> Iterator[list]:
+def _other_ranks(job: _Job, folder: Path) -> Iterator[list]:
     """Pickle the job into `folder`, and start a process for each rank but 0."""
-    count, threads = module.settings.devices, torch.get_num_threads()
+    count, threads = job.module.settings.devices, torch.get_num_threads()
     with contextlib.ExitStack() as stack:
         torch.set_num_threads(max(1, threads // count))
         stack.callback(torch.set_num_threads, threads)
@@ -65,7 +70,7 @@ def _other_ranks(module: Elbo, device: torch.device, folder: Path) -> Iterator[l
         finders = [f for f in sys.meta_path if type(f).__module__.startswith("flowgp.")]
         (folder / "finders").write_bytes(pickle.dumps(finders))
         try:
-            torch.save((module, device.type, torch.get_num_threads()), folder / "job")
+            torch.save((job, torch.get_num_threads()), folder / "job")
         except (pickle.PicklingError, AttributeError, TypeError) as error:
             raise FlowGPError(
                 f"train.devices={count} needs importable plugins and picklable callbacks: {error}"
@@ -88,9 +93,7 @@ def _started(folder: Path, rank: int) -> Iterator[subprocess.Popen[bytes]]:
             child.kill()
 
 
-def _supervise(
-    module: Elbo, device: torch.device, folder: Path, others: list[subprocess.Popen[bytes]]
-) -> None:
+def _supervise(job: _Job, folder: Path, others: list[subprocess.Popen[bytes]]) -> None:
     """Train rank 0 in a thread, and raise if it fails or another rank dies."""
     own: futures.Future[None] = futures.Future()
 
@@ -101,7 +104,7 @@ def _supervise(
                 if dead():
                     raise RuntimeError("A rank has ended before training began.")
                 time.sleep(0.05)
-            _train_as(0, module, device, folder)
+            _train_as(0, job, folder)
             own.set_result(None)
         except BaseException as error:
             own.set_exception(error)
@@ -124,8 +127,8 @@ def _supervise(
         raise _rank_error(folder, lost[0], others[lost[0] - 1].returncode, len(others) + 1)
     finally:
         if dist.is_initialized():
-            if not own.done() and dist.group.WORLD is not None:
-                dist.group.WORLD.abort()  # frees a GPU that waits for the dead rank
+            if (not own.done() or own.exception()) and dist.group.WORLD is not None:
+                dist.group.WORLD.abort()  # or NCCL waits for the ranks that are in a collective
             dist.destroy_process_group()
 
 
@@ -141,8 +144,9 @@ def _rank_error(folder: Path, rank: int, code: int, count: int) -> FlowGPError:
     return FlowGPError(f"{failed} {next((m for m in messages if not m.startswith(' ')), said)}")
 
 
-def _train_as(rank: int, module: Elbo, device: torch.device, folder: Path) -> None:
-    count = module.settings.devices
+def _train_as(rank: int, job: _Job, folder: Path) -> None:
+    count = job.module.settings.devices
+    device = torch.device(f"cuda:{rank}" if job.device_type == "cuda" else "cpu")
     backend, store = "nccl" if device.type == "cuda" else "gloo", str(folder / "store")
     dist.init_process_group(
         backend,
@@ -151,7 +155,7 @@ def _train_as(rank: int, module: Elbo, device: torch.device, folder: Path) -> No
         world_size=count,
         timeout=timedelta(hours=1),
     )
-    trainer.train(module, device, rank)
+    trainer.train(job.module, device, job.checkpoint, rank)
 
 
 def _serve(folder: Path, rank: int, parent: int) -> None:
@@ -166,12 +170,10 @@ def _serve(folder: Path, rank: int, parent: int) -> None:
     # The job may name modules that only rank 0's import finders can serve.
     sys.meta_path[:0] = pickle.loads((folder / "finders").read_bytes())
     # Loaded as they were saved, the tensors would open a context on rank 0's GPU.
-    module, device_type, threads = torch.load(folder / "job", "cpu", weights_only=False)
+    job, threads = torch.load(folder / "job", "cpu", weights_only=False)
     torch.set_num_threads(threads)
     (folder / f"{rank}.ready").touch()
-    _train_as(
-        rank, module, torch.device(f"cuda:{rank}" if device_type == "cuda" else "cpu"), folder
-    )
+    _train_as(rank, job, folder)
     (folder / f"{rank}.done").touch()
     dist.destroy_process_group()
 

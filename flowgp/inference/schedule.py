@@ -35,18 +35,15 @@ class Stages(NamedTuple):
 
 
 STAGES = {
-    ("total", False): Stages(150, 0, 50, 150, 0.5, 0.99),
-    ("path", False): Stages(100, 0, 50, 110, 1.0, 0.99),
-    ("total", True): Stages(300, 50, 20, 110, 0.5, 0.9),
-    ("path", True): Stages(300, 50, 20, 70, 1.0, 0.9),
+    "total": Stages(150, 0, 50, 150, 0.5, 0.99),
+    "path": Stages(100, 0, 50, 110, 1.0, 0.99),
+    "subsets": Stages(300, 50, 20, 70, 1.0, 0.9),
 }
-"""By `train.gradient`, and by whether the fit uses subsets.
+"""By `train.gradient`, unless the fit uses subsets.
 
 The path derivative has less noise to average away. Steps on subsets are cheap, and leave the fit
 close to convergence.
 """
-LAST_STEPS, LAST_TIME = 10, 0.1
-"""The last steps, on all rows in float64: this many, or this share of `train.max_time`."""
 
 
 @dataclass
@@ -62,7 +59,10 @@ class Schedule:
     seconds: float = 0.0
 
     def __post_init__(self) -> None:
-        steps, self.stages = self.train.steps, STAGES[self.train.gradient, self.uses_subsets]
+        steps, self.stages = (
+            self.train.steps,
+            STAGES["subsets" if self.uses_subsets else self.train.gradient],
+        )
         self.first_check = self.stages.annealing + self.stages.growth + 2 * self.stages.window
         if steps is None and self.train.max_steps < self.first_check + self.stages.decay:
             steps = self.train.max_steps
@@ -101,10 +101,6 @@ class Schedule:
     def warming(self, step: int) -> bool:
         """Whether the step belongs to the warm start."""
         return self.train.warm_start and step < self.stages.annealing and self.annealed(step) < 1
-
-    def ending(self, step: int) -> bool:
-        """Whether the step is one of the last."""
-        return step >= self.total(step) - LAST_STEPS or self._time_used >= 1 - LAST_TIME
 
     def observe(self, curve: list[float]) -> None:
         """Set the end once the ELBO has stopped rising, or `train.max_steps` is near."""

@@ -6,7 +6,8 @@ grow to all rows. Steps use float32 where that is accurate enough.
 """
 
 import dataclasses
-from typing import NamedTuple, Self
+import statistics
+from typing import Any, NamedTuple, Self
 
 from flowgp.config.fit import Train
 from flowgp.gp.size import Size
@@ -19,49 +20,44 @@ SMALL = 8e6
 """Below this cost, most of a step's time is not the likelihood's arithmetic."""
 MOST_UNTIL_DECAY = 100_000
 """With inducing points, subsets stay at this many rows until the rate decays."""
+SAMPLES = 32
+"""The work of many steps is estimated from this many of them."""
 
 
 class Draws(NamedTuple):
-    """The draws per step: in the warm start, until the learning rate decays, and from then on."""
+    """The draws per step: while the fit anneals, and from then on."""
 
-    warming: int
-    holding: int
+    annealing: int
     usual: int
 
     @classmethod
     def of(cls, train: Train, cost: float) -> Self:
-        """The counts for a likelihood of this `Size.cost`. A tiny one gets more at the end."""
-        usual = 8 if cost < 5e7 else 4 if cost < 5e8 else 2
-        if train.gradient == "path" and cost > SMALL:  # it has less noise to average
-            usual = min(usual, 6)
-        counts = min(usual, 4), usual, 12 if train.warm_start and cost < 2.5e6 else usual
-        return cls(*(max(train.draws or count, train.devices) for count in counts))
+        """The counts for a likelihood of this `Size.cost`."""
+        usual = 8 if cost < SMALL else 6 if cost < 5e7 else 4 if cost < 5e8 else 2
+        return cls(*(max(train.draws or count, train.devices) for count in (min(usual, 4), usual)))
 
 
 class StepPlan:
-    """The draws, rows and precision of each step, for a process of this `size`.
+    """The draws and rows of each step, for a process of this `size`.
 
-    `has_float32` says whether the process can compute in float32.
+    `has_float32` says whether the process is known to work in float32.
     """
 
     def __init__(self, size: Size, train: Train, has_float32: bool) -> None:
         self.size, self.train = size, train
-        self.initial_rows = _initial_rows(size, train.subsets)
-        self.uses_subsets = train.subsets and self.initial_rows < size.rows
+        self.initial_rows = _initial_rows(size) if train.subsets else size.rows
+        self.uses_subsets = self.initial_rows < size.rows
         self.draws = Draws.of(train, size.cost)
-        self.allows_float32 = (
-            has_float32 and train.precision == "auto" and size.cost > LEAST_FOR_FLOAT32
-        )
+        self.initial_draws = Draws.of(train, Size(self.initial_rows, size.columns).cost).annealing
+        pays = has_float32 and size.cost > LEAST_FOR_FLOAT32
+        starts_exact = self.uses_subsets or not size.inducing
+        self.allows_float32 = starts_exact and {"auto": pays, 32: True, 64: False}[train.precision]
 
-    def schedule(self) -> Schedule:
-        return Schedule(self.train, self.uses_subsets)
+    def schedule(self, *state: Any) -> Schedule:
+        return Schedule(self.train, self.uses_subsets, *state)
 
     def draws_at(self, schedule: Schedule, step: int) -> int:
-        if self.uses_subsets and schedule.annealed(step) < 1 and not self.train.draws:
-            return max(4 if self.size_at(schedule, step).cost < 5e7 else 2, self.train.devices)
-        if schedule.warming(step):
-            return self.draws.warming
-        return self.draws.usual if schedule.fixed or schedule.decayed(step) else self.draws.holding
+        return self.initial_draws if schedule.annealed(step) < 1 else self.draws.usual
 
     def size_at(self, schedule: Schedule, step: int) -> Size:
         """The size of this step's likelihood. During annealing, a subset uses the exact solver."""
@@ -70,41 +66,31 @@ class StepPlan:
             held = min(everything, MOST_UNTIL_DECAY)
         rows = self.initial_rows * (held / self.initial_rows) ** schedule.grown(step)
         rows *= (everything / held) ** min(1, 1.5 * schedule.decayed(step))
-        if round(rows) >= everything or (self.uses_subsets and schedule.ending(step)):
+        if round(rows) >= everything:
             return self.size
         inducing = None if schedule.annealed(step) < 1 else self.size.inducing
         return self.size._replace(rows=round(rows), inducing=inducing)
 
-    def uses_float32(self, schedule: Schedule, step: int) -> bool:
-        """Whether this step may use float32. `Elbo` also checks that it is accurate enough."""
-        is_exact = not self.size_at(schedule, step).inducing
-        return self.allows_float32 and is_exact and not schedule.ending(step)
+    def work(self, schedule: Schedule, now: int, first: int, last: int) -> float:
+        """The float64 operations of the steps from `first` to `last`, as expected at step `now`."""
+        ahead = dataclasses.replace(schedule, end=schedule.total(now), seconds=0.0)
 
-    def work(self, schedule: Schedule, done: int) -> list[float]:
-        """The cost of every step, past and expected, in float64 operations, after `done` steps."""
-        ahead = dataclasses.replace(schedule, end=schedule.total(done), seconds=0.0)
-        return [
-            self.draws_at(ahead, step)
-            * self.size_at(ahead, step).cost
-            / (1 + self.uses_float32(ahead, step))
-            for step in range(ahead.total(done))
-        ]
+        def cost(step: int) -> float:
+            size = self.size_at(ahead, step)
+            in_float32 = self.allows_float32 and not size.inducing
+            return self.draws_at(ahead, step) * size.cost / (1 + in_float32)
 
-    def equivalent_draws(self, schedule: Schedule, steps: int) -> int:
-        """The cost of the first `steps` steps, counted in draws on all rows in float64."""
-        if self.uses_subsets or (self.allows_float32 and self.size.cost > SMALL):
-            return round(sum(self.work(schedule, steps)[:steps]) / self.size.cost)
-        return steps * self.draws.usual
+        steps = (first + (2 * k + 1) * (last - first) // (2 * SAMPLES) for k in range(SAMPLES))
+        return (last - first) * statistics.fmean(map(cost, steps))
 
 
-def _initial_rows(size: Size, subsets: bool) -> int:
+def _initial_rows(size: Size) -> int:
     """How many rows a step sees during annealing."""
     rows, inducing = size.rows, size.inducing
     if inducing is None:
         wanted = min(max(rows // 3, FEWEST_ROWS), MOST_FIRST_ROWS)
-        return wanted if subsets and rows >= 1.5 * FEWEST_ROWS else rows
+        return wanted if rows >= 1.5 * FEWEST_ROWS else rows
     if rows <= 2 * inducing:
         return rows
     affordable = round((rows * inducing**2) ** (1 / 3))
-    wanted = min(max(affordable, FEWEST_ROWS), rows // 2)
-    return min(wanted, MOST_FIRST_ROWS) if subsets else wanted
+    return min(max(affordable, FEWEST_ROWS), rows // 2, MOST_FIRST_ROWS)

@@ -5,7 +5,7 @@ in one. Exchanging the two θ leads from one mode to the other.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -13,6 +13,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.special import expit, log_expit
 from torch import Tensor
 
+from flowgp.batching import Work
+from flowgp.inference import requests
 from flowgp.inference.joint import Joint
 from flowgp.inference.shares import Shares
 
@@ -30,38 +32,34 @@ ROUNDS = 16
 """The Metropolis moves per chain, for each covariate in use."""
 STATES = 1000
 """The most states that are kept, over all chains."""
-FLOAT32_ERROR = 0.01
-"""The largest rounding error, in nats, at which the chains still use float32."""
 LOGIT_SCALE = 3.0
 """The scale of the logistic proposal for the log ratio of two covariates' θ."""
 
-Density = Callable[[np.ndarray], np.ndarray]
+Density = Callable[[np.ndarray], Work[np.ndarray]]
 
 
 def correct(
-    joint: Joint, z: Tensor, trained_on: int, seed: int, interrupted: Callable[[], bool]
-) -> Shares | None:
+    joint: Joint, z: Tensor, trained_on: int, seed: int, float32: bool
+) -> Work[Shares | None]:
     """The `Shares` that correct the flow's draws `z`, or None if they need no correction.
 
     The work is in proportion to `trained_on`, the cost of training counted in draws.
     """
 
-    @torch.no_grad()
-    def density(points: np.ndarray) -> np.ndarray:
-        at = z.new_tensor(points)
-        return (joint.log_likelihood(at) + joint.log_prior(at)).nan_to_num(-1e10).cpu().numpy()
+    def density(points: np.ndarray) -> Work[np.ndarray]:
+        fit = yield from requests.log_likelihood(joint, at := z.new_tensor(points), float32)
+        return (fit + joint.log_prior(at)).nan_to_num(-1e10).cpu().numpy()
 
     draws, rng = z.cpu().numpy(), np.random.default_rng([seed, 3])
     log_threshold, partners = _log_threshold(joint, z), candidates(joint, z)
     twins = [j for j, correlations in partners.items() if correlations.max() >= TWINS]
     suspects = [j for j in partners if j not in twins]
-    count = int(np.clip(trained_on / 10 / max(1, len(suspects)), 12, 64))
+    count = _rounded(np.clip(trained_on / 10 / max(1, len(suspects)), 12, 64))
     for some in (draws[:count], draws[-3 * count :]):  # a suspicion must hold on further draws
-        if suspects and not interrupted():
-            before = density(some)
-            suspects = [
-                j for j in suspects if _is_misplaced(density, some, before, j, partners[j], rng)
-            ]
+        before = (yield from density(some)) if suspects else some[:, 0]
+        for j in list(suspects):
+            if not (yield from _is_misplaced(density, some, before, j, partners[j], rng)):
+                suspects.remove(j)
     if not (twins or suspects):
         return None
 
@@ -69,11 +67,10 @@ def correct(
     affinity = _affinity(_likeness(joint, members)[:, members] * (groups[:, None] == groups))
     in_use = (draws[:, members] > log_threshold).mean(0)
     rounds = math.ceil(np.clip(ROUNDS * in_use.sum(), ROUNDS, max(3 * ROUNDS, trained_on / 4)))
-    chains = int(np.clip(2 * trained_on / rounds, 8, 256))
-    moves = _chains(density, draws[:chains], members, affinity, log_threshold, rng)
-    states = [next(moves) for _ in range(rounds) if not interrupted()]
-    if len(states) < rounds:
-        return None
+    chains = _rounded(np.clip(2 * trained_on / rounds, 8, 256))
+    states = yield from _chains(
+        density, draws[:chains], rounds, members, affinity, log_threshold, rng
+    )
     later = np.stack(states[rounds // 3 :])
     # Where the chains agree with the flow, its own draws are the better: they keep all dependence.
     by_chain = (later > log_threshold).mean(0)
@@ -92,6 +89,12 @@ def candidates(joint: Joint, z: Tensor) -> dict[int, np.ndarray]:
     used = np.flatnonzero(in_use.cpu().numpy() > IN_USE)
     rows = zip(used.tolist(), _likeness(joint, used), strict=True)
     return {j: correlations for j, correlations in rows if correlations.any()}
+
+
+def _rounded(count: float) -> int:
+    """To two binary digits, so that the fits of a batch ask for few different numbers of draws."""
+    unit = 2 ** (int(math.log2(count)) - 1)
+    return round(count / unit) * unit
 
 
 def _log_threshold(joint: Joint, z: Tensor) -> float:
@@ -126,13 +129,13 @@ def _is_misplaced(
     j: int,
     correlations: np.ndarray,
     rng: np.random.Generator,
-) -> bool:
+) -> Work[bool]:
     """Whether swaps carry more θ away from covariate j than back. In the posterior they do not."""
     rows, chances, swapped = np.arange(len(z)), _affinity(correlations), z.copy()
     chances /= chances.sum()
     other = rng.choice(len(chances), len(z), p=chances)
     swapped[rows, j], swapped[rows, other] = z[rows, other], z[:, j]
-    taken = expit(density(swapped) - before)
+    taken = expit((yield from density(swapped)) - before)
     flux = taken * np.tanh((z[:, j] - z[rows, other]) / 2)
     shift = flux.mean() / (chances.max() + taken.mean())  # by the time it has levelled out
     enough = MISSED * max(1, math.sqrt(0.25 / chances.max()))  # many partners mix more slowly
@@ -142,15 +145,16 @@ def _is_misplaced(
 def _chains(
     density: Density,
     z: np.ndarray,
+    rounds: int,
     members: np.ndarray,
     affinity: np.ndarray,
     log_threshold: float,
     rng: np.random.Generator,
-) -> Iterator[np.ndarray]:
+) -> Work[list[np.ndarray]]:
     """Metropolis moves from each row of `z`: two covariates swap their θ, or divide their sum anew.
 
-    The first of a pair is mostly in use, and the second correlates with it. Each round yields the
-    members' log θ.
+    The first of a pair is mostly in use, and the second correlates with it. Returns the members'
+    log θ after each round.
     """
     rows, partner = np.arange(len(z))[:, None], affinity / affinity.sum(1, keepdims=True)
 
@@ -161,8 +165,8 @@ def _chains(
     def log_chance(z: np.ndarray, pair: np.ndarray) -> np.ndarray:
         return np.log((first(z)[rows, pair] * partner[pair, pair[:, ::-1]]).sum(1))
 
-    current = density(z)
-    while True:
+    current, states = (yield from density(z)), []
+    for _ in range(rounds):
         one = _pick(first(z), rng)
         pair = np.c_[one, _pick(partner[one], rng)]
         old = z[rows, members[pair]]
@@ -170,12 +174,13 @@ def _chains(
         new = np.where(rng.random(len(z)) < 0.5, -logit, fresh)
         moved = z.copy()
         moved[rows, members[pair]] = np.logaddexp(*old.T)[:, None] + log_expit(np.c_[new, -new])
-        proposed = density(moved)
+        proposed = yield from density(moved)
         ratio = proposed - current + log_chance(moved, pair) - log_chance(z, pair)
         ratio += _log_logistic(logit) - _log_logistic(new)
         taken = np.log(rng.random(len(z))) < ratio
         z, current = np.where(taken[:, None], moved, z), np.where(taken, proposed, current)
-        yield z[:, members]
+        states.append(z[:, members])
+    return states
 
 
 def _pick(chances: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -1,21 +1,18 @@
 """Run Lightning's Trainer without its Slurm detection, and without files or output of its own."""
 
-import itertools
 import math
-from collections.abc import Iterable
-from typing import Any, cast
+import signal
+from typing import Any
 
 import lightning
 import torch
-from lightning.pytorch.callbacks import Checkpoint, EarlyStopping, ProgressBar
-from lightning.pytorch.loops import _FitLoop
+from lightning.pytorch.callbacks import Checkpoint, ProgressBar
 from lightning.pytorch.plugins.environments import LightningEnvironment
-from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy, Strategy
-from lightning.pytorch.utilities.exceptions import SIGTERMException
+from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 
+from flowgp.inference import checkpoints
 from flowgp.inference.callbacks import reset_and_released
-from flowgp.inference.elbo import Elbo
-from flowgp.inference.stepwise import EPOCH, StepwiseElbo
+from flowgp.inference.elbo import EPOCH, Elbo
 
 
 class _Ranks(LightningEnvironment):
@@ -37,70 +34,48 @@ class _Ranks(LightningEnvironment):
 
 
 class _Trainer(lightning.Trainer):
+    @property
+    def received_sigterm(self) -> bool:
+        """Hide SIGTERM from the loop, so that the fits first get to save and to stop themselves."""
+        return False
+
+    def exit_if_terminated(self) -> None:
+        if super().received_sigterm and not self.should_stop:
+            raise SystemExit(128 + signal.SIGTERM)
+
     def _run_stage(self) -> None:
         """As Lightning's, but without saving every GPU's random state, which initialises them."""
         self.strategy.barrier("run-stage")
         self.fit_loop.run()
 
 
-class _EpochsLoop(_FitLoop):
-    trainer: "_StepwiseTrainer"
+class _Review(Checkpoint):
+    """Reviews the fits at an epoch's end. As the last `Checkpoint`, it runs after all else."""
 
-    def on_advance_end(self) -> None:
-        """Call `after_epoch`, since no module hook runs after EarlyStopping and ModelCheckpoint."""
-        module, everyone = cast(StepwiseElbo, self.trainer.lightning_module), self.trainer.callbacks
-        if not module.finite_in_epoch:  # skipped steps are no reason to stop
-            self.trainer.callbacks = [c for c in everyone if not isinstance(c, EarlyStopping)]
-        super().on_advance_end()
-        self.trainer.callbacks = everyone
-        module.after_epoch()
+    def on_train_epoch_end(self, trainer: Any, module: Any) -> None:
+        module.review(at_epoch_end=True)
+        trainer.exit_if_terminated()
 
 
-class _StepwiseTrainer(_Trainer):
-    callbacks: list[lightning.Callback]
-
-    def __init__(self, module: StepwiseElbo, **hardware: Any) -> None:
-        steps = module.schedule.end or module.settings.max_steps
-        super().__init__(
-            **hardware,
-            callbacks=list(module.callbacks),
+def train(
+    module: Elbo, device: torch.device, checkpoint: checkpoints.Checkpoint | None, rank: int = 0
+) -> None:
+    """Train as one rank of `train.devices`. For several, the process group must be open."""
+    count, own = module.settings.devices, module.callbacks
+    steps = module.settings.steps or module.settings.max_steps
+    with reset_and_released(own):
+        trainer = _Trainer(
+            accelerator=device.type,
+            devices=count,
+            strategy=DDPStrategy(broadcast_buffers=False)
+            if count > 1
+            else SingleDeviceStrategy(device),
+            plugins=[_Ranks(rank), checkpoints.MemoryIO(checkpoint)],
+            callbacks=[*own, _Review()],
+            max_epochs=math.ceil(steps / (EPOCH if own else module.block)),
             logger=False,
-            enable_checkpointing=any(isinstance(c, Checkpoint) for c in module.callbacks),
-            enable_progress_bar=any(isinstance(c, ProgressBar) for c in module.callbacks),
+            enable_progress_bar=any(isinstance(callback, ProgressBar) for callback in own),
             enable_model_summary=False,
         )
-        self.fit_loop = _EpochsLoop(self, max_epochs=math.ceil(steps / EPOCH))
-        self.fit_loop.epoch_loop.max_steps = steps
-
-    @property
-    def received_sigterm(self) -> bool:
-        """Hide SIGTERM from Lightning's loop. The module handles it after calling `on_progress`."""
-        return False
-
-
-def train(module: Elbo, device: torch.device, rank: int = 0) -> None:
-    """Train as one rank of `train.devices`. For several, the process group must be open."""
-    count = module.settings.devices
-    strategy: Strategy = SingleDeviceStrategy(device)
-    if count > 1:
-        strategy = DDPStrategy(broadcast_buffers=False)
-    hardware: dict[str, Any] = {
-        "accelerator": device.type,
-        "devices": count,
-        "strategy": strategy,
-        "plugins": [_Ranks(rank)],
-    }
-    if isinstance(module, StepwiseElbo):
-        with reset_and_released(module.callbacks):
-            _fit(_StepwiseTrainer(module, **hardware), module, torch.arange(EPOCH, device=device))
-    else:
-        _fit(_Trainer(**hardware, max_epochs=1, barebones=True), module, itertools.count())
-    module.to(device)
-
-
-def _fit(trainer: _Trainer, module: Elbo, batches: Iterable[Any]) -> None:
-    try:
-        trainer.fit(module, batches)
-    except SIGTERMException:
-        if not trainer.should_stop:  # `on_progress` did not ask for a graceful stop
-            raise SystemExit(143) from None
+        batches = torch.arange(EPOCH if own else 1, device="cpu")
+        trainer.fit(module, batches, ckpt_path=checkpoints.IN_MEMORY if checkpoint else None)

@@ -71,8 +71,7 @@ def seed(random_state: Seed) -> int:
     """An integer seed from any of scikit-learn's forms of `random_state`."""
     if isinstance(random_state, numbers.Integral):
         return int(random_state)
-    source = np.random.RandomState() if random_state is None else check_random_state(random_state)
-    return int(source.randint(2**31))
+    return int(check_random_state(random_state).randint(2**31))
 
 
 def _valid_options(arguments: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from torch import nn
 from flowgp import outcomes
 from flowgp.checks import contract
 from flowgp.checks.probe import default_dtype
-from flowgp.config.fit import VARIATIONAL, FitSettings, Model
+from flowgp.config.fit import FitSettings, Model
 from flowgp.data.messages import listing
 from flowgp.data.preprocess import Preprocessor
 from flowgp.errors import FlowGPError
@@ -23,9 +23,6 @@ from flowgp.inference.family import Family
 from flowgp.inference.joint import Joint, Start
 from flowgp.inference.last import Gaussians, Marginals, Softplus
 from flowgp.outcomes.outcome import OutcomeModel
-
-SINGLE_THREAD_COST = 2e7
-"""Below this many operations a draw, a second thread only gets in the way."""
 
 
 class Training(NamedTuple):
@@ -87,8 +84,6 @@ def _assemble(
     with seeded_float64(settings.seed):
         units = None if index is None else Units(torch.tensor(index))
         kernel = settings.kernel.build()
-        # The line searches of the other methods need exact values.
-        single = settings.train.precision == 32 and settings.method in VARIATIONAL
         process = outcome.process(
             torch.tensor(x),
             torch.tensor(y),
@@ -96,25 +91,17 @@ def _assemble(
             kernel,
             Inducing(kernel, inducing, len(y), units) if inducing else Exact(kernel, units),
             torch.tensor(linear, dtype=torch.long),
-            torch.float32 if single else torch.float64,
             None if known is None else torch.tensor(known),
         )
         prior = None if "prior" in settings.unused() else settings.prior.build()
         joint = Joint(
             process, outcome, int(feature_index.max()) + 1, prior, settings.model, start
         ).double()
+        if shape := process.shape():
+            # Under a linear mean, the prior's a and c also shape β.
+            linear_prior = joint.mean and (joint.mean.prior.a, joint.mean.prior.c)
+            joint.shape = settings.shape(), shape, linear_prior
         return joint, _family(settings, joint)
-
-
-@contextlib.contextmanager
-def suitable_threads(joint: Joint) -> Iterator[None]:
-    """Limit torch to one thread while a small model computes."""
-    before = torch.get_num_threads()
-    torch.set_num_threads(1 if joint.process.cost < SINGLE_THREAD_COST else before)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
 
 
 @contextlib.contextmanager

@@ -5,7 +5,7 @@ import os
 import signal
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -14,11 +14,13 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from flowgp.batching import Work, alone
 from flowgp.config.fit import FitSettings
 from flowgp.data.targets import Known
 from flowgp.environment import catching
 from flowgp.errors import FlowGPError
 from flowgp.files import write_atomically
+from flowgp.inference.result import Progress
 from flowgp.model import arguments, inputs, prediction, storage
 from flowgp.model.arguments import Seed, seed
 from flowgp.model.inputs import FitInputs, Table
@@ -29,6 +31,15 @@ from flowgp.outcomes.outcome import Distribution
 if TYPE_CHECKING:
     from lightning import Callback
     from matplotlib.axes import Axes
+
+
+class Batch(NamedTuple):
+    """What a fit knows of the call that it is part of."""
+
+    stop: Callable[[Progress], bool]
+    """Gets the fit's progress. True stops it."""
+    fits: int = 1
+    """How many fits of its shape there are."""
 
 
 class Estimator(BaseEstimator):
@@ -210,20 +221,34 @@ class Estimator(BaseEstimator):
             model.feature_names_in_ = np.array(posterior.columns, dtype=object)
         return model._set_fitted(posterior)
 
-    def _fit(self, given: FitInputs, settings: FitSettings) -> Posterior:
-        from flowgp.model.fit import fit  # Lightning is slow to import, and predicting needs none
-
+    def _fit(self, *arguments: Any, **named: Any) -> Self:
+        """`_fitting` as a batch of one, with a progress bar and Ctrl-C."""
         with catching(signal.SIGINT) as interrupted, progress_bar() as show:
-            return fit(
-                given.x,
-                given.y,
-                settings,
-                lambda progress, _: show(progress) or bool(interrupted),
-                callbacks=_listed(self.callbacks),
-                groups=given.groups,
-                reading=given.reading,
-                known=given.known,
-            )
+            batch = Batch(lambda progress: show(progress) or bool(interrupted))
+            return alone(self._fitting(batch, *arguments, **named))
+
+    def _fitting(self, batch: Batch, X: Table, y: ArrayLike, groups: Any = None) -> Work[Self]:
+        """Validate the arguments of `fit`, fit, and set the fitted attributes."""
+        raise NotImplementedError
+
+    def _posterior_of(
+        self, batch: Batch, given: FitInputs, settings: FitSettings
+    ) -> Work[Posterior]:
+        from flowgp.model.fit import (
+            fitting,
+        )  # Lightning is slow to import, and predicting needs none
+
+        return fitting(
+            given.x,
+            given.y,
+            settings,
+            lambda progress, _: batch.stop(progress),
+            callbacks=_listed(self.callbacks),
+            groups=given.groups,
+            reading=given.reading,
+            known=given.known,
+            fits=batch.fits,
+        )
 
     def _set_fitted(self, posterior: Posterior) -> Self:
         """Set the fitted attributes from this posterior."""

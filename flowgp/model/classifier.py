@@ -10,12 +10,13 @@ from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
 from sklearn.utils.multiclass import check_classification_targets
 
+from flowgp.batching import Work
 from flowgp.config.fit import FitSettings
 from flowgp.data import columns, targets
 from flowgp.errors import FlowGPError
 from flowgp.model import arguments, inputs, prediction
 from flowgp.model.arguments import PluginChoice, Seed
-from flowgp.model.base import Estimator
+from flowgp.model.base import Batch, Estimator
 from flowgp.model.inputs import Table
 from flowgp.model.posterior import Posterior
 
@@ -95,26 +96,7 @@ class FlowGPClassifier(ClassifierMixin, Estimator):
             >>> len(FlowGPClassifier(steps=20).fit(X, grades).estimators_)
             3
         """
-        given = self.get_params(deep=False) | {"likelihood": "bernoulli"}
-        settings, reading = arguments.to_settings(given)
-        if (likelihood := settings.model.likelihood) != "bernoulli":
-            raise FlowGPError(f"FlowGPClassifier does not support model.likelihood={likelihood}.")
-        rows = inputs.training(self, X, y, groups, reading)
-        if rows.y.ndim > 1:
-            raise FlowGPError(f"y must be one column of labels, but has shape {rows.y.shape}.")
-        if rows.y.dtype.kind in "fc":
-            check_classification_targets(rows.y)
-        labels = targets.in_order(rows.y)
-        for name in [name for name in vars(self) if name.endswith("_") and "_in_" not in name]:
-            delattr(self, name)
-        if len(labels) < 3 or settings.model.positive_class is not None:
-            return self._set_fitted(self._fit(rows, settings))
-        posteriors: list[Posterior] = []
-        for label in labels:
-            if any(posterior.summary["stopped"] for posterior in posteriors):
-                raise KeyboardInterrupt
-            posteriors.append(self._fit(rows, _one_vs_rest(settings, label)))
-        return self._set_fitted_classes(posteriors)
+        return self._fit(X, y, groups)
 
     def predict_log_proba(self, X: Table) -> np.ndarray:
         """Predict the log probability of each class.
@@ -236,6 +218,29 @@ class FlowGPClassifier(ClassifierMixin, Estimator):
             return model
         del model.options["model.positive_class"], model.posterior_
         return model._set_fitted_classes([posterior, *others])
+
+    def _fitting(self, batch: Batch, X: Table, y: ArrayLike, groups: Any = None) -> Work[Self]:
+        given = self.get_params(deep=False) | {"likelihood": "bernoulli"}
+        settings, reading = arguments.to_settings(given)
+        if (likelihood := settings.model.likelihood) != "bernoulli":
+            raise FlowGPError(f"FlowGPClassifier does not support model.likelihood={likelihood}.")
+        rows = inputs.training(self, X, y, groups, reading)
+        if rows.y.ndim > 1:
+            raise FlowGPError(f"y must be one column of labels, but has shape {rows.y.shape}.")
+        if rows.y.dtype.kind in "fc":
+            check_classification_targets(rows.y)
+        labels = targets.in_order(rows.y)
+        for name in [name for name in vars(self) if name.endswith("_") and "_in_" not in name]:
+            delattr(self, name)
+        if len(labels) < 3 or settings.model.positive_class is not None:
+            return self._set_fitted((yield from self._posterior_of(batch, rows, settings)))
+        posteriors: list[Posterior] = []
+        for label in labels:
+            if any(posterior.summary["stopped"] for posterior in posteriors):
+                raise KeyboardInterrupt
+            own = _one_vs_rest(settings, label)
+            posteriors.append((yield from self._posterior_of(batch, rows, own)))
+        return self._set_fitted_classes(posteriors)
 
     def _set_fitted(self, posterior: Posterior) -> Self:
         self.classes_ = prediction.labels(

@@ -1,5 +1,6 @@
 """Choose the CPU or a GPU for a fit, and recognise the errors that a GPU raises."""
 
+import functools
 import os
 import re
 import warnings
@@ -7,8 +8,10 @@ from pathlib import Path
 
 import torch
 
-from flowgp.config.fit import Train
+from flowgp.config.fit import FitSettings
 from flowgp.errors import FlowGPError, warn
+from flowgp.gp.effort import SINGLE_THREAD_COST
+from flowgp.model import duration, memory
 
 CPU, GPU = torch.device("cpu"), torch.device("cuda", 0)
 _DEVICE_MESSAGE = re.compile(
@@ -33,13 +36,25 @@ def gpu_bytes(index: int = 0) -> int:
     return torch.cuda.get_device_properties(index).total_memory
 
 
-def choose(train: Train, needed_bytes: float) -> torch.device:
-    """The device for a fit that needs this much of a GPU's memory."""
-    if train.accelerator == "cpu" or (train.accelerator == "auto" and not _has_gpu()):
+def free_gpu_bytes() -> int:
+    """What the GPU has free, with what torch holds there for reuse."""
+    return (
+        torch.cuda.mem_get_info()[0] + torch.cuda.memory_reserved() - torch.cuda.memory_allocated()
+    )
+
+
+def choose(settings: FitSettings, rows: int, columns: int, fits: int = 1) -> torch.device:
+    """The device for this many like fits. `auto` takes the GPU if they end sooner there."""
+    train, size = settings.train, memory.sizes(rows, columns, settings)[0]
+    cpus = max(1, min(torch.get_num_threads(), size.cost / SINGLE_THREAD_COST))
+    is_quicker = functools.partial(duration.gpu_is_quicker, size, settings, fits, cpus)
+    if train.accelerator == "cpu" or (
+        train.accelerator == "auto" and not (_has_gpu() and is_quicker())
+    ):
         return CPU
-    fault = gpu_fault()
-    if not fault and needed_bytes > (size := gpu_bytes()):
-        fault = f"the fit needs about {needed_bytes / 1e9:,.1f} GB of its {size / 1e9:,.1f} GB"
+    fault, needed = gpu_fault(), memory.needed_gpu_bytes(rows, columns, settings)
+    if not fault and needed > (free := free_gpu_bytes() + memory.CUDA_CONTEXT):
+        fault = f"the fit needs about {needed / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB are free"
     if fault and train.accelerator == "auto":
         warn(f"Fitting on the CPU, since the GPU cannot be used: {fault}.")
         return CPU
@@ -48,6 +63,8 @@ def choose(train: Train, needed_bytes: float) -> torch.device:
             f"train.accelerator=cuda, but the GPU cannot be used: {fault}. "
             "Set train.accelerator=cpu to do without."
         )
+    if train.accelerator == "auto" and not is_quicker(duration.product_rate(GPU, 1)):
+        return CPU
     if (found := torch.cuda.device_count()) < train.devices:
         raise FlowGPError(
             f"train.devices={train.devices} needs that many GPUs, and torch finds {found}. "

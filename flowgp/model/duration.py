@@ -11,8 +11,8 @@ from flowgp.errors import warn
 from flowgp.gp.size import ALWAYS_EXACT, Size
 from flowgp.inference import nuts
 from flowgp.inference.step_plan import StepPlan
-from flowgp.model.devices import CPU
 
+CPU = torch.device("cpu")
 LONG = 120.0
 """A fit that is estimated to take this many seconds or more warns of it."""
 LEAST_COST = 2e7
@@ -26,6 +26,8 @@ EFFICIENCY = {"exact": 0.4, "sparse": 0.35}
 counted: the pilot, and the further steps until the ELBO has converged."""
 USUAL_POINTS = 200
 """The number of inducing points that the warning assumes for its suggestion."""
+GPU_START, GPU_EVALUATION, CPU_EVALUATION = 3.0, 3e-3, 1e-3
+"""The seconds that are allowed for starting CUDA, and for a gradient's overhead on each device."""
 
 
 def announce(
@@ -52,16 +54,29 @@ def announce(
     )
 
 
+def gpu_is_quicker(
+    size: Size, settings: FitSettings, fits: int, cpus: float, gpu_rate: float | None = None
+) -> bool:
+    """Whether one GPU would finish these like fits sooner than `cpus` cores.
+
+    Without its `product_rate`, which takes starting it, its arithmetic counts as free.
+    """
+    count, can_stack = _evaluations(size, settings), not (size.inducing or size.has_sites)
+    batches = 1 if can_stack and settings.method in VARIATIONAL else fits
+    on_cpus = count * CPU_EVALUATION + seconds(size, settings, product_rate(CPU, 1))
+    arithmetic = fits * seconds(size, settings, gpu_rate or math.inf)
+    start = 0 if torch.cuda.is_initialized() else GPU_START
+    return start + batches * count * GPU_EVALUATION + arithmetic < fits * on_cpus / cpus
+
+
 def seconds(size: Size, settings: FitSettings, rate: float) -> float:
     """The estimated run time on a device whose `product_rate` is `rate`."""
-    train = settings.train
+    train, count = settings.train, _evaluations(size, settings)
     if settings.method in VARIATIONAL:
-        step_plan = StepPlan(size, train, has_float32=not size.has_sites)
-        work = sum(step_plan.work(step_plan.schedule(), 0)) / train.devices
+        plan = StepPlan(size, train, has_float32=not size.has_sites)
+        work = plan.work(plan.schedule(), 0, 0, count) / train.devices
     else:
-        runs = train.chains * (train.warmup + (train.steps or nuts.DRAWS))
-        runs = runs if settings.method == "nuts" else train.restarts
-        work = runs * EVALUATIONS[settings.method] * size.cost
+        work = count * size.cost
     rate *= EFFICIENCY["sparse" if size.inducing else "exact"]
     return min(work / rate, train.max_time or math.inf) + AFTER_TRAINING * size.cost / rate
 
@@ -78,6 +93,15 @@ def product_rate(device: torch.device, threads: int) -> float:
         times.append(time.perf_counter() - start)
     torch.set_num_threads(before)
     return 2 * n**3 / min(times)
+
+
+def _evaluations(size: Size, settings: FitSettings) -> int:
+    """The gradients that a fit takes, one after another."""
+    train = settings.train
+    if settings.method in VARIATIONAL:
+        return StepPlan(size, train, has_float32=False).schedule().total(0)
+    runs = train.chains * (train.warmup + (train.steps or nuts.DRAWS))
+    return EVALUATIONS[settings.method] * (runs if settings.method == "nuts" else train.restarts)
 
 
 def _format_seconds(seconds: float) -> str:

@@ -13,11 +13,12 @@ from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 
 from flowgp import registry
+from flowgp.batching import Work
 from flowgp.data.targets import Known
 from flowgp.errors import FlowGPError
 from flowgp.model import arguments, inputs, storage
 from flowgp.model.arguments import PluginChoice, Seed, seed
-from flowgp.model.base import Estimator, valid_level
+from flowgp.model.base import Batch, Estimator, valid_level
 from flowgp.model.classifier import FlowGPClassifier
 from flowgp.model.inputs import Table
 from flowgp.model.posterior import Posterior
@@ -55,7 +56,8 @@ class FlowGPRegressor(RegressorMixin, Estimator):
             `data.missing`, `data.dates` and `data.date_order`, which the model keeps for new rows.
         callbacks: A list of [Lightning callbacks](docs/python.md#callbacks). They see `elbo`, can
             stop the fit, and are not saved with the model.
-        random_state: Sets `seed`. None or a NumPy `RandomState` draws one.
+        random_state: Sets `seed`. A NumPy `RandomState` draws one, and None draws it from
+            NumPy's global one, as in scikit-learn.
 
     Attributes:
         relevance_: A frame with a row per covariate, by falling θ: its `name`, θ's `median` and
@@ -146,11 +148,7 @@ class FlowGPRegressor(RegressorMixin, Estimator):
             >>> rates.relevance_["name"][0]
             'dose'
         """
-        settings, reading = arguments.to_settings(self.get_params(deep=False))
-        if settings.model.likelihood == "bernoulli":
-            raise FlowGPError("For model.likelihood=bernoulli, use FlowGPClassifier.")
-        given = inputs.training(self, X, y, groups, reading, noise_sd=noise_sd, exposure=exposure)
-        return self._set_fitted(self._fit(given, settings))
+        return self._fit(X, y, groups, noise_sd=noise_sd, exposure=exposure)
 
     def predict(
         self, X: Table, return_std: bool = False, noise_sd: PerRow = None, exposure: PerRow = None
@@ -316,6 +314,15 @@ class FlowGPRegressor(RegressorMixin, Estimator):
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
         return tags
+
+    def _fitting(
+        self, batch: Batch, X: Table, y: ArrayLike, groups: Any = None, **known: PerRow
+    ) -> Work[Self]:
+        settings, reading = arguments.to_settings(self.get_params(deep=False))
+        if settings.model.likelihood == "bernoulli":
+            raise FlowGPError("For model.likelihood=bernoulli, use FlowGPClassifier.")
+        given = inputs.training(self, X, y, groups, reading, **known)
+        return self._set_fitted((yield from self._posterior_of(batch, given, settings)))
 
     def _set_fitted(self, posterior: Posterior) -> Self:
         summary, names = posterior.summary, list(posterior.joint.outcome.names)

@@ -14,11 +14,13 @@ from flowgp.config.data import Reading
 from flowgp.config.fit import VARIATIONAL, FitSettings
 from flowgp.data.targets import Columns, Known, as_columns
 from flowgp.errors import warn
-from flowgp.inference import max_likelihood, nuts, variational
+from flowgp.gp.effort import suitable_threads
+from flowgp.inference import checkpoints, max_likelihood, nuts, variational
 from flowgp.inference.callbacks import require_usable
-from flowgp.inference.elbo import context_of
+from flowgp.inference.family import Family
 from flowgp.inference.joint import Joint
 from flowgp.inference.result import Inference, Progress
+from flowgp.inference.run import Task
 from flowgp.inference.step_plan import Draws
 from flowgp.model import assembly, devices, duration, memory, residuals
 from flowgp.model.posterior import Posterior
@@ -30,7 +32,6 @@ ProgressCallback = Callable[[Progress, Callable[[], Posterior]], bool]
 
 POOR_K, POOR_SPREAD = 0.7, 0.3
 RECOVERIES = {
-    "float64": "draws done again in float64",
     "jitter": "draws given jitter",
     "skipped": "steps skipped",
     "dropped": "posterior draws dropped",
@@ -64,51 +65,56 @@ def fitting(
     `known` is each row's exposure or known noise, unless `reading` names a column for that.
     `fits` is the number of fits like this one that run together, which decides on a GPU.
     """
-    yield from ()
-    started = batching.spent()
-    settings, train = settings.completed(), settings.train
+    started, train = batching.spent(), settings.train
+    settings = settings.completed()
     require_usable(callbacks)
     if callbacks and settings.method not in VARIATIONAL:
         warn(f"method={settings.method} does not run Lightning, so the callbacks are not called.")
     memory.require(len(x), x.shape[1], settings, machine.memory_bytes())
-    plan = Plan.from_json(context_of(checkpoint)) if checkpoint else None
+    device = devices.choose(settings, *x.shape, fits)
+    saved = checkpoints.loads(checkpoint, callbacks) if checkpoint else None
+    plan = Plan.from_json(saved["run"]["context"]) if saved else None
     prepared = prepare(x, as_columns(y), groups, reading, settings, plan, known)
     preprocessor, training, plan, log_jacobian, row_labels = prepared
     joint, family = assembly.build(settings, preprocessor, training, plan.start)
-    device = _to_device(joint, settings, gpu_share)
+    most = _to_device(joint, family, settings, device, gpu_share, fits)
     parts = settings, preprocessor, list(x.columns), training.x, joint, family
-    to_user_units = -log_jacobian
+    if not saved:
+        duration.announce(joint.process.size, settings, device)
 
     def observe(progress: Progress) -> bool:
-        shown = progress._replace(curve=[elbo - to_user_units for elbo in progress.curve])
-        return on_progress(shown, lambda: Posterior(*parts, progress.draws(32)))  # type: ignore[misc]
+        return on_progress(progress, lambda: Posterior(*parts, progress.draws(32)))  # type: ignore[misc]
 
-    with assembly.suitable_threads(joint):
-        if not checkpoint:
-            duration.announce(joint.process.size, settings, device)
-        if family is not None:
-            keep = settings.model.draws
-            found = variational.approximate(
-                joint,
-                family.to(device),
-                train,
-                settings.seed,
-                keep,
-                observe,
-                checkpoint,
-                callbacks,
-                to_user_units,
-                plan.to_json(),
-            )
-        else:
-            method = nuts.sample if settings.method == "nuts" else max_likelihood.maximise
-            found = method(joint, train, settings.seed, observe)
+    def observe_here(progress: Progress) -> bool:
+        return observe(progress._replace(seconds=batching.spent()))
+
+    if family is None:
+        method = nuts.sample if settings.method == "nuts" else max_likelihood.maximise
+        with suitable_threads(joint.process.cost):
+            found = method(joint, train, settings.seed, observe_here)
+    else:
+        task = Task(
+            joint,
+            family,
+            train,
+            settings.seed,
+            observe,
+            saved,
+            callbacks,
+            log_jacobian,
+            plan.to_json(),
+            batching.spent(),
+        )
+        found = yield from variational.approximate(task, settings.model.draws, most, observe_here)
 
     summary: dict[str, Any] = dict(found.figures)
-    for name in summary.keys() & {"elbo", "log_evidence", "log_likelihood"}:
-        summary[name] -= to_user_units
-    with assembly.suitable_threads(joint):
-        facts, remarks = residuals.examine(joint, found.z, row_labels)
+    for name in ("elbo", "log_evidence", "log_likelihood"):
+        if summary.get(name) is not None:
+            summary[name] += log_jacobian
+    model = Posterior(*parts, found.z, summary, np.array(found.curve), found.shares)
+    hurried = found.stopped and joint.process.size.is_large
+    with suitable_threads(joint.process.cost):
+        facts, remarks = ({}, []) if hurried else residuals.examine(joint, found.z, row_labels)
     summary |= facts | {
         "steps": found.steps,
         "converged": found.converged,
@@ -121,10 +127,18 @@ def fitting(
         "inducing_points": joint.process.size.inducing,
         "fit_seconds": batching.spent() - started - summary.get("evidence_seconds", 0),
     }
+
+    def must_hurry() -> bool:
+        if joint.process.size.is_large and not summary["stopped"]:
+            summary["stopped"] = observe_here(Progress(found.steps, found.steps, found.curve))
+        return joint.process.size.is_large and summary["stopped"]
+
+    model.importance = yield from batching.unless(must_hurry, model.total_indices())
+    if model.importance is None:
+        model.skip_slow_parts()
     for message in [*remarks, *_fit_warnings(found, summary, settings)]:
         warn(message)
-    curve = np.subtract(found.curve, to_user_units)
-    return Posterior(*parts, found.z, summary, curve, found.shares)
+    return model
 
 
 def is_poor(summary: dict[str, Any]) -> bool:
@@ -135,19 +149,24 @@ def is_poor(summary: dict[str, Any]) -> bool:
     return (summary.get("pareto_k") or 0) > POOR_K and summary["weight_spread"] > POOR_SPREAD
 
 
-def _to_device(joint: Joint, settings: FitSettings, gpu_share: float) -> torch.device:
-    """Move `joint` to the fit's device, with chunks that suit its memory."""
-    (rows, columns), solver = joint.process.x.shape, joint.process.solver
-    needed = memory.needed_gpu_bytes(rows, columns, settings)
-    device = devices.choose(settings.train, needed)
+def _to_device(
+    joint: Joint,
+    family: Family | None,
+    settings: FitSettings,
+    device: torch.device,
+    gpu_share: float,
+    fits: int,
+) -> int:
+    """Move the model, with chunks that suit the device. Returns the most fits to train as one."""
+    size, solver, spare = joint.process.size, joint.process.solver, None
     if device != devices.CPU:
-        draws = math.ceil(
-            Draws.of(settings.train, joint.process.cost).usual / settings.train.devices
-        )
-        spare = gpu_share * devices.gpu_bytes() - needed
-        solver.budget = memory.gpu_chunk(draws * solver.entries(rows), spare)
+        draws = math.ceil(Draws.of(settings.train, size.cost).usual / settings.train.devices)
+        available = min(gpu_share * devices.gpu_bytes(), devices.free_gpu_bytes())
+        spare = available - memory.needed_gpu_bytes(size.rows, size.columns, settings)
+        solver.budget = memory.gpu_chunk(fits * draws * solver.entries(size.rows), spare)
     joint.to(device)
-    return device
+    weights = family.to(device).parameters() if family else ()
+    return memory.batch_size(size, sum(weight.numel() for weight in weights), spare)
 
 
 def _mean_squared_correlation(x: np.ndarray) -> float:
@@ -164,7 +183,7 @@ def _mean_squared_correlation(x: np.ndarray) -> float:
 def _fit_warnings(found: Inference, summary: dict[str, Any], settings: FitSettings) -> list[str]:
     """The warnings about convergence, signal, the approximation and numerical recoveries."""
     train, messages = settings.train, []
-    if found.stopped:
+    if summary["stopped"]:
         messages.append(f"The fit was stopped after {found.steps} steps; the model is usable.")
     elif found.ended_by_callback:
         messages.append(f"A callback ended the fit after {found.steps} steps; the model is usable.")

@@ -8,16 +8,18 @@ from collections.abc import Callable
 
 import numpy as np
 
+from flowgp.batching import Work
+
 DRAWS, ROWS, CHANGES = 16, 192, 448
 """The posterior draws that are used, the rows for each, and the changed copies of those rows."""
 
 
 def total_indices(
-    function: Callable[[int, np.ndarray], np.ndarray],
+    function: Callable[[int, np.ndarray], Work[np.ndarray]],
     x: np.ndarray,
     feature_index: np.ndarray,
     effort: np.ndarray,
-) -> np.ndarray:
+) -> Work[np.ndarray]:
     """Each covariate's total Sobol index, averaged over the outputs.
 
     `function(draw, rows)` is that posterior draw's mean at encoded rows like `x`, as
@@ -34,7 +36,8 @@ def total_indices(
         which = np.resize(rng.permutation(len(rows)), CHANGES)
         donors = np.resize(rng.permutation(len(x)), CHANGES)[rng.permutation(CHANGES)]
         mixed = np.where(feature_index == changed[:, None], x[donors], x[rows[which]])
-        before, after = np.split(function(draw, np.r_[x[rows], mixed]), [len(rows)])
+        values = yield from function(draw, np.r_[x[rows], mixed])
+        before, after = np.split(values, [len(rows)])
         squares = np.square(after - before[which]).T / (2 * expected[changed])
         changes = changes + np.array([np.bincount(changed, s, len(weights)) for s in squares])
         variance = variance + before.var(0)[:, None]

@@ -13,6 +13,9 @@ COPIES = 9
 """About how many tensors of a chunk's size are alive at once."""
 SMALL_CHUNK, LARGE_CHUNK = 2**21, 2**26
 """Matrix entries: enough to hide a GPU's launch times, and enough to fill it."""
+CPU_BATCH, GPU_BATCH = 16, 512
+WEIGHT_COPIES = 40
+"""The floats that a step holds for each weight: Adam's moments, gradients and activations."""
 
 
 def sizes(rows: int, columns: int, settings: FitSettings) -> list[Size]:
@@ -41,8 +44,16 @@ def gpu_chunk(step_entries: int, spare_bytes: float) -> int:
     That is a training step's worth if there is room, and no more, so that the many draws that are
     evaluated after training do not raise the peak.
     """
-    affordable = SMALL_CHUNK + int(spare_bytes / (8 * COPIES))
+    affordable = SMALL_CHUNK + int(spare_bytes / 2 / (8 * COPIES))
     return max(SMALL_CHUNK // 8, min(max(step_entries, SMALL_CHUNK), affordable, LARGE_CHUNK))
+
+
+def batch_size(size: Size, weights: int, spare_bytes: float | None) -> int:
+    """The most fits to train as one, on a GPU with `spare_bytes`, or with None on the CPU."""
+    if spare_bytes is None:
+        return 1 if size.is_large else CPU_BATCH
+    each = 8 * (WEIGHT_COPIES * weights + 8 * size.rows * size.columns)
+    return max(1, min(GPU_BATCH, int(spare_bytes / 2 / each)))  # the rest is for the chunks
 
 
 def require(rows: int, columns: int, settings: FitSettings, available: float) -> None:

@@ -1,5 +1,6 @@
 """`Posterior`, the fitted model: its draws, their summaries and its predictions."""
 
+import copy
 import functools
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -10,15 +11,18 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from flowgp.batching import Work, alone
 from flowgp.config.fit import COUNTS, FitSettings
 from flowgp.data.preprocess import Preprocessor
 from flowgp.data.targets import Columns, Known
 from flowgp.errors import FlowGPError, NumericalError, warn
+from flowgp.gp.effort import suitable_threads
+from flowgp.gp.sites import LatentProcess
+from flowgp.inference import requests
 from flowgp.inference.family import Family
 from flowgp.inference.joint import Joint
 from flowgp.inference.shares import Shares
 from flowgp.model import groups, importance
-from flowgp.model.assembly import suitable_threads
 from flowgp.outcomes.outcome import Distribution, Predicted, Rows
 
 INTERVAL = (0.05, 0.95)
@@ -54,6 +58,19 @@ class Posterior:
     last_prediction: dict[tuple[bool, bytes], Distribution] | None = None
     """A cache of the latest batch of `predictive`. Set it to a dict to switch it on."""
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle has its tensors on the CPU, so that it opens without a GPU."""
+        if self.z.is_cpu:
+            return vars(self)
+        joint, family = copy.deepcopy((self.joint, self.family))
+        return vars(self) | {
+            "joint": joint.cpu(),
+            "family": family and family.cpu(),
+            "z": self.z.cpu(),
+            "shares": self.shares and Shares(*(part.cpu() for part in self.shares)),
+            "sites": None if self.sites is None else self.sites.cpu(),
+        }
+
     def draws(self, z: Tensor | None = None) -> pd.DataFrame:
         """The table of `posterior.csv`: θ and the scalars on the encoded scale, β in user units."""
         z = self.z if z is None else z
@@ -74,7 +91,7 @@ class Posterior:
         if self.family is None:
             picks = np.random.default_rng(seed).choice(len(self.z), count, count > len(self.z))
             return self.z[picks]
-        z = self.family.sample(count, seed, self.z.device)[0]
+        z = self.family.sample(count, seed)[0]
         return self.shares.applied(z, seed) if self.shares else z
 
     @functools.cached_property
@@ -133,10 +150,16 @@ class Posterior:
             sizes = (1 - chance) * sizes + chance * np.roll(sizes, 1, axis=1)
         return pd.Series(sizes.mean(0), name="probability").rename_axis("size")
 
+    def skip_slow_parts(self) -> None:
+        """Do without the importances, and without sites of each draw's own."""
+        self.importance = np.full(self.joint.covariates, np.nan)
+        if isinstance(process := self.joint.process, LatentProcess):
+            self.sites = process.sites.repeat(len(self._predictive_draws()), 1, 1)
+
     def own_sites(self) -> Tensor | None:
         """The cached Gaussian sites of each predictive draw. A Gaussian likelihood has none."""
         if self.sites is None:
-            with suitable_threads(self.joint):
+            with suitable_threads(self.joint.process.cost):
                 self.sites = self.joint.process.own_sites(
                     self.joint.unpack(self._predictive_draws())
                 )
@@ -146,19 +169,14 @@ class Posterior:
         self, x: pd.DataFrame, noise: bool = True, known: Known | None = None
     ) -> Iterator[tuple[slice, Distribution]]:
         """Yield each batch's slice of `x` and its predictive distribution. Batches bound memory."""
-        z, encoded = self._predictive_draws(), self.preprocessor.transform(x)
-        given, outputs = self._known(x, known, noise), self.joint.process.y[0].numel()
-        size = max(1, min(2**21 // len(z) // outputs, 2**24 // encoded.shape[1]))
-        for start in range(0, max(len(encoded), 1), size):
-            rows = slice(start, start + size)
-            own = None if given is None else given[rows]
-            kept = {} if self.last_prediction is None else self.last_prediction
-            content = encoded[rows].tobytes() + (b"" if own is None else own.tobytes())
-            if (key := (noise, content)) not in kept:
-                found = self._predict(z, encoded[rows], self.own_sites(), noise=noise)
-                kept.clear()
-                kept[key] = self.joint.outcome.predictive(found._replace(known=own))
-            yield rows, kept[key]
+        for rows, work in self._predictives(x, noise, known):
+            yield rows, alone(work)
+
+    def predict_ahead(self, x: pd.DataFrame) -> Work[None]:
+        """Fill `last_prediction` beside other fits, if the rows of `x` make one batch."""
+        (_, work), *others = self._predictives(x, True, None)
+        if not others:
+            yield from work
 
     def held_out(self, x: pd.DataFrame, y: Columns) -> Rows:
         """The columns of `predictions.csv`: each row's target, prediction and scores."""
@@ -178,14 +196,33 @@ class Posterior:
         chosen = rng.integers(len(z), size=count)
         for draw in np.unique(chosen):
             one = slice(draw, draw + 1)
-            found = self._predict(
-                z[one], encoded, None if sites is None else sites[one], True, noise
-            )
+            own = None if sites is None else sites[one]
+            found = alone(self._predict(z[one], encoded, own, True, noise))
             latent = _joint_samples(found, (chosen == draw).sum(), rng)
             samples[chosen == draw] = self.joint.outcome.sample(
                 latent, found._replace(known=given), rng
             )
         return np.moveaxis(samples, 0, -1)
+
+    def _predictives(
+        self, x: pd.DataFrame, noise: bool, known: Known | None
+    ) -> Iterator[tuple[slice, Work[Distribution]]]:
+        z, encoded = self._predictive_draws(), self.preprocessor.transform(x)
+        given, outputs = self._known(x, known, noise), self.joint.process.y[0].numel()
+
+        def work(rows: slice) -> Work[Distribution]:
+            own = None if given is None else given[rows]
+            kept = {} if self.last_prediction is None else self.last_prediction
+            content = encoded[rows].tobytes() + (b"" if own is None else own.tobytes())
+            if (key := (noise, content)) not in kept:
+                found = yield from self._predict(z, encoded[rows], self.own_sites(), False, noise)
+                kept.clear()
+                kept[key] = self.joint.outcome.predictive(found._replace(known=own))
+            return kept[key]
+
+        size = max(1, min(2**21 // len(z) // outputs, 2**24 // encoded.shape[1]))
+        for start in range(0, max(len(encoded), 1), size):
+            yield (rows := slice(start, start + size)), work(rows)
 
     def _known(self, x: pd.DataFrame, known: Known | None, noise: bool) -> np.ndarray | None:
         """Each row's exposure or known noise: `known`, or else the column that the fit named."""
@@ -208,10 +245,11 @@ class Posterior:
 
     def _importance(self) -> np.ndarray:
         if self.importance is None:
-            self.importance = self._total_indices()
+            self.importance = alone(self.total_indices())
         return self.importance
 
-    def _total_indices(self) -> np.ndarray:
+    def total_indices(self) -> Work[np.ndarray]:
+        """Compute what `importance` caches."""
         if not (self.summary["signal"] or self.joint.mean):
             return np.zeros(self.joint.covariates)
         z = self.z[np.arange(importance.DRAWS) * len(self.z) // importance.DRAWS]
@@ -219,17 +257,14 @@ class Posterior:
         ends = np.broadcast_to([-1.0, 1.0], (*self.joint.process.y.shape[1:], 2))
         unit = np.ptp(decode(ends), axis=0)  # so that no square overflows
 
-        def function(draw: int, rows: np.ndarray) -> np.ndarray:
-            latent = self._predict(z[draw : draw + 1], rows).means[0]
-            return (decode(latent) / unit).reshape(len(rows), -1)
+        def function(draw: int, rows: np.ndarray) -> Work[np.ndarray]:
+            found = yield from requests.predict(self.joint, z[draw : draw + 1], rows)
+            return (decode(found.mean[0].numpy()) / unit).reshape(len(rows), -1)
 
         power = 0.25 if self._squeezes_theta else 0.5
-        return importance.total_indices(
-            function,
-            self.x,
-            self.preprocessor.feature_index,
-            self.joint.squared_slopes(z).pow(power).cpu().numpy() + 1e-150,
-        )
+        effort = self.joint.squared_slopes(z).pow(power).cpu().numpy() + 1e-150
+        index = self.preprocessor.feature_index
+        return (yield from importance.total_indices(function, self.x, index, effort))
 
     def _beta(self, z: Tensor) -> tuple[list[str], np.ndarray]:
         """The columns of the linear mean, and their coefficients in the user's units."""
@@ -248,16 +283,9 @@ class Posterior:
         return self.z[np.arange(count) * len(self.z) // count]
 
     def _predict(
-        self,
-        z: Tensor,
-        encoded: np.ndarray,
-        sites: Tensor | None = None,
-        joint: bool = False,
-        noise: bool = True,
-    ) -> Predicted:
-        with torch.no_grad(), suitable_threads(self.joint):
-            rows, parameters = torch.tensor(encoded, device=z.device), self.joint.unpack(z)
-            found = self.joint.process.predict(parameters._replace(sites=sites), rows, joint, noise)
+        self, z: Tensor, encoded: np.ndarray, sites: Tensor | None, jointly: bool, noise: bool
+    ) -> Work[Predicted]:
+        found = yield from requests.predict(self.joint, z, encoded, sites, jointly, noise)
         if not (found.mean.isfinite().all() and found.variance.isfinite().all()):
             raise NumericalError("The predictions are not finite: some rows are too far out.")
         means, variances = (t.cpu().numpy() for t in found[:2])

@@ -12,9 +12,10 @@ from flowgp.inference.result import Progress
 
 
 @contextlib.contextmanager
-def progress_bar() -> Iterator[Callable[[Progress], None]]:
+def progress_bar(fits: int = 1) -> Iterator[Callable[..., None]]:
+    """Yields a function that takes a `Progress` and, among several fits, that fit's index."""
     if not (sys.stderr and sys.stderr.isatty()):
-        yield lambda progress: None
+        yield lambda progress, fit=0: None
         return
     columns = ["Fitting", bars.BarColumn(), "{task.description}"]
     with bars.Progress(
@@ -27,12 +28,14 @@ def progress_bar() -> Iterator[Callable[[Progress], None]]:
         refresh_per_second=4,
     ) as bar:
         task = bar.add_task("", total=None)
+        shares = [0.0] * fits
 
-        def show(progress: Progress) -> None:
+        def show(progress: Progress, fit: int = 0) -> None:
             recent = [value for value in progress.curve[-20:] if np.isfinite(value)]
             elbo = f"ELBO {np.mean(recent):,.1f}" if recent else ""
-            share = progress.share_done() if progress.share_done else progress.step / progress.total
-            said = f"{progress.step}/{progress.total} {elbo}"
-            bar.update(task, completed=share, total=1, description=said)
+            done = progress.share_done
+            shares[fit] = done() if done else progress.step / progress.total
+            said = f"{progress.step}/{progress.total} {elbo}" if fits == 1 else f"{fits} models"
+            bar.update(task, completed=sum(shares), total=fits, description=said)
 
         yield show

@@ -1,5 +1,6 @@
 """`model.likelihood=bernoulli`: binary classification with the logistic link."""
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import ClassVar, Self
@@ -22,6 +23,7 @@ from flowgp.outcomes.outcome import Distribution, Metrics, Predicted, Rows
 
 SCALE = math.pi / math.sqrt(3)
 """The standard deviation of logistic noise, in logits."""
+_on_host = functools.partial(torch.tensor, device="cpu")
 
 
 def auc(rows: Rows) -> float | None:
@@ -97,13 +99,13 @@ class ClassProbability:
     def std(self) -> np.ndarray:
         """Uses σ² = σ − σ′ for the logistic σ, on the side of ½ where that loses fewer digits."""
         flipped = self.means * np.where(self.means.mean(0) > 0, -1, 1)
-        draws = map(logistic.means, torch.tensor(flipped), torch.tensor(self.variances))
+        draws = map(logistic.means, _on_host(flipped), _on_host(self.variances))
         _, first, slope = np.mean([torch.stack(found).numpy() for found in draws], axis=0)
         return np.sqrt((first - slope - first**2).clip(min=0))
 
     def log_density(self, y: np.ndarray | int) -> np.ndarray:
-        signed = torch.tensor(self.means * (2 * y - 1))
-        logs = [*map(logistic.log_mean_sigmoid, signed, torch.tensor(self.variances))]
+        signed = _on_host(self.means * (2 * y - 1))
+        logs = [*map(logistic.log_mean_sigmoid, signed, _on_host(self.variances))]
         return (logsumexp(torch.stack(logs).numpy(), axis=0) - math.log(len(logs))).clip(max=0)
 
     def cdf(self, y: np.ndarray) -> np.ndarray:

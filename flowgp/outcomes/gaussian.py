@@ -94,14 +94,6 @@ class Gaussian(OutcomeModel):
             total = total + logs["unit_odds"] / 2 - softplus(logs["unit_odds"]) - math.log(math.pi)
         return total
 
-    def baseline(self, process: Process, parameters: Parameters) -> Tensor:
-        residual = process.residual(parameters)
-        if process.known is not None:
-            return baselines.beside_known_noise(residual, process.known, process.units)
-        if process.units:
-            return process.units.best_log_likelihood(residual)
-        return -0.5 * len(process.y) * (1 + (2 * math.pi * residual.square().mean(-1)).log())
-
     def predictive(self, found: Predicted) -> Distribution:
         variances = found.variances * self.scale**2
         if found.noise and found.known is not None:
@@ -132,7 +124,7 @@ def _moments(target: Target) -> tuple[float, float]:
     if target.known is None:
         return center, scale
     values, noise = (target.values - center) / scale, np.square(target.known / scale)
-    mean, variance = baselines.weighted_moments(torch.tensor(values), torch.tensor(noise))
+    mean, variance = baselines.weighted_moments(*map(torch.from_numpy, (values, noise)))
     if not 1e-30 < variance < 0.25:
         return center, scale
     return center + scale * mean, scale * math.sqrt(variance)

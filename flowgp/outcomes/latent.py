@@ -39,9 +39,6 @@ class SiteOutcome(OutcomeModel):
         of the latent function.
         """
 
-    def baseline(self, process: Process, parameters: Parameters) -> Tensor:
-        return process.get_buffer("baseline")
-
     def null_log_likelihood(self, y: Tensor, mean: Tensor, units: Units | None) -> float:
         """The log likelihood with `mean` and no function, maximised over `parameters` by L-BFGS.
 

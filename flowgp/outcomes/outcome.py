@@ -189,14 +189,7 @@ class OutcomeModel(ABC):
 
     @abstractmethod
     def log_prior(self, logs: dict[str, Tensor]) -> Tensor:
-        """The log prior density of the logs of `parameters`, Jacobians included, as (draws,).
-
-        They must be independent a priori, since training tabulates each one's density by itself.
-        """
-
-    @abstractmethod
-    def baseline(self, process: Process, parameters: Parameters) -> Tensor:
-        """The best log likelihood without the latent function. A fit's gain is measured from it."""
+        """The log prior density of the logs of `parameters`, Jacobians included, as (draws,)."""
 
     @abstractmethod
     def predictive(self, found: Predicted) -> Distribution:

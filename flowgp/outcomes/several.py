@@ -57,10 +57,6 @@ class MultiOutput(Gaussian):
     def process(self, *arguments: Any) -> Process:
         return SeveralOutputs(*arguments)
 
-    def baseline(self, process: Process, parameters: Parameters) -> Tensor:
-        assert isinstance(process, SeveralOutputs)
-        return process.baseline
-
     def predictive(self, found: Predicted) -> Distribution:
         assert found.between is not None
         marginals = [

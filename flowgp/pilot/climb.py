@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from scipy.optimize import OptimizeResult, minimize
 
+from flowgp.gp import tails
+from flowgp.gp.baselines import mere_noise
 from flowgp.gp.exact import Exact
 from flowgp.gp.inducing import Inducing
 from flowgp.gp.process import NOISE_FLOOR
@@ -112,7 +114,17 @@ class Climber:
         shared = 0.0
         if units := self.solver.units:
             independent = -len(y) / 2 * (1 + math.log(2 * math.pi))
-            shared = float(units.best_log_likelihood(torch.tensor(y))) - independent
+            shared = (
+                float(
+                    mere_noise(
+                        torch.tensor(y)[None, None],
+                        None,
+                        units,
+                        lambda t: tails.log_density(t, len(y), None),
+                    )
+                )
+                - independent
+            )
         return point.gain > shared + CLEAR_GAIN
 
     def left_out(self, y: np.ndarray, point: Point) -> tuple[np.ndarray, np.ndarray]:

@@ -13,9 +13,8 @@ def cubics(values: Tensor, slopes: Tensor) -> Tensor:
     return torch.stack([values[:-1], start, 3 * rise - 2 * start - end, start + end - 2 * rise], 1)
 
 
-def tangent(table: Tensor, position: Tensor) -> tuple[Tensor, Tensor]:
-    """The interpolated value and slope. `position` is a fractional index into `cubics`' table."""
-    c0, c1, c2, c3 = torch.embedding(table, position.nan_to_num().long()).unbind(-1)
+def interpolate(table: Tensor, position: Tensor) -> Tensor:
+    """The value at `position`, which is a fractional index into the table of `cubics`."""
+    c0, c1, c2, c3 = torch.embedding(table, position.detach().nan_to_num().long()).unbind(-1)
     t = position.frac()
-    value = torch.addcmul(c0, t, torch.addcmul(c1, t, torch.addcmul(c2, t, c3)))
-    return value, torch.addcmul(c1, t, torch.addcmul(c2, t, c3, value=1.5), value=2)
+    return c0 + t * (c1 + t * (c2 + t * c3))

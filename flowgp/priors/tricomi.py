@@ -21,30 +21,23 @@ class LogU(nn.Module):
     """
 
     cubics: Tensor
+    tails: Tensor
 
     def __init__(self, alpha: float, beta: float) -> None:
+        """Its constants are buffers, so that `vmap` can give each fit its own."""
         super().__init__()
-        self.alpha, self.power = alpha, 1 - beta
-        self.register_buffer("cubics", _cubics(alpha, beta).clone(), persistent=False)
-        self.left_slope = float(self.cubics[0, 1]) / SPACING
+        cubics, rate, pole = _cubics(alpha, beta), max(abs(1 - beta), 1e-12), min(1 - beta, 0)
+        tails = [alpha, rate, pole, (float(cubics[0, 1]) / SPACING - pole) / rate]
+        self.register_buffer("cubics", cubics.clone(), persistent=False)
+        self.register_buffer("tails", cubics.new_tensor(tails), persistent=False)
 
     def forward(self, log_z: Tensor) -> Tensor:
-        """log U. Its gradient also comes from the table, which saves some forty operations."""
-        with torch.no_grad():
-            value, slope = self._tangent(log_z)
-        return torch.addcmul(value, slope, log_z - log_z.detach()) if log_z.requires_grad else value
-
-    def _tangent(self, log_z: Tensor) -> tuple[Tensor, Tensor]:
-        inside = log_z.clamp(LOW, HIGH)
-        value, slope = hermite.tangent(self.cubics, (inside - LOW) / SPACING)
-
+        (alpha, rate, pole, growth), inside = self.tails.unbind(), log_z.clamp(LOW, HIGH)
+        value = hermite.interpolate(self.cubics, (inside - LOW) / SPACING)
         beyond = log_z - inside
-        left = beyond.clamp(max=0)
-        rate, pole = max(abs(self.power), 1e-12), min(self.power, 0)
-        grown = torch.expm1(rate * left)
-        bend = 1 + (self.left_slope - pole) / rate * grown
-        value = value + bend.log() + (pole + self.alpha) * left - self.alpha * beyond
-        return value, (slope / SPACING - pole) * (1 + grown) / bend + pole
+        left = torch.where(log_z < LOW, beyond, 0)
+        bend = torch.log1p(growth * torch.expm1(rate * left))
+        return value + bend + (pole + alpha) * left - alpha * beyond
 
 
 @functools.lru_cache(maxsize=64)

@@ -29,6 +29,8 @@ class TripleGamma(nn.Module):
         tau: A fixed value of the global scale τ, above 0. None infers τ.
     """
 
+    constants: Tensor
+
     def __init__(self, a: float = 0.1, c: float = 0.1, tau: float | None = None) -> None:
         super().__init__()
         for name, value in {"a": a, "c": c, "tau": tau}.items():
@@ -36,10 +38,21 @@ class TripleGamma(nn.Module):
                 raise ValueError(f"{name} must be a number above 0")
         if max(a, c) > 1000:
             raise ValueError("a and c must be at most 1000")
-        self.a, self.c, self.tau = a, c, tau
-        self.hyperparameters = ("tau",) if tau is None else ()
-        self.log_beta = math.lgamma(a) + math.lgamma(c) - math.lgamma(a + c)
+        self.tau, self.hyperparameters = tau, ("tau",) if tau is None else ()
         self.log_u = LogU(c + 0.5, 1.5 - a)
+        log_beta = math.lgamma(a) + math.lgamma(c) - math.lgamma(a + c)
+        constant = math.lgamma(c + 0.5) - log_beta - 0.5 * math.log(math.pi)
+        constants = [a, c, math.log(c / a), log_beta, math.log(2 * c / a), constant]
+        # In a buffer, so that `vmap` can give each fit of a batch its own a and c.
+        self.register_buffer("constants", self.log_u.tails.new_tensor(constants), persistent=False)
+
+    @property
+    def a(self) -> float:
+        return float(self.constants[0])
+
+    @property
+    def c(self) -> float:
+        return float(self.constants[1])
 
     def log_density(self, log_theta: Tensor, log_tau: Tensor | None = None) -> Tensor:
         """log p(θ_j | τ) = log [Γ(c + ½) U(c + ½, 3/2 − a, θ_j/2κ) / B(a, c) √(2πκθ_j)].
@@ -47,28 +60,29 @@ class TripleGamma(nn.Module):
         κ is τc/a, U is Tricomi's function and B the beta function. `log_theta` and the result are
         (draws, d), and `log_tau` is (draws, 1).
         """
-        log_two_kappa = self._log_tau(log_tau) + math.log(2 * self.c / self.a)
-        constant = math.lgamma(self.c + 0.5) - self.log_beta - 0.5 * math.log(math.pi)
+        *_, log_two_odds, constant = self.constants.unbind()
+        log_two_kappa = self._log_tau(log_tau) + log_two_odds
         return self.log_u(log_theta - log_two_kappa) - 0.5 * (log_theta + log_two_kappa) + constant
 
     def log_hyperprior(self, log_tau: Tensor) -> Tensor:
         """The log density of τ ~ F(2c, 2a)."""
-        log_ratio = log_tau + math.log(self.c / self.a)
-        tail = (self.a + self.c) * softplus(log_ratio, threshold=40)
-        return self.c * log_ratio - tail - log_tau - self.log_beta
+        a, c, log_odds, log_beta, *_ = self.constants.unbind()
+        log_ratio = log_tau + log_odds
+        return c * log_ratio - (a + c) * softplus(log_ratio, threshold=40) - log_tau - log_beta
 
     def shrinkage(self, log_theta: Tensor, log_tau: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """E[ρ_j] and Pr(ρ_j < ½) given θ_j and τ, for the shrinkage factor ρ_j = 1/(1 + τλ_j).
 
         Simpson's rule over log τλ, on either side of zero.
         """
-        log_kappa = log_theta.new_zeros(()) + self._log_tau(log_tau) + math.log(self.c / self.a)
+        a, c, log_odds, log_beta, *_ = self.constants.unbind()
+        log_kappa = self._log_tau(log_tau) + log_odds
         t = torch.linspace(0, 1, 201, dtype=log_theta.dtype, device=log_theta.device)
         simpson = torch.where(torch.arange(201, device=t.device) % 2 == 1, 4 / 600, 2 / 600)
         simpson[0] = simpson[-1] = 1 / 600
         low = (log_theta - 5).clamp(min=-20)
-        high = torch.maximum(log_theta, log_kappa).clamp(min=0) + 3 + 20 / (self.c + 0.5)
-        offset = self.log_density(log_theta, log_tau) + self.log_beta
+        high = torch.maximum(log_theta, log_kappa).clamp(min=0) + 3 + 20 / (c + 0.5)
+        offset = self.log_density(log_theta, log_tau) + log_beta
         offset += 0.5 * (log_theta + math.log(2 * math.pi))
 
         kept = []
@@ -76,7 +90,7 @@ class TripleGamma(nn.Module):
             width = (end - start)[..., None]
             s = start[..., None] + width * t
             ratio = s - log_kappa[..., None]
-            log_weight = self.a * ratio - (self.a + self.c) * softplus(ratio) - 0.5 * s
+            log_weight = a * ratio - (a + c) * softplus(ratio) - 0.5 * s
             log_weight -= 0.5 * (log_theta[..., None] - s).exp() + offset[..., None]
             weight = log_weight.exp() * width * simpson
             kept.append((weight * s.sigmoid()).sum(-1))
