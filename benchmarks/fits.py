@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.harness import Answer
-from flowgp import FlowGPClassifier, FlowGPRegressor, FlowGPWarning
+from flowgp import FlowGPClassifier, FlowGPRegressor, FlowGPWarning, fit_many
 from flowgp.data.dataset import Dataset
 from flowgp.model.estimator import Fitted
 from flowgp.model.fit import is_poor
@@ -18,7 +18,16 @@ RELEASED_PRIORS = {"model.amplitude_prior": "lognormal", "model.noise_prior": "e
 
 
 def scored(data: Dataset, **arguments: Any) -> Answer:
-    model, seconds = timed_fit(data, **arguments)
+    return _scores(*timed_fit(data, **arguments), data)
+
+
+def scored_many(sets: list[Dataset], **arguments: Any) -> list[Answer]:
+    """Each fit's seconds are an equal share of `fit_many`'s."""
+    models, seconds = timed_fits(sets, **arguments)
+    return [_scores(m, seconds / len(sets), d) for m, d in zip(models, sets, strict=True)]
+
+
+def _scores(model: Fitted, seconds: float, data: Dataset) -> Answer:
     table = model.predict_table(data.x_test)
     answer = model.summary_ | {
         "lpds": float(model.log_predictive_density(data.x_test, data.y_test).mean()),
@@ -41,7 +50,12 @@ def selection(data: Dataset, probability: np.ndarray) -> Answer:
 
 
 def timed_fit(data: Dataset, **arguments: Any) -> tuple[Fitted, float]:
-    """Time all of `fit`, with Lightning and the final ELBO. As for peers, imports are untimed."""
+    (model,), seconds = timed_fits([data], **arguments)
+    return model, seconds
+
+
+def timed_fits(sets: list[Dataset], **arguments: Any) -> tuple[list[Fitted], float]:
+    """Time the whole fits, with the pilot and the final ELBO. As for peers, imports are untimed."""
     _warm_up()
     start, kind = time.process_time(), FlowGPRegressor
     if arguments.get("likelihood") == "bernoulli":
@@ -49,8 +63,8 @@ def timed_fit(data: Dataset, **arguments: Any) -> tuple[Fitted, float]:
             FlowGPClassifier,
             {k: v for k, v in arguments.items() if k != "likelihood"},
         )
-    model = kind(**arguments).fit(data.x_train, data.y_train)
-    return model, time.process_time() - start
+    models = fit_many(kind(**arguments), [(data.x_train, data.y_train) for data in sets])
+    return models, time.process_time() - start
 
 
 def paper(data: Dataset) -> Answer:
@@ -60,4 +74,4 @@ def paper(data: Dataset) -> Answer:
 @functools.cache
 def _warm_up() -> None:
     warnings.simplefilter("ignore", FlowGPWarning)
-    FlowGPRegressor(steps=1).fit(np.eye(3), [1, 2, 4])
+    fit_many(FlowGPRegressor(steps=1), [(np.eye(3), [1, 2, 4])] * 2)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from benchmarks.harness import one_core, race, show
+from flowgp.gp.effort import Effort
 from flowgp.gp.exact import Exact
 from flowgp.gp.kernels import SquaredExponential
 from flowgp.gp.process import Parameters, Process
@@ -24,12 +25,12 @@ def problem(draws: int, n: int, d: int, device: str = "cpu") -> tuple[Tensor, Te
     return x, y, Parameters(*(leaf.requires_grad_() for leaf in leaves))
 
 
-def ours(x: Tensor, y: Tensor, p: Parameters, precision: torch.dtype = torch.float64) -> Call:
+def ours(x: Tensor, y: Tensor, p: Parameters, float32: bool = False) -> Call:
     kernel, index = SquaredExponential(), torch.arange(x.shape[1], device=x.device)
-    process = Process(x, y, index, kernel, Exact(kernel), None, precision)
+    process = Process(x, y, index, kernel, Exact(kernel))
 
     def call() -> tuple[Tensor, ...]:
-        value = process.log_likelihood(p)
+        value = process.log_likelihood(p, Effort(float32=float32))
         return value, *torch.autograd.grad(value.sum(), p[:3])
 
     return call
@@ -59,7 +60,7 @@ def compare(size: tuple[int, int, int], calls: int) -> dict[str, float]:
     square = torch.randn(1000, 1000, dtype=torch.float64)
     contestants = {
         "flowgp": ours(*given),
-        "float32": ours(*given, torch.float32),
+        "float32": ours(*given, float32=True),
         "GPyTorch": theirs(*given),
         "product": lambda: square @ square,
     }

@@ -1,4 +1,4 @@
-"""Default fits of the first release, in a process that alternates with this one on its core."""
+"""Default fits of a release, in a process that alternates with this one on its core."""
 
 import contextlib
 import os
@@ -12,7 +12,7 @@ from pathlib import Path
 from benchmarks.harness import Answer
 from flowgp.data.dataset import Dataset
 
-RELEASE = "1c851ed"
+FIRST, LATEST = "1c851ed", "ca6e939"
 SERVE = """
 import pickle, sys
 from benchmarks.fits import scored
@@ -26,20 +26,20 @@ while sys.stdin.buffer.peek():
 
 
 @contextlib.contextmanager
-def checkout() -> Iterator[str]:
+def checkout(commit: str = FIRST) -> Iterator[str]:
     with tempfile.TemporaryDirectory() as folder:
         root = Path(__file__).parents[1]
-        files = subprocess.check_output(["git", "archive", RELEASE], cwd=root)
+        files = subprocess.check_output(["git", "archive", commit], cwd=root)
         subprocess.run(["tar", "-x", "-C", folder], input=files, check=True)
         yield folder
 
 
 @contextlib.contextmanager
-def fits() -> Iterator[Callable[..., Answer]]:
+def fits(commit: str = FIRST) -> Iterator[Callable[..., Answer]]:
     """Yield the release's `scored`, a function of a data set and the estimator's arguments."""
     command, pipes = [sys.executable, "-c", SERVE], {"stdin": -1, "stdout": -1}
     env = os.environ | {"OMP_NUM_THREADS": "1"}
-    with checkout() as folder, subprocess.Popen(command, cwd=folder, env=env, **pipes) as child:
+    with checkout(commit) as folder, subprocess.Popen(command, cwd=folder, env=env, **pipes) as child:
 
         def scored(data: Dataset, **arguments: object) -> Answer:
             rows = data.x_train, data.y_train, data.x_test, data.y_test

@@ -1,10 +1,13 @@
 """The checks of a flow layer. Most perturb its weights first, as it may start as the identity."""
 
+import contextlib
 import itertools
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 from flowgp.checks import contract, training
 from flowgp.checks.probe import DIMS, Fault, agree, build, normal
@@ -12,6 +15,10 @@ from flowgp.config.plugin import Plugin
 
 NEAR, FAR = 0.5, 1.5
 """The standard deviations of a small and of a large perturbation of the weights."""
+_REMEDY = (
+    "Make new tensors from z, as with z.new_zeros, and keep constant ones with register_buffer, so "
+    "that they follow the layer's dtype and device."
+)
 
 
 def shapes(plugin: Plugin) -> None:
@@ -25,17 +32,13 @@ def precision(plugin: Plugin) -> None:
     layer, z = _perturbed(plugin, 5, NEAR), normal(16, 5)
     results = []
     for dtype in (torch.float64, torch.float32):
-        remedy = (
-            "Make new tensors from z, as with z.new_zeros, and keep constant ones with "
-            "register_buffer, so that they follow the layer's dtype and device."
-        )
         try:
             outputs = layer.to(dtype)(z.to(dtype))
         except RuntimeError as error:
-            raise Fault(f"forward fails in {dtype}: {error}. {remedy}") from None
+            raise Fault(f"forward fails in {dtype}: {error}. {_REMEDY}") from None
         for name, value in zip(("z_next", "log_det"), outputs, strict=True):
             if value.dtype != dtype:
-                raise Fault(f"For z in {dtype}, {name} is in {value.dtype}. {remedy}")
+                raise Fault(f"For z in {dtype}, {name} is in {value.dtype}. {_REMEDY}")
             if not value.isfinite().all():
                 raise Fault(f"{name} is not finite in {dtype} once the weights have moved.")
         results.append(torch.column_stack(tuple(outputs)))
@@ -44,6 +47,13 @@ def precision(plugin: Plugin) -> None:
         raise Fault(
             f"float32 and float64 differ by {difference:.3g}. Look for terms that nearly cancel."
         )
+
+
+def device(plugin: Plugin) -> None:
+    """The meta device stands in for a GPU. It has no values, so a layer that reads one ends this."""
+    layer, z = build(plugin, 5).to("meta"), normal(8, 5).to("meta")
+    with contextlib.suppress(RuntimeError, TypeError), _OneDevice():
+        torch.column_stack((z, *layer(z)))
 
 
 def independence(plugin: Plugin) -> None:
@@ -86,14 +96,14 @@ def invertibility(plugin: Plugin) -> None:
         matrices, where = _jacobians(layer, z), f"with dim={dim} {_when(size)}"
         regular = _well_conditioned(matrices, 1e10)  # elsewhere, rounding decides the sign
         if size < FAR and regular.double().mean() < 0.9:
-            raise Fault(f"The Jacobian is singular or not finite for many z, {where}. {remedy}")
+            raise Fault(f"The Jacobian is singular or not finite for many z, {where}. {_REMEDY}")
         if matrices[regular].slogdet().sign.unique().numel() > 1:
             raise Fault(
                 f"The Jacobian's determinant changes sign with z, {where}, so the layer folds "
-                f"different z onto one z_next. {remedy}"
+                f"different z onto one z_next. {_REMEDY}"
             )
         if size < FAR and _has_second_preimage(layer, z):
-            raise Fault(f"Two different z give the same z_next, {where}. {remedy}")
+            raise Fault(f"Two different z give the same z_next, {where}. {_REMEDY}")
 
 
 def gradients(plugin: Plugin) -> None:
@@ -146,6 +156,7 @@ def reloading(plugin: Plugin) -> None:
 CHECKS = {
     "shapes": shapes,
     "precision": precision,
+    "device": device,
     "independence": independence,
     "log-determinant": log_determinant,
     "invertibility": invertibility,
@@ -153,6 +164,20 @@ CHECKS = {
     "reloading": reloading,
     "fitting": training.fitting,
 }
+
+
+class _OneDevice(TorchFunctionMode):
+    """Refuses what a GPU does: arithmetic with a tensor on the CPU, unless that is one number."""
+
+    CROSSING = ("to", "type_as", "copy_", "new_tensor", "__getitem__", "__setitem__")
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        given = [*args, *(kwargs or {}).values()]
+        given += [part for each in given if isinstance(each, list | tuple) for part in each]
+        devices = {each.device for each in given if isinstance(each, Tensor) and each.ndim}
+        if len(devices) > 1 and func.__name__ not in self.CROSSING:
+            raise Fault(f"forward makes or keeps a tensor on the CPU, which fails on a GPU. {_REMEDY}")
+        return func(*args, **(kwargs or {}))
 
 
 def _perturbed(plugin: Plugin, dim: int, size: float) -> nn.Module:

@@ -71,8 +71,7 @@ class Exact:
         return Terms(inverse.log_det, quadratic), gradient
 
     def _layout(self, x: Tensor, dtype: torch.dtype) -> Pairs | Panels:
-        n, columns = x.shape[-2:]
-        if self.single_use or x.device.type != "cpu" or n * n * columns / 2 > LARGEST_TABLE:
+        if self.single_use or not x.is_cpu or x.shape[-2] * x.numel() / 2 > LARGEST_TABLE:
             return Panels(x.to(dtype))
         if self._last is None or self._last[0] is not x or self._last[1].table.dtype != dtype:
             self._last = x, Pairs(x.to(dtype))

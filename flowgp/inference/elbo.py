@@ -88,7 +88,7 @@ class Elbo(lightning.LightningModule):
             lr=1.0,
             betas=(0.9, 0.999 if is_constant else self.runs[0].schedule.stages.beta2),
             weight_decay=self.settings.weight_decay,
-            fused=not self.weights.is_meta,
+            fused=True,
             capturable=self.weights.is_cuda,
         )
 

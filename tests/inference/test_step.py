@@ -1,0 +1,158 @@
+"""The training step: its maths against plain torch, and what a CUDA graph needs of it."""
+
+import copy
+
+import numpy as np
+import pytest
+import torch
+from torch.fx.experimental.proxy_tensor import make_fx
+
+from benchmarks import gpu
+from flowgp import FlowGPRegressor, fit_many
+from flowgp.data.simulated import simulate
+from flowgp.inference import graphs
+from flowgp.inference.objective import Objective
+from flowgp.inference.training import Training
+
+DATA = simulate(30, 4, 0.5, 0.5, 0, seed=1)
+QUICK = {"model.draws": 32, "train.swaps": False, "model.warp": "none", "train.pilot_start": False}
+CASES = {name: case for name, case in gpu.CASES.items() if "captured" not in name}
+CASES |= {"radial": {"flow": "radial"}, "planar": {"flow": "planar", "kernel": "periodic"}}
+CASES["recipe=paper"] = {"recipe": "paper", "options": {"flow.layers": 2}}
+CASES["float32"] = {"kernel": "matern12", "options": {"train.precision": 32}}
+
+
+def fitted(case, steps):
+    """Two fits, as a batch where they can be one. They anneal for half of the steps."""
+    sets, case = [gpu.made(30, 6, seed, case) for seed in range(2)], dict(case)
+    if "inducing_points" in case:
+        case["inducing_points"] = 8
+    options = QUICK | {"train.steps": steps} | case.pop("options", {})
+    stacks = case.get("likelihood", "gaussian") == "gaussian" and "inducing_points" not in case
+    return gpu.fitted("cpu", sets[: 1 + stacks], options, case)[0]
+
+
+@pytest.fixture
+def untrained(monkeypatch):
+    """The joint density and a copy of the family, as each fit has them before training."""
+    seen, answer = [], Training.answer
+
+    def recorded(requests):
+        seen.extend((each.task.joint, copy.deepcopy(each.task.family)) for each in requests)
+        return answer(requests)
+
+    monkeypatch.setattr(Training, "answer", recorded)
+    return seen
+
+
+def noises(family, steps, draws):
+    epochs = [family.noise(10 * draws, 0, epoch) for epoch in range(steps // 10)]
+    return torch.cat(epochs).view(steps, draws, -1)
+
+
+def test_the_papers_recipe_is_plain_adam_on_the_elbo(untrained):
+    estimator = FlowGPRegressor(recipe="paper", steps=20, options={"flow.layers": 2})
+    models = fit_many(estimator, [(DATA.x_train, DATA.y_train), (DATA.x_train**2, DATA.y_train)])
+    for model, (joint, family) in zip(models, untrained, strict=True):
+        adam = torch.optim.Adam(family.parameters(), 0.001, weight_decay=0.001)
+        for noise in noises(family, 20, 10):
+            adam.zero_grad()
+            z, log_q = family(noise)
+            (log_q - joint.log_likelihood(z) - joint.log_prior(z)).mean().backward()
+            adam.step()
+        torch.testing.assert_close(model.posterior_.family.state_dict(), family.state_dict())
+
+
+def test_the_path_derivative_holds_the_density_of_q_fixed(untrained):
+    plain = {"train.schedule": "constant", "train.anneal_from": 1, "train.guard": False}
+    plain |= {"train.clip": None, "train.antithetic": False}
+    model = FlowGPRegressor(method="mean_field", steps=20, draws=3, options=plain)
+    model.fit(DATA.x_train, DATA.y_train)
+    ((joint, family),) = untrained
+    adam = torch.optim.Adam(family.parameters(), 0.1)
+    for noise in noises(family, 20, 3):
+        adam.zero_grad()
+        z, last = family(noise)[0], family.last
+        fixed = torch.distributions.Normal(last.location.detach(), last.log_scale.detach().exp())
+        (fixed.log_prob(z).sum(1) - joint.log_likelihood(z) - joint.log_prior(z)).mean().backward()
+        adam.step()
+    torch.testing.assert_close(model.posterior_.family.state_dict(), family.state_dict())
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_trace_of_the_step_replays_to_the_same_numbers(name, monkeypatch):
+    replays = []
+
+    def traced(step, device):
+        """As a CUDA graph does: an eager call, a recorded one, and then no more Python."""
+        calls = []
+
+        def call(*inputs):
+            if len(calls) == 2:
+                replays.append(1)
+                with torch.no_grad():
+                    return calls[1](*inputs)
+            if not calls:
+                calls.append(None)
+                return step(*inputs)
+            outputs = []
+            calls.append(make_fx(lambda *given: outputs.extend(step(*given)) or outputs)(*inputs))
+            return outputs
+
+        return call
+
+    expected = fitted(CASES[name], 10)
+    monkeypatch.setattr(graphs, "replayed", traced)
+    for found, model in zip(fitted(CASES[name], 10), expected, strict=True):
+        np.testing.assert_allclose(found.posterior_.curve, model.posterior_.curve, rtol=1e-9)
+        torch.testing.assert_close(found.posterior_.z, model.posterior_.z)
+    assert len(replays) >= 4
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_step_runs_on_a_device_that_has_no_values(name, monkeypatch):
+    """The meta device raises on any read, and on a tensor that was left on the CPU."""
+
+    class Done(BaseException):
+        pass
+
+    def on_meta(step, device):
+        module = step.func.__self__
+        if module.phase.frozen and module.runs[0].family.layers:
+            return step
+        for each in (module, *(part for run in module.runs for part in (run.joint, run.family))):
+            each.to("meta")
+        module.objective = Objective(module.runs, module.phase.draws)
+        module.trainer.strategy.optimizers = [torch.optim.Adam(module.parameters())]
+
+        def call(*inputs):
+            assert all(out.is_meta for out in step(*(given.to("meta") for given in inputs)))
+            assert module.objective.fits.looped == (len(module.runs) == 1)
+            raise Done
+
+        return call
+
+    monkeypatch.setattr(graphs, "replayed", on_meta)
+    with pytest.raises(Done):
+        fitted(CASES[name], 2)
+
+
+@pytest.mark.parametrize("setting", ["overall", "by backend"])
+def test_tf32_does_not_reach_the_likelihood_and_stays_set(setting):
+    matmul, seen = torch.backends.cuda.matmul, set()
+
+    def kernel(r2):
+        if r2.dtype == torch.float32:
+            seen.update([matmul.fp32_precision, torch.backends.mkldnn.matmul.fp32_precision])
+        return (-r2).exp()
+
+    try:
+        if setting == "overall":
+            torch.set_float32_matmul_precision("medium")
+        else:
+            matmul.fp32_precision = "tf32"
+        model = FlowGPRegressor(kernel=kernel, steps=2, options={"train.precision": 32})
+        model.fit(DATA.x_train, DATA.y_train)
+        assert seen == {"ieee"} and matmul.fp32_precision == "tf32"
+    finally:
+        torch.set_float32_matmul_precision("highest")
