@@ -42,9 +42,11 @@ def without_extremes(x: np.ndarray, clusters: bool) -> np.ndarray:
     return np.where(far, np.nan, x)
 
 
-def is_skewed(column: np.ndarray) -> bool:
-    centre, scale = moments(column)
-    return bool(scale > 0 and abs(np.mean(((column - centre) / scale) ** 3)) > 1)
+def is_skewed(x: np.ndarray) -> np.ndarray:
+    """Which columns have a skewness beyond ±1."""
+    centre, scale = moments(x)
+    scores = (x - centre) / np.where(scale > 0, scale, np.inf)
+    return np.abs((np.square(scores) * scores).mean(axis=0)) > 1
 
 
 def is_binary(x: np.ndarray) -> np.ndarray:

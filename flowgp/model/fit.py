@@ -72,7 +72,7 @@ def fitting(
         warn(f"method={settings.method} does not run Lightning, so the callbacks are not called.")
     memory.require(len(x), x.shape[1], settings, machine.memory_bytes())
     plan = Plan.from_json(context_of(checkpoint)) if checkpoint else None
-    prepared = prepare(x, as_columns(y), groups, reading, settings, plan, known)
+    prepared = yield from prepare(x, as_columns(y), groups, reading, settings, plan, known)
     preprocessor, training, plan, log_jacobian, row_labels = prepared
     joint, family = assembly.build(settings, preprocessor, training, plan.start)
     device = _to_device(joint, settings, gpu_share)

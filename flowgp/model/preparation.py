@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
+import torch
 
 from flowgp import outcomes
+from flowgp.batching import Work
 from flowgp.checks import contract
 from flowgp.config.data import Reading
 from flowgp.config.fit import FitSettings, Model
+from flowgp.config.plugin import Kernel
 from flowgp.config.recipes import overrides_for
 from flowgp.data import replicates, targets
 from flowgp.data.conventions import Conventions
@@ -21,8 +23,10 @@ from flowgp.errors import FlowGPError, warn
 from flowgp.gp.size import candidates
 from flowgp.model import assembly
 from flowgp.model.assembly import Training
+from flowgp.model.devices import CPU
 from flowgp.outcomes.outcome import OutcomeModel
 from flowgp.pilot import inducing
+from flowgp.pilot.climb import Backend
 from flowgp.pilot.outliers import suspects
 from flowgp.pilot.plan import Choices, Plan, choose
 from flowgp.pilot.warps import WarpedColumn
@@ -48,8 +52,12 @@ def prepare(
     settings: FitSettings,
     plan: Plan | None,
     known: Known | None = None,
-) -> Prepared:
-    """Encode the rows, and warn of what was changed. A resumed fit passes its earlier `plan`."""
+    device: torch.device = CPU,
+) -> Work[Prepared]:
+    """Encode the rows, and warn of what was changed.
+
+    A resumed fit passes its earlier `plan`. Otherwise the pilot makes one, computing on `device`.
+    """
     model, kind = settings.model, outcomes.kind(settings.model, several=y.ndim > 1)
     target = targets.checked(y, model)
     for key in (key for key in kind.ignores if key in overrides_for(settings)):
@@ -72,7 +80,7 @@ def prepare(
     else:
         units = _identical_rows(preprocessor, values) if model.replicates else None
     if plan is None:
-        plan = _run_pilot(preprocessor, values, target, units, kind, settings)
+        plan = yield from _run_pilot(preprocessor, values, target, units, kind, settings, device)
     preprocessor = preprocessor.warped(plan.covariate_warps, values)
     trusted = target.rows(np.delete(np.arange(len(values)), plan.suspects))
     outcome = kind.fit(trusted, model, plan.warps, units is not None)
@@ -100,21 +108,22 @@ def _run_pilot(
     units: np.ndarray | None,
     kind: type[OutcomeModel],
     settings: FitSettings,
-) -> Plan:
+    device: torch.device,
+) -> Work[Plan]:
     """Let the pilot choose the warps, the start, suspected outliers and any inducing points."""
     model, linear = settings.model, assembly.linear_columns(settings.model, preprocessor)
     columns = sorted(set(preprocessor.numeric) - set(linear)) if model.warp_covariates else []
     warps = [kind.warps(y, model, target.known is not None) for y in kind.working_response(target)]
     choices = Choices(warps, columns, settings.train.pilot_start)
     contract.require([settings.kernel], 0, values.shape[1], len(preprocessor.names))
-    with assembly.seeded_float64(0), threadpool_limits(1):  # other threads would change the digits
-        kernel = settings.kernel.build()
-        far = suspects(preprocessor, values, target.values, kernel) if kind.is_robust else []
-        rows = np.delete(np.arange(len(values)), far)
-        rows = rows[kind.pilot_rows(target.rows(rows))]
-        responses = kind.working_response(target.rows(rows))
-        units = None if units is None else units[rows]
-        plan = choose(preprocessor, values[rows], responses, units, kernel, choices)
+    backend, far = _backend(settings.kernel, device), []
+    if kind.is_robust:
+        far = yield from suspects(preprocessor, values, target.values, backend)
+    rows = np.delete(np.arange(len(values)), far)
+    rows = rows[kind.pilot_rows(target.rows(rows))]
+    responses = kind.working_response(target.rows(rows))
+    units = None if units is None else units[rows]
+    plan = yield from choose(preprocessor, values[rows], responses, units, backend, choices)
     plan = dataclasses.replace(plan, suspects=far)
     if model.inducing_points != "auto":
         return plan
@@ -123,11 +132,17 @@ def _run_pilot(
     outputs = np.array(
         [WarpedColumn.of(y, [warp], np.arange(len(y))).values[0] for y, warp in pairs]
     )
-    # SciPy's BLAS threads would compete with torch's.
-    with assembly.seeded_float64(0), threadpool_limits(1, "blas"):
-        counts = candidates(*values.shape)
-        choice = inducing.choose(x, preprocessor.feature_index, outputs, units, kernel, counts)
+    covariate, counts = preprocessor.feature_index, candidates(*values.shape)
+    choice = yield from inducing.choose(x, covariate, outputs, units, backend, counts)
     return dataclasses.replace(plan, inducing=choice)
+
+
+def _backend(section: Kernel, device: torch.device) -> Backend:
+    with assembly.seeded_float64(0):
+        kernel = section.build()
+    if isinstance(kernel, torch.nn.Module):
+        kernel.to(device, torch.float64)
+    return Backend(kernel, (id(section.factory), repr(section)), device)
 
 
 def _inducing_points(plan: Plan, model: Model, rows: int) -> int | None:

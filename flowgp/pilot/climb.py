@@ -1,23 +1,31 @@
 """The pilot's point estimate: the maximum of a marginal likelihood with a sparsity penalty.
 
-A climb is one run of L-BFGS to a local maximum.
+A climb is one run of L-BFGS to a local maximum. The climbs of many fits run as one computation.
 """
 
+import contextlib
 import math
-from typing import NamedTuple
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
-from scipy.optimize import OptimizeResult, minimize
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
+from flowgp.batching import Request, Work
 from flowgp.gp.exact import Exact
 from flowgp.gp.inducing import Inducing
+from flowgp.gp.lbfgs import minimise
 from flowgp.gp.process import NOISE_FLOOR
 from flowgp.gp.profile import Kernel, features
-from flowgp.gp.solver import Inputs, Terms
+from flowgp.gp.solver import CACHE_ENTRIES, Inputs
 from flowgp.gp.units import Units
 from flowgp.priors import amplitude
 
+MOST_ROWS = 400
+"""The most rows that the pilot uses, except to choose inducing points."""
 KNEE = 0.01
 """A climb moves in about log θ above this θ, and in √θ below it, so that θ can leave zero again."""
 PENALTY, OPENING_PENALTY = 0.5, 0.15
@@ -26,8 +34,17 @@ TOLERANCE, PATIENCE, ITERATIONS = 0.3, 6, 100
 """A climb ends once it has gained less than TOLERANCE nats in PATIENCE iterations."""
 CLEAR_GAIN = 20.0
 """The nats by which a point must beat noise alone to count as a clear signal."""
-MANY_IDLE = 50
-"""With this many columns at θ = 0 or more, it is faster to leave them out of the distances."""
+GPU_ENTRIES = 2**26
+"""How many matrix entries a GPU works on at once."""
+
+
+class Backend(NamedTuple):
+    """A fit's kernel, and the device that computes with it."""
+
+    kernel: Kernel
+    key: Hashable
+    """Equal for fits whose kernels can stand in for one another."""
+    device: torch.device
 
 
 class Point(NamedTuple):
@@ -45,133 +62,199 @@ class Climber:
     """Finds point estimates on the encoded rows `x`, for any standardised target `y`.
 
     `covariate` is the index of the covariate that each column of `x` encodes. With `inducing`
-    points, climbs maximise their bound, but `whitened` and the leave-one-out methods stay exact.
+    points, climbs maximise their bound, and there is no `precision`.
     """
 
     def __init__(
         self,
         x: np.ndarray,
         covariate: np.ndarray,
-        kernel: Kernel,
+        backend: Backend,
         units: np.ndarray | None,
         inducing: int | None = None,
     ) -> None:
         self.x, self.covariate, self.count = x, covariate, int(covariate.max()) + 1
-        self.features = features(kernel, torch.tensor(x))
-        self.feature_index = np.tile(covariate, self.features.shape[1] // x.shape[1])
-        shared = None if units is None else Units(torch.tensor(units))
-        sparse = Inducing(kernel, inducing, len(x), shared) if inducing else None
-        self.exact = Exact(kernel, shared)
-        self.solver, self._single_use = (
-            sparse or self.exact,
-            sparse or Exact(kernel, shared, single_use=True),
-        )
+        self.backend, (kernel, _, device) = backend, backend
+        self.features = features(kernel, self.tensor(x))
+        self.feature_index = self.tensor(np.resize(covariate, self.features.shape[1]))
+        self.units = None if units is None else Units(self.tensor(units))
+        self.sparse = Inducing(kernel, inducing, len(x), self.units).to(device) if inducing else None
+
+    def tensor(self, values: np.ndarray) -> Tensor:
+        return torch.tensor(values, device=self.backend.device)
 
     def adapt(self, point: Point) -> None:
         """Pick the inducing points, if there are any, to suit this point's θ."""
-        self.solver.adapt(self.features, torch.tensor(point.theta[self.feature_index]))
+        if self.sparse:
+            self.sparse.adapt(self.features, self.tensor(point.theta)[self.feature_index])
 
-    def first(self, y: np.ndarray) -> Point:
+    def first(self, y: np.ndarray) -> Work[Point]:
         """The first estimate: climb from long lengthscales and, if that finds little, shorter."""
         found: list[Point] = []
         for total in (0.3, 1.5):
             start = Point(np.full(self.count, total / self.count), 1.0, 0.3, 0.2)
-            found.append(self.climb(y, self.climb(y, start, OPENING_PENALTY)))
+            opening = yield Climb(self, start, y, OPENING_PENALTY)
+            found.append((yield Climb(self, opening, y)))
             if self.is_clear(y, found[-1]) or self.count > len(y) / 4:
                 break
         return max(found, key=lambda point: point.gain)
 
-    def climb(
-        self, y: np.ndarray, start: Point, penalty: float = PENALTY, tolerance: float = TOLERANCE
-    ) -> Point:
-        """Run L-BFGS from `start` to a local maximum of the gain."""
-        path: list[float] = []
-
-        def stop_when_level(intermediate_result: OptimizeResult) -> None:
-            path.append(intermediate_result.fun)
-            if len(path) > PATIENCE and path[-1 - PATIENCE] - path[-1] < tolerance:
-                raise StopIteration
-
-        found = minimize(
-            self._loss,
-            _vector(start),
-            args=(y, penalty),
-            jac=True,
-            method="L-BFGS-B",
-            bounds=[(0, 10)] * self.count + [(-8, 16), (-25, 2), (-25, 2)],
-            callback=stop_when_level,
-            options={"maxiter": ITERATIONS, "maxcor": 20},
-        )
-        return _point(found.x)._replace(gain=-found.fun)
-
-    def gain(self, y: np.ndarray, point: Point) -> float:
-        return -self._loss(_vector(point), y, PENALTY)[0]
+    def best_of(self, y: np.ndarray, points: list[Point]) -> Point:
+        """The point with the highest gain."""
+        objective = Objective([Climb(self, point, y) for point in points])
+        with _computing(self):
+            losses, _ = objective(objective.vectors, self.tensor(np.arange(len(points))))
+        return points[int(losses.nan_to_num(math.inf).argmin())]
 
     def is_clear(self, y: np.ndarray, point: Point) -> bool:
         """Whether the point is far better than noise alone, including any noise shared by units."""
         shared = 0.0
-        if units := self.solver.units:
+        if self.units:
             independent = -len(y) / 2 * (1 + math.log(2 * math.pi))
-            shared = float(units.best_log_likelihood(torch.tensor(y))) - independent
+            shared = float(self.units.best_log_likelihood(self.tensor(y))) - independent
         return point.gain > shared + CLEAR_GAIN
 
-    def left_out(self, y: np.ndarray, point: Point) -> tuple[np.ndarray, np.ndarray]:
+    def left_out(self, y: np.ndarray, point: Point) -> Work[tuple[np.ndarray, np.ndarray]]:
         """Each row's leave-one-out residual, and that residual's precision."""
-        root = self.whitened(point, np.eye(len(y)))
-        precisions = np.square(root).sum(0)
-        return root.T @ (root @ y) / precisions, precisions
+        precision = yield Precision(self, point)
+        return precision @ y / precision.diagonal(), precision.diagonal()
 
-    def leave_one_out(self, y: np.ndarray, point: Point) -> float:
+    def leave_one_out(self, y: np.ndarray, point: Point) -> Work[float]:
         """The summed leave-one-out log predictive density, up to a constant."""
-        errors, precisions = self.left_out(y, point)
+        errors, precisions = yield from self.left_out(y, point)
         return float((np.log(precisions) - precisions * errors**2).sum() / 2)
 
-    @torch.inference_mode()
-    def whitened(self, point: Point, columns: np.ndarray) -> np.ndarray:
-        """U⁻ᵀ times these columns, for A = UᵀU."""
-        state = self.exact.condition(self.features, self._inputs(point, columns[:, 0]))
-        return state.whiten(torch.tensor(columns)[None])[0].numpy()
 
-    def _inputs(self, point: Point, y: np.ndarray) -> Inputs:
-        noise = point.noise + NOISE_FLOOR * len(y) * point.amplitude
-        values = point.theta[self.feature_index], point.amplitude, noise, y, point.unit_noise
-        return Inputs(*(torch.from_numpy(np.array([value], np.float64)) for value in values))
+@dataclass(eq=False)
+class _AtPoint(Request):
+    """A request about one point of one climber."""
 
-    def _differentiate(self, inputs: Inputs) -> tuple[Terms, Inputs]:
-        """The solver's terms and gradient. Columns at θ = 0 affect neither, and may be skipped."""
-        used = inputs.theta[0] > 0
-        if (~used).sum() < MANY_IDLE:
-            return self.solver.differentiate(self.features, inputs, torch.ones_like)
-        fewer = inputs._replace(theta=inputs.theta[:, used])
-        terms, slopes = self._single_use.differentiate(
-            self.features[:, used], fewer, torch.ones_like
+    stage = 0
+    climber: Climber
+    point: Point
+
+    def shape(self) -> Hashable:
+        """Columns are padded, since each fit offers its own skewed covariates twice."""
+        climber, (rows, columns) = self.climber, self.climber.features.shape
+        _, key, device = climber.backend
+        return key, device, rows, columns.bit_length(), climber.units is None, climber.sparse
+
+    def capacity(self) -> int:
+        rows, columns = self.climber.features.shape
+        entries = CACHE_ENTRIES if self.climber.backend.device.type == "cpu" else GPU_ENTRIES
+        return 1 if self.climber.sparse else max(1, entries // (rows * (rows + columns)))
+
+
+class Precision(_AtPoint):
+    """Asks for A⁻¹ at the point."""
+
+    @classmethod
+    def answer(cls, requests: Sequence[Self]) -> list[np.ndarray]:
+        batch = _Batch(requests)
+        fits, rows, _ = batch.x.shape
+        with _computing(batch.first):
+            inputs = batch.inputs(batch.vectors, batch.index, batch.x.new_zeros(fits, rows))
+            state = Exact(batch.first.backend.kernel, batch.units).condition(batch.x, inputs)
+            root = state.whiten(batch.x.new_ones(fits, rows).diag_embed())
+            return list((root.mT @ root).cpu().numpy())
+
+
+@dataclass(eq=False)
+class Climb(_AtPoint):
+    """Asks for the local maximum of the gain that L-BFGS reaches from the point."""
+
+    y: np.ndarray
+    penalty: float = PENALTY
+    tolerance: float = TOLERANCE
+
+    @classmethod
+    def answer(cls, requests: Sequence[Self]) -> list[Point]:
+        def is_level(k: int, path: list[float]) -> bool:
+            requests[k].share = len(path)
+            gain = path[-1 - PATIENCE] - path[-1] if len(path) > PATIENCE + 1 else math.inf
+            return gain < requests[k].tolerance or len(path) > ITERATIONS
+
+        objective = Objective(requests)
+        starts = objective.vectors
+        bounds = [(-8, 16), (-25, 2), (-25, 2)] + [(0, 10)] * (starts.shape[1] - 3)
+        with _computing(objective.first):
+            found = minimise(objective, starts, *starts.new_tensor(bounds).T, is_level)
+        return [
+            _point(vector[: 3 + request.climber.count].cpu().numpy(), -loss)
+            for request, (vector, loss, _) in zip(requests, found, strict=True)
+        ]
+
+
+class _Batch:
+    """The rows and points of like requests, padded with columns of zeros and with θ = 0."""
+
+    def __init__(self, requests: Sequence[_AtPoint]) -> None:
+        climbers, self.first = [request.climber for request in requests], requests[0].climber
+        self.x = pad_sequence([each.features.T for each in climbers], True).mT.contiguous()
+        self.index = pad_sequence([each.feature_index for each in climbers], True)
+        self.units = self.first.units and Units.stacked([c.units for c in climbers if c.units])
+        vectors = [torch.from_numpy(_vector(request.point)) for request in requests]
+        self.vectors = pad_sequence(vectors, True).to(self.x.device)
+
+    @staticmethod
+    def inputs(vectors: Tensor, index: Tensor, y: Tensor) -> Inputs:
+        v, noise, unit_noise = vectors[:, :3].exp().unbind(1)
+        theta = KNEE * vectors[:, 3:].sinh().square().gather(1, index)
+        return Inputs(theta, v, noise + NOISE_FLOOR * y.shape[1] * v, y, unit_noise)
+
+
+class Objective(_Batch):
+    """The climbs' `lbfgs.Loss`: minus the gain. v is penalised by its wide prior, a Student-t."""
+
+    def __init__(self, climbs: Sequence[Climb]) -> None:
+        super().__init__(climbs)
+        self.y = self.first.tensor(np.array([climb.y for climb in climbs]))
+        self.weights = self.y.new_tensor(
+            [[climb.penalty * (1 + math.log(climb.climber.count))] for climb in climbs]
         )
-        return terms, slopes._replace(theta=inputs.theta.masked_scatter(used, slopes.theta))
 
-    @torch.inference_mode()
-    def _loss(self, vector: np.ndarray, y: np.ndarray, penalty: float) -> tuple[float, np.ndarray]:
-        """Minus the gain, with its gradient. v is penalised by the Student-t of its wide prior."""
-        point, roots, penalty = _point(vector), vector[:-3], penalty * (1 + math.log(self.count))
-        terms, slopes = self._differentiate(self._inputs(point, y))
-        by_feature, by_amplitude, by_noise, _, by_unit = (part[0].numpy() for part in slopes)
-        by_amplitude = by_amplitude + NOISE_FLOOR * len(y) * by_noise
-        by_root = np.bincount(self.feature_index, by_feature) * KNEE * np.sinh(2 * roots)
-        gradient = -np.r_[by_root, np.multiply([by_amplitude, by_noise, by_unit], point[1:4])]
+    def __call__(self, vectors: Tensor, which: Tensor) -> tuple[Tensor, Tensor]:
+        index, weight, rows = self.index[which], self.weights[which], self.y.shape[1]
+        inputs = self.inputs(vectors, index, self.y[which])
+        used = inputs.theta.any(0)  # columns at θ = 0 change no loss or gradient
+        used[0] = True  # but a solver needs one
+        used = used.nonzero()[:, 0]
+        x = self.x.index_select(0, which).index_select(2, used)
+        units = self.units and Units(self.units.index[which], self.units.count)
+        solver = self.first.sparse or Exact(self.first.backend.kernel, units, single_use=True)
+        terms, slopes = solver.differentiate(
+            x.squeeze(0), inputs._replace(theta=inputs.theta[:, used]), torch.ones_like
+        )
 
-        score = (vector[-3] - amplitude.MODE) / amplitude.ABOVE
-        loss = float(terms.log_det + terms.quadratic[0] - len(y)) / 2
-        loss += penalty * np.log1p(2 * roots).sum() + 1.5 * math.log1p(score**2 / 2)
-        gradient[:-3] += 2 * penalty / (1 + 2 * roots)
-        gradient[-3] += 3 * score / (2 + score**2) / amplitude.ABOVE
-        if not np.isfinite(loss + gradient.sum()):
-            return 1e10, np.zeros_like(vector)
-        return loss, gradient
+        logs, roots = vectors[:, :3], 2 * vectors[:, 3:]
+        score = (logs[:, 0] - amplitude.MODE) / amplitude.ABOVE
+        loss = (terms.log_det + terms.quadratic.flatten() - rows) / 2
+        loss += (weight * roots.log1p()).sum(1) + 1.5 * (score.square() / 2).log1p()
+        by_amplitude = slopes.amplitude + NOISE_FLOOR * rows * slopes.noise
+        by_log = -torch.stack([by_amplitude, slopes.noise, slopes.unit_noise], 1) * logs.exp()
+        by_log[:, 0] += 3 * score / (2 + score.square()) / amplitude.ABOVE
+        by_theta = torch.zeros_like(roots).scatter_add_(1, index[:, used], slopes.theta)
+        by_root = 2 * weight / (1 + roots) - KNEE * by_theta * roots.sinh()
+        return loss, torch.cat([by_log, by_root], 1)
+
+
+@contextlib.contextmanager
+def _computing(climber: Climber) -> Iterator[None]:
+    """No autograd and, up to MOST_ROWS, one thread: others would only change the digits."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1 if len(climber.x) <= MOST_ROWS else threads)
+    try:
+        with torch.inference_mode():
+            yield
+    finally:
+        torch.set_num_threads(threads)
 
 
 def _vector(point: Point) -> np.ndarray:
-    """The optimiser's coordinates: arcsinh √(θ/KNEE), then the logs of v, σ² and σ_b²."""
-    return np.r_[np.arcsinh(np.sqrt(point.theta / KNEE)), np.log(point[1:4])]
+    """The optimiser's coordinates: the logs of v, σ² and σ_b², then arcsinh √(θ/KNEE)."""
+    return np.concatenate([np.log(point[1:4]), np.arcsinh(np.sqrt(point.theta / KNEE))])
 
 
-def _point(vector: np.ndarray) -> Point:
-    return Point(KNEE * np.sinh(vector[:-3]) ** 2, *np.exp(vector[-3:]))
+def _point(vector: np.ndarray, gain: float) -> Point:
+    v, noise, unit_noise = np.exp(vector[:3])
+    return Point(KNEE * np.sinh(vector[3:]) ** 2, v, noise, unit_noise, gain)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flowgp.gp.profile import Kernel
-from flowgp.pilot.climb import Climber, Point
+from flowgp.batching import Work
+from flowgp.pilot.climb import Backend, Climb, Climber, Point
 from flowgp.pilot.lengthscales import try_short_lengthscales
 
 EXACT_ROWS, MOST_ROWS = 1000, 20_000
@@ -34,9 +34,9 @@ def choose(
     covariate: np.ndarray,
     outputs: np.ndarray,
     units: np.ndarray | None,
-    kernel: Kernel,
+    backend: Backend,
     counts: list[int | None],
-) -> InducingChoice:
+) -> Work[InducingChoice]:
     """Choose one of `counts`, on the encoded rows `x` and the output with the clearest signal.
 
     `outputs` is (outputs, rows), standardised. Too few points can miss a short lengthscale
@@ -50,27 +50,28 @@ def choose(
 
     def climber(rows: np.ndarray, count: int | None) -> Climber:
         index = None if units is None else np.unique(units[rows], return_inverse=True)[1]
-        return Climber(x[rows], covariate, kernel, index, count)
+        return Climber(x[rows], covariate, backend, index, count)
 
-    exact = climber(few, None)
-    points = [try_short_lengthscales(exact, y[few], exact.first(y[few])) for y in outputs]
+    exact, points = climber(few, None), []
+    for y in outputs[:, few]:
+        points.append((yield from try_short_lengthscales(exact, y, (yield from exact.first(y)))))
     y, point = max(zip(outputs, points, strict=True), key=lambda pair: pair[1].gain)
 
-    def gain(rows: np.ndarray, count: int) -> float:
-        return _best_gain(climber(rows, count), y[rows], point) / len(rows)
+    def gain(rows: np.ndarray, count: int) -> Work[float]:
+        return (yield from _best_gain(climber(rows, count), y[rows], point)) / len(rows)
 
-    fewer, before = 0, -math.inf
+    fewer, before, enough = 0, -math.inf, point.gain / len(few) - MOST_SHORTFALL
     for count in counts:
         if count is None:
             return EXACT_FIT
-        now = gain(many, count)
-        if now - before < LEAST_GAIN and point.gain / len(few) - gain(few, fewer) < MOST_SHORTFALL:
+        now = yield from gain(many, count)
+        if now - before < LEAST_GAIN and (yield from gain(few, fewer)) > enough:
             return InducingChoice(fewer)
         fewer, before = count, now
     return InducingChoice(fewer, suffices=False)
 
 
-def _best_gain(climber: Climber, y: np.ndarray, point: Point) -> float:
+def _best_gain(climber: Climber, y: np.ndarray, point: Point) -> Work[float]:
     """The bound's gain, climbing from the exact estimate `point`.
 
     Each θ starts slightly above zero, since more rows can show that more covariates matter.
@@ -78,5 +79,5 @@ def _best_gain(climber: Climber, y: np.ndarray, point: Point) -> float:
     point = point._replace(theta=point.theta.clip(min=0.01 / len(point.theta) / point.amplitude))
     for _ in range(2):
         climber.adapt(point)
-        point = climber.climb(y, point, tolerance=LEAST_GAIN / 3 * len(y))
+        point = yield Climb(climber, point, y, tolerance=LEAST_GAIN / 3 * len(y))
     return point.gain

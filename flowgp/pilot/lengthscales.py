@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from flowgp.pilot.climb import Climber, Point
+from flowgp.batching import Work
+from flowgp.pilot.climb import Climb, Climber, Point, Precision
 
 FEWEST_VALUES, NEIGHBOURS = 9, 4
 MOST_FOR_PAIRS, LARGEST_SET = 12, 4
@@ -21,7 +22,7 @@ GAIN = 6.0
 
 
 class Candidate(NamedTuple):
-    """Covariates that may have a short lengthscale. `score` is their residuals' `agreement`."""
+    """Covariates that may have a short lengthscale. `score` is their residuals' z-score."""
 
     score: float
     covariates: list[int]
@@ -29,12 +30,13 @@ class Candidate(NamedTuple):
     """The usual distance between neighbours."""
 
 
-def try_short_lengthscales(climber: Climber, y: np.ndarray, point: Point) -> Point:
+def try_short_lengthscales(climber: Climber, y: np.ndarray, point: Point) -> Work[Point]:
     """A clearly better point with shorter lengthscales, or else this one."""
     for _ in range(ROUNDS):
-        for candidate in _candidates(climber, y, point)[:TRIES]:
-            start = max(_starts(point, candidate), key=lambda start: climber.gain(y, start))
-            if (found := climber.climb(y, start)).gain > point.gain + GAIN:
+        residuals = _Residuals((yield Precision(climber, point)), y)
+        for candidate in _candidates(climber, residuals, point)[:TRIES]:
+            found = yield Climb(climber, climber.best_of(y, _starts(point, candidate)), y)
+            if found.gain > point.gain + GAIN:
                 point = found
                 break
         else:
@@ -42,15 +44,15 @@ def try_short_lengthscales(climber: Climber, y: np.ndarray, point: Point) -> Poi
     return point
 
 
-def _candidates(climber: Climber, y: np.ndarray, point: Point) -> list[Candidate]:
+def _candidates(climber: Climber, residuals: "_Residuals", point: Point) -> list[Candidate]:
     """The covariates, and small sets, along which residuals correlate beyond chance, best first."""
-    residuals = _Residuals(climber.whitened(point, np.eye(len(y))), y)
+    n = len(climber.x)
     many = (np.diff(np.sort(climber.x, axis=0), axis=0) > 0).sum(0) >= FEWEST_VALUES - 1
     x, names = climber.x[:, many], climber.covariate[many]
 
     order = x.argsort(0, kind="stable")
-    bands = (np.triu(np.tri(len(y), k=reach), 1).nonzero() for reach in (1, 3))
-    scores = np.max([residuals.agreement(order[a], order[b]) for a, b in bands], axis=0)
+    lags = [residuals.products(order[:-lag], order[lag:]) for lag in (1, 2, 3)]
+    scores = np.maximum(_agreement(lags[0]), _agreement(np.concatenate(lags)))
     chance = 1 + math.sqrt(2 * math.log(2 * len(names) + 2))
     found = [
         Candidate(scores[k], [names[k]], 2 * float(np.median(np.diff(np.unique(x[:, k])))))
@@ -59,9 +61,9 @@ def _candidates(climber: Climber, y: np.ndarray, point: Point) -> list[Candidate
     sets = _sets(point.theta[names] * point.amplitude > 0.02)
     for chosen in sets:
         distances, nearest = KDTree(x[:, chosen]).query(x[:, chosen], 1 + NEIGHBOURS)
-        rows = np.arange(len(y))[:, None]
-        links = (np.minimum(rows, nearest) * len(y) + np.maximum(rows, nearest))[rows != nearest]
-        score = float(residuals.agreement(*np.divmod(np.unique(links), len(y))))
+        rows = np.arange(n)[:, None]
+        links = (np.minimum(rows, nearest) * n + np.maximum(rows, nearest))[rows != nearest]
+        score = float(_agreement(residuals.products(*np.divmod(np.unique(links), n))))
         if score > 1 + math.sqrt(2 * math.log(2 * len(sets) + 2)) and distances.any():
             found.append(Candidate(score, [*names[chosen]], np.median(distances[distances > 0])))
     return sorted(found, reverse=True)
@@ -78,17 +80,18 @@ def _sets(in_use: np.ndarray) -> list[list[int]]:
 class _Residuals:
     """The standardised leave-one-out residuals, and the correlations that the fit expects."""
 
-    def __init__(self, root: np.ndarray, y: np.ndarray) -> None:
-        unit = root / np.linalg.norm(root, axis=0)
-        self.expected, self.values = unit.T @ unit, unit.T @ (root @ y)
+    def __init__(self, precision: np.ndarray, y: np.ndarray) -> None:
+        scale = np.sqrt(precision.diagonal())
+        self.expected, self.values = precision / np.outer(scale, scale), precision @ y / scale
 
-    def agreement(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        """A z-score of how far the residuals of the row pairs (a, b) correlate beyond the fit's.
+    def products(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """The products of the residuals of the row pairs (a, b), less what the fit expects."""
+        return self.values[a] * self.values[b] - self.expected[a, b]
 
-        The pairs run along the first axis.
-        """
-        products = self.values[a] * self.values[b] - self.expected[a, b]
-        return products.sum(0) / np.sqrt(np.square(products).sum(0).clip(min=max(1, len(a))))
+
+def _agreement(products: np.ndarray) -> np.ndarray:
+    """The z-score of the products' sum along the first axis."""
+    return products.sum(0) / np.sqrt(np.square(products).sum(0).clip(min=max(1, len(products))))
 
 
 def _starts(point: Point, candidate: Candidate) -> list[Point]:

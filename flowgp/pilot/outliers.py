@@ -2,11 +2,10 @@
 
 import numpy as np
 
+from flowgp.batching import Work
 from flowgp.data.preprocess import Preprocessor
 from flowgp.data.scaling import moments
-from flowgp.gp.profile import Kernel
-from flowgp.pilot.climb import Climber
-from flowgp.pilot.plan import MOST_ROWS
+from flowgp.pilot.climb import MOST_ROWS, Backend, Climber
 from flowgp.pilot.warps import rounded
 
 FAR = 4.0
@@ -17,12 +16,12 @@ FEWEST_PREDICTED = 3
 
 
 def suspects(
-    preprocessor: Preprocessor, values: np.ndarray, y: np.ndarray, kernel: Kernel
-) -> list[int]:
+    preprocessor: Preprocessor, values: np.ndarray, y: np.ndarray, backend: Backend
+) -> Work[list[int]]:
     """The indices of the rows outside the bulk, once that includes the tails that are signal."""
     distance, inside = _distance(y), bulk(y)
     while (~inside).sum() >= FEWEST_PREDICTED:
-        explained = _predicted_far(preprocessor, values, y, inside, kernel)
+        explained = yield from _predicted_far(preprocessor, values, y, inside, backend)
         if len(explained) < FEWEST_PREDICTED:
             break
         inside = bulk(y, np.quantile(distance[explained], 0.5, method="lower"))
@@ -54,8 +53,8 @@ def _predicted_far(
     values: np.ndarray,
     y: np.ndarray,
     inside: np.ndarray,
-    kernel: Kernel,
-) -> np.ndarray:
+    backend: Backend,
+) -> Work[np.ndarray]:
     """The far rows whose leave-one-out prediction is far out too, by a fit to clipped targets."""
     order = np.random.default_rng(0).permutation(len(y))
     far = order[~inside[order]][: MOST_ROWS // 4]
@@ -64,6 +63,7 @@ def _predicted_far(
     scores = (y[rows].clip(center - FAR * scale, center + FAR * scale) - center) / scale
     mean, spread = moments(scores)
     target, x = rounded((scores - mean) / spread), rounded(preprocessor.scaled(values[rows]))
-    climber = Climber(x, preprocessor.feature_index, kernel, None)
-    predicted = scores - spread * climber.left_out(target, climber.first(target))[0]
+    climber = Climber(x, preprocessor.feature_index, backend, None)
+    errors, _ = yield from climber.left_out(target, (yield from climber.first(target)))
+    predicted = scores - spread * errors
     return far[(np.sign(scores) * predicted)[: len(far)] > PREDICTED_FAR]

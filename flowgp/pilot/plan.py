@@ -5,21 +5,22 @@ the prior, the flow, the method or the seed work on the same transformed rows.
 """
 
 import dataclasses
+import itertools
 import json
 from typing import NamedTuple, Self
 
 import numpy as np
 
+from flowgp.batching import Work
 from flowgp.data.preprocess import Preprocessor
+from flowgp.data.scaling import is_skewed
 from flowgp.data.warp import Warp
-from flowgp.gp.profile import Kernel
 from flowgp.inference.joint import Start
-from flowgp.pilot.climb import Climber, Point
+from flowgp.pilot.climb import MOST_ROWS, Backend, Climb, Climber, Point, Precision
 from flowgp.pilot.inducing import EXACT_FIT, InducingChoice
 from flowgp.pilot.lengthscales import try_short_lengthscales
 from flowgp.pilot.warps import WarpedColumn, normalising, rounded
 
-MOST_ROWS = 400
 ROUNDS = 4
 EXACT = 1e-3
 """The leave-one-out error, in standard deviations, below which the target needs no warp."""
@@ -81,9 +82,9 @@ def choose(
     values: np.ndarray,
     outputs: np.ndarray,
     units: np.ndarray | None,
-    kernel: Kernel,
+    backend: Backend,
     choices: Choices,
-) -> Plan:
+) -> Work[Plan]:
     """Run the pilot on the rows `values`, in the user's units, and `outputs`, as (outputs, rows).
 
     Each output chooses its own warp, and the one with the clearest signal chooses the rest.
@@ -91,7 +92,8 @@ def choose(
     A skewed covariate is offered twice, as it is and warped, and the sparsity penalty picks one.
     If it picks neither, the warped one stays, since it lets no single row stand far out.
     """
-    offers = {k: warp for k in choices.columns if (warp := normalising(values[:, k]))}
+    skewed = itertools.compress(choices.columns, is_skewed(values[:, choices.columns]))
+    offers = {k: warp for k in skewed if (warp := normalising(values[:, k]))}
     if not (offers or choices.start or max(map(len, choices.warps)) > 1):
         return Plan([warps[0] for warps in choices.warps])
     rows = np.sort(np.random.default_rng(0).permutation(len(values))[:MOST_ROWS])
@@ -102,11 +104,13 @@ def choose(
     climber = Climber(
         rounded(np.c_[plain, warped]),
         np.r_[preprocessor.feature_index, count + np.arange(len(offers))],
-        kernel,
+        backend,
         None if units is None else np.unique(units[rows], return_inverse=True)[1],
     )
     versions = [WarpedColumn.of(*pair, rows) for pair in zip(outputs, choices.warps, strict=True)]
-    fits = [_best(climber, each) for each in versions]
+    fits = []
+    for each in versions:
+        fits.append((yield from _best(climber, each)))
     targets, (best, point) = max(zip(versions, fits, strict=True), key=lambda p: p[1].point.gain)
 
     theta, by_warped = np.split(point.theta.copy(), [count])
@@ -129,43 +133,46 @@ class _Fit(NamedTuple):
     point: Point
 
 
-def _best(climber: Climber, targets: WarpedColumn) -> _Fit:
+def _best(climber: Climber, targets: WarpedColumn) -> Work[_Fit]:
     """The target's warp with the highest gain, searched from the default and the most normal one.
 
     The marginal likelihood undervalues a very smooth function that takes most rows to learn. So the
     default warp is kept for such a function if its leave-one-out density is higher. It is also kept
     if its fit is nearly exact, where only rounding tells the warps apart.
     """
-    firsts = {
-        version: try_short_lengthscales(climber, y, climber.first(y))
-        for version, y in enumerate(targets.values)
-        if version in (0, targets.credit.argmax())
-    }
-    refined = (_alternate(climber, targets, _Fit(*pair)) for pair in firsts.items())
+    firsts, refined = [], []
+    for version in sorted({0, int(targets.credit.argmax())}):
+        y = targets.values[version]
+        point = yield from try_short_lengthscales(climber, y, (yield from climber.first(y)))
+        firsts.append(_Fit(version, point))
+        refined.append((yield from _alternate(climber, targets, firsts[-1])))
     best = max(refined, key=lambda fit: fit.point.gain + targets.credit[fit.version])
-    plain = _Fit(0, firsts[0])
+    plain = firsts[0]
 
-    def left_out(fit: _Fit) -> float:
+    def left_out(fit: _Fit) -> Work[float]:
         y = targets.values[fit.version]
-        return climber.leave_one_out(y, fit.point) + targets.credit[fit.version]
+        return (yield from climber.leave_one_out(y, fit.point)) + targets.credit[fit.version]
 
     if best.version == 0:
         return best
-    if left_out(plain) > targets.values.shape[1] * (-np.log(EXACT) - 0.5):
+    if (density := (yield from left_out(plain))) > targets.values.shape[1] * (-np.log(EXACT) - 0.5):
         return plain
-    return best if plain.point.amplitude < SMOOTH else max(best, plain, key=left_out)
+    is_smooth = plain.point.amplitude >= SMOOTH
+    return plain if is_smooth and density > (yield from left_out(best)) else best
 
 
-def _alternate(climber: Climber, targets: WarpedColumn, fit: _Fit) -> _Fit:
+def _alternate(climber: Climber, targets: WarpedColumn, fit: _Fit) -> Work[_Fit]:
     """Alternate between the best warp at the point, and the best point for that warp."""
     for _ in range(ROUNDS if len(targets.credit) > 1 else 0):
-        squares = np.square(climber.whitened(fit.point, targets.values.T)).sum(0)
-        with np.errstate(divide="ignore"):
+        precision = yield Precision(climber, fit.point)
+        squares = (targets.values @ precision * targets.values).sum(1)
+        with np.errstate(divide="ignore", invalid="ignore"):
             better = int(np.argmax(targets.credit - targets.values.shape[1] / 2 * np.log(squares)))
-        if better == fit.version or not np.isfinite(squares).all():
+        if better == fit.version or not (squares >= 0).all():
             break
         y = targets.values[better]
-        fit = _Fit(better, try_short_lengthscales(climber, y, climber.climb(y, fit.point)))
+        point = yield Climb(climber, fit.point, y)
+        fit = _Fit(better, (yield from try_short_lengthscales(climber, y, point)))
     return fit
 
 

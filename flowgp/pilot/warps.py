@@ -4,7 +4,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from flowgp.data.scaling import is_skewed, moments
+from flowgp.data.scaling import moments
 from flowgp.data.warp import Warp, candidates, credited_log_slopes
 
 PENALTY, SHIFT_PENALTY = 3.0, 1.0
@@ -35,9 +35,7 @@ class WarpedColumn(NamedTuple):
 
 
 def normalising(column: np.ndarray) -> Warp | None:
-    """The warp that makes a skewed column most nearly normal, or None for any other column."""
-    if not is_skewed(column):
-        return None
+    """The warp that makes a skewed column most nearly normal, or None if none helps."""
     indices = np.linspace(0, len(column) - 1, min(len(column), QUANTILES)).round().astype(int)
     column = np.sort(column)[indices]
     if len(np.unique(column)) < FEWEST_VALUES:
