@@ -27,10 +27,10 @@ def originals(
     """
     settings = numbered(x if groups is None else np.c_[x, groups])
     rows = numbered(np.c_[settings, y])
+    if rows[-1] == len(rows) - 1:  # all rows differ
+        return rows
     times, earlier = np.bincount(rows), pd.Series(rows).groupby(rows).cumcount().to_numpy()
-    if not earlier.any() or (
-        not is_discrete and _repeats_agree_beyond_chance(x, y, settings, rows)
-    ):
+    if not is_discrete and _repeats_agree_beyond_chance(x, y, settings, rows):
         return np.flatnonzero(earlier == 0)
     kept = earlier < times[rows] // _times_pasted(times, is_discrete)
     if _is_fine(y):  # but a value that several settings share, such as a zero, is no coincidence

@@ -1,5 +1,6 @@
 """Warps: increasing Box-Cox transforms that remove a column's skew, and the candidates to try."""
 
+import itertools
 from dataclasses import dataclass
 from typing import Self
 
@@ -44,6 +45,13 @@ class Warp:
         low = max(low, values.min() / reach) if positive else low
         scale = float(np.median(distances))
         return cls(power, float(origin), scale, float(low), float(high), positive)
+
+    @classmethod
+    def stacked(cls, warps: list[Self]) -> Self:
+        """All of `warps`, which agree in `positive`, as one that gives a row for each."""
+        fields = [[warp.power, warp.origin, warp.scale, warp.low, warp.high] for warp in warps]
+        power, origin, scale, low, high = np.reshape(fields, (-1, 5)).T[:, :, None]
+        return cls(power, origin, scale, low, high, any(warp.positive for warp in warps))
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         knot = np.clip(values, self.low, self.high)
@@ -101,29 +109,29 @@ def candidates(values: np.ndarray, keep_positive: bool) -> list[Warp]:
             pairs = [(power, 0.0) for power in POWERS if first > 0]
             pairs += [(power, at) for power, at in shifted if at <= nearest]
             found += [Warp.over(values, power, sign * at, positive) for power, at in pairs]
-        return [warp for warp in found if _is_sound(warp)]
+        return list(itertools.compress(found, _are_sound(found)))
 
 
-def credited_log_slopes(warps: list[Warp], values: np.ndarray) -> np.ndarray:
-    """Each warp's log slope at each value, capped by the mean slope between its neighbours.
+def credited_log_slopes(
+    warps: list[Warp], values: np.ndarray, rows: np.ndarray | slice = slice(None)
+) -> np.ndarray:
+    """Each warp's log slope at these rows, capped by the mean slope between a value's neighbours.
 
     Without the cap, a warp could raise the likelihood without bound by being steep at the smallest
     value, or at a tie. A value that m rows share has the m rows on either side as its neighbours.
     """
-    distinct, which, ties = np.unique(values, return_inverse=True, return_counts=True)
-    ordered, stops = np.sort(values), ties.cumsum()
-    left, right = ordered.take([stops - 2 * ties, stops + ties - 1], mode="clip")
-    slopes = np.empty((len(warps), len(distinct)))
-    for row, warp in zip(slopes, warps, strict=True):
-        with np.errstate(all="ignore"):
-            across = np.log((warp(right) - warp(left)) / (right - left))
-        # Between values that differ in their last digits alone, a difference is all rounding.
-        apart = right - left > 1e-9 * np.maximum(np.abs(right), abs(warp.scale))
-        row[:] = np.minimum(np.where(apart, across, np.inf), warp.log_slope(distinct))
-    return slopes[:, which]
+    _, which, ties = np.unique(values, return_inverse=True, return_counts=True)
+    stops, ties, each = ties.cumsum()[which[rows]], ties[which[rows]], Warp.stacked(warps)
+    left, right = np.sort(values).take([stops - 2 * ties, stops + ties - 1], mode="clip")
+    with np.errstate(all="ignore"):
+        across = np.log((each(right) - each(left)) / (right - left))
+    # Between values that differ in their last digits alone, a difference is all rounding.
+    apart = right - left > 1e-9 * np.maximum(np.abs(right), abs(each.scale))
+    return np.minimum(np.where(apart, across, np.inf), each.log_slope(values[rows]))
 
 
-def _is_sound(warp: Warp) -> bool:
-    """Whether the warp and its log slope are finite at both ends of its curve."""
-    ends = np.array([warp.low, warp.high])
-    return bool(np.isfinite([*warp(ends), *warp.log_slope(ends)]).all())
+def _are_sound(warps: list[Warp]) -> np.ndarray:
+    """Which warps are finite, with their log slopes, at both ends of their curves."""
+    each = Warp.stacked(warps)
+    ends = np.c_[each.low, each.high]
+    return (np.isfinite(each(ends)) & np.isfinite(each.log_slope(ends))).all(axis=1)

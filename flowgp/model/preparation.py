@@ -1,14 +1,16 @@
 """Prepare the training rows: preprocess, drop duplicates, run the pilot, warp and encode."""
 
 import dataclasses
-from typing import NamedTuple
+import sys
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 import torch
 
 from flowgp import outcomes
-from flowgp.batching import Work
+from flowgp.batching import Request, Work
 from flowgp.checks import contract
 from flowgp.config.data import Reading
 from flowgp.config.fit import FitSettings, Model
@@ -115,8 +117,7 @@ def _run_pilot(
     columns = sorted(set(preprocessor.numeric) - set(linear)) if model.warp_covariates else []
     warps = [kind.warps(y, model, target.known is not None) for y in kind.working_response(target)]
     choices = Choices(warps, columns, settings.train.pilot_start)
-    contract.require([settings.kernel], 0, values.shape[1], len(preprocessor.names))
-    backend, far = _backend(settings.kernel, device), []
+    backend, far = (yield _CheckedKernel(settings.kernel, values.shape[1], device)), []
     if kind.is_robust:
         far = yield from suspects(preprocessor, values, target.values, backend)
     rows = np.delete(np.arange(len(values)), far)
@@ -137,12 +138,34 @@ def _run_pilot(
     return dataclasses.replace(plan, inducing=choice)
 
 
-def _backend(section: Kernel, device: torch.device) -> Backend:
-    with assembly.seeded_float64(0):
-        kernel = section.build()
-    if isinstance(kernel, torch.nn.Module):
-        kernel.to(device, torch.float64)
-    return Backend(kernel, (id(section.factory), repr(section)), device)
+@dataclasses.dataclass(eq=False)
+class _CheckedKernel(Request):
+    """Asks for the pilot's `Backend`, so that like fits check and build their kernel once."""
+
+    stage = 0
+    section: Kernel
+    columns: int
+    device: torch.device
+
+    @property
+    def key(self) -> Hashable:
+        return id(self.section.factory), repr(self.section)
+
+    def shape(self) -> Hashable:
+        return self.key, self.columns, self.device
+
+    def capacity(self) -> int:
+        return sys.maxsize
+
+    @classmethod
+    def answer(cls, requests: Sequence[Self]) -> list[Backend]:
+        first = requests[0]
+        contract.require([first.section], 0, first.columns, 0)
+        with assembly.seeded_float64(0):
+            kernel = first.section.build()
+        if isinstance(kernel, torch.nn.Module):
+            kernel.to(first.device, torch.float64)
+        return [Backend(kernel, first.key, first.device)] * len(requests)
 
 
 def _inducing_points(plan: Plan, model: Model, rows: int) -> int | None:

@@ -24,14 +24,20 @@ class WarpedColumn(NamedTuple):
 
     @classmethod
     def of(cls, column: np.ndarray, warps: list[Warp | None], rows: np.ndarray) -> Self:
-        warped = np.array([warp(column) if warp else column for warp in warps]).T
-        centre, scale = moments(warped[rows])
-        scale = np.where(scale > 0, scale, moments(warped)[1])  # these rows may all be equal
-        credit, curves = -len(rows) * np.log(scale), [warp for warp in warps if warp]
+        curves, is_curve = [warp for warp in warps if warp], [warp is not None for warp in warps]
+
+        def versions(values: np.ndarray) -> np.ndarray:
+            found = np.tile(values.astype(float), (len(warps), 1))
+            found[is_curve] = Warp.stacked(curves)(values)
+            return found.T
+
+        centre, scale = moments(warped := versions(column[rows]))
+        if not scale.all():  # these rows are all equal
+            scale = np.where(scale > 0, scale, moments(versions(column))[1])
+        credit = -len(rows) * np.log(scale)
         penalties = [PENALTY + SHIFT_PENALTY * bool(warp.origin) for warp in curves]
-        jacobians = credited_log_slopes(curves, column)[:, rows].sum(1)
-        credit[[warp is not None for warp in warps]] += jacobians - penalties
-        return cls(rounded((warped[rows] - centre) / scale).T, (credit - credit[0]).round(4))
+        credit[is_curve] += credited_log_slopes(curves, column, rows).sum(1) - penalties
+        return cls(rounded((warped - centre) / scale).T, (credit - credit[0]).round(4))
 
 
 def normalising(column: np.ndarray) -> Warp | None:
