@@ -138,20 +138,24 @@ class _Hessian(NamedTuple):
         return (v - (weights.mT @ w)[:, 0]) / self.scale
 
 
+@torch.inference_mode()
 def _direction(here: _Point, pairs: Tensor, low: Tensor, high: Tensor) -> Tensor:
     """The step to the quadratic model's minimum, with the bounds that its Cauchy point has met."""
     (x, _, gradient), hessian = here, _Hessian.of(pairs)
     below, above = low - x, high - x
-    breaks = (-below.where(gradient > 0, above) / gradient).where(gradient != 0, 0)
+    breaks = (-below.where(gradient > 0, above) / gradient).nan_to_num_(0, 0, 0)
     time = _cauchy_time(hessian, gradient * (breaks > 0), breaks)
-    cauchy = (-time * gradient).clamp(below, above)
-    free = (cauchy > below) & (cauchy < above)
-    newton = (cauchy - hessian.solve(gradient + hessian.times(cauchy), free)).clamp(below, above)
-    return _where(vecdot(newton, gradient) < 0, newton, cauchy)
+    cauchy, free = (-time * gradient).clamp(below, above), breaks > time
+    onward = -hessian.solve(gradient + hessian.times(cauchy), free).nan_to_num_(0, 0, 0)
+    allowed = onward.clamp(below - cauchy, above - cauchy)
+    # Clamping can undo the descent. Then go only as far as the first bound.
+    share = (allowed / onward).nan_to_num_(1).amin(1, keepdim=True)
+    return cauchy + _where(vecdot(allowed, gradient) < 0, allowed, share * onward)
 
 
 def _cauchy_time(hessian: _Hessian, gradient: Tensor, breaks: Tensor) -> Tensor:
     """The model's first minimum along x − t·gradient, whose coordinates halt at t = `breaks`."""
+    # Between two breaks the model is a parabola. They are taken from the last to the first.
     ends, order = breaks.sort(dim=1, descending=True)
     begins = torch.cat([ends[:, 1:], torch.zeros_like(ends[:, :1])], 1)
     gradient = gradient.gather(1, order)

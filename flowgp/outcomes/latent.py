@@ -6,15 +6,16 @@ from typing import Any
 
 import numpy as np
 import torch
-from threadpoolctl import threadpool_limits
 from torch import Tensor
 
+from flowgp.gp.lbfgs import minimise
 from flowgp.gp.process import Parameters, Process
 from flowgp.gp.sites import LatentProcess
 from flowgp.gp.units import Units
 from flowgp.outcomes.outcome import OutcomeModel
 
 INTERCEPT_SD = 1.5
+ITERATIONS = 200
 
 
 class SiteOutcome(OutcomeModel):
@@ -49,8 +50,8 @@ class SiteOutcome(OutcomeModel):
         """
         count, start = len(self.parameters), self.start(0.0)
 
-        def loss(vector: np.ndarray) -> tuple[float, np.ndarray]:
-            point = y.new_tensor(vector).requires_grad_()
+        def loss(points: Tensor, _: Tensor) -> tuple[Tensor, Tensor]:
+            point = points[0].clone().requires_grad_()
             own = dict(zip(self.parameters, point[:count, None].exp(), strict=True))
             found = self.unpack(self.values(own) | {"theta": y[None, :0], "amplitude": y[:1]})
             m = mean + (0 if found.intercept is None else found.intercept)
@@ -61,21 +62,13 @@ class SiteOutcome(OutcomeModel):
                 v = found.unit_noise * logs.exp()[units.index]
                 kl = (effects.square() + logs.exp() - logs - 1).sum() / 2
             value = kl - self.expected(y, m[None], v[None], found).sum()
-            (gradient,) = torch.autograd.grad(value, point)
-            if not (value + gradient.sum()).isfinite():
-                return 1e100, np.zeros_like(vector)
-            return value.item(), gradient.cpu().numpy()
+            return value.detach()[None], torch.autograd.grad(value, point)[0][None]
 
-        from scipy.optimize import minimize  # slow to import, and predicting needs none
-
-        effects = np.zeros(2 * units.count if units else 0)
-        first = np.r_[[start[name] for name in self.parameters], effects]
-        with torch.enable_grad(), threadpool_limits(1, "blas"):
-            options = {"maxiter": 200, "ftol": 1e-7}
-            bounds = [(-25, 15)] * len(first)
-            return -minimize(
-                loss, first, jac=True, method="L-BFGS-B", bounds=bounds, options=options
-            ).fun
+        effects = [0.0] * (2 * units.count if units else 0)
+        first = y.new_tensor([[start[name] for name in self.parameters] + effects])
+        with torch.enable_grad():
+            (found,) = minimise(loss, first, -25, 15, lambda _, path: len(path) > ITERATIONS)
+        return -found.loss
 
 
 class LinkedOutcome(SiteOutcome):

@@ -78,7 +78,9 @@ class Climber:
         self.features = features(kernel, self.tensor(x))
         self.feature_index = self.tensor(np.resize(covariate, self.features.shape[1]))
         self.units = None if units is None else Units(self.tensor(units))
-        self.sparse = Inducing(kernel, inducing, len(x), self.units).to(device) if inducing else None
+        self.sparse = (
+            Inducing(kernel, inducing, len(x), self.units).to(device) if inducing else None
+        )
 
     def tensor(self, values: np.ndarray) -> Tensor:
         return torch.tensor(values, device=self.backend.device)

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from sklearn.preprocessing import StandardScaler
 
+from flowgp.batching import alone
 from flowgp.config.fit import Model
 from flowgp.config.recipes import settings_for
 from flowgp.data.preprocess import Preprocessor
@@ -145,7 +146,7 @@ def test_faulty_new_rows_are_refused_by_name(x, message):
 )
 def test_what_cannot_be_fitted_is_refused(x, y, message):
     with pytest.raises(FlowGPError, match=message):
-        prepare(x, pd.Series(y), None, None, settings_for("default", {}), None)
+        alone(prepare(x, pd.Series(y), None, None, settings_for("default", {}), None))
 
 
 DAYS = pd.date_range("2024-01-01", periods=N)

@@ -8,6 +8,7 @@ import pytest
 
 from benchmarks.problems import friedman, hidden
 from flowgp import FlowGPError, FlowGPRegressor, FlowGPWarning, load
+from flowgp.batching import alone
 from flowgp.config.recipes import settings_for
 from flowgp.gp import size
 from flowgp.gp.size import Size, candidates
@@ -42,7 +43,8 @@ def chosen(function, rows=2000):
     x = pd.DataFrame(rng.uniform(-1, 1, (rows, 4))).add_prefix("x")
     y = function(x.to_numpy()) + 0.2 * rng.standard_normal(rows)
     settings = settings_for("default", AUTO).completed()
-    return preparation.prepare(x, pd.Series(y), None, None, settings, None).training.inducing_points
+    work = preparation.prepare(x, pd.Series(y), None, None, settings, None)
+    return alone(work).training.inducing_points
 
 
 def test_a_long_fit_says_so_before_its_first_step():

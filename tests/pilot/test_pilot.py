@@ -1,16 +1,18 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from scipy.optimize import approx_fprime
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 from benchmarks.problems import friedman, hidden
 from flowgp import FlowGPRegressor
+from flowgp.batching import alone, together
 from flowgp.config.recipes import settings_for
 from flowgp.gp.kernels import Periodic, SquaredExponential
 from flowgp.model import preparation
 from flowgp.model.fit import fit
-from flowgp.pilot.climb import Climber, Point
+from flowgp.pilot.climb import Backend, Climb, Climber, Objective, Point
 
 
 def problem(function, n, d, noise, low=0, high=1):
@@ -25,9 +27,17 @@ def rmse(data, **arguments):
     return np.sqrt(np.mean((model.predict(data[2]) - data[3]) ** 2)), model
 
 
+def preparing(x, y, options=None, groups=None):
+    x, settings = pd.DataFrame(x).add_prefix("x"), settings_for("default", options or {})
+    return preparation.prepare(x, pd.Series(y), groups, None, settings, None)
+
+
 def pilots_start(x, y):
-    x, settings = pd.DataFrame(x).add_prefix("x"), settings_for("default", {})
-    return preparation.prepare(x, pd.Series(y), None, None, settings, None).plan.start
+    return alone(preparing(x, y)).plan.start
+
+
+def on_cpu(kernel):
+    return Backend(kernel, None, torch.device("cpu"))
 
 
 FAST = problem(lambda x: np.sin(30 * np.pi * x), 150, 1, 0.1)
@@ -37,9 +47,14 @@ FINE = problem(lambda x: np.sin(2 * np.pi * x) + 0.3 * np.sin(30 * np.pi * x), 2
 def test_the_climbs_gradient_is_that_of_its_loss():
     rng = np.random.default_rng(0)
     x, y, vector = rng.standard_normal((30, 4)), rng.standard_normal(30), rng.uniform(0.5, 2, 6)
-    climber = Climber(x, np.array([0, 1, 1, 2]), Periodic(), np.arange(30) // 3)
-    expected = approx_fprime(vector, lambda v: climber._loss(v, y, 0.5)[0], 1e-7)
-    np.testing.assert_allclose(climber._loss(vector, y, 0.5)[1], expected, atol=1e-4)
+    climber = Climber(x, np.array([0, 1, 1, 2]), on_cpu(Periodic()), np.arange(30) // 3)
+    objective = Objective([Climb(climber, Point(np.ones(3), 1, 1, 1), y)])
+
+    def loss(vector):
+        return [part[0].numpy() for part in objective(torch.tensor(vector)[None], torch.arange(1))]
+
+    expected = approx_fprime(vector, lambda v: loss(v)[0], 1e-7)
+    np.testing.assert_allclose(loss(vector)[1], expected, atol=1e-4)
 
 
 def test_leaving_one_out_equals_fitting_without_it():
@@ -49,8 +64,46 @@ def test_leaving_one_out_equals_fitting_without_it():
         peer = GaussianProcessRegressor(kernel, optimizer=None).fit(x[others], y[others])
         mean, std = peer.predict(x[[row]], return_std=True)
         total -= np.log(std[0]) + ((y[row] - mean[0]) / std[0]) ** 2 / 2
-    climber = Climber(x, np.arange(2), SquaredExponential(), None)
-    assert climber.leave_one_out(y, Point(np.full(2, 4.0), 2, 0.1, 0)) == pytest.approx(total)
+    climber = Climber(x, np.arange(2), on_cpu(SquaredExponential()), None)
+    found = alone(climber.leave_one_out(y, Point(np.full(2, 4.0), 2, 0.1, 1)))
+    assert found == pytest.approx(total)
+
+
+@pytest.mark.parametrize("groups", [None, np.arange(60) // 3])
+def test_a_batch_gives_each_fit_the_plan_that_it_gets_alone(groups, monkeypatch):
+    def works():
+        for seed, kernel in enumerate(["se"] * 4 + ["matern32"] * 2):
+            rng = np.random.default_rng(seed)
+            x = rng.standard_normal((60, 4))
+            y = np.sin((1 + seed) * x[:, 0]) + x[:, 1] + 0.1 * rng.standard_normal(60)
+            x[:, : seed % 3] = np.exp(x[:, : seed % 3])  # so that the pilots' columns differ
+            labels = None if groups is None else rng.permutation(groups) // (1 + seed % 2)
+            yield preparing(x, np.exp(y) if seed % 2 else y, {"kernel.name": kernel}, labels)
+
+    expected, sizes, answer = [alone(work).plan for work in works()], [], Climb.answer
+    counted = staticmethod(lambda climbs: sizes.append(len(climbs)) or answer(climbs))
+    monkeypatch.setattr(Climb, "answer", counted)
+    found = dict(together(works()))
+    assert [found[k].plan for k in range(6)] == expected
+    assert sizes[:2] == [4, 2] and any(plan.start for plan in expected)
+
+
+def test_a_kernel_that_raises_on_one_table_fails_only_that_fit():
+    class Choosy(SquaredExponential):
+        def __call__(self, r2):
+            if r2.isnan().any():
+                raise ValueError("no distance")
+            return super().__call__(r2)
+
+        def features(self, x):
+            return x.where(x < 5, torch.nan)
+
+    x, y, *_ = problem(np.add, 50, 2, 0.1)
+    tables, options = [x, np.r_[[[9, 0]], x[1:]], x], {"kernel.factory": Choosy}
+    options |= {"model.warp_covariates": False}
+    found = dict(together(preparing(table, y, options) for table in tables))
+    assert isinstance(found[1], ValueError)
+    assert found[0].plan == found[2].plan == alone(preparing(x, y, options)).plan
 
 
 @pytest.mark.parametrize(
@@ -76,10 +129,7 @@ def test_short_lengthscales_are_missed_without_the_pilots_start():
 @pytest.mark.parametrize(("n", "d"), [(150, 1), (60, 3), (100, 10), (40, 100)])
 def test_noise_is_given_no_warp_and_no_start(n, d):
     for rng in map(np.random.default_rng, range(5)):
-        x, y = pd.DataFrame(rng.random((n, d))).add_prefix("x"), rng.standard_normal(n)
-        plan = preparation.prepare(
-            x, pd.Series(y), None, None, settings_for("default", {}), None
-        ).plan
+        plan = alone(preparing(rng.random((n, d)), rng.standard_normal(n))).plan
         assert plan.start is None and plan.warps == [None]
 
 
