@@ -179,8 +179,9 @@ class Climb(_AtPoint):
         objective = Objective(requests)
         starts = objective.vectors
         bounds = [(-8, 16), (-25, 2), (-25, 2)] + [(0, 10)] * (starts.shape[1] - 3)
+        low, high = starts.new_tensor(bounds).T
         with _computing(objective.first):
-            found = minimise(objective, starts, *starts.new_tensor(bounds).T, is_level)
+            found = minimise(objective, starts, low, high, is_level)
         return [
             _point(vector[: 3 + request.climber.count].cpu().numpy(), -loss)
             for request, (vector, loss, _) in zip(requests, found, strict=True)
