@@ -22,7 +22,7 @@ class Panels:
     """
 
     def __init__(self, x: Tensor) -> None:
-        self.x, self.blocks = x.view(-1, *x.shape[-2:]), linalg.spans(x.shape[-2], x.device)
+        self.x, self.blocks = _with_fits(x), linalg.spans(x.shape[-2], x.device)
 
     def distances(self, a: Tensor, theta: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """Yield a view of each panel of `a`, with that panel's squared distances r²."""
@@ -58,7 +58,7 @@ class Pairs:
     """Precomputes the squared differences of all pairs of rows: faster while they fit the cache."""
 
     def __init__(self, x: Tensor) -> None:
-        n, columns = x.shape[-2], x.view(-1, *x.shape[-2:]).mT.contiguous()
+        n, columns = x.shape[-2], _with_fits(x).mT.contiguous()
         self.blocks = linalg.spans(n, x.device)
         first, second = torch.triu_indices(n, n, 1, device=x.device)
         self.flat_index = first * n + second
@@ -74,3 +74,7 @@ class Pairs:
         (slope,) = slopes
         m = w.flatten(1).gather(1, self.flat_index.expand_as(slope)).mul_(slope)
         return by_fit(m, self.table).bmm(self.table.mT).flatten(0, 1).neg_()
+
+
+def _with_fits(x: Tensor) -> Tensor:
+    return x if x.ndim == 3 else x[None]

@@ -74,7 +74,7 @@ def fitting(
     device = devices.choose(settings, *x.shape, fits)
     saved = checkpoints.loads(checkpoint, callbacks) if checkpoint else None
     plan = Plan.from_json(saved["run"]["context"]) if saved else None
-    prepared = prepare(x, as_columns(y), groups, reading, settings, plan, known)
+    prepared = yield from prepare(x, as_columns(y), groups, reading, settings, plan, known, device)
     preprocessor, training, plan, log_jacobian, row_labels = prepared
     joint, family = assembly.build(settings, preprocessor, training, plan.start)
     most = _to_device(joint, family, settings, device, gpu_share, fits)

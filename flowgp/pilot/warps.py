@@ -4,7 +4,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from flowgp.data.scaling import is_skewed, moments
+from flowgp.data.scaling import moments
 from flowgp.data.warp import Warp, candidates, credited_log_slopes
 
 PENALTY, SHIFT_PENALTY = 3.0, 1.0
@@ -24,20 +24,24 @@ class WarpedColumn(NamedTuple):
 
     @classmethod
     def of(cls, column: np.ndarray, warps: list[Warp | None], rows: np.ndarray) -> Self:
-        warped = np.array([warp(column) if warp else column for warp in warps]).T
-        centre, scale = moments(warped[rows])
-        scale = np.where(scale > 0, scale, moments(warped)[1])  # these rows may all be equal
-        credit, curves = -len(rows) * np.log(scale), [warp for warp in warps if warp]
+        curves, is_curve = [warp for warp in warps if warp], [warp is not None for warp in warps]
+
+        def versions(values: np.ndarray) -> np.ndarray:
+            found = np.tile(values.astype(float), (len(warps), 1))
+            found[is_curve] = Warp.stacked(curves)(values)
+            return found.T
+
+        centre, scale = moments(warped := versions(column[rows]))
+        if not scale.all():  # these rows are all equal
+            scale = np.where(scale > 0, scale, moments(versions(column))[1])
+        credit = -len(rows) * np.log(scale)
         penalties = [PENALTY + SHIFT_PENALTY * bool(warp.origin) for warp in curves]
-        jacobians = credited_log_slopes(curves, column)[:, rows].sum(1)
-        credit[[warp is not None for warp in warps]] += jacobians - penalties
-        return cls(rounded((warped[rows] - centre) / scale).T, (credit - credit[0]).round(4))
+        credit[is_curve] += credited_log_slopes(curves, column, rows).sum(1) - penalties
+        return cls(rounded((warped - centre) / scale).T, (credit - credit[0]).round(4))
 
 
 def normalising(column: np.ndarray) -> Warp | None:
-    """The warp that makes a skewed column most nearly normal, or None for any other column."""
-    if not is_skewed(column):
-        return None
+    """The warp that makes a skewed column most nearly normal, or None if none helps."""
     indices = np.linspace(0, len(column) - 1, min(len(column), QUANTILES)).round().astype(int)
     column = np.sort(column)[indices]
     if len(np.unique(column)) < FEWEST_VALUES:
