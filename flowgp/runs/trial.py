@@ -1,4 +1,4 @@
-"""Run one configured fit and score it. It writes no file, since a worker may share no disk."""
+"""Run a batch of configured fits and score them. It writes no file: a worker may share no disk."""
 
 import contextlib
 import dataclasses
@@ -7,16 +7,16 @@ import os
 import platform
 import time
 import traceback
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
 from threadpoolctl import threadpool_limits
 
+from flowgp import batching
 from flowgp.config.data import Reading
 from flowgp.config.plugin import Generated
 from flowgp.config.run import RunConfig
@@ -25,11 +25,11 @@ from flowgp.data.columns import label
 from flowgp.data.dataset import Dataset
 from flowgp.data.export import to_csv
 from flowgp.data.sources import Source, digest, make_dataset
-from flowgp.errors import FlowGPError, FlowGPWarning, MachineError, NumericalError, warn
+from flowgp.errors import FlowGPError, MachineError, NumericalError, warn
 from flowgp.inference.result import Progress
 from flowgp.model import oracle, storage
 from flowgp.model.devices import is_device_error
-from flowgp.model.fit import fit
+from flowgp.model.fit import fitting
 from flowgp.model.posterior import Posterior
 from flowgp.outcomes.several import suffixes
 from flowgp.plots import theta_png
@@ -54,9 +54,26 @@ class TrialCallbacks:
     """Builds the config's Lightning callbacks."""
 
 
-class _Pruned(Exception):
-    def __init__(self, step: int, scores: metrics.Scores) -> None:
-        self.result = FitResult.of({"status": "stopped", "steps": step, **scores})
+class Job(NamedTuple):
+    """One fit to run, from its `checkpoint` if it has one."""
+
+    config: RunConfig
+    source: Source
+    reporting: TrialCallbacks
+    checkpoint: bytes | None = None
+
+
+class _Batch(NamedTuple):
+    """What a fit knows of its batch."""
+
+    fits: int
+    gpu_share: float
+    timeout: float
+
+
+class _EndedEarly(Exception):
+    def __init__(self, payload: Payload) -> None:
+        self.payload = payload
 
 
 def execute(
@@ -67,26 +84,49 @@ def execute(
     threads: int | None,
     gpus: float | None = None,
 ) -> Payload:
-    """Make the data, fit and score. Any error gives a failed payload, not an exception.
-
-    `threads` and `gpus` are what has been reserved for the fit, or None for all that it sees.
-    """
-    info = Info(time.time(), host=platform.node(), pid=os.getpid(), resumed=checkpoint is not None)
-    info.gpus = os.environ.get("CUDA_VISIBLE_DEVICES")
-    with _captured_warnings(reporting.note) as info.notes, _threads(threads):
-        info.threads = torch.get_num_threads()
-        try:
-            data = make_dataset(config.data, source, config.model)
-            info.data_digest = digest(data, isinstance(config.data, Generated))
-            payload = _fit(config.completed(), data, reporting, checkpoint, gpus or 1, info)
-        except _Pruned as pruned:
-            payload = Payload.of(config, pruned.result)
-        except Exception as error:
-            kind = "" if isinstance(error, FlowGPError) else f"{type(error).__name__}: "
-            payload = Payload.failed(config, f"{kind}{error}", _cause(error))
-            info.traceback = traceback.format_exc()
-    payload.info, info.ended = info, time.time()
+    """`execute_batch`, for a batch of one."""
+    ((_, payload),) = execute_batch([Job(config, source, reporting, checkpoint)], threads, gpus)
     return payload
+
+
+def execute_batch(
+    jobs: Sequence[Job],
+    threads: int | None,
+    gpus: float | None = None,
+    timeout: float | None = None,
+) -> Iterator[tuple[int, Payload]]:
+    """Make the data, fit together and score. Yields each job's index and payload as it ends.
+
+    Any error gives a failed payload, not an exception. `threads` and `gpus` are what has been
+    reserved for the batch, or None for all that it sees. A fit fails once its share of the time has
+    passed `timeout`; ending one that hangs is up to the caller.
+    """
+    batch = _Batch(len(jobs), min(gpus or 1, 1), timeout or math.inf)
+    infos = [Info(host=platform.node(), pid=os.getpid()) for _ in jobs]
+
+    def note(index: int, warning: Warning) -> None:
+        if (message := str(warning)) not in infos[index].notes:
+            infos[index].notes.append(message)
+            jobs[index].reporting.note(message)
+
+    works = (_trial(job, batch, info) for job, info in zip(jobs, infos, strict=True))
+    outcomes = batching.together(works, note)
+    for _ in jobs:
+        with _threads(threads):
+            index, outcome = next(outcomes)
+        info = infos[index]
+        if isinstance(outcome, Exception):
+            outcome = _payload_of(outcome, jobs[index].config, info)
+        outcome.info, info.ended = info, time.time()
+        yield index, outcome
+
+
+def _payload_of(error: Exception, config: RunConfig, info: Info) -> Payload:
+    if isinstance(error, _EndedEarly):
+        return error.payload
+    info.traceback = "".join(traceback.format_exception(error))
+    kind = "" if isinstance(error, FlowGPError) else f"{type(error).__name__}: "
+    return Payload.failed(config, f"{kind}{error}", _cause(error))
 
 
 def _cause(error: Exception) -> Cause:
@@ -95,25 +135,29 @@ def _cause(error: Exception) -> Cause:
     return "device" if is_device_error(error) else "error"
 
 
-def _fit(
-    config: RunConfig,
-    data: Dataset,
-    reporting: TrialCallbacks,
-    checkpoint: bytes | None,
-    gpus: float,
-    info: Info,
-) -> Payload:
+def _trial(job: Job, batch: _Batch, info: Info) -> batching.Work[Payload]:
+    config, source, reporting, checkpoint = job
+    info.started, info.resumed = time.time(), checkpoint is not None
+    info.gpus, info.threads = os.environ.get("CUDA_VISIBLE_DEVICES"), torch.get_num_threads()
+    data = make_dataset(config.data, source, config.model)
+    info.data_digest = digest(data, isinstance(config.data, Generated))
+    config = config.completed()
     inner = _with_validation_rows(data, config) if config.search.samples else None
     rows = inner or data
     due, rung, info.rows = time.monotonic() + config.train.checkpoint_seconds, 1, len(rows.y_train)
 
+    def require_time(seconds: float) -> None:
+        if seconds > batch.timeout:
+            raise _EndedEarly(Payload.timed_out(config, batch.timeout))
+
     def on_progress(progress: Progress, model: Callable[[], Posterior]) -> bool:
         nonlocal due, rung
+        require_time(progress.seconds)
         stop, now = reporting.stop(progress), time.monotonic()
         if progress.checkpoint and (stop or now >= due):
             reporting.save(progress.checkpoint(), downsampled(progress.curve, config))
             took = time.monotonic() - now  # large checkpoints come less often
-            due = now + max(config.train.checkpoint_seconds, 20 * took)
+            due = now + max(config.train.checkpoint_seconds, 20 * took * batch.fits)
         grace = config.search.grace_steps
         if (
             inner
@@ -125,23 +169,32 @@ def _fit(
             scores = _validation_scores(_for_scoring(model()), inner, config)
             score = scores[Ranking.of_search(vars(config.search)).metric]
             if score is not None and reporting.prune(progress.step, score):
-                raise _Pruned(progress.step, scores)
+                pruned = FitResult.of({"status": "stopped", "steps": progress.step, **scores})
+                raise _EndedEarly(Payload.of(config, pruned))
         return stop
 
     row_labels = rows.y_train.index if rows.file_index_train is None else rows.file_index_train
     info.row_noun = "line" if row_labels.name == "line" else "row"
-    model = fit(
+    model = yield from fitting(
         rows.x_train,
         rows.y_train.set_axis(row_labels),
         config.fit_settings(),
         on_progress,
         checkpoint,
-        min(gpus, 1),
+        batch.gpu_share,
         reporting.lightning(config),
         groups=_units(rows),
         reading=config.data if isinstance(config.data, Reading) else None,
+        fits=batch.fits,
     )
-    model = _for_scoring(model)
+    require_time(batching.spent())
+    return _scored(_for_scoring(model), config, data, inner, info)
+
+
+def _scored(
+    model: Posterior, config: RunConfig, data: Dataset, inner: Dataset | None, info: Info
+) -> Payload:
+    """The payload of a fitted model. `inner` has the validation rows of a search."""
     relevance = model.relevance()
     values = {name: model.summary.get(name) for name in FIELDS}
     values["lpds_oracle"] = oracle.lpds(data) if data.truth else data.lpds_oracle
@@ -242,22 +295,6 @@ def _with_validation_rows(data: Dataset, config: RunConfig) -> Dataset:
 
 def _units(data: Dataset) -> np.ndarray | None:
     return None if data.groups_train is None else units.numbered(data.groups_train)
-
-
-@contextlib.contextmanager
-def _captured_warnings(note: Callable[[str], None]) -> Iterator[list[str]]:
-    """Collect the block's distinct warnings, and pass each to `note` instead of printing it."""
-    notes: list[str] = []
-
-    def keep(message: Warning | str, *_: object) -> None:
-        if str(message) not in notes:
-            notes.append(str(message))
-            note(str(message))
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", FlowGPWarning)
-        warnings.showwarning = keep  # type: ignore[assignment]
-        yield notes
 
 
 @contextlib.contextmanager
