@@ -5,7 +5,7 @@ worker imports no torch, so many fit on one machine. All the rest is the real sw
 """
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -22,16 +22,17 @@ def sleeping(real: Callable[..., None], fit: Path, seconds: float) -> Callable[.
         from flowgp.runs.folder import FitFolder
         from flowgp.runs.payload import Payload
         from flowgp.sweep import worker
-        from flowgp.sweep.messages import Ready
+        from flowgp.sweep.messages import Ready, RunBatch
 
         result, info = FitFolder(fit).result(), FitFolder(fit).info()
         files = {name: (fit / name).read_bytes() for name in info.sizes}
 
-        def sleep(*_: object) -> Payload:
-            info.started, info.pid = time.time(), os.getpid()
-            time.sleep(seconds * random.uniform(0.5, 1.5))
-            info.ended = time.time()
-            return Payload(result, files, info)
+        def sleep(batch: RunBatch, *_: object) -> Iterator[tuple[int, Payload]]:
+            for assigned in batch.trials:
+                info.started, info.pid = time.time(), os.getpid()
+                time.sleep(seconds * random.uniform(0.5, 1.5))
+                info.ended = time.time()
+                yield assigned.trial, Payload(result, files, info)
 
         worker._prepare, worker._fit = lambda context: Ready(()), sleep
         real(*arguments, **named)

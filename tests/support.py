@@ -25,6 +25,7 @@ OFFLINE = ["--no-deps", "--no-build-isolation", "--no-index"]
 TINY = ["data=simulated", "data.n=30", "data.d=4", "data.sparsity=0.5", "data.n_test=20"]
 QUICK = [*TINY, "train.steps=20"]
 ONE_WORKER = "cluster.max_concurrent=1"  # a worker takes longer to start than many quick fits
+ONE_BY_ONE = "cluster.batch_size=1"
 
 
 class Ran(NamedTuple):

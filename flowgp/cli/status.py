@@ -71,7 +71,7 @@ def _next_step(output_dir: OutputDir) -> str:
 
 
 def _time_left(results: ResultsTable, running: list[int], waiting: int) -> str:
-    """Estimate the time left from the mean time of a trial and the present number of workers."""
+    """Estimate the time left from how long a trial runs, and how many are running at present."""
     activity, now = results.activity, time.time()
     if not (running or waiting):
         return "No trial is left. The driver is writing the report, or logging to MLflow."
@@ -79,7 +79,11 @@ def _time_left(results: ResultsTable, running: list[int], waiting: int) -> str:
     if not (running and (activity.ended or earlier)):
         why = "no trial has ended yet" if running else "no trial is running yet"
         return f"Time left: not known, since {why}."
-    mean = activity.busy_seconds / activity.ended if activity.ended else statistics.fmean(earlier)
+    if activity.ended:
+        mean = activity.busy_seconds / activity.ended
+    else:  # `fit_seconds` is a share of a batch, whose trials have one location and one start
+        batches = {activity.running[number] for number in running}
+        mean = statistics.fmean(earlier) * len(running) / len(batches)
     rests = [max(0, mean - (now - activity.running[number][1])) for number in running]
     left = max(*rests, (sum(rests) + waiting * mean) / len(running), 1)
     return f"Time left: about {_duration(left)}."

@@ -73,22 +73,25 @@ class _Placement(Section):
     address: str | None = None
     """For `cluster=existing`: the Ray head's `HOST:PORT`, not `ray://` and not the dashboard.
     `null` takes `RAY_ADDRESS`, or else the cluster that runs on this machine."""
+    batch_size: int | None = Field(default=None, ge=1)
+    """The most trials that train together, as one batch. `null` chooses by their size, the device
+    and the number of workers; 1 switches batches off."""
     cpus_per_trial: int | None = Field(default=None, ge=1)
-    """The CPUs, and so the threads, of each trial. `null` takes `train.devices` in a sweep, and all
-    CPUs for a single fit."""
+    """The CPUs, and so the threads, of each batch of trials. `null` takes `train.devices` in a
+    sweep, and all CPUs for a single fit."""
     gpus_per_trial: float | None = Field(default=None, ge=0)
-    """The GPUs of each trial: a whole number, or a fraction of one. `null` chooses by the size of
-    the fit."""
+    """The GPUs of each batch of trials: a whole number, or a fraction of one. `null` takes
+    `train.devices`, or none if the CPUs would finish those trials sooner."""
     max_concurrent: int | None = Field(default=None, ge=1)
-    """The most trials that run at a time. `null` runs as many as the CPUs, GPUs and memory
+    """The most batches that run at a time. `null` runs as many as the CPUs, GPUs and memory
     allow."""
     retries: int = Field(default=2, ge=0)
     """How often a trial is retried after it has lost its worker or a DDP process, or has run out of
-    GPU memory."""
+    GPU memory. Only the times that it ran alone count."""
     timeout: float | None = Field(default=None, gt=0)
     """Seconds after which a trial or a single fit is ended as failed, even if it hangs in C code.
-    Each retry has that long. `null` sets no limit. For a usable model, set `train.max_time`
-    instead."""
+    In a batch, a trial's own share of the time counts. Each retry has that long. `null` sets no
+    limit. For a usable model, set `train.max_time` instead."""
     fail_fast: bool = False
     """Whether the sweep stops at the first trial that fails. If there is another GPU or node, the
     trial is first retried there."""

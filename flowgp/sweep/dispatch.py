@@ -1,18 +1,21 @@
-"""The driver's event loop: give each free worker the next trial, and handle what comes back."""
+"""The driver's event loop: give each free worker the next batch, and handle what comes back."""
 
 import collections
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
+from flowgp.batching import evenly
 from flowgp.config.run import Cluster
 from flowgp.data.export import printable
 from flowgp.data.messages import count
 from flowgp.errors import FlowGPError, warn
 from flowgp.runs.payload import Payload
-from flowgp.sweep.health import Failure
+from flowgp.sweep.batches import Batch
+from flowgp.sweep.health import SPOILS_WORKER, Failure
 from flowgp.sweep.messages import (
+    Assigned,
     Checkpoint,
     Done,
     Location,
@@ -20,7 +23,7 @@ from flowgp.sweep.messages import (
     Proceed,
     Ready,
     Reply,
-    RunTrial,
+    RunBatch,
     Stop,
     Validated,
     Wait,
@@ -33,13 +36,16 @@ from flowgp.sweep.state import SweepState
 
 MAINTAIN_EVERY = 0.5
 """Seconds between calls of `Dispatcher.maintain`."""
+GRACE = 1.25
+"""A batch may take this many times `cluster.timeout` for each trial beyond the first, so that
+trials which are merely slow end by themselves, and only a worker that hangs is killed."""
 
 
 class Dispatcher:
-    """Queues the trials by the resources they need, and answers the workers' calls.
+    """Queues the batches by the resources they need, and answers the workers' calls.
 
-    A trial is assigned only when a worker is free for it, so no worker idles while a trial waits.
-    `flowgp.sweep.pool` explains parked workers and lenders.
+    A batch is assigned only when a worker is free for it, so no worker idles while a batch waits.
+    `plan` puts trials in batches. `flowgp.sweep.pool` explains parked workers and lenders.
     """
 
     def __init__(
@@ -47,17 +53,18 @@ class Dispatcher:
         state: SweepState,
         settings: Cluster,
         pool: Pool,
-        request: Callable[[int], ResourceRequest],
+        plan: Callable[[list[int]], list[Batch]],
     ) -> None:
         self.state, self.settings, self.pool, self.health = state, settings, pool, pool.health
-        self.request = request
-        self.queues: dict[ResourceRequest, collections.deque[int]] = collections.defaultdict(
-            collections.deque
+        self.plan = plan
+        self.requests: dict[int, ResourceRequest] = {}
+        self.queues: dict[ResourceRequest, collections.deque[Sequence[int]]] = (
+            collections.defaultdict(collections.deque)
         )
         self.second_tries: dict[ResourceRequest, list[int]] = collections.defaultdict(list)
         self._last_ran: dict[ResourceRequest, float] = {}
-        for trial in state.todo:
-            self.queues[request(trial)].append(trial)
+        self._add(state.todo)
+        self._add(state.failed_before)
 
     def run(self, server: Server, interrupted: Callable[[], bool]) -> None:
         """Serve the workers until no trial is left, or until `interrupted()`."""
@@ -84,9 +91,7 @@ class Dispatcher:
         self._propose()
         waiting = {request: self._waiting(request) for request in self.queues}
         self._stop_if_no_node_is_left(waiting)
-        running = collections.Counter(
-            w.request for w in self.pool.workers.values() if w.trial is not None
-        )
+        running = collections.Counter(worker.request for worker in self.pool.busy())
         self._last_ran |= dict.fromkeys(running, now)
         self.pool.scale({request: n + running[request] for request, n in waiting.items()})
 
@@ -98,24 +103,31 @@ class Dispatcher:
                 self.pool.placed(worker, event.node)
                 continue
             self.pool.remove(worker)
-            if worker.trial is not None:
-                config = self.state.output_dir.trials[worker.trial].config()
-                self._ended(worker, Payload.failed(config, event.cause, "lost"))
+            if worker.trials:
+                config = self.state.output_dir.trials[worker.trials[0]].config()
+                self._lost(worker, Payload.failed(config, event.cause, "lost"))
             elif worker.location is None:
                 self.pool.failed_to_start(worker, event)
 
     def _reply_to(self, worker: Worker, message: Message) -> Reply:
-        match message, worker.trial:
-            case Checkpoint(state, curve), int(trial):
+        match message:
+            case Checkpoint(trial, state, curve):
                 self.state.saved(trial, state, curve)
                 return Proceed()
-            case Validated(step, score), int(trial):
+            case Validated(trial, step, score):
                 assert self.state.search
                 return Stop() if self.state.search.prunes(trial, step, score) else Proceed()
-            case Done(payload, staged), int():
-                if self._ended(worker, payload, staged):
+            case Done(_, payload) if payload.cause in SPOILS_WORKER:
+                self.pool.remove(worker)
+                self._lost(worker, payload)
+                return Stop()
+            case Done(trial, payload, staged):
+                if self._ended(worker, trial, payload, staged):
+                    self._hand_back(worker, payload)
                     return self._stop_worker(worker)
-            case Ready(gpus, fault), None if worker.location is None:
+                if worker.trials:
+                    return Proceed()
+            case Ready(gpus, fault) if worker.location is None:
                 location = self.pool.ready(worker, gpus)
                 if fault and not self.health.is_excluded(location):
                     reason = f"torch cannot compute on it: {fault}."
@@ -124,7 +136,7 @@ class Dispatcher:
         return self._next_reply(worker)
 
     def _next_reply(self, worker: Worker) -> Reply:
-        """The reply to a free worker: run a trial, wait, or stop."""
+        """The reply to a free worker: run a batch, wait, or stop."""
         self._propose()
         request, location = worker.request, worker.location
         assert location is not None
@@ -136,22 +148,35 @@ class Dispatcher:
             or (excluded and self.pool.node_is_unusable(worker))
         ):
             return self._stop_worker(worker)
-        if not excluded and len(self.state.running) >= self.pool.limits.max_trials:
+        if not excluded and self._is_full():
             return Wait() if worker.parked else self._stop_worker(worker)
-        trial = None if excluded else self._next_trial(worker, location)
-        worker.trial, worker.parked = trial, trial is None
-        if trial is None:
+        worker.trials = [] if excluded else list(self._next_batch(worker, location))
+        worker.parked = not worker.trials
+        if worker.parked:
             return Wait()
-        worker.deadline = time.monotonic() + (self.settings.timeout or math.inf)
-        self.state.started(trial, location)
+        worker.deadline = self._deadline(worker)
+        self.state.started(worker.trials, location)
+        assigned = list(map(self._assigned, worker.trials))
+        return RunBatch(assigned, request.CPU, request.GPU, self.settings.timeout)
+
+    def _is_full(self) -> bool:
+        most = self.pool.limits.max_batches
+        return len(self.state.running) >= most and len(self.pool.busy()) >= most
+
+    def _deadline(self, worker: Worker) -> float:
+        """The time by which each of the worker's trials will have had all of its own."""
+        if not (worker.trials and self.settings.timeout):
+            return math.inf
+        return time.monotonic() + self.settings.timeout * (1 + GRACE * (len(worker.trials) - 1))
+
+    def _assigned(self, trial: int) -> Assigned:
         # From its checkpoint, a trial that is merely too long would finish, and its node be blamed.
         from_scratch = self.health.has_timed_out(trial)
         checkpoint = None if from_scratch else self.state.output_dir.folder(trial).checkpoint()
-        config = self.state.output_dir.trials[trial].json
-        return RunTrial(config, request.CPU, request.GPU, checkpoint)
+        return Assigned(trial, self.state.output_dir.trials[trial].json, checkpoint)
 
-    def _next_trial(self, worker: Worker, location: Location) -> int | None:
-        """A second try that suits this location, or else the next in the queue, or None to park."""
+    def _next_batch(self, worker: Worker, location: Location) -> Sequence[int]:
+        """A second try that suits this location, or else the next in the queue, or none to park."""
         request, queue = worker.request, self.queues[worker.request]
         if self.health.second_tries or worker.parked:
             occupied, locations = self._occupied(request), self.pool.count_locations(request)
@@ -159,13 +184,17 @@ class Dispatcher:
             for trial in self.second_tries[request]:
                 if self.health.may_take(trial, location, occupied, locations, freed):
                     self.second_tries[request].remove(trial)
-                    return trial
+                    return [trial]
             has_lent = any(
                 other.lender is worker and other.node for other in self.pool.workers_for(request)
             )
             if has_lent or (locations > 1 and self.health.is_paused(location)):
-                return None
-        return queue.popleft() if queue else None
+                return []
+        batch = queue.popleft() if queue else []
+        if location in self.health.on_probation and len(batch) > 1:
+            queue.appendleft(batch[1:])
+            return batch[:1]
+        return batch
 
     def _stop_worker(self, worker: Worker) -> Stop:
         self.pool.remove(worker)
@@ -174,18 +203,39 @@ class Dispatcher:
     def _time_out(self, worker: Worker) -> None:
         self.pool.scheduler.kill(worker.id)
         self.pool.remove(worker)
-        if worker.trial is None:
+        if not worker.trials:
             gone = WorkerGone(worker.id, "A worker hung as it started.", raised=True)
             self.pool.failed_to_start(worker, gone)
         else:
-            config = self.state.output_dir.trials[worker.trial].config()
-            self._ended(worker, Payload.timed_out(config, self.settings.timeout or 0))
+            config = self.state.output_dir.trials[worker.trials[0]].config()
+            self._lost(worker, Payload.timed_out(config, self.settings.timeout or 0))
 
-    def _ended(self, worker: Worker, payload: Payload, staged: Path | None = None) -> bool:
-        """Record the worker's trial, or queue it again. Returns whether to replace the worker."""
-        trial, location = worker.trial, worker.location
-        worker.trial, worker.deadline = None, math.inf
-        assert trial is not None and location is not None
+    def _lost(self, worker: Worker, payload: Payload) -> None:
+        """The worker has gone, as `payload` says. That counts against a trial that was alone."""
+        assert worker.location is not None
+        if len(worker.trials) == 1:
+            self._ended(worker, worker.trials[0], payload)
+        else:
+            self.health.on_probation.add(worker.location)
+            self._hand_back(worker, payload)
+
+    def _hand_back(self, worker: Worker, reason: Payload) -> None:
+        """Queue the rest of a worker's batch again, in halves, to narrow down a trial at fault."""
+        trials, worker.trials = worker.trials, []
+        assert worker.location is not None
+        error = printable(str(reason.result.error))
+        self.state.handed_back(trials, worker.location, error)
+        halves = evenly(trials, math.ceil(len(trials) / 2))
+        self.queues[worker.request].extendleft(reversed(halves))
+
+    def _ended(
+        self, worker: Worker, trial: int, payload: Payload, staged: Path | None = None
+    ) -> bool:
+        """Record the trial, or queue it again. Returns whether to replace the worker."""
+        location = worker.location
+        assert location is not None
+        worker.trials.remove(trial)
+        worker.deadline = self._deadline(worker)
         if payload.cause is None:
             self.state.ended(trial, payload, staged)
             known = len(self.health.excluded)
@@ -219,19 +269,24 @@ class Dispatcher:
 
     def _enqueue(self, trial: int) -> None:
         if trial in self.health.second_tries:
-            self.second_tries[self.request(trial)].append(trial)
+            self.second_tries[self.requests[trial]].append(trial)
         else:
-            self.queues[self.request(trial)].appendleft(trial)
+            self.queues[self.requests[trial]].appendleft([trial])
+
+    def _add(self, trials: list[int]) -> None:
+        for batch, request in self.plan(trials):
+            self.requests |= dict.fromkeys(batch, request)
+            self.queues[request].append(batch)
 
     def _propose(self) -> None:
         """Queue a search's next points, but no more than can run: each result informs the next."""
         if not self.state.search:
             return
-        while self.state.open_trials < min(
-            self.pool.limits.max_trials, max([1, *map(self.pool.slots, self.queues)])
-        ) and (trials := self.state.propose()):
-            for trial in trials:
-                self.queues[self.request(trial)].append(trial)
+        most = max([1, *map(self.pool.capacity, self.queues)])
+        while len(self.pool.busy()) + sum(map(self._waiting, self.queues)) < most and (
+            trials := self.state.propose()
+        ):
+            self._add(trials)
 
     def _waiting(self, request: ResourceRequest) -> int:
         return len(self.queues[request]) + len(self.second_tries[request])
@@ -258,7 +313,7 @@ class Dispatcher:
                 )
 
     def _stop_if_no_node_is_left(self, waiting: dict[ResourceRequest, int]) -> None:
-        left = [request for request, trials in waiting.items() if trials]
+        left = [request for request, batches in waiting.items() if batches]
         if self.state.running or self.pool.limits.awaited_workers or not left:
             return
         if all(

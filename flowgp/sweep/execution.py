@@ -9,13 +9,14 @@ from flowgp import machine
 from flowgp.config.run import Cluster
 from flowgp.errors import warn
 from flowgp.sweep import cluster, resources
+from flowgp.sweep.batches import Batch, Group, Planner
 from flowgp.sweep.code_check import RequiredCode
 from flowgp.sweep.dispatch import Dispatcher
 from flowgp.sweep.health import Health
 from flowgp.sweep.messages import WorkerContext
 from flowgp.sweep.pool import Limits, Pool
 from flowgp.sweep.progress import live_progress
-from flowgp.sweep.resources import Gpus, ResourceRequest
+from flowgp.sweep.resources import Gpus
 from flowgp.sweep.state import SweepState
 from flowgp.sweep.workload import Workload
 
@@ -41,22 +42,23 @@ def run(
 
         scheduler = Scheduler()
         pool = Pool(scheduler, Health(settings.retries), resources.nodes, _limits(settings))
-        at_once = int(min(state.total - len(state.statuses), pool.limits.max_trials))
-        gpus, needs_gpu = _usable_gpus(workload, pool, at_once)
-        requests = _requests(workload, gpus, tight)
+        gpus, needs_gpu = _usable_gpus(workload, pool, settings)
+        planner = Planner(workload.sources, settings.batch_size, gpus, tight)
+        groups = _groups(workload, planner)
         offers = [node.resources for node in pool.nodes.values()]
         resources.require_capacity(
-            set(requests.values()), offers, resources.waits_for_nodes(settings)
+            {group.request for group in groups}, offers, resources.waits_for_nodes(settings)
         )
 
-        def request(number: int) -> ResourceRequest:
+        def plan(numbers: list[int]) -> list[Batch]:
             if not state.search:
-                return requests[number]
-            config = workload.with_changes(state.output_dir.trials[number].config())
-            with warnings.catch_warnings(action="ignore"):  # `_requests` has given them already
-                return workload.request(config, gpus, tight)
+                return planner.cut(groups, numbers, pool.capacity)
+            trials = state.output_dir.trials
+            configs = ((workload.with_changes(trials[n].config()), [n]) for n in numbers)
+            with warnings.catch_warnings(action="ignore"):  # `_groups` has given them already
+                return planner.cut(planner.groups(configs), numbers, pool.capacity)
 
-        dispatcher = Dispatcher(state, settings, pool, request)
+        dispatcher = Dispatcher(state, settings, pool, plan)
         dispatcher.maintain()
         context = WorkerContext(
             server.address,
@@ -84,7 +86,7 @@ def _memory_is_tight() -> bool:
     return limit is not None and limit - cluster.OVERHEAD < machine.cpus() * resources.GB
 
 
-def _usable_gpus(workload: Workload, pool: Pool, trials: int) -> tuple[Gpus | None, bool]:
+def _usable_gpus(workload: Workload, pool: Pool, settings: Cluster) -> tuple[Gpus | None, bool]:
     """The GPUs that work, and whether trials that reserve one must get one of those."""
     if not any(node.resources.get("GPU") for node in pool.nodes.values()):
         return None, any(
@@ -95,25 +97,24 @@ def _usable_gpus(workload: Workload, pool: Pool, trials: int) -> tuple[Gpus | No
     }
     if wishes <= {"cpu"}:
         return None, False
-    gpus = resources.probe_gpus(pool.nodes.values(), "cuda" in wishes, trials)
+    cpus = sum(node.resources.get("CPU", 0) for node in pool.nodes.values())
+    cpus = min(cpus, pool.limits.max_batches * (settings.cpus_per_trial or 1))
+    gpus = resources.probe_gpus(pool.nodes.values(), "cuda" in wishes, cpus)
     return gpus, gpus is not None
 
 
-def _requests(workload: Workload, gpus: Gpus | None, tight: bool) -> dict[int, ResourceRequest]:
-    """The resources that each trial reserves, by trial number."""
-    requests: dict[int, ResourceRequest] = {}
+def _groups(workload: Workload, planner: Planner) -> list[Group]:
     with warnings.catch_warnings(record=True) as notes:
-        for config, numbers in workload.grouped_configs():
-            requests |= dict.fromkeys(numbers, workload.request(config, gpus, tight))
+        groups = planner.groups(workload.grouped_configs())
     for note in dict.fromkeys(str(note.message) for note in notes):  # many trials say the same
         warn(note)
-    return requests
+    return groups
 
 
 def _limits(settings: Cluster) -> Limits:
     most = settings.max_concurrent
     return Limits(
-        max_trials=most or math.inf,
+        max_batches=most or math.inf,
         awaited_workers=(most or 1) if resources.waits_for_nodes(settings) else 0,
         spare_workers=SPARE_WORKERS if settings.name == "existing" and not most else 0,
     )

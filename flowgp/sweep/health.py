@@ -3,6 +3,9 @@
 A failure that may be the machine's earns the trial a *second try* at another location. If it fails
 there too, the error is its own. If it finishes, the first location is to blame: it is *excluded*
 from the sweep, and the trials that failed there are run again.
+
+A worker that is lost with several trials shows nothing about any of them. Its location is then *on
+probation*: it gets trials one at a time, whose failures do tell, until one finishes.
 """
 
 import collections
@@ -20,6 +23,8 @@ STREAK, LONGEST_STREAK = 3, 100
 takes twice as many of that error, so that a grid with many bad trials is not run twice."""
 WORKERS_TO_BLAME: dict[Cause, int] = {"error": 2, "timeout": 2, "lost": 3}
 """How many workers must fail at one location before the location itself is blamed."""
+SPOILS_WORKER: tuple[Cause, ...] = ("device", "lost")
+"""After these failures a process is not trusted with any trial, not even those it has begun."""
 PAUSE = 60.0
 """Seconds that a location gets no trials after a streak, while its trials are tried elsewhere."""
 SECOND_TRY_WAIT = 120.0
@@ -74,6 +79,7 @@ class Health:
         """The locations that get no more trials, with the reasons."""
         self.second_tries: set[int] = set()
         """The trials that are waiting for a second try, or running it."""
+        self.on_probation: set[Location] = set()
         self._history: dict[int, list[Failure]] = collections.defaultdict(list)
         self._streaks: dict[int | Location, _Streak] = collections.defaultdict(_Streak)
         self._thresholds: dict[str, int] = {}
@@ -140,7 +146,7 @@ class Health:
         `alone` says that the cluster has no other location for this trial. If it has one, `at_once`
         asks for a second try whatever the failure looks like.
         """
-        trial, retire = failure.trial, failure.cause != "error"
+        trial, retire = failure.trial, failure.cause in SPOILS_WORKER
         self.second_tries.discard(trial)
         if self.is_excluded(failure.location):
             return Verdict([trial], retire)
@@ -169,7 +175,7 @@ class Health:
         of_location = self._streaks[location].unexamined
         of_worker.append(failure)
         of_location.append(failure)
-        bad_worker = len(of_worker) >= threshold
+        bad_worker = len(of_worker) >= threshold and failure.cause != "timeout"
         at_once = at_once or (failure.cause == "error" and self._is_untested(location, threshold))
         suspects = []
         if bad_worker or (len(of_location) >= threshold and not alone):
@@ -181,13 +187,14 @@ class Health:
         latest = (f.trial for f in suspects if self._history.get(f.trial, [])[-1:] == [f])
         rerun = [trial for trial in latest if trial not in self.second_tries]
         self.second_tries.update(rerun)
-        return Verdict(rerun, retire=bad_worker or failure.cause != "error")
+        return Verdict(rerun, retire=bad_worker or failure.cause in SPOILS_WORKER)
 
     def finished(self, trial: int, worker: int, location: Location) -> list[int]:
         """Record a success, and exclude what it shows to be faulty. Returns the trials to rerun."""
         self._streaks.pop(worker, None)
         self._streaks.pop(location, None)
         self._proven.add(location)
+        self.on_probation.discard(location)
         self.second_tries.discard(trial)
         rerun = []
         for failure in self._history.pop(trial, []):

@@ -74,24 +74,27 @@ class Ready:
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """The running fit's checkpoint and ELBO curve, for the driver to store."""
+    """A running trial's checkpoint and ELBO curve, for the driver to store."""
 
+    trial: int
     state: bytes
     curve: Curve
 
 
 @dataclass(frozen=True)
 class Validated:
-    """The running fit's validation score, by which a search may prune it."""
+    """A running trial's validation score, by which a search may prune it."""
 
+    trial: int
     step: int
     score: float
 
 
 @dataclass(frozen=True)
 class Done:
-    """The trial has ended, and the worker is free for another."""
+    """A trial has ended. After the last of its batch, the worker is free for another."""
 
+    trial: int
     payload: Payload
     staged: Path | None = None
     """Where the worker has written the payload's files, if it does not send them."""
@@ -100,14 +103,22 @@ class Done:
 Message = Ready | Checkpoint | Validated | Done
 
 
-@dataclass(frozen=True)
-class RunTrial:
-    """Fit this config (as JSON), with the resources that the worker has reserved."""
+class Assigned(NamedTuple):
+    """A trial of a batch, with its config as JSON."""
 
+    trial: int
     config: str
+    checkpoint: bytes | None = None
+
+
+@dataclass(frozen=True)
+class RunBatch:
+    """Fit these trials together, with the resources that the worker has reserved."""
+
+    trials: list[Assigned]
     cpus: int
     gpus: float
-    checkpoint: bytes | None = None
+    timeout: float | None = None
 
 
 @dataclass(frozen=True)
@@ -117,7 +128,7 @@ class Wait:
 
 @dataclass(frozen=True)
 class Proceed:
-    """Go on with the fit."""
+    """Go on with the batch."""
 
 
 @dataclass(frozen=True)
@@ -125,4 +136,4 @@ class Stop:
     """In reply to `Validated`: prune the fit. Otherwise: exit, which frees the resources."""
 
 
-Reply = RunTrial | Wait | Proceed | Stop
+Reply = RunBatch | Wait | Proceed | Stop

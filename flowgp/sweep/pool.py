@@ -11,7 +11,7 @@ import itertools
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from flowgp.errors import FlowGPError, warn
@@ -44,17 +44,18 @@ class Worker:
     """Known once it is ready."""
     parked: bool = False
     """Whether it idles at a suspect location, so that Ray puts no other worker there."""
-    trial: int | None = None
+    trials: list[int] = field(default_factory=list)
+    """The trials of its batch that have not ended."""
     deadline: float = math.inf
-    """The monotonic time by which its trial must end, or by which it must be ready."""
+    """The monotonic time by which its batch must end, or by which it must be ready."""
 
 
 @dataclass(frozen=True)
 class Limits:
     """The bounds on the size of the pool."""
 
-    max_trials: float = math.inf
-    """The most trials that may run at once."""
+    max_batches: float = math.inf
+    """The most batches that may run at once."""
     awaited_workers: int = 0
     """Workers to request although no node fits them, under `cluster.wait_for_nodes`."""
     spare_workers: int = 0
@@ -98,6 +99,13 @@ class Pool:
         """How many workers for this request the usable nodes can hold."""
         nodes = (node for node in self.nodes.values() if self._locations_on(request, node))
         return max(self.limits.awaited_workers, sum(request.fits(node.resources) for node in nodes))
+
+    def capacity(self, request: ResourceRequest) -> int:
+        """How many batches of this request can run at once."""
+        return int(min(self.slots(request), self.limits.max_batches))
+
+    def busy(self) -> list[Worker]:
+        return [worker for worker in self.workers.values() if worker.trials]
 
     def count_locations(self, request: ResourceRequest) -> int:
         """How many different nodes or GPUs can run this request, and are not excluded."""
@@ -153,19 +161,19 @@ class Pool:
             raise FlowGPError(f"Ray cannot start a worker: {gone.details.strip()[-500:]}")
 
     def scale(self, demand: dict[ResourceRequest, int]) -> None:
-        """Request the missing workers. `demand` counts the waiting and running trials."""
+        """Request the missing workers. `demand` counts the waiting and running batches."""
         by_request = {
             request: [
                 worker for worker in self.workers_for(request) if not self.node_is_unusable(worker)
             ]
-            for request, trials in demand.items()
-            if trials
+            for request, batches in demand.items()
+            if batches
         }
         slots = {request: self.slots(request) for request in by_request}
         active = {
             request: _active(workers, slots[request]) for request, workers in by_request.items()
         }
-        room = self.limits.max_trials - sum(active.values())
+        room = self.limits.max_batches - sum(active.values())
         for request, workers in by_request.items():
             missing = max(0, int(min(room, min(demand[request], slots[request]) - active[request])))
             own = sum(worker.lender is None for worker in workers)

@@ -1,4 +1,4 @@
-"""The CPUs, GPUs and memory that a trial reserves, and that the cluster's nodes offer."""
+"""The CPUs, GPUs and memory that a batch of trials reserves, and that the cluster's nodes offer."""
 
 import math
 from collections.abc import Iterable
@@ -13,8 +13,8 @@ from flowgp.errors import FlowGPError, warn
 from flowgp.model import duration, memory
 
 GB = 2**30
-SMALL_ROWS, MAX_FITS_PER_GPU = 1000, 8
-"""Up to this many fits of up to this many rows share a GPU, which one of them cannot fill."""
+UNSEEN_ROWS = 1000
+"""The rows that are assumed of a user's function, whose data only a worker makes."""
 
 
 class Node(NamedTuple):
@@ -31,14 +31,24 @@ class Gpus(NamedTuple):
 
     memory: int
     """The bytes of the smallest GPU."""
-    cpus_each: float
-    """CPUs per GPU, on the node that has the fewest."""
-    trials_each: float = math.inf
-    """The most trials per GPU that the sweep can run at once."""
+    number: int
+    cpus: float
+    """The CPUs that the sweep could use in their place."""
+    rate: float | None = None
+    """The `duration.product_rate` of the slowest GPU."""
+
+
+class Extent(NamedTuple):
+    """The size of a trial's data, as far as the driver knows it."""
+
+    rows: int
+    columns: int
+    peak: float = 0
+    """The bytes that a process needs to simulate them."""
 
 
 class ResourceRequest(NamedTuple):
-    """What one trial reserves, under Ray's names. A worker runs only trials of one request."""
+    """What one batch reserves, under Ray's names. A worker runs only batches of one request."""
 
     CPU: int
     GPU: float
@@ -48,9 +58,9 @@ class ResourceRequest(NamedTuple):
         return {name: amount for name, amount in self._asdict().items() if amount}
 
     def fits(self, offer: dict[str, float]) -> int:
-        """How many such trials a node can run at once."""
+        """How many such batches a node can run at once."""
         counts = {name: offer.get(name, 0) / amount for name, amount in self.amounts().items()}
-        if 0 < self.GPU < 1:  # no trial straddles two GPUs
+        if 0 < self.GPU < 1:  # no batch straddles two GPUs
             counts["GPU"] = offer.get("GPU", 0) * int(1 / self.GPU + 1e-9)
         return int(min(counts.values()) + 1e-9)
 
@@ -59,24 +69,28 @@ class ResourceRequest(NamedTuple):
         return f"{_units(self.CPU, 'CPU')}, {_units(self.GPU, 'GPU')}{size}"
 
 
+def extent(config: RunConfig, sources: dict[str, Source]) -> Extent:
+    if isinstance(data := config.data, Synthetic):
+        return Extent(data.n, data.d, memory.LIBRARIES + 8 * data.floats())
+    if isinstance(data, Generated):
+        return Extent(UNSEEN_ROWS, 1)
+    table = sources[source_key(data)].table
+    assert table is not None
+    return Extent(len(table), table.shape[1] + getattr(data, "noise_columns", 0))
+
+
+def needed_bytes(config: RunConfig, data: Extent, fits: int) -> float:
+    """The peak memory of a batch of this many fits."""
+    one = memory.needed_bytes(data.rows, data.columns, config)
+    return max(data.peak, config.train.devices * one) + (fits - 1) * (one - memory.LIBRARIES)
+
+
 def request(
-    config: RunConfig, sources: dict[str, Source], usable: Gpus | None, tight: bool = False
+    config: RunConfig, data: Extent, gpus: float, fits: int, tight: bool = False
 ) -> ResourceRequest:
-    """What a trial of this config reserves. A small one reserves memory only if that is `tight`."""
-    cluster, train = config.cluster, config.train
-    if isinstance(config.data, Synthetic):
-        rows, columns = config.data.n, config.data.d
-        data_bytes = memory.LIBRARIES + 8 * config.data.floats()
-    elif isinstance(config.data, Generated):  # its size is known only once a worker has made it
-        rows, columns, data_bytes = SMALL_ROWS + 1, 1, 0
-    else:
-        table = sources[source_key(config.data)].table
-        assert table is not None
-        rows, data_bytes = len(table), 0
-        columns = table.shape[1] + getattr(config.data, "noise_columns", 0)
-    cpus, gpus = cluster.cpus_per_trial or train.devices, cluster.gpus_per_trial
-    if gpus is None:
-        gpus = _default_gpus(config, rows, columns, cpus, usable)
+    """What a batch of such fits reserves. A small one reserves memory only if that is `tight`."""
+    train = config.train
+    cpus = config.cluster.cpus_per_trial or train.devices
     if train.devices > 1 and 0 < gpus < train.devices:
         raise FlowGPError(
             f"train.devices={train.devices} needs {train.devices} GPUs a trial, and "
@@ -84,32 +98,30 @@ def request(
         )
     if train.accelerator == "cuda" and not gpus:
         raise FlowGPError("train.accelerator=cuda needs cluster.gpus_per_trial above 0.")
-    if not gpus and len(sizes := memory.sizes(rows, columns, config)) == 1:
+    if not gpus and len(sizes := memory.sizes(data.rows, data.columns, config)) == 1:
         duration.announce(sizes[0], config, threads=cpus)
-    needed = max(data_bytes, train.devices * memory.needed_bytes(rows, columns, config))
+    needed = needed_bytes(config, data, fits)
     large = needed > train.devices * GB
     unit = GB if large else GB // 8  # few sizes, since a worker runs trials of one size alone
     return ResourceRequest(cpus, gpus, math.ceil(needed / unit) * unit if large or tight else 0)
 
 
-def _default_gpus(
-    config: RunConfig, rows: int, columns: int, cpus: int, usable: Gpus | None
-) -> float:
-    train, needed = config.train, memory.needed_gpu_bytes(rows, columns, config)
-    if train.accelerator == "cpu" or not usable:
+def gpus_for(config: RunConfig, data: Extent, usable: Gpus | None, trials: int) -> float:
+    """The GPUs of each batch, in a sweep that has this many trials like this one."""
+    train, (rows, columns, _) = config.train, data
+    if config.cluster.gpus_per_trial is not None:
+        return config.cluster.gpus_per_trial
+    if train.accelerator != "auto" or not usable:
         return train.devices if train.accelerator == "cuda" else 0
-    if needed > usable.memory and train.accelerator == "auto":
+    if (needed := memory.needed_gpu_bytes(rows, columns, config)) > usable.memory:
         warn(
             f"Trials of {rows:,} rows fit on the CPU, since they need about {needed / 1e9:,.1f} GB "
             f"and the smallest GPU has {usable.memory / 1e9:,.1f} GB."
         )
         return 0
-    if train.devices > 1 or rows > SMALL_ROWS:
-        return train.devices
-    # Ray fills one GPU before the next, so sharing more than need be would leave GPUs idle.
-    limits = MAX_FITS_PER_GPU, usable.cpus_each / cpus, usable.trials_each, usable.memory / needed
-    fits_per_gpu = max(1, int(min(limits)))
-    return math.floor(1e4 / fits_per_gpu) / 1e4  # Ray counts in ten-thousandths
+    size, fits = memory.sizes(rows, columns, config)[-1], math.ceil(trials / usable.number)
+    quicker = duration.gpu_is_quicker(size, config, fits, usable.cpus / usable.number, usable.rate)
+    return train.devices if quicker else 0
 
 
 def nodes() -> dict[str, Node]:
@@ -149,23 +161,24 @@ def waits_for_nodes(settings: Cluster) -> bool:
     return settings.name == "existing" and settings.wait_for_nodes
 
 
-def probe_gpus(cluster: Iterable[Node], required: bool, trials: int) -> Gpus | None:
+def probe_gpus(cluster: Iterable[Node], required: bool, cpus: float) -> Gpus | None:
     """Test the GPUs that Ray counts, which include other makers' and broken ones.
 
-    Returns None if none works. `trials` is the most that can run at once.
+    Returns None if none works. `cpus` is the number of CPUs that the sweep can use.
     """
     import ray
     from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-    def inspect() -> int | str:  # nested, so that Ray pickles it by value
-        """The memory of the first GPU that works, or else what is wrong with the last."""
+    def inspect() -> tuple[int, float] | str:  # nested, so that Ray pickles it by value
+        """The memory and speed of the first GPU that works, or else what is wrong with the last."""
         import torch
 
-        from flowgp.model import devices
+        from flowgp.model import devices, duration
 
         for index in range(max(1, torch.cuda.device_count())):
             if not (fault := devices.gpu_fault(index)):
-                return devices.gpu_bytes(index)
+                rate = duration.product_rate(torch.device("cuda", index), 1)
+                return devices.gpu_bytes(index), rate
         return str(fault)
 
     all_gpus = {"env_vars": {"RAY_EXPERIMENTAL_NOSET_CUDA_VISIBLE_DEVICES": "1"}}
@@ -185,12 +198,10 @@ def probe_gpus(cluster: Iterable[Node], required: bool, trials: int) -> Gpus | N
         if isinstance(found, str):
             faults.setdefault(found, []).append(node.name)
         else:
-            usable.append((found, node.resources["CPU"], node.resources["GPU"]))
+            usable.append((*found, node.resources["GPU"]))
     if usable:  # a worker that lands on one of the others finds that out for itself
-        smallest, total = min(size for size, _, _ in usable), sum(gpus for _, _, gpus in usable)
-        return Gpus(
-            smallest, min(cpus / gpus for _, cpus, gpus in usable), math.ceil(trials / total)
-        )
+        sizes, rates, counts = zip(*usable, strict=True)
+        return Gpus(min(sizes), math.ceil(sum(counts)), cpus, min(rates))
     for fault, names in faults.items():
         message = f"torch cannot use the GPUs of {listing(names)}: {fault}."
         if required:

@@ -22,6 +22,7 @@ from flowgp.errors import FlowGPError, NotStarted
 from flowgp.files import shipped, write_atomically
 from flowgp.runs.output_dir import OutputDir
 from flowgp.runs.results import ResultsTable
+from flowgp.sweep.batches import Planner
 from flowgp.sweep.progress import summary
 from flowgp.sweep.resources import GB
 from flowgp.sweep.workload import Workload
@@ -209,11 +210,11 @@ def _require_capacity(settings: Cluster, workload: Workload) -> None:
     if size := re.fullmatch(r"0*([1-9]\d*)([KMGT]?)B?", (settings.memory or "").upper()):
         offer["memory"] = 0.8 * int(size[1]) * 1024 ** ("KMGT".index(size[2] or "M") + 1)
     keys = {"CPU": "cpus_per_node", "GPU": "gpus_per_node", "memory": "memory"}
-    for config, _ in workload.grouped_configs():
-        try:
-            request = workload.request(config, None)
-        except FlowGPError as error:
-            raise NotStarted(str(error)) from None
+    try:
+        groups = Planner(workload.sources, settings.batch_size).groups(workload.grouped_configs())
+    except FlowGPError as error:
+        raise NotStarted(str(error)) from None
+    for request in (group.request for group in groups):
         for name in (name for name, amount in request.amounts().items() if amount > offer[name]):
             offered = f"{offer[name] / GB:.1f} GB" if name == "memory" else f"{offer[name]:g}"
             raise NotStarted(

@@ -4,7 +4,7 @@ import collections
 import contextlib
 import copy
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -52,10 +52,12 @@ class SweepState:
         self.activity = Activity(str(output_dir.root))
         self.running, self.total = self.activity.running, output_dir.total
         self.search = Search(output_dir, final) if output_dir.manifest.get("search") else None
-        # Earlier failures go last, or a job that is requeued could spend all its time on them.
         todo = [trial.number for trial in output_dir.trials if trial.number not in results]
         spread = [todo[k * (len(todo) - 1) // (PROBES - 1)] for k in range(PROBES) if todo]
-        self.todo = list(dict.fromkeys(spread + todo)) + sorted(results.keys() - final.keys())
+        self.todo = list(dict.fromkeys(spread + todo))
+        """The trials that have no result, with the probes first."""
+        self.failed_before = sorted(results.keys() - final.keys())
+        """These go last, or a job that is requeued could spend all its time on them."""
         self._probes = set() if final else set(range(PROBES) if self.search else spread)
         self._warned: set[str] = set()
         self._writes = _WriteQueue()
@@ -66,22 +68,18 @@ class SweepState:
     def done(self) -> bool:
         return len(self.statuses) >= self.total
 
-    @property
-    def open_trials(self) -> int:
-        """How many trials are waiting or running."""
-        return len(self.output_dir.trials) - len(self.statuses)
-
     def propose(self) -> list[int]:
         """The trials of a new point of the search."""
         trials = self.search.propose() if self.search else []
         self._lines += [csv_line(self.table.row(trial)) for trial in trials]
         return [trial.number for trial in trials]
 
-    def started(self, number: int, location: Location) -> None:
-        self.running[number] = str(location), time.time()
-        self._update_row(number)
-        self.tracker.send(Running(number))
-        self.jobs.started(self.output_dir, number)
+    def started(self, batch: Sequence[int], location: Location) -> None:
+        self.running.update(dict.fromkeys(batch, (str(location), time.time())))
+        for number in batch:
+            self._update_row(number)
+            self.tracker.send(Running(number))
+            self.jobs.started(self.output_dir, number)
 
     def saved(self, number: int, checkpoint: bytes, curve: Curve) -> None:
         """Store a running trial's checkpoint, and log its ELBO curve."""
@@ -122,6 +120,15 @@ class SweepState:
                 f"A worker on {location} is replaced, and the trials that it failed are tried again"
             )
             self._warn_once(f"{said}. Trial {trial} gave: {failure.error}", location)
+
+    def handed_back(self, trials: Sequence[int], location: Location, error: str) -> None:
+        """Mark the trials as waiting again, since their batch has lost its worker."""
+        for trial in trials:
+            del self.running[trial]
+            self._update_row(trial)
+        if trials:
+            said = f"A batch lost its worker on {location}, and goes on in smaller ones"
+            self._warn_once(f"{said}: {error}", location)
 
     def reopen(self, number: int) -> bool:
         """Take back the trial's failure, if it has failed. It then counts as waiting."""

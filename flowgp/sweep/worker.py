@@ -1,4 +1,4 @@
-"""A worker: one Tune trial that runs fit after fit, for as long as the driver has any.
+"""A worker: one Tune trial that runs batch after batch, for as long as the driver has any.
 
 It needs no shared disk: the data come through Ray, and configs and payloads through `rpc`.
 """
@@ -10,6 +10,7 @@ import shutil
 import signal
 import time
 import uuid
+from collections.abc import Generator
 from pathlib import Path
 
 import ray
@@ -22,7 +23,17 @@ from flowgp.environment import USER_HOME, gc_paused
 from flowgp.errors import FlowGPError
 from flowgp.runs.folder import FitFolder
 from flowgp.runs.payload import Curve, Payload
-from flowgp.sweep.messages import Checkpoint, Done, Ready, RunTrial, Stop, Validated, WorkerContext
+from flowgp.sweep.messages import (
+    Assigned,
+    Checkpoint,
+    Done,
+    Proceed,
+    Ready,
+    RunBatch,
+    Stop,
+    Validated,
+    WorkerContext,
+)
 from flowgp.sweep.rpc import Client, Disconnected
 
 POLL_EVERY = 0.5
@@ -30,13 +41,17 @@ POLL_EVERY = 0.5
 
 
 def serve(number: int, context: WorkerContext) -> None:
-    """Run the trials that the driver assigns, until it replies `Stop` or is gone."""
+    """Run the batches that the driver assigns, until it replies `Stop` or is gone."""
     client, ready = Client(context.driver, number), _prepare(context)
     with contextlib.suppress(Disconnected):
         reply = client.call(ready)
         while not isinstance(reply, Stop):
-            if isinstance(reply, RunTrial):
-                reply = client.call(_stage_files(_fit(reply, context, client), context.staging))
+            if isinstance(reply, RunBatch):
+                with contextlib.closing(_fit(reply, context, client)) as ended:
+                    for trial, payload in ended:
+                        reply = client.call(_stage_files(trial, payload, context.staging))
+                        if not isinstance(reply, Proceed):
+                            break
             else:
                 time.sleep(POLL_EVERY)
                 reply = client.call(ready)
@@ -63,7 +78,7 @@ def _prepare(context: WorkerContext) -> Ready:
     return Ready(gpus, next(filter(None, faults), None))
 
 
-def _stage_files(payload: Payload, staging: Path) -> Done:
+def _stage_files(trial: int, payload: Payload, staging: Path) -> Done:
     """Write the payload's files to the driver's disk if it is shared, or else send them along.
 
     Only the driver moves them into the trial's folder, since it may have given up on this worker.
@@ -73,25 +88,35 @@ def _stage_files(payload: Payload, staging: Path) -> Done:
         if payload.cause is None:
             folder.path.mkdir()
             folder.write_files(payload)
-            return Done(dataclasses.replace(payload, files={}), folder.path)
+            return Done(trial, dataclasses.replace(payload, files={}), folder.path)
     shutil.rmtree(folder.path, ignore_errors=True)
-    return Done(payload)
+    return Done(trial, payload)
 
 
-def _fit(job: RunTrial, context: WorkerContext, client: Client) -> Payload:
+def _fit(
+    batch: RunBatch, context: WorkerContext, client: Client
+) -> Generator[tuple[int, Payload], None, None]:
+    """Yield each trial's number and payload, as it ends."""
     import torch
 
-    from flowgp.runs.trial import TrialCallbacks, execute
+    from flowgp.runs.trial import Job, TrialCallbacks, execute_batch
 
-    def save(state: bytes, curve: Curve) -> None:
-        client.call(Checkpoint(state, curve))
+    def job(assigned: Assigned) -> Job:
+        def save(state: bytes, curve: Curve) -> None:
+            client.call(Checkpoint(assigned.trial, state, curve))
 
-    config = RunConfig.model_validate_json(job.config)
-    reporting = TrialCallbacks(save, lightning=lambda config: build(config.callbacks))
-    if config.search.asha:
-        reporting.prune = lambda step, score: isinstance(client.call(Validated(step, score)), Stop)
-    source = context.sources[source_key(config.data)]
-    payload = execute(config, source, reporting, job.checkpoint, job.cpus, job.gpus)
-    with contextlib.suppress(RuntimeError):  # a GPU that has failed; the payload says so
-        torch.cuda.empty_cache()  # others may share it
-    return payload
+        def prune(step: int, score: float) -> bool:
+            return isinstance(client.call(Validated(assigned.trial, step, score)), Stop)
+
+        config = RunConfig.model_validate_json(assigned.config)
+        reporting = TrialCallbacks(save, lightning=lambda config: build(config.callbacks))
+        reporting.prune = prune if config.search.asha else None
+        return Job(config, context.sources[source_key(config.data)], reporting, assigned.checkpoint)
+
+    jobs = list(map(job, batch.trials))
+    try:
+        for index, payload in execute_batch(jobs, batch.cpus, batch.gpus, batch.timeout):
+            yield batch.trials[index].trial, payload
+    finally:
+        with contextlib.suppress(RuntimeError):  # a GPU that has failed; the payloads say so
+            torch.cuda.empty_cache()  # others may share it

@@ -1,4 +1,4 @@
-"""The data, code and resources that a sweep's remaining trials need."""
+"""The configs, data and code that a sweep's remaining trials need."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -7,8 +7,6 @@ from flowgp.config.keys import Tree, assign_all
 from flowgp.config.run import RunConfig
 from flowgp.data.sources import Source
 from flowgp.runs.output_dir import Trial
-from flowgp.sweep import resources
-from flowgp.sweep.resources import Gpus, ResourceRequest
 from flowgp.user_code import Snapshot
 
 
@@ -32,6 +30,3 @@ class Workload:
         """The config with the `cluster.*_per_trial` settings among `changes` applied."""
         own = {key: value for key, value in self.changes.items() if key.endswith("_per_trial")}
         return RunConfig.model_validate(assign_all(config.model_dump(), own)) if own else config
-
-    def request(self, config: RunConfig, gpus: Gpus | None, tight: bool = False) -> ResourceRequest:
-        return resources.request(config, self.sources, gpus, tight)

@@ -5,7 +5,7 @@ import shutil
 import pytest
 
 from tests.cluster.gate import infos
-from tests.support import FLOWGP, QUICK, package, results, run, wait_for
+from tests.support import FLOWGP, ONE_BY_ONE, QUICK, package, results, run, wait_for
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("cluster")]
 
@@ -29,7 +29,7 @@ def test_a_node_that_joins_late_is_checked_too(lab, head, node, gate, fault):
     if fault == "has other code":
         with (shutil.copytree(lab.folder / "site", site) / "gated_flow.py").open("a") as file:
             file.write("EDITED = True\n")
-    sweep = [*SWEEP, *gate.overrides, "seed=range(3)", f"output_dir={output}"]
+    sweep = [*SWEEP, *gate.overrides, "seed=range(3)", ONE_BY_ONE, f"output_dir={output}"]
     with lab.running("head", FLOWGP, *sweep) as driver:
         wait_for(gate.held, process=driver)
         with node("worker", "--num-cpus=1", PYTHONPATH=site):
@@ -53,7 +53,7 @@ def test_a_sweep_that_no_node_can_run_stops_with_the_reason(lab, head):
 
 def test_a_node_where_every_trial_fails_gets_no_more(lab, head, node):
     package(lab.folder / "site", "allergic", ALLERGIC, flows={"allergic": "Allergic"})
-    sweep = [*SWEEP, "flow=allergic", "train.steps=100", "seed=range(24)", "output_dir=allergic"]
+    sweep = [*SWEEP, "flow=allergic", "train.steps=100", "seed=range(48)", "output_dir=allergic"]
     with node("worker", "--num-cpus=2"):
         said = run(lab.head, *sweep, prefix=lab.on("head")).err
     assert set(results(lab.head / "allergic")["status"]) == {"finished"}

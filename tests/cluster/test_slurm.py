@@ -14,6 +14,7 @@ from tests.cluster.lab import DEPLOY
 from tests.cluster.slurm import slurm_laboratory
 from tests.support import (
     FLOWGP,
+    ONE_BY_ONE,
     QUICK,
     installed,
     mlflow_runs,
@@ -78,7 +79,13 @@ def test_a_wheel_queues_a_sweep_on_two_nodes_and_its_log_ends_with_the_results(l
 def test_a_sweep_goes_through_scancel_and_the_time_limit_to_its_end(lab, gate):
     output = lab.head / "night"
     sweep = ["-m", *QUICK, *gate.overrides, "seed=range(3)", "train.checkpoint_seconds=0.0001"]
-    sweep += ["tracking.experiment=night", "output_dir=night", *SMALL, "cluster.time=20"]
+    sweep += [
+        "tracking.experiment=night",
+        "output_dir=night",
+        *SMALL,
+        "cluster.time=20",
+        ONE_BY_ONE,
+    ]
     job, said = queued(lab, FLOWGP, *sweep)
     assert f"scancel {job}" in said and f"night/slurm-{job}.log" in said
     again = lab.run("head", FLOWGP, "resume", "night", check=False)

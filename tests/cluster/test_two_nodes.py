@@ -15,7 +15,7 @@ import yaml
 from tests import own
 from tests.cluster.gate import infos
 from tests.cluster.lab import DEPLOY
-from tests.support import FLOWGP, end, require, results, wait_for, write
+from tests.support import FLOWGP, ONE_BY_ONE, end, require, results, wait_for, write
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("cluster")]
 
@@ -87,7 +87,7 @@ def test_a_sweep_on_two_nodes_loses_nothing_with_one_of_them(lab, head, node, sq
     sweep = [
         *("-m", *fit, *gate.overrides, "seed=range(5)", "train.checkpoint_seconds=0.0001"),
         *("cluster=existing", "cluster.address=10.213.0.1:6379", f"output_dir={output}"),
-        f"tracking.uri=http://ada:{password}@mlflow:5000",
+        *(f"tracking.uri=http://ada:{password}@mlflow:5000", ONE_BY_ONE),
     ]
 
     with node("worker", "--num-cpus=1") as worker, lab.running("head", FLOWGP, *sweep) as driver:

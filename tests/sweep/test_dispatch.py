@@ -8,32 +8,50 @@ import heapq
 import itertools
 import math
 import random
+import re
 import time
 import types
 import warnings
 
 import pytest
 
+from flowgp.batching import evenly
+from flowgp.cli import status
 from flowgp.config.run import Cluster, Tracking
 from flowgp.errors import FlowGPError
 from flowgp.runs.folder import FitFolder
 from flowgp.runs.payload import FitResult, Payload
+from flowgp.runs.results import ResultsTable
 from flowgp.sweep import dispatch, health, pool
+from flowgp.sweep.batches import Batch
 from flowgp.sweep.jobs import HydraJobs
-from flowgp.sweep.messages import Done, Ready, RunTrial, Wait, WorkerGone, WorkerPlaced
+from flowgp.sweep.messages import (
+    Done,
+    Location,
+    Proceed,
+    Ready,
+    RunBatch,
+    Wait,
+    WorkerGone,
+    WorkerPlaced,
+)
 from flowgp.sweep.resources import Node, ResourceRequest
 from flowgp.sweep.rpc import Call
 from flowgp.sweep.state import SweepState
 from flowgp.tracking.tracker import Tracker
 from tests.report.sweeps import grid, sweep
 
-START = 8
+START, HANGS = 8, 1e9
 CPU, GPU, HALF = ResourceRequest(1, 0, 0), ResourceRequest(1, 1, 0), ResourceRequest(1, 0.5, 0)
 Attempt = collections.namedtuple("Attempt", "trial worker node gpu start")
 
 
 class Simulation:
-    """Fakes Tune and the RPC server. `fit(attempt)` gives the seconds, and a cause or None."""
+    """Fakes Tune and the RPC server. `fit(attempt)` gives the seconds, and a cause or None.
+
+    A batch takes the sum of its trials' seconds, and then they all end. A fit notices by itself
+    that its time is up, unless it hangs.
+    """
 
     def __init__(self, nodes, fit):
         self.nodes = {
@@ -41,6 +59,7 @@ class Simulation:
             for name, (cpus, gpus) in nodes.items()
         }
         self.fit, self.now, self.attempts = fit, 0.0, []
+        self.batches, self.unsent = [], {}
         self.orders, self.held, self.pending_events, self.agenda, self.serials = (
             [],
             {},
@@ -80,16 +99,27 @@ class Simulation:
         node, gpu, _ = self.held[worker]
         if isinstance(reply, Wait):
             self.post(1, worker, Ready(gpu))
-        elif isinstance(reply, RunTrial):
-            trial = self.dispatcher.pool.workers[worker].trial
-            self.attempts.append(attempt := Attempt(trial, worker, node, "".join(gpu), self.now))
-            seconds, cause = self.fit(attempt)
-            result = FitResult("failed", error=f"an {cause}") if cause else FitResult("finished")
-            self.post(
-                seconds, worker, None if cause == "lost" else Done(Payload(result, {}, cause=cause))
-            )
+        elif isinstance(reply, RunBatch):
+            trials = [assigned.trial for assigned in reply.trials]
+            attempts = [Attempt(trial, worker, node, "".join(gpu), self.now) for trial in trials]
+            self.attempts += attempts
+            self.batches.append(trials)
+            seconds, ends = zip(*(self.end(each, reply.timeout) for each in attempts), strict=True)
+            self.unsent[worker] = iter([None] if None in ends else ends)
+            self.post(sum(seconds), worker, next(self.unsent[worker]))
+        elif isinstance(reply, Proceed):
+            self.post(0, worker, next(self.unsent[worker]))
         else:
             self.kill(worker)
+
+    def end(self, attempt, timeout):
+        """The attempt's seconds, and its message or else None if it kills the worker."""
+        seconds, cause = self.fit(attempt)
+        if timeout and timeout < seconds < HANGS:
+            seconds, cause = timeout + 0.5, "timeout"
+        result = FitResult("failed", error=f"an {cause}") if cause else FitResult("finished")
+        done = Done(attempt.trial, Payload(result, {}, cause=cause))
+        return seconds, None if cause == "lost" else done
 
     def post(self, seconds, worker, message):
         heapq.heappush(self.agenda, (self.now + seconds, next(self.serials), worker, message))
@@ -117,7 +147,7 @@ def simulate(tmp_path, monkeypatch):
     monkeypatch.setattr("os.fsync", lambda descriptor: None)
     folders = (tmp_path / str(k) for k in itertools.count())
 
-    def run(nodes, fit, trials=40, wanted=CPU, spare=0, **settings):
+    def run(nodes, fit, trials=40, wanted=CPU, spare=0, size=1, **settings):
         cluster, settings = Simulation(nodes, fit), Cluster(**settings)
         clock = types.SimpleNamespace(monotonic=lambda: cluster.now, time=time.time)
         for module in (dispatch, health, pool):
@@ -129,10 +159,15 @@ def simulate(tmp_path, monkeypatch):
         limits = pool.Limits(settings.max_concurrent or math.inf, spare_workers=spare)
         workers = pool.Pool(cluster, health.Health(settings.retries), lambda: cluster.nodes, limits)
         request = wanted if callable(wanted) else lambda trial: wanted
-        cluster.dispatcher, cluster.error = (
-            dispatch.Dispatcher(state, settings, workers, request),
-            "",
-        )
+
+        def plan(order):
+            alike = collections.defaultdict(list)
+            for trial in order:
+                alike[request(trial)].append(trial)
+            found = [Batch(run, key) for key, own in alike.items() for run in evenly(own, size)]
+            return sorted(found, key=lambda batch: order.index(batch.trials[0]))
+
+        cluster.dispatcher, cluster.error = dispatch.Dispatcher(state, settings, workers, plan), ""
         with warnings.catch_warnings(record=True, action="always") as notes:
             try:
                 cluster.dispatcher.run(cluster, lambda: False)
@@ -194,9 +229,13 @@ def test_bad_nodes_are_named_and_a_trials_own_error_is_not_theirs(simulate, caus
     assert sum(attempt.node in broken for attempt in ran.attempts) < 25 * len(broken)
 
 
+@pytest.mark.parametrize(("trials", "size"), [(40, 1), (80, 8)])
 @pytest.mark.parametrize("nodes", [{"a": (1, 0)}, {"a": (4, 0)}, {"a": (2, 0), "b": (2, 0)}])
-def test_a_worker_that_goes_bad_is_replaced_and_its_node_is_kept(simulate, nodes):
-    ran = simulate(nodes, lambda a: (0.1, "error") if a.worker == 0 and a.start > 15 else (3, None))
+def test_a_worker_that_goes_bad_is_replaced_and_its_node_is_kept(simulate, nodes, trials, size):
+    def fit(attempt):
+        return (0.1, "error") if attempt.worker == 0 and attempt.start > 15 else (3, None)
+
+    ran = simulate(nodes, fit, trials, size=size)
     assert not (ran.failed or ran.excluded) and "A worker on the node a is replaced" in ran.warned
 
 
@@ -248,9 +287,9 @@ def test_trials_that_are_too_long_are_not_finished_from_checkpoints(simulate, mo
     tried, reply = collections.Counter(), Simulation.reply
 
     def counted(self, call, job):
-        if isinstance(job, RunTrial):
-            tried[job.config] += 1
-            assert (job.checkpoint is None) == (tried[job.config] > 1)
+        for trial, _, checkpoint in job.trials if isinstance(job, RunBatch) else ():
+            tried[trial] += 1
+            assert (checkpoint is None) == (tried[trial] > 1)
         reply(self, call, job)
 
     monkeypatch.setattr(Simulation, "reply", counted)
@@ -259,12 +298,71 @@ def test_trials_that_are_too_long_are_not_finished_from_checkpoints(simulate, mo
 
 
 def test_the_time_limit_is_each_trials_own(simulate):
-    ran = simulate({"a": (2, 0)}, lambda a: (1e9 if a.trial == 9 else 4, None), timeout=5)
+    ran = simulate({"a": (2, 0)}, lambda a: (HANGS if a.trial == 9 else 4, None), timeout=5)
     assert ran.failed == {9} and len(ran.attempts) == 40
 
 
+@pytest.mark.parametrize("nodes", [{"a": (1, 1)}, {"a": (2, 2), "b": (1, 1)}])
+@pytest.mark.parametrize("fault", [(1, "lost"), (1, "device"), (HANGS, None)])
+def test_a_trial_that_takes_its_worker_along_costs_its_batch_no_retry(simulate, nodes, fault):
+    def fit(attempt):
+        return fault if attempt.trial == 6 else (1, None)
+
+    ran = simulate(nodes, fit, 48, GPU, size=16, retries=0, timeout=5)
+    assert ran.failed == {6} and not ran.excluded and "goes on in smaller ones" in ran.warned
+    tries = [batch for batch in ran.batches if 6 in batch]
+    assert len(tries[0]) == 16 and tries[-1] == [6] and len(tries) <= 6
+
+
+def test_slow_trials_of_a_batch_time_out_by_their_share_and_keep_their_worker(simulate):
+    ran = simulate(
+        {"a": (1, 0)}, lambda a: (60 if a.trial % 4 else 9, None), 32, size=16, timeout=10
+    )
+    assert ran.failed == {trial for trial in range(32) if trial % 4}
+    assert len(ran.attempts) == 32 and {attempt.worker for attempt in ran.attempts} == {0}
+
+
+def test_max_concurrent_counts_batches(simulate):
+    ran = simulate({"a": (8, 0)}, bad(None), 64, size=16, max_concurrent=2)
+    assert list(map(len, ran.batches)) == [16] * 4 and len({a.worker for a in ran.attempts}) == 2
+
+
+@pytest.mark.parametrize("cause", ["device", "error", "lost"])
+def test_a_bad_gpu_is_found_out_in_batches_too(simulate, cause):
+    ran = simulate({"a": (2, 2)}, bad(cause, ("a", "0")), 160, GPU, size=16)
+    assert not (ran.failed or ran.error) and ran.excluded == {("a", "0")}
+    assert len({attempt.worker for attempt in ran.attempts if attempt.gpu == "0"}) <= 6
+
+
+@pytest.mark.parametrize("cause", ["error", "device", "lost"])
+@pytest.mark.parametrize("nodes", [{"a": (1, 0)}, dict.fromkeys("ab", (2, 0))])
+def test_batches_that_fail_everywhere_stop_the_sweep(simulate, cause, nodes):
+    ran = simulate(nodes, lambda attempt: (0.1, cause), 2000, size=16)
+    assert "all failed with the same error" in ran.error and len(ran.failed) < 100
+
+
+def test_many_bad_trials_in_batches_are_not_all_run_twice(simulate):
+    own = set(range(300)) | set(range(300, 400, 4))
+    ran = simulate({"a": (2, 0)}, bad(None, own=own), 400, size=16)
+    assert ran.failed == own and not ran.excluded and len(ran.attempts) < 500
+
+
+def test_the_time_left_allows_for_fit_seconds_being_a_share(tmp_path):
+    def earlier(point):
+        return {"fit_seconds": 60.0} if point["seed"] < 8 else None
+
+    output_dir = sweep(tmp_path / "out", grid({"seed": range(40)}), earlier)
+    tracker, jobs = Tracker(Tracking(enabled=False)), HydraJobs.resumed(output_dir)
+    state = SweepState(output_dir, tracker, output_dir.results(), jobs)
+    for batch in (range(8, 16), range(16, 24)):
+        state.started(batch, Location("a", (), "a"))
+    said = status.describe(ResultsTable(output_dir, activity=state.activity))
+    assert re.search(r"Time left: about (16 min 0|15 min \d+) s", said)
+
+
+@pytest.mark.parametrize("size", [1, 6])
 @pytest.mark.parametrize("seed", range(12))
-def test_any_mix_of_faults_ends_with_just_the_bad_trials_failed(simulate, seed):
+def test_any_mix_of_faults_ends_with_just_the_bad_trials_failed(simulate, seed, size):
     rng = random.Random(seed)
     nodes = {
         name: (rng.choice([1, 2, 6]), rng.choice([1, 2])) for name in "abc"[: rng.randint(2, 3)]
@@ -283,5 +381,5 @@ def test_any_mix_of_faults_ends_with_just_the_bad_trials_failed(simulate, seed):
     def wanted(trial):
         return requests[trial % len(requests)]
 
-    ran = simulate(nodes, fit, 60, wanted, 0 if most else 4, retries=9, max_concurrent=most)
+    ran = simulate(nodes, fit, 60, wanted, 0 if most else 4, size, retries=9, max_concurrent=most)
     assert not ran.error and ran.failed == own and {node for node, _ in ran.excluded} <= {broken}

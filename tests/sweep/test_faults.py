@@ -66,7 +66,8 @@ def test_a_bad_gpu_gets_no_more_trials_although_ray_would_fill_it_first(tmp_path
     ran = run(tmp_path, "-m", *sweep, env=fussy | gpus(2))
     assert set(results(tmp_path / "out")["status"]) == {"finished"}
     assert {info["gpus"] for info in infos(tmp_path / "out")} == {"1"}
-    assert 1 <= sum(gpu == "0" for _, gpu, _ in tally(tmp_path)) <= 2
+    workers = {pid for _, gpu, pid in tally(tmp_path) if gpu == "0"}
+    assert 1 <= len(workers) <= 4  # each half of it may fail a batch, and then a lone trial
     assert "GPU 0 of" in ran.err and "gets no more trials" in ran.err and "GPU 1 of" not in ran.err
     assert [logged.info.status for logged in mlflow_runs(tmp_path)[1]] == ["FINISHED"] * 21
 
@@ -101,13 +102,13 @@ def test_fail_fast_stops_at_the_first_failure_within_the_cpus_that_were_given(tm
     ran = run(tmp_path, "-m", *sweep, "output_dir=out", env=fussy, prefix=one_cpu, code=1)
     assert "cluster.fail_fast is set: KeyError: 'mine'" in ran.err
     counts = results(tmp_path / "out")["status"].value_counts().to_dict()
-    assert counts == {"stopped": 36, "finished": 3, "failed": 1}
+    assert counts == {"stopped": 29, "finished": 10, "failed": 1}  # a batch of each vice
     assert len({pid for *_, pid in tally(tmp_path)}) == 1
 
 
 def test_a_gpu_that_torch_cannot_use_is_not_reserved_and_memory_is_heeded(tmp_path):
     require(not torch.cuda.is_available(), "a GPU that is only logical")
-    sweep = [*QUICK, "train.steps=150", "seed=range(12)", OFF, "output_dir=out"]
+    sweep = [*QUICK, "train.steps=150", "seed=range(32)", OFF, "output_dir=out"]
     ran = run(
         tmp_path,
         "-m",
@@ -119,26 +120,22 @@ def test_a_gpu_that_torch_cannot_use_is_not_reserved_and_memory_is_heeded(tmp_pa
     assert [gpu for gpu, _ in ran_on] == ["", ""]
 
 
-def test_the_working_directory_shadows_no_plugin_on_workers_or_ranks(tmp_path):
+def test_ddp_runs_in_a_sweep_whose_working_directory_shadows_no_plugin(tmp_path):
     source = "from flowgp.flows.planar import Planar\n"
     env = package(tmp_path / "site", "myflow", source, flows={"mine": "Planar"})
     (tmp_path / "myflow.py").write_text("from flowgp.flows.radial import Radial as Planar\n")
     (tmp_path / "lightning.py").write_text("raise ImportError('a file of the user')\n")
-    sweep = [
-        "flow=mine,planar",
-        "train.devices=1,2",
-        "train.accelerator=cpu",
-        OFF,
-        "output_dir=out",
-    ]
+    sweep = ["flow=mine,planar", "train.devices=1,2", "train.accelerator=cpu", "output_dir=out"]
     run(tmp_path, "-m", *QUICK, *sweep, env=env | {"PYTHONPATH": "site"})
     elbos = results(tmp_path / "out")["elbo"]
     assert elbos[0] == elbos[2] and elbos[1] == elbos[3]
+    one, two = results(tmp_path / "out")["lpds"][2:]
+    assert two == pytest.approx(one, abs=1e-6) and len(mlflow_runs(tmp_path)[1]) == 5
 
 
 def test_a_sweep_outlives_its_logger(tmp_path):
     out, sweep = tmp_path / "out", [*QUICK, "train.steps=100", "seed=range(30)", "output_dir=out"]
-    with running(tmp_path, "-m", *sweep) as driver:
+    with running(tmp_path, "-m", *sweep, "cluster.batch_size=2") as driver:  # a steady trickle
         for _ in range(2):
             before = len(infos(out))
             wait_for(lambda before=before: len(infos(out)) > before + 5, process=driver)

@@ -16,6 +16,7 @@ from flowgp import load_results
 from tests import own
 from tests.config.test_hydra import LISTEN, LISTENER
 from tests.support import (
+    ONE_BY_ONE,
     ONE_WORKER,
     QUICK,
     background,
@@ -53,6 +54,7 @@ def test_a_sweep_of_own_code_is_moved_and_extended_under_one_parent(tmp_path):
         "metrics=[study:mae]",
         "data.seed=0,1",
         LISTEN,
+        ONE_BY_ONE,
         ONE_WORKER,
         "output_dir=out",
     )
@@ -121,7 +123,7 @@ hydra:
 
 def test_status_tells_running_waiting_and_interrupted_apart(tmp_path, cli):
     write({"gate.py": GATE}, tmp_path)
-    sweep = [*QUICK, "seed=0,1,2", "metrics=[gate:score]", "cluster.max_concurrent=1"]
+    sweep = [*QUICK, "seed=0,1,2", "metrics=[gate:score]", ONE_WORKER, ONE_BY_ONE]
     sweep += [f"+hydra.job.env_set.GATE={tmp_path}/open", "tracking.enabled=false"]
 
     def states():

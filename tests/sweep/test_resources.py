@@ -4,23 +4,30 @@ import pytest
 
 from flowgp.config.run import RunConfig
 from flowgp.errors import FlowGPError, FlowGPWarning
-from flowgp.sweep.resources import GB, Gpus, ResourceRequest, request, require_capacity
+from flowgp.model import duration
+from flowgp.sweep.batches import Planner
+from flowgp.sweep.resources import GB, Gpus, ResourceRequest, require_capacity
 
-ROOMY = Gpus(memory=40e9, cpus_each=16)
+ROOMY = Gpus(memory=40e9, number=1, cpus=16)
+
+
+@pytest.fixture(autouse=True)
+def gpus_win_from_100_rows(monkeypatch):
+    monkeypatch.setattr(duration, "gpu_is_quicker", lambda size, *_: size.rows >= 100)
 
 
 def requested(gpus=ROOMY, rows=100, **sections):
     config = RunConfig.model_validate({"data": {"name": "simulated", "n": rows}, **sections})
-    return request(config, {}, gpus)
+    return Planner({}, gpus=gpus).groups([(config, [0])])[0].request
 
 
 @pytest.mark.parametrize(
     ("settings", "expected"),
     [
-        ({}, ResourceRequest(1, 0.125, 0)),
-        ({"gpus": Gpus(40e9, cpus_each=3)}, ResourceRequest(1, 0.3333, 0)),
-        ({"gpus": Gpus(2e9, cpus_each=16)}, ResourceRequest(1, 0.5, 0)),
-        ({"gpus": Gpus(40e9, 4), "cluster": {"cpus_per_trial": 4}}, ResourceRequest(4, 1, 0)),
+        ({}, ResourceRequest(1, 1, 0)),
+        ({"rows": 30}, ResourceRequest(1, 0, 0)),
+        ({"rows": 30, "train": {"accelerator": "cuda"}}, ResourceRequest(1, 1, 0)),
+        ({"cluster": {"cpus_per_trial": 4}}, ResourceRequest(4, 1, 0)),
         ({"rows": 2500}, ResourceRequest(1, 1, 0)),
         ({"train": {"devices": 2}}, ResourceRequest(2, 2, 0)),
         ({"gpus": None}, ResourceRequest(1, 0, 0)),
@@ -30,7 +37,6 @@ def requested(gpus=ROOMY, rows=100, **sections):
         ({"gpus": None, "train": {"devices": 2}}, ResourceRequest(2, 0, 0)),
         ({"cluster": {"gpus_per_trial": 0.25, "cpus_per_trial": 3}}, ResourceRequest(3, 0.25, 0)),
         ({"rows": 20_000}, ResourceRequest(1, 1, 10 * GB)),
-        ({"gpus": Gpus(40e9, 16, trials_each=2)}, ResourceRequest(1, 0.5, 0)),
     ],
 )
 def test_what_a_trial_reserves(settings, expected):
@@ -45,7 +51,7 @@ def test_too_few_gpus_for_the_fit_are_refused(train, gpus):
 
 def test_a_trial_too_large_for_the_gpus_reserves_none_and_says_so():
     with pytest.warns(FlowGPWarning, match="20,000 rows fit on the CPU.*smallest GPU has 8.0 GB"):
-        assert requested(Gpus(8e9, 16), rows=20_000) == ResourceRequest(1, 0, 10 * GB)
+        assert requested(Gpus(8e9, 1, 16), rows=20_000) == ResourceRequest(1, 0, 10 * GB)
 
 
 def test_the_scarcest_resource_limits_a_node():

@@ -10,15 +10,15 @@ import pytest
 
 from flowgp.errors import FlowGPError
 from flowgp.sweep import cluster
-from flowgp.sweep.messages import Checkpoint, Ready, RunTrial
+from flowgp.sweep.messages import Assigned, Checkpoint, Ready, RunBatch
 from flowgp.sweep.rpc import Client, Server
 from tests.support import require
 
 
 def round_trip(server):
     message, reply = (
-        Checkpoint(bytes(5_000_000), [(0, 1.0)]),
-        RunTrial("{}", 1, 0, bytes(5_000_000)),
+        Checkpoint(3, bytes(5_000_000), [(0, 1.0)]),
+        RunBatch([Assigned(3, "{}", bytes(5_000_000))], 1, 0),
     )
     with ThreadPoolExecutor(1) as worker:
         answer = worker.submit(lambda: Client(server.address, 7).call(message))

@@ -10,6 +10,7 @@ import psutil
 import pytest
 
 from tests.support import (
+    ONE_BY_ONE,
     QUICK,
     TINY,
     free_port,
@@ -48,7 +49,14 @@ def alive(processes):
 
 def test_a_sweep_survives_every_signal_to_its_driver(tmp_path, cli):
     out, fit = tmp_path / "out", [*TINY, "train.steps=500", "train.checkpoint_seconds=0.1"]
-    command = ["-m", *fit, "seed=range(4)", "cluster.max_concurrent=1", "output_dir=out"]
+    command = [
+        "-m",
+        *fit,
+        "seed=range(4)",
+        ONE_BY_ONE,
+        "cluster.max_concurrent=1",
+        "output_dir=out",
+    ]
     kept = {}
     for number, code in [(signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGKILL, -9)]:
         old = checkpoints(out)
@@ -97,7 +105,7 @@ def test_a_tracking_server_that_goes_away_costs_no_result(tmp_path, cli, monkeyp
 
     with contextlib.ExitStack() as server:
         server.enter_context(mlflow_server(tmp_path, port))
-        with running(work, *sweep, "cluster.max_concurrent=1") as driver:
+        with running(work, *sweep, ONE_BY_ONE, "cluster.max_concurrent=1") as driver:
             wait_for(lambda: finished(out), process=driver)
             server.close()
             assert driver.wait() == 1
@@ -125,7 +133,7 @@ def test_a_full_disk_or_a_cut_file_never_passes_for_a_finished_trial(tmp_path):
     require(mounted, "root, to mount a small disk")
     try:
         out = disk / "out"
-        ran = run(tmp_path, "-m", *QUICK, "seed=range(5)", f"output_dir={out}", code=1)
+        ran = run(tmp_path, "-m", *QUICK, "seed=range(5)", ONE_BY_ONE, f"output_dir={out}", code=1)
         assert "No space left" in ran.err and 2 <= len(finished(out)) < 5
 
         subprocess.run([*mount, "remount,size=20m"], check=True)

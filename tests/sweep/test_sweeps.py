@@ -1,5 +1,6 @@
 """Real sweeps on a local Ray cluster. Each costs many seconds, so each shows several things."""
 
+import itertools
 import json
 import shlex
 import shutil
@@ -8,7 +9,18 @@ import pytest
 import yaml
 
 from tests.report.sweeps import Page
-from tests.support import ONE_WORKER, QUICK, TINY, mlflow_runs, package, results, run, running
+from tests.support import (
+    ONE_BY_ONE,
+    ONE_WORKER,
+    QUICK,
+    TINY,
+    mlflow_runs,
+    package,
+    results,
+    run,
+    running,
+    write,
+)
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("sweeps")]
 SCORES = ["elbo", "lpds", "rmse", "coverage_90", "steps", "pareto_k"]
@@ -38,6 +50,25 @@ class DiesOnce(Planar):
             os.kill(os.getpid(), signal.SIGKILL)
         return super().forward(z)
 """
+VICES = """
+import os, pathlib, signal, time
+import numpy as np
+
+def make(seed):
+    if seed == 0 and not pathlib.Path("calm").exists():
+        time.sleep(13)
+    x = np.random.default_rng(seed).normal(size=(50 + seed, 3))
+    y = np.sin(2 * x[:, 0]) + 0.1 * np.random.default_rng(9).normal(size=len(x))
+    return x[:30], y[:30], x[30:], y[30:]
+
+def score(model, x, y):
+    seed = len(y) - 20
+    if seed == 2:
+        raise KeyError("mine")
+    if seed == 1 and not pathlib.Path("calm").exists():
+        os.kill(os.getpid(), signal.SIGKILL)
+    return {"one": 1}
+"""
 
 
 def faulty(folder):
@@ -56,7 +87,7 @@ def swept(tmp_path_factory):
     sound = ["prior=balanced,horseshoe", "flow=sylvester,iaf", "++seed=0,1", "output_dir=out"]
     sound.append("cluster.max_concurrent=2")
     hopeless = ["flow=raises", "seed=range(40)", "tracking.experiment=hopeless", "output_dir=bad"]
-    with running(folder, "-m", *QUICK, *hopeless, env=faulty(folder)) as other:
+    with running(folder, "-m", *QUICK, *hopeless, ONE_WORKER, env=faulty(folder)) as other:
         ran = run(folder, "-m", *QUICK, *sound)
         other.wait()
     return folder, ran, other
@@ -95,8 +126,8 @@ def test_mlflow_has_a_parent_and_a_child_per_trial(swept):
 
 def test_a_seed_gives_the_same_numbers_alone(swept, cli, tmp_path):
     cli(*QUICK, "prior=horseshoe", "flow=iaf", "seed=1", "tracking.enabled=false", "output_dir=one")
-    inside = swept[0] / "out/trials/7/posterior.csv"
-    assert (tmp_path / "one/posterior.csv").read_bytes() == inside.read_bytes()
+    alone = json.loads((tmp_path / "one/result.json").read_text())
+    assert results(swept[0] / "out")["lpds"][7] == pytest.approx(alone["lpds"], abs=0.002)
 
 
 def test_a_sweep_whose_first_trials_all_fail_with_one_error_stops(swept):
@@ -128,10 +159,29 @@ def test_failed_trials_do_not_end_the_sweep(tmp_path):
     assert list(statuses.values()) == ["FAILED"]
 
 
-def test_ddp_runs_inside_a_sweep(tmp_path):
-    run(tmp_path, "-m", *QUICK, "train.devices=2,1", "train.accelerator=cpu", "output_dir=out")
-    two, one = results(tmp_path / "out")["lpds"]
-    assert two == pytest.approx(one, abs=1e-6) and len(mlflow_runs(tmp_path)[1]) == 3
+def test_slow_raising_and_killing_trials_of_a_batch_fail_alone_and_change_no_number(tmp_path):
+    write({"vices.py": VICES}, tmp_path)
+    sweep = ["data=vices:make", "metrics=[vices:score]", "seed=range(5)", "data.seed=${seed}"]
+    sweep += ["train.steps=20", "train.checkpoint_seconds=0.0001", "tracking.enabled=false"]
+    sweep += [ONE_WORKER, "cluster.batch_size=5", "cluster.retries=0", "cluster.timeout=12"]
+    ran = run(tmp_path, "-m", *sweep, "output_dir=out", code=1)
+    table = results(out := tmp_path / "out")
+    assert "5 running" in ran.err and "A batch lost its worker" in ran.err
+    assert table["status"].tolist() == ["failed"] * 3 + ["finished"] * 2
+    assert table["error"][0] == "Timed out after cluster.timeout=12 s."
+    assert "mine" in table["error"][2] and "lost 1 time" in table["error"][1]
+    assert info(out, 0)["pid"], "the slow trial was ended by its worker, and not with it"
+
+    for trial in (3, 4):
+        shutil.rmtree(out / f"trials/{trial}")
+    (tmp_path / "calm").touch()
+    assert "1 of 5 trials failed" in run(tmp_path, "resume", "out", ONE_BY_ONE, code=1).err
+    scored = [2, 3, 4]
+    assert list(results(out)["lpds"][scored]) == pytest.approx(
+        list(table["lpds"][scored]), abs=0.002
+    )
+    spans = sorted((info(out, k)["started"], info(out, k)["ended"]) for k in range(5))
+    assert all(one[1] <= other[0] for one, other in itertools.pairwise(spans))
 
 
 def test_the_extensions_are_swept_and_reported(tmp_path, cli):

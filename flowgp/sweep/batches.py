@@ -1,0 +1,139 @@
+"""Which of a sweep's trials train as one batch, and what that batch reserves."""
+
+import collections
+import math
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from flowgp.batching import evenly
+from flowgp.config.fit import VARIATIONAL
+from flowgp.config.plugin import Generated
+from flowgp.config.run import RunConfig
+from flowgp.data.sources import Source
+from flowgp.model import memory
+from flowgp.sweep import resources
+from flowgp.sweep.resources import GB, Extent, Gpus, ResourceRequest
+
+
+class Bounds(NamedTuple):
+    """The largest batch that `cluster.batch_size=null` chooses. `memory` is the host's."""
+
+    fits: int
+    rows: float
+    memory: int
+
+
+ON_CPU = Bounds(fits=16, rows=500, memory=GB)
+"""Above that many rows the likelihood is nearly all of a fit's time, and a batch gains nothing."""
+ON_GPU = Bounds(fits=256, rows=math.inf, memory=4 * GB)
+UNSEEN_FITS = 4
+"""The largest batch if the data come from a user's function, and so may be of any size."""
+OVERHEAD = 4_000_000
+"""What a fit in a batch costs besides its likelihood, in the units of `Size.cost`."""
+
+
+class Group(NamedTuple):
+    """Trials that can share a batch."""
+
+    trials: list[int]
+    request: ResourceRequest
+    most: int
+    """The size of the largest batch, which `request` has room for."""
+    cost: int
+    """Roughly the time of one of them, relative to the trials of other groups."""
+
+
+class Batch(NamedTuple):
+    """Trials that one worker runs together."""
+
+    trials: Sequence[int]
+    request: ResourceRequest
+
+
+@dataclass(frozen=True)
+class Planner:
+    """Forms the batches of a sweep on one cluster. `size` is `cluster.batch_size`."""
+
+    sources: dict[str, Source]
+    size: int | None = None
+    gpus: Gpus | None = None
+    tight: bool = False
+    """Whether memory is so short that even small batches reserve it."""
+
+    def groups(self, configs: Iterable[tuple[RunConfig, list[int]]]) -> list[Group]:
+        """Group the trials. Each config stands for the trials whose numbers it comes with."""
+        alike: dict[Hashable, tuple[RunConfig, Extent, list[int]]] = {}
+        for config, numbers in configs:
+            extent = resources.extent(config, self.sources)
+            alike.setdefault(_likeness(config, extent), (config, extent, []))[2].extend(numbers)
+        return [self._group(*found) for found in alike.values()]
+
+    def cut(
+        self, groups: list[Group], order: Sequence[int], workers: Callable[[ResourceRequest], int]
+    ) -> list[Batch]:
+        """The trials of `order` in batches, each at the place of its first trial.
+
+        `workers` says how many batches of a request can run at once. Groups of equal size and cost
+        are cut alike, so that their `fit_seconds` compare.
+        """
+        place = {trial: k for k, trial in enumerate(order)}
+        parts = [sorted(place[t] for t in group.trials if t in place) for group in groups]
+        total = collections.Counter[ResourceRequest]()
+        for group, places in zip(groups, parts, strict=True):
+            total[group.request] += group.cost * len(places)
+        shares = {request: cost / max(1, workers(request)) for request, cost in total.items()}
+        batches = [
+            Batch([order[k] for k in run], group.request)
+            for group, places in zip(groups, parts, strict=True)
+            if places
+            for run in evenly(places, self._size(group, shares[group.request]))
+        ]
+        return sorted(batches, key=lambda batch: place[batch.trials[0]])
+
+    def _size(self, group: Group, share: float) -> int:
+        """The size at which the fewest whole batches make up a worker's `share` of the cost."""
+        if self.size:
+            return group.most
+        fits = share / group.cost
+        return math.ceil(fits / math.ceil(fits / group.most))
+
+    def _group(self, config: RunConfig, extent: Extent, trials: list[int]) -> Group:
+        gpus = resources.gpus_for(config, extent, self.gpus, len(trials))
+        most = self.size or _default_size(config, extent, ON_GPU if gpus else ON_CPU)
+        most = 1 if runs_alone(config, extent) else min(most, len(trials))
+        request = resources.request(config, extent, gpus, most, self.tight)
+        size = memory.sizes(extent.rows, extent.columns, config)[0]
+        return Group(trials, request, most, OVERHEAD + int(size.cost))
+
+
+def runs_alone(config: RunConfig, extent: Extent) -> bool:
+    """Whether fits like this one share no computation."""
+    return (
+        any(config.callbacks.values())
+        or config.train.devices > 1
+        or config.method not in VARIATIONAL
+        or config.model.likelihood != "gaussian"
+        or len(config.outputs()) > 1
+        or any(size.inducing for size in memory.sizes(extent.rows, extent.columns, config))
+    )
+
+
+def _likeness(config: RunConfig, extent: Extent) -> Hashable:
+    """What the trials of a batch have in common."""
+    data, cluster = config.data, config.cluster
+    if isinstance(data, Generated):  # any of its options may decide its size
+        rows = data.model_dump_json(exclude={"seed"})
+    else:
+        rows = data.model_dump_json(include={"test_fraction", "folds"})
+    reserved = cluster.cpus_per_trial, cluster.gpus_per_trial
+    return config.shape(), extent, rows, reserved, runs_alone(config, extent)
+
+
+def _default_size(config: RunConfig, extent: Extent, bounds: Bounds) -> int:
+    if isinstance(config.data, Generated):
+        return UNSEEN_FITS
+    if extent.rows > bounds.rows:
+        return 1
+    one, two = (resources.needed_bytes(config, extent, fits) for fits in (1, 2))
+    return max(1, min(bounds.fits, 1 + int((bounds.memory - one) // (two - one))))
