@@ -88,7 +88,10 @@ def sweep() -> None:
             with tempfile.TemporaryDirectory() as folder:
                 command, start = [sys.executable, "-m", "flowgp", *arguments], time.perf_counter()
                 subprocess.run([*command, "output_dir=out"], cwd=folder, env=env, check=True)
-                wall, results = time.perf_counter() - start, pd.read_csv(f"{folder}/out/results.csv")
+                wall, results = (
+                    time.perf_counter() - start,
+                    pd.read_csv(f"{folder}/out/results.csv"),
+                )
             rows[name] = {"wall seconds": wall, **results[["fit_seconds", "lpds", "elbo"]].mean()}
     show("96 default fits on two workers", pd.DataFrame(rows).T, 4)
 

@@ -39,7 +39,10 @@ def fits(commit: str = FIRST) -> Iterator[Callable[..., Answer]]:
     """Yield the release's `scored`, a function of a data set and the estimator's arguments."""
     command, pipes = [sys.executable, "-c", SERVE], {"stdin": -1, "stdout": -1}
     env = os.environ | {"OMP_NUM_THREADS": "1"}
-    with checkout(commit) as folder, subprocess.Popen(command, cwd=folder, env=env, **pipes) as child:
+    with (
+        checkout(commit) as folder,
+        subprocess.Popen(command, cwd=folder, env=env, **pipes) as child,
+    ):
 
         def scored(data: Dataset, **arguments: object) -> Answer:
             rows = data.x_train, data.y_train, data.x_test, data.y_test

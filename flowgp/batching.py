@@ -95,8 +95,9 @@ def together(
                 key = request.stage, type(request), request.shape()
                 waiting.setdefault(key, []).append((task, request))
         ready = []
-        for key in sorted(waiting, key=lambda key: key[0])[:1]:
-            for batch in evenly(group := waiting.pop(key), group[0][1].capacity()):
+        if waiting:
+            group = waiting.pop(min(waiting, key=lambda key: key[0]))
+            for batch in evenly(group, group[0][1].capacity()):
                 ready += _answered(batch, listener)
 
 

@@ -176,7 +176,9 @@ class _OneDevice(TorchFunctionMode):
         given += [part for each in given if isinstance(each, list | tuple) for part in each]
         devices = {each.device for each in given if isinstance(each, Tensor) and each.ndim}
         if len(devices) > 1 and func.__name__ not in self.CROSSING:
-            raise Fault(f"forward makes or keeps a tensor on the CPU, which fails on a GPU. {_REMEDY}")
+            raise Fault(
+                f"forward makes or keeps a tensor on the CPU, which fails on a GPU. {_REMEDY}"
+            )
         return func(*args, **(kwargs or {}))
 
 

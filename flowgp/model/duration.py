@@ -109,10 +109,3 @@ def _format_seconds(seconds: float) -> str:
     units = {"days": 86_400, "hours": 3600, "minutes": 60}
     name = next((name for name, length in units.items() if seconds >= 2 * length), "seconds")
     return f"{float(f'{seconds / units.get(name, 1):.2g}'):,g} {name}"
-
-
-def gpu_is_quicker(
-    size: Size, settings: FitSettings, fits: int, cpus: float, gpu_rate: float | None = None
-) -> bool:
-    """Whether one GPU would finish this many like fits sooner than that many CPUs."""
-    return size.cost * fits / cpus > 1e8

@@ -56,6 +56,7 @@ def fitting(
     reading: Reading | None = None,
     known: Known | None = None,
     fits: int = 1,
+    x_test: pd.DataFrame | None = None,
 ) -> batching.Work[Posterior]:
     """Fit the model, and warn of whatever the user should know about the result.
 
@@ -64,6 +65,7 @@ def fitting(
     the target's units, and may end the fit. Rows with the same number in `groups` are of one unit.
     `known` is each row's exposure or known noise, unless `reading` names a column for that.
     `fits` is the number of fits like this one that run together, which decides on a GPU.
+    The model keeps its prediction for `x_test`, which those fits compute together too.
     """
     started, train = batching.spent(), settings.train
     settings = settings.completed()
@@ -133,7 +135,7 @@ def fitting(
             summary["stopped"] = observe_here(Progress(found.steps, found.steps, found.curve))
         return joint.process.size.is_large and summary["stopped"]
 
-    model.importance = yield from batching.unless(must_hurry, model.total_indices())
+    yield from batching.unless(must_hurry, model.compute_ahead(x_test))
     if model.importance is None:
         model.skip_slow_parts()
     for message in [*remarks, *_fit_warnings(found, summary, settings)]:

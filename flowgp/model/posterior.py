@@ -150,6 +150,15 @@ class Posterior:
             sizes = (1 - chance) * sizes + chance * np.roll(sizes, 1, axis=1)
         return pd.Series(sizes.mean(0), name="probability").rename_axis("size")
 
+    def compute_ahead(self, x: pd.DataFrame | None) -> Work[None]:
+        """Fill the caches beside other fits: `importance`, and `last_prediction` for rows `x`."""
+        self.importance = yield from self._total_indices()
+        if x is not None and len(x):
+            (_, work), *others = self._predictives(x, True, None)
+            self.last_prediction = {}
+            if not others:  # it holds one batch of rows
+                yield from work
+
     def skip_slow_parts(self) -> None:
         """Do without the importances, and without sites of each draw's own."""
         self.importance = np.full(self.joint.covariates, np.nan)
@@ -171,12 +180,6 @@ class Posterior:
         """Yield each batch's slice of `x` and its predictive distribution. Batches bound memory."""
         for rows, work in self._predictives(x, noise, known):
             yield rows, alone(work)
-
-    def predict_ahead(self, x: pd.DataFrame) -> Work[None]:
-        """Fill `last_prediction` beside other fits, if the rows of `x` make one batch."""
-        (_, work), *others = self._predictives(x, True, None)
-        if not others:
-            yield from work
 
     def held_out(self, x: pd.DataFrame, y: Columns) -> Rows:
         """The columns of `predictions.csv`: each row's target, prediction and scores."""
@@ -245,11 +248,10 @@ class Posterior:
 
     def _importance(self) -> np.ndarray:
         if self.importance is None:
-            self.importance = alone(self.total_indices())
+            self.importance = alone(self._total_indices())
         return self.importance
 
-    def total_indices(self) -> Work[np.ndarray]:
-        """Compute what `importance` caches."""
+    def _total_indices(self) -> Work[np.ndarray]:
         if not (self.summary["signal"] or self.joint.mean):
             return np.zeros(self.joint.covariates)
         z = self.z[np.arange(importance.DRAWS) * len(self.z) // importance.DRAWS]

@@ -16,7 +16,6 @@ from flowgp.data.targets import Target, likelihood_advice
 from flowgp.data.warp import Warp
 from flowgp.errors import FlowGPError
 from flowgp.gp import baselines
-from flowgp.gp.process import Parameters, Process
 from flowgp.outcomes.mixture import Mixture
 from flowgp.outcomes.outcome import Distribution, OutcomeModel, Predicted
 from flowgp.outcomes.warped import Warped

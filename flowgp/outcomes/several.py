@@ -7,13 +7,12 @@ from typing import Any, Self
 
 import numpy as np
 from scipy.special import gammaln, logsumexp
-from torch import Tensor
 
 from flowgp.config.fit import Model
 from flowgp.data.targets import Target, likelihood_advice
 from flowgp.data.warp import Warp
 from flowgp.gp.outputs import SeveralOutputs
-from flowgp.gp.process import Parameters, Process
+from flowgp.gp.process import Process
 from flowgp.outcomes.gaussian import Gaussian
 from flowgp.outcomes.outcome import Distribution, Predicted, Rows
 

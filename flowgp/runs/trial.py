@@ -186,6 +186,7 @@ def _trial(job: Job, batch: _Batch, info: Info) -> batching.Work[Payload]:
         groups=_units(rows),
         reading=config.data if isinstance(config.data, Reading) else None,
         fits=batch.fits,
+        x_test=data.x_test,
     )
     require_time(batching.spent())
     return _scored(_for_scoring(model), config, data, inner, info)
@@ -194,9 +195,14 @@ def _trial(job: Job, batch: _Batch, info: Info) -> batching.Work[Payload]:
 def _scored(
     model: Posterior, config: RunConfig, data: Dataset, inner: Dataset | None, info: Info
 ) -> Payload:
-    """The payload of a fitted model. `inner` has the validation rows of a search."""
+    """The payload of a fitted model. `inner` has the validation rows of a search.
+
+    A large fit that was stopped is not scored, so that it ends within seconds.
+    """
     relevance = model.relevance()
     values = {name: model.summary.get(name) for name in FIELDS}
+    if hurried := model.summary["stopped"] and model.joint.process.size.is_large:
+        data = dataclasses.replace(data, x_test=data.x_test[:0], y_test=data.y_test[:0])
     values["lpds_oracle"] = oracle.lpds(data) if data.truth else data.lpds_oracle
     if bad := [k for k, x in values.items() if isinstance(x, float) and not math.isfinite(x)]:
         raise NumericalError(f"The fit's {bad[0]} is not finite. Try a lower train.lr.")
@@ -205,8 +211,8 @@ def _scored(
     files = _files(model, relevance, data, config, info)
     files["model.flowgp"] = storage.dumps(model)
     try:
-        values |= metrics.from_plugins(model, data, config, values)
-        values |= _validation_scores(model, inner, config) if inner else {}
+        values |= {} if hurried else metrics.from_plugins(model, data, config, values)
+        values |= _validation_scores(model, inner, config) if inner and not hurried else {}
     except FlowGPError as error:  # the model and its other scores are kept
         values |= {"status": "failed", "error": str(error)}
         info.traceback = traceback.format_exc()
@@ -258,7 +264,7 @@ def _files(
 def _for_scoring(model: Posterior) -> Posterior:
     """A copy of the model that caches its last prediction, which all metrics then share."""
     summary = model.summary or {"signal": True}  # one that is still training has none
-    return dataclasses.replace(model, summary=summary, last_prediction={})
+    return dataclasses.replace(model, summary=summary, last_prediction=model.last_prediction or {})
 
 
 def _validation_scores(model: Posterior, rows: Dataset, config: RunConfig) -> metrics.Scores:

@@ -119,7 +119,7 @@ def test_whole_fits_in_float32_agree_and_end_at_their_own_steps(batches):
     sets = [simulate(100, 50, 0.9, 0.5, 300, seed) for seed in range(2)]
 
     def own(k):
-        settings = settings_for("default", {"train.lr": [0.005, 0.0006][k], "train.swaps": False})
+        settings = settings_for("default", {"train.lr": [0.005, 0.0015][k], "train.swaps": False})
         return fitting(sets[k].x_train, sets[k].y_train, settings)
 
     found, alone = together(map(own, range(2))), batching.alone(own(0))
@@ -151,7 +151,9 @@ def test_one_that_diverges_stops_or_raises_leaves_the_others_alone(batches):
 
 def test_a_time_limit_and_fit_seconds_count_a_fits_own_share():
     limited, started = {"train.steps": 10**6, "train.max_time": 0.2}, time.perf_counter()
-    shares = [model.summary["fit_seconds"] for model in together(work(k, limited) for k in range(3))]
+    shares = [
+        model.summary["fit_seconds"] for model in together(work(k, limited) for k in range(3))
+    ]
     assert min(shares) >= 0.2 and sum(shares) <= time.perf_counter() - started
 
 
@@ -167,7 +169,7 @@ def test_a_fit_resumes_in_any_batch(batches):
     whole = together(map(saving, range(3)))
     starts = [(2, 10), (0, 10), (1, 20), (1, 30)]
     again = together(work(k, options, checkpoint=saved[k, step]) for k, step in starts)
-    assert sorted(size for size, _ in batches) == [1, 1, 2, 3]
+    assert sorted(size for size, _ in batches) == [1, 2, 3]  # one had no step left
     for (k, _), model in zip(starts, again, strict=True):
         assert_same(model, whole[k])
 
@@ -193,9 +195,9 @@ def test_the_final_elbo_and_the_test_scores_are_shared_too(monkeypatch):
         return condition(solver, x, inputs)
 
     def scored(k):
-        model = yield from work(k, {"train.pilot_start": False, "model.warp": "none"})
-        model.last_prediction = {}
-        yield from model.predict_ahead(SETS[k].x_test)
+        model = yield from work(
+            k, {"train.pilot_start": False, "model.warp": "none"}, x_test=SETS[k].x_test
+        )
         return model.held_out(SETS[k].x_test, SETS[k].y_test)["log_density"]
 
     expected = batching.alone(scored(1))

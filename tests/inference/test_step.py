@@ -5,7 +5,8 @@ import copy
 import numpy as np
 import pytest
 import torch
-from torch.fx.experimental.proxy_tensor import make_fx
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 from benchmarks import gpu
 from flowgp import FlowGPRegressor, fit_many
@@ -41,7 +42,7 @@ def untrained(monkeypatch):
         seen.extend((each.task.joint, copy.deepcopy(each.task.family)) for each in requests)
         return answer(requests)
 
-    monkeypatch.setattr(Training, "answer", recorded)
+    monkeypatch.setattr(Training, "answer", staticmethod(recorded))
     return seen
 
 
@@ -76,37 +77,51 @@ def test_the_path_derivative_holds_the_density_of_q_fixed(untrained):
         fixed = torch.distributions.Normal(last.location.detach(), last.log_scale.detach().exp())
         (fixed.log_prob(z).sum(1) - joint.log_likelihood(z) - joint.log_prior(z)).mean().backward()
         adam.step()
-    torch.testing.assert_close(model.posterior_.family.state_dict(), family.state_dict())
+    torch.testing.assert_close(model.posterior_.family.last.state_dict(), last.state_dict())
+
+
+class Trace(TorchDispatchMode):
+    """As a CUDA graph does: an eager call, a recorded one, and then the same operations again."""
+
+    replays = 0
+
+    def __init__(self, step, device):
+        super().__init__()
+        self.step, self.calls, self.operations = step, 0, []
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        result = operation(*args, **(kwargs or {}))
+        self.operations.append((operation, (args, kwargs or {}), result))
+        return result
+
+    def __call__(self, *inputs):
+        self.calls += 1
+        if self.calls == 1:
+            return self.step(*inputs)
+        if self.calls == 2:
+            with self:
+                self.inputs, self.outputs = inputs, self.step(*inputs)
+            return self.outputs
+        Trace.replays += 1
+        new = dict(zip(map(id, self.inputs), inputs, strict=True))
+        with torch.no_grad():
+            for operation, given, result in self.operations:
+                if operation.namespace == "aten":
+                    args, kwargs = tree_map_only(torch.Tensor, lambda t: new.get(id(t), t), given)
+                    again = tree_leaves(operation(*args, **kwargs))
+                    new.update(zip(map(id, tree_leaves(result)), again, strict=True))
+        return tuple(new[id(output)] for output in self.outputs)
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_a_trace_of_the_step_replays_to_the_same_numbers(name, monkeypatch):
-    replays = []
-
-    def traced(step, device):
-        """As a CUDA graph does: an eager call, a recorded one, and then no more Python."""
-        calls = []
-
-        def call(*inputs):
-            if len(calls) == 2:
-                replays.append(1)
-                with torch.no_grad():
-                    return calls[1](*inputs)
-            if not calls:
-                calls.append(None)
-                return step(*inputs)
-            outputs = []
-            calls.append(make_fx(lambda *given: outputs.extend(step(*given)) or outputs)(*inputs))
-            return outputs
-
-        return call
-
     expected = fitted(CASES[name], 10)
-    monkeypatch.setattr(graphs, "replayed", traced)
+    monkeypatch.setattr(graphs, "replayed", Trace)
+    monkeypatch.setattr(Trace, "replays", 0)
     for found, model in zip(fitted(CASES[name], 10), expected, strict=True):
         np.testing.assert_allclose(found.posterior_.curve, model.posterior_.curve, rtol=1e-9)
         torch.testing.assert_close(found.posterior_.z, model.posterior_.z)
-    assert len(replays) >= 4
+    assert Trace.replays >= 4
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -123,10 +138,14 @@ def test_the_step_runs_on_a_device_that_has_no_values(name, monkeypatch):
         for each in (module, *(part for run in module.runs for part in (run.joint, run.family))):
             each.to("meta")
         module.objective = Objective(module.runs, module.phase.draws)
+        module.trainer.strategy.teardown = lambda: None  # it would copy the values back
         module.trainer.strategy.optimizers = [torch.optim.Adam(module.parameters())]
 
         def call(*inputs):
-            assert all(out.is_meta for out in step(*(given.to("meta") for given in inputs)))
+            try:
+                assert all(out.is_meta for out in step(*(given.to("meta") for given in inputs)))
+            except Exception as error:  # a batch would be tried again in halves
+                pytest.fail(repr(error))
             assert module.objective.fits.looped == (len(module.runs) == 1)
             raise Done
 
