@@ -96,14 +96,14 @@ def invertibility(plugin: Plugin) -> None:
         matrices, where = _jacobians(layer, z), f"with dim={dim} {_when(size)}"
         regular = _well_conditioned(matrices, 1e10)  # elsewhere, rounding decides the sign
         if size < FAR and regular.double().mean() < 0.9:
-            raise Fault(f"The Jacobian is singular or not finite for many z, {where}. {_REMEDY}")
+            raise Fault(f"The Jacobian is singular or not finite for many z, {where}. {remedy}")
         if matrices[regular].slogdet().sign.unique().numel() > 1:
             raise Fault(
                 f"The Jacobian's determinant changes sign with z, {where}, so the layer folds "
-                f"different z onto one z_next. {_REMEDY}"
+                f"different z onto one z_next. {remedy}"
             )
         if size < FAR and _has_second_preimage(layer, z):
-            raise Fault(f"Two different z give the same z_next, {where}. {_REMEDY}")
+            raise Fault(f"Two different z give the same z_next, {where}. {remedy}")
 
 
 def gradients(plugin: Plugin) -> None:

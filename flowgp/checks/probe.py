@@ -20,10 +20,18 @@ class Fault(Exception):
 @contextlib.contextmanager
 def isolated() -> Iterator[None]:
     """Seed torch and use its standard defaults, and restore the caller's state afterwards."""
-    with torch.random.fork_rng(devices=[]), torch.device("cpu"), torch.enable_grad():
-        torch.default_generator.manual_seed(0)
-        with default_dtype(torch.float32):
-            yield
+    with on_the_cpu(0, torch.float32), torch.enable_grad():
+        yield
+
+
+@contextlib.contextmanager
+def on_the_cpu(seed: int, dtype: torch.dtype) -> Iterator[None]:
+    """Make new tensors on the CPU, from this seed and in this dtype, and then restore all that."""
+    with torch.random.fork_rng(devices=[]), default_dtype(dtype), contextlib.ExitStack() as stack:
+        if torch.get_default_device().type != "cpu":  # setting it slows every operation
+            stack.enter_context(torch.device("cpu"))
+        torch.default_generator.manual_seed(seed)
+        yield
 
 
 def build(plugin: Plugin, *arguments: int) -> Any:

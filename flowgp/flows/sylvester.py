@@ -4,7 +4,7 @@ from typing import Literal
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import linear, pad
+from torch.nn.functional import pad
 
 
 class Sylvester(nn.Module):
@@ -51,12 +51,14 @@ class Sylvester(nn.Module):
                     weight.uniform_(-(dim**-0.5), dim**-0.5)
 
     def forward(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """It works on draws as columns, so that the triangles' gradients need no transposing."""
         # The product of the reflections is I − Vᵀ T⁻¹ V, so Q = I[:, :rank] − Vᵀ·mix.
-        v, rank = self.normals, len(self.bias)
-        mix = torch.linalg.solve_triangular(v @ v.T * self.halves, v[:, :rank], upper=True)
-        r, s = self.outer.diagonal().tanh(), self.inner.diagonal().tanh()
-        projected = z[:, :rank] - z @ v.T @ mix
-        h = (linear(projected, self.inner * self.above, self.bias) + s * projected).tanh()
-        step = linear(h, self.outer * self.above) + r * h
-        moved = z + pad(step, (0, z.shape[1] - rank)) - step @ mix.T @ v
-        return moved, torch.log1p((1 - h * h) * (r * s)).sum(1)
+        v, rank, z = self.normals, len(self.bias), z.T
+        head, whole = v[:, :rank], rank == len(z)
+        mix = torch.linalg.solve_triangular(v @ v.T * self.halves, head, upper=True)
+        r, s = (each.diagonal().tanh()[:, None] for each in (self.outer, self.inner))
+        projected = (z if whole else z[:rank]) - mix.T @ (v @ z)
+        h = (self.inner * self.above @ projected + self.bias[:, None]).addcmul(s, projected).tanh()
+        step = (self.outer * self.above @ h).addcmul(r, h)
+        moved = z + (step if whole else pad(step, (0, 0, 0, len(z) - rank))) - v.T @ (mix @ step)
+        return moved.T, torch.log1p((1 - h * h) * (r * s)).sum(0)

@@ -91,8 +91,8 @@ class Inverse:
         a.diagonal(dim1=1, dim2=2).copy_(inputs.amplitude[:, None] + inputs.row_noise)
         if units:
             units.add_(a, inputs.unit_noise)
-        self.log_det, inverses = linalg.factor_(a, layout.blocks)
-        linalg.invert_(a, layout.blocks, inverses)
+        self.log_det, inverses = linalg.factor_(a)
+        linalg.invert_(a, inverses)
         self.alpha = inputs.targets.bmm(a)
 
     def gradient(self, w: Tensor, total: Tensor, d_residual: Tensor) -> Inputs:
@@ -127,7 +127,7 @@ class ExactMarginals:
         w = torch.baddbmm(
             inverse.matrix, torch.stack([alpha + c, alpha], 2), torch.stack([alpha, c], 1), alpha=-1
         )
-        for i, j in inverse.layout.blocks:
+        for i, j in linalg.spans(w):
             scaled = inverse.matrix[:, i:j] * b[:, None]
             w[:, i:j, i:] -= 2 * scaled.bmm(inverse.matrix[:, :, i:])
             if inverse.units:
@@ -143,13 +143,13 @@ class ExactConditioned:
         self.kernel, self.x, self.inputs = kernel, x, inputs
         layout = Panels(x)
         draws, _, n = inputs.targets.shape
-        self.blocks, self.factor = layout.blocks, x.new_empty(draws, n, n)
+        self.factor = x.new_empty(draws, n, n)
         for panel, r2 in layout.distances(self.factor, inputs.theta):
             torch.mul(kernel(r2), inputs.amplitude[:, None, None], out=panel)
         self.factor.diagonal(dim1=1, dim2=2).add_(inputs.row_noise)
         if units:
             units.add_(self.factor, inputs.unit_noise)
-        log_det, self.inverses = linalg.factor_(self.factor, self.blocks)
+        log_det, self.inverses = linalg.factor_(self.factor)
         self.white = self.whiten(inputs.targets.mT.clone(memory_format=torch.contiguous_format))
         self.terms = Terms(log_det, self.white.mT @ self.white)
 
@@ -162,4 +162,4 @@ class ExactConditioned:
 
     def whiten(self, b: Tensor) -> Tensor:
         """Overwrite `b` with U⁻ᵀb, for A = UᵀU."""
-        return linalg.whiten_(self.factor, self.blocks, self.inverses, b)
+        return linalg.whiten_(self.factor, self.inverses, b)

@@ -22,12 +22,12 @@ class Panels:
     """
 
     def __init__(self, x: Tensor) -> None:
-        self.x, self.blocks = _with_fits(x), linalg.spans(x.shape[-2], x.device)
+        self.x = _with_fits(x)
 
     def distances(self, a: Tensor, theta: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """Yield a view of each panel of `a`, with that panel's squared distances r²."""
         x, norms = self.x, squared_norms(self.x, theta)
-        for i, j in self.blocks:
+        for i, j in linalg.spans(a):
             r2 = squared_distances(x[:, i:j], x[:, i:], theta, (norms[:, i:j], norms[:, i:]))
             r2.diagonal(dim1=1, dim2=2).zero_()
             yield a[:, i:j, i:], r2
@@ -43,7 +43,7 @@ class Panels:
     def contract(self, w: Tensor, slopes: list[Tensor]) -> Tensor:
         x = self.x
         sums, products = w.new_zeros(w.shape[:2]), by_fit(w.new_zeros(len(w), x.shape[2]), x)
-        for (i, j), slope in zip(self.blocks, slopes, strict=True):
+        for (i, j), slope in zip(linalg.spans(w), slopes, strict=True):
             m = w[:, i:j, i:] * slope
             m[:, :, : j - i] *= 0.5  # this block holds each of its pairs twice
             m.diagonal(dim1=1, dim2=2).zero_()
@@ -59,7 +59,6 @@ class Pairs:
 
     def __init__(self, x: Tensor) -> None:
         n, columns = x.shape[-2], _with_fits(x).mT.contiguous()
-        self.blocks = linalg.spans(n, x.device)
         first, second = torch.triu_indices(n, n, 1, device=x.device)
         self.flat_index = first * n + second
         self.table = columns[:, :, first].sub_(columns[:, :, second]).square_()

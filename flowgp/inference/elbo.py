@@ -28,7 +28,7 @@ EPOCH, ADAPT_EVERY = 10, 20
 SUBSETS_SPEED = 0.2
 """The flow layers' share of `train.lr` in a fit on subsets, whose steps have few draws."""
 ALIGNED = 0.7
-"""The least mean cosine between Jᵀδ and r (see `objective`) at which the path derivative is used."""
+"""The least mean cosine between Jᵀδ and r (see `objective`) that keeps the path derivative."""
 
 
 class Phase(NamedTuple):
@@ -104,16 +104,15 @@ class Elbo(lightning.LightningModule):
         effort = Effort() if size == self.plan.size else Effort(rows, exact=not size.inducing)
         guarded = (self.usual_gain < self.runs[0].joint.clear_gain())[index]
         noise, self.weights.grad = noise.detach().requires_grad_(), None
-        found = self.objective(
-            self.weights[index], noise, weight, guarded if settings.guard else None, effort
-        )
+        weights = self.weights if isinstance(index, slice) else self.weights[index]
+        found = self.objective(weights, noise, weight, guarded if settings.guard else None, effort)
         assert self.phase
         self.manual_backward(found.loss * (self.trainer.world_size / self.phase.draws))
         self.runs[0].joint.process.end_step(self._summed)
 
         with torch.no_grad():
             cosine = torch.ones_like(found.elbo)
-            if found.residual is not None and noise.grad is not None:
+            if found.residual is not None and noise.grad is not None and not self.phase.frozen:
                 cosine = cosine_similarity(found.residual, -noise.grad, 2, eps=1e-30)
             sums = self._summed(torch.stack([found.elbo, found.log_likelihood, cosine]).sum(2))
             means = sums.new_full([3, len(self.runs)], math.nan)
@@ -212,9 +211,7 @@ class Elbo(lightning.LightningModule):
             self.write_back(k)
             run.error = run.breakdown()
             return True
-        if (
-            whole and run.is_over
-        ):  # it is asked for again after training, when the others have moved
+        if whole and run.is_over:  # it is asked for again once the others have moved on
             whole, k = checkpoints.rows(whole, k), 0
         run.checkpoint = whole and functools.partial(checkpoints.dumps, whole, k, run)  # type: ignore[assignment]
         try:

@@ -13,17 +13,22 @@ class LastLayer(nn.Module):
     A shear has the determinant 1, so the log determinant is the sum of the curves' log slopes.
     """
 
+    global_entries = slice(0)
+    """The entries of which the shear adds multiples to the others."""
+
     def forward(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        z, log_slopes = self.transform(u)
+        z, log_slopes, _ = self.transform(u)
         return z, log_slopes.sum(1)
 
-    def transform(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        """z, and the log slope of each entry's curve, both as (draws, dim)."""
+    def transform(self, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """z and the log slope of each entry's curve, as (draws, dim), and the shear's factors."""
         raise NotImplementedError
 
-    def solve(self, vectors: Tensor, log_slopes: Tensor) -> Tensor:
-        """J⁻ᵀ times each vector, for the Jacobian J at the draw with these slopes."""
-        return vectors / log_slopes.exp()
+    def solve(self, vectors: Tensor, log_slopes: Tensor, shear: Tensor) -> Tensor:
+        """J⁻ᵀ times each vector, for the Jacobian J of the `transform` that gave the other two."""
+        solved = vectors / log_slopes.exp()
+        solved[..., self.global_entries].sub_(solved @ shear.mT)
+        return solved
 
 
 class Gaussians(LastLayer):
@@ -34,9 +39,9 @@ class Gaussians(LastLayer):
         self.location = nn.Parameter(start.clone())
         self.log_scale = nn.Parameter(torch.full_like(start, -1.0))
 
-    def transform(self, u: Tensor) -> tuple[Tensor, Tensor]:
+    def transform(self, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         z = torch.addcmul(self.location, u, self.log_scale.exp())
-        return z, self.log_scale.expand_as(u)
+        return z, self.log_scale.expand_as(u), u[:0]
 
 
 class Marginals(LastLayer):
@@ -81,23 +86,18 @@ class Marginals(LastLayer):
         for name, value in buffers.items():
             self.register_buffer(name, value, persistent=False)
 
-    def transform(self, u: Tensor) -> tuple[Tensor, Tensor]:
+    def transform(self, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Each curve is a weighted sum of a line, a ramp at each knot, and a square to the left."""
         past, parts = self.offsets + self.signs * u, (len(self.KNOTS), 1)
         (ramps, left), (rises, fade) = softplus(past).split(parts), past.sigmoid().split(parts)
         learnt = torch.add(self.log_scale, self.shape.T, alpha=0.5).exp()
-        line, factors = (self.mixing @ learnt)[:, None].split((1, len(past)))
-        bends = (factors * torch.cat([ramps - self.at_zero, -0.5 * left * left])).sum(0)
-        line = line[0]
-        curve = torch.add(line * u, bends, alpha=1 / self.SHARPNESS)
-        slopes = line + (factors * torch.cat([rises, left * fade])).sum(0)
-        sheared = curve[:, self.global_entries] @ (self.lean * self.leaning)
-        return curve + self.location + sheared, slopes.log()
-
-    def solve(self, vectors: Tensor, log_slopes: Tensor) -> Tensor:
-        solved = super().solve(vectors, log_slopes)
-        solved[:, self.global_entries].sub_(solved @ (self.lean * self.leaning).T)
-        return solved
+        line, knots, tail = (self.mixing @ learnt)[:, None].split((1, *parts))
+        pull = tail * left
+        bends = (knots * (ramps - self.at_zero)).sum(0) - 0.5 * pull * left
+        curve = torch.add(line * u, bends, alpha=1 / self.SHARPNESS).squeeze(0)
+        slopes = (line + (knots * rises).sum(0) + pull * fade).squeeze(0)
+        shear = self.lean * self.leaning
+        return curve + self.location + curve[:, self.global_entries] @ shear, slopes.log(), shear
 
 
 class Softplus(LastLayer):
@@ -109,9 +109,9 @@ class Softplus(LastLayer):
         super().__init__()
         self.positive = positive
 
-    def transform(self, u: Tensor) -> tuple[Tensor, Tensor]:
+    def transform(self, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         scaled = self.BETA * u[:, : self.positive]
         floored = scaled.clamp(min=-30)  # below this, log softplus is the identity
         z = softplus(floored, threshold=40).log() + (scaled - floored) - math.log(self.BETA)
         rest = u[:, self.positive :]
-        return torch.cat([z, rest], dim=1), pad(logsigmoid(scaled) - z, (0, rest.shape[1]))
+        return torch.cat([z, rest], dim=1), pad(logsigmoid(scaled) - z, (0, rest.shape[1])), u[:0]

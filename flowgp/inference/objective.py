@@ -10,6 +10,7 @@ So δ takes a linear solve. That is exact for the last layer. For the flow's lay
 at the start stands in for J, and δ points uphill as long as Jᵀδ stays aligned with r.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -22,6 +23,7 @@ from flowgp.batching import evenly
 from flowgp.gp.effort import Effort
 from flowgp.gp.stack import stacked
 from flowgp.inference.family import Family, log_normal
+from flowgp.inference.joint import Joint
 from flowgp.inference.run import Run
 from flowgp.inference.vectorised import Vectorised
 
@@ -48,11 +50,12 @@ class _Own(nn.Module):
 
 
 class Objective:
-    """The loss of these runs, for as long as their precision, gradient and `draws` stay the same."""
+    """The loss of these runs, while their precision, their gradient and `draws` stay the same."""
 
     def __init__(self, runs: Sequence[Run], draws: int) -> None:
         self.joint, self.frozen = runs[0].joint, runs[0].frozen
-        self.fits = Vectorised([_Own(run.family, run.joint.prior) for run in runs])
+        self.last, own = runs[0].family.last, [_Own(run.family, run.joint.prior) for run in runs]
+        self.fits = Vectorised(own, functools.partial(_draw, self.joint, self.frozen))
         process = self.joint.process
         self.chunks = [
             (stacked([run.joint.process for run in part]), len(part), float32)
@@ -69,23 +72,21 @@ class Objective:
         self, weights: Tensor, noise: Tensor, weight: Tensor, guarded: Tensor | None, effort: Effort
     ) -> Evaluation:
         """`weight` is that of log p − log q. The sparsity penalty applies to the `guarded` fits."""
-        named = self.fits.named(weights)
-        z, log_ratio, log_slopes = self.fits(self._draw, named, noise)
+        z, log_ratio, log_slopes, shear = self.fits(weights, noise)
         parts = z.flatten(0, 1).split([count * z.shape[1] for _, count, _ in self.chunks])
         values = [
             process.log_likelihood(self.joint.unpack(part), effort._replace(float32=float32))
             for (process, _, float32), part in zip(self.chunks, parts, strict=True)
         ]
         fit = torch.cat(values).view_as(log_ratio)
-        gain, residual = fit + weight * log_ratio, None
+        gain, residual = torch.addcmul(fit, weight, log_ratio), None
         if guarded is not None:
             gain = gain - guarded[:, None] * self._penalty(z)
         if self.any_path:
             (residual,) = torch.autograd.grad(gain.sum(), noise, retain_graph=True)
             with torch.no_grad():
                 through = residual if self.inverses is None else residual @ self.inverses
-                last = {name: value for name, value in named.items() if ".last." in name}
-                (delta,) = self.fits(_solve_last, last or named, through, log_slopes)
+                delta = self.last.solve(through, log_slopes, shear)
             along = (z * delta).sum(2)
             gain = along if self.all_path else torch.where(self.by_path, along, gain)
         return Evaluation(
@@ -102,12 +103,6 @@ class Objective:
         ]
         return torch.cat(errors).view(z.shape[:2]).quantile(0.5, 1).tolist()
 
-    def _draw(self, own: _Own, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """One fit's z, log p(z) − log q(z), and the log slopes of its last layer."""
-        u, log_q = (noise, log_normal(noise)) if self.frozen else own.family.flow(noise)
-        z, log_slopes = own.family.last.transform(u)
-        return z, self.joint.log_prior(z, own.prior) - log_q + log_slopes.sum(1), log_slopes
-
     def _penalty(self, z: Tensor) -> Tensor:
         """The squared excess of a soft count of the covariates in use over log N, or over 4.
 
@@ -117,5 +112,9 @@ class Objective:
         return SPARSITY_PENALTY * (in_use - max(4, math.log(self.joint.process.n))).relu().square()
 
 
-def _solve_last(own: _Own, vectors: Tensor, log_slopes: Tensor) -> tuple[Tensor]:
-    return (own.family.last.solve(vectors, log_slopes),)
+def _draw(joint: Joint, frozen: bool, own: _Own, noise: Tensor) -> tuple[Tensor, ...]:
+    """One fit's z and log p(z) − log q(z), and what its last layer needs to `solve`."""
+    u, log_q = (noise, log_normal(noise)) if frozen else own.family.flow(noise)
+    z, log_slopes, shear = own.family.last.transform(u)
+    log_ratio = joint.log_prior(z, own.prior) - log_q + log_slopes.sum(1)
+    return z, log_ratio, log_slopes.detach(), shear.detach()

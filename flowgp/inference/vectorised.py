@@ -1,5 +1,6 @@
 """Call like modules, one for each fit of a batch, as one: by `vmap`, or else one after another."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -7,8 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call, vmap
 
-Function = Callable[..., tuple[Tensor, ...]]
-"""Takes one fit's module, then that fit's tensors."""
+Function = Callable[[Any, Tensor], tuple[Tensor, ...]]
+"""Takes one fit's module, and that fit's input."""
 _OF_EVERY_MODULE = vars(nn.Module()).keys()
 
 
@@ -30,56 +31,52 @@ def assign(module: nn.Module, vector: Tensor) -> None:
 
 
 class Vectorised:
-    """Applies functions to modules whose trained weights are the rows of a matrix.
+    """Applies a function to modules whose trained weights are the rows of a matrix.
 
     `vmap` runs the first module's code on the tensors of all. So the modules are `looped` over if
     they differ in anything else, or if `vmap` turns out not to take their code.
     """
 
-    def __init__(self, modules: Sequence[nn.Module]) -> None:
-        self.callers = first, *others = [_Caller(module) for module in modules]
-        self.looped = not others or not all(_alike(first, other) for other in others)
+    def __init__(self, modules: Sequence[nn.Module], function: Function) -> None:
+        self.callers = first, *others = [_Caller(module, function) for module in modules]
+        self.looped = not others or not all(_alike(first.module, each.module) for each in others)
         self.shapes = {name: weight.shape for name, weight in trained(first).items()}
+        self.sizes = [shape.numel() for shape in self.shapes.values()]
+        named = first.named_parameters, first.named_buffers
+        self.has_ties = any(len([*f()]) < len([*f(remove_duplicate=False)]) for f in named)
         each = [] if self.looped else [_untrained(caller) for caller in self.callers]
-        self.constants = {
-            name: torch.stack([c[name] for c in each]) for c in each[:1] for name in c
-        }
+        self.constants = {k: torch.stack([own[k] for own in each]) for k in (each or [{}])[0]}
 
-    def named(self, weights: Tensor) -> dict[str, Tensor]:
-        """Views of `weights`, which is (fits, count), by the name of each parameter."""
-        parts = weights.split([shape.numel() for shape in self.shapes.values()], 1)
-        pairs = zip(self.shapes.items(), parts, strict=True)
-        return {name: part.view(len(part), *shape) for (name, shape), part in pairs}
-
-    def __call__(
-        self, function: Function, weights: dict[str, Tensor], *tensors: Tensor
-    ) -> tuple[Tensor, ...]:
-        """The function's results for each fit. They and `tensors` have a leading axis of fits."""
+    def __call__(self, weights: Tensor, inputs: Tensor) -> tuple[Tensor, ...]:
+        """The function's results for each fit. They, like the arguments, have an axis of fits."""
         if not self.looped:
             try:
-                mapped = vmap(functional_call, in_dims=(None, 0, (None, *[0] * len(tensors))))
-                return mapped(self.callers[0], weights | self.constants, (function, *tensors))
+                mapped = vmap(self._call, in_dims=(None, 0, 0, 0))
+                return mapped(self.callers[0], weights, inputs, self.constants)
             except torch.OutOfMemoryError:
                 raise
             except Exception:  # if the code itself is at fault, the loop raises that again
                 self.looped = True
-        own = zip(*map(torch.unbind, weights.values()), strict=True)
-        results = [
-            functional_call(caller, dict(zip(weights, values, strict=True)), (function, *given))
-            for caller, values, *given in zip(self.callers, own, *tensors, strict=True)
-        ]
+        results = map(self._call, self.callers, weights, inputs, itertools.repeat({}))
         return tuple(map(torch.stack, zip(*results, strict=True)))
+
+    def _call(
+        self, caller: nn.Module, vector: Tensor, inputs: Tensor, constants: dict[str, Tensor]
+    ) -> tuple[Tensor, ...]:
+        parts = zip(self.shapes.items(), vector.split(self.sizes), strict=True)
+        named = {name: part.view(shape) for (name, shape), part in parts}
+        return functional_call(caller, named | constants, inputs, tie_weights=self.has_ties)
 
 
 class _Caller(nn.Module):
     """Lets `functional_call`, which knows only `forward`, run any function of a module."""
 
-    def __init__(self, module: nn.Module) -> None:
+    def __init__(self, module: nn.Module, function: Function) -> None:
         super().__init__()
-        self.module = module
+        self.module, self.function = module, function
 
-    def forward(self, function: Function, *tensors: Tensor) -> tuple[Tensor, ...]:
-        return function(self.module, *tensors)
+    def forward(self, inputs: Tensor) -> tuple[Tensor, ...]:
+        return self.function(self.module, inputs)
 
 
 def _untrained(module: nn.Module) -> dict[str, Tensor]:

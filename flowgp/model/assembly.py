@@ -1,8 +1,6 @@
 """Build a fit's torch modules from its settings: the joint density and the variational family."""
 
-import contextlib
 import importlib.util
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +9,7 @@ from torch import nn
 
 from flowgp import outcomes
 from flowgp.checks import contract
-from flowgp.checks.probe import default_dtype
+from flowgp.checks.probe import on_the_cpu
 from flowgp.config.fit import FitSettings, Model
 from flowgp.data.messages import listing
 from flowgp.data.preprocess import Preprocessor
@@ -81,7 +79,7 @@ def _assemble(
     start: Start | None,
 ) -> tuple[Joint, Family | None]:
     x, y, index, outcome, known, inducing = training
-    with seeded_float64(settings.seed):
+    with on_the_cpu(settings.seed, torch.float64):  # so a plugin draws the same initial weights
         units = None if index is None else Units(torch.tensor(index))
         kernel = settings.kernel.build()
         process = outcome.process(
@@ -102,17 +100,6 @@ def _assemble(
             linear_prior = joint.mean and (joint.mean.prior.a, joint.mean.prior.c)
             joint.shape = settings.shape(), shape, linear_prior
         return joint, _family(settings, joint)
-
-
-@contextlib.contextmanager
-def seeded_float64(seed: int) -> Iterator[None]:
-    """Seed torch and default to float64 on the CPU, and restore its global state afterwards.
-
-    Plugins that are built inside draw the same initial weights every time.
-    """
-    with torch.random.fork_rng(devices=[]), torch.device("cpu"), default_dtype(torch.float64):
-        torch.default_generator.manual_seed(seed)
-        yield
 
 
 def _family(settings: FitSettings, joint: Joint) -> Family | None:

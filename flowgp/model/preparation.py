@@ -12,6 +12,7 @@ import torch
 from flowgp import outcomes
 from flowgp.batching import Request, Work
 from flowgp.checks import contract
+from flowgp.checks.probe import on_the_cpu
 from flowgp.config.data import Reading
 from flowgp.config.fit import FitSettings, Model
 from flowgp.config.plugin import Kernel
@@ -161,7 +162,7 @@ class _CheckedKernel(Request):
     def answer(cls, requests: Sequence[Self]) -> list[Backend]:
         first = requests[0]
         contract.require([first.section], 0, first.columns, 0)
-        with assembly.seeded_float64(0):
+        with on_the_cpu(0, torch.float64):
             kernel = first.section.build()
         if isinstance(kernel, torch.nn.Module):
             kernel.to(first.device, torch.float64)

@@ -17,4 +17,4 @@ def interpolate(table: Tensor, position: Tensor) -> Tensor:
     """The value at `position`, which is a fractional index into the table of `cubics`."""
     c0, c1, c2, c3 = torch.embedding(table, position.detach().nan_to_num().long()).unbind(-1)
     t = position.frac()
-    return c0 + t * (c1 + t * (c2 + t * c3))
+    return c0.addcmul(t, c1.addcmul(t, c2.addcmul(t, c3)))
