@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from flowgp.api.sweeps import load_results, run_sweep
     from flowgp.model.estimator import FlowGPClassifier, FlowGPRegressor, load
 
-__version__ = "0.2.0"
+__version__ = "0.3.0.dev0"
 __all__ = [
     "FlowGPClassifier",
     "FlowGPError",

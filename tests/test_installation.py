@@ -1,5 +1,6 @@
 """flowgp as users install it: outside the checkout, and not editable."""
 
+import re
 import subprocess
 
 import pytest
@@ -9,8 +10,10 @@ from flowgp import __version__
 from tests.support import QUICK, ROOT, installed, results
 
 
-def test_the_citation_names_this_version():
-    assert yaml.safe_load((ROOT / "CITATION.cff").read_bytes())["version"] == __version__
+def test_the_citation_and_the_changelog_name_the_last_release():
+    last = re.findall(r"(?m)^## (\d.*)", (ROOT / "CHANGELOG.md").read_text())[0]
+    assert yaml.safe_load((ROOT / "CITATION.cff").read_bytes())["version"] == last
+    assert __version__ == last or ".dev" in __version__
 
 
 @pytest.mark.slow

@@ -51,9 +51,6 @@ class Model(Section):
     merge_spellings: bool = True
     """Whether a rare spelling of a level, such as `MEDIUM` beside `Medium`, counts as that
     level."""
-    durations: bool = True
-    """Whether a covariate of durations, such as `1h 30m`, is used as seconds. `false` leaves it
-    out."""
     mean: Literal["zero", "linear"] = "zero"
     """The mean of the Gaussian process. `linear` adds Xβ, with a shrinkage prior on β."""
     mean_columns: StringList = Field(default=[])

@@ -21,7 +21,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from flowgp import registry
-from flowgp.config import recipes
+from flowgp.config import migration, recipes
 from flowgp.config.data import BUILT_IN
 from flowgp.config.hydra_results import unsupported
 from flowgp.config.keys import Tree
@@ -184,7 +184,7 @@ def _as_overlay(values: Tree) -> tuple[Tree, list[Any]]:
 
     Every group can then be chosen anew, and a new recipe changes what the old one had set.
     """
-    recipe, rest = recipes.split_config(values)
+    recipe, rest = recipes.split_config(migration.config_file(values))
     primary: Any = OmegaConf.load(CONF / "flowgp.yaml")
     *groups, experiment, itself = primary.defaults
     groups = [{"recipe": recipe} if entry == {"recipe": "default"} else entry for entry in groups]

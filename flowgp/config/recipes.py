@@ -12,7 +12,6 @@ from flowgp.config.data import Split
 from flowgp.config.fit import FitSettings
 from flowgp.config.keys import Tree, assign_all, flatten
 from flowgp.config.run import RunConfig
-from flowgp.config.upgrade import upgraded
 from flowgp.config.validation import validate
 from flowgp.errors import FlowGPError
 
@@ -117,7 +116,7 @@ def split_config(values: Tree) -> tuple[str, Tree]:
     usual = RunConfig().model_dump() | settings_for(recipe, {}).completed().model_dump()
     usual["data"] = dict(Split())
     rest = {}
-    for key, value in upgraded(values).items():
+    for key, value in values.items():
         if isinstance(value, dict) and isinstance(usual.get(key), dict):
             changed = {k: v for k, v in value.items() if usual[key].get(k, ...) != v}
             if key in registry.KINDS and changed.keys() - {"layers"}:  # options go with the name

@@ -7,6 +7,7 @@ from typing import Any, TypeVar, get_args
 from pydantic import BaseModel, ValidationError
 
 from flowgp.config.keys import Tree
+from flowgp.config.migration import REMOVED
 from flowgp.errors import FlowGPError
 
 Schema = TypeVar("Schema", bound=BaseModel)
@@ -23,6 +24,8 @@ def validate(schema: type[Schema], values: Tree) -> Schema:
 
 def unknown_key(key: str, value: Any, siblings: Iterable[str]) -> str:
     """The message for a key that does not exist, given the keys of the section that it names."""
+    if key in REMOVED:
+        return f"{key}={value} is refused: the key has been removed. {REMOVED[key]}"
     section, _, last = key.rpartition(".")
     known = sorted(siblings)
     prefix = f"{section}." if section else ""

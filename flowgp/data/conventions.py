@@ -21,7 +21,6 @@ class Conventions(Section):
 
     reading: Reading = Reading()
     merge_spellings: bool = True
-    durations: bool = True
     times: dict[str, Time] = Field(default={})
     """The columns that become numbers: dates in years, and the others in seconds."""
 
@@ -31,13 +30,7 @@ class Conventions(Section):
         return cls(
             reading=Reading(**(reading or Reading()).model_dump(include=kept)),
             merge_spellings=model.merge_spellings,
-            durations=model.durations,
         )
-
-    @classmethod
-    def of_first_release(cls) -> Self:
-        """The conventions of a model from release 0.1.0, which stored none."""
-        return cls(reading=Reading(reader_version=1), merge_spellings=False, durations=False)
 
     def learnt(self, x: pd.DataFrame) -> Self:
         """A copy that records which training columns are times, and the order of day and month."""
@@ -52,9 +45,8 @@ class Conventions(Section):
             if not (found := find([name], x)):
                 raise FlowGPError(f"There is no column {quote(name)} for {key}. {nearest(name, x)}")
             known[key] = found[name]
-        others = [
-            name for name, dtype in x.dtypes.items() if dtype.kind in "mOU" and self.durations
-        ]
+        kinds = "mOU" if self.reading.reader_version > 1 else ""  # those that may be durations
+        others = [name for name, dtype in x.dtypes.items() if dtype.kind in kinds]
         x = missing.blanked(x[list(dict.fromkeys([*asked.values(), *others]))], self.reading)
         times: dict[str, Time] = {}
         for name, column in x.items():

@@ -36,7 +36,7 @@ class Preprocessor:
     imputed: np.ndarray
     """The value imputed in each encoded column: the training median, or a level's share of rows."""
     clip: float | None
-    conventions: Conventions = field(default_factory=Conventions.of_first_release)
+    conventions: Conventions
     limits: dict[str, list[float]] = field(default_factory=dict)
     """By column name, the bounds beyond which a new value gets a warning of extrapolation."""
     warps: dict[str, Warp] = field(default_factory=dict)
@@ -185,10 +185,8 @@ class Preprocessor:
     @classmethod
     def from_dict(cls, state: dict[str, Any]) -> Self:
         try:
-            if "conventions" in state:
-                state = state | {"conventions": Conventions(**state["conventions"])}
-            warps = {name: Warp(**warp) for name, warp in state.get("warps", {}).items()}
-            state = state | {"warps": warps}
+            warps = {name: Warp(**warp) for name, warp in state["warps"].items()}
+            state = state | {"conventions": Conventions(**state["conventions"]), "warps": warps}
             arrays = [np.array(state.pop(key), np.float64) for key in ("center", "scale", "fill")]
             self = cls(**state, center=arrays[0], scale=arrays[1], imputed=arrays[2])
         except (KeyError, TypeError, ValueError, AttributeError) as error:

@@ -15,7 +15,6 @@ from flowgp import machine
 from flowgp.config.data import Bace, DataSettings, Diabetes, File, Simulated, Split, Synthetic
 from flowgp.config.fit import Model
 from flowgp.config.plugin import Generated
-from flowgp.config.upgrade import FIRST_READING
 from flowgp.data import bace, diabetes, splits, tabular
 from flowgp.data.dataset import Dataset, Source
 from flowgp.data.generated import generate
@@ -27,13 +26,11 @@ from flowgp.errors import FlowGPError, warn
 def source_key(settings: DataSettings) -> str:
     """A cache key, equal for settings that read the same source however they split it.
 
-    Output folders store it. So a setting that release 0.1.0 lacked is left out of the key while its
-    value gives that release's behaviour.
+    Output folders store it, so a new setting of a table needs a step in `config.migration`.
     """
     if isinstance(settings, Synthetic | Diabetes | Generated):
         return settings.name
-    unchanged = {key for key, old in FIRST_READING.items() if vars(settings)[key] == old}
-    return settings.model_dump_json(exclude={*Split.model_fields, *unchanged})
+    return json.dumps(settings.model_dump(exclude=set(Split.model_fields)), sort_keys=True)
 
 
 def read_source(settings: DataSettings) -> Source:

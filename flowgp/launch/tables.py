@@ -102,7 +102,7 @@ def _candidates(output_dir: OutputDir, data: DataSettings, named: Tree) -> Itera
 def _is_known(output_dir: OutputDir, then: DataSettings, now: DataSettings, source: Source) -> bool:
     """Whether `source` has the digest that the manifest records for the settings `then`.
 
-    A folder of release 0.1.0 does not say which digest is which table's, so file names decide.
+    Where the manifest does not say which digest is which table's, file names decide.
     """
     if digest := output_dir.manifest.get("tables", {}).get(source_key(then)):
         return digest == source.digest

@@ -9,9 +9,10 @@ import numpy as np
 import safetensors.numpy
 
 from flowgp import __version__
+from flowgp.config import migration
 from flowgp.errors import FlowGPError
 
-FORMAT = 2
+FORMAT = 3
 
 
 def dumps(description: dict[str, Any], arrays: dict[str, np.ndarray]) -> bytes:
@@ -23,7 +24,7 @@ def dumps(description: dict[str, Any], arrays: dict[str, np.ndarray]) -> bytes:
 
 
 def read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """The file's description and arrays, after checking its version and checksum."""
+    """The file's description and arrays, in today's format, after checking its checksum."""
     if not path.is_file():
         raise FlowGPError(f"There is no model file at {path}.")
     damaged = FlowGPError(f"{path} is damaged, or is not a flowgp model.")
@@ -43,13 +44,17 @@ def read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         )
     if version < 1 or header.get("sha256") != _digest(header.get("model", ""), arrays):
         raise damaged
-    return json.loads(header["model"]), arrays
+    return _description(header), migration.model_arrays(version, arrays)
 
 
 def description(path: Path) -> dict[str, Any]:
     """The file's description alone. This is quick, since it verifies no checksum."""
     with safetensors.safe_open(path, "numpy") as file:
-        return json.loads(file.metadata()["model"])
+        return _description(file.metadata())
+
+
+def _description(header: dict[str, str]) -> dict[str, Any]:
+    return migration.model_description(int(header["format"]), json.loads(header["model"]))
 
 
 def _digest(description: str, arrays: dict[str, np.ndarray]) -> str:

@@ -9,7 +9,6 @@ import torch
 from flowgp import __version__, outcomes, registry
 from flowgp.config.fit import FitSettings
 from flowgp.config.plugin import Plugin
-from flowgp.config.upgrade import upgraded
 from flowgp.data.preprocess import Preprocessor
 from flowgp.errors import FlowGPError, warn
 from flowgp.inference.shares import Shares
@@ -91,7 +90,7 @@ def _posterior(
     description: dict[str, Any],
     arrays: dict[str, np.ndarray],
 ) -> Posterior:
-    settings = FitSettings.model_validate(upgraded(description["settings"]))
+    settings = FitSettings.model_validate(description["settings"])
     if unknown := sorted(given.keys() - set(registry.KINDS)):
         raise FlowGPError(f"A model takes a flow, a kernel or a prior, but no {unknown[0]}.")
     for plugin in settings.plugins():
@@ -113,13 +112,11 @@ def _posterior(
             )
         elif name not in registry.installed(kind):
             raise FlowGPError(f"{path} needs {kind}={name}. Install the package {package}.")
-    encoding, units = dict(description["preprocessor"]), arrays.get("units")
-    # Format 1 has the target's scaling with that of the covariates.
-    earlier = {key: encoding.pop(f"y_{key}", None) for key in ("center", "scale")} | {"warp": None}
+    units = arrays.get("units")
     outcome = outcomes.kind(settings.model, arrays["y"].ndim > 1).from_dict(
-        description.get("outcome", earlier), settings.model, units is not None
+        description["outcome"], settings.model, units is not None
     )
-    preprocessor = Preprocessor.from_dict(encoding)
+    preprocessor = Preprocessor.from_dict(description["preprocessor"])
     known, inducing = arrays.get("known"), len(arrays.get("joint.process.solver.rows", ())) or None
     training = assembly.Training(arrays["x"], arrays["y"], units, outcome, known, inducing)
     joint, family = assembly.build(settings, preprocessor, training)

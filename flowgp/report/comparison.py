@@ -61,7 +61,7 @@ class Comparison:
         self.means = [*METRICS, *self.extra_metrics, "pace"]
 
         records = [row for k, source in enumerate(sources) for row in _records_of(k, source)]
-        columns = ["source", "trial", "status", "error", BOUND, *self.means]
+        columns = ["source", "trial", "status", "error", "version", BOUND, *self.means]
         trials = pd.DataFrame(records, columns=columns)
         trials = trials.astype(dict.fromkeys(self.means, float)).join(design.codes)
         trials["pace"] = 100 * trials["fit_seconds"] / trials["steps"].where(trials["steps"] > 0)

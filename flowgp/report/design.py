@@ -203,9 +203,9 @@ class Design:
 
 
 def _searched(output_dir: OutputDir) -> list[str]:
-    """The keys that a search chooses among. In the first release, those included seeds."""
+    """The keys that a search chooses among, as opposed to those of its repeats."""
     space = output_dir.manifest.get("search")
-    return [key for key in output_dir.keys if space and key not in space.get("repeats", [{}])[0]]
+    return [key for key in output_dir.keys if space and key not in space["repeats"][0]]
 
 
 def _data(config: Tree) -> str:

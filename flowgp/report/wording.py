@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from flowgp import __version__
+from flowgp.config.migration import REMOVED
 from flowgp.data.export import printable
 from flowgp.data.messages import count
 from flowgp.plots.groups import grouped
@@ -244,7 +246,7 @@ def key(found: Comparison, shows_bounds: bool = True) -> str:
         holds = ", which leave the differences as they are" * exact
         said.append(f"≥ marks lower bounds of the log evidence and the KL{holds}.")
         said.append(_remedy(found.design.kinds))
-    said += _errors(found)
+    said += _errors(found) + _versions(found)
     for folder in found.output_dirs:
         if files := ", ".join(folder.manifest.get("edited") or []):
             said.append(
@@ -255,6 +257,21 @@ def key(found: Comparison, shows_bounds: bool = True) -> str:
     if len(found.output_dirs) > 1:
         said += _between_folders(found)
     return " ".join(said)
+
+
+def _versions(found: Comparison) -> list[str]:
+    """The sentences on results that different versions of flowgp have made."""
+    said, counts = [], found.finished["version"].value_counts().sort_index()
+    if len(counts) > 1:
+        each = ", ".join(f"{count(n, 'trial')} by {version}" for version, n in counts.items())
+        said.append(
+            f"Versions of flowgp are mixed: {each}. They may train differently, which moves scores "
+            "and times."
+        )
+    swept = {key for output_dir in found.output_dirs for key in output_dir.keys}
+    for key in sorted(swept & REMOVED.keys()):
+        said.append(f"{key} has been removed, and changes no trial that flowgp {__version__} fits.")
+    return said
 
 
 def _outcomes(found: Comparison) -> list[str]:

@@ -5,9 +5,11 @@ import hashlib
 import json
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
+from flowgp.config import migration
 from flowgp.errors import FlowGPError
 from flowgp.files import make_folder, write_atomically
 from flowgp.model import container
@@ -62,15 +64,16 @@ class FitFolder:
     def result(self) -> FitResult | None:
         """The fit's result, or None if it has not ended or one of its files is incomplete."""
         try:
-            result = FitResult.of(json.loads((self.path / "result.json").read_bytes()))
-            sizes = self.info().sizes.items()
+            stored, info = self._json("result.json"), self._json("info.json")
+            result = FitResult.of(migration.result(stored, info))
+            sizes = info.get("sizes", {}).items()
             whole = all((self.path / name).stat().st_size == size for name, size in sizes)
             return result if whole and result.status else None
         except (OSError, ValueError, AttributeError, TypeError):
             return None
 
     def info(self) -> Info:
-        stored = json.loads((self.path / "info.json").read_bytes())
+        stored = self._json("info.json")
         return Info(
             **{f.name: stored[f.name] for f in dataclasses.fields(Info) if f.name in stored}
         )
@@ -87,7 +90,7 @@ class FitFolder:
         """
         names = container.description(self.path / "model.flowgp")["preprocessor"]["names"]
         table, indices = pd.read_csv(self.path / "relevance.csv"), self.info().places
-        return table.assign(name=[names[j] for j in indices]).set_axis(indices)
+        return migration.relevance(table).assign(name=[names[j] for j in indices]).set_axis(indices)
 
     def true_theta(self) -> pd.Series | None:
         """The true θ by covariate name, or None unless the data are simulated."""
@@ -96,15 +99,22 @@ class FitFolder:
 
     def save_checkpoint(self, checkpoint: bytes) -> None:
         make_folder(self.path)
-        write_atomically(self.path / "checkpoint", hashlib.sha256(checkpoint).digest() + checkpoint)
+        write_atomically(self.path / "checkpoint", _checksum(checkpoint) + checkpoint)
 
     def checkpoint(self) -> bytes | None:
-        """The last checkpoint, unless it is damaged: starting afresh gives the same numbers."""
+        """The last checkpoint, unless it is damaged or of another format: the fit starts again."""
         path = self.path / "checkpoint"
         stored = path.read_bytes() if path.is_file() else b""
-        return stored[32:] if stored[:32] == hashlib.sha256(stored[32:]).digest() else None
+        return stored[32:] if stored[:32] == _checksum(stored[32:]) else None
+
+    def _json(self, name: str) -> dict[str, Any]:
+        return json.loads((self.path / name).read_bytes())
 
     def _write_final_result(self, result: FitResult) -> None:
         self.write_result(result)
         if result.status == "finished":
             (self.path / "checkpoint").unlink(missing_ok=True)
+
+
+def _checksum(checkpoint: bytes) -> bytes:
+    return hashlib.sha256(migration.CHECKPOINT + checkpoint).digest()

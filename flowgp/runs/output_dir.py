@@ -19,9 +19,9 @@ from typing import Any, ClassVar, NamedTuple, Self
 import filelock
 
 from flowgp import files
+from flowgp.config import migration
 from flowgp.config.keys import Tree
 from flowgp.config.run import RunConfig
-from flowgp.config.upgrade import upgraded_json
 from flowgp.errors import FlowGPError
 from flowgp.files import PARTIAL, write_atomically
 from flowgp.runs.activity import LOCK
@@ -30,7 +30,7 @@ from flowgp.runs.kind import OutcomeKind
 from flowgp.runs.payload import FitResult
 from flowgp.runs.ranking import Ranking
 
-FORMAT = 2
+FORMAT = 3
 REPEATS = ("seed", "data.seed", "data.fold")
 """The keys that only repeat a setting, so that scores are averaged over their values."""
 _SEED = re.compile(r'"seed": ?\d+')
@@ -62,14 +62,15 @@ class Trial(NamedTuple):
         return f'{{"trial": {self.number}, "swept": {swept}, "config": {self.json}}}\n'
 
     @classmethod
-    def from_line(cls, line: str) -> Self:
+    def from_line(cls, line: str, version: int) -> Self:
         """Parse a line of `trials.jsonl`. The config stays text, which saves seconds a sweep."""
         if head := _LINE.match(line):
             swept, end = _DECODER.raw_decode(line, head.end())
             if line.startswith(_CONFIG, end) and line.endswith("}}\n"):
-                return cls(int(head[1]), swept, upgraded_json(line[end + len(_CONFIG) : -2]))
+                text = line[end + len(_CONFIG) : -2]
+                return cls(int(head[1]), swept, migration.config_json(version, text))
         row = json.loads(line)
-        return cls(row["trial"], row["swept"], upgraded_json(json.dumps(row["config"])))
+        return cls(row["trial"], row["swept"], json.dumps(migration.config(version, row["config"])))
 
 
 def group_ignoring_seeds(trials: Iterable[Trial]) -> list[tuple[Trial, list[int]]]:
@@ -136,7 +137,7 @@ class OutputDir:
         """Read an existing folder's manifest, without taking its lock."""
         try:
             manifest = json.loads((root / "run.json").read_bytes())
-            version = int(manifest["format"])
+            manifest = migration.manifest(version := int(manifest["format"]), manifest)
         except (FileNotFoundError, NotADirectoryError):
             raise FlowGPError(f"{root} is not the output_dir of a fit or a sweep.") from None
         except (OSError, ValueError, KeyError, TypeError) as error:
@@ -163,6 +164,8 @@ class OutputDir:
         with cls.open(root).locked(wait):
             output_dir = cls.open(root)  # as the last driver has left it
             output_dir._complete_change()
+            if output_dir._migrated_grids():  # `extend` reads that file as it is
+                output_dir.upgrade_format()
             yield output_dir
 
     @contextlib.contextmanager
@@ -227,7 +230,7 @@ class OutputDir:
     def trials(self) -> list[Trial]:
         try:
             with (self.root / "trials.jsonl").open(encoding="utf-8") as lines:
-                return list(map(Trial.from_line, lines))
+                return [Trial.from_line(line, self.manifest["format"]) for line in lines]
         except (OSError, ValueError, KeyError) as error:
             raise FlowGPError(f"{self.root / 'trials.jsonl'} cannot be read: {error}") from error
 
@@ -259,14 +262,26 @@ class OutputDir:
             path.replace(path.with_name(path.name.removeprefix(prefix)))
 
     def upgrade_format(self) -> None:
-        """Mark an older folder with today's format, before a fit writes into it."""
+        """Rewrite an older folder in today's format, before a fit writes into it."""
         if self.manifest["format"] < FORMAT:
             self.update()
 
     def update(self, **entries: Any) -> None:
-        """Write the manifest, with these entries."""
+        """Write the manifest, with these entries. An older folder's configs are rewritten first."""
+        if self.manifest["format"] < FORMAT:
+            self.replace(self.trials)
+            if grids := self._migrated_grids():
+                write_atomically(self.root / "grids.json", grids)
         self.manifest |= entries | {"format": FORMAT}
         write_atomically(self.root / "run.json", json.dumps(self.manifest, indent=2))
+
+    def _migrated_grids(self) -> str | None:
+        """The new text of `grids.json`, if it needs one. `extend` reports a damaged file."""
+        with contextlib.suppress(OSError, ValueError, TypeError):
+            stored = json.loads((self.root / "grids.json").read_bytes())
+            if (grids := migration.grids(stored)) != stored:
+                return json.dumps(grids)
+        return None
 
     def folder(self, trial: int) -> FitFolder:
         return FitFolder(self.root / "trials" / str(trial) if self.is_sweep else self.root)
@@ -291,13 +306,13 @@ class OutputDir:
         space = self.manifest.get("search")
         if not space:
             return len(self.trials)
-        return self.settings["search"]["samples"] * len(space.get("repeats", [{}]))
+        return self.settings["search"]["samples"] * len(space["repeats"])
 
     def points(self) -> list[list[int]]:
         """The trials of each point of a search, one for each repeat. A grid has no points."""
         if not (space := self.manifest.get("search")):
             return []
-        repeats, points = space.get("repeats", [{}])[0], dict[tuple[str, int], list[int]]()
+        repeats, points = space["repeats"][0], dict[tuple[str, int], list[int]]()
         times = collections.Counter[str]()  # Optuna may propose the same values again
         for trial in self.trials:
             values = repr([value for key, value in trial.swept.items() if key not in repeats])

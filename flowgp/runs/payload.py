@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple, Self
 
 import yaml
 
+from flowgp import __version__
 from flowgp.config.run import RunConfig
 
 Status = Literal["finished", "failed", "stopped"]
@@ -43,6 +44,8 @@ class FitResult(NamedTuple):
     elbo_se: float | None = None
     evidence_is_lower_bound: bool | None = None
     """Whether `log_evidence` is only a lower bound, which makes `kl` one too."""
+    version: str | None = None
+    """The flowgp that made the result."""
     extra_metrics: Mapping[str, float | None] = {}
     """The metrics that have no field of their own. The file has them at its top level."""
 
@@ -62,7 +65,7 @@ class FitResult(NamedTuple):
 
 FIELDS = FitResult._fields[:-1]
 BOUND = "evidence_is_lower_bound"
-_NO_NUMBERS = "status", "converged", "mlflow_run_id", "error", BOUND
+_NO_NUMBERS = "status", "converged", "mlflow_run_id", "error", BOUND, "version"
 METRICS = tuple(name for name in FIELDS if name not in _NO_NUMBERS)
 _FIELDS = frozenset(FIELDS)
 
@@ -117,9 +120,10 @@ class Payload:
 
     @classmethod
     def of(cls, config: RunConfig, result: FitResult) -> Self:
-        """A payload whose only file is `config.yaml`."""
+        """A payload whose only file is `config.yaml`. The result gets this flowgp's version."""
         text = yaml.safe_dump(config.model_dump(), sort_keys=False, allow_unicode=True)
-        return cls(result, {"config.yaml": text.replace("${", "\\${").encode()})
+        files = {"config.yaml": text.replace("${", "\\${").encode()}
+        return cls(result._replace(version=__version__), files)
 
     @classmethod
     def failed(cls, config: RunConfig, error: str, cause: Cause) -> Self:

@@ -46,8 +46,8 @@ class Ranking(NamedTuple):
 
     @classmethod
     def of_search(cls, settings: dict[str, Any], outputs: Collection[str] = ()) -> Self:
-        metric = settings.get("metric", "lpds").removeprefix("validation_")
-        return cls.of(f"validation_{metric}", settings.get("mode"), outputs)
+        metric = settings["metric"].removeprefix("validation_")
+        return cls.of(f"validation_{metric}", settings["mode"], outputs)
 
     def merit(self, value: Any) -> Any:
         """The value on a scale on which higher is better."""

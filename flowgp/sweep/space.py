@@ -5,10 +5,10 @@ import re
 from dataclasses import dataclass
 from typing import Self
 
-from flowgp.config.keys import Tree, assign_all
+from flowgp.config.keys import Tree, assign_all, without
+from flowgp.config.migration import REMOVED
 from flowgp.config.plugin import Generated
 from flowgp.config.run import RunConfig
-from flowgp.config.upgrade import upgraded_json
 from flowgp.config.validation import validate
 from flowgp.errors import FlowGPError
 from flowgp.launch.start import check
@@ -73,12 +73,10 @@ class Space:
     @classmethod
     def read(cls, stored: Tree) -> Self:
         choices = [
-            Trial(k, choice["swept"], upgraded_json(choice["config"]))
-            for k, choice in enumerate(stored["choices"])
+            Trial(k, each["swept"], each["config"]) for k, each in enumerate(stored["choices"])
         ]
-        interpolations = {k: choice.get("links", {}) for k, choice in enumerate(stored["choices"])}
-        repeats, outputs = stored.get("repeats", [{}]), stored.get("outputs", [])
-        return cls(stored["intervals"], choices, interpolations, repeats, outputs)
+        links = {k: each["links"] for k, each in enumerate(stored["choices"])}
+        return cls(stored["intervals"], choices, links, stored["repeats"], stored["outputs"])
 
     def stored(self) -> Tree:
         choices = [
@@ -115,10 +113,9 @@ class Space:
 
     def _tree(self, choice: Trial, values: Tree, number: int) -> Tree:
         tree = assign_all(choice.config().model_dump(), values)
-        interpolations = self.interpolations[choice.number]
-        if not interpolations:
-            return tree
-        return assign_all(tree, resolve_interpolations(tree, interpolations, number))
+        if interpolations := self.interpolations[choice.number]:
+            tree = assign_all(tree, resolve_interpolations(tree, interpolations, number))
+        return without(tree, REMOVED)  # a stored search may have an interval of one
 
     def _check_intervals(self, choice: Trial) -> None:
         """Validate the choice's config at the upper end and inside of each interval."""

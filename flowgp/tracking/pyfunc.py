@@ -28,7 +28,7 @@ def save(model_file: Path, destination: Path) -> None:
     # MLflow refuses whole numbers for a double column, and missing values for a whole one. The
     # model's own preprocessing checks the types instead.
     inputs: list[Any] = [ColSpec(AnyType(), name) for name in description["preprocessor"]["names"]]
-    reading = description["preprocessor"].get("conventions", {}).get("reading", {})
+    reading = description["preprocessor"]["conventions"]["reading"]
     inputs += [ColSpec(AnyType(), reading[k], required=False) for k in KNOWN_KEYS if reading.get(k)]
     outputs: list[Any] = [
         ColSpec(dtype or AnyType(), n) for n, dtype in _outputs(description).items()
@@ -50,8 +50,8 @@ def save(model_file: Path, destination: Path) -> None:
 
 def _outputs(description: dict[str, Any]) -> dict[str, str | None]:
     """The columns of `predict_table`, each with MLflow's name for its type if it has only one."""
-    likelihood = description["settings"]["model"].get("likelihood")
-    names = description.get("outcome", {}).get("names", [])
+    likelihood = description["settings"]["model"]["likelihood"]
+    names = description["outcome"].get("names", [])
     types: dict[str, str | None] = dict.fromkeys(OUTPUTS, "double")
     if likelihood == "bernoulli":
         probabilities = (f"probability[{label(name)}]" for name in names)

@@ -81,6 +81,8 @@ def of_result(
     ]
     tag_values = {key: value for key in _INFO_TAGS if (value := getattr(info, key)) is not None}
     tag_values |= {"status": result.status, "error": result.error or ""}
+    if result.version:  # a result may be logged by a later flowgp than made it
+        tag_values["version.flowgp"] = result.version
     if info.classes:
         tag_values["positive_class"] = info.classes[1]
     if result.evidence_is_lower_bound is not None:
@@ -121,7 +123,7 @@ def stage(folder: FitFolder, info: Info, staged: Path, with_model: bool) -> None
         shutil.copyfile(folder.path / name, staged / name)
     if info.threshold is None:  # the fit has no posterior
         return
-    if "theta.png" not in info.sizes:  # older folders lack it
+    if "theta.png" not in info.sizes:  # the fit has not drawn it
         from flowgp.plots import theta_png
 
         picture = theta_png.draw(folder.relevance(), info.threshold, folder.true_theta())

@@ -63,7 +63,7 @@ def test_it_resumes_and_extends(unrun, content, digests, names):
     assert output_dir.results()[0].status == "finished"
     config = output_dir.trials[2].config()
     shared = {k: v for k, v in data.items() if k not in ("test_fraction", "folds", "fold", "seed")}
-    assert source_key(config.data) == json.dumps(shared, separators=(",", ":"))
+    assert json.loads(source_key(config.data)).items() >= shared.items()
 
     outcome = execute(config, read_source(config.data), TrialCallbacks(lambda *_: None), None, 1)
     Path("model").write_bytes(outcome.files["model.flowgp"])
@@ -72,7 +72,3 @@ def test_it_resumes_and_extends(unrun, content, digests, names):
     assert len(model.preprocessor_.levels("size")) == 3
     rows = read_rows(path, Reading(), model.preprocessor_)
     assert (model.preprocessor_.transform(rows) == model.posterior_.x).all()
-    assert (
-        "took"
-        not in model.set_params(steps=1).fit(TABLE[["x", "took"]], TABLE["y"]).preprocessor_.names
-    )

@@ -4,9 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from flowgp import load
 from flowgp.data.conventions import Conventions
 from flowgp.data.preprocess import Preprocessor
 from flowgp.errors import FlowGPWarning
+from tests.support import ROOT
 
 
 def fit(counts, **conventions):
@@ -60,6 +62,6 @@ def test_an_unseen_spelling_finds_its_level_unless_case_matters():
 
 
 def test_a_released_model_keeps_its_levels_apart():
-    state = fit({"Medium": 5, "Low": 5})[0].to_dict()
-    del state["conventions"], state["limits"]
-    assert not Preprocessor.from_dict(state).transform(pd.DataFrame({"c": ["MEDIUM"]})).any()
+    encoding = load(ROOT / "tests/released/model-1.flowgp").preprocessor_
+    rows = pd.DataFrame({"dose": 0.0, "age": 30, "kind": ["a", "A"]})
+    assert encoding.transform(rows)[:, 2:].tolist() == [[1, 0], [0, 0]]

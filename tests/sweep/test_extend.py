@@ -206,7 +206,7 @@ def test_a_released_folder_keeps_the_defaults_that_it_had(unrun):
     for config in configs():
         assert (config.train.lr, config.data.rho, config.prior) == (0.02, 0.1, configs()[0].prior)
         assert config.flow.name == "iaf" or (config.flow.rank, config.flow.reflections) == (5, None)
-        assert (config.train.gradient, config.train.warm_start) == ("total", False)
+        assert (config.model.warp, config.train.precision) == ("none", 64)
     unrun("extend", "out", "train.lr=0.005", "prior=balanced")  # today's defaults, but typed
     assert {(c.train.lr, c.prior.name) for c in configs()[6:]} == {(0.005, "balanced")}
     assert load_results("out")["status"][0] == "finished"

@@ -1,6 +1,5 @@
 """What a search proposes, prunes and calls best, given made-up scores."""
 
-import json
 from pathlib import Path
 
 import pytest
@@ -8,7 +7,7 @@ import pytest
 from flowgp.runs.output_dir import OutputDir
 from flowgp.runs.payload import FitResult
 from flowgp.sweep import search
-from tests.support import QUICK, write
+from tests.support import QUICK
 
 
 @pytest.fixture
@@ -70,18 +69,3 @@ def test_a_later_repeat_shares_the_fate_of_its_point(started):
     resumed = search.Search(first.output_dir, {0: pruned, 2: scored(0.0)})
     assert not resumed.prunes(1, 100, 9.0) and resumed.prunes(1, 300, 9.0)
     assert not resumed.prunes(3, 100, -9.0)
-
-
-def test_a_released_search_keeps_its_number_of_trials_and_can_grow(started, unrun):
-    manifest = started("seed=0,1", "search.samples=3").output_dir.manifest
-    del manifest["search"]["repeats"], manifest["settings"]["search"]["metric"]
-    for choice in manifest["search"]["choices"]:
-        config = json.loads(choice["config"])
-        del config["search"]["metric"], config["metrics"], choice["links"]
-        choice["config"] = json.dumps(config)
-    Path("out/grids.json").unlink()
-    write({"out/run.json": json.dumps(manifest)})
-    searching = search.Search(OutputDir.open(Path("out")), {})
-    assert [len(searching.propose()) for _ in range(4)] == [1, 1, 1, 0]
-    unrun("extend", "out", "seed=0,1,2")
-    assert list(map(len, OutputDir.open(Path("out")).points())) == [3, 3, 3]

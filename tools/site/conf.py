@@ -8,7 +8,7 @@ extensions = ["myst_parser", "tools.plain_markdown"]
 
 # The source folder is the repository's root, so links are the same as on a Git host.
 root_doc = "README"
-include_patterns = ["README.md", "CONTRIBUTING.md", "docs/**.md"]
+include_patterns = ["README.md", "CHANGELOG.md", "CONTRIBUTING.md", "docs/**.md"]
 exclude_patterns = [".*", "build", "mlartifacts", "mlruns", "outputs", "site"]  # slow to walk
 
 # Every page must be listed here, or the build fails.
@@ -32,7 +32,7 @@ navigation = {
     ],
     "Background": ["docs/method", "docs/real-tables", "docs/performance", "docs/paper"],
     "Reference": ["docs/reference/config", "docs/reference/python", "docs/reference/plugins"],
-    "Project": ["docs/upgrading", "CONTRIBUTING"],
+    "Project": ["CHANGELOG", "CONTRIBUTING"],
 }
 
 myst_heading_anchors = 6  # GitHub's anchors, at every level
