@@ -3,18 +3,22 @@ BIN := .venv/bin
 PIP := $(BIN)/pip install --quiet --constraint constraints.txt
 PYTEST := $(BIN)/pytest -n 2 --dist loadgroup --no-loadscope-reorder
 
-.PHONY: install sweep test check lint docs tutorials
+.PHONY: install sweep test check lint compiled docs tutorials
 
 install: .venv/installed
 
 sweep: .venv/installed
 	$(BIN)/flowgp -m experiment=quickstart
 
-test: .venv/installed-for-tests
+test: compiled
 	$(PYTEST)
 
-check: lint
+check: lint compiled
 	$(PYTEST) -q -m 'not slow'
+
+# Under PYTHONDONTWRITEBYTECODE, each process that a test starts would compile the package anew.
+compiled: .venv/installed-for-tests
+	$(BIN)/python -m compileall -q flowgp
 
 lint: .venv/installed-for-tests
 	$(BIN)/ruff check .

@@ -2,7 +2,7 @@
 
 import contextlib
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 from hydra._internal.callbacks import Callbacks
 from hydra._internal.hydra import Hydra
@@ -31,6 +31,8 @@ class Application(Hydra):
     """The Hydra application, which `cli.fit` substitutes for Hydra's own class."""
 
     config_loader: Loader
+    is_multirun: ClassVar[bool] = False
+    """Whether the command has `-m`."""
 
     @classmethod
     def create_main_hydra2(cls, task_name: str, config_search_path: ConfigSearchPath) -> Hydra:
@@ -45,6 +47,10 @@ class Application(Hydra):
         application = cls(task_name, Loader(config_search_path, as_moved))
         GlobalHydra.instance().initialize(application)
         return application
+
+    def get_mode(self, config_name: str | None, overrides: list[str]) -> Any:
+        """The config's `hydra.mode`. `-m` overrules it, which spares a composition."""
+        return None if self.is_multirun else super().get_mode(config_name, overrides)
 
     def run(self, config_name: str | None, overrides: list[str], **_: Any) -> Any:  # type: ignore[override]
         config = self.compose_config(

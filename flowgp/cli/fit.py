@@ -28,6 +28,7 @@ def main(argv: list[str]) -> None:
     args = parser.parse_intermixed_args(argv)
     args.overrides = checked_overrides(args.overrides, args.multirun)
     source.Installed.with_options = bool(args.overrides) or not (args.help or args.hydra_help)
+    Application.is_multirun = args.multirun
     if not args.shell_completion:
         args.overrides = source.HYDRA_SETTINGS + args.overrides
     if args.config_path:
