@@ -15,7 +15,6 @@ from flowgp.config.keys import Tree, assign_all, without
 
 if TYPE_CHECKING:
     import numpy as np
-    import pandas as pd
 
 REMOVED = {
     "model.durations": "Leave it out. To fit without a column of durations, name it in data.drop.",
@@ -171,10 +170,3 @@ def result(stored: Tree, info: Tree) -> Tree:
     0.2.0 rewrote older results to add their MLflow run, so only `info` tells which release fitted.
     """
     return {"version": "0.2.0" if "row_noun" in info else "0.1.0"} | stored
-
-
-def relevance(stored: "pd.DataFrame") -> "pd.DataFrame":
-    """A `relevance.csv`, which also stays as it is. In 0.1.0 each covariate stood alone."""
-    if "group" in stored:
-        return stored
-    return stored.assign(group=range(1, len(stored) + 1), group_probability=stored["probability"])

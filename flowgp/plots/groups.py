@@ -5,6 +5,8 @@ import pandas as pd
 
 def grouped(table: pd.DataFrame) -> pd.Series:
     """A mask of the covariates that share a group, even with one that `table` leaves out."""
+    if "group" not in table:
+        return pd.Series(False, table.index)
     more_than_itself = table["group_probability"] > table["probability"]
     return table["group"].duplicated(keep=False) | more_than_itself
 

@@ -90,7 +90,7 @@ class FitFolder:
         """
         names = container.description(self.path / "model.flowgp")["preprocessor"]["names"]
         table, indices = pd.read_csv(self.path / "relevance.csv"), self.info().places
-        return migration.relevance(table).assign(name=[names[j] for j in indices]).set_axis(indices)
+        return table.assign(name=[names[j] for j in indices]).set_axis(indices)
 
     def true_theta(self) -> pd.Series | None:
         """The true θ by covariate name, or None unless the data are simulated."""

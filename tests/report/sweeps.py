@@ -32,6 +32,7 @@ def sweep(root, points, score, base=None, search=None):
     base = {"data.name": "simulated"} | (base or {})
     trials = [Trial(k, p, _config(base | p).model_dump_json()) for k, p in enumerate(points)]
     settings = _config(base).model_dump(include={"cluster", "tracking", "search"})
+    search = search and {"repeats": [{}]} | search
     manifest = {"kind": "sweep", "keys": list(points[0]), "overrides": [], "search": search}
     with OutputDir.create(root, trials, settings=settings, **manifest) as output_dir:
         for trial in trials:
