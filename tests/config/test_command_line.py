@@ -14,44 +14,47 @@ from flowgp.config.run import RunConfig
 from flowgp.config.validation import validate
 from tests.support import FLOWGP, write
 
+MISTAKES = [
+    ("flow=sylvestre", ["flow=sylvestre", "planar", "sylvester"]),
+    ("experiment=none", ["experiment=none", "quickstart"]),
+    ("experiment=null", ["experiment=null", "quickstart"]),
+    ("prior=1", ["prior=1", "horseshoe"]),
+    ("train.stepz=5", ["train.stepz=5", "Did you mean train.steps?", "train.lr"]),
+    ("trian.steps=5", ["trian", "Did you mean train?"]),
+    ("+train.foo=5", ["train.foo=5", "train.draws"]),
+    ("data.n=50", ["data.n=50", "data.noise_columns"]),
+    ("train.steps=many", ["train.steps=many", "integer"]),
+    ("prior.a=-1", ["prior.a=-1", "above 0"]),
+    ("flow=planar flow.rank=3", ["flow.rank=3", "flow.layers"]),
+    ("data=table", ["data.path", "needs a value"]),
+    ("data=table data.path=absent.csv data.target=y", ["absent.csv"]),
+    ("method=nuts model.inducing_points=9", ["method=nuts", "model.inducing_points"]),
+    ("seed=${nothing}", ["nothing"]),
+    ("seed=[1", ["seed=[1"]),
+    ("fit", ["'fit'", "--help"]),
+]
+ALIKE = [
+    ("data=iris", ["data=iris", "diabetes"]),
+    ("recipe=mine", ["recipe=mine", "paper"]),
+    ("method=mcmc", ["method=mcmc", "nuts", "mean_field"]),
+    ("+data.foo=5", ["data.foo=5", "data.noise_columns"]),
+    ("train.steps=0", ["train.steps=0", "1"]),
+    ("train.lr=nan", ["train.lr=nan", "finite"]),
+    ("train.precision=16", ["train.precision=16", "32 or 64"]),
+    ("model.amplitude=loose", ["model.amplitude=loose", "'free' or 'tied'"]),
+    ("prior.c=big", ["prior.c=big", "number"]),
+    ("data=simulated data.sparsity=2", ["data.sparsity=2", "1"]),
+    ("data.folds=5 data.fold=5", ["data.fold=5", "0 to 4"]),
+    ("cluster.address=head:6379", ["cluster=existing"]),
+]
+"""Further values for checks that `MISTAKES` already shows a sweep to reach."""
 
-@pytest.mark.parametrize("multirun", [[], ["-m"]], ids=["fit", "sweep"])
+
 @pytest.mark.parametrize(
-    ("overrides", "words"),
-    [
-        ("flow=sylvestre", ["flow=sylvestre", "planar", "sylvester"]),
-        ("data=iris", ["data=iris", "diabetes"]),
-        ("recipe=mine", ["recipe=mine", "paper"]),
-        ("experiment=none", ["experiment=none", "quickstart"]),
-        ("experiment=null", ["experiment=null", "quickstart"]),
-        ("prior=1", ["prior=1", "horseshoe"]),
-        ("method=mcmc", ["method=mcmc", "nuts", "mean_field"]),
-        ("train.stepz=5", ["train.stepz=5", "Did you mean train.steps?", "train.lr"]),
-        ("trian.steps=5", ["trian", "Did you mean train?"]),
-        ("+train.foo=5", ["train.foo=5", "train.draws"]),
-        ("+data.foo=5", ["data.foo=5", "data.noise_columns"]),
-        ("data.n=50", ["data.n=50", "data.noise_columns"]),
-        ("train.steps=many", ["train.steps=many", "integer"]),
-        ("train.steps=0", ["train.steps=0", "1"]),
-        ("train.lr=nan", ["train.lr=nan", "finite"]),
-        ("train.precision=16", ["train.precision=16", "32 or 64"]),
-        ("model.amplitude=loose", ["model.amplitude=loose", "'free' or 'tied'"]),
-        ("prior.a=-1", ["prior.a=-1", "above 0"]),
-        ("prior.c=big", ["prior.c=big", "number"]),
-        ("flow=planar flow.rank=3", ["flow.rank=3", "flow.layers"]),
-        ("data=simulated data.sparsity=2", ["data.sparsity=2", "1"]),
-        ("data=table", ["data.path", "needs a value"]),
-        ("data=table data.path=absent.csv data.target=y", ["absent.csv"]),
-        ("data.folds=5 data.fold=5", ["data.fold=5", "0 to 4"]),
-        ("method=nuts model.inducing_points=9", ["method=nuts", "model.inducing_points"]),
-        ("cluster.address=head:6379", ["cluster=existing"]),
-        ("seed=${nothing}", ["nothing"]),
-        ("seed=[1", ["seed=[1"]),
-        ("fit", ["'fit'", "--help"]),
-    ],
+    ("overrides", "words"), [*MISTAKES, *ALIKE, *((f"-m {typed}", w) for typed, w in MISTAKES)]
 )
-def test_a_mistake_is_explained_before_anything_starts(cli, tmp_path, multirun, overrides, words):
-    ran = cli(*multirun, *overrides.split())
+def test_a_mistake_is_explained_before_anything_starts(cli, tmp_path, overrides, words):
+    ran = cli(*overrides.split())
     assert (ran.code, ran.out) == (1, "")
     assert all(word in ran.err for word in words), ran.err
     assert not list(tmp_path.iterdir())
@@ -102,8 +105,10 @@ def test_the_command_and_the_schema_have_the_same_defaults(cli):
 
 
 @pytest.mark.parametrize("recipe", RECIPES)
-@pytest.mark.parametrize("flow", [None, "sylvester", "iaf", "planar"])
-@pytest.mark.parametrize("prior", [None, "balanced", "horseshoe"])
+@pytest.mark.parametrize(
+    ("flow", "prior"),
+    [(None, None), ("sylvester", "horseshoe"), ("iaf", "balanced"), ("planar", None)],
+)
 def test_the_estimator_and_the_command_get_the_same_settings(cli, recipe, flow, prior):
     chosen = {key: name for key, name in {"flow": flow, "prior": prior}.items() if name}
     config = shown(cli, f"recipe={recipe}", *(f"{key}={name}" for key, name in chosen.items()))

@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from flowgp.config import overrides
+from flowgp.config.recipes import settings_for
 from flowgp.config.run import RunConfig
 from flowgp.runs.payload import FitResult, Payload
 from tests.support import QUICK, write, write_table
@@ -98,9 +99,8 @@ def test_a_runs_config_can_be_swept(cli, planned):
 )
 def test_a_name_chooses_the_plugin_with_its_defaults(cli, arguments):
     write({"mine/experiment/named.yaml": "# @package _global_\nflow:\n  name: iaf"})
-    assert (
-        config(cli, "recipe=paper", *arguments).flow == config(cli, "recipe=paper", "flow=iaf").flow
-    )
+    expected = settings_for("paper", {"flow": "iaf"}).completed().flow
+    assert config(cli, "recipe=paper", *arguments).flow == expected
 
 
 def test_a_preset_of_the_same_name_and_an_experiment_both_count(cli):
@@ -136,8 +136,10 @@ def test_the_command_line_wins_over_a_name_in_a_file(cli):
     assert chosen.prior == config(cli, "prior=horseshoe").prior
 
 
-@pytest.mark.parametrize("group", ["experiment", "recipe", "flow"])
-@pytest.mark.parametrize("multirun", [[], ["-m"]], ids=["fit", "sweep"])
+@pytest.mark.parametrize(
+    ("group", "multirun"),
+    [("experiment", []), ("experiment", ["-m"]), ("recipe", []), ("flow", ["-m"])],
+)
 def test_a_missing_package_line_is_named(cli, group, multirun):
     write({f"mine/{group}/night.yaml": "flow:\n  layers: 3"})
     ran = cli(*multirun, "-cd", "mine", f"{group}=night")

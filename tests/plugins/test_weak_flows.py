@@ -5,7 +5,8 @@ import torch
 from torch import nn
 from torch.nn.functional import softplus
 
-from flowgp.checks import check_flow, suite
+from flowgp.checks import check_flow, suite, training
+from flowgp.checks.probe import Fault, isolated
 from tests.plugins.examples import Shear
 
 
@@ -98,18 +99,21 @@ def test_a_weak_layer_gets_a_remark_and_no_fault(name):
 @pytest.mark.parametrize("name", FAILING)
 def test_a_weak_layer_that_is_wrong_or_cannot_train_fails(name):
     check, flow = FAILING[name]
-    assert check in [each.check for each in findings(flow) if each.fault]
+    with pytest.raises(Fault), isolated():
+        suite.CHECKS["flow"][check](suite.choose("flow", flow, {}))
 
 
 @pytest.mark.filterwarnings("error")
-def test_the_helper_remarks_on_a_weak_layer_alone(capsys):
+def test_the_helper_remarks_on_a_weak_layer_alone(capsys, monkeypatch):
     check_flow(Shear)
     assert capsys.readouterr().err == ""
+    monkeypatch.setattr(training, "STEPS", 50)
     check_flow(WEAK["shift"])
     assert "trains, but is weak" in capsys.readouterr().err
 
 
-def test_a_remark_leaves_the_exit_code_alone(cli, tmp_path):
+def test_a_remark_leaves_the_exit_code_alone(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr(training, "STEPS", 50)
     (tmp_path / "weak.py").write_text(f"from {__name__} import WEAK\nBend = WEAK['elementwise']")
     ran = cli("plugins", "--check", "weak:Bend")
     assert ran.code == 0

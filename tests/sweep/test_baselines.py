@@ -39,15 +39,17 @@ def flows(trials):
 )
 def test_the_users_flows_run_beside_the_baselines(planned, overrides, added):
     write(own.FILES)
+    names = ["correlated", "interchangeable", "high_dimensional", "diabetes"]
+    if overrides:  # each data set is composed anew with each flow
+        names, overrides = names[:1], f"{overrides} data=choice({names[0]})"
     plan, ran = planned(BENCHMARK, "train.steps=7", *overrides.split())
     assert flows(plan.trials) == BASELINES | added and ran.err == ""
     assert {trial.config().train.steps for trial in plan.trials} == {7}
-    names = {"correlated", "interchangeable", "high_dimensional", "diabetes"}
-    assert {trial.swept["data"] for trial in plan.trials} == names
+    assert {trial.swept["data"] for trial in plan.trials} == set(names)
 
 
 def test_the_baselines_can_be_left_out(planned):
-    plan, _ = planned(BENCHMARK, "flow=iaf", "hydra.sweeper.baselines=null")
+    plan, _ = planned(BENCHMARK, "flow=iaf", "data=correlated", "hydra.sweeper.baselines=null")
     assert flows(plan.trials) == {("iaf", 2, None)}
 
 
@@ -84,12 +86,15 @@ def test_a_baseline_joins_each_grid_and_pins_only_its_own_keys(planned):
 )
 def test_an_extension_adds_a_flow_once_and_repeats_to_all(unrun, first, extensions, added):
     write(own.FILES)
-    data = "data=correlated,interchangeable"
-    unrun("-m", BENCHMARK, data, "data.seed=0", *first.split(), "output_dir=out")
+    sets = ["correlated", "interchangeable"][: 1 if first else 2]  # each is composed anew
+    unrun(
+        "-m", BENCHMARK, f"data={','.join(sets)}", "data.seed=0", *first.split(), "output_dir=out"
+    )
     for overrides in extensions:
         unrun("extend", "out", *overrides.split())
     trials = OutputDir.open(Path("out")).trials
-    assert flows(trials) == BASELINES | added and len(trials) == 4 * len(BASELINES | added)
+    assert flows(trials) == BASELINES | added
+    assert len(trials) == 2 * len(sets) * len(BASELINES | added)
 
 
 @pytest.mark.slow

@@ -75,9 +75,9 @@ def rows(*keys, folder="out"):
             "experiment=quickstart,paper_timing",
         ),
         (
-            "recipe=paper train.clip=null,1",
+            "recipe=paper train.draws=null,1",
             ["recipe=default"],
-            "recipe=paper,default train.clip=null,1",
+            "recipe=paper,default train.draws=null,1",
         ),
         (
             "seed=0,1",
@@ -116,10 +116,7 @@ HEAD = "# @package _global_\nhydra:\n  sweeper:\n    params:\n      "
         ("{prior.a: [1, 2]}", "", "prior.a=1.0", ""),
     ],
 )
-@pytest.mark.parametrize("released", [False, True])
-def test_what_an_experiment_declares_counts_as_typed(
-    unrun, params, first, extension, whole, released
-):
+def test_what_an_experiment_declares_counts_as_typed(unrun, params, first, extension, whole):
     write({"one.yaml": HEAD + params, "two.yaml": HEAD + "seed: 5,6"}, "mine/experiment")
     stock = "_target_: lightning.pytorch.callbacks."
     write(
@@ -131,12 +128,15 @@ def test_what_an_experiment_declares_counts_as_typed(
     )
     start = ["-m", "-cd", "mine", *QUICK, "experiment=one", *first.split()]
     unrun(*start, OUT)
-    if released:
-        as_released()
-        assert "--config-dir" in unrun("extend", "out", extension, code=1).err
-    unrun("extend", "out", *["-cd", "mine"] * released, extension)
     unrun(*start, *whole.split(), "output_dir=whole")
-    assert sorted(map(repr, configs())) == sorted(map(repr, configs("whole")))
+    expected = sorted(map(repr, configs("whole")))
+    unrun("extend", shutil.copytree("out", "today"), extension)
+    assert sorted(map(repr, configs("today"))) == expected
+
+    as_released()
+    assert "--config-dir" in unrun("extend", "out", extension, code=1).err
+    unrun("extend", "out", "-cd", "mine", extension)
+    assert sorted(map(repr, configs())) == expected
 
 
 def test_a_released_sweep_keeps_its_axes_when_its_experiment_has_others_by_now(unrun):
@@ -318,22 +318,22 @@ def test_a_search_grows_by_points_repeats_and_choices(unrun):
         assert words in unrun("extend", "out", overrides, code=1).err
 
 
-@pytest.mark.parametrize(
-    ("overrides", "words"),
-    [
-        ("train.stepz=1,2", "Did you mean train.steps"),
-        ("prior.a=0.3,-1", "prior.a=-1"),
-        ("flow=iaf,nothing", "flow=nothing is not known"),
-        ("prior.a=interval(0.1,1)", "Start a new search"),
-        ("search.samples=4", "this sweep is a grid"),
-        ("output_dir=other", "output_dir=other is refused"),
-        ("hydra/launcher=joblib", "is refused"),
-        ("seed=[1", "cannot be parsed"),
-        ("data=table data.target=y data.path=absent.csv", "absent.csv"),
-    ],
-)
-def test_a_mistake_leaves_the_folder_as_it_was(unrun, overrides, words):
+MISTAKES = {
+    "train.stepz=1,2": "Did you mean train.steps",
+    "prior.a=0.3,-1": "prior.a=-1",
+    "flow=iaf,nothing": "flow=nothing is not known",
+    "prior.a=interval(0.1,1)": "Start a new search",
+    "search.samples=4": "this sweep is a grid",
+    "output_dir=other": "output_dir=other is refused",
+    "hydra/launcher=joblib": "is refused",
+    "seed=[1": "cannot be parsed",
+    "data=table data.target=y data.path=absent.csv": "absent.csv",
+}
+
+
+def test_a_mistake_leaves_the_folder_as_it_was(unrun):
     unrun("-m", "seed=0,1", OUT)
     before = {path: path.read_bytes() for path in Path("out").iterdir()}
-    assert words in unrun("extend", "out", *overrides.split(), code=1).err
-    assert {path: path.read_bytes() for path in Path("out").iterdir()} == before
+    for overrides, words in MISTAKES.items():
+        assert words in unrun("extend", "out", *overrides.split(), code=1).err
+        assert {path: path.read_bytes() for path in Path("out").iterdir()} == before, overrides
