@@ -97,7 +97,7 @@ def model_description(version: int, stored: Tree) -> Tree:
     first = {"reading": {"reader_version": 1}, "merge_spellings": False}
     encoding = {"conventions": first, "limits": {}, "warps": {}} | stored["preprocessor"]
     scaling = {key: encoding.get(f"y_{key}") for key in ("center", "scale")}
-    found = {"outcome": scaling | {"warp": None}} | stored
+    found: Tree = {"outcome": scaling | {"warp": None}} | stored
     found["settings"] = config(version, stored["settings"])
     found["preprocessor"] = without(encoding, ["y_center", "y_scale", "conventions.durations"])
     found["others"] = [model_description(version, other) for other in stored.get("others", [])]
