@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from flowgp.model.estimator import FlowGPClassifier, FlowGPRegressor, load
     from flowgp.model.many import fit_many
 
-__version__ = "0.2.0"
+__version__ = "0.3.0.dev0"
 __all__ = [
     "FlowGPClassifier",
     "FlowGPError",
