@@ -1,7 +1,7 @@
 """python -m benchmarks.gpu: check flowgp on CUDA against the CPU, and time it beside GPyTorch.
 
-It needs no Ray, Hydra or MLflow, prints each row as it goes, and ends within eight minutes. An error
-is one row of the report, and ends nothing.
+It needs no Ray, Hydra or MLflow, prints each row as it goes, and ends within eight minutes. An
+error is one row of the report, and ends nothing.
 """
 
 import argparse
@@ -185,7 +185,7 @@ def peer(device: str, count: int, rows: int, columns: int, options: Row) -> Row:
 def report(
     device: str, sizes: list[tuple[int, int, int]], rows: int = 120, options: Row | None = None
 ) -> Iterator[tuple[str, Row]]:
-    """Yield each row as it ends. The first starts the device, so that no timed one pays for that."""
+    """Yield each row as it ends. The first starts the device, so no timed one pays for that."""
     options, deadline = options or {}, time.monotonic() + LIMIT
     first, *checks = [(n, partial(compare, device, rows, options, c)) for n, c in CASES.items()]
     checks.append(("TF32, default device, pickle", partial(hostile, device, rows, options)))

@@ -50,7 +50,7 @@ def precision(plugin: Plugin) -> None:
 
 
 def device(plugin: Plugin) -> None:
-    """The meta device stands in for a GPU. It has no values, so a layer that reads one ends this."""
+    """The meta device stands in for a GPU. It has no values, so reading one ends the check."""
     layer, z = build(plugin, 5).to("meta"), normal(8, 5).to("meta")
     with contextlib.suppress(RuntimeError, TypeError), _OneDevice():
         torch.column_stack((z, *layer(z)))

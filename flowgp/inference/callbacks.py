@@ -18,7 +18,7 @@ _TAKE_OVER = (
     stock.LearningRateFinder,
     stock.StochasticWeightAveraging,
 )
-_NEVER_RUN = "validation", "sanity_check", "test", "predict", "backward", "zero_grad"
+_NEVER_RUN = "validation", "sanity_check", "test", "predict", "zero_grad"
 
 
 def require_usable(callbacks: Sequence[Callback]) -> None:

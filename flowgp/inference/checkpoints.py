@@ -17,7 +17,7 @@ IN_MEMORY = "flowgp-in-memory"
 
 
 class MemoryIO(TorchCheckpointIO):
-    """Holds the checkpoint at the path `IN_MEMORY`. Those of a user's callback go to their files."""
+    """Holds the checkpoint at the path `IN_MEMORY`. A user's checkpoints go to their files."""
 
     def __init__(self, held: Checkpoint | None) -> None:
         self.held = held

@@ -60,6 +60,8 @@ class Elbo(lightning.LightningModule):
     baseline: Tensor
     speeds: Tensor
     """Each weight's learning rate, as a multiple of `train.lr`."""
+    _size: Size
+    _step: graphs.Step
 
     def __init__(self, runs: Sequence[Run], callbacks: Sequence[lightning.Callback] = ()) -> None:
         super().__init__()
@@ -89,7 +91,7 @@ class Elbo(lightning.LightningModule):
             betas=(0.9, 0.999 if is_constant else self.runs[0].schedule.stages.beta2),
             weight_decay=self.settings.weight_decay,
             fused=True,
-            capturable=self.weights.is_cuda,
+            capturable=True,
         )
 
     def step(
@@ -104,7 +106,7 @@ class Elbo(lightning.LightningModule):
         effort = Effort() if size == self.plan.size else Effort(rows, exact=not size.inducing)
         guarded = (self.usual_gain < self.runs[0].joint.clear_gain())[index]
         noise, self.weights.grad = noise.detach().requires_grad_(), None
-        weights = self.weights if isinstance(index, slice) else self.weights[index]
+        weights = self.weights if isinstance(index, slice) else self.weights.index_select(0, index)
         found = self.objective(weights, noise, weight, guarded if settings.guard else None, effort)
         assert self.phase
         self.manual_backward(found.loss * (self.trainer.world_size / self.phase.draws))
@@ -224,7 +226,7 @@ class Elbo(lightning.LightningModule):
         return stop
 
     def _prepare(self, step: int, lead: Run) -> Size:
-        """Set the objective and the function of this step, and return the size of its likelihood."""
+        """Set this step's objective and function, and return the size of its likelihood."""
         size = self.plan.size_at(lead.schedule, step)
         if lead.frozen and not lead.schedule.warming(step):
             for k in self.active:

@@ -1,4 +1,4 @@
-"""One fit's part in a batch's training: what it asks for, and the state that it keeps on the host."""
+"""One fit's part in a batch's training: what it asks for, and its state on the host."""
 
 import copy
 import math

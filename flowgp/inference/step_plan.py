@@ -25,16 +25,18 @@ SAMPLES = 32
 
 
 class Draws(NamedTuple):
-    """The draws per step: while the fit anneals, and from then on."""
+    """The draws per step: while the fit anneals, until it can first converge, and from then on."""
 
     annealing: int
+    holding: int
     usual: int
 
     @classmethod
     def of(cls, train: Train, cost: float) -> Self:
-        """The counts for a likelihood of this `Size.cost`."""
-        usual = 8 if cost < SMALL else 6 if cost < 5e7 else 4 if cost < 5e8 else 2
-        return cls(*(max(train.draws or count, train.devices) for count in (min(usual, 4), usual)))
+        """The counts for a likelihood of this `Size.cost`. A tiny one gets more at the end."""
+        holding = 8 if cost < SMALL else 6 if cost < 5e7 else 4 if cost < 5e8 else 2
+        counts = min(holding, 4), holding, 12 if cost < 2.5e6 else holding
+        return cls(*(max(train.draws or count, train.devices) for count in counts))
 
 
 class StepPlan:
@@ -57,7 +59,9 @@ class StepPlan:
         return Schedule(self.train, self.uses_subsets, *state)
 
     def draws_at(self, schedule: Schedule, step: int) -> int:
-        return self.initial_draws if schedule.annealed(step) < 1 else self.draws.usual
+        if schedule.annealed(step) < 1:
+            return self.initial_draws
+        return self.draws.usual if schedule.fixed or step >= schedule.first_check else self.draws.holding
 
     def size_at(self, schedule: Schedule, step: int) -> Size:
         """The size of this step's likelihood. During annealing, a subset uses the exact solver."""

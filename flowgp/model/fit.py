@@ -73,7 +73,7 @@ def fitting(
     if callbacks and settings.method not in VARIATIONAL:
         warn(f"method={settings.method} does not run Lightning, so the callbacks are not called.")
     memory.require(len(x), x.shape[1], settings, machine.memory_bytes())
-    device = devices.choose(settings, *x.shape, fits)
+    device = devices.choose(settings, len(x), x.shape[1], fits)
     saved = checkpoints.loads(checkpoint, callbacks) if checkpoint else None
     plan = Plan.from_json(saved["run"]["context"]) if saved else None
     prepared = yield from prepare(x, as_columns(y), groups, reading, settings, plan, known, device)

@@ -28,12 +28,9 @@ def find(
     unsure = unsure[np.argsort(-probability[unsure], kind="stable")]
     if len(unsure) < 2:
         return labels, of_group
-    flags, correlation, free = (
-        in_use[:, unsure],
-        correlations(unsure)[:, unsure],
-        np.ones(len(unsure), bool),
-    )
-    for first in range(len(unsure)):
+    flags, correlation = np.asfortranarray(in_use[:, unsure]), correlations(unsure)[:, unsure]
+    free = np.ones(len(unsure), bool)
+    for first in np.flatnonzero((correlation >= RELATED).sum(1) > 1):
         if not free[first]:
             continue
         members = _with_near_copies(

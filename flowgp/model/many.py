@@ -23,7 +23,7 @@ E = TypeVar("E", bound=Estimator)
 
 
 def fit_many(estimator: E, data: Iterable[tuple[Table, ArrayLike]]) -> list[E]:
-    """Fit a clone of the estimator to each data set, [in batches](docs/python.md#many-fits-at-once).
+    """Fit a clone of an estimator to each data set, [in batches](docs/python.md#many-fits-at-once).
 
     Data sets of one shape train together, on the estimator's device. Each clone gets the numbers
     that its own `fit` would give it, to rounding. Warnings and errors name the pair's index.

@@ -23,9 +23,9 @@ KERNELS = {
 D = 4
 
 
-def problem(n, name="se", draws=3, inducing=None, extras=False, units=False, **options):
+def problem(n, name="se", draws=3, inducing=None, extras=False, units=False, seed=0, **options):
     """A process with repeated rows, and parameters for it."""
-    rng = np.random.default_rng(n)
+    rng = np.random.default_rng(n + seed)
     x, kernel = torch.tensor(rng.standard_normal((n, D))), KERNELS[name]
     x[1], x[-1] = x[0], x[2]
     y = torch.tensor(rng.standard_normal(n))

@@ -76,3 +76,10 @@ def test_a_new_row_has_the_ratio_of_two_matrix_t_densities(inducing):
     found = stats.multivariate_t.logpdf(target, mean[:, 0], variance * between * (1 - 2 / dof), dof)
     ratio = joint(torch.cat([x, new]), np.vstack([y, target])) - joint(x, y)
     assert found == pytest.approx(ratio, abs=1e-4)
+
+
+def test_the_likelihood_of_mere_noise_is_the_maximum_over_its_variance():
+    process, p, x = several(30, draws=1)
+    silent = [p._replace(amplitude=0 * p.noise, noise=s[None]) for s in torch.arange(1, 6, 0.1)]
+    best = max(plain_log_likelihood(process, x, q) for q in silent)
+    assert float(process.baseline(p)) == pytest.approx(float(best), abs=0.01)

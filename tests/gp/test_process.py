@@ -1,3 +1,4 @@
+import functools
 import math
 
 import numpy as np
@@ -8,11 +9,12 @@ from scipy.optimize import minimize
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process import kernels as reference
 
-from flowgp.gp import baselines, exact
+from flowgp.gp import exact
 from flowgp.gp.effort import Effort
 from flowgp.gp.exact import Exact
 from flowgp.gp.inducing import Inducing
-from flowgp.gp.process import Process
+from flowgp.gp.process import Parameters, Process
+from flowgp.gp.stack import stacked
 from flowgp.gp.units import Units
 from tests.gp.plain import (
     KERNELS,
@@ -51,6 +53,14 @@ def plain_log_likelihood(name, process, x, p):
             value -= n / 2 * torch.log((nu - 2) * math.pi)
             values.append(value - (nu + n) / 2 * torch.log(1 + q / (nu - 2)))
     return torch.stack(values)
+
+
+def mere_noise(y, units, known=None):
+    base, p, x = problem(len(y))
+    solver = Exact(base.kernel, units)
+    return Process(x, torch.tensor(y), torch.arange(D), base.kernel, solver, None, known).baseline(
+        p
+    )
 
 
 @pytest.mark.parametrize("name", UNIT)
@@ -132,8 +142,9 @@ def test_the_best_noise_beside_known_noise_is_the_maximum(units):
         return -stats.multivariate_normal.logpdf(y, cov=a)
 
     shared = Units(torch.tensor(index)) if units else None
-    found = baselines.beside_known_noise(torch.tensor(y), torch.tensor(known), shared)
-    assert float(found) == pytest.approx(-minimize(loss, [0, 0]).fun, abs=0.01)
+    assert mere_noise(y, shared, torch.tensor(known)) == pytest.approx(
+        -minimize(loss, [0, 0]).fun, abs=0.01
+    )
 
 
 @pytest.mark.parametrize("inducing", [None, 30])
@@ -157,8 +168,9 @@ def test_the_best_noise_of_units_is_the_maximum_over_both_variances():
         a = np.exp(logs[0]) * np.eye(50) + np.exp(logs[1]) * (index[:, None] == index)
         return -stats.multivariate_normal.logpdf(y, cov=a)
 
-    found = Units(torch.tensor(index)).best_log_likelihood(torch.tensor(y))
-    assert float(found) == pytest.approx(-minimize(loss, [0, 0]).fun, abs=0.01)
+    assert mere_noise(y, Units(torch.tensor(index))) == pytest.approx(
+        -minimize(loss, [0, 0]).fun, abs=0.01
+    )
 
 
 @pytest.mark.parametrize("inducing", [None, 600])
@@ -181,23 +193,45 @@ def test_columns_that_share_a_theta_add_their_gradients():
     torch.testing.assert_close(own[:, 1], each[:, 1] + each[:, 2])
 
 
-def test_float32_falls_back_for_the_draw_that_needs_it():
-    single, p, _ = problem(120, precision=torch.float32)
-    p.noise[1] = 1e-8
-    found = value_and_gradient(single.log_likelihood, p)
-    expected = value_and_gradient(problem(120)[0].log_likelihood, p)
+def test_float32_has_the_gradient_of_float64_to_rounding():
+    process, p, _ = problem(120)
+    found = value_and_gradient(lambda q: process.log_likelihood(q, Effort(float32=True)), p)
+    expected = value_and_gradient(process.log_likelihood, p)
     torch.testing.assert_close(found, expected, rtol=2e-3, atol=2e-3)
-    assert single.recoveries == {"float64": 1}
     assert found[0][0] != expected[0][0]
 
 
 def test_a_matrix_that_jitter_cannot_mend_gives_nan_and_is_counted():
     process, p, _ = problem(40)
-    process.solver = Exact(lambda r2: torch.cos(3 * r2))
-    assert (
-        value_and_gradient(process.log_likelihood, p._replace(noise=p.noise / 100))[0].isnan().all()
-    )
-    assert process.recoveries == {"jitter": 6}
+    process.solver, p = Exact(lambda r2: torch.cos(3 * r2)), p._replace(noise=p.noise / 100)
+    assert value_and_gradient(process.log_likelihood, p)[0].isnan().all()
+    assert process.log_likelihood(p).isnan().all() and process.recoveries == {"jitter": 6}
+
+
+@pytest.mark.parametrize("name", ["se", "periodic", "profile_only"])
+@pytest.mark.parametrize("extras", [False, True], ids=["plain", "units_linear_student_t"])
+@pytest.mark.parametrize("table", [0, 2**20], ids=["panels", "pairs"])
+def test_a_stack_gives_each_fit_its_own_likelihood_gradient_and_predictions(
+    name, extras, table, monkeypatch
+):
+    monkeypatch.setattr(exact, "LARGEST_TABLE", table)
+    each = [problem(70, name, 9, extras=extras, units=extras, seed=seed) for seed in range(2)]
+    parameters = zip(*(p for _, p, _ in each), strict=True)
+    both = Parameters(*(None if pair[0] is None else torch.cat(pair) for pair in parameters))
+    stack, new = stacked([process for process, _, _ in each]), each[0][2][:10].view(2, 5, D) + 0.3
+
+    def apart(p, effort):
+        return torch.cat(
+            [each[k][0].log_likelihood(p.rows(slice(9 * k, 9 * k + 9)), effort) for k in (0, 1)]
+        )
+
+    for effort in (Effort(), Effort(torch.arange(5, 40))):
+        found = value_and_gradient(functools.partial(stack.log_likelihood, effort=effort), both)
+        torch.testing.assert_close(
+            found, value_and_gradient(functools.partial(apart, effort=effort), both)
+        )
+    expected = each[1][0].predict(each[1][1], new[1])
+    torch.testing.assert_close([part[9:] for part in stack.predict(both, new)[:2]], [*expected[:2]])
 
 
 def test_student_t_density_and_predictions_equal_scipys():
@@ -269,8 +303,7 @@ def test_a_subset_has_the_exact_likelihood_of_half_the_rows_counted_twice(extras
     twice = Process(x[rows].repeat(2, 1), process.y[rows].repeat(2), index, kernel, Exact(kernel))
     apart = x[rows].repeat(2, 1)
     apart[30:, 1] += 1000  # a column outside the linear mean, so that the halves are independent
-    with process.limited_to(Effort(process.subset(30, 3, exact=True))):
-        found = value_and_gradient(process.log_likelihood, p)
+    found = value_and_gradient(lambda q: process.log_likelihood(q, Effort(rows, exact=True)), p)
     expected = value_and_gradient(lambda q: plain_log_likelihood("se", twice, apart, q), p)
     torch.testing.assert_close(found, expected, rtol=1e-6, atol=1e-6)
 
@@ -278,6 +311,5 @@ def test_a_subset_has_the_exact_likelihood_of_half_the_rows_counted_twice(extras
 @pytest.mark.parametrize("units", [False, True])
 def test_a_subset_that_holds_every_row_keeps_the_bound_of_the_inducing_rows(units):
     process, p, _ = problem(60, inducing=5, extras=True, units=units)
-    with process.limited_to(Effort(process.subset(60, 3, exact=False))):
-        found = value_and_gradient(process.log_likelihood, p)
+    found = value_and_gradient(lambda q: process.log_likelihood(q, Effort(torch.randperm(60))), p)
     torch.testing.assert_close(found, value_and_gradient(process.log_likelihood, p))

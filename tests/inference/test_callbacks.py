@@ -17,7 +17,7 @@ from flowgp.config.recipes import settings_for
 from flowgp.data.simulated import simulate
 from flowgp.environment import catching
 from flowgp.flows.planar import Planar
-from flowgp.gp.process import Process
+from flowgp.gp.size import Size
 from flowgp.model import fit as fitting
 
 DATA = simulate(40, 5, 0.6, 0.5, 50, seed=1)
@@ -77,7 +77,7 @@ class StopAt(Callback):
 @pytest.fixture
 def costly(monkeypatch):
     """A problem so large that `on_progress` is called after every step."""
-    monkeypatch.setattr(Process, "cost", 2e9)
+    monkeypatch.setattr(Size, "cost", 1e9)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from torch.autograd.functional import jacobian
 from flowgp import FlowGPRegressor
 from flowgp.data.simulated import simulate
 from flowgp.flows.iaf import InverseAutoregressive
-from flowgp.inference import path
+from flowgp.inference.elbo import Elbo
 from flowgp.inference.family import Family
 from flowgp.inference.last import Gaussians, Marginals, Softplus
 from tests.flows.test_layers import shaken
@@ -28,6 +28,9 @@ class Shuffling(InverseAutoregressive):
 class Swirl(nn.Module):
     """Rotates each pair of entries by an angle that grows with its length."""
 
+    def __init__(self, dim):
+        super().__init__()
+
     def forward(self, z):
         pairs = torch.view_as_complex(z.reshape(len(z), -1, 2))
         turned = pairs * (3j * pairs.abs() ** 2).exp()
@@ -46,16 +49,22 @@ def test_a_last_layer_solves_with_its_jacobian(last):
     last, (u, vector) = shaken(last, 0.5), torch.randn(2, 1, 5, dtype=torch.float64)
     matrix = jacobian(lambda u: last(u)[0], u).view(5, 5)
     with torch.no_grad():
-        torch.testing.assert_close(last.solve(vector, last.transform(u)[1]) @ matrix, vector)
+        torch.testing.assert_close(last.solve(vector, *last.transform(u)[1:]) @ matrix, vector)
 
 
-def test_layers_that_permute_get_their_jacobian_and_wild_ones_no_solver():
+def test_layers_that_permute_get_their_jacobian():
     torch.manual_seed(0)
-    probes, last = torch.randn(16, 12, dtype=torch.float64), Gaussians(torch.zeros(12))
-    layer = Shuffling(12).double()
-    solve = path.jacobian_solve(Family(12, [layer], last), probes)
-    torch.testing.assert_close(solve(probes), probes[:, layer.order])
-    assert path.jacobian_solve(Family(12, [Swirl()], last), probes) is None
+    probes, layer = torch.randn(16, 12, dtype=torch.float64), Shuffling(12).double()
+    inverse = Family(12, [layer], Gaussians(torch.zeros(12))).inverse_jacobian()
+    torch.testing.assert_close(probes @ inverse, probes[:, layer.order])
+
+
+@pytest.mark.parametrize(("flow", "by_path"), [(Shuffling, True), (Swirl, False)])
+def test_wild_layers_go_over_to_the_total_derivative(flow, by_path, monkeypatch):
+    seen = []
+    monkeypatch.setattr(Elbo, "on_train_end", lambda module: seen.append(module.runs[0].by_path))
+    fit(flow=flow, steps=20, options={"prior.tau": 0.1})
+    assert seen == [by_path]
 
 
 @pytest.mark.parametrize("flow", ["sylvester", "planar", "radial", "iaf", Shuffling])

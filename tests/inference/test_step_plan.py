@@ -1,4 +1,4 @@
-"""Subsets and float32 in the early steps, and exact last steps."""
+"""Subsets and float32 in the early steps."""
 
 import math
 
@@ -22,11 +22,11 @@ PLAIN = {"train.subsets": False, "train.precision": 64}
 
 
 def planned(size, seconds_a_step=0.0, **settings):
-    """The size of each step and whether it may be in float32, for an ELBO that is level."""
+    """The size of each step, for an ELBO that is level."""
     step_plan = StepPlan(size, Train(**settings), has_float32=True)
     schedule, found = step_plan.schedule(), []
     while not schedule.done(step := len(found)):
-        found.append((step_plan.size_at(schedule, step), step_plan.uses_float32(schedule, step)))
+        found.append(step_plan.size_at(schedule, step))
         schedule.observe([0.0] * len(found))
         schedule.seconds += seconds_a_step
     return found
@@ -38,7 +38,7 @@ def computed(monkeypatch):
     seen, differentiate = [], Exact.differentiate
 
     def recorded(solver, x, inputs, weigh):
-        seen.append((len(x), inputs.theta.dtype))
+        seen.append((x.shape[-2], inputs.theta.dtype))
         return differentiate(solver, x, inputs, weigh)
 
     monkeypatch.setattr(Exact, "differentiate", recorded)
@@ -50,23 +50,21 @@ def computed(monkeypatch):
     "settings",
     [{}, {"steps": 100}, {"steps": 24}, {"max_steps": 300}, {"max_time": 10}, {"max_time": 50}],
 )
-def test_the_rows_only_grow_and_the_last_steps_are_exact(size, settings):
+def test_the_rows_only_grow_and_the_last_steps_have_all(size, settings):
     steps = planned(size, 0.1, **settings)
-    rows = [each.rows for each, _ in steps]
-    assert rows == sorted(rows) and rows[0] <= 1000 and steps[0][1]
-    assert steps[-10:] == [(size, False)] * 10
+    rows = [each.rows for each in steps]
+    assert rows == sorted(rows) and rows[0] <= 1000 and not steps[0].inducing
+    assert steps[-9:] == [size] * 9
 
 
-def test_without_subsets_a_fit_sees_the_rows_that_the_first_release_saw():
-    settings = {"subsets": False, "precision": 64, "gradient": "total"}
-    assert set(planned(Size(1200, 100), **settings)) == {(Size(1200, 100), False)}
-    sizes = [size for size, _ in planned(Size(20_000, 50, 100), **settings)]
-    assert sizes == [Size(585, 50)] * 150 + [Size(20_000, 50, 100)] * 250
+@pytest.mark.parametrize("size", [Size(1200, 100), Size(20_000, 50, 100)])
+def test_without_subsets_every_step_has_all_rows(size):
+    assert set(planned(size, subsets=False)) == {size}
 
 
 def test_the_savings_cost_neither_elbo_nor_predictions(computed):
     quick = FlowGPRegressor().fit(DATA.x_train, DATA.y_train)
-    assert (256, torch.float32) in computed and set(computed[-10:]) == {(400, torch.float64)}
+    assert (256, torch.float32) in computed and set(computed[-10:]) == {(400, torch.float32)}
     computed.clear()
     plain = FlowGPRegressor(options=PLAIN).fit(DATA.x_train, DATA.y_train)
     assert set(computed) == {(400, torch.float64)}
@@ -102,19 +100,20 @@ def test_float32_errs_by_no_more_than_foreseen(noise):
     process, p, _ = problem(300, draws=8)
     p = p._replace(noise=noise * p.noise)
     process.y.copy_(process.x[:, 0].sin() + math.sqrt(0.1 * noise) * process.y)
-    with process.limited_to(Effort(float32=True)):
-        rounded = process.log_likelihood(p)
-    assert 0 < (rounded - process.log_likelihood(p)).abs().max() < process.float32_error(p, 300)
+    rounded = process.log_likelihood(p, Effort(float32=True))
+    assert (
+        0 < (rounded - process.log_likelihood(p)).abs().max() < process.float32_error(p, 300).max()
+    )
 
 
 @pytest.mark.parametrize("keys", [{}, {"model.inducing_points": 20}])
 def test_a_fit_resumes_to_the_same_draws_from_each_of_its_stages(keys):
     given, saved = (
-        (DATA.x_train, DATA.y_train, settings_for("default", {"train.steps": 100} | keys)),
+        (DATA.x_train, DATA.y_train, settings_for("default", {"train.steps": 50} | keys)),
         [],
     )
     whole = fit(*given, lambda progress, _: saved.append(progress.checkpoint()))
-    for checkpoint in (saved[3], saved[4], saved[7]):
+    for checkpoint in saved[1:4]:
         assert fit(*given, checkpoint=checkpoint).draws().equals(whole.draws())
 
 

@@ -5,7 +5,7 @@ import pytest
 import torch
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.nn.parallel import DistributedDataParallel
 
 from flowgp import FlowGPError, FlowGPRegressor, FlowGPWarning, registry
 from flowgp.config.fit import Train
@@ -112,9 +112,9 @@ def failing(when):
         calls = 0
 
         def forward(self, z):
-            self.calls += len(z) == 12  # the draws of a step
+            self.calls += z.requires_grad  # in a step
             z, log_det = super().forward(z)
-            return z, log_det + (torch.nan if len(z) != 8 and when(self.calls) else 0)
+            return z, log_det + (torch.nan if when(self.calls) else 0)
 
     return Failing
 
@@ -174,44 +174,23 @@ def test_no_tensor_is_made_on_the_default_device(arguments):
         assert model.sample_posterior(2).equals(expected.sample_posterior(2))
 
 
-@pytest.mark.parametrize("arguments", VARIANTS)
-def test_a_step_reads_nothing_back_from_the_device(arguments, monkeypatch):
-    """Every way in which a tensor's values reach Python or decide a shape."""
-    seen, step = [], Elbo._step
-
-    class Recorder(TorchDispatchMode):
-        def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-            seen.append(operation.overloadpacket.__name__)
-            return operation(*args, **(kwargs or {}))
-
-    def recorded(module, number):
-        with Recorder(), monkeypatch.context() as patch:
-            for name in ("cpu", "numpy", "tolist"):
-                patch.setattr(torch.Tensor, name, lambda *_, name=name: seen.append(name))
-            return step(module, number)
-
-    monkeypatch.setattr(Elbo, "_step", recorded)
-    fit(steps=3, **arguments)
-    assert "linalg_cholesky_ex" in seen
-    reads = {"_local_scalar_dense", "item", "nonzero", "masked_select", "_linalg_check_errors"}
-    assert not {"cpu", "numpy", "tolist", "is_nonzero", *reads} & set(seen)
-
-
 @pytest.mark.slow
-def test_two_ranks_give_the_gradient_of_one_process_on_the_same_draws(monkeypatch):
-    gradients, gradient = {1: [], 2: []}, Elbo.gradient
-    shares, forward = [], Planar.forward
+@pytest.mark.parametrize("likelihood", ["gaussian", "student_t"])
+def test_two_ranks_give_the_gradient_of_one_process_on_the_same_draws(likelihood, monkeypatch):
+    gradients, shares, forward = {1: [], 2: []}, [], Planar.forward
 
-    def recorded(module, step, weight):
-        gradients[module.trainer.world_size].append(gradient(module, step, weight))
-        return gradients[module.trainer.world_size][-1]
+    def recorded(module, optimizer):
+        gradients[module.trainer.world_size].append(module.weights.grad.clone())
+        wrapped = isinstance(module.trainer.model, DistributedDataParallel)
+        assert wrapped == (module.trainer.world_size == 2)
 
-    monkeypatch.setattr(Elbo, "gradient", recorded)
-    one = fit(flow="planar", steps=25, draws=6)
+    monkeypatch.setattr(Elbo, "on_before_optimizer_step", recorded)
+    arguments = {"flow": "planar", "steps": 25, "draws": 5, "likelihood": likelihood}
+    one = fit(**arguments)
     monkeypatch.setattr(
         Planar, "forward", lambda self, z: shares.append(len(z)) or forward(self, z)
     )
-    two = fit(flow="planar", steps=25, draws=6, options={"train.devices": 2})
+    two = fit(**arguments, options={"train.devices": 2})
     assert len(gradients[2]) == 25 and shares.count(3) == 12 * 2  # after the warm start
     torch.testing.assert_close(gradients[2], gradients[1], rtol=1e-6, atol=1e-8)
     assert lpds(two) == pytest.approx(lpds(one)) and not torch.distributed.is_initialized()

@@ -1,6 +1,7 @@
 """The GPU paths, without a GPU: with injected errors, and with the chunks of a GPU on the CPU."""
 
 import os
+import pickle
 import signal
 import threading
 import time
@@ -13,15 +14,18 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from flowgp import FlowGPError, FlowGPRegressor, FlowGPWarning, machine
-from flowgp.config.fit import FitSettings, Train
+from flowgp import FlowGPClassifier, FlowGPError, FlowGPRegressor, FlowGPWarning, machine
+from flowgp.config.fit import FitSettings
+from flowgp.config.recipes import settings_for
 from flowgp.data.simulated import simulate
 from flowgp.errors import MachineError
 from flowgp.gp.exact import Exact
 from flowgp.gp.kernels import Matern52
 from flowgp.gp.process import Parameters, Process
+from flowgp.gp.size import Size
 from flowgp.inference.elbo import Elbo
-from flowgp.model import devices, memory
+from flowgp.model import devices, duration, memory
+from flowgp.model.devices import CPU, GPU
 
 DATA = simulate(40, 5, 0.6, 0.5, 50, seed=1)
 TWO_RANKS = {"train.devices": 2, "train.accelerator": "cpu"}
@@ -39,15 +43,25 @@ def listed_gpu(monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
 
 
+def chosen(rows, columns=50, fits=1, **keys):
+    return devices.choose(settings_for("default", keys), rows, columns, fits)
+
+
+@pytest.fixture
+def working_gpu(listed_gpu, monkeypatch):
+    """A card with 4 GB, which multiplies a hundred times as fast as a core."""
+    monkeypatch.setattr(devices, "gpu_fault", lambda: None)
+    monkeypatch.setattr(devices, "free_gpu_bytes", lambda: 4e9 - memory.CUDA_CONTEXT)
+    monkeypatch.setattr(duration, "product_rate", lambda on, _: 3e10 if on == CPU else 3e12)
+
+
 @without_gpu
 def test_a_gpu_that_cannot_compute_is_passed_over_with_the_reason(listed_gpu):
     reason = devices.gpu_fault()
     assert "CUDA" in reason or "NVIDIA" in reason
     with pytest.warns(FlowGPWarning) as notes:
-        assert fit().summary_["device"] == "cpu"
-    assert f"Fitting on the CPU, since the GPU cannot be used: {reason}." in [
-        str(note.message) for note in notes
-    ]
+        assert chosen(5000) == CPU
+    assert f"Fitting on the CPU, since the GPU cannot be used: {reason}." == str(notes[0].message)
     with pytest.raises(FlowGPError, match="accelerator=cuda, but the GPU cannot be used"):
         fit(options={"train.accelerator": "cuda"})
 
@@ -56,18 +70,50 @@ def test_a_gpu_that_cannot_compute_is_passed_over_with_the_reason(listed_gpu):
 @pytest.mark.parametrize(("visible", "notes"), [("", 0), ("-1", 0), ("0", 1)])
 def test_only_a_gpu_that_was_given_is_remarked_on(monkeypatch, recwarn, visible, notes):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", visible)
-    assert devices.choose(Train(), 0) == devices.CPU and len(recwarn) == notes
+    assert chosen(5000) == CPU and len(recwarn) == notes
 
 
-def test_a_fit_too_large_for_the_gpu_stays_on_the_cpu(listed_gpu, monkeypatch):
-    monkeypatch.setattr(devices, "gpu_fault", lambda: None)
-    monkeypatch.setattr(devices, "gpu_bytes", lambda: 4e9)
-    assert devices.choose(Train(), memory.needed_gpu_bytes(5000, 50, FitSettings())) == devices.GPU
-    with pytest.warns(FlowGPWarning, match="needs about 10.0 GB of its 4.0 GB"):
-        assert (
-            devices.choose(Train(), memory.needed_gpu_bytes(20_000, 50, FitSettings()))
-            == devices.CPU
-        )
+def test_auto_takes_the_gpu_only_where_it_is_the_quicker(working_gpu, monkeypatch):
+    assert chosen(100) == chosen(100, fits=256, method="nuts") == CPU
+    assert chosen(100, fits=256) == chosen(2500) == GPU
+    assert chosen(100, **{"train.accelerator": "cuda"}) == GPU
+    settings, size = FitSettings(), Size(100, 50)
+    assert not duration.gpu_is_quicker(size, settings, 64, cpus=64, gpu_rate=3e12)
+    monkeypatch.setattr(duration, "product_rate", lambda on, _: 3e10 if on == CPU else 1e10)
+    assert chosen(2500) == CPU
+
+
+def test_a_fit_too_large_for_the_gpu_stays_on_the_cpu(working_gpu):
+    assert chosen(5000) == GPU
+    with pytest.warns(FlowGPWarning, match=r"needs about \d.\d GB, and 4.0 GB are free"):
+        assert chosen(20_000) == CPU
+
+
+def test_a_batch_on_a_gpu_is_sized_by_its_free_memory():
+    large, small, none = (
+        memory.batch_size(Size(100, 50), 12_000, free) for free in (8e10, 5e8, -1)
+    )
+    assert large >= 256 > small > none == 1
+
+
+def test_a_model_on_another_device_is_pickled_for_the_cpu(monkeypatch):
+    model, moved = fit(), []
+    expected = model.predict(DATA.x_test)
+    monkeypatch.setattr(torch.Tensor, "is_cpu", False)
+    monkeypatch.setattr(torch.Tensor, "cpu", lambda self: moved.append(self.shape) or self)
+    stored, posterior = pickle.dumps(model), model.posterior_
+    monkeypatch.undo()
+    assert {posterior.z.shape, posterior.joint.process.x.shape, (8, 8)} <= set(moved)
+    np.testing.assert_array_equal(pickle.loads(stored).predict(DATA.x_test), expected)
+
+
+def test_a_classifier_predicts_under_another_default_device():
+    model = FlowGPClassifier(steps=2).fit(DATA.x_train, DATA.y_train > 0)
+    expected = model.predict_table(DATA.x_test)
+    with torch.device("meta"):
+        again = FlowGPClassifier(steps=2).fit(DATA.x_train, DATA.y_train > 0)
+        assert again.predict_table(DATA.x_test).equals(expected)
+        np.testing.assert_array_equal(again.predict_proba(DATA.x_test)[:, 1], expected["mean"])
 
 
 @pytest.mark.parametrize("method", ["flow", "nuts", "max_likelihood"])
@@ -136,7 +182,7 @@ class Peak(TorchDispatchMode):
 
 
 def test_the_peak_after_training_is_near_that_of_a_step_and_within_the_estimate(monkeypatch):
-    monkeypatch.setattr("flowgp.gp.linalg.spans", lambda n, device: [(0, n)])  # as on a GPU
+    monkeypatch.setattr("flowgp.gp.linalg.spans", lambda a: [(0, 500), (500, 1000)])  # as on a GPU
     n, d, kernel = 1000, 10, Matern52()
     x, y = torch.randn(n, d).double(), torch.randn(n).double()
     process = Process(x, y, torch.arange(d), kernel, Exact(kernel))
@@ -173,21 +219,32 @@ def test_the_environments_node_rank_drops_no_draws(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("backend_raises", [True, False], ids=["as under Gloo", "as under NCCL"])
 def test_a_rank_that_dies_ends_the_fit(monkeypatch, backend_raises):
-    gradient, never, killed = Elbo.gradient, threading.Event(), []
+    step, never, killed = Elbo.training_step, threading.Event(), []
 
-    def fatal(module, step, weight):
-        if step == 3:
+    def fatal(module, batch):
+        if module.steps:
             (rank,) = (p for p in psutil.Process().children() if "ranks" in "".join(p.cmdline()))
             os.kill(rank.pid, signal.SIGKILL)
             killed.append(time.monotonic())
             if not backend_raises:
                 never.wait()
-        return gradient(module, step, weight)
+        return step(module, batch)
 
-    monkeypatch.setattr(Elbo, "gradient", fatal)
+    monkeypatch.setattr(Elbo, "training_step", fatal)
     with pytest.raises(MachineError, match="rank 1 was killed by signal 9"):
-        fit(options=TWO_RANKS)
+        fit(steps=20, options=TWO_RANKS)
     assert time.monotonic() - killed[0] < 30 and not torch.distributed.is_initialized()
+
+
+@pytest.mark.slow
+def test_a_first_rank_that_raises_aborts_the_others(monkeypatch):
+    aborted = []
+    monkeypatch.setattr(Elbo, "training_step", lambda module, batch: {}["first rank"])
+    monkeypatch.setattr(torch.distributed.ProcessGroup, "abort", lambda group: aborted.append(1))
+    with pytest.raises(KeyError, match="first rank"):
+        fit(options=TWO_RANKS)
+    assert aborted and not torch.distributed.is_initialized()
+    assert not [p for p in psutil.Process().children() if "ranks" in "".join(p.cmdline())]
 
 
 @pytest.mark.slow

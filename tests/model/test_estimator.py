@@ -21,6 +21,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from flowgp import FlowGPError, FlowGPRegressor, FlowGPWarning, load
+from flowgp.environment import seeded
 from flowgp.flows.planar import Planar
 from flowgp.outcomes.mixture import Mixture
 
@@ -179,10 +180,20 @@ def test_it_leaves_the_process_as_it_found_it(tmp_path, monkeypatch):
     torch.set_num_threads(2)
     try:
         before = state()
-        FlowGPRegressor(steps=5, random_state=None).fit(X, Y).sample_posterior(3)
+        FlowGPRegressor(steps=5).fit(X, Y).sample_posterior(3)
         assert state() == before and not list(tmp_path.iterdir())
     finally:
         torch.set_num_threads(threads)
+
+
+def test_no_random_state_means_numpys_global_one_as_in_scikit_learn():
+    def seed():
+        return FlowGPRegressor(steps=1, random_state=None).fit(X, Y).posterior_.settings.seed
+
+    with seeded(3):
+        first, second = seed(), seed()
+    with seeded(3):
+        assert seed() == first != second
 
 
 def test_it_is_silent_ignores_slurm_and_imports_neither_ray_nor_mlflow():

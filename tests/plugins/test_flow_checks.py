@@ -105,6 +105,9 @@ WRONG = [
     ("precision", spoilt(lambda z, y, d: (y + 1e7 - 1e7, d)), "float32 and float64 differ"),
     ("precision", spoilt(lambda z, y, d: (y, z[:, 0].log())), "log_det is not finite"),
     ("precision", LooseTensor, "register_buffer"),
+    ("device", spoilt(lambda z, y, d: (y, torch.zeros(len(z), dtype=z.dtype))), "on the CPU"),
+    ("device", spoilt(lambda z, y, d: (y @ torch.eye(z.shape[1], dtype=z.dtype), d)), "a GPU"),
+    ("device", LooseTensor, "keeps a tensor on the CPU"),
     ("independence", spoilt(lambda z, y, d: (y - y.mean(0), d)), "the other draws"),
     ("independence", spoilt(lambda z, y, d: (y, d.mean().expand(len(z))), Radial), "other draws"),
     ("independence", spoilt(lambda z, y, d: (torch.dropout(y, 0.1, True), d)), "in two calls"),
@@ -127,6 +130,21 @@ WRONG = [
     ("fitting", spoilt(lambda z, y, d: (y, d + 1)), "log_det is too large"),
     ("fitting", spoilt(lambda z, y, d: (y, z[:, 0].log())), "not finite"),
 ]
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda y: y @ torch.eye(5).to(y),
+        lambda y: y[:, torch.arange(5)],
+        lambda y: y * y.max().item(),
+    ],
+    ids=["moved over", "an index", "a value read back"],
+)
+def test_what_a_gpu_allows_passes_the_check_of_the_device(change):
+    with isolated():
+        layer = spoilt(lambda z, y, d: (change(y), d))
+        assert CHECKS["device"](suite.choose("flow", layer, {})) is None
 
 
 @pytest.mark.parametrize(("check", "layer", "words"), WRONG, ids=[f"{w[0]}: {w[2]}" for w in WRONG])
