@@ -18,13 +18,11 @@ WITHOUT = [
     "train.warm_start=false",
     "train.pilot_start=false",
     "train.clip=null",
-    "train.antithetic=false",
-    "train.gradient=total",
 ]
-CELLS = ["N=100 d=10 s=0.5 rho=0.5", "N=100 d=50 s=0.9 rho=0.5", "N=100 d=100 s=0.9 rho=0.9"]
+FRIEDMAN, HARTMANN, *_ = FUNCTIONS.values()
 SETS = {
-    "simulations": [PROBLEMS[name](seed) for name in CELLS for seed in range(20, 30)],
-    "functions": [make(seed) for make in list(FUNCTIONS.values())[:3] for seed in range(5)],
+    "simulations": [PROBLEMS["N=100 d=50 s=0.9 rho=0.5"](seed) for seed in range(20, 36)],
+    "functions": [*map(FRIEDMAN, range(5, 21)), *map(HARTMANN, range(5, 11))],
     "real tables": [tables.split(name, 0) for name in tables.TUNING],
 }
 

@@ -107,7 +107,8 @@ class Train(Section):
     max_steps: int = Field(default=3000, ge=1)
     """The most steps that `train.steps=null` may take."""
     max_time: float | None = Field(default=None, gt=0)
-    """Seconds of training after which any method returns a usable model. `null` sets no limit."""
+    """Seconds of training after which any method returns a usable model. In a batch, a fit's own
+    share of the time counts. `null` sets no limit."""
     draws: int | None = Field(default=None, ge=1)
     """The Monte Carlo draws that estimate the ELBO's gradient in each step. `null` takes from 12 on
     small tables to 2 on large ones."""
@@ -126,8 +127,6 @@ class Train(Section):
     guard: bool = True
     """Whether the sparsity penalty is on. While a fit explains no more than noise, it penalises the
     use of more than about log N covariates. The reported ELBO never includes it."""
-    antithetic: bool = True
-    """Whether each step's draws come in mirrored pairs, which lowers the gradient's variance."""
     gradient: Literal["path", "total"] = "path"
     """The estimator of the ELBO's gradient: the `total` derivative, or the `path` derivative, which
     leaves out a term that is pure noise."""
@@ -150,11 +149,11 @@ class Train(Section):
     weight_decay: float = Field(default=0.0, ge=0)
     """Adam's weight decay."""
     precision: Literal["auto", 32, 64] = "auto"
-    """The bits of the likelihood's floats in training. `auto` uses 32 while that is accurate and
-    quicker. Scores and predictions always use 64."""
+    """The bits of the likelihood's floats. `32` holds for as long as it is accurate. `auto` is that
+    where it is quicker, with a built-in kernel. Predictions always use 64."""
     accelerator: Literal["auto", "cpu", "cuda"] = "auto"
-    """The device, for any method. `auto` takes a GPU if one works and has enough memory, and else
-    the CPU."""
+    """The device, for any method. `auto` takes a GPU if one works, has enough free memory and would
+    be the quicker, and else the CPU."""
     devices: int = Field(default=1, ge=1)
     """Over how many GPUs, or CPU processes, of one machine Lightning's DDP spreads each step's
     draws."""

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 REMOVED = {
     "model.durations": "Leave it out. To fit without a column of durations, name it in data.drop.",
+    "train.antithetic": "Leave it out. The draws of a step are independent, which fits as well.",
 }
 """The keys that a release had and this one lacks, each with its upgrade step."""
 

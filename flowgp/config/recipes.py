@@ -50,7 +50,6 @@ RECIPES = {
             "train.schedule": "constant",
             "train.anneal_from": 1.0,
             "train.guard": False,
-            "train.antithetic": False,
             "train.gradient": "total",
             "train.warm_start": False,
             "train.subsets": False,

@@ -297,14 +297,9 @@ class Elbo(lightning.LightningModule):
         """This rank's base noise for the fits that train, as (fits, draws, dim)."""
         assert self.phase
         if self._epoch[0] != (epoch := step // EPOCH):
-            most = math.ceil(
-                max(self.plan.initial_draws, self.plan.draws.usual) / (1 + self.settings.antithetic)
-            )
+            most = max(self.plan.initial_draws, self.plan.draws.usual)
             each = [run.family.noise(EPOCH * most, run.seed, epoch) for run in self.runs]
-            noise = torch.stack(each).to(self.device).unflatten(1, (EPOCH, most))
-            if self.settings.antithetic:
-                noise = torch.stack([noise, -noise], 3).flatten(2, 3)
-            self._epoch = epoch, noise
+            self._epoch = epoch, torch.stack(each).to(self.device).unflatten(1, (EPOCH, most))
         draws = slice(self.global_rank, self.phase.draws, self.trainer.world_size)
         return self._epoch[1][:, step % EPOCH, draws][self.index]
 

@@ -25,9 +25,9 @@ SAMPLES = 32
 
 
 class Draws(NamedTuple):
-    """The draws per step: while the fit anneals, until it can first converge, and from then on."""
+    """The draws per step: at first, until the fit can converge, and from then on."""
 
-    annealing: int
+    initial: int
     holding: int
     usual: int
 
@@ -50,7 +50,7 @@ class StepPlan:
         self.initial_rows = _initial_rows(size) if train.subsets else size.rows
         self.uses_subsets = self.initial_rows < size.rows
         self.draws = Draws.of(train, size.cost)
-        self.initial_draws = Draws.of(train, Size(self.initial_rows, size.columns).cost).annealing
+        self.initial_draws = Draws.of(train, Size(self.initial_rows, size.columns).cost).initial
         pays = has_float32 and size.cost > LEAST_FOR_FLOAT32
         starts_exact = self.uses_subsets or not size.inducing
         self.allows_float32 = starts_exact and {"auto": pays, 32: True, 64: False}[train.precision]
@@ -59,7 +59,7 @@ class StepPlan:
         return Schedule(self.train, self.uses_subsets, *state)
 
     def draws_at(self, schedule: Schedule, step: int) -> int:
-        if schedule.annealed(step) < 1:
+        if schedule.annealed(step) < 1 if self.uses_subsets else schedule.warming(step):
             return self.initial_draws
         return self.draws.usual if schedule.fixed or step >= schedule.first_check else self.draws.holding
 

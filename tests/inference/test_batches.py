@@ -178,7 +178,7 @@ def test_running_out_of_memory_halves_the_batch(batches, monkeypatch):
     expected, differentiate = batching.alone(work(2, {})), Exact.differentiate
 
     def scarce(solver, x, inputs, weigh):
-        if len(inputs.theta) > 16:
+        if len(inputs.theta) > 24:
             raise torch.OutOfMemoryError("CUDA out of memory")
         return differentiate(solver, x, inputs, weigh)
 

@@ -66,7 +66,7 @@ def test_the_papers_recipe_is_plain_adam_on_the_elbo(untrained):
 
 def test_the_path_derivative_holds_the_density_of_q_fixed(untrained):
     plain = {"train.schedule": "constant", "train.anneal_from": 1, "train.guard": False}
-    plain |= {"train.clip": None, "train.antithetic": False}
+    plain |= {"train.clip": None}
     model = FlowGPRegressor(method="mean_field", steps=20, draws=3, options=plain)
     model.fit(DATA.x_train, DATA.y_train)
     ((joint, family),) = untrained

@@ -109,11 +109,11 @@ def test_a_model_on_another_device_is_pickled_for_the_cpu(monkeypatch):
 
 def test_a_classifier_predicts_under_another_default_device():
     model = FlowGPClassifier(steps=2).fit(DATA.x_train, DATA.y_train > 0)
-    expected = model.predict_table(DATA.x_test)
+    expected, chances = model.predict_table(DATA.x_test), model.predict_proba(DATA.x_test)
     with torch.device("meta"):
         again = FlowGPClassifier(steps=2).fit(DATA.x_train, DATA.y_train > 0)
         assert again.predict_table(DATA.x_test).equals(expected)
-        np.testing.assert_array_equal(again.predict_proba(DATA.x_test)[:, 1], expected["mean"])
+        np.testing.assert_array_equal(again.predict_proba(DATA.x_test), chances)
 
 
 @pytest.mark.parametrize("method", ["flow", "nuts", "max_likelihood"])

@@ -8,6 +8,7 @@ from flowgp.config.run import RunConfig
 from flowgp.data.sources import read_source
 from flowgp.gp.exact import Exact
 from flowgp.gp.size import Size
+from flowgp.inference.joint import Joint
 from flowgp.runs.trial import TrialCallbacks, execute
 
 DATA = {"name": "simulated", "n": 30, "d": 4, "sparsity": 0.5, "n_test": 20}
@@ -19,6 +20,7 @@ def test_it_factorises_nothing_more_and_leaves_a_usable_model(
     asked, likelihood, monkeypatch, tmp_path
 ):
     monkeypatch.setattr(Size, "is_large", True)
+    monkeypatch.setattr(Joint, "clear_gain", lambda *_, **__: -1e9)  # so that there are importances
     config = RunConfig(
         data=DATA, model={"likelihood": likelihood}, train={"steps": 20, "swaps": False}
     )
