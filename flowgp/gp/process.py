@@ -226,7 +226,11 @@ class Process(nn.Module):
         for part in self._chunks(parameters):
             inputs = self._inputs(part)
             state = self._condition(inputs)
-            rows = x.shape[-2] if joint else max(256, self.solver.budget // 2 // inputs.residual.numel())
+            rows = (
+                x.shape[-2]
+                if joint
+                else max(256, self.solver.budget // 2 // inputs.residual.numel())
+            )
             batches = [state.at(batch, joint) for batch in columns.split(rows, -2)]
             mean, variance = (torch.cat(side, dim=-1) for side in zip(*batches, strict=True))
             marginal = variance.diagonal(dim1=1, dim2=2) if joint else variance

@@ -61,7 +61,11 @@ class StepPlan:
     def draws_at(self, schedule: Schedule, step: int) -> int:
         if schedule.annealed(step) < 1 if self.uses_subsets else schedule.warming(step):
             return self.initial_draws
-        return self.draws.usual if schedule.fixed or step >= schedule.first_check else self.draws.holding
+        return (
+            self.draws.usual
+            if schedule.fixed or step >= schedule.first_check
+            else self.draws.holding
+        )
 
     def size_at(self, schedule: Schedule, step: int) -> Size:
         """The size of this step's likelihood. During annealing, a subset uses the exact solver."""
