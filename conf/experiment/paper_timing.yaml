@@ -13,8 +13,6 @@ train:
   chains: 1
   warmup: 20
   max_time: 60
-cluster:
-  batch_size: 1  # the time of a fit by itself, as in the paper
 
 hydra:
   sweeper:

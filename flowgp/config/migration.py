@@ -106,12 +106,16 @@ def model_description(version: int, stored: Tree) -> Tree:
 
 
 def model_arrays(version: int, stored: dict[str, "np.ndarray"]) -> dict[str, "np.ndarray"]:
-    """The arrays of a model file. A flow's `order` was absent at first, and then `places`."""
+    """The arrays of a model file. A flow's `order` was absent at first, and then `places`.
+
+    A process's `baseline` served only its training.
+    """
     import numpy as np
 
     if version >= 3:
         return stored
     found = {name.replace("family.places", "family.order"): a for name, a in stored.items()}
+    found = {name: a for name, a in found.items() if not name.endswith(".process.baseline")}
     if any(name.startswith("family.") for name in found):
         found.setdefault("family.order", np.arange(found["z"].shape[1], dtype=np.int64))
     return found

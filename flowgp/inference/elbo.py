@@ -29,6 +29,8 @@ SUBSETS_SPEED = 0.2
 """The flow layers' share of `train.lr` in a fit on subsets, whose steps have few draws."""
 ALIGNED = 0.7
 """The least mean cosine between Jᵀδ and r (see `objective`) that keeps the path derivative."""
+NEAR = 1.0
+"""The mean square of r, which is 0 at the posterior, above which the path derivative misleads."""
 
 
 class Phase(NamedTuple):
@@ -36,7 +38,10 @@ class Phase(NamedTuple):
 
     fits: tuple[int, ...]
     """The fits that still train, those in float32 first."""
-    flags: tuple[tuple[bool, bool], ...]
+    float32: int
+    """How many of them are."""
+    gradients: frozenset[bool]
+    """Whether some take the path derivative, and whether some do not."""
     draws: int
     frozen: bool
 
@@ -57,6 +62,10 @@ class Elbo(lightning.LightningModule):
     usual_gain: Tensor
     """That of the log likelihood's gain over `baseline`. Until it is clear, a fit is `guarded`."""
     alignment: Tensor
+    """That of the cosine. It stands still under the total derivative, so a low one is final."""
+    misfit: Tensor
+    """That of the mean square of r."""
+    by_path: Tensor
     baseline: Tensor
     speeds: Tensor
     """Each weight's learning rate, as a multiple of `train.lr`."""
@@ -71,9 +80,12 @@ class Elbo(lightning.LightningModule):
         self.settings, self.plan, self.steps = first.train, first.plan, len(first.curve)
         self.block = EPOCH if self.plan.size.cost * self.plan.draws.usual < 2e9 else 1
         self.weights = nn.Parameter(torch.stack([vectorised.flattened(r.family) for r in runs]))
-        starts = {"usual_norm": math.inf, "usual_gain": 0, "alignment": 1, "baseline": 0}
-        for name, value in starts.items():
+        starts = {"usual_norm": math.inf, "usual_gain": 0, "alignment": 1, "misfit": 2 * NEAR}
+        for name, value in (starts | {"baseline": 0}).items():
             self.register_buffer(name, self.weights.new_full([len(runs)], value))
+        self.register_buffer(
+            "by_path", self.weights.new_tensor([run.by_path for run in runs]).bool()
+        )
         speeds = self.weights.new_full(self.weights.shape[1:], self.settings.last_layer_speed)
         in_layers = sum(w.numel() for w in vectorised.trained(first.family.layers).values())
         speeds[:in_layers] = SUBSETS_SPEED if self.plan.uses_subsets else 1.0
@@ -104,25 +116,31 @@ class Elbo(lightning.LightningModule):
         settings, optimizer, index = self.settings, self.optimizers(), self.index
         assert not isinstance(optimizer, list)
         effort = Effort() if size == self.plan.size else Effort(rows, exact=not size.inducing)
-        guarded = (self.usual_gain < self.runs[0].joint.clear_gain())[index]
+        guarded = (
+            (self.usual_gain < self.runs[0].joint.clear_gain())[index] if settings.guard else None
+        )
         noise, self.weights.grad = noise.detach().requires_grad_(), None
         weights = self.weights if isinstance(index, slice) else self.weights.index_select(0, index)
-        found = self.objective(weights, noise, weight, guarded if settings.guard else None, effort)
+        found = self.objective(weights, noise, weight, guarded, self.by_path[index], effort)
         assert self.phase
-        self.manual_backward(found.loss * (self.trainer.world_size / self.phase.draws))
+        scale = self.trainer.world_size / self.phase.draws
+        self.manual_backward(found.loss * scale)
         self.runs[0].joint.process.end_step(self._summed)
 
         with torch.no_grad():
-            cosine = torch.ones_like(found.elbo)
-            if found.residual is not None and noise.grad is not None and not self.phase.frozen:
-                cosine = cosine_similarity(found.residual, -noise.grad, 2, eps=1e-30)
-            sums = self._summed(torch.stack([found.elbo, found.log_likelihood, cosine]).sum(2))
-            means = sums.new_full([3, len(self.runs)], math.nan)
-            means[:, index] = sums / self.phase.draws
-            elbo, fit, cosine = means
+            assert noise.grad is not None
+            pull = noise.grad / -scale  # r under the total derivative, and else Jᵀδ
+            residual = pull if found.residual is None else found.residual
+            misfit = residual.square().mean(2).clamp_(max=10 * NEAR)
+            cosine = cosine_similarity(residual, pull, 2, eps=1e-30)
+            sums = torch.stack([found.elbo, found.log_likelihood, cosine, misfit]).sum(2)
+            means = sums.new_full([4, len(self.runs)], math.nan)
+            means[:, index] = self._summed(sums) / self.phase.draws
+            elbo, fit, cosine, misfit = means
             finite = self._clip(elbo)
-            for usual, now in ((self.usual_gain, fit - self.baseline), (self.alignment, cosine)):
-                usual.lerp_(torch.where(finite, now, usual), 0.1)
+            _follow(self.usual_gain, fit - self.baseline, finite)
+            _follow(self.alignment, cosine, finite & self.by_path)
+            _follow(self.misfit, misfit, finite)
             before = self.weights.clone()
             optimizer.step()
             torch.lerp(before, self.weights, rates[:, None] * self.speeds, out=self.weights)
@@ -235,8 +253,9 @@ class Elbo(lightning.LightningModule):
                 self.runs[k].frozen = False
         self._adapt(step, lead, size)
         fits = tuple(sorted(self.active, key=lambda k: not self.runs[k].float32))
-        flags = tuple((self.runs[k].float32, self.runs[k].by_path) for k in fits)
-        phase = Phase(fits, flags, self.plan.draws_at(lead.schedule, step), lead.frozen)
+        single = sum(self.runs[k].float32 for k in fits)
+        gradients = frozenset(self.runs[k].by_path for k in fits)
+        phase = Phase(fits, single, gradients, self.plan.draws_at(lead.schedule, step), lead.frozen)
         if changed := phase != self.phase:
             self.phase, self.objective = phase, Objective([self.runs[k] for k in fits], phase.draws)
             everyone = fits == tuple(range(len(self.runs)))
@@ -264,10 +283,14 @@ class Elbo(lightning.LightningModule):
                 self.baseline[k] = joint.baseline(centre)
 
     def _check_accuracy(self) -> None:
+        """Choose each fit's gradient and precision for the next epoch."""
         assert self.phase
         runs = [self.runs[k] for k in self.phase.fits]
-        for run, cosine in zip(runs, self.alignment[self.index].tolist(), strict=True):
-            run.by_path &= cosine > ALIGNED
+        # The noise of subsets keeps the misfit high.
+        near = (self.misfit < NEAR) | self.plan.uses_subsets
+        self.by_path.copy_(near & (self.alignment > ALIGNED) & (self.settings.gradient == "path"))
+        for run, by_path in zip(self.runs, self.by_path.tolist(), strict=True):
+            run.by_path = by_path
         if any(run.float32 for run in runs):
             ahead = self.plan.size_at(runs[0].schedule, self.steps + EPOCH)
             errors = self.objective.float32_errors(self._draws, ahead.rows)
@@ -316,3 +339,8 @@ class Elbo(lightning.LightningModule):
     def _log(self, elbo: float, **options: Any) -> None:
         """Lightning would log a plain number in float32."""
         self.log("elbo", self.weights.new_tensor(elbo), prog_bar=True, **options)
+
+
+def _follow(mean: Tensor, now: Tensor, counts: Tensor) -> None:
+    """Move the running means of the fits whose value `counts`."""
+    mean.lerp_(torch.where(counts, now, mean), 0.1)

@@ -50,7 +50,7 @@ class _Own(nn.Module):
 
 
 class Objective:
-    """The loss of these runs, while their precision, their gradient and `draws` stay the same."""
+    """The loss of these runs, while their precision, `draws` and set of gradients stay the same."""
 
     def __init__(self, runs: Sequence[Run], draws: int) -> None:
         self.joint, self.frozen = runs[0].joint, runs[0].frozen
@@ -64,14 +64,22 @@ class Objective:
         ]
         by_path = [run.by_path for run in runs]
         self.any_path, self.all_path = any(by_path), all(by_path)
-        self.by_path = torch.tensor(by_path, device=process.y.device)[:, None]
         inverses = [run.inverse_jacobian for run in runs]
         self.inverses = torch.stack(inverses) if inverses[0].numel() else None
 
     def __call__(
-        self, weights: Tensor, noise: Tensor, weight: Tensor, guarded: Tensor | None, effort: Effort
+        self,
+        weights: Tensor,
+        noise: Tensor,
+        weight: Tensor,
+        guarded: Tensor | None,
+        by_path: Tensor,
+        effort: Effort,
     ) -> Evaluation:
-        """`weight` is that of log p − log q. The sparsity penalty applies to the `guarded` fits."""
+        """`weight` is that of log p − log q. The sparsity penalty applies to the `guarded` fits.
+
+        `by_path` marks those that take the path derivative, and may change while some do not.
+        """
         z, log_ratio, log_slopes, shear = self.fits(weights, noise)
         parts = z.flatten(0, 1).split([count * z.shape[1] for _, count, _ in self.chunks])
         values = [
@@ -88,7 +96,7 @@ class Objective:
                 through = residual if self.inverses is None else residual @ self.inverses
                 delta = self.last.solve(through, log_slopes, shear)
             along = (z * delta).sum(2)
-            gain = along if self.all_path else torch.where(self.by_path, along, gain)
+            gain = along if self.all_path else torch.where(by_path[:, None], along, gain)
         return Evaluation(
             -gain.sum(), z.detach(), fit.detach(), (fit + log_ratio).detach(), residual
         )

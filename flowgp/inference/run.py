@@ -48,7 +48,7 @@ class Run:
     """The training of one `Task`, on a copy of its family.
 
     With `train.warm_start`, layers that start as the identity are `frozen` at first, and the last
-    layer trains alone. `float32` and `by_path` hold until they prove inaccurate.
+    layer trains alone. `float32` holds until it proves inaccurate, and `by_path` while it is accurate.
     """
 
     def __init__(self, task: Task) -> None:
@@ -62,10 +62,11 @@ class Run:
         """The ELBO of each step in the user's units, or NaN if the step was skipped."""
         last_trains = task.train.warm_start and bool(list(self.family.last.parameters()))
         self.frozen = is_identity and last_trains
-        self.by_path, self.float32 = task.train.gradient == "path", self.plan.allows_float32
+        wants_path, self.float32 = task.train.gradient == "path", self.plan.allows_float32
+        self.by_path = wants_path and self.plan.uses_subsets
         self.inverse_jacobian = process.y[:0]
         """That of the layers at the start, unless it is the identity or is not needed."""
-        if self.by_path and not is_identity:
+        if wants_path and not is_identity:
             self.inverse_jacobian = self.family.inverse_jacobian()
         if self.float32:
             start = self.joint.unpack(self.joint.start()[None])

@@ -234,9 +234,7 @@ class Estimator(BaseEstimator):
     def _posterior_of(
         self, batch: Batch, given: FitInputs, settings: FitSettings
     ) -> Work[Posterior]:
-        from flowgp.model.fit import (
-            fitting,
-        )  # Lightning is slow to import, and predicting needs none
+        from flowgp.model.fit import fitting  # predicting need not wait for Lightning's import
 
         return fitting(
             given.x,

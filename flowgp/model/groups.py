@@ -30,7 +30,7 @@ def find(
         return labels, of_group
     flags, correlation = np.asfortranarray(in_use[:, unsure]), correlations(unsure)[:, unsure]
     free = np.ones(len(unsure), bool)
-    for first in np.flatnonzero((correlation >= RELATED).sum(1) > 1):
+    for first in np.flatnonzero((correlation >= RELATED).sum(1) > 1).tolist():
         if not free[first]:
             continue
         members = _with_near_copies(

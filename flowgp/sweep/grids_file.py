@@ -4,6 +4,7 @@ import json
 import warnings
 from typing import Any
 
+from flowgp.config import migration
 from flowgp.config.keys import Tree, flatten
 from flowgp.errors import FlowGPError
 from flowgp.runs.output_dir import OutputDir, Trial
@@ -30,12 +31,16 @@ def read(output_dir: OutputDir, cache: ConfigCache) -> Plan:
         plan.interpolations = space.interpolations
     try:
         written = json.loads((output_dir.root / FILE).read_bytes())
-        plan.grids = [Grid(list(map(_axis, each)), trials) for each, trials in written]
+        plan.grids = _parsed(written)
     except FileNotFoundError:
-        plan.grids = _rebuilt(output_dir, plan.trials, cache)
+        plan.grids = _parsed(migration.grids(_rebuilt(output_dir, plan.trials, cache)))
     except (OSError, ValueError, TypeError) as error:
         raise FlowGPError(f"{output_dir.root / FILE} cannot be read: {error}") from error
     return plan
+
+
+def _parsed(written: list[Any]) -> list[Grid]:
+    return [Grid(list(map(_axis, each)), trials) for each, trials in written]
 
 
 def _axis(fields: list[Any]) -> Axis:

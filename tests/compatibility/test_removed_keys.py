@@ -81,6 +81,22 @@ def test_a_sweep_over_it_keeps_its_column_and_grows(unrun, cli):
         assert trial.config().train.steps == 120
 
 
+def test_so_does_one_that_stored_no_grids(unrun):
+    key = "train.antithetic"
+    shutil.copytree(ROOT / "tests/released/sweep-1", "out")
+    first = json.loads(Path("out/trials.jsonl").read_text().splitlines()[0])["config"]
+    rows = (
+        {"trial": k, "swept": {key: on}, "config": assign_all(first, {key: on})}
+        for k, on in enumerate([True, False])
+    )
+    write({"out/trials.jsonl": "".join(json.dumps(row) + "\n" for row in rows)})
+    typed = json.loads(Path("out/run.json").read_text())["overrides"]
+    typed[typed.index("seed=0,1")] = f"{key}=true,false"
+    edit("out/run.json", lambda stored: stored | {"keys": [key], "overrides": typed})
+    assert "1 new trial, which makes 3" in unrun("extend", "out", "seed=0,1").err
+    assert load_results("out")[key][:2].tolist() == [True, False]
+
+
 def test_a_search_over_it_goes_on(unrun):
     unrun("-m", *QUICK, "prior.a=interval(0.05,1)", "search.samples=3", "output_dir=out")
 

@@ -89,7 +89,8 @@ def test_a_sweep_folder_of_each_released_format_opens_whole(cli, version):
         payload = execute(config, read_source(config.data), quiet, opened.folder(1).checkpoint(), 1)
     expected = json.loads((RELEASED / f"sweep-{version}.json").read_text())
     assert not payload.info.resumed and payload.result.status == "finished"
-    assert payload.result.lpds == pytest.approx(expected["lpds"], abs=0.05)
+    seeds_sd = 0.035  # of the release's own LPDS, on these ten rows and with these 32 draws
+    assert payload.result.lpds == pytest.approx(expected["lpds"], abs=3 * seeds_sd)
 
     opened.upgrade_format()
     opened.folder(1).write(payload)

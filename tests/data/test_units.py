@@ -34,14 +34,14 @@ def load(write):
 @pytest.fixture
 def passed(monkeypatch):
     """The target and the groups of each fit."""
-    calls, fit = [], fitting.fit
+    calls, fit = [], fitting.fitting
 
     def spy(x, y, *others, groups, **named):
         calls.append((np.asarray(y, float), groups))
         return fit(x, y, *others, groups=groups, **named)
 
-    monkeypatch.setattr(fitting, "fit", spy)
-    monkeypatch.setattr(trial, "fit", spy)
+    monkeypatch.setattr(fitting, "fitting", spy)
+    monkeypatch.setattr(trial, "fitting", spy)
     return calls
 
 

@@ -63,7 +63,7 @@ def test_layers_that_permute_get_their_jacobian():
 def test_wild_layers_go_over_to_the_total_derivative(flow, by_path, monkeypatch):
     seen = []
     monkeypatch.setattr(Elbo, "on_train_end", lambda module: seen.append(module.runs[0].by_path))
-    fit(flow=flow, steps=20, options={"prior.tau": 0.1})
+    fit(flow=flow, steps=200, options={"prior.tau": 0.1})
     assert seen == [by_path]
 
 

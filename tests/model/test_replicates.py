@@ -29,7 +29,7 @@ def test_noise_that_identical_rows_share_is_no_signal(tmp_path):
     assert load(tmp_path / "model").predict_table(NEW).equals(model.predict_table(NEW))
 
     unaware = FlowGPRegressor(options={"model.replicates": False}).fit(X, SHARED + OWN)
-    assert unaware.feature_importances_.max() > 0.9
+    assert unaware.feature_importances_.min() > 0.8
 
 
 @pytest.mark.parametrize("arguments", [{}, {"inducing_points": 40}, {"method": "max_likelihood"}])

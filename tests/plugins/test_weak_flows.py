@@ -67,7 +67,7 @@ WEAK = {
     "free scale": layer(lambda z, s: (z * s, s.abs().log().sum()), s=torch.ones),
     "volume-preserving": layer(lambda z, s: (z * (s - s.mean()).exp(), 0), s=RANDOM),
     "rotation": layer(rotate, a=SQUARE),
-    "idle at dim=2": layer(lambda z, b: (z + b * (torch.arange(len(b)) > 1), 0), b=ZEROS),
+    "idle at dim=2": layer(lambda z, b: (z + b * (torch.arange(len(b)).to(b) > 1), 0), b=ZEROS),
 }
 FAILING = {
     "wrong sign": ("log-determinant", spoilt(lambda y, d: (y, -d))),

@@ -50,8 +50,8 @@ def test_too_few_gpus_for_the_fit_are_refused(train, gpus):
 
 
 def test_a_trial_too_large_for_the_gpus_reserves_none_and_says_so():
-    with pytest.warns(FlowGPWarning, match="20,000 rows fit on the CPU.*smallest GPU has 8.0 GB"):
-        assert requested(Gpus(8e9, 1, 16), rows=20_000) == ResourceRequest(1, 0, 10 * GB)
+    with pytest.warns(FlowGPWarning, match="20,000 rows fit on the CPU.*smallest GPU has 6.0 GB"):
+        assert requested(Gpus(6e9, 1, 16), rows=20_000) == ResourceRequest(1, 0, 10 * GB)
 
 
 def test_the_scarcest_resource_limits_a_node():
