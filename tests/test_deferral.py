@@ -3,6 +3,8 @@
 import subprocess
 import sys
 
+import pytest
+
 USES = """
 import sys
 from flowgp import deferral
@@ -56,10 +58,12 @@ assert trained(module) == (0.5, 0.75) and graphs
 """
 
 
+@pytest.mark.slow
 def test_training_needs_none_of_the_deferred_modules_and_each_of_them_works(tmp_path):
     subprocess.run([sys.executable, "-c", USES], cwd=tmp_path, check=True)
 
 
+@pytest.mark.slow
 def test_a_users_program_is_left_as_it_is(tmp_path):
     script = """
 import builtins, gc

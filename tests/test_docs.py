@@ -26,6 +26,7 @@ def test_the_python_example_runs(tmp_path, monkeypatch):
     assert {"x0", "x1", "x3"} <= set(names["model"].relevance_["name"][:5])
 
 
+@pytest.mark.slow
 def test_the_readme_goes_from_a_users_file_to_predictions(cli):
     rng = np.random.default_rng(0)
     table = pd.DataFrame(rng.standard_normal((40, 3)), columns=["a", "b", "c"])
@@ -40,6 +41,7 @@ def test_the_readme_goes_from_a_users_file_to_predictions(cli):
     np.testing.assert_allclose(pd.read_csv("predictions.csv")["mean"], 2 * table["a"][:5], atol=0.5)
 
 
+@pytest.mark.slow
 def test_the_plugins_of_the_manual_work(tmp_path, monkeypatch):
     for command in walkthrough.commands(ROOT / "docs/plugins.md", tmp_path):
         command.run(tmp_path)

@@ -58,6 +58,7 @@ def test_a_built_in_plugin_describes_every_option(kind):
         assert options <= plugin_reference.meanings(factory).keys(), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_the_examples_of_an_estimator_run_and_its_attributes_are_described(estimator):
     names = run_examples(estimator)
@@ -83,6 +84,7 @@ def test_the_committed_pages_are_up_to_date():
     reference.check()
 
 
+@pytest.mark.slow
 def test_a_stale_page_fails_the_check_until_it_is_refreshed(tmp_path, monkeypatch):
     monkeypatch.setattr(reference, "FOLDER", tmp_path)
     reference.refresh()

@@ -28,12 +28,14 @@ def follow(page, folder, **how):
     return {c.line: check(c, folder, **how) for c in walkthrough.commands(page, folder)}
 
 
+@pytest.mark.slow
 def test_the_readme_finds_the_real_columns_among_the_noise(tmp_path):
     follow(ROOT / "README.md", tmp_path)
     relevant = pd.read_csv(tmp_path / "demo/relevance.csv").query("probability > 0.5")["name"]
     assert {"bmi", "s5"} <= set(relevant) and not relevant.str.startswith("noise").any()
 
 
+@pytest.mark.slow
 def test_from_a_table_to_an_answer(tmp_path):
     printed = follow(TUTORIALS / "first-fit.md", tmp_path)
     top = pd.read_csv(tmp_path / "fit/relevance.csv").nlargest(2, "importance")

@@ -48,7 +48,7 @@ class Run:
     """The training of one `Task`, on a copy of its family.
 
     With `train.warm_start`, layers that start as the identity are `frozen` at first, and the last
-    layer trains alone. `float32` holds until it proves inaccurate, and `by_path` while it is accurate.
+    layer trains alone. `float32` and `by_path` are reviewed after each epoch.
     """
 
     def __init__(self, task: Task) -> None:

@@ -18,12 +18,14 @@ def imported(ran, packages):
     return [name for name in packages if any(f"{m}.".startswith(f"{name}.") for m in modules)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("data", [QUICK, ["data.noise_columns=0", "data.test_fraction=0.9"]])
 def test_a_fit_imports_lightning_but_nothing_that_it_does_not_use(tmp_path, data):
     ran = run(tmp_path, *data, "train.steps=20", "tracking.enabled=false", env=LISTED)
     assert imported(ran, ["lightning", *UNUSED]) == ["lightning"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["model-1", "model-2"])
 def test_predict_answers_as_the_estimator_does_without_importing_it(tmp_path, name):
     model = load(path := ROOT / f"tests/released/{name}.flowgp")
@@ -35,6 +37,7 @@ def test_predict_answers_as_the_estimator_does_without_importing_it(tmp_path, na
     assert imported(ran, ["torch", "lightning", "hydra", "scipy.optimize", *UNUSED]) == ["torch"]
 
 
+@pytest.mark.slow
 def test_a_file_that_a_callback_leaves_open_is_written(tmp_path):
     source = """
 import lightning

@@ -68,6 +68,7 @@ def test_a_stored_model_and_its_config_file_lose_it(cli):
     assert ran.code == 0 and "steps: 120" in ran.out and "durations" not in ran.out
 
 
+@pytest.mark.slow
 def test_a_sweep_over_it_keeps_its_column_and_grows(unrun, cli):
     sweep_over_the_key()
     assert f"{KEY} has been removed" in cli("report", "out").out.replace("\n", " ")

@@ -187,6 +187,7 @@ def test_a_newer_folder_asks_for_an_upgrade(cli):
     assert "Upgrade flowgp" in cli("resume", "sweep").err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("archive", sorted(RELEASED.glob("mlflow-*.tar.xz")), ids=lambda p: p.name)
 def test_released_mlflow_runs_are_found_again_and_their_models_predict(cli, tmp_path, archive):
     import mlflow.pyfunc

@@ -223,6 +223,7 @@ def test_a_config_is_written_as_the_overrides_that_give_it(cli, arguments):
 _TEXT = st.text(st.characters(codec="utf-8", exclude_categories=["Cc"]))
 
 
+@pytest.mark.slow
 @given(
     st.recursive(
         st.none() | st.booleans() | st.integers() | st.floats(allow_nan=False) | _TEXT, st.lists

@@ -57,6 +57,7 @@ def brute_force(a, c, tied, y_scale, released=False, draws=200_000):
     return special.logsumexp(log_weights) - np.log(draws), quartiles
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "prior"),
     [
@@ -74,6 +75,7 @@ def test_the_elbo_lies_just_below_the_evidence(arguments, prior):
     assert evidence - 0.5 < elbo < evidence
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "arguments",
     [
@@ -122,6 +124,7 @@ def test_annealing_that_agrees_lifts_the_flag_from_a_more_precise_estimate():
     assert flagged.annealed(3 * spread - 1.5) == flagged == flagged.annealed(spread - 2)
 
 
+@pytest.mark.slow
 def test_the_evidence_of_fifty_covariates_is_that_of_long_annealing_from_the_prior():
     reference = stored_answer("long_annealing", seed=101)
     data = simulate(100, 50, 0.9, 0.9, 300, seed=101)
@@ -167,6 +170,7 @@ def test_only_a_variational_fit_anneals():
         FlowGPRegressor(method="nuts", options={"train.evidence_steps": 5}).fit(X, Y)
 
 
+@pytest.mark.slow
 def test_the_flow_is_closer_to_the_posterior_than_mean_field():
     evidence, quartiles = brute_force(0.25, 2, False, Y.std())
     flow, field = (FlowGPRegressor(method=name).fit(X, Y) for name in ("flow", "mean_field"))
@@ -175,6 +179,7 @@ def test_the_flow_is_closer_to_the_posterior_than_mean_field():
     assert (np.abs(found - quartiles) < 0.25 * (quartiles[2] - quartiles[0])).all(axis=None)
 
 
+@pytest.mark.slow
 def test_nuts_finds_the_posterior_and_reports_on_its_chains():
     _, quartiles = brute_force(0.25, 2, False, Y.std())
     model = FlowGPRegressor(method="nuts", steps=150, options={"train.warmup": 100}).fit(X, Y)

@@ -67,6 +67,7 @@ def test_wild_layers_go_over_to_the_total_derivative(flow, by_path, monkeypatch)
     assert seen == [by_path]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flow", ["sylvester", "planar", "radial", "iaf", Shuffling])
 def test_every_flow_comes_closer_than_by_the_total_derivative(flow):
     before = fit(flow=flow, options={"train.gradient": "total", "train.warm_start": False})
@@ -74,6 +75,7 @@ def test_every_flow_comes_closer_than_by_the_total_derivative(flow):
     assert now["elbo"] > before.summary_["elbo"] + 2 * now["elbo_se"]
 
 
+@pytest.mark.slow
 def test_the_default_layers_remove_a_third_of_the_kl_that_no_layers_leave():
     default = fit(options={"train.evidence_steps": 50}).summary_
     bare = default["log_evidence"] - fit(options={"flow.layers": 0}).summary_["elbo"]
@@ -87,6 +89,7 @@ def test_the_layers_see_the_global_parameters_and_the_largest_theta_first():
     assert model.preprocessor_.names[order[3]] == model.relevance_["name"][0]
 
 
+@pytest.mark.slow
 def test_a_layer_may_work_in_place():
     class Shift(nn.Module):
         def __init__(self, dim, in_place=False):

@@ -11,7 +11,8 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 from benchmarks import gpu
 from flowgp import FlowGPRegressor, fit_many
 from flowgp.data.simulated import simulate
-from flowgp.inference import graphs
+from flowgp.inference import elbo, graphs
+from flowgp.inference.elbo import Elbo
 from flowgp.inference.objective import Objective
 from flowgp.inference.training import Training
 
@@ -64,18 +65,21 @@ def test_the_papers_recipe_is_plain_adam_on_the_elbo(untrained):
         torch.testing.assert_close(model.posterior_.family.state_dict(), family.state_dict())
 
 
-def test_the_path_derivative_holds_the_density_of_q_fixed(untrained):
+def test_the_path_derivative_holds_the_density_of_q_fixed(untrained, monkeypatch):
+    """The first ten steps take the total derivative, since nothing shows yet that q is near."""
+    monkeypatch.setattr(elbo, "NEAR", 1e6)
     plain = {"train.schedule": "constant", "train.anneal_from": 1, "train.guard": False}
     plain |= {"train.clip": None}
     model = FlowGPRegressor(method="mean_field", steps=20, draws=3, options=plain)
     model.fit(DATA.x_train, DATA.y_train)
     ((joint, family),) = untrained
     adam = torch.optim.Adam(family.parameters(), 0.1)
-    for noise in noises(family, 20, 3):
+    for step, noise in enumerate(noises(family, 20, 3)):
         adam.zero_grad()
-        z, last = family(noise)[0], family.last
+        (z, log_q), last = family(noise), family.last
         fixed = torch.distributions.Normal(last.location.detach(), last.log_scale.detach().exp())
-        (fixed.log_prob(z).sum(1) - joint.log_likelihood(z) - joint.log_prior(z)).mean().backward()
+        log_q = log_q if step < 10 else fixed.log_prob(z).sum(1)
+        (log_q - joint.log_likelihood(z) - joint.log_prior(z)).mean().backward()
         adam.step()
     torch.testing.assert_close(model.posterior_.family.last.state_dict(), last.state_dict())
 
@@ -113,6 +117,23 @@ class Trace(TorchDispatchMode):
         return tuple(new[id(output)] for output in self.outputs)
 
 
+def test_a_trace_follows_each_fits_choice_of_gradient(monkeypatch):
+    """The fits of a batch go over to the path derivative one by one, with no new trace."""
+    sets, chosen, review = [gpu.made(30, 6, seed, {}) for seed in range(4)], set(), Elbo.review
+
+    def noted(module, **options):
+        review(module, **options)
+        chosen.add(int(module.by_path.sum()))
+
+    expected = gpu.fitted("cpu", sets, QUICK | {"train.steps": 80}, {})[0]
+    monkeypatch.setattr(graphs, "replayed", Trace)
+    monkeypatch.setattr(Elbo, "review", noted)
+    found = gpu.fitted("cpu", sets, QUICK | {"train.steps": 80}, {})[0]
+    for one, other in zip(found, expected, strict=True):
+        np.testing.assert_allclose(one.posterior_.curve, other.posterior_.curve, rtol=1e-9)
+    assert len(chosen - {0, 4}) > 1
+
+
 @pytest.mark.parametrize("name", CASES)
 def test_a_trace_of_the_step_replays_to_the_same_numbers(name, monkeypatch):
     expected = fitted(CASES[name], 10)
@@ -137,6 +158,7 @@ def test_the_step_runs_on_a_device_that_has_no_values(name, monkeypatch):
             return step
         for each in (module, *(part for run in module.runs for part in (run.joint, run.family))):
             each.to("meta")
+        module.runs[0].by_path = module.settings.gradient == "path"  # so that both gradients run
         module.objective = Objective(module.runs, module.phase.draws)
         module.trainer.strategy.teardown = lambda: None  # it would copy the values back
         module.trainer.strategy.optimizers = [torch.optim.Adam(module.parameters())]

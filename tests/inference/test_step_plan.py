@@ -62,6 +62,7 @@ def test_without_subsets_every_step_has_all_rows(size):
     assert set(planned(size, subsets=False)) == {size}
 
 
+@pytest.mark.slow
 def test_the_savings_cost_neither_elbo_nor_predictions(computed):
     quick = FlowGPRegressor().fit(DATA.x_train, DATA.y_train)
     assert (256, torch.float32) in computed and set(computed[-10:]) == {(400, torch.float32)}
@@ -106,6 +107,7 @@ def test_float32_errs_by_no_more_than_foreseen(noise):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keys", [{}, {"model.inducing_points": 20}])
 def test_a_fit_resumes_to_the_same_draws_from_each_of_its_stages(keys):
     given, saved = (
@@ -117,6 +119,7 @@ def test_a_fit_resumes_to_the_same_draws_from_each_of_its_stages(keys):
         assert fit(*given, checkpoint=checkpoint).draws().equals(whole.draws())
 
 
+@pytest.mark.slow
 def test_progress_counts_the_work_and_not_the_steps():
     shares, settings = {}, settings_for("default", {"train.steps": 100, "train.draws": 2})
     fit(DATA.x_train, DATA.y_train, settings, lambda p, _: shares.update({p.step: p.share_done()}))

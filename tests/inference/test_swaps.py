@@ -22,6 +22,7 @@ def probabilities(model, draws):
     return (draws.filter(like="theta") > model.threshold_).mean().to_numpy()
 
 
+@pytest.mark.slow
 def test_copies_have_one_probability_over_columns_seeds_and_flows():
     models = [fitted(0), fitted(1), fitted(2, flow="iaf"), fitted(3, method="mean_field")]
     assert np.ptp([model.feature_importances_[:3] for model in models]) < 0.15
@@ -32,6 +33,7 @@ def test_copies_have_one_probability_over_columns_seeds_and_flows():
         assert model.summary_["evidence_is_lower_bound"]
 
 
+@pytest.mark.slow
 def test_without_swaps_the_flow_picks_one_copy():
     data = simulate(100, 20, 3, 1.0, 0, seed=1)
     options = {"train.swaps": False, "train.evidence_steps": 20}
@@ -40,6 +42,7 @@ def test_without_swaps_the_flow_picks_one_copy():
     assert model.summary_["evidence_is_lower_bound"]
 
 
+@pytest.mark.slow
 def test_near_copies_that_the_data_tells_apart_keep_the_flows_own_draws():
     rng = np.random.default_rng(0)
     x = rng.multivariate_normal(np.zeros(8), toeplitz(0.97 ** np.arange(8)), 150)
@@ -48,6 +51,7 @@ def test_near_copies_that_the_data_tells_apart_keep_the_flows_own_draws():
     assert on.sample_posterior(50).equals(off.sample_posterior(50))
 
 
+@pytest.mark.slow
 def test_fresh_draws_and_saved_models_keep_the_correction(tmp_path):
     (model := fitted(0)).save(tmp_path / "model")
     loaded = load(tmp_path / "model")
@@ -60,6 +64,7 @@ def test_fresh_draws_and_saved_models_keep_the_correction(tmp_path):
     assert np.ptp(np.mean(single, 0)) < 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rho", "n"), [(0.999, 100), (0.99, 40), (0.95, 25)])
 def test_near_copies_have_the_probabilities_of_long_mcmc(rho, n):
     model = fitted(0, rho, n)
@@ -68,6 +73,7 @@ def test_near_copies_have_the_probabilities_of_long_mcmc(rho, n):
     np.testing.assert_allclose(model.feature_importances_, expected, atol=0.12)
 
 
+@pytest.mark.slow
 def test_many_copies_of_two_signals_in_any_units_and_as_text():
     data = simulate(100, 8, 1, 1.0, 0, seed=0)
     x, y = data.x_train, data.y_train + 1.5 * (data.x_train["x7"] > 0)
@@ -80,6 +86,7 @@ def test_many_copies_of_two_signals_in_any_units_and_as_text():
     assert table["probability"][["x1", "x2", "x3", "x4", "x6"]].max() < 0.3
 
 
+@pytest.mark.slow
 def test_annealing_counts_the_modes_that_the_flow_has_missed():
     data = simulate(40, 6, 3, 1.0, 0, seed=0)
     options = {"train.evidence_steps": 150} | RELEASED_PRIORS

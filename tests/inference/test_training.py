@@ -57,6 +57,7 @@ def test_a_time_limit_returns_a_usable_model(method):
     assert 0 < model.summary_["steps"] < 10**5 and np.isfinite(lpds(model))
 
 
+@pytest.mark.slow
 def test_pure_noise_has_no_relevant_covariate():
     rng = np.random.default_rng(5)
     with pytest.warns(FlowGPWarning, match="no signal"):
@@ -64,18 +65,21 @@ def test_pure_noise_has_no_relevant_covariate():
     assert not model.relevance_["probability"].any()
 
 
+@pytest.mark.slow
 def test_a_weak_signal_counts_among_covariates_that_are_much_alike():
     data = simulate(100, 200, 0.9, 0.9, 300, seed=7)
     model, mean_alone = fit(data), -0.5 * np.log(2 * np.pi * np.e * data.y_test.var())
     assert model.summary_["signal"] and lpds(model, data) > mean_alone + 0.1
 
 
+@pytest.mark.slow
 def test_the_sparsity_penalty_keeps_a_weak_signal_out_of_the_noise_mode():
     data = simulate(100, 50, 0.9, 0.5, 300, seed=28)
     mean_alone = -0.5 * np.log(2 * np.pi * np.e * data.y_test.var())
     assert lpds(fit(data), data) > mean_alone + 0.1
 
 
+@pytest.mark.slow
 def test_float32_gives_the_score_of_float64():
     single, double = (fit(steps=150, options={"train.precision": bits}) for bits in (32, 64))
     assert 0 < abs(lpds(single) - lpds(double)) < 0.01
@@ -119,6 +123,7 @@ def failing(when):
     return Failing
 
 
+@pytest.mark.slow
 def test_a_few_bad_steps_are_skipped_and_counted():
     with pytest.warns(FlowGPWarning, match="3 steps skipped"):
         model = fit(flow=failing(lambda call: call in (5, 6, 30)), steps=100)
@@ -133,6 +138,7 @@ def test_lasting_faults_end_in_an_error_that_names_the_part(steps):
         fit(kernel=lambda r2: torch.where(r2 > 0, 50 + r2, 1), steps=steps)
 
 
+@pytest.mark.slow
 def test_inducing_points_find_a_covariate_that_has_no_linear_effect():
     rng = np.random.default_rng(0)
     x = rng.uniform(-1, 1, (1000, 40))
@@ -196,6 +202,7 @@ def test_two_ranks_give_the_gradient_of_one_process_on_the_same_draws(likelihood
     assert lpds(two) == pytest.approx(lpds(one)) and not torch.distributed.is_initialized()
 
 
+@pytest.mark.slow
 def test_a_linear_mean_recovers_sparse_coefficients_and_extrapolates():
     rng = np.random.default_rng(0)
     x = rng.standard_normal((100, 8)) * np.arange(1, 9)

@@ -181,6 +181,7 @@ class Peak(TorchDispatchMode):
         return result
 
 
+@pytest.mark.slow
 def test_the_peak_after_training_is_near_that_of_a_step_and_within_the_estimate(monkeypatch):
     monkeypatch.setattr("flowgp.gp.linalg.spans", lambda a: [(0, 500), (500, 1000)])  # as on a GPU
     n, d, kernel = 1000, 10, Matern52()

@@ -101,6 +101,7 @@ def test_an_effect_plot_shows_the_function_inside_its_band(model):
     assert model.plot_relevance(top=2).get_yticklabels()[0].get_text() in ("x0", "x3")
 
 
+@pytest.mark.slow
 def test_pipelines_cross_validation_and_grid_search():
     pipeline = make_pipeline(StandardScaler(), FlowGPRegressor(steps=60))
     assert cross_val_score(pipeline, X, Y, cv=3).min() > 0.5
@@ -137,6 +138,7 @@ def test_units_do_not_matter(factor, shift):
     assert other.summary_["elbo"] + 60 * np.log(factor) == pytest.approx(plain.summary_["elbo"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "arguments"),
     [
@@ -196,6 +198,7 @@ def test_no_random_state_means_numpys_global_one_as_in_scikit_learn():
         assert seed() == first != second
 
 
+@pytest.mark.slow
 def test_it_is_silent_ignores_slurm_and_imports_neither_ray_nor_mlflow():
     script = (
         "import logging, sys, warnings, flowgp\n"

@@ -91,6 +91,7 @@ def test_the_candidates_end_with_exact_where_that_is_no_dearer():
     assert candidates(10**6, 20) == [50, 100, 200] and candidates(10**8, 20) == [50, 100]
 
 
+@pytest.mark.slow
 def test_auto_takes_more_points_for_a_rougher_function(fewer_rows):
     smooth = chosen(lambda x: x[:, 0] + x[:, 1])
     assert smooth == 10 < 40 <= chosen(lambda x: np.sin(4 * x[:, 0]) * np.sin(4 * x[:, 1]))
@@ -118,6 +119,7 @@ def test_auto_on_a_small_table_is_the_exact_fit():
         FlowGPRegressor(inducing_points="many").fit(data.x_train, data.y_train)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("likelihood", ["gaussian", "poisson"])
 def test_the_choice_lasts_through_a_checkpoint_and_a_file(
     likelihood, fewer_rows, monkeypatch, tmp_path
@@ -137,6 +139,7 @@ def test_the_choice_lasts_through_a_checkpoint_and_a_file(
     assert fit(*given, checkpoint=saved[0]).draws().equals(whole.draws())
 
 
+@pytest.mark.slow
 def test_a_straight_effect_is_relevant_although_the_bound_squeezes_its_theta():
     data = hidden(friedman, 5, 8, 20_000, 0.3, 0)
     model = FlowGPRegressor(inducing_points=25, steps=160).fit(data.x_train, data.y_train)

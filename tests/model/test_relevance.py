@@ -11,6 +11,7 @@ def by_name(model, column):
     return model.relevance_.set_index("name")[column].sort_index()
 
 
+@pytest.mark.slow
 def test_importance_is_the_total_index_of_ishigamis_function():
     x = RNG.uniform(-np.pi, np.pi, (300, 5))
     y = np.sin(x[:, 0]) * (1 + 0.1 * x[:, 2] ** 4) + 7 * np.sin(x[:, 1]) ** 2
@@ -18,6 +19,7 @@ def test_importance_is_the_total_index_of_ishigamis_function():
     np.testing.assert_allclose(by_name(model, "importance"), [0.558, 0.442, 0.244, 0, 0], atol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mean", ["zero", "linear"])
 def test_importance_counts_categories_and_a_linear_mean(mean):
     x = pd.DataFrame({"a": RNG.standard_normal(150), "b": RNG.choice(list("pqr"), 150)})
@@ -27,11 +29,13 @@ def test_importance_counts_categories_and_a_linear_mean(mean):
     np.testing.assert_allclose(by_name(model, "importance"), expected, atol=0.05)
 
 
+@pytest.mark.slow
 def test_noise_has_no_importance():
     model = FlowGPRegressor().fit(RNG.random((60, 5)), RNG.standard_normal(60))
     assert not model.relevance_[["probability", "importance"]].any(axis=None)
 
 
+@pytest.mark.slow
 def test_a_slope_beside_a_wiggle_is_relevant():
     x = RNG.random((150, 8))
     y = np.sin(8 * x[:, 0]) + 0.5 * x[:, 1] + 0.1 * RNG.standard_normal(150)

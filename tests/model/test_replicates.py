@@ -18,6 +18,7 @@ def covered(model, x, y):
     return ((table["lower"] < y) & (y < table["upper"])).mean()
 
 
+@pytest.mark.slow
 def test_noise_that_identical_rows_share_is_no_signal(tmp_path):
     with pytest.warns(FlowGPWarning, match="180 rows have 30 different sets of covariates"):
         model = FlowGPRegressor().fit(X, SHARED + OWN)
@@ -32,6 +33,7 @@ def test_noise_that_identical_rows_share_is_no_signal(tmp_path):
     assert unaware.feature_importances_.min() > 0.8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("arguments", [{}, {"inducing_points": 40}, {"method": "max_likelihood"}])
 def test_named_units_leave_the_effect_that_varies_within_them(arguments):
     x = np.c_[RNG.standard_normal(180), X[:, :4]]
@@ -103,6 +105,7 @@ def test_a_small_design_is_told_from_a_few_units():
     assert replicates.is_design(nested, np.r_[[0] * 8, 1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("factors", "repeats"), [(2, 6), (3, 4), (5, 3)])
 def test_a_replicated_factorial_design_finds_its_effects(factors, repeats):
     x = np.repeat(list(itertools.product([-1.0, 1], repeat=factors)), repeats, axis=0)
@@ -111,6 +114,7 @@ def test_a_replicated_factorial_design_finds_its_effects(factors, repeats):
     assert relevant.tolist() == [True] * 2 + [False] * (factors - 2)
 
 
+@pytest.mark.slow
 def test_a_lone_factor_keeps_its_effect():
     x = pd.DataFrame({"variety": [f"v{k}" for k in UNIT]})
     model = FlowGPRegressor().fit(x, SHARED + OWN)

@@ -21,11 +21,13 @@ def model():
     return FlowGPClassifier().fit(X[:120], LABELS[:120])
 
 
+@pytest.mark.slow
 @parametrize_with_checks([FlowGPClassifier(method="mean_field", **QUICK)])
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 
 
+@pytest.mark.slow
 def test_it_finds_the_covariates_and_nears_the_true_probabilities(model):
     assert np.flatnonzero(model.feature_importances_ > 0.5).tolist() == [0, 3]
     assert model.classes_.tolist() == ["no", "yes"]
@@ -50,6 +52,7 @@ def test_its_scores_are_scikit_learns(model):
     )
 
 
+@pytest.mark.slow
 def test_separable_classes_get_confident_and_finite_probabilities():
     y = X["x2"] > 0
     model = FlowGPClassifier().fit(X[:80], y[:80])
@@ -58,6 +61,7 @@ def test_separable_classes_get_confident_and_finite_probabilities():
     assert -model.log_predictive_density(X[80:], y[80:]).mean() < 0.12
 
 
+@pytest.mark.slow
 def test_a_class_of_two_percent_is_ranked_and_keeps_its_share():
     y = np.random.default_rng(1).random(len(X)) < expit(3 * X["x1"] - 7.2)
     model = FlowGPClassifier(inducing_points=30).fit(X[:400], y[:400])
@@ -66,11 +70,13 @@ def test_a_class_of_two_percent_is_ranked_and_keeps_its_share():
     assert model.relevance_["name"][0] == "x1" and roc_auc_score(y[400:], chance) > 0.9
 
 
+@pytest.mark.slow
 def test_labels_that_are_noise_select_nothing(notes):
     model = FlowGPClassifier().fit(X[:60], LABELS[60:120].to_numpy())
     assert "no signal" in notes() and not model.feature_importances_.any()
 
 
+@pytest.mark.slow
 def test_three_classes_go_one_against_the_rest_and_are_saved_together(tmp_path):
     y = pd.cut(X["x0"], [-9, -0.5, 0.5, 9], labels=["low", "mid", "high"]).astype(str)
     model = FlowGPClassifier(**QUICK | {"steps": 60}).fit(X[:60], y[:60])

@@ -20,6 +20,7 @@ def model():
     return FlowGPRegressor(likelihood="negative_binomial").fit(rows, Y[:150], exposure="years")
 
 
+@pytest.mark.slow
 def test_it_finds_the_covariates_and_the_dispersion(model):
     assert np.flatnonzero(model.feature_importances_ > 0.5).tolist() == [0, 3]
     low, high = model.sample_posterior()["dispersion"].quantile([0.01, 0.99])
@@ -28,6 +29,7 @@ def test_it_finds_the_covariates_and_the_dispersion(model):
     assert found.mean() > TRUTH.logpmf(Y)[150:].mean() - 0.08
 
 
+@pytest.mark.slow
 def test_intervals_are_whole_numbers_that_cover(model):
     table = model.predict_table(X[150:].assign(years=EXPOSURE[150:]))
     assert table.dtypes["lower"].kind == table.dtypes["upper"].kind == "i"
@@ -65,6 +67,7 @@ def test_an_exposure_that_the_fit_lacked_is_remarked_on(notes):
     assert "The fit had no exposure" in notes()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", [0.1, 1e6])
 def test_rare_and_huge_counts_fit(level):
     rate = level * np.exp(1.5 * np.tanh(X["x1"]))

@@ -68,6 +68,7 @@ def test_two_ranks_share_their_sites():
     np.testing.assert_allclose(*(each.posterior_.joint.process.sites for each in (one, two)), 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("likelihood", BY_SITES)
 def test_the_posterior_of_theta_is_near_that_of_nuts_on_the_latent_model(likelihood):
     answers = map(json.loads, (ROOT / "benchmarks/answers/latent_nuts.jsonl").open())

@@ -18,6 +18,7 @@ def spoilt(errors):
     return y
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("errors", [{7: 30}, {7: -999}, {3: 30, 20: -999, 41: 30, 42: -30, 99: 5}])
 def test_student_t_noise_discounts_and_lists_gross_errors(errors, notes):
     model = FlowGPRegressor(likelihood="student_t").fit(X[:100], y := spoilt(errors))
@@ -29,12 +30,14 @@ def test_student_t_noise_discounts_and_lists_gross_errors(errors, notes):
     np.testing.assert_allclose(model.outliers_["fitted"], Y[rows], atol=0.5)
 
 
+@pytest.mark.slow
 def test_a_tail_that_the_covariates_explain_is_no_outlier():
     y = 5 * (X[:, 0] - 0.5).clip(min=0) + 0.1 * np.random.default_rng(1).standard_normal(400)
     model = FlowGPRegressor(likelihood="student_t").fit(X[:100], np.r_[-999, y[1:100]])
     assert model.outliers_["row"].tolist() == [0] and model.score(X[100:], y[100:]) > 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("errors", [{}, {7: 30}, {7: -999}])
 def test_the_gaussian_default_names_a_row_that_dominates_it(errors, notes):
     FlowGPRegressor().fit(X[:100], spoilt(errors))
@@ -59,6 +62,7 @@ def test_known_noise_adds_to_the_inferred_noise_as_scikit_learns_alpha_does():
     np.testing.assert_allclose(model.predict(new, True, noise_sd=3)[1] ** 2, variance + 9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rows", "large"), [(slice(0, None, 3), 50), (3, 1e4)])
 def test_rows_with_a_large_known_noise_count_for_little(rows, large):
     sd = np.zeros(100)

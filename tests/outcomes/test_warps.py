@@ -71,6 +71,7 @@ def test_no_warp_gains_on_a_target_with_two_values():
     assert (credited_log_slopes(warps, values) <= stretch[:, None] + 1e-12).all()
 
 
+@pytest.mark.slow
 def test_a_skewed_target_is_predicted_in_its_own_units():
     model = skewed()
     table, ceiling = model.predict_table(X[TEST]), stats.norm.logpdf(0, 0, 0.3) - 0.5
@@ -147,6 +148,7 @@ def test_a_linear_mean_and_the_switches_leave_the_target_alone():
     assert paper["warp"] is None and not paper["warped_covariates"]
 
 
+@pytest.mark.slow
 def test_a_skewed_covariate_is_warped_only_if_its_relation_is_not_linear(tmp_path):
     x = pd.DataFrame(X).add_prefix("x").assign(x0=np.exp(2 * X[:, 0]), x1=np.exp(1.2 * X[:, 1]))
     y = X[:, 0] + 0.3 * x["x1"] + 0.1 * RNG.standard_normal(450)

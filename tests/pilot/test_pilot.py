@@ -106,6 +106,7 @@ def test_a_kernel_that_raises_on_one_table_fails_only_that_fit():
     assert found[0].plan == found[2].plan == alone(preparing(x, y, options)).plan
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("data", "most", "active"),
     [
@@ -122,6 +123,7 @@ def test_short_lengthscales_are_found(data, most, active):
     assert np.flatnonzero(model.feature_importances_ > 0.5).tolist() == list(range(active))
 
 
+@pytest.mark.slow
 def test_short_lengthscales_are_missed_without_the_pilots_start():
     assert rmse(FINE, options={"train.pilot_start": False})[0] > 0.2
 
@@ -147,6 +149,7 @@ def test_a_pilot_that_has_seen_only_some_noisy_rows_gives_no_head_start(n, start
     assert bool(pilots_start(x, y)) == starts
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [8, 30, 36])
 def test_a_covariate_without_a_linear_effect_is_not_lost_among_a_hundred(seed):
     data = hidden(friedman, 5, 100, 100, 1.0, seed)
@@ -154,6 +157,7 @@ def test_a_covariate_without_a_linear_effect_is_not_lost_among_a_hundred(seed):
     assert model.feature_importances_[data.true_theta > 0].min() > 0.5
 
 
+@pytest.mark.slow
 def test_a_smooth_function_is_learnt_from_few_rows():
     data = problem(lambda a, b: 100 * (b - a**2) ** 2 + (1 - a) ** 2, 20, 2, 0, -2, 2)
     error, model = rmse(data)
@@ -161,6 +165,7 @@ def test_a_smooth_function_is_learnt_from_few_rows():
     assert model.summary_["warp"] is None
 
 
+@pytest.mark.slow
 def test_a_resumed_fit_keeps_the_plan_that_it_has_trained_under(monkeypatch):
     x, y, saved = pd.DataFrame(np.exp(6 * FAST[0])).add_prefix("x"), np.exp(2 * FAST[1]), []
     settings = settings_for("default", {"train.steps": 30})

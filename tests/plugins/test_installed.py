@@ -156,6 +156,7 @@ def test_a_broken_plugin_breaks_nothing_else(cli, install):
     assert lines["broken"][0] == "half-baked" and "a_library_that_is_missing" in lines["broken"][1]
 
 
+@pytest.mark.slow
 def test_a_glob_leaves_out_a_broken_plugin_and_says_so(cli, install):
     sweep = ["-m", *QUICK, "flow=glob(*)", "dry_run=true"]
     healthy = cli(*sweep)

@@ -189,6 +189,7 @@ def test_the_integral_finds_narrow_dependent_mass_away_from_zero(dim):
     assert abs(mass - 3) < min(4 * error, 0.03)
 
 
+@pytest.mark.slow
 def test_the_checks_import_none_of_the_sweeps_libraries():
     code = "import sys, flowgp.checks; print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())

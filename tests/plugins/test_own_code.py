@@ -27,6 +27,7 @@ def result(folder="out"):
     return json.loads(Path(folder, "result.json").read_text())
 
 
+@pytest.mark.slow
 def test_a_flow_a_kernel_and_a_prior_come_from_the_working_directory(cli):
     code = {"flow": "myflow:Shift", "kernel": "myflow:cauchy", "prior": "myflow:Exponential"}
     named = [f"{kind}={name}" for kind, name in code.items()]
@@ -152,6 +153,7 @@ def test_a_bad_metric_fails_the_fit_but_costs_no_model(cli, returned, words):
     assert result()["status"] == "failed" and result()["rmse"] > 0 and load("out/model.flowgp")
 
 
+@pytest.mark.slow
 def test_any_name_and_a_missing_value_reach_mlflow(cli):
     write({"odd.py": "def score(m, X, y):\n    return {'../hit@5 (%)': 2, 'gone': float('nan')}"})
     ran = cli(*QUICK, "metrics=[odd:score]", "tracking.log_model=false", "output_dir=out")
@@ -160,6 +162,7 @@ def test_any_name_and_a_missing_value_reach_mlflow(cli):
     assert [value for name, value in run.data.metrics.items() if "hit" in name] == [2]
 
 
+@pytest.mark.slow
 def test_resuming_runs_the_copy_unless_the_edit_is_asked_for(cli):
     write({"flaky.py": "def score(model, X, y):\n    return {'v': 1 / 0}"})
     assert cli(*STUDY, "metrics=[flaky:score]").code == 1

@@ -113,6 +113,7 @@ def test_the_table_fits_the_terminal(tmp_path, monkeypatch, width, keys):
     assert all(word in text for word in ("rational_quadratic", "-1.000 ± 0.000", "best", "failed"))
 
 
+@pytest.mark.slow
 def test_a_long_table_is_summed_up_unless_all_is_asked_for(cli, tmp_path):
     points = grid({"data.n": range(10, 55), "flow": FLOWS})
     points = [point | {"train.draws": 2 if point["data.n"] > 50 else 10} for point in points]

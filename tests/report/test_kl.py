@@ -89,6 +89,7 @@ def test_folders_share_a_posterior_only_if_the_priors_code_is_the_same(tmp_path,
     assert compared(grown).score == score
 
 
+@pytest.mark.slow
 def test_a_flow_that_underestimates_its_own_evidence_does_not_win(cli):
     of_flows(Path("out"), [fit(-13, -12.9, lpds=0.0), fit(-11, -10), fit(-12, -10.5, 0.5, True)])
     for options in ([], ["--by", "kl"]):
@@ -175,6 +176,7 @@ def test_released_folders_have_no_evidence_and_keep_their_lpds(cli):
     assert "KL" not in cli("report", "a/trials/0").out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bound", [False, True])
 def test_a_fit_gives_its_evidence_and_says_if_that_is_a_lower_bound(cli, bound):
     printed = cli(*QUICK, "tracking.enabled=false", "output_dir=out").out

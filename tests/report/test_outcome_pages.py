@@ -55,6 +55,7 @@ def reported(cli, folder):
     return ran.out, " ".join(ran.out.split()), Page(folder / "report.html")
 
 
+@pytest.mark.slow
 def test_classes_have_their_own_scores_and_curves(cli, fits):
     _, said, page = reported(cli, fits / "classes")
     y, chance, _ = pd.read_csv(fits / "classes/predictions.csv").to_numpy().T
@@ -85,6 +86,7 @@ def test_student_t_noise_lists_the_line_that_it_discounts(cli, fits):
     assert "unlike model.process=student_t" in said and "-999" in page.text
 
 
+@pytest.mark.slow
 def test_each_output_has_its_scores_and_plots(cli, fits):
     out, _, page = reported(cli, fits / "several")
     test = pd.read_csv(fits / "several/predictions.csv")

@@ -65,6 +65,7 @@ def test_a_collapsed_method_is_cut_off_and_a_harder_data_set_is_not():
     assert scores.floor([np.array([-0.5, -0.501, -0.9])]) < -0.9
 
 
+@pytest.mark.slow
 def test_the_example_draws_the_papers_figures(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["paper_figures.py", str(tmp_path)])
     figures = runpy.run_path(str(ROOT / "examples/paper_figures.py"), run_name="__main__")[

@@ -98,6 +98,7 @@ def test_the_command_python_and_mlflow_predict_the_same(fitted, cli):
     pd.testing.assert_frame_equal(served.predict(rows), expected)
 
 
+@pytest.mark.slow
 def test_config_yaml_repeats_the_fit_from_anywhere(fitted, cli, tmp_path):
     out = fitted[0] / "out"
     ran = cli("--config-dir", out, "--config-name", "config", UNTRACKED, "output_dir=again")
@@ -146,6 +147,7 @@ def test_a_fit_that_breaks_down_fails_with_its_likely_cause(cli, tmp_path):
     assert result(tmp_path / "out")["status"] == "failed"
 
 
+@pytest.mark.slow
 def test_a_terminated_fit_is_usable_and_resumes_to_the_same_numbers(cli, tmp_path):
     fit = [*TINY, "train.steps=700", "train.checkpoint_seconds=0.1"]
     with running(tmp_path, *fit, "output_dir=out") as process:
@@ -182,6 +184,7 @@ def test_resuming_refuses_a_table_that_has_changed(fitted, cli, tmp_path):
     assert ran.code == 1 and "my.csv has changed" in ran.err
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_bar_with_the_elbo_and_the_time_left(tmp_path):
     ours, theirs = pty.openpty()
     command, env = [FLOWGP, *TINY, "train.steps=200", UNTRACKED], os.environ | {"TERM": "xterm"}
@@ -212,6 +215,7 @@ def test_a_resumed_fit_takes_new_cpus(cli, tmp_path):
     assert json.loads((tmp_path / "out/info.json").read_text())["threads"] == 3
 
 
+@pytest.mark.slow
 def test_an_mlflow_that_fails_to_import_shows_the_cause(cli, tmp_path, monkeypatch):
     write({"site/mlflow.py": "raise ImportError('protobuf is too old')"})
     monkeypatch.setenv("PYTHONPATH", str(tmp_path / "site"))
@@ -221,6 +225,7 @@ def test_an_mlflow_that_fails_to_import_shows_the_cause(cli, tmp_path, monkeypat
     assert "protobuf is too old" in run(tmp_path, "ui", "--port", "0", code=1).err
 
 
+@pytest.mark.slow
 def test_a_new_built_in_metric_needs_no_other_change(cli, tmp_path, monkeypatch):
     monkeypatch.setattr(metrics, "BUILT_IN", [*metrics.BUILT_IN, lambda m, x, y: {"rows": len(y)}])
     assert "rows 20.0" in cli(*QUICK, "tracking.log_model=false", "output_dir=out").out

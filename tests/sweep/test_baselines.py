@@ -26,6 +26,7 @@ def flows(trials):
     return set(seen)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("overrides", "added"),
     [
@@ -61,6 +62,7 @@ def test_a_baseline_joins_each_grid_and_pins_only_its_own_keys(planned):
     assert found == [(1, 0.1, 3), (1, 0.5, 3), (2, 0.1, 3), (2, 0.5, 3)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("first", "extensions", "added"),
     [

@@ -62,6 +62,7 @@ def test_the_quickstart_cuts_all_its_settings_alike(planned, workers, size):
     assert set(sizes(of_plan(planned("experiment=quickstart")[0], workers))) == {size}
 
 
+@pytest.mark.slow
 def test_the_papers_simulation_has_each_trial_in_one_batch(planned):
     plan, _ = planned("experiment=paper_simulation")
     found = of_plan(plan, 64)

@@ -33,6 +33,7 @@ def rows(*keys, folder="out"):
     return [tuple(t.swept[key] for key in keys) for t in OutputDir.open(Path(folder)).trials]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("first", "extensions", "whole"),
     [
@@ -100,6 +101,7 @@ def test_an_extended_sweep_has_the_trials_of_one_that_began_so(unrun, first, ext
 HEAD = "# @package _global_\nhydra:\n  sweeper:\n    params:\n      "
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("params", "first", "extension", "whole"),
     [
@@ -148,6 +150,7 @@ def test_a_released_sweep_keeps_its_axes_when_its_experiment_has_others_by_now(u
     assert rows("flow", "seed") == [("iaf", 0), ("planar", 0), ("iaf", 1), ("planar", 1)]
 
 
+@pytest.mark.slow
 def test_typing_an_override_again_changes_nothing(unrun):
     unrun("-m", "prior.a=0.1,0.3", "prior.c=${prior.a}", OUT)
     unrun("extend", "out", "prior.a=0.5", "prior.c=${prior.a}")
@@ -162,6 +165,7 @@ def test_a_key_can_be_deleted(unrun):
     assert [list(config.callbacks) for config in configs()] == [["t"], []]
 
 
+@pytest.mark.slow
 def test_a_default_that_a_column_shows_is_not_taken_for_an_axis(unrun):
     unrun("-m", "prior=balanced,horseshoe", OUT)
     unrun("extend", "out", "prior.a=0.3")
@@ -194,6 +198,7 @@ def test_old_trials_show_the_value_that_a_new_axis_had(unrun):
     assert list(load_results("out"))[:5] == ["trial", "seed", "flow", "train.lr", "status"]
 
 
+@pytest.mark.slow
 def test_a_released_folder_keeps_the_defaults_that_it_had(unrun):
     shutil.copytree(ROOT / "tests/released/sweep-1", "out")
     once = {"train.lr": 0.02, "data.rho": 0.1, "prior.name": "triple_gamma", "flow.rank": 5}
@@ -212,6 +217,7 @@ def test_a_released_folder_keeps_the_defaults_that_it_had(unrun):
     assert load_results("out")["status"][0] == "finished"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fate", ["edited", "deleted"])
 def test_an_experiment_counts_as_it_was(unrun, fate):
     text = "# @package _global_\nseed: ${data.seed}\ntrain: {steps: 7}\n"
@@ -268,6 +274,7 @@ def test_a_table_is_named_again_and_known_by_its_digest(unrun, released):
     assert "not a table that this run" in unrun("resume", "out", "data.path=other.csv", code=1).err
 
 
+@pytest.mark.slow
 def test_extend_tells_a_table_that_has_moved_from_a_second_one(unrun):
     write_table("a.csv", 0), write_table("b.csv", 1)
     unrun("-m", "data=table", "data.target=y", "data.path=a.csv", OUT)
@@ -277,6 +284,7 @@ def test_extend_tells_a_table_that_has_moved_from_a_second_one(unrun):
     assert [Path(config.data.path).stem for config in configs()] == ["renamed"] * 2 + ["b"] * 2
 
 
+@pytest.mark.slow
 def test_code_that_is_added_is_taken_and_code_that_is_changed_is_not(unrun):
     write(own.FILES)
     unrun("-m", *QUICK, "flow=myflow:Shift", OUT)
@@ -295,6 +303,7 @@ def test_code_that_is_added_is_taken_and_code_that_is_changed_is_not(unrun):
     assert "one version of myflow.py" in " ".join(described(OutputDir.open(Path("out"))).split())
 
 
+@pytest.mark.slow
 def test_a_search_grows_by_points_repeats_and_choices(unrun):
     params = "{prior.a: 'interval(0.1,1)', prior.c: '${prior.a}'}"
     write({"mine/experiment/one.yaml": HEAD + params})

@@ -71,6 +71,7 @@ def test_trials_that_would_repeat_a_fit_are_left_out(planned):
     assert "Left out 5 trials" in ran.err
 
 
+@pytest.mark.slow
 def test_the_papers_study_has_five_methods_on_each_data_set(planned, tmp_path):
     plan, ran = planned("experiment=paper_simulation")
     assert ran.out == "13500 trials\n" and not list(tmp_path.iterdir())

@@ -79,6 +79,7 @@ def test_several_writers_log_to_a_server_at_once(tmp_path):
     assert most >= 4  # a connection is opened only when all the others are busy
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("location", ["s3://bucket/flowgp", "a file"])
 def test_a_store_that_refuses_artifacts_is_found_at_the_start(cli, tmp_path, location):
     if location == "a file":
@@ -92,6 +93,7 @@ def test_a_store_that_refuses_artifacts_is_found_at_the_start(cli, tmp_path, loc
     assert not (tmp_path / "out").exists() and mlflow_runs(tmp_path)[1] == []
 
 
+@pytest.mark.slow
 def test_a_finished_sweep_gets_its_report_although_the_store_is_unusable(cli, tmp_path):
     out = unlogged(tmp_path / "out", 2)
     ran = cli("resume", "out", TRACKED, "tracking.uri=nothing://here")
@@ -99,6 +101,7 @@ def test_a_finished_sweep_gets_its_report_although_the_store_is_unusable(cli, tm
     assert "2 finished" in ran.out and (out / "report.html").exists()
 
 
+@pytest.mark.slow
 def test_resuming_completes_a_run_that_was_cut_off_and_removes_its_duplicate(cli, tmp_path):
     out = unlogged(tmp_path / "out", 1)
     pruned = json.loads((out / "trials/0/result.json").read_text()) | {"status": "stopped"}

@@ -2,6 +2,8 @@
 
 import json
 
+import pytest
+
 from flowgp.tracking.messages import PARENT, Ended
 from tests.support import mlflow_runs
 from tests.tracking.projects import logging, project, resume
@@ -20,6 +22,7 @@ def rewrite(folder, swept, **manifest):
     path.write_text(json.dumps(json.loads(path.read_text()) | manifest))
 
 
+@pytest.mark.slow
 def test_a_reopened_run_keeps_its_parameters_and_gets_those_it_lacks(tmp_path):
     before = runs(project(tmp_path))[0]
     rewrite(tmp_path, {"data.n": 7, "data.path": "moved.csv"})

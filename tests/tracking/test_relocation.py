@@ -174,6 +174,7 @@ def test_a_chosen_location_is_left_alone_even_while_it_is_away(tmp_path):
     assert location(new) == chosen.as_uri()
 
 
+@pytest.mark.slow
 def test_a_logger_outlasts_a_repair_from_another_mount(tmp_path):
     folder = project(tmp_path / "data", logged=False)
     with logging(folder) as log:

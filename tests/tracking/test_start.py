@@ -7,6 +7,7 @@ import time
 from pathlib import Path
 
 import psutil
+import pytest
 
 from flowgp.tracking import empty_store, spawn
 from tests.support import QUICK, run, running, wait_for, write
@@ -20,6 +21,7 @@ def loggers(pid):
     return found
 
 
+@pytest.mark.slow
 def test_a_fit_keeps_the_logger_that_it_starts_before_it_has_a_config(tmp_path):
     source = """
 import pathlib, time
@@ -37,6 +39,7 @@ from flowgp.flows.planar import Planar
     assert fit.returncode == 0 and len(seen) == 1 and (tmp_path / "mlflow.db").exists()
 
 
+@pytest.mark.slow
 def test_a_refused_fit_leaves_no_store(tmp_path):
     run(tmp_path, "train.steps=-1", code=1)
     assert not list(tmp_path.iterdir())
