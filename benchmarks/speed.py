@@ -1,15 +1,12 @@
-"""python -m benchmarks.speed [small|tables|middle|bace [CSV]|operations|estimates]: whole fits.
+"""python -m benchmarks.speed [tables|bace [CSV]|estimates]: whole fits.
 
 The first release and the peers alternate with today's code, on one core.
 """
 
 import argparse
 import itertools
-import json
-import subprocess
 import sys
 from collections.abc import Callable
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -17,7 +14,7 @@ import pandas as pd
 from benchmarks import fits, peers, release
 from benchmarks import tables as real
 from benchmarks.harness import Answer, one_core, show
-from benchmarks.problems import CELLS, FIRST_SEED, Problem, cell, friedman, hidden
+from benchmarks.problems import FIRST_SEED, friedman, hidden
 from benchmarks.real import NO_PILOT
 from flowgp.config.data import Bace
 from flowgp.data.dataset import Dataset
@@ -49,22 +46,10 @@ def race(sets: Sets, *others: Callable[[Dataset], Answer]) -> None:
     show("The same over all", leads.agg(["mean", "sem", "median"]))
 
 
-def small() -> None:
-    larger = dict([cell(300, 10, 0.5, 0.5), cell(300, 50, 0.9, 0.5), cell(300, 200, 0.9, 0.9)])
-    for cells in (CELLS, larger):
-        race(_made(cells), peers.map_saas)
-
-
 def tables() -> None:
     """The held-out tables that have 200 training rows."""
     sets = {key: real.split(*key) for key in itertools.product(real.HELD_OUT, SEEDS)}
     race({k: data for k, data in sets.items() if len(data.y_train) == 200}, peers.map_saas)
-
-
-def middle() -> None:
-    problems = dict([cell(1200, 100, 0.9, 0.5)])
-    problems["Friedman, N=1200 d=100"] = lambda seed: hidden(friedman, 5, 100, 1200, 1.0, seed)
-    race(_made(problems))
 
 
 def bace(csv: str | None = None) -> None:
@@ -73,15 +58,6 @@ def bace(csv: str | None = None) -> None:
 
     folds = [Bace(path=csv, folds=10, fold=fold) for fold in range(5, 10)]  # tuned on the others
     race({("BACE", f.fold): make_dataset(f, read_source(f)) for f in folds}, no_pilot_or_swaps)
-
-
-def operations() -> None:
-    """The torch operations of a step. Each version is counted in a process that imports it."""
-    command, rows = [sys.executable, "-c", Path(__file__).with_name("steps.py").read_text()], {}
-    with release.checkout() as released:
-        for name, folder in {"release": released, "default": Path(__file__).parents[1]}.items():
-            rows[name] = json.loads(subprocess.check_output(command, cwd=folder))
-    show("torch operations in an average step, at N = 100 and d = 50", pd.DataFrame(rows).T, 0)
 
 
 def estimates() -> None:
@@ -96,17 +72,13 @@ def estimates() -> None:
     show("The estimate before a fit, and its time", pd.DataFrame(rows).T, 0)
 
 
-def _made(problems: dict[str, Problem]) -> Sets:
-    return {(name, seed): make(seed) for name, make in problems.items() for seed in SEEDS}
-
-
 def _means(table: pd.DataFrame) -> pd.DataFrame:
     means = table.groupby(level=0, sort=False).mean()
     return pd.concat([means, means.mean().to_frame("all").T])
 
 
 if __name__ == "__main__":
-    choices = {f.__name__: f for f in (small, tables, middle, bace, operations, estimates)}
+    choices = {f.__name__: f for f in (tables, bace, estimates)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=choices)
     parser.add_argument("csv", metavar="CSV", nargs="*", help="the BACE table, for bace")

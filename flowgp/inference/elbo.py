@@ -224,6 +224,12 @@ class Elbo(lightning.LightningModule):
         """Give a run's own family the weights that it has here."""
         vectorised.assign(self.runs[k].family, self.weights[k])
 
+    def release(self) -> None:
+        """Free the step's memory now. The module is in reference cycles, which are freed late."""
+        for name in ("objective", "_step", "_draws", "_epoch"):
+            vars(self).pop(name, None)
+        self.weights.grad = None
+
     def _report(self, k: int, whole: dict[str, Any] | None) -> bool:
         """Call a fit's `on_progress`, which may stop it. What goes wrong is that fit's alone."""
         run = self.runs[k]
@@ -271,10 +277,11 @@ class Elbo(lightning.LightningModule):
         """Tune each process, and its baseline, to the family's central draw."""
         whole, has_mean = self.plan.size, bool(lead.joint.mean)
         moves = whole.inducing or whole.has_sites or has_mean
-        settling = self.plan.uses_subsets and lead.schedule.decayed(step) > 0.5
-        if step and (step % ADAPT_EVERY or not moves or settling):  # new rows move the optimum
+        if step and (step % ADAPT_EVERY or not moves):
             return
         for k in self.active:
+            if self.plan.uses_subsets and self.runs[k].schedule.decayed(step) > 0.5:
+                continue  # the fit is settling, and new inducing rows would move its optimum
             self.write_back(k)
             joint, family = self.runs[k].joint, self.runs[k].family
             centre, _ = family(self.weights.new_zeros(1, joint.dim))

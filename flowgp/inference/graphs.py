@@ -1,6 +1,7 @@
 """Replay a training step as a CUDA graph, which saves launching its many small kernels."""
 
 import contextlib
+import functools
 import warnings
 from collections.abc import Callable
 
@@ -17,6 +18,12 @@ def replayed(step: Step, device: torch.device) -> Step:
     return Graph(step) if device.type == "cuda" else step
 
 
+@functools.cache
+def _stream(device: int) -> torch.cuda.Stream:
+    """One for all captures, since cuBLAS keeps a workspace for each stream."""
+    return torch.cuda.Stream(device)
+
+
 class Graph:
     """Runs a step eagerly at first, and from then on replays its capture.
 
@@ -24,7 +31,7 @@ class Graph:
     """
 
     def __init__(self, step: Step) -> None:
-        self.step, self.stream, self.calls = step, torch.cuda.Stream(), 0
+        self.step, self.stream, self.calls = step, _stream(torch.cuda.current_device()), 0
         self.capturable = True
         self.graph: torch.cuda.CUDAGraph | None = None
 

@@ -39,8 +39,11 @@ class Training(Request):
         tasks, process = [each.task for each in requests], requests[0].task.joint.process
         runs, saved = [Run(task) for task in tasks], [t.checkpoint for t in tasks if t.checkpoint]
         module = Elbo(runs, tasks[0].callbacks)
-        with torch.enable_grad(), suitable_threads(process.cost):
-            ranks.train(module, process.y.device, checkpoints.joined(saved) if saved else None)
+        try:
+            with torch.enable_grad(), suitable_threads(process.cost):
+                ranks.train(module, process.y.device, checkpoints.joined(saved) if saved else None)
+        finally:
+            module.release()
         for k, (request, run) in enumerate(zip(requests, runs, strict=True)):
             module.write_back(k)
             run.gain, request.share = float(module.usual_gain[k]), run.seconds + 1e-9

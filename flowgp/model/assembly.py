@@ -54,6 +54,11 @@ def build(
     linear = linear_columns(settings.model, preprocessor)
     joint, family = _assemble(settings, training, preprocessor.feature_index, linear, start)
     contract.require(settings.plugins(), joint.dim, training.x.shape[1], joint.covariates)
+    if shape := joint.process.shape():
+        # A plugin's kernel may draw constants, and under a linear mean a and c also shape β.
+        profile = tuple(joint.process.kernel(joint.process.y.new_tensor([0.1, 1, 5])).tolist())
+        linear_prior = joint.mean and (joint.mean.prior.a, joint.mean.prior.c)
+        joint.shape = settings.shape(), shape, profile, linear_prior
     return joint, family
 
 
@@ -95,11 +100,7 @@ def _assemble(
         joint = Joint(
             process, outcome, int(feature_index.max()) + 1, prior, settings.model, start
         ).double()
-        if shape := process.shape():
-            # Under a linear mean, the prior's a and c also shape β.
-            linear_prior = joint.mean and (joint.mean.prior.a, joint.mean.prior.c)
-            joint.shape = settings.shape(), shape, linear_prior
-        return joint, _family(settings, joint)
+        return joint.requires_grad_(False), _family(settings, joint)
 
 
 def _family(settings: FitSettings, joint: Joint) -> Family | None:

@@ -19,6 +19,7 @@ from flowgp.flows.iaf import InverseAutoregressive
 from flowgp.flows.planar import Planar
 from flowgp.gp.exact import Exact
 from flowgp.inference.elbo import Elbo
+from flowgp.model.base import Batch
 from flowgp.model.fit import fitting
 
 SETS = [simulate(30, 4, 0.5, 0.5, 20, seed) for seed in range(3)]
@@ -113,6 +114,40 @@ def test_units_known_noise_a_linear_mean_and_a_plugins_prior_go_in_batches_too(b
     found = together(map(own, range(3)))
     assert batches == [(3, False)]
     assert_same(found[2], batching.alone(own(2)))
+
+
+def test_a_kernel_that_draws_a_constant_stays_each_fits_own():
+    class Drawn:
+        def __init__(self):
+            self.scale = 0.2 + 3 * float(torch.rand(()))
+
+        def __call__(self, r2):
+            return (-self.scale * r2).exp()
+
+    def works():
+        estimators = (FlowGPRegressor(kernel=Drawn, steps=12, random_state=k) for k in (1, 2))
+        return [each._fitting(Batch(lambda _: False, 2), *PAIRS[0]) for each in estimators]
+
+    for one, other in zip(together(works()), map(batching.alone, works()), strict=True):
+        assert_same(one.posterior_, other.posterior_)
+
+
+def test_a_priors_parameters_are_not_trained():
+    class Exponential(nn.Module):
+        hyperparameters = ()
+
+        def __init__(self):
+            super().__init__()
+            self.rate = nn.Parameter(torch.tensor(10.0))
+
+        def log_density(self, log_theta):
+            return self.rate.log() - self.rate * log_theta.exp()
+
+        def log_hyperprior(self):
+            return torch.zeros(())
+
+    for model in fit_many(FlowGPRegressor(prior=Exponential, steps=12), PAIRS):
+        assert model.posterior_.joint.prior.rate == 10 and np.isfinite(model.summary_["elbo"])
 
 
 def test_whole_fits_in_float32_agree_and_end_at_their_own_steps(batches):
