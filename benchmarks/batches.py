@@ -5,13 +5,12 @@ share one posterior, so a gain in the ELBO is a fall in the KL.
 """
 
 import argparse
-import cProfile
 import os
-import pstats
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +19,7 @@ import pandas as pd
 from benchmarks import fits, peers, release
 from benchmarks.harness import one_core, show
 from benchmarks.problems import FIRST_SEED, PROBLEMS, Problem, cell
+from flowgp.gp.exact import Exact
 
 SMALL = "N=100 d=50 s=0.9 rho=0.5"
 SCORES = ["seconds", "lpds", "elbo"]
@@ -61,19 +61,27 @@ def lone() -> None:
 
 def large() -> None:
     name, problem = cell(1200, 100, 0.9, 0.5)
-    summary(f"Lone fits, {name}", beside_release(problem, 2, together=False))
+    table, plain = beside_release(problem, 2, together=False), {"train.subsets": False}
+    whole = pd.DataFrame([fits.scored(problem(FIRST_SEED + k), options=plain) for k in range(2)])
+    summary(f"Lone fits, {name}", table.join(pd.concat({"without subsets": whole}, axis=1)))
 
 
 def profile() -> None:
     """The share of a batch's time that the solver takes: in the pilot, in training and after it."""
-    sets = [PROBLEMS[SMALL](FIRST_SEED + k) for k in range(16)]
+    sets, seconds = [PROBLEMS[SMALL](FIRST_SEED + k) for k in range(16)], []
+
+    def timed(method: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*arguments: Any) -> Any:
+            start, result = time.process_time(), method(*arguments)
+            seconds.append(time.process_time() - start)
+            return result
+
+        return call
+
     fits.timed_fits(sets[:2], steps=2)
-    with cProfile.Profile(time.process_time) as profiler:
-        fits.timed_fits(sets)
-    found = pstats.Stats(profiler).stats  # type: ignore[attr-defined]
-    seconds = {(Path(file).stem, name): times[3] for (file, _, name), times in found.items()}
-    solver = sum(seconds["exact", name] for name in ("differentiate", "condition", "at"))
-    print(f"The likelihood takes {solver / seconds['many', 'fit_many']:.0%} of 16 default fits.")
+    Exact.differentiate, Exact.condition = timed(Exact.differentiate), timed(Exact.condition)
+    _, whole = fits.timed_fits(sets)
+    print(f"The likelihood takes {sum(seconds) / whole:.0%} of 16 default fits.")
 
 
 def sweep() -> None:
@@ -88,10 +96,8 @@ def sweep() -> None:
             with tempfile.TemporaryDirectory() as folder:
                 command, start = [sys.executable, "-m", "flowgp", *arguments], time.perf_counter()
                 subprocess.run([*command, "output_dir=out"], cwd=folder, env=env, check=True)
-                wall, results = (
-                    time.perf_counter() - start,
-                    pd.read_csv(f"{folder}/out/results.csv"),
-                )
+                wall = time.perf_counter() - start
+                results = pd.read_csv(f"{folder}/out/results.csv")
             rows[name] = {"wall seconds": wall, **results[["fit_seconds", "lpds", "elbo"]].mean()}
     show("96 default fits on two workers", pd.DataFrame(rows).T, 4)
 
