@@ -106,7 +106,7 @@ def estimates(rows: pd.DataFrame) -> Table:
     figures = {
         column: [f"{value:.2f}" if column in _SHARES else f"{value:.3g}" for value in values]
         for column, values in rows.items()
-        if column not in ("name", "group", "group_probability")
+        if column not in ("name", "group", "group_probability") and values.notna().any()
     }
     if (shared := grouped(rows)).any():
         figures["group"] = rows["group"].astype(str).where(shared, "").tolist()
