@@ -1,4 +1,4 @@
-"""python -m benchmarks.command [start|waiting|efficiency]: what the command adds to its fits.
+"""python -m benchmarks.command [start|waiting]: what the command adds to its fits.
 
 These are wall times with every core in use, so nothing else may run meanwhile.
 """
@@ -97,18 +97,8 @@ def _waits(folder: Path, env: dict[str, str]) -> dict[str, float]:
     }
 
 
-def efficiency(folder: Path) -> None:
-    seconds = wall(folder, "-m", "data=simulated", "data.seed=range(96)", "output_dir=out")
-    trials = timeline(folder / "out")
-    workers, fitting = trials["pid"].nunique(), trials["fit_seconds"].sum()
-    spans = {"first trial to last": trials["ended"].max() - trials["started"].min()}
-    spans["whole command"] = seconds
-    rows = {k: {"seconds": s, "share fitting": fitting / workers / s} for k, s in spans.items()}
-    show(f"96 default fits at N = 100, d = 50 on {workers} workers", pd.DataFrame(rows).T)
-
-
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (start, waiting, efficiency)}
+    tables = {table.__name__: table for table in (start, waiting)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=tables)
     with tempfile.TemporaryDirectory() as scratch:

@@ -23,6 +23,7 @@ FRIEDMAN, HARTMANN, *_ = FUNCTIONS.values()
 SETS = {
     "simulations": [PROBLEMS["N=100 d=50 s=0.9 rho=0.5"](seed) for seed in range(20, 36)],
     "functions": [*map(FRIEDMAN, range(5, 21)), *map(HARTMANN, range(5, 11))],
+    "200 covariates": [PROBLEMS["N=100 d=200 s=0.9 rho=0.9"](seed) for seed in range(20, 26)],
     "real tables": [tables.split(name, 0) for name in tables.TUNING],
 }
 
