@@ -18,6 +18,8 @@ NEGLIGIBLE = 0.01
 """While no draw has this share of the weight, the tail holds too little for its shape to matter."""
 FEWEST_EFFECTIVE = 0.1
 """The share of effective draws below which an estimate counts as a lower bound."""
+LARGEST_ERROR = 0.2
+"""The standard error above which the draws are too few to judge their tail or that share."""
 WIDEST_ANNEALED = 1.0
 """The standard deviation of annealed log weights above which an estimate is a lower bound."""
 
@@ -39,7 +41,7 @@ class Evidence(NamedTuple):
         elbo, (log_evidence, relative) = float(log_weights.mean()), _average(log_weights)
         has_tail = relative.max() > NEGLIGIBLE * len(relative)
         heavy = has_tail and (pareto_k(log_weights) or 0) > HEAVIEST_TAIL
-        few = 1 / np.square(relative).mean() < FEWEST_EFFECTIVE
+        few = 1 / np.square(relative).mean() < FEWEST_EFFECTIVE or _error(relative) > LARGEST_ERROR
         return cls(
             elbo,
             _error(log_weights),

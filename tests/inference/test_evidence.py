@@ -111,6 +111,14 @@ def test_the_standard_errors_are_the_spread_of_repeated_estimates():
     assert all(Evidence.sampled(4 * each).evidence_is_lower_bound for each in log_weights[:20])
 
 
+def test_a_few_uneven_weights_give_a_lower_bound_and_a_few_even_ones_do_not():
+    for spread in np.random.default_rng(0).standard_normal((200, 64)):
+        assert Evidence.sampled(3 * spread).evidence_is_lower_bound
+    tame = stats.norm.ppf(np.linspace(0.05, 0.95, 32))
+    assert Evidence.sampled(2 * tame).evidence_is_lower_bound
+    assert not Evidence.sampled(tame / 2).evidence_is_lower_bound
+
+
 def test_a_heavy_tail_counts_only_once_it_holds_some_weight():
     tail = stats.genpareto(0.8).ppf(np.linspace(0, 0.999, 1000))
     slight, large = (Evidence.sampled(np.log1p(scale * tail)) for scale in (0.01, 0.1))
