@@ -13,10 +13,16 @@ def by_name(model, column):
 
 @pytest.mark.slow
 def test_importance_is_the_total_index_of_ishigamis_function():
+    def ishigami(x):
+        return np.sin(x[..., 0]) * (1 + 0.1 * x[..., 2] ** 4) + 7 * np.sin(x[..., 1]) ** 2
+
     x = RNG.uniform(-np.pi, np.pi, (300, 5))
-    y = np.sin(x[:, 0]) * (1 + 0.1 * x[:, 2] ** 4) + 7 * np.sin(x[:, 1]) ** 2
+    y = ishigami(x)
+    # The index is over the training rows: each takes one covariate from every other.
+    swapped = [ishigami(np.where(taken, x[:, None], x)) for taken in np.eye(5, dtype=bool)]
+    expected = np.square(swapped - y).mean((1, 2)) / (2 * y.var())
     model = FlowGPRegressor().fit(x, y + 0.1 * RNG.standard_normal(300))
-    np.testing.assert_allclose(by_name(model, "importance"), [0.558, 0.442, 0.244, 0, 0], atol=0.05)
+    np.testing.assert_allclose(by_name(model, "importance"), expected, atol=0.04)
 
 
 @pytest.mark.slow

@@ -11,7 +11,6 @@ from flowgp.gp.size import Size
 from flowgp.inference.joint import Joint
 from flowgp.report import wording
 from flowgp.runs.trial import TrialCallbacks, execute
-from flowgp.text_table import lines
 
 DATA = {"name": "simulated", "n": 30, "d": 4, "sparsity": 0.5, "n_test": 20}
 
@@ -42,4 +41,4 @@ def test_it_factorises_nothing_more_and_leaves_a_usable_model(
     assert np.isfinite(load(tmp_path / "model").predict(np.zeros((2, 4)))).all()
     assert saved or asked > 3
     shown = wording.estimates(load(tmp_path / "model").relevance_)
-    assert "nan" not in "".join(lines(shown))
+    assert not any("nan" in column for column in shown.figures.values())
