@@ -70,7 +70,9 @@ class Cluster:
 def soak(lab: Lab, kills: int, rng: random.Random) -> None:
     sweep = [*FIT, f"seed=range({TRIALS_A_KILL * kills})"]
     local = {"RAY_ADDRESS": "", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
-    lab.run("head", "flowgp", "-m", *sweep, "tracking.enabled=false", "output_dir=calm", **local)
+    untracked = [*sweep, "tracking.enabled=false", "output_dir=calm"]
+    with lab.running("head", "flowgp", "-m", *untracked, **local) as calm:
+        assert calm.wait() == 0, calm.log.read_text()
     lab.env |= {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false", "MLFLOW_TRACKING_URI": URI}
     kinds = ["worker", "node", "logger", "tracking server", "driver"]
     plan, killed = [kinds[k % len(kinds)] for k in range(kills)], collections.Counter[str]()
