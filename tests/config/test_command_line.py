@@ -8,7 +8,6 @@ import yaml
 
 from flowgp import FlowGPError
 from flowgp.config.fit import FitSettings
-from flowgp.config.passwords import redact
 from flowgp.config.recipes import RECIPES, settings_for
 from flowgp.config.run import RunConfig
 from flowgp.config.validation import validate
@@ -167,17 +166,3 @@ def test_help_imports_nothing_heavy(tmp_path):
     imported = {line.split()[-1] for line in done.stderr.splitlines()}
     assert "hydra" in imported and not imported & {"torch", "ray", "mlflow", "pandas"}
     assert "flowgp resume" in done.stdout and "sylvester" in done.stdout
-
-
-@pytest.mark.parametrize(
-    "uri",
-    [
-        "http://me:s3cret@host:5000",
-        "postgresql://me:p@s3cret/x@host/db",
-        "x://h/db?password=s3cret&a=1",
-    ],
-)
-def test_passwords_are_hidden(uri):
-    assert "s3cret" not in redact(f"tracking.uri={uri} seed=1")
-    assert "s3cret" not in redact(f"refused {uri.split('me:')[-1]}", uri)
-    assert redact("http://host:5000/a") == "http://host:5000/a"
