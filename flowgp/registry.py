@@ -10,7 +10,7 @@ from collections.abc import Callable
 from importlib.metadata import EntryPoint, entry_points
 from typing import Any, Literal
 
-from flowgp import lifetime, user_code
+from flowgp import user_code
 from flowgp.errors import FlowGPError
 
 Kind = Literal["flow", "kernel", "prior", "dataset", "metric"]
@@ -65,8 +65,6 @@ def load(kind: Kind, name: str) -> Factory:
         source = f" of the package {package(entry)}" if entry.dist else ""
         return FlowGPError(f"{KEYS[kind]}={name}{source} {reason}")
 
-    if not entry.module.startswith("flowgp."):
-        lifetime.require_normal_exit()
     try:
         if is_reference(name):
             user_code.load(entry.module)

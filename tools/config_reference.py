@@ -15,11 +15,14 @@ from pydantic import TypeAdapter
 
 from flowgp import registry
 from flowgp.config import data, recipes
+from flowgp.config.cluster import Cluster, Slurm
 from flowgp.config.fit import Model, Train
 from flowgp.config.keys import lookup
 from flowgp.config.plugin import Flow, Generated, Plugin
-from flowgp.config.run import Cluster, RunConfig, Search, Slurm, Tracking
+from flowgp.config.run import RunConfig
+from flowgp.config.search import Search
 from flowgp.config.section import Section
+from flowgp.config.tracking import Tracking
 
 INTRODUCTION = """# Config keys
 

@@ -11,7 +11,6 @@ from pathlib import Path
 
 from hydra._internal.utils import get_args_parser
 
-from flowgp import lifetime
 from flowgp.cli import fit, main, resume
 from flowgp.config import overrides
 from flowgp.config.hydra_results import literal
@@ -96,5 +95,4 @@ def _end_with_caller() -> None:
 
 
 if __name__ == "__main__":
-    lifetime.begin()
-    raise SystemExit(lifetime.end(serve()))
+    raise SystemExit(serve())

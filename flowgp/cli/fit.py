@@ -1,7 +1,5 @@
 """`flowgp [overrides]` and `flowgp -m [overrides]`: Hydra's command line."""
 
-import argparse
-import contextlib
 import logging
 import re
 from pathlib import Path
@@ -9,14 +7,13 @@ from unittest import mock
 
 from hydra._internal.utils import _run_hydra, get_args_parser
 
-from flowgp import __version__, lifetime
+from flowgp import __version__
 from flowgp.cli.application import Application
 from flowgp.config import source
 from flowgp.config.hydra_results import ERRORS, explain
 from flowgp.config.passwords import redact
 from flowgp.environment import variables
 from flowgp.errors import FlowGPError
-from flowgp.tracking import spawn
 
 
 def main(argv: list[str]) -> None:
@@ -41,9 +38,6 @@ def main(argv: list[str]) -> None:
         with (
             variables({"HYDRA_FULL_ERROR": "1"}, force=True),  # raise, so that it can be explained
             mock.patch("hydra._internal.hydra.Hydra", Application),
-            spawn.prestarted()
-            if lifetime.is_own and _may_track(args)
-            else contextlib.nullcontext(),
         ):
             _run_hydra(args, parser, lambda _: None, None, "flowgp")
     except ERRORS as error:
@@ -65,12 +59,6 @@ def checked_overrides(overrides: list[str], multirun: bool) -> list[str]:
             raise FlowGPError(f"'{word}' is neither a command nor key=value. See flowgp --help.")
     swept = tuple(f"{m[1]}." for line in overrides if (m := re.match(r"(\w+)=.*[,(]", line)))
     return [f"++{line}" if multirun and line.startswith(swept) else line for line in overrides]
-
-
-def _may_track(args: argparse.Namespace) -> bool:
-    """Whether the run may log to MLflow, by its arguments alone: the config needs torch first."""
-    only_shows = args.help or args.hydra_help or args.cfg or args.info or args.shell_completion
-    return not (only_shows or {"dry_run=true", "tracking.enabled=false"} & set(args.overrides))
 
 
 def _hide_passwords(record: logging.LogRecord) -> bool:

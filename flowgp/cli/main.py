@@ -7,7 +7,6 @@ import sys
 import warnings
 from collections.abc import Iterator
 
-from flowgp import lifetime
 from flowgp.config.passwords import redact
 from flowgp.environment import switch_off_calls_out
 from flowgp.errors import FlowGPError, FlowGPWarning, Interrupted
@@ -16,14 +15,8 @@ COMMANDS = ("resume", "extend", "status", "report", "ui", "inspect", "predict", 
 
 
 def main(argv: list[str] | None = None) -> int:
-    """Run the command and return its exit code. Without `argv`, it may end the process itself."""
-    if argv is not None:
-        return _run(argv)
-    lifetime.begin()
-    return lifetime.end(_run(sys.argv[1:]))
-
-
-def _run(argv: list[str]) -> int:
+    """Run the command and return its exit code."""
+    argv = sys.argv[1:] if argv is None else argv
     command, arguments = (argv[0], argv[1:]) if argv and argv[0] in COMMANDS else ("fit", argv)
     try:
         with reporting():

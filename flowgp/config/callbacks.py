@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from flowgp import lifetime, user_code
+from flowgp import user_code
 from flowgp.errors import FlowGPError
 
 
@@ -17,7 +17,6 @@ def build(configs: dict[str, Any], key: str = "callbacks") -> list[Any]:
             continue
         if "_target_" not in config:
             raise FlowGPError(f"{key}.{name} needs a _target_, such as module.Class.")
-        lifetime.require_normal_exit()
         try:
             for module in sorted(set(modules(config))):
                 if user_code.is_own(module):

@@ -5,9 +5,10 @@ from typing import Any
 
 from omegaconf import OmegaConf
 
+from flowgp.config.cluster import SLURM_KEYS, Cluster
 from flowgp.config.data import Split
 from flowgp.config.keys import Tree
-from flowgp.config.run import SLURM_KEYS, Cluster, RunConfig
+from flowgp.config.run import RunConfig
 from flowgp.config.source import SECTIONS, section
 
 NAMED = (*SECTIONS, "cluster")

@@ -35,11 +35,6 @@ from flowgp.inference.quiet import quiet
 GRACE = 2.0
 """Seconds that rank 0 gets to raise an error of its own, once another rank has died."""
 _LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
-_START = f"""
-import runpy, flowgp.deferral
-flowgp.deferral.install()
-runpy.run_module("{__name__}", run_name="__main__")
-"""
 
 
 class _Job(NamedTuple):
@@ -81,7 +76,7 @@ def _other_ranks(job: _Job, folder: Path) -> Iterator[list]:
 @contextlib.contextmanager
 def _started(folder: Path, rank: int) -> Iterator[subprocess.Popen[bytes]]:
     # -P keeps the working directory from shadowing the modules that this process has imported.
-    command = [sys.executable, "-P", "-c", _START, str(folder), str(rank), str(os.getpid())]
+    command = [sys.executable, "-P", "-m", __name__, str(folder), str(rank), str(os.getpid())]
     env = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
     with (
         (folder / f"{rank}.log").open("w") as log,

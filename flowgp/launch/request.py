@@ -6,9 +6,9 @@ from typing import Self
 
 import yaml
 
+from flowgp.config.cluster import SLURM_KEYS
 from flowgp.config.data import PATHS
 from flowgp.config.keys import Tree
-from flowgp.config.run import SLURM_KEYS
 from flowgp.errors import FlowGPError
 from flowgp.launch.code_snapshot import Edits
 

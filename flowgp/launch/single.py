@@ -5,7 +5,8 @@ import signal
 import sys
 
 from flowgp.config import callbacks
-from flowgp.config.run import Cluster, RunConfig
+from flowgp.config.cluster import Cluster
+from flowgp.config.run import RunConfig
 from flowgp.data.sources import Source
 from flowgp.environment import TimedOut, catching, time_limit
 from flowgp.errors import FlowGPError, Interrupted, warn

@@ -8,10 +8,11 @@ from typing import Any
 
 from flowgp import registry
 from flowgp.config import callbacks
+from flowgp.config.cluster import SLURM_KEYS
 from flowgp.config.keys import Tree, assign_all
 from flowgp.config.passwords import redact
 from flowgp.config.plugin import Generated
-from flowgp.config.run import SLURM_KEYS, RunConfig
+from flowgp.config.run import RunConfig
 from flowgp.config.validation import validate
 from flowgp.data.sources import Source
 from flowgp.errors import NotStarted, warn

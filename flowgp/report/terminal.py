@@ -10,7 +10,7 @@ from rich.cells import cell_len
 
 from flowgp import text_table
 from flowgp.config.passwords import redact
-from flowgp.config.run import Tracking
+from flowgp.config.tracking import Tracking
 from flowgp.data.export import printable
 from flowgp.report import findings, wording
 from flowgp.report.comparison import Comparison, titles

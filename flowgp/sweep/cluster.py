@@ -19,8 +19,8 @@ from unittest import mock
 import psutil
 
 from flowgp import machine
+from flowgp.config.cluster import Cluster
 from flowgp.config.passwords import redact
-from flowgp.config.run import Cluster
 from flowgp.environment import USER_HOME, switch_off_calls_out, variables
 from flowgp.errors import FlowGPError
 from flowgp.sweep.rpc import Server

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from flowgp.batching import evenly
-from flowgp.config.run import Cluster
+from flowgp.config.cluster import Cluster
 from flowgp.data.export import printable
 from flowgp.data.messages import count
 from flowgp.errors import FlowGPError, warn

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from flowgp import machine
-from flowgp.config.run import Cluster
+from flowgp.config.cluster import Cluster
 from flowgp.errors import warn
 from flowgp.sweep import cluster, resources
 from flowgp.sweep.batches import Batch, Group, Planner

@@ -4,9 +4,10 @@ import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from flowgp.config.cluster import Cluster
 from flowgp.config.data import Synthetic
 from flowgp.config.plugin import Generated
-from flowgp.config.run import Cluster, RunConfig
+from flowgp.config.run import RunConfig
 from flowgp.data.messages import listing
 from flowgp.data.sources import Source, source_key
 from flowgp.errors import FlowGPError, warn

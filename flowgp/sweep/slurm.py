@@ -16,8 +16,8 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
+from flowgp.config.cluster import SLURM_KEYS, Cluster
 from flowgp.config.passwords import redact
-from flowgp.config.run import SLURM_KEYS, Cluster
 from flowgp.errors import FlowGPError, NotStarted
 from flowgp.files import shipped, write_atomically
 from flowgp.runs.output_dir import OutputDir

@@ -15,7 +15,6 @@ from pathlib import Path
 
 import ray
 
-from flowgp import deferral
 from flowgp.config.callbacks import build
 from flowgp.config.run import RunConfig
 from flowgp.data.sources import source_key
@@ -68,7 +67,6 @@ def _prepare(context: WorkerContext) -> Ready:
     gpus = tuple(map(str, ray.get_gpu_ids()))
     if not gpus:  # Ray would leave it all the node's GPUs, which others have reserved
         os.environ["CUDA_VISIBLE_DEVICES"] = ""
-    deferral.install()
     with gc_paused():
         context.code.load()
         import flowgp.runs.trial  # noqa: F401  (so that no trial's time limit pays for it)

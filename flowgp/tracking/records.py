@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 from mlflow.entities import Metric, Param, RunTag
 
+from flowgp.config.cluster import SLURM_KEYS
 from flowgp.config.keys import flatten
-from flowgp.config.run import SLURM_KEYS
 from flowgp.data.export import printable
 from flowgp.runs.folder import FitFolder
 from flowgp.runs.output_dir import OutputDir

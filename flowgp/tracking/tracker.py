@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import IO, Self
 
 from flowgp.config.passwords import redact
-from flowgp.config.run import Tracking
+from flowgp.config.tracking import Tracking
 from flowgp.environment import switch_off_calls_out
 from flowgp.errors import NotStarted
 from flowgp.tracking import spawn, store

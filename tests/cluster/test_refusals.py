@@ -2,7 +2,7 @@
 
 import pytest
 
-from flowgp.config.run import Cluster
+from flowgp.config.cluster import Cluster
 from flowgp.errors import FlowGPError
 from flowgp.sweep import cluster
 from tests.support import QUICK, run
@@ -11,7 +11,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("cluster")]
 
 SWEEP = ["-m", *QUICK, "seed=0,1", "cluster=existing", "tracking.enabled=false"]
 JOIN = """
-from flowgp.config.run import Cluster
+from flowgp.config.cluster import Cluster
 from flowgp.sweep.cluster import connected
 
 with connected(Cluster(name="existing")):

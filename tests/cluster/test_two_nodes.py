@@ -26,7 +26,7 @@ print(ray._private.state.jobs())
 """
 LOCAL = """
 import shutil
-from flowgp.config.run import Cluster
+from flowgp.config.cluster import Cluster
 from flowgp.sweep import cluster
 
 cluster.prepare(Cluster())

@@ -17,7 +17,8 @@ import pytest
 
 from flowgp.batching import evenly
 from flowgp.cli import status
-from flowgp.config.run import Cluster, Tracking
+from flowgp.config.cluster import Cluster
+from flowgp.config.tracking import Tracking
 from flowgp.errors import FlowGPError
 from flowgp.runs.folder import FitFolder
 from flowgp.runs.payload import FitResult, Payload

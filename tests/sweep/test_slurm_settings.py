@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from flowgp.config.run import Cluster
+from flowgp.config.cluster import Cluster
 from flowgp.sweep import slurm
 from tests.support import QUICK
 

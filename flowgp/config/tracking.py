@@ -1,0 +1,21 @@
+"""The schema of the section `tracking`."""
+
+from pydantic import Field
+
+from flowgp.config.section import Section
+
+
+class Tracking(Section):
+    """What is logged to MLflow, and where."""
+
+    enabled: bool = True
+    """Whether runs are logged to MLflow. The output folder is written either way."""
+    uri: str | None = None
+    """The MLflow store. `null` takes `MLFLOW_TRACKING_URI`, or else `mlflow.db` in the working
+    directory. In a SQLite path, write `%` as `%25` and `?` as `%3F`. PostgreSQL needs the extra
+    `postgres`."""
+    experiment: str = Field(default="flowgp", min_length=1)
+    """The name of the MLflow experiment that holds the runs."""
+    log_model: bool | None = None
+    """Whether the model is logged, for `mlflow.pyfunc.load_model("runs:/ID/model")`. `null` logs it
+    for a single fit, and not in a sweep."""
