@@ -29,6 +29,8 @@ if cpus=${SLURM_CPUS_PER_TASK:-${SLURM_CPUS_ON_NODE:-}} && [[ -n $cpus ]]; then
   bytes=$((${SLURM_MEM_PER_NODE:-$((${SLURM_MEM_PER_CPU:-0} * cpus))} * 2 ** 20))
   store=$((bytes < 10 ** 9 ? 10 ** 8 : bytes > 10 ** 11 ? 10 ** 10 : bytes / 10))
   ((bytes == 0)) || options+=(--memory=$((bytes * 8 / 10)) --object-store-memory="$store")
+  # Without GPUs, Slurm unsets CUDA_VISIBLE_DEVICES, and Ray would count every card of the node.
+  options+=(--num-gpus="${SLURM_GPUS_ON_NODE:-0}")
 fi
 
 export RAY_USAGE_STATS_ENABLED=0 RAY_USAGE_STATS_REPORT_URL=http://127.0.0.1:9/

@@ -27,15 +27,20 @@ export RAY_ADDRESS=${nodes[0]}:$((20000 + SLURM_JOB_ID % 10000)) RAY_AUTH_MODE=t
 RAY_AUTH_TOKEN=$(od -An -N32 -tx1 /dev/urandom | tr -d ' \n')
 export RAY_AUTH_TOKEN
 
-# Ray's own output is kept out of the job's log, and the results are kept for its end.
+# Ray's own output is kept out of the job's log. That ends with the results, and any error.
 scratch=$(mktemp -d)
-steps=() child='' signal=''
+touch "$scratch/lost" "$scratch/notes"
+steps=() child='' signal='' code=1
 # shellcheck disable=SC2317 # the trap calls it
 finish() {
   [[ ! -s $scratch/head ]] || kill -KILL -- "-$(<"$scratch/head")" 2>/dev/null || true
   kill "${steps[@]}" 2>/dev/null || true
   wait
   cat "$scratch/results" 2>/dev/null || true
+  if [[ $code != 0 ]]; then
+    cat "$scratch/lost" >&2
+    sed -n '/^\(Error: \|Traceback \)/,$p' "$scratch/notes" >&2
+  fi
   rm -rf "$scratch"
 }
 trap finish EXIT
@@ -57,12 +62,18 @@ attend() {
   wait "$child"
 }
 
+# Show the driver's progress, also while it is being stopped, and keep a copy.
+# shellcheck disable=SC2317 # a redirection calls it
+relay() {
+  trap '' TERM INT
+  tee "$scratch/notes" >&2
+}
+
 # Say why Ray has ended on a node. The sweep survives the loss of any node but the first.
 report_lost_nodes() {
   for k in "${!steps[@]}"; do
     if [[ -z $signal && -f $scratch/$k ]] && ! alive "${steps[k]}"; then
-      echo "Ray has ended on ${nodes[k]}:" >&2
-      tail -n 15 "$scratch/$k" >&2
+      { echo "Ray has ended on ${nodes[k]}:" && tail -n 15 "$scratch/$k"; } | tee -a "$scratch/lost" >&2
       rm "$scratch/$k"
     fi
   done
@@ -82,10 +93,9 @@ done
 echo "Starting Ray on $SLURM_JOB_NODELIST." >&2
 attend "$python" "$deploy/wait-for-nodes.py" --seconds=120 "${#nodes[@]}" || true
 report_lost_nodes
-code=1
 if [[ -n $signal ]] || alive "${steps[0]}"; then
   code=0
-  attend bash "$deploy/sweep.sh" "$@" >"$scratch/results" || code=$?
+  attend bash "$deploy/sweep.sh" "$@" >"$scratch/results" 2> >(relay) || code=$?
   report_lost_nodes
 fi
 if [[ $signal == USR1 && $code != 0 ]]; then

@@ -22,6 +22,10 @@ from flowgp.errors import FlowGPWarning
 T = TypeVar("T")
 
 
+class Exited(Exception):
+    """Stands for the `SystemExit` of a plugin, which must end no work but its own."""
+
+
 class Request(ABC):
     """A computation that a fit asks for."""
 
@@ -157,7 +161,10 @@ def _answered(
 
 @contextlib.contextmanager
 def _heard(tasks: Sequence[_Task], listener: Listener | None) -> Iterator[None]:
-    """Pass the block's warnings to the listener, as those of each task."""
+    """Pass the block's warnings to the listener, as those of each task.
+
+    A caller that listens also answers for the process, so no work may exit it.
+    """
     if listener is None:
         yield
         return
@@ -168,4 +175,7 @@ def _heard(tasks: Sequence[_Task], listener: Listener | None) -> Iterator[None]:
 
     with warnings.catch_warnings(action="always", category=FlowGPWarning):
         warnings.showwarning = show  # type: ignore[assignment]
-        yield
+        try:
+            yield
+        except SystemExit as exit:
+            raise Exited from exit

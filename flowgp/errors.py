@@ -28,6 +28,10 @@ class MachineError(FlowGPError):
     """A fit lost a process or ran out of device memory, and may well succeed elsewhere."""
 
 
+class MissingFile(FlowGPError):
+    """One of a finished fit's files has been deleted."""
+
+
 class NotStarted(FlowGPError):
     """The tracking store or Slurm has refused a run before anything was fitted."""
 

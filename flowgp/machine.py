@@ -11,8 +11,10 @@ _CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def cpus() -> int:
-    """The CPUs that this process may run on, as `taskset` and `srun -c` limit them."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The CPUs that this process may use, as `taskset`, `srun -c` and a container limit them."""
+    import joblib
+
+    return joblib.cpu_count()
 
 
 def memory_limit() -> int | None:

@@ -84,6 +84,8 @@ def _time_left(results: ResultsTable, running: list[int], waiting: int) -> str:
     else:  # `fit_seconds` is a share of a batch, whose trials have one location and one start
         batches = {activity.running[number] for number in running}
         mean = statistics.fmean(earlier) * len(running) / len(batches)
+    if min(now - activity.running[number][1] for number in running) > 2 * mean + 10:
+        return "Time left: not known, since the running trials take longer than the others did."
     rests = [max(0, mean - (now - activity.running[number][1])) for number in running]
     left = max(*rests, (sum(rests) + waiting * mean) / len(running), 1)
     return f"Time left: about {_duration(left)}."

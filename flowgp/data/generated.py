@@ -22,7 +22,7 @@ def generate(settings: Generated, model: Model) -> Dataset:
     with seeded(settings.seed):
         try:
             made = make()
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             raise FlowGPError(
                 f"data={settings.name} raises {type(error).__name__}: {error}"
             ) from error

@@ -25,6 +25,8 @@ class Progress(NamedTuple):
     """Returns the share of the expected work that is done, if steps differ in their cost."""
     seconds: float = 0.0
     """The fit's own share of the time so far."""
+    settled: int = 0
+    """The step from which all of the family has been training for a while."""
 
 
 ProgressCallback = Callable[[Progress], bool]

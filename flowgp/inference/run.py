@@ -117,7 +117,10 @@ class Run:
             return done / (done + self.plan.work(self.schedule, step, step, total))
 
         seconds = self.seconds_before + self.seconds
-        return Progress(step, total, self.curve, draws, self.checkpoint, share_done, seconds)
+        settled = self.schedule.settled()
+        return Progress(
+            step, total, self.curve, draws, self.checkpoint, share_done, seconds, settled
+        )
 
     def state(self) -> dict[str, Any]:
         """What a checkpoint needs beside Lightning's own contents."""

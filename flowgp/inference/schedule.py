@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 from flowgp.config.fit import Train
 
-WARM_UP, FEWEST_FOR_CONVERGENCE = 20, 100
+WARM_UP, SETTLING, FEWEST_FOR_CONVERGENCE = 20, 50, 100
 
 
 class Stages(NamedTuple):
@@ -101,6 +101,11 @@ class Schedule:
     def warming(self, step: int) -> bool:
         """Whether the step belongs to the warm start."""
         return self.train.warm_start and step < self.stages.annealing and self.annealed(step) < 1
+
+    def settled(self) -> int:
+        """A step well after the warm start, or 0 without one. Until then, all flows are alike."""
+        warm = min(self.stages.annealing, self.anneal)
+        return int(warm + min(SETTLING, warm / 2)) if self.train.warm_start else 0
 
     def observe(self, curve: list[float]) -> None:
         """Set the end once the ELBO has stopped rising, or `train.max_steps` is near."""

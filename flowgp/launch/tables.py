@@ -1,18 +1,33 @@
 """Read a run's data tables. One that has moved is searched for, and recognised by its digest."""
 
+import contextlib
 import itertools
 import json
+import random
+import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from flowgp.config.data import BUILT_IN, PATHS, DataSettings, File
 from flowgp.config.hydra_results import literal
 from flowgp.config.keys import Tree, assign_all, flatten
-from flowgp.data.sources import Source, read_source, require_suited, source_key
+from flowgp.config.plugin import Generated
+from flowgp.config.run import RunConfig
+from flowgp.data.sources import (
+    Source,
+    digest,
+    make_dataset,
+    read_source,
+    require_suited,
+    source_key,
+)
 from flowgp.errors import FlowGPError, warn
 from flowgp.files import find_moved
+from flowgp.launch.code_snapshot import USE_EDITED_FLAG
 from flowgp.runs.output_dir import OutputDir, Trial, distinct_configs
+
+CHECK_SECONDS = 20.0
 
 
 def read(trials: list[Trial], known: dict[str, Source] | None = None) -> dict[str, Source]:
@@ -55,6 +70,35 @@ def read_again(output_dir: OutputDir, trials: list[Trial], named: Tree) -> dict[
         warn(f"{old} is now {new}." + f" {more:,} more have moved." * bool(more))
         _rewrite(output_dir, moves, sources)
     return sources
+
+
+def require_same_rows(output_dir: OutputDir, finished: Iterable[int]) -> None:
+    """Raise if a user's function no longer makes the rows that it gave a finished trial.
+
+    A large sweep gets a sample: as many of its data sets as `CHECK_SECONDS` allow.
+    """
+    deadline, seen = time.monotonic() + CHECK_SECONDS, set()
+    for number in random.Random(0).sample(numbers := list(finished), len(numbers)):
+        config = output_dir.trials[number].config()
+        if not isinstance(config.data, Generated) or time.monotonic() > deadline:
+            continue
+        if (key := config.data.model_dump_json()) not in seen:
+            seen.add(key)
+            then, now = output_dir.folder(number).info().data_digest, _made_digest(config)
+            if then and now and now != then and now == _made_digest(config):  # it is not random
+                raise FlowGPError(
+                    f"data={config.data.name} no longer gives the rows that trial {number} was "
+                    "fitted to, so further results would not compare. Restore what it reads, or "
+                    f"start anew. To go on all the same, add {USE_EDITED_FLAG}."
+                )
+
+
+def _made_digest(config: RunConfig) -> str | None:
+    """None if the function fails here, as when only the workers have its files."""
+    with warnings.catch_warnings(action="ignore"), contextlib.suppress(FlowGPError, SystemExit):
+        made = make_dataset(config.data, read_source(config.data), config.model)
+        return digest(made, generated=True)
+    return None
 
 
 def find(output_dir: OutputDir, data: DataSettings, named: Tree) -> tuple[DataSettings, Source]:
@@ -104,8 +148,8 @@ def _is_known(output_dir: OutputDir, then: DataSettings, now: DataSettings, sour
 
     Where the manifest does not say which digest is which table's, file names decide.
     """
-    if digest := output_dir.manifest.get("tables", {}).get(source_key(then)):
-        return digest == source.digest
+    if recorded := output_dir.manifest.get("tables", {}).get(source_key(then)):
+        return recorded == source.digest
     before, after = ([Path(path).name for path in _paths(each)] for each in (then, now))
     digests = output_dir.manifest["digests"]
     return source.digest in digests and (len(digests) == 1 or before == after)

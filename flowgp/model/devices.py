@@ -32,6 +32,11 @@ def gpu_fault(index: int = 0) -> str | None:
     return None
 
 
+def is_busy(fault: str) -> bool:
+    """Whether this error only says that another process has a GPU in exclusive mode."""
+    return "busy or unavailable" in fault
+
+
 def gpu_bytes(index: int = 0) -> int:
     return torch.cuda.get_device_properties(index).total_memory
 

@@ -57,16 +57,25 @@ def announce(
 def gpu_is_quicker(
     size: Size, settings: FitSettings, fits: int, cpus: float, gpu_rate: float | None = None
 ) -> bool:
-    """Whether one GPU would finish these like fits sooner than `cpus` cores.
+    """Whether one GPU would finish these like fits sooner than `cpus` cores."""
+    return gpu_seconds(size, settings, fits, gpu_rate) < fits * cpu_seconds(size, settings) / cpus
+
+
+def cpu_seconds(size: Size, settings: FitSettings) -> float:
+    """The estimated time of a fit on one core, with its overhead."""
+    overhead = _evaluations(size, settings) * CPU_EVALUATION
+    return overhead + seconds(size, settings, product_rate(CPU, 1))
+
+
+def gpu_seconds(size: Size, settings: FitSettings, fits: int, rate: float | None) -> float:
+    """The estimated time of these like fits on a GPU.
 
     Without its `product_rate`, which takes starting it, its arithmetic counts as free.
     """
-    count, can_stack = _evaluations(size, settings), not (size.inducing or size.has_sites)
-    batches = 1 if can_stack and settings.method in VARIATIONAL else fits
-    on_cpus = count * CPU_EVALUATION + seconds(size, settings, product_rate(CPU, 1))
-    arithmetic = fits * seconds(size, settings, gpu_rate or math.inf)
+    can_stack = settings.method in VARIATIONAL and not (size.inducing or size.has_sites)
+    overhead = (1 if can_stack else fits) * _evaluations(size, settings) * GPU_EVALUATION
     start = 0 if torch.cuda.is_initialized() else GPU_START
-    return start + batches * count * GPU_EVALUATION + arithmetic < fits * on_cpus / cpus
+    return start + overhead + fits * seconds(size, settings, rate or math.inf)
 
 
 def seconds(size: Size, settings: FitSettings, rate: float) -> float:

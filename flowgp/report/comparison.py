@@ -49,7 +49,7 @@ class Comparison:
         self.output_dir = self.output_dirs[0]
         self.live = [source.output_dir for source in sources if source.activity.alive]
         self.is_search = all(output_dir.manifest.get("search") for output_dir in self.output_dirs)
-        searched = {output_dir.search_ranking for output_dir in self.output_dirs}
+        searched = {output_dir.search_rankings[0] for output_dir in self.output_dirs}
         asked = by or (next(iter(searched)) if self.is_search and len(searched) == 1 else None)
         self.design = design = Design(sources, asked.metric if asked else "lpds")
         self.facets, self.settings, self.pooled = design.facets, design.settings, design.pooled
@@ -77,7 +77,7 @@ class Comparison:
             self.counts[status] += max(0, output_dir.total - len(output_dir.trials))
 
         self.by, self.ranking = by, asked or self._usual_ranking()
-        self.score = self._column(self.ranking.metric)
+        self.score = self.column(self.ranking.metric)
         self.on_held_out_rows = held_out.depends_on_rows(self.score)
         self.repeats = self.finished.groupby(REPEAT)[self.means].mean()
         self.rows = self._rows(trials.assign(eligible=True))
@@ -160,7 +160,7 @@ class Comparison:
         compares = (self.trials.groupby("facet")["setting"].nunique() > 1).any()
         return compares and design.variational and design.shares_posterior and not any(searches)
 
-    def _column(self, metric: str) -> str:
+    def column(self, metric: str) -> str:
         column = metric if metric in METRICS else EXTRA + metric
         known = [name for name in self.means[:-1] if self.finished[name].notna().any()]
         if self.by and known and column not in known:

@@ -17,6 +17,7 @@ import pandas as pd
 from flowgp.config.data import BUILT_IN, Synthetic, seed_matters
 from flowgp.config.fit import VARIATIONAL, FitSettings
 from flowgp.config.keys import Tree, flatten, lookup
+from flowgp.config.search import Search
 from flowgp.data.export import printable
 from flowgp.registry import KINDS
 from flowgp.report.posteriors import Posteriors
@@ -132,18 +133,18 @@ class Design:
 
         Simulated rows always use their settings, since their last digits differ between machines.
         """
-        digests: dict[str, str] = {}
+        search, digests = Search(**source.output_dir.settings["search"]), dict[str, str]()
         trials: list[tuple[str, str | None, str]] = []
         for trial in source.output_dir.trials:
             config, own = json.loads(trial.json), None
-            kind, name, search = OutcomeKind.of(config), config["data"]["name"], config["search"]
+            kind, name = OutcomeKind.of(config), config["data"]["name"]
             target = f"{kind.scale(self._metric)} {kind.positive_class!r}"
             data = f"{_data(config)} {kind.drawn} {target}"
             wanted = name not in BUILT_IN or (name not in _SYNTHETIC and data not in digests)
             if wanted and trial.number in source.found:
                 own = source.output_dir.folder(trial.number).info().data_digest
                 self.rows_changed |= bool(own and digests.setdefault(data, own) != own)
-            held_out = search["samples"] and (search["validation_fraction"], config["data"]["seed"])
+            held_out = search.holds_out and (search.validation_fraction, config["data"]["seed"])
             trials.append((data, own, f"{held_out} {target}"))
         return [f"{own or digests.get(data, data)} {use}" for data, own, use in trials]
 

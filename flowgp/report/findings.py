@@ -46,7 +46,7 @@ def _counts(folder: FitFolder, kind: OutcomeKind, result: FitResult) -> Finding:
 
 
 def _outliers(folder: FitFolder, info: Info, most: int) -> Finding:
-    rows = pd.read_csv(folder.path / "outliers.csv")
+    rows = pd.read_csv(folder.required("outliers.csv"))
     said = (
         f"The noise is Student-t with ν = {_parameter(folder, 'noise_nu')}. It weighs each row by "
         "itself, unlike model.process=student_t, which only rescales the whole fit."
@@ -79,11 +79,11 @@ def _outputs(folder: FitFolder, info: Info, result: FitResult, most: int) -> Ite
     if len(names) > most:
         yield Finding("Correlation", f"{said}, is in correlation.csv.")
         return
-    matrix = pd.read_csv(folder.path / "correlation.csv").iloc[:, 1:].to_numpy()
+    matrix = pd.read_csv(folder.required("correlation.csv")).iloc[:, 1:].to_numpy()
     figures = {name: [f"{r:z.2f}" for r in row] for name, row in zip(names, matrix, strict=True)}
     yield Finding("Correlation", f"{said}:", Table({"": names}, figures))
 
 
 def _parameter(folder: FitFolder, name: str) -> str:
-    draws = pd.read_csv(folder.path / "posterior.csv", usecols=[name])[name]
+    draws = pd.read_csv(folder.required("posterior.csv"), usecols=[name])[name]
     return "{:.3g} (90% interval {:.3g} to {:.3g})".format(*draws.quantile([0.5, 0.05, 0.95]))

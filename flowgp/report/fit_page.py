@@ -1,12 +1,13 @@
 """The body of `report.html` for one fit."""
 
+import contextlib
 from collections.abc import Iterator
 
 import pandas as pd
 from matplotlib.figure import Figure
 
 from flowgp.data.messages import count
-from flowgp.errors import FlowGPError
+from flowgp.errors import FlowGPError, MissingFile
 from flowgp.plots import classes, predictions, relevance, scores
 from flowgp.plots.colours import RELEVANT
 from flowgp.plots.style import label
@@ -29,14 +30,25 @@ def parts(folder: FitFolder, kind: OutcomeKind) -> Iterator[str]:
     else:
         yield _summary(result, kind, info.rows)
     yield from (markup.text(f"Note: {note}") for note in info.notes)
+    if missing := folder.missing():
+        yield markup.text(wording.deleted(missing))
+    sections = [_settings(folder)]
     if info.threshold is not None:  # a failed or pruned fit has no posterior
-        for heading, words, table in findings.of(folder, kind, result, MOST_LISTED):
-            yield markup.section(heading, words) + (markup.table(table) if table else "")
-        yield from _theta(folder, info.threshold)
-        yield from _predictions(folder, kind)
-    yield markup.text("Settings", "h2")
-    config = (folder.path / "config.yaml").read_text(encoding="utf-8")
-    yield markup.folded("config.yaml", markup.text(config, "pre"))
+        fitted = _theta(folder, info.threshold), _predictions(folder, kind)
+        sections[:0] = [_findings(folder, kind, result), *fitted]
+    for section in sections:
+        with contextlib.suppress(MissingFile):
+            yield from section
+
+
+def _findings(folder: FitFolder, kind: OutcomeKind, result: FitResult) -> Iterator[str]:
+    for heading, words, table in findings.of(folder, kind, result, MOST_LISTED):
+        yield markup.section(heading, words) + (markup.table(table) if table else "")
+
+
+def _settings(folder: FitFolder) -> Iterator[str]:
+    config = folder.required("config.yaml").read_text(encoding="utf-8")
+    yield markup.text("Settings", "h2") + markup.folded("config.yaml", markup.text(config, "pre"))
 
 
 def _summary(result: FitResult, kind: OutcomeKind, rows: int) -> str:
@@ -63,7 +75,7 @@ def _theta(folder: FitFolder, threshold: float) -> Iterator[str]:
     yield markup.folded("Every covariate", markup.table(wording.estimates(listed)))
     if (coefficients := folder.table("coefficients.csv")) is not None:
         yield markup.folded("The linear mean", markup.table(wording.estimates(coefficients)))
-    everything = pd.read_csv(folder.path / "posterior.csv")
+    everything = pd.read_csv(folder.required("posterior.csv"))
     scalars = everything.filter(regex=r"^(?!theta\[|beta\[)").quantile([0.5, 0.05, 0.95])
     summed = scalars.set_axis(["median", "lower", "upper"]).T.reset_index(names="name")
     yield markup.folded("The other parameters", markup.table(wording.estimates(summed)))
@@ -103,7 +115,8 @@ def _model_size(folder: FitFolder) -> pd.Series | None:
 
 def _predictions(folder: FitFolder, kind: OutcomeKind) -> Iterator[str]:
     if (test := folder.table("predictions.csv")) is None:
-        yield markup.section("Predictions", "No rows were held out, so none are scored.")
+        if "predictions.csv" not in folder.missing():
+            yield markup.section("Predictions", "No rows were held out, so none are scored.")
     elif kind.is_classes:
         yield from _classes(test, folder.info().classes[1])
     else:

@@ -15,6 +15,12 @@ _UNRELATED = {"data", "recipe", "metrics", "cluster", "tracking", "search", "out
 _IGNORED = _INFERENCE | _UNRELATED
 
 
+def settings(config: Tree) -> Tree:
+    """The values that decide a config's posterior, by dotted key."""
+    values = flatten({key: config[key] for key in config if key not in _IGNORED})
+    return {k: float(v) if type(v) is int else v for k, v in values.items() if k not in _IGNORED}
+
+
 class Posteriors:
     """Gives each trial of a folder an identifier of its posterior.
 
@@ -25,15 +31,12 @@ class Posteriors:
         self.output_dir, self._code = output_dir, functools.cache(self._digests)
 
     def name(self, config: Tree, trial: int) -> str:
-        values = flatten({key: config[key] for key in config if key not in _IGNORED})
+        values = settings(config)
         code = [self._code(config[kind]["name"]) for kind in ("prior", "kernel")]
         # Each fit picks its own inducing rows, and with them its own bound on the likelihood.
         if None in code or values.get("model.inducing_points"):
             return f"{self.output_dir.root} {trial}"
-        kept = {
-            k: float(v) if type(v) is int else v for k, v in values.items() if k not in _IGNORED
-        }
-        return repr([sorted(kept.items()), code])
+        return repr([sorted(values.items()), code])
 
     def _digests(self, plugin: str) -> list[str] | None:
         """The hashes of the user's modules that a plugin runs, or None if they are unknown."""

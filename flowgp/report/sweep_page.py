@@ -75,7 +75,7 @@ def _figures(found: Comparison) -> Iterator[str]:
         said += f"{str(found.ranking).capitalize()}. An arrowhead marks a score far off the axis."
         yield markup.section(score[0].upper() + score[1:], said + leaders)
         yield from (markup.image(figure, f"{score} by setting") for figure in drawn.boxes())
-    if found.is_search and len(found.output_dirs) == 1:
+    if found.is_search and len(found.output_dirs) == 1 and _has_intervals(found):
         yield markup.section("The search", "Each point is a finished trial.")
         yield markup.image(drawn.search(), f"{score} against the searched keys")
     if figure := drawn.curves():
@@ -85,3 +85,7 @@ def _figures(found: Comparison) -> Iterator[str]:
     if found.score != "kl" and (figure := drawn.time_against_score()):
         yield markup.section("Time against score", f"To the left is faster, and {found.ranking}.")
         yield markup.image(figure, "Time against score")
+
+
+def _has_intervals(found: Comparison) -> bool:
+    return bool(found.output_dir.manifest["search"]["intervals"])

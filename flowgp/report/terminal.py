@@ -1,5 +1,6 @@
 """What a fit and a sweep print when they end: plain text, as wide as the terminal allows."""
 
+import contextlib
 import shlex
 import shutil
 import textwrap
@@ -12,6 +13,7 @@ from flowgp import text_table
 from flowgp.config.passwords import redact
 from flowgp.config.tracking import Tracking
 from flowgp.data.export import printable
+from flowgp.errors import MissingFile
 from flowgp.report import findings, wording
 from flowgp.report.comparison import Comparison, titles
 from flowgp.report.wording import Table
@@ -42,8 +44,12 @@ def describe_fit(output_dir: OutputDir, trial: int = 0) -> str:
         said += [wording.effort(result), *["stopped early"] * (result.status == "stopped")]
         parts += [_packed(said), _wrapped(wording.caveat(result, kind))]
         if folder.info().threshold is not None:  # a pruned trial has no posterior
-            parts += map(_finding, findings.of(folder, kind, result, TOP))
-            parts += [_covariates(table := folder.relevance()), _groups(table)]
+            with contextlib.suppress(MissingFile):
+                parts += map(_finding, findings.of(folder, kind, result, TOP))
+            with contextlib.suppress(MissingFile):
+                parts += [_covariates(table := folder.relevance()), _groups(table)]
+        if missing := folder.missing():
+            parts.append(_wrapped(wording.deleted(missing)))
     return "\n\n".join(
         filter(None, [*parts, _next_steps(output_dir, trial if output_dir.is_sweep else None)])
     )

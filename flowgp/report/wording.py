@@ -8,6 +8,7 @@ import pandas as pd
 
 from flowgp import __version__
 from flowgp.config.migration import REMOVED
+from flowgp.config.search import Search
 from flowgp.data.export import printable
 from flowgp.data.messages import count
 from flowgp.plots.groups import grouped
@@ -221,6 +222,10 @@ def tally(found: Comparison) -> str:
     return f"{count(sum(found.counts.values()), 'trial')}: {', '.join(parts)}."
 
 
+def deleted(files: list[str]) -> str:
+    return f"Deleted from the folder, so what needs it is left out: {', '.join(files)}."
+
+
 def key(found: Comparison, shows_bounds: bool = True) -> str:
     """The sentences that explain the table. A narrow one may lack the columns that have bounds."""
     said = []
@@ -315,7 +320,7 @@ def _errors(found: Comparison) -> list[str]:
 def _between_folders(found: Comparison) -> list[str]:
     said = ["Sweeps are paired where they have seen the same rows, and only there."]
     if not found.is_search and any(
-        output_dir.manifest.get("search") for output_dir in found.output_dirs
+        Search(**output_dir.settings["search"]).holds_out for output_dir in found.output_dirs
     ):
         said.append("A search's fits have trained on fewer rows than a grid's.")
     for key, values in found.design.differences.items():

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from flowgp.config import migration
-from flowgp.errors import FlowGPError
+from flowgp.errors import MissingFile
 from flowgp.files import make_folder, write_atomically
 from flowgp.model import container
 from flowgp.runs.payload import FitResult, Info, Payload
@@ -20,38 +20,22 @@ from flowgp.runs.payload import FitResult, Info, Payload
 class FitFolder:
     """The folder of a single fit or of a sweep's trial.
 
-    `result.json` is written last, and counts only if the other files have their recorded sizes.
+    `result.json` is written last, and counts unless another file is cut short. Files that have been
+    deleted since leave the result as it is.
     """
 
     path: Path
 
     def write(self, payload: Payload) -> None:
-        self.write_files(payload)
-        self._write_final_result(payload.result)
-
-    def write_files(self, payload: Payload) -> None:
-        """Write every file but `result.json`."""
         make_folder(self.path)
         self.remove_result()
         for name, content in payload.files.items():
             write_atomically(self.path / name, content)
         sizes = {name: len(content) for name, content in payload.files.items()}
         write_atomically(self.path / "info.json", json.dumps(vars(payload.info) | {"sizes": sizes}))
-
-    def move_in(self, staged: Path, result: FitResult) -> None:
-        """Move in the files that `write_files` has put into `staged`, and write the result."""
-        try:
-            if self.path.exists():
-                self.remove_result()
-                for path in list(staged.iterdir()):
-                    path.replace(self.path / path.name)
-                staged.rmdir()
-            else:
-                self.path.parent.mkdir(exist_ok=True)
-                staged.rename(self.path)
-        except OSError as error:
-            raise FlowGPError(f"Cannot move {staged} to {self.path}: {error.strerror}.") from error
-        self._write_final_result(result)
+        self.write_result(payload.result)
+        if payload.result.status == "finished":
+            (self.path / "checkpoint").unlink(missing_ok=True)
 
     def write_result(self, result: FitResult) -> None:
         text = json.dumps(result.values(), indent=2, allow_nan=False)
@@ -64,19 +48,29 @@ class FitFolder:
     def result(self) -> FitResult | None:
         """The fit's result, or None if it has not ended or one of its files is incomplete."""
         try:
-            stored, info = self._json("result.json"), self._json("info.json")
+            stored, info = self._json("result.json"), self._info()
             result = FitResult.of(migration.result(stored, info))
             sizes = info.get("sizes", {}).items()
-            whole = all((self.path / name).stat().st_size == size for name, size in sizes)
+            present = ((self.path / name, size) for name, size in sizes if self._has(name))
+            whole = all(path.stat().st_size == size for path, size in present)
             return result if whole and result.status else None
         except (OSError, ValueError, AttributeError, TypeError):
             return None
 
     def info(self) -> Info:
-        stored = self._json("info.json")
+        stored = self._info()
         return Info(
             **{f.name: stored[f.name] for f in dataclasses.fields(Info) if f.name in stored}
         )
+
+    def missing(self) -> list[str]:
+        """The files that the fit wrote, and that have been deleted since."""
+        return [name for name in ("info.json", *self.info().sizes) if not self._has(name)]
+
+    def required(self, name: str) -> Path:
+        if not self._has(name):
+            raise MissingFile(f"{self.path / name} has been deleted.")
+        return self.path / name
 
     def table(self, name: str) -> pd.DataFrame | None:
         """One of the CSV files, or None if this kind of fit has none."""
@@ -86,11 +80,14 @@ class FitFolder:
     def relevance(self) -> pd.DataFrame:
         """`relevance.csv`, indexed by feature index.
 
-        The names come from the model file, since the CSV escapes a name such as `=x`.
+        The names come from the model file if it is there, since the CSV escapes such as `=x`.
         """
-        names = container.description(self.path / "model.flowgp")["preprocessor"]["names"]
-        table, indices = pd.read_csv(self.path / "relevance.csv"), self.info().places
-        return table.assign(name=[names[j] for j in indices]).set_axis(indices)
+        table = pd.read_csv(self.required("relevance.csv"), converters={"name": str})
+        indices = self.info().places
+        if self._has("model.flowgp"):
+            names = container.description(self.path / "model.flowgp")["preprocessor"]["names"]
+            table["name"] = [names[j] for j in indices]
+        return table.set_axis(indices)
 
     def true_theta(self) -> pd.Series | None:
         """The true θ by covariate name, or None unless the data are simulated."""
@@ -107,13 +104,14 @@ class FitFolder:
         stored = path.read_bytes() if path.is_file() else b""
         return stored[32:] if stored[:32] == _checksum(stored[32:]) else None
 
+    def _has(self, name: str) -> bool:
+        return (self.path / name).exists()
+
+    def _info(self) -> dict[str, Any]:
+        return self._json("info.json") if self._has("info.json") else {}
+
     def _json(self, name: str) -> dict[str, Any]:
         return json.loads((self.path / name).read_bytes())
-
-    def _write_final_result(self, result: FitResult) -> None:
-        self.write_result(result)
-        if result.status == "finished":
-            (self.path / "checkpoint").unlink(missing_ok=True)
 
 
 def _checksum(checkpoint: bytes) -> bytes:

@@ -64,7 +64,7 @@ def from_plugins(model: Posterior, data: Dataset, config: RunConfig, known: Scor
         try:
             with seeded(config.seed):
                 found = _numbers(metric(estimator, *rows))
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             kind = "" if isinstance(error, FlowGPError) else f"{type(error).__name__}: "
             empty = " There are no test rows." * (not len(y))
             raise FlowGPError(f"The metric {name} fails: {kind}{error}{empty}") from error

@@ -1,13 +1,12 @@
 """The `output_dir` of a fit or a sweep: its manifest, its list of trials and its lock."""
 
-import collections
 import contextlib
+import csv
 import functools
 import json
 import os
 import re
 import shlex
-import shutil
 import sys
 import time
 import uuid
@@ -22,8 +21,10 @@ from flowgp import files
 from flowgp.config import migration
 from flowgp.config.keys import Tree
 from flowgp.config.run import RunConfig
-from flowgp.errors import FlowGPError
+from flowgp.config.search import Search
+from flowgp.errors import FlowGPError, warn
 from flowgp.files import PARTIAL, write_atomically
+from flowgp.runs import points
 from flowgp.runs.activity import LOCK
 from flowgp.runs.folder import FitFolder
 from flowgp.runs.kind import OutcomeKind
@@ -194,19 +195,6 @@ class OutputDir:
         finally:
             lock.release()
 
-    @contextlib.contextmanager
-    def staging(self) -> Iterator[Path]:
-        """A temporary folder, in which workers that share this disk leave their files."""
-        self.upgrade_format()
-        path = self.root / f".staging-{uuid.uuid4().hex}"
-        with contextlib.suppress(OSError):  # the workers then send their files
-            path.mkdir()
-        try:
-            yield path
-        finally:
-            for folder in self.root.glob(".staging-*"):  # also those of drivers that were killed
-                shutil.rmtree(folder, ignore_errors=True)
-
     @property
     def is_sweep(self) -> bool:
         return self.manifest["kind"] == "sweep"
@@ -222,20 +210,38 @@ class OutputDir:
         return self.manifest["settings"]
 
     @property
-    def search_ranking(self) -> Ranking:
+    def search_rankings(self) -> list[Ranking]:
         outputs = (self.manifest.get("search") or {}).get("outputs", ())
-        return Ranking.of_search(self.settings["search"], outputs)
+        return Ranking.of_search(Search(**self.settings["search"]), outputs)
 
     @functools.cached_property
     def trials(self) -> list[Trial]:
+        path, expected = self.root / "trials.jsonl", self._listed_trials()
         try:
-            with (self.root / "trials.jsonl").open(encoding="utf-8") as lines:
-                return [Trial.from_line(line, self.manifest["format"]) for line in lines]
+            with path.open(encoding="utf-8") as lines:
+                trials = [Trial.from_line(line, self.manifest["format"]) for line in lines]
         except (OSError, ValueError, KeyError) as error:
-            raise FlowGPError(f"{self.root / 'trials.jsonl'} cannot be read: {error}") from error
+            raise FlowGPError(f"{path} cannot be read: {error}") from error
+        lost = range(len(trials), expected)
+        if lost and self.manifest.get("search") and not any(self.folder(k).result() for k in lost):
+            warn(f"{path} has lost its last {len(lost):,} trials. The search proposes others.")
+        elif lost or [trial.number for trial in trials] != list(range(len(trials))):
+            raise FlowGPError(
+                f"{path} is damaged: it has {len(trials):,} of {expected:,} trials. Restore it "
+                "from a copy, or from a new folder in which the sweep's commands have been started."
+            )
+        return trials
+
+    def _listed_trials(self) -> int:
+        """How many trials the folder has at least, by the manifest or else by `results.csv`."""
+        if "trials" in self.manifest or not (table := self.root / "results.csv").exists():
+            return self.manifest.get("trials", 1 - bool(self.manifest.get("search")))
+        with table.open(encoding="utf-8", errors="replace", newline="") as lines:
+            return sum(bool(row) and row[0].isdecimal() for row in csv.reader(lines))
 
     def add(self, trials: list[Trial]) -> None:
         self.replace(self.trials + trials)
+        self.update()
 
     def replace(self, trials: list[Trial]) -> None:
         """Write `trials.jsonl` with these trials."""
@@ -255,6 +261,7 @@ class OutputDir:
         self.update(change=name, **entries)
         self._complete_change()
         self.trials = trials
+        self.update()  # only now does the file have that many trials
 
     def _complete_change(self) -> None:
         prefix = f".{self.manifest.get('change')}."
@@ -272,7 +279,7 @@ class OutputDir:
             self.replace(self.trials)
             if grids := self._migrated_grids():
                 write_atomically(self.root / "grids.json", grids)
-        self.manifest |= entries | {"format": FORMAT}
+        self.manifest |= entries | {"format": FORMAT, "trials": len(self.trials)}
         write_atomically(self.root / "run.json", json.dumps(self.manifest, indent=2))
 
     def _migrated_grids(self) -> str | None:
@@ -306,19 +313,13 @@ class OutputDir:
         space = self.manifest.get("search")
         if not space:
             return len(self.trials)
-        return self.settings["search"]["samples"] * len(space["repeats"])
+        swept = [trial.swept for trial in self.trials]
+        return points.total(space, self.settings["search"]["samples"], swept)
 
     def points(self) -> list[list[int]]:
         """The trials of each point of a search, one for each repeat. A grid has no points."""
-        if not (space := self.manifest.get("search")):
-            return []
-        repeats, points = space["repeats"][0], dict[tuple[str, int], list[int]]()
-        times = collections.Counter[str]()  # Optuna may propose the same values again
-        for trial in self.trials:
-            values = repr([value for key, value in trial.swept.items() if key not in repeats])
-            times[whole := repr(trial.swept)] += 1
-            points.setdefault((values, times[whole]), []).append(trial.number)
-        return list(points.values())
+        space = self.manifest.get("search")
+        return points.grouped(space, (trial.swept for trial in self.trials)) if space else []
 
     def find_moved(self, path: Path) -> Iterator[Path]:
         """The paths where a project's file may be now. A copied project finds its own first."""

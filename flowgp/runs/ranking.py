@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection
 from typing import Any, NamedTuple, Self
 
+from flowgp.config.search import OWN_FIGURES, Search
 from flowgp.runs import kind
 
 _LOWER = re.compile(
@@ -45,9 +46,19 @@ class Ranking(NamedTuple):
         return cls(metric, mode or usual_mode(metric, outputs) or "max")
 
     @classmethod
-    def of_search(cls, settings: dict[str, Any], outputs: Collection[str] = ()) -> Self:
-        metric = settings["metric"].removeprefix("validation_")
-        return cls.of(f"validation_{metric}", settings["mode"], outputs)
+    def of_search(cls, search: Search, outputs: Collection[str] = ()) -> list[Self]:
+        """A ranking for each of the search's metrics."""
+        return [
+            cls.of(name if name in OWN_FIGURES else f"validation_{name}", mode, outputs)
+            for name, mode in zip(search.metrics, search.modes, strict=True)
+        ]
+
+    @property
+    def steering(self) -> "Ranking":
+        """What a search goes by. The ELBO ranks points as KL does, with less noise."""
+        return (
+            Ranking("elbo", "max" if self.best == "min" else "min") if self.metric == "kl" else self
+        )
 
     def merit(self, value: Any) -> Any:
         """The value on a scale on which higher is better."""

@@ -18,8 +18,10 @@ from threadpoolctl import threadpool_limits
 
 from flowgp import batching
 from flowgp.config.data import Reading
+from flowgp.config.passwords import redact
 from flowgp.config.plugin import Generated
 from flowgp.config.run import RunConfig
+from flowgp.config.search import OWN_FIGURES
 from flowgp.data import splits, targets, units
 from flowgp.data.columns import label
 from flowgp.data.dataset import Dataset
@@ -33,7 +35,8 @@ from flowgp.model.fit import fitting
 from flowgp.model.posterior import Posterior
 from flowgp.outcomes.several import suffixes
 from flowgp.plots import theta_png
-from flowgp.runs import metrics
+from flowgp.runs import blame, metrics
+from flowgp.runs.checks import Check, Rungs, recent_elbo
 from flowgp.runs.payload import FIELDS, Cause, Curve, FitResult, Info, Payload, downsampled
 from flowgp.runs.ranking import Ranking
 
@@ -46,8 +49,8 @@ class TrialCallbacks:
     """Gets a checkpoint and the ELBO curve every `train.checkpoint_seconds`."""
     stop: Callable[[Progress], bool] = lambda progress: False
     """Gets the progress of training. True stops the fit early."""
-    prune: Callable[[int, float], bool] | None = None
-    """Gets the step and the validation score every `search.grace_steps`. True prunes the fit."""
+    check: Callable[[Check], None] | None = None
+    """Gets the fit's scores at each of ASHA's checks."""
     note: Callable[[str], None] = lambda message: None
     """Gets each distinct warning."""
     lightning: Callable[[RunConfig], list[Any]] = lambda config: []
@@ -71,9 +74,8 @@ class _Batch(NamedTuple):
     timeout: float
 
 
-class _EndedEarly(Exception):
-    def __init__(self, payload: Payload) -> None:
-        self.payload = payload
+class _TimedOut(FlowGPError):
+    pass
 
 
 def execute(
@@ -105,7 +107,7 @@ def execute_batch(
     infos = [Info(host=platform.node(), pid=os.getpid()) for _ in jobs]
 
     def note(index: int, warning: Warning) -> None:
-        if (message := str(warning)) not in infos[index].notes:
+        if (message := redact(str(warning))) not in infos[index].notes:
             infos[index].notes.append(message)
             jobs[index].reporting.note(message)
 
@@ -117,19 +119,22 @@ def execute_batch(
         info = infos[index]
         if isinstance(outcome, Exception):
             outcome = _payload_of(outcome, jobs[index].config, info)
+        if error := outcome.result.error:  # it may quote a URI with its password
+            outcome.result = outcome.result._replace(error=redact(error))
         outcome.info, info.ended = info, time.time()
+        info.traceback = info.traceback and redact(info.traceback)
         yield index, outcome
 
 
-def _payload_of(error: Exception, config: RunConfig, info: Info) -> Payload:
-    if isinstance(error, _EndedEarly):
-        return error.payload
+def _payload_of(error: BaseException, config: RunConfig, info: Info) -> Payload:
+    if isinstance(error, _TimedOut):
+        return Payload.failed(config, blame.with_plugins(str(error), config), "timeout")
+    error = error.__cause__ or error if isinstance(error, batching.Exited) else error
     info.traceback = "".join(traceback.format_exception(error))
-    kind = "" if isinstance(error, FlowGPError) else f"{type(error).__name__}: "
-    return Payload.failed(config, f"{kind}{error}", _cause(error))
+    return Payload.failed(config, blame.described(error, config), _cause(error))
 
 
-def _cause(error: Exception) -> Cause:
+def _cause(error: BaseException) -> Cause:
     if isinstance(error, MachineError | torch.OutOfMemoryError):
         return "lost"
     return "device" if is_device_error(error) else "error"
@@ -142,35 +147,32 @@ def _trial(job: Job, batch: _Batch, info: Info) -> batching.Work[Payload]:
     data = make_dataset(config.data, source, config.model)
     info.data_digest = digest(data, isinstance(config.data, Generated))
     config = config.completed()
-    inner = _with_validation_rows(data, config) if config.search.samples else None
+    inner = _with_validation_rows(data, config) if config.search.holds_out else None
     rows = inner or data
-    due, rung, info.rows = time.monotonic() + config.train.checkpoint_seconds, 1, len(rows.y_train)
+    due, info.rows = time.monotonic() + config.train.checkpoint_seconds, len(rows.y_train)
+    rungs = Rungs(config.search.grace_steps, info.resumed)
 
     def require_time(seconds: float) -> None:
         if seconds > batch.timeout:
-            raise _EndedEarly(Payload.timed_out(config, batch.timeout))
+            raise _TimedOut(blame.timed_out(batch.timeout))
 
     def on_progress(progress: Progress, model: Callable[[], Posterior]) -> bool:
-        nonlocal due, rung
+        nonlocal due
         require_time(progress.seconds)
         stop, now = reporting.stop(progress), time.monotonic()
         if progress.checkpoint and (stop or now >= due):
             reporting.save(progress.checkpoint(), downsampled(progress.curve, config))
             took = time.monotonic() - now  # large checkpoints come less often
             due = now + max(config.train.checkpoint_seconds, 20 * took * batch.fits)
-        grace = config.search.grace_steps
-        if (
-            inner
-            and reporting.prune
-            and progress.draws
-            and rung * grace <= progress.step < progress.total
-        ):
-            rung = progress.step // grace + 1
-            scores = _validation_scores(_for_scoring(model()), inner, config)
-            score = scores[Ranking.of_search(vars(config.search)).metric]
-            if score is not None and reporting.prune(progress.step, score):
-                pruned = FitResult.of({"status": "stopped", "steps": progress.step, **scores})
-                raise _EndedEarly(Payload.of(config, pruned))
+        if reporting.check and (rung := rungs.reached(progress)):
+            ranking = Ranking.of_search(config.search)[0].steering
+            scores = {"elbo": recent_elbo(progress.curve)}
+            if inner:
+                scores = _validation_scores(_for_scoring(model()), inner, config)
+            if (score := scores[ranking.metric]) is not None:  # an ELBO so far is not the fit's
+                reporting.check(
+                    Check(rung, progress.step, ranking.merit(score), scores if inner else {})
+                )
         return stop
 
     row_labels = rows.y_train.index if rows.file_index_train is None else rows.file_index_train
@@ -268,15 +270,16 @@ def _for_scoring(model: Posterior) -> Posterior:
 
 
 def _validation_scores(model: Posterior, rows: Dataset, config: RunConfig) -> metrics.Scores:
-    """The LPDS of the validation rows, and the metric that the search optimises."""
-    scores, wanted = metrics.built_in(model, rows), Ranking.of_search(vars(config.search)).metric
-    if (name := wanted.removeprefix("validation_")) not in scores:
+    """The LPDS of the validation rows, and the metrics of theirs that the search optimises."""
+    scores = metrics.built_in(model, rows)
+    wanted = [name for name in config.search.metrics if name not in OWN_FIGURES]
+    if not scores.keys() >= set(wanted):
         scores |= metrics.from_plugins(model, rows, config, scores)
-    if name not in scores:
+    for name in (name for name in wanted if name not in scores):
         raise FlowGPError(
             f"search.metric={name} is not known. The choices are: {', '.join(scores)}."
         )
-    return {"validation_lpds": scores["lpds"], wanted: scores[name]}
+    return {f"validation_{name}": scores[name] for name in ["lpds", *wanted]}
 
 
 def _with_validation_rows(data: Dataset, config: RunConfig) -> Dataset:

@@ -2,8 +2,9 @@
 
 import collections
 import math
+import warnings
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from flowgp.batching import evenly
@@ -11,7 +12,7 @@ from flowgp.config.fit import VARIATIONAL
 from flowgp.config.plugin import Generated
 from flowgp.config.run import RunConfig
 from flowgp.data.sources import Source
-from flowgp.model import memory
+from flowgp.model import duration, memory
 from flowgp.sweep import resources
 from flowgp.sweep.resources import GB, Extent, Gpus, ResourceRequest
 
@@ -33,6 +34,17 @@ OVERHEAD = 4_000_000
 """What a fit in a batch costs besides its likelihood, in the units of `Size.cost`."""
 
 
+class OnCpu(NamedTuple):
+    """How trials that are meant for a GPU would run on a CPU, and their estimated times."""
+
+    request: ResourceRequest
+    most: int
+    seconds: float
+    gpu_seconds: float
+    """Those of each further fit of a batch on a GPU, beyond `gpu_overhead`."""
+    gpu_overhead: float
+
+
 class Group(NamedTuple):
     """Trials that can share a batch."""
 
@@ -42,13 +54,24 @@ class Group(NamedTuple):
     """The size of the largest batch, which `request` has room for."""
     cost: int
     """Roughly the time of one of them, relative to the trials of other groups."""
+    on_cpu: OnCpu | None = None
 
 
 class Batch(NamedTuple):
-    """Trials that one worker runs together."""
+    """The trials of one Tune trial. At `most` so many of them train together."""
 
     trials: Sequence[int]
     request: ResourceRequest
+    most: int
+    on_cpu: OnCpu | None = None
+    is_second_try: bool = False
+
+    def requests(self) -> list[ResourceRequest]:
+        return [self.request, *([self.on_cpu.request] if self.on_cpu else [])]
+
+    def gpu_seconds(self) -> float:
+        cpu = self.on_cpu
+        return cpu.gpu_overhead + len(self.trials) * cpu.gpu_seconds if cpu else 0
 
 
 @dataclass(frozen=True)
@@ -60,12 +83,14 @@ class Planner:
     gpus: Gpus | None = None
     tight: bool = False
     """Whether memory is so short that even small batches reserve it."""
+    measured: dict[str, Extent] = field(default_factory=dict)
+    """The extents of data that users' functions make, by `resources.data_key`."""
 
     def groups(self, configs: Iterable[tuple[RunConfig, list[int]]]) -> list[Group]:
         """Group the trials. Each config stands for the trials whose numbers it comes with."""
         alike: dict[Hashable, tuple[RunConfig, Extent, list[int]]] = {}
         for config, numbers in configs:
-            extent = resources.extent(config, self.sources)
+            extent = resources.extent(config, self.sources, self.measured)
             alike.setdefault(_likeness(config, extent), (config, extent, []))[2].extend(numbers)
         return [self._group(*found) for found in alike.values()]
 
@@ -84,12 +109,17 @@ class Planner:
             total[group.request] += group.cost * len(places)
         shares = {request: cost / max(1, workers(request)) for request, cost in total.items()}
         batches = [
-            Batch([order[k] for k in run], group.request)
+            Batch([order[k] for k in run], group.request, group.most, group.on_cpu)
             for group, places in zip(groups, parts, strict=True)
             if places
             for run in evenly(places, self._size(group, shares[group.request]))
         ]
         return sorted(batches, key=lambda batch: place[batch.trials[0]])
+
+    def points(self, configs: Iterable[tuple[RunConfig, list[int]]]) -> list[Batch]:
+        """A batch for each point of a search, whose trials differ only in their repeats."""
+        groups = (group for point in configs for group in self.groups([point]))
+        return [Batch(group.trials, group.request, group.most, group.on_cpu) for group in groups]
 
     def _size(self, group: Group, share: float) -> int:
         """The size at which the fewest whole batches make up a worker's `share` of the cost."""
@@ -99,12 +129,20 @@ class Planner:
         return math.ceil(fits / math.ceil(fits / group.most))
 
     def _group(self, config: RunConfig, extent: Extent, trials: list[int]) -> Group:
+        def sized(gpus: float) -> tuple[ResourceRequest, int]:
+            most = self.size or _default_size(config, extent, ON_GPU if gpus else ON_CPU)
+            most = 1 if runs_alone(config, extent) else min(most, len(trials))
+            return resources.request(config, extent, gpus, most, self.tight), most
+
         gpus = resources.gpus_for(config, extent, self.gpus, len(trials))
-        most = self.size or _default_size(config, extent, ON_GPU if gpus else ON_CPU)
-        most = 1 if runs_alone(config, extent) else min(most, len(trials))
-        request = resources.request(config, extent, gpus, most, self.tight)
-        size = memory.sizes(extent.rows, extent.columns, config)[0]
-        return Group(trials, request, most, OVERHEAD + int(size.cost))
+        sizes, (request, most) = memory.sizes(extent.rows, extent.columns, config), sized(gpus)
+        on_cpu, is_chosen = None, config.cluster.gpus_per_trial is not None
+        if self.gpus and gpus and config.train.accelerator == "auto" and not is_chosen:
+            one, two = (duration.gpu_seconds(sizes[-1], config, n, self.gpus.rate) for n in (1, 2))
+            with warnings.catch_warnings(action="ignore"):  # of how long a CPU would take
+                seconds = duration.cpu_seconds(sizes[-1], config) / request.CPU
+                on_cpu = OnCpu(*sized(0), seconds, two - one, 2 * one - two)
+        return Group(trials, request, most, OVERHEAD + int(sizes[0].cost), on_cpu)
 
 
 def runs_alone(config: RunConfig, extent: Extent) -> bool:
@@ -123,7 +161,7 @@ def _likeness(config: RunConfig, extent: Extent) -> Hashable:
     """What the trials of a batch have in common."""
     data, cluster = config.data, config.cluster
     if isinstance(data, Generated):  # any of its options may decide its size
-        rows = data.model_dump_json(exclude={"seed"})
+        rows = resources.data_key(data)
     else:
         rows = data.model_dump_json(include={"test_fraction", "folds"})
     reserved = cluster.cpus_per_trial, cluster.gpus_per_trial
@@ -131,7 +169,7 @@ def _likeness(config: RunConfig, extent: Extent) -> Hashable:
 
 
 def _default_size(config: RunConfig, extent: Extent, bounds: Bounds) -> int:
-    if isinstance(config.data, Generated):
+    if extent is resources.UNSEEN:
         return UNSEEN_FITS
     if extent.rows > bounds.rows:
         return 1

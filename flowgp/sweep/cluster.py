@@ -1,7 +1,7 @@
 """Start or join a Ray cluster."""
 
 import contextlib
-import importlib
+import io
 import logging
 import os
 import secrets
@@ -10,23 +10,21 @@ import site
 import socket
 import sys
 import tempfile
-import time
-from collections.abc import Iterator, Sequence
+import threading
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
-from unittest import mock
+from typing import TextIO
 
 import psutil
 
 from flowgp import machine
 from flowgp.config.cluster import Cluster
-from flowgp.config.passwords import redact
 from flowgp.environment import USER_HOME, switch_off_calls_out, variables
 from flowgp.errors import FlowGPError
-from flowgp.sweep.rpc import Server
+from flowgp.sweep.resources import GB, Node
 
 OVERHEAD = 1.2e9
-"""The memory of the driver, the MLflow logger and Ray's own processes."""
+"""The memory of the driver and of Ray's own processes."""
 
 
 def prepare(settings: Cluster) -> None:
@@ -42,17 +40,13 @@ def connected(settings: Cluster) -> Iterator[Path]:
     import ray
 
     # Ray's socket paths go below this folder, and may have little more than 100 bytes.
-    short = tempfile.gettempdir() if len(tempfile.gettempdir()) < 20 else "/tmp"
+    short = tempfile.gettempdir() if len(tempfile.gettempdir()) < 16 else "/tmp"
     with contextlib.ExitStack() as stack:
         folder = tempfile.TemporaryDirectory(prefix="flowgp", dir=short, ignore_cleanup_errors=True)
         scratch = Path(stack.enter_context(folder))
-        # Ray would print its own warnings on standard output, among the results.
-        stack.enter_context(
-            mock.patch("ray._private.worker.print_to_stdstream", lambda *_, **__: None)
-        )
+        stack.enter_context(contextlib.redirect_stdout(_MainThreadOnly(sys.stdout)))
         stack.callback(ray.shutdown)
         options = {"log_to_driver": False, "logging_level": logging.CRITICAL}
-        _hide_passwords()
         with (
             _sigterm_handler_restored(),
             variables(_absolute_paths(), force=True),
@@ -61,29 +55,44 @@ def connected(settings: Cluster) -> Iterator[Path]:
             if settings.name == "local":
                 stack.enter_context(variables(_local_variables()))
                 _start(scratch, options)
-                stack.enter_context(_inherited_variables())
             else:
                 _join(settings.address or os.environ.get("RAY_ADDRESS") or "auto", options)
         yield scratch
 
 
-def rpc_server() -> Server:
-    """A server for the workers' calls, on this node's address and one of Ray's worker ports."""
+def nodes(settings: Cluster) -> dict[str, Node]:
+    """The live nodes. A local one offers no more memory than this process's limit leaves."""
     import ray
 
-    own = f"--node_id={ray.get_runtime_context().get_node_id()}"
-    commands = (process.info["cmdline"] or [] for process in psutil.process_iter(["cmdline"]))
-    raylet = next((command for command in commands if own in command), [])
-    return Server(ray.util.get_node_ip_address(), worker_ports(raylet))
+    limit = machine.memory_limit() if settings.name == "local" else None
+    own = {"memory": max(limit - OVERHEAD, limit / 2, GB)} if limit else {}
+
+    def node(entry: dict) -> Node:
+        address = entry["NodeManagerAddress"]
+        name = f"{entry['NodeManagerHostname']} ({address})"
+        return Node(entry["NodeID"], name, address, entry["Resources"] | own)
+
+    return {entry["NodeID"]: node(entry) for entry in ray.nodes() if entry["Alive"]}
 
 
-def worker_ports(raylet: list[str]) -> Sequence[int]:
-    """The worker ports in a raylet's command line, last first since Ray takes the first ones."""
-    options = dict(word.partition("=")[::2] for word in raylet)
-    if listed := options.get("--worker_port_list"):
-        return [int(port) for port in reversed(listed.split(","))]
-    low, high = (int(options.get(f"--{end}_worker_port", 0)) for end in ("min", "max"))
-    return range(high or 2**16 - 1, low - 1, -1) if low else []
+def memory_is_tight() -> bool:
+    """Whether this process has a memory limit that leaves less than 1 GB to each of its CPUs."""
+    limit = machine.memory_limit()
+    return limit is not None and limit - OVERHEAD < machine.cpus() * GB
+
+
+class _MainThreadOnly(io.TextIOBase):
+    """Standard output, without the warnings that Ray's threads would print there."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def write(self, text: str) -> int:
+        is_main = threading.current_thread() is threading.main_thread()
+        return self._stream.write(text) if is_main else len(text)
+
+    def flush(self) -> None:
+        self._stream.flush()
 
 
 def _absolute_paths() -> dict[str, str]:
@@ -104,15 +113,6 @@ def _in_code_folder(scratch: Path) -> contextlib.chdir:
     return contextlib.chdir(first if first.is_dir() and not sys.flags.safe_path else scratch)
 
 
-def _hide_passwords() -> None:
-    """Ray copies the driver's command line into its logs and its table of jobs."""
-    from ray._raylet import setproctitle  # type: ignore[attr-defined]
-
-    words = psutil.Process().cmdline()
-    if (hidden := list(map(redact, words))) != words:
-        setproctitle(" ".join(hidden))
-
-
 @contextlib.contextmanager
 def _sigterm_handler_restored() -> Iterator[None]:
     """Restore the driver's SIGTERM handler: `ray.init` installs one that exits at once."""
@@ -131,77 +131,21 @@ def _local_variables() -> dict[str, str]:
     return token | {"RAY_worker_niceness": "0", "PYTHONUSERBASE": site.getuserbase()}
 
 
-def _inherited_variables() -> contextlib.AbstractContextManager:
-    """Keep Tune from passing on variables, which local workers inherit anyway.
-
-    A worker with variables of its own cannot be one of those that Ray has started in advance.
-    """
-    module = "ray.tune.execution.class_cache"
-    return mock.patch.multiple(module, DEFAULT_ENV_VARS={}, ENV_VARS_TO_PROPAGATE=())
-
-
 def _start(scratch: Path, options: dict) -> None:
     import ray
-    from ray._private.utils import get_num_cpus  # heeds a container's quota, but no affinity
 
-    available = psutil.virtual_memory().available
-    if limit := machine.memory_limit():
-        available = min(available, limit)
-        options = options | {"_memory": int(max(limit - OVERHEAD, limit / 2, 2**30))}
+    available = min(psutil.virtual_memory().available, machine.memory_bytes())
     # Ray probes cloud metadata addresses at its start, unless its home has this file.
     (scratch / "ray_bootstrap_config.yaml").write_text("{}")
-    with variables({"HOME": str(scratch), USER_HOME: str(Path.home())}, force=True), _lean_node():
+    private = {"HOME": str(scratch), "RAY_TMPDIR": str(scratch), USER_HOME: str(Path.home())}
+    with variables(private, force=True):
         ray.init(
             "local",
             include_dashboard=False,
-            num_cpus=max(1, min(machine.cpus(), int(get_num_cpus()))),
+            num_cpus=machine.cpus(),
             object_store_memory=int(min(2**31, max(0.1 * available, 8e7))),
-            _temp_dir=str(scratch),
             **options,
         )
-
-
-@contextlib.contextmanager
-def _lean_node() -> Iterator[None]:
-    """Leave out the dashboard, its agent and two monitors, for which `ray.init` has no switches.
-
-    A local sweep uses none of them, and they take half of Ray's time to start.
-    """
-    from ray._private import node, services
-
-    raylet: Any = importlib.import_module("ray._raylet")
-    start = services.start_ray_process
-
-    def without_agent(command: list[str], *args: Any, **kwargs: Any) -> Any:
-        """The raylet requires an agent, so give it a shell that waits for its pipe to close."""
-        flag = "--dashboard_agent_command="
-        words = [f'{flag}/bin/sh -c "read _"' if w.startswith(flag) else w for w in command]
-        return start(words, *args, **kwargs)
-
-    class LeanNode(node.Node):
-        _webui_url = None
-
-        def start_api_server(self, *_: object, **__: object) -> None: ...
-        def start_monitor(self) -> None: ...
-        def start_log_monitor(self) -> None: ...
-
-        def start_ray_processes(self) -> None:
-            for port in ("METRICS_AGENT", "METRICS_EXPORT", "DASHBOARD_AGENT_LISTEN"):
-                name = getattr(raylet, f"{port}_PORT_NAME")  # the agent would say that it has none
-                raylet.persist_port(self.get_session_dir_path(), self.node_id, name, -1)
-            super().start_ray_processes()
-            importlib.import_module("ray.tune")  # while they start
-            for _ in range(200):  # Ray itself would look for the new node only once a second
-                if self.get_gcs_client().get_all_node_info():
-                    break
-                time.sleep(0.05)
-
-    with (
-        mock.patch.object(node, "Node", LeanNode),
-        mock.patch.object(services, "start_ray_process", without_agent),
-        variables({"RAY_enable_pipe_based_agent_to_parent_health_check": "1"}, force=True),
-    ):
-        yield
 
 
 def _join(address: str, options: dict) -> None:

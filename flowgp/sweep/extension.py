@@ -34,9 +34,9 @@ def extend(
     old = grids_file.read(output_dir, cache)
     plan = _derived(old, [line for line in overrides if line not in shared], cache)
     trials, total, space = plan.trials, len(plan.trials), None
-    if plan.intervals:
+    if output_dir.manifest.get("search"):
         space, trials = _extended_search(output_dir, old, plan, settings["search"]["samples"])
-        total = settings["search"]["samples"] * len(space.repeats)
+        total = space.total(settings["search"]["samples"], trials)
 
     message = f"{count(total - output_dir.total, 'new trial')}, which makes {total:,}."
     if dry_run:

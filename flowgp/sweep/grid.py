@@ -7,8 +7,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from flowgp import registry
 from flowgp.config.data import seed_matters
 from flowgp.config.keys import Tree, flatten, lookup
+from flowgp.config.plugin import Plugin
 from flowgp.config.run import RunConfig
 from flowgp.config.validation import validate
 from flowgp.data.messages import count
@@ -57,14 +59,36 @@ class ConfigChecker:
         self._seen: dict[int, int] = {}
         self._checked: dict[str, Tree] = {}
         self._duplicates = self._unused_seeds = 0
+        self._known, self._foreign = set[str](), dict[str, Plugin]()
 
     def stored(self, config: RunConfig, tree: Tree) -> RunConfig:
-        """Check the config, and return it as it is stored, with its plugins' defaults."""
+        """Check the config, and return it as it is stored, with its plugins' defaults.
+
+        In a search, each plugin gets only the options that it has.
+        """
         data = sorted(tree["data"]), config.data.name, config.data.model_extra
         if (built := repr([data, *map(tree.get, _CHECKED_SECTIONS)])) not in self._checked:
-            check(config)
-            self._checked[built] = {p.key: p for p in config.fit_settings().completed().plugins()}
+            own = self._with_own_options(config) if config.search.samples else config
+            check(own)
+            self._checked[built] = {p.key: p for p in own.fit_settings().completed().plugins()}
         return config.stored(**self._checked[built])
+
+    def require_known_options(self) -> None:
+        """Raise if none of the sweep's plugins has had one of the options."""
+        for key in self._foreign.keys() - self._known:
+            self._foreign[key].options()
+
+    def _with_own_options(self, config: RunConfig) -> RunConfig:
+        sections = {}
+        for plugin in config.fit_settings().plugins():
+            parameters = registry.parameters(plugin.kind, plugin.load())
+            takes_any = any(p.kind == p.VAR_KEYWORD for p in parameters)
+            given, names = set(plugin.model_extra or ()), {p.name for p in parameters}
+            foreign = set() if takes_any else given - names
+            self._known |= {f"{plugin.key}.{name}" for name in given - foreign}
+            self._foreign |= {f"{plugin.key}.{name}": plugin for name in foreign}
+            sections[plugin.key] = type(plugin)(**plugin.model_dump(exclude=foreign))
+        return config.model_copy(update=sections)
 
     def first(self, config: RunConfig, text: str, number: int, report: bool = True) -> int:
         """The number of the first trial that gives the same fit as `config`, or else `number`.
@@ -72,7 +96,7 @@ class ConfigChecker:
         `text` is the config's JSON. With `report`, a duplicate counts for `warn_of_duplicates`.
         """
         unused: dict[str, Any] = dict.fromkeys(config.unused(), True)
-        if seed_unused := not (config.search.samples or seed_matters(vars(config.data))):
+        if seed_unused := not (config.search.holds_out or seed_matters(vars(config.data))):
             unused["data"] = {"seed"}
         identity = hash(config.model_dump_json(exclude=unused) if unused else text)
         if (first := self._seen.setdefault(identity, number)) != number and report:
@@ -115,8 +139,9 @@ def plan(cache: ConfigCache, overrides: list[str]) -> Plan:
                 swept = swept_values(found.keys, point, tree, config)
                 found.trials.append(Trial(number, swept, text))
                 found.interpolations |= (
-                    {number: cache.interpolations(point)} if found.intervals else {}
+                    {number: cache.interpolations(point)} if config.search.samples else {}
                 )
+    checker.require_known_options()
     checker.warn_of_duplicates(found.keys)
     return found
 
@@ -162,7 +187,16 @@ def swept_values(keys: list[str], point: tuple[Choice, ...], tree: Tree, config:
     """The point's value of each key, as typed or else as composed. None if it is unused."""
     typed, unused = {choice.key: choice.value for choice in point}, config.unused()
     values = {key: typed[key] if key in typed else lookup(tree, key) for key in keys}
-    return values | {key: None for key in keys if key.partition(".")[0] in unused}
+    return values | {key: None for key in keys if _is_ignored(key, unused, config)}
+
+
+def _is_ignored(key: str, unused: set[str], config: RunConfig) -> bool:
+    """Whether the key is of a section that the method ignores, or an option of another plugin."""
+    section, _, option = key.partition(".")
+    is_option = section in registry.KINDS and option
+    return section in unused or bool(
+        is_option and not hasattr(getattr(config, section), option.partition(".")[0])
+    )
 
 
 def _intervals(grids: list[list[Axis]]) -> dict[str, Tree]:

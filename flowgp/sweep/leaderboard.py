@@ -34,7 +34,11 @@ def of(found: Comparison, results: ResultsTable) -> Leaderboard:
     trials = found.finished[["trial", "facet", "setting"]].merge(ranked)
     leaders, ranks, metrics = rows[rows["rank"] == 1], [], {}
     best = search.best(results.output_dir, results.found)
-    tags = {"best_trial": str(best.trials[0]), "best_overrides": best.overrides} if best else {}
+    tags = (
+        {"best_trial": str(best[0].trials[0]), "best_overrides": best[0].overrides} if best else {}
+    )
+    if len(results.output_dir.search_rankings) > 1:
+        tags["best_trade_offs"] = ", ".join(str(point.trials[0]) for point in best)
     if len(leaders) and len(found.settings) > 1:
         ranks = list(map(Ranked, trials["trial"], trials["rank"], trials["verdict"]))
         tags |= _leader_tags(found, leaders, trials[trials["rank"] == 1])

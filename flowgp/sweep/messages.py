@@ -1,4 +1,4 @@
-"""The messages of a running sweep: a worker's calls, the driver's replies and Tune's events."""
+"""What the driver gives a worker, and the events that come back in its Tune trial's results."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,98 +9,18 @@ from flowgp.runs.payload import Curve, Payload
 from flowgp.sweep.code_check import RequiredCode
 
 
-class Location(NamedTuple):
-    """Where a worker runs: a node, or some of its GPUs."""
-
-    node: str
-    gpus: tuple[str, ...]
-    host: str
-
-    def __str__(self) -> str:
-        if not self.gpus:
-            return f"the node {self.host}"
-        return f"GPU {' and '.join(self.gpus)} of {self.host}"
-
-
-class WorkerPlaced(NamedTuple):
-    """Tune has found a node for a worker."""
-
-    worker: int
-    node: str
-
-
-class WorkerGone(NamedTuple):
-    """Tune has seen a worker end."""
-
-    worker: int
-    cause: str
-    raised: bool
-    """Whether it ended by an exception of its own, and was not killed."""
-    details: str = ""
-
-
-class Address(NamedTuple):
-    """Where the driver's RPC server listens, and the token that it asks for."""
-
-    host: str
-    port: int
-    token: bytes
-
-
 @dataclass(frozen=True)
 class WorkerContext:
     """What every worker of a sweep is given when it starts."""
 
-    driver: Address
     sources: dict[str, Source]
     code: RequiredCode
     needs_gpu: bool
     """Whether a GPU that is reserved must also work."""
     directory: Path
     """The driver's working directory."""
-    staging: Path
-    """A folder on the driver's disk, which some workers see too."""
     variables: dict[str, str]
-    """The environment variables of `hydra.job.env_set`."""
-
-
-@dataclass(frozen=True)
-class Ready:
-    """The worker has passed its checks, and has no trial."""
-
-    gpus: tuple[str, ...]
-    gpu_fault: str | None = None
-
-
-@dataclass(frozen=True)
-class Checkpoint:
-    """A running trial's checkpoint and ELBO curve, for the driver to store."""
-
-    trial: int
-    state: bytes
-    curve: Curve
-
-
-@dataclass(frozen=True)
-class Validated:
-    """A running trial's validation score, by which a search may prune it."""
-
-    trial: int
-    step: int
-    score: float
-
-
-@dataclass(frozen=True)
-class Done:
-    """A trial has ended. After the last of its batch, the worker is free for another."""
-
-    trial: int
-    payload: Payload
-    staged: Path | None = None
-    """Where the worker has written the payload's files, if it does not send them."""
-
-
-Message = Ready | Checkpoint | Validated | Done
+    """The environment variables that the config sets or refers to."""
 
 
 class Assigned(NamedTuple):
@@ -109,10 +29,11 @@ class Assigned(NamedTuple):
     trial: int
     config: str
     checkpoint: bytes | None = None
+    is_checked: bool = False
+    """Whether ASHA judges the trial's point by this trial's scores."""
 
 
-@dataclass(frozen=True)
-class RunBatch:
+class Order(NamedTuple):
     """Fit these trials together, with the resources that the worker has reserved."""
 
     trials: list[Assigned]
@@ -121,19 +42,37 @@ class RunBatch:
     timeout: float | None = None
 
 
-@dataclass(frozen=True)
-class Wait:
-    """Keep the reserved resources, and call again in a while."""
+class Ready(NamedTuple):
+    """The worker has the sweep's code, and these GPUs."""
+
+    gpus: tuple[str, ...]
+    gpu_fault: str | None = None
+    is_reused: bool = False
+    """Whether its process has run other fits."""
 
 
-@dataclass(frozen=True)
-class Proceed:
-    """Go on with the batch."""
+class Checkpoint(NamedTuple):
+    """A running trial's checkpoint and ELBO curve, for the driver to store."""
+
+    trial: int
+    state: bytes
+    curve: Curve
 
 
-@dataclass(frozen=True)
-class Stop:
-    """In reply to `Validated`: prune the fit. Otherwise: exit, which frees the resources."""
+class Checked(NamedTuple):
+    """A running trial's scores at one of ASHA's checks."""
+
+    trial: int
+    step: int
+    scores: dict[str, float | None]
 
 
-Reply = RunBatch | Wait | Proceed | Stop
+class Done(NamedTuple):
+    """A trial has ended."""
+
+    trial: int
+    payload: Payload
+
+
+Event = Ready | Checkpoint | Checked | Done | str
+"""Text is the reason why the worker's node cannot run the sweep. It may even lack flowgp."""

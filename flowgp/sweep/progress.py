@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from rich import progress as bars
 from rich.console import Console
 
+from flowgp.config.search import OWN_FIGURES
 from flowgp.errors import warn
 from flowgp.report import terminal
 from flowgp.report.comparison import Comparison
@@ -56,15 +57,28 @@ def live_progress(state: SweepState) -> Iterator[Callable[[], None]]:
 
 
 def summary(results: ResultsTable) -> str:
-    """The sweep's comparison table and, for a search, the command that refits its best point."""
+    """The sweep's comparison table and, for a search, the commands that refit its best points."""
     text = terminal.describe_sweep(found := Comparison([results]))
-    if best := search.best(results.output_dir, results.found):
-        trials = f"trial {best.trials[0]}" + f" with its {len(best.trials)} repeats" * (
-            len(best.trials) > 1
-        )
-        label = "Best" if found.rows["best"].any() else "In the lead"
-        text += f"\n\n{label} on the validation rows is {trials}:\n  flowgp {best.overrides}"
+    rankings, best = (
+        results.output_dir.search_rankings,
+        search.best(results.output_dir, results.found),
+    )
+    if best and len(rankings) > 1:
+        text += "\n\nThe best trade-offs, which no other point beats in every metric:"
+        for point in best:
+            row = found.rows.set_index("trial").loc[point.trials[0]]
+            means = (f"{r.metric} {row[found.column(r.metric)]:.4g}" for r in rankings)
+            text += f"\nWith {' and '.join(means)}, {_trials(point)}:\n  flowgp {point.overrides}"
+    elif best:
+        label, metric = "Best" if found.rows["best"].any() else "In the lead", rankings[0].metric
+        how = f"by {metric}" if metric in OWN_FIGURES else "on the validation rows"
+        text += f"\n\n{label} {how} is {_trials(best[0])}:\n  flowgp {best[0].overrides}"
     return text
+
+
+def _trials(point: search.Best) -> str:
+    first, *others = point.trials
+    return f"trial {first}" + f" with its {len(point.trials)} repeats" * bool(others)
 
 
 def _line(state: SweepState) -> str:

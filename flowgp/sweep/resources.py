@@ -8,14 +8,11 @@ from flowgp.config.cluster import Cluster
 from flowgp.config.data import Synthetic
 from flowgp.config.plugin import Generated
 from flowgp.config.run import RunConfig
-from flowgp.data.messages import listing
 from flowgp.data.sources import Source, source_key
 from flowgp.errors import FlowGPError, warn
 from flowgp.model import duration, memory
 
 GB = 2**30
-UNSEEN_ROWS = 1000
-"""The rows that are assumed of a user's function, whose data only a worker makes."""
 
 
 class Node(NamedTuple):
@@ -33,8 +30,6 @@ class Gpus(NamedTuple):
     memory: int
     """The bytes of the smallest GPU."""
     number: int
-    cpus: float
-    """The CPUs that the sweep could use in their place."""
     rate: float | None = None
     """The `duration.product_rate` of the slowest GPU."""
 
@@ -46,6 +41,10 @@ class Extent(NamedTuple):
     columns: int
     peak: float = 0
     """The bytes that a process needs to simulate them."""
+
+
+UNSEEN = Extent(1000, 1)
+"""What is assumed of a user's function, whose data only a worker makes."""
 
 
 class ResourceRequest(NamedTuple):
@@ -70,11 +69,18 @@ class ResourceRequest(NamedTuple):
         return f"{_units(self.CPU, 'CPU')}, {_units(self.GPU, 'GPU')}{size}"
 
 
-def extent(config: RunConfig, sources: dict[str, Source]) -> Extent:
+ONE_CPU = ResourceRequest(1, 0, 0)
+
+
+def data_key(data: Generated) -> str:
+    return data.model_dump_json(exclude={"seed"})
+
+
+def extent(config: RunConfig, sources: dict[str, Source], measured: dict[str, Extent]) -> Extent:
     if isinstance(data := config.data, Synthetic):
         return Extent(data.n, data.d, memory.LIBRARIES + 8 * data.floats())
     if isinstance(data, Generated):
-        return Extent(UNSEEN_ROWS, 1)
+        return measured.get(data_key(data), UNSEEN)
     table = sources[source_key(data)].table
     assert table is not None
     return Extent(len(table), table.shape[1] + getattr(data, "noise_columns", 0))
@@ -112,7 +118,7 @@ def gpus_for(config: RunConfig, data: Extent, usable: Gpus | None, trials: int) 
     train, (rows, columns, _) = config.train, data
     if config.cluster.gpus_per_trial is not None:
         return config.cluster.gpus_per_trial
-    if train.accelerator != "auto" or not usable:
+    if train.accelerator != "auto" or not usable or data is UNSEEN:
         return train.devices if train.accelerator == "cuda" else 0
     if (needed := memory.needed_gpu_bytes(rows, columns, config)) > usable.memory:
         warn(
@@ -121,19 +127,8 @@ def gpus_for(config: RunConfig, data: Extent, usable: Gpus | None, trials: int) 
         )
         return 0
     size, fits = memory.sizes(rows, columns, config)[-1], math.ceil(trials / usable.number)
-    quicker = duration.gpu_is_quicker(size, config, fits, usable.cpus / usable.number, usable.rate)
-    return train.devices if quicker else 0
-
-
-def nodes() -> dict[str, Node]:
-    import ray
-
-    def node(entry: dict) -> Node:
-        address = entry["NodeManagerAddress"]
-        name = f"{entry['NodeManagerHostname']} ({address})"
-        return Node(entry["NodeID"], name, address, entry["Resources"])
-
-    return {entry["NodeID"]: node(entry) for entry in ray.nodes() if entry["Alive"]}
+    cpus = config.cluster.cpus_per_trial or 1  # the other CPUs work beside the GPUs
+    return train.devices if duration.gpu_is_quicker(size, config, fits, cpus, usable.rate) else 0
 
 
 def require_capacity(
@@ -160,55 +155,6 @@ def require_capacity(
 
 def waits_for_nodes(settings: Cluster) -> bool:
     return settings.name == "existing" and settings.wait_for_nodes
-
-
-def probe_gpus(cluster: Iterable[Node], required: bool, cpus: float) -> Gpus | None:
-    """Test the GPUs that Ray counts, which include other makers' and broken ones.
-
-    Returns None if none works. `cpus` is the number of CPUs that the sweep can use.
-    """
-    import ray
-    from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
-
-    def inspect() -> tuple[int, float] | str:  # nested, so that Ray pickles it by value
-        """The memory and speed of the first GPU that works, or else what is wrong with the last."""
-        import torch
-
-        from flowgp.model import devices, duration
-
-        for index in range(max(1, torch.cuda.device_count())):
-            if not (fault := devices.gpu_fault(index)):
-                rate = duration.product_rate(torch.device("cuda", index), 1)
-                return devices.gpu_bytes(index), rate
-        return str(fault)
-
-    all_gpus = {"env_vars": {"RAY_EXPERIMENTAL_NOSET_CUDA_VISIBLE_DEVICES": "1"}}
-    task = ray.remote(num_cpus=0, max_calls=1, runtime_env=all_gpus)(inspect)
-    asked = {
-        task.options(scheduling_strategy=NodeAffinitySchedulingStrategy(n.id, False)).remote(): n
-        for n in cluster
-        if n.resources.get("GPU") and n.resources.get("CPU")
-    }
-    answered, _ = ray.wait(list(asked), num_returns=len(asked), timeout=120) if asked else ([], [])
-    usable, faults = [], dict[str, list[str]]()
-    for answer, node in asked.items():
-        try:
-            found = ray.get(answer) if answer in answered else "the node does not answer"
-        except ray.exceptions.RayError as error:
-            found = str(getattr(error, "cause", error)).splitlines()[0]
-        if isinstance(found, str):
-            faults.setdefault(found, []).append(node.name)
-        else:
-            usable.append((*found, node.resources["GPU"]))
-    if usable:  # a worker that lands on one of the others finds that out for itself
-        sizes, rates, counts = zip(*usable, strict=True)
-        return Gpus(min(sizes), math.ceil(sum(counts)), cpus, min(rates))
-    for fault, names in faults.items():
-        message = f"torch cannot use the GPUs of {listing(names)}: {fault}."
-        if required:
-            raise FlowGPError(f"{message} train.accelerator=cuda needs them.")
-        warn(f"{message} Trials fit on the CPU.")
-    return None
 
 
 def _units(amount: float, noun: str) -> str:

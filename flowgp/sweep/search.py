@@ -1,135 +1,157 @@
-"""Hyperparameter search: Optuna proposes points, ASHA prunes, and validation scores rank them."""
+"""Hyperparameter search: Tune's `OptunaSearch` proposes the points, and none is fitted twice."""
 
-import logging
+import itertools
+import operator
+import random
 import shlex
 import statistics
-from types import SimpleNamespace
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from flowgp.config import overrides
-from flowgp.config.keys import Tree
+from flowgp.config.keys import Tree, flatten
 from flowgp.runs.output_dir import OutputDir, Trial
 from flowgp.runs.payload import FitResult
 from flowgp.runs.ranking import Ranking
 from flowgp.sweep.space import Space
 
-_MERIT = "merit"
+TRIES = 10
+"""After so many proposals that all repeat a point, the next is drawn at random from the rest."""
+_CHOICE = "choice"
+"""Optuna's name for the index of a candidate, which is one value of each list."""
 
 
 class Search:
-    """A running search over intervals.
-
-    A *point* is a value of each interval and each discrete axis. It has one trial per repeat.
-    """
+    """A running search. A *point* is a value of each interval and list, with a trial per repeat."""
 
     def __init__(self, output_dir: OutputDir, results: dict[int, FitResult]) -> None:
         import optuna
-        from ray import tune
-        from ray.tune.schedulers import ASHAScheduler
         from ray.tune.search.optuna import OptunaSearch
 
         optuna.logging.set_verbosity(optuna.logging.ERROR)
-        logging.getLogger("ray.tune").setLevel(logging.CRITICAL)
-        self.output_dir, self.settings = output_dir, output_dir.settings["search"]
+        self.output_dir, self.rankings = output_dir, output_dir.search_rankings
         self.space = Space.read(output_dir.manifest["search"])
-        self.ranking = output_dir.search_ranking
-        self.candidates = self.space.candidates()
-        domains: Tree = {"choice": tune.choice(range(len(self.candidates)))}
-        for key, interval in self.space.intervals.items():
-            low, high, log = interval["low"], interval["high"], interval["log"]
-            if isinstance(low, int):
-                domains[key] = (tune.lograndint if log else tune.randint)(low, high + 1)
-            else:
-                domains[key] = (tune.loguniform if log else tune.uniform)(low, high)
+        self.candidates = list(self.space.candidates().values())
         # A resumed search must not propose its first points again.
         seed = (self.space.choices[0].config().seed + len(output_dir.trials)) % 2**32
-        self.optuna = OptunaSearch(domains, _MERIT, "max", seed=seed)
-        grace = self.settings["grace_steps"]
-        self.ashas = [  # scores compare only within a repeat
-            ASHAScheduler("step", _MERIT, "max", 10**9, grace, reduction_factor=3)
-            for _ in self.space.repeats
-        ]
-        self.points = output_dir.points()
-        self._point = {number: k for k, numbers in enumerate(self.points) for number in numbers}
+        self._random, self._ids = random.Random(seed), map(str, itertools.count())
+        self._names = [str(k) for k in range(len(self.rankings))]
+        storage, modes = optuna.storages.InMemoryStorage(), ["max"] * len(self._names)
+        metric, mode = (self._names, modes) if len(modes) > 1 else (self._names[0], "max")
+        self.optuna = OptunaSearch(
+            self._define, metric, mode, study_name="flowgp", storage=storage, seed=seed
+        )
+        self._study = optuna.load_study(study_name="flowgp", storage=storage)
+
+        self.total, self._seen = output_dir.total, set[frozenset]()
+        self._points: dict[int, tuple[str, list[int]]] = {}
+        """For each trial: Optuna's id of its point, and all the point's trials."""
         self._results: dict[int, FitResult] = {}
-        self._verdicts: dict[tuple[int, int], bool] = {}
-        self._asked: set[int] = set()
+        for numbers in output_dir.points():
+            self._add(self._ask(self._parameters(output_dir.trials[numbers[0]])), numbers)
         for number, result in results.items():
             self.tell(number, result)
 
     def propose(self) -> list[Trial]:
-        """The trials of a new point, or none once there are `search.samples` points."""
-        point, first = len(self.points), len(self.output_dir.trials)
-        if point >= self.settings["samples"]:
+        """The trials of a new point, or none once there are enough."""
+        if (first := len(self.output_dir.trials)) >= self.total:
             return []
-        values = self.optuna.suggest(str(point))
-        assert values is not None
-        self._asked.add(point)
-        choices = list(self.candidates.values())[values.pop("choice")]
+        for asked in self._proposals():
+            if frozenset(asked[1].items()) not in self._seen:
+                break
+            self.optuna.on_trial_complete(asked[0], error=True)  # which Optuna then ignores
+        values = {key: value for key, value in asked[1].items() if key != _CHOICE}
+        choices = self.candidates[asked[1][_CHOICE]]
         trials = [self.space.trial(choice, values, k) for k, choice in enumerate(choices, first)]
         self.output_dir.add(trials)
-        self.points.append([trial.number for trial in trials])
-        self._point |= dict.fromkeys(self.points[-1], point)
+        self._add(asked, [trial.number for trial in trials])
         return trials
 
-    def prunes(self, number: int, step: int, score: float) -> bool:
-        """Whether ASHA drops the trial, which has this validation score at this step.
+    def point(self, number: int) -> list[int]:
+        """The trials of the same point."""
+        return self._points[number][1]
 
-        The first of a point's trials to get there decides for all of them.
-        """
-        asha = self.ashas[self.space.repeat(self.output_dir.trials[number])]
-        trial: Any = SimpleNamespace(trial_id=str(number))  # all that ASHA asks of a Tune trial
-        controller: Any = None
-        asha.on_trial_add(controller, trial)
-        report = {"step": step, _MERIT: self.ranking.merit(score)}
-        stops = asha.on_trial_result(controller, trial, report) == asha.STOP
-        point = self._point[number]
-        for ended in (self._results[n] for n in self.points[point] if n in self._results):
-            if ended.status != "failed":  # perhaps under an earlier driver
-                return ended.status == "stopped" and step >= (ended.steps or 0)
-        return self._verdicts.setdefault((point, step), stops)
+    def is_checked(self, number: int) -> bool:
+        """Whether ASHA scores this trial: the first of its point, as scores differ by repeat."""
+        return self.output_dir.settings["search"]["asha"] and number == self.point(number)[0]
 
     def tell(self, number: int, result: FitResult) -> None:
         """Record a trial's result. Optuna gets the point's mean once all its repeats have ended."""
-        self._results[number], point = result, self._point[number]
-        if not all(trial in self._results for trial in self.points[point]):
-            return
-        merit = _merit([self._results[trial] for trial in self.points[point]], self.ranking)
-        if point in self._asked:
-            self._asked.remove(point)
-            scored = None if merit is None else {_MERIT: merit}
-            self.optuna.on_trial_complete(str(point), scored, error=merit is None)
-        elif merit is not None:
-            trial = self.output_dir.trials[number]
-            values = {key: trial.swept[key] for key in self.space.intervals}
-            choice = list(self.candidates).index(self.space.candidate(trial))
-            self.optuna.add_evaluated_point(values | {"choice": choice}, merit)
+        was_told = all(trial in self._results for trial in self.point(number))
+        self._results[number], (key, numbers) = result, self._points[number]
+        if not was_told and all(trial in self._results for trial in numbers):
+            results = [self._results[trial] for trial in numbers]
+            merits = _merits(results, self.rankings)
+            has_failed = any(each.status == "failed" for each in results)
+            scores = merits and dict(zip(self._names, merits, strict=True))
+            self.optuna.on_trial_complete(key, scores or None, error=has_failed)
+
+    def _define(self, trial: Any) -> None:
+        """The search space, in which a candidate has only the intervals that apply to it."""
+        choice = trial.suggest_categorical(_CHOICE, range(len(self.candidates)))
+        for key, interval in self.space.intervals_of(self.candidates[choice][0]).items():
+            suggest = trial.suggest_int if isinstance(interval["low"], int) else trial.suggest_float
+            suggest(key, interval["low"], interval["high"], log=interval["log"])
+
+    def _proposals(self) -> Iterator[tuple[str, Tree]]:
+        yield from (self._ask() for _ in range(TRIES))
+        while True:
+            choice = self._random.randrange(len(self.candidates))
+            intervals = self.space.intervals_of(self.candidates[choice][0])
+            drawn = {_CHOICE: choice} | {key: self._draw(each) for key, each in intervals.items()}
+            if frozenset(drawn.items()) not in self._seen:
+                yield self._ask(drawn)
+
+    def _draw(self, interval: Tree) -> float:
+        draw = self._random.randint if isinstance(interval["low"], int) else self._random.uniform
+        return draw(interval["low"], interval["high"])
+
+    def _ask(self, fixed: Tree | None = None) -> tuple[str, Tree]:
+        if fixed:
+            self._study.enqueue_trial(fixed)
+        parameters = self.optuna.suggest(key := next(self._ids))
+        assert parameters is not None
+        return key, flatten(parameters)
+
+    def _parameters(self, trial: Trial) -> Tree:
+        names = [self.space.candidate(first) for first, *_ in self.candidates]
+        choice = names.index(self.space.candidate(trial))
+        keys = self.space.intervals_of(self.candidates[choice][0])
+        return {_CHOICE: choice} | {key: trial.swept[key] for key in keys}
+
+    def _add(self, asked: tuple[str, Tree], numbers: list[int]) -> None:
+        self._seen.add(frozenset(asked[1].items()))
+        self._points |= dict.fromkeys(numbers, (asked[0], numbers))
 
 
 class Best(NamedTuple):
-    """The best point of a search."""
+    """A point of a search that no other beats in every metric."""
 
     trials: list[int]
     overrides: str
     """The overrides that refit the first of these trials, on all of its training rows."""
 
 
-def best(output_dir: OutputDir, results: dict[int, FitResult]) -> Best | None:
-    """The best of the points that have finished all their repeats. A grid has none."""
-    finished = {number for number, result in results.items() if result.status == "finished"}
-    merits = [
-        (merit, point)
+def best(output_dir: OutputDir, results: dict[int, FitResult]) -> list[Best]:
+    """The best point or, with several metrics, the best trade-offs in the order of the first."""
+    scored = [
+        (merits, point)
         for point in output_dir.points()
-        if finished.issuperset(point)
-        and (merit := _merit([results[n] for n in point], output_dir.search_ranking)) is not None
+        if results.keys() >= set(point)
+        and (merits := _merits([results[n] for n in point], output_dir.search_rankings))
     ]
-    if not merits:
+    front: list[tuple[list[float], list[int]]] = []
+    for merits, point in sorted(scored, key=lambda pair: pair[0], reverse=True):
+        if not any(all(map(operator.ge, better, merits)) for better, _ in front):
+            front.append((merits, point))
+    configs = [(point, output_dir.trials[point[0]].config()) for _, point in front]
+    return [Best(point, shlex.join(overrides.from_config(config))) for point, config in configs]
+
+
+def _merits(results: list[FitResult], rankings: list[Ranking]) -> list[float] | None:
+    """The repeats' mean merits. None if one has no score, since the rest may be the easy ones."""
+    steering = [ranking.steering for ranking in rankings]
+    scores = [result.metrics() for result in results if result.status == "finished"]
+    if len(scores) < len(results) or any(r.metric not in each for r in steering for each in scores):
         return None
-    _, point = max(merits, key=lambda pair: pair[0])
-    return Best(point, shlex.join(overrides.from_config(output_dir.trials[point[0]].config())))
-
-
-def _merit(results: list[FitResult], ranking: Ranking) -> float | None:
-    """The repeats' mean merit. None if one has no score, since the rest may be the easy ones."""
-    scores = [result.metrics().get(ranking.metric) for result in results]
-    return None if None in scores else statistics.fmean(map(ranking.merit, scores))
+    return [statistics.fmean(r.merit(each[r.metric]) for each in scores) for r in steering]

@@ -2,17 +2,21 @@
 
 import math
 import re
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Self
 
+from flowgp.config.fit import VARIATIONAL
 from flowgp.config.keys import Tree, assign_all, without
 from flowgp.config.migration import REMOVED
 from flowgp.config.plugin import Generated
 from flowgp.config.run import RunConfig
+from flowgp.config.search import OWN_FIGURES, Search
 from flowgp.config.validation import validate
 from flowgp.errors import FlowGPError
 from flowgp.launch.start import check
-from flowgp.runs import kind, ranking
+from flowgp.report import posteriors
+from flowgp.runs import kind, points, ranking
 from flowgp.runs.output_dir import REPEATS, Trial
 from flowgp.sweep.config_cache import resolve_interpolations
 from flowgp.sweep.grid import Plan, require_shared
@@ -40,18 +44,24 @@ class Space:
         if plan.intervals and not search.samples:
             key = next(iter(plan.intervals))
             raise FlowGPError(f"{key} is an interval, so say how many to try: search.samples=20.")
-        if not plan.intervals:
-            if search.samples or search.asha or search.mode or search.metric != "lpds":
+        if not search.samples:
+            if search.asha or search.mode or search.metric != "lpds":
                 raise FlowGPError(
-                    "The search settings need an interval, such as "
-                    "prior.a='tag(log, interval(0.05, 1))'. A grid runs every trial to its end."
+                    "The search settings need search.samples, the number of points to try. "
+                    "A grid runs every trial to its end."
                 )
             return None
-        outputs = _checked_metric(plan.config)
+        if set(plan.keys) <= set(REPEATS):
+            raise FlowGPError(
+                "A search needs something to choose among: a list such as flow=iaf,planar, or an "
+                "interval such as prior.a='tag(log, interval(0.05, 1))'."
+            )
+        pairs = zip(search.metrics, search.modes, strict=True)
+        outputs = [end for name, mode in pairs for end in _checked_metric(plan.config, name, mode)]
         for key, interval in plan.intervals.items():
             if key in REPEATS:
                 raise FlowGPError(f"{key} cannot be searched. List its values, to average them.")
-            if all(key.partition(".")[0] in trial.config().unused() for trial in plan.trials):
+            if all(trial.swept[key] is None for trial in plan.trials):
                 raise FlowGPError(f"{key} cannot be searched: the method does not use it.")
             low, high = interval["low"], interval["high"]
             if not low < high or (interval["log"] and low <= 0):
@@ -67,7 +77,12 @@ class Space:
         for first, *_ in space.candidates().values():
             space._check_intervals(first)
         space._require_same_rows()
-        space._require_same_kind(search.metric)
+        for metric in search.metrics:
+            space._require_same_kind(metric)
+            if metric in ("kl", "elbo"):
+                space._require_one_posterior(metric)
+        if search.asha:
+            space._require_a_check(search)
         return space
 
     @classmethod
@@ -83,12 +98,20 @@ class Space:
             {
                 "swept": choice.swept,
                 "config": choice.json,
-                "links": self.interpolations[choice.number],
+                "links": self.interpolations.get(choice.number, {}),
             }
             for choice in self.choices
         ]
         stored = {"intervals": self.intervals, "choices": choices, "repeats": self.repeats}
         return stored | {"outputs": self.outputs}
+
+    def total(self, samples: int, trials: Sequence[Trial] = ()) -> int:
+        """How many trials the search will have, given those that it has."""
+        return points.total(self.stored(), samples, [trial.swept for trial in trials])
+
+    def intervals_of(self, choice: Trial) -> dict[str, Tree]:
+        """The intervals that apply to the choice, unlike the options of another flow."""
+        return {key: each for key, each in self.intervals.items() if choice.swept[key] is not None}
 
     def candidates(self) -> dict[str, list[Trial]]:
         """The choices, grouped by `candidate`: those of a group differ only in their repeats."""
@@ -108,19 +131,20 @@ class Space:
 
     def trial(self, choice: Trial, values: Tree, number: int) -> Trial:
         """The choice at these values of the intervals."""
+        values = {key: values[key] for key in self.intervals_of(choice)}
         config = validate(RunConfig, self._tree(choice, values, number)).stored()
         return Trial(number, choice.swept | values, config.model_dump_json())
 
     def _tree(self, choice: Trial, values: Tree, number: int) -> Tree:
         tree = assign_all(choice.config().model_dump(), values)
-        if interpolations := self.interpolations[choice.number]:
+        if interpolations := self.interpolations.get(choice.number):
             tree = assign_all(tree, resolve_interpolations(tree, interpolations, number))
         return without(tree, REMOVED)  # a stored search may have an interval of one
 
     def _check_intervals(self, choice: Trial) -> None:
         """Validate the choice's config at the upper end and inside of each interval."""
         base = choice.config().model_dump()
-        for key, interval in self.intervals.items():
+        for key, interval in self.intervals_of(choice).items():
             for inside in (interval["high"], _middle(interval)):
                 tree = self._tree(choice, {key: inside}, choice.number + 1)
                 check(config := validate(RunConfig, tree))
@@ -139,6 +163,42 @@ class Space:
             for repeat in (repeat for repeat in first if first[repeat] != other[repeat]):
                 raise _other_rows(first[repeat], other[repeat])
 
+    def _extremes(self, choice: Trial) -> Iterator[RunConfig]:
+        """The choice at the lower ends of all its intervals, and at the upper end of each."""
+        yield choice.config()
+        for key, interval in self.intervals_of(choice).items():
+            yield validate(RunConfig, self._tree(choice, {key: interval["high"]}, choice.number))
+
+    def _require_one_posterior(self, metric: str) -> None:
+        refusal, firsts = f"search.metric={metric} needs", dict[int, Tree]()
+        for choice in self.choices:
+            for config in self._extremes(choice):
+                if config.method not in VARIATIONAL:
+                    raise FlowGPError(f"{refusal} an ELBO, which method={config.method} lacks.")
+                own = posteriors.settings(config.model_dump())
+                first = firsts.setdefault(self.repeat(choice), own)
+                for key in (key for key in own | first if own.get(key) != first.get(key)):
+                    raise FlowGPError(
+                        f"{refusal} points that share one posterior, and "
+                        f"{key.removesuffix('.name')} changes it. Search by lpds instead."
+                    )
+
+    def _require_a_check(self, search: Search) -> None:
+        """Refuse a first check of ASHA's that comes after the fits have ended."""
+        from flowgp.inference.schedule import Schedule
+
+        configs = [c for choice in self.choices for c in self._extremes(choice)]
+        trains = [config.train for config in configs if config.method in VARIATIONAL]
+        if not trains or search.metrics == ["fit_seconds"]:
+            raise FlowGPError("search.asha=true needs a flow or mean field, and a score to go by.")
+        steps = max(Schedule(train, train.subsets).total(0) for train in trains)
+        if search.grace_steps >= steps:
+            raise FlowGPError(
+                f"No fit would reach ASHA's first check: search.grace_steps is "
+                f"{search.grace_steps}, and they end by about step {steps}. Lower it, or leave "
+                "search.asha out."
+            )
+
     def _require_same_kind(self, metric: str) -> None:
         first, *others = (choice.kind() for choice in self.choices)
         for other in others:
@@ -154,13 +214,12 @@ class Space:
             raise FlowGPError(f"This search cannot vary model.{key}: {why}.")
 
 
-def _checked_metric(config: RunConfig) -> list[str]:
-    """Validate `search.metric`. Returns the suffix of the output that it scores, if any.
+def _checked_metric(config: RunConfig, name: str, mode: str | None) -> list[str]:
+    """Validate a metric of the search. Returns the suffix of the output that it scores, if any.
 
     The names that a user's metric or data give are known only once a trial has called them.
     """
-    name = config.search.metric.removeprefix("validation_")
-    if name == "lpds":
+    if name in ("lpds", *OWN_FIGURES):
         return []
     from flowgp.runs import metrics
 
@@ -174,7 +233,7 @@ def _checked_metric(config: RunConfig) -> list[str]:
     modes = {ranking.usual_mode(name, ends)}
     if config.metrics and name not in known:  # it may be the user's, and no output's
         modes.add(ranking.usual_mode(name))
-    if not config.search.mode and (None in modes or len(modes) > 1):
+    if not mode and (None in modes or len(modes) > 1):
         raise FlowGPError(f"Say whether a low or a high {name} is better: search.mode=min or max.")
     return ends
 

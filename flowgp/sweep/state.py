@@ -5,9 +5,8 @@ import contextlib
 import copy
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import partial
-from pathlib import Path
 
 from flowgp.data.export import csv_line, printable
 from flowgp.errors import FlowGPError, warn
@@ -16,9 +15,9 @@ from flowgp.runs.activity import UPDATE_EVERY, Activity
 from flowgp.runs.output_dir import OutputDir
 from flowgp.runs.payload import Curve, FitResult, Payload
 from flowgp.runs.results import ResultsTable
-from flowgp.sweep.health import Failure, error_signature
+from flowgp.sweep.health import error_signature
 from flowgp.sweep.jobs import HydraJobs
-from flowgp.sweep.messages import Location
+from flowgp.sweep.messages import Checked
 from flowgp.sweep.search import Search
 from flowgp.tracking.messages import Ended, Running
 from flowgp.tracking.tracker import Tracker
@@ -74,8 +73,8 @@ class SweepState:
         self._lines += [csv_line(self.table.row(trial)) for trial in trials]
         return [trial.number for trial in trials]
 
-    def started(self, batch: Sequence[int], location: Location) -> None:
-        self.running.update(dict.fromkeys(batch, (str(location), time.time())))
+    def started(self, batch: Sequence[int], location: str) -> None:
+        self.running.update(dict.fromkeys(batch, (location, time.time())))
         for number in batch:
             self._update_row(number)
             self.tracker.send(Running(number))
@@ -86,14 +85,15 @@ class SweepState:
         self._writes.add(number, lambda: self.output_dir.folder(number).save_checkpoint(checkpoint))
         self.tracker.send(Running(number, curve))
 
-    def ended(self, number: int, payload: Payload, staged: Path | None = None) -> None:
+    def checkpoint(self, number: int) -> bytes | None:
+        self._writes.wait_for(number)
+        return self.output_dir.folder(number).checkpoint()
+
+    def ended(self, number: int, payload: Payload) -> None:
         """Record a trial's end. MLflow hears of it only once its files are written."""
         result = payload.result._replace(mlflow_run_id=self.tracker.run_ids.get(number))
         payload.result = result
-        folder = self.output_dir.folder(number)
-        write = (
-            partial(folder.move_in, staged, result) if staged else partial(folder.write, payload)
-        )
+        write = partial(self.output_dir.folder(number).write, payload)
         self._writes.add(number, write, then=lambda: self._written(number, result))
         if running := self.running.pop(number, None):
             self.activity.ended += 1
@@ -107,28 +107,20 @@ class SweepState:
         if result.error:
             self._warn_once(f"Trial {number} failed: {printable(result.error)}")
 
-    def requeue(self, failure: Failure, replaced: bool) -> None:
-        """Mark the trial as waiting again, after a failure that may not be its own."""
-        trial, location = failure.trial, failure.location
-        self.running.pop(trial, None)
-        self._update_row(trial)
-        if failure.cause == "lost":
-            said = f"Trial {trial} lost its worker on {location} and will be tried again"
-            self._warn_once(f"{said}: {failure.error}", location)
-        elif replaced:
-            said = (
-                f"A worker on {location} is replaced, and the trials that it failed are tried again"
-            )
-            self._warn_once(f"{said}. Trial {trial} gave: {failure.error}", location)
+    def pruned(self, numbers: Sequence[int], checked: Checked) -> None:
+        """Record that ASHA has stopped these trials of a point, by the scores of one of them."""
+        for number in numbers:
+            scores = {"steps": checked.step, **checked.scores} if number == checked.trial else {}
+            config = self.output_dir.trials[number].config()
+            self.ended(number, Payload.of(config, FitResult.of({"status": "stopped", **scores})))
 
-    def handed_back(self, trials: Sequence[int], location: Location, error: str) -> None:
-        """Mark the trials as waiting again, since their batch has lost its worker."""
-        for trial in trials:
-            del self.running[trial]
-            self._update_row(trial)
-        if trials:
-            said = f"A batch lost its worker on {location}, and goes on in smaller ones"
-            self._warn_once(f"{said}: {error}", location)
+    def handed_back(self, numbers: Sequence[int], why: str = "") -> None:
+        """Mark running trials as waiting again."""
+        for number in numbers:
+            del self.running[number]
+            self._update_row(number)
+        if why:
+            self._warn_once(why)
 
     def reopen(self, number: int) -> bool:
         """Take back the trial's failure, if it has failed. It then counts as waiting."""
@@ -226,9 +218,9 @@ class SweepState:
         self._table_due = time.monotonic() + max(2, len(self._lines) / 2000)
         self._table_changed = False
 
-    def _warn_once(self, message: str, location: Location | None = None) -> None:
-        """Warn once per kind of message and location, since thousands of trials may repeat it."""
-        if (kind := f"{error_signature(message)} {location}") not in self._warned:
+    def _warn_once(self, message: str) -> None:
+        """Warn once per kind of message, since thousands of trials may repeat it."""
+        if (kind := error_signature(message)) not in self._warned:
             self._warned.add(kind)
             warn(message)
 
@@ -254,6 +246,9 @@ class _WriteQueue:
         self, trial: int, write: Callable[[], None], then: Callable[[], None] | None = None
     ) -> None:
         self._pending.append((trial, self._threads[trial % WRITERS].submit(write), then))
+
+    def wait_for(self, trial: int) -> None:
+        wait([write for number, write, _ in self._pending if number == trial])
 
     def finish(self, all_but: int = 0) -> None:
         """Call `then` for the finished writes, and wait until at most `all_but` are pending."""

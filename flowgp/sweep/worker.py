@@ -1,120 +1,79 @@
-"""A worker: one Tune trial that runs batch after batch, for as long as the driver has any.
+"""A worker process: it makes itself like the driver, and then fits what it is given.
 
-It needs no shared disk: the data come through Ray, and configs and payloads through `rpc`.
+It needs no shared disk: data, configs, checkpoints and results all travel through Ray.
 """
 
 import contextlib
-import dataclasses
 import os
-import shutil
 import signal
-import time
-import uuid
-from collections.abc import Generator
-from pathlib import Path
-
-import ray
+from typing import Any, Protocol
 
 from flowgp.config.callbacks import build
 from flowgp.config.run import RunConfig
 from flowgp.data.sources import source_key
-from flowgp.environment import USER_HOME, gc_paused
-from flowgp.errors import FlowGPError
-from flowgp.runs.folder import FitFolder
-from flowgp.runs.payload import Curve, Payload
-from flowgp.sweep.messages import (
-    Assigned,
-    Checkpoint,
-    Done,
-    Proceed,
-    Ready,
-    RunBatch,
-    Stop,
-    Validated,
-    WorkerContext,
-)
-from flowgp.sweep.rpc import Client, Disconnected
-
-POLL_EVERY = 0.5
-"""Seconds between the calls of a worker that is told to wait."""
+from flowgp.environment import USER_HOME
+from flowgp.sweep.messages import Assigned, Checked, Checkpoint, Done, Order, Ready, WorkerContext
 
 
-def serve(number: int, context: WorkerContext) -> None:
-    """Run the batches that the driver assigns, until it replies `Stop` or is gone."""
-    client, ready = Client(context.driver, number), _prepare(context)
-    with contextlib.suppress(Disconnected):
-        reply = client.call(ready)
-        while not isinstance(reply, Stop):
-            if isinstance(reply, RunBatch):
-                with contextlib.closing(_fit(reply, context, client)) as ended:
-                    for trial, payload in ended:
-                        reply = client.call(_stage_files(trial, payload, context.staging))
-                        if not isinstance(reply, Proceed):
-                            break
-            else:
-                time.sleep(POLL_EVERY)
-                reply = client.call(ready)
+class Outbox(Protocol):
+    """Where a worker's events go. Each method raises once its batch has been stopped."""
+
+    def send(self, event: Any) -> None: ...
+    def ask(self, event: Any, **metrics: float) -> None: ...
+    def require_open(self) -> None: ...
 
 
-def _prepare(context: WorkerContext) -> Ready:
-    """Make this process like the driver's, and raise if it cannot run the sweep's trials."""
-    if USER_HOME in os.environ:  # only Ray's own processes need the private one
-        os.environ["HOME"] = os.environ[USER_HOME]
-    os.environ.update(context.variables)
-    signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGTERM])  # see deploy/shielded.py
-    with contextlib.suppress(OSError):  # where a plugin's relative paths point in a single fit
-        os.chdir(context.directory)
-    gpus = tuple(map(str, ray.get_gpu_ids()))
-    if not gpus:  # Ray would leave it all the node's GPUs, which others have reserved
-        os.environ["CUDA_VISIBLE_DEVICES"] = ""
-    with gc_paused():
+class Worker:
+    """Raises if this process cannot run the sweep's trials."""
+
+    def __init__(self, context: WorkerContext, gpus: tuple[str, ...]) -> None:
+        self.context, self.gpus, self.has_fitted = context, gpus, False
+        if USER_HOME in os.environ:  # only Ray's own processes need the private one
+            os.environ["HOME"] = os.environ[USER_HOME]
+        os.environ.update(context.variables)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGTERM])  # see deploy/shielded.py
+        if not gpus:  # Ray would leave it all the node's GPUs, which others have reserved
+            os.environ["CUDA_VISIBLE_DEVICES"] = ""
+        self._enter_directory()
         context.code.load()
         import flowgp.runs.trial  # noqa: F401  (so that no trial's time limit pays for it)
+
+    def ready(self) -> Ready:
         from flowgp.model.devices import gpu_fault
 
-    faults = map(gpu_fault, range(len(gpus) * context.needs_gpu))
-    return Ready(gpus, next(filter(None, faults), None))
+        faults = map(gpu_fault, range(len(self.gpus) * self.context.needs_gpu))
+        return Ready(self.gpus, next(filter(None, faults), None), self.has_fitted)
 
+    def fit(self, order: Order, outbox: Outbox) -> None:
+        """Fit the order's trials together, and send each one's payload as it ends."""
+        import torch
 
-def _stage_files(trial: int, payload: Payload, staging: Path) -> Done:
-    """Write the payload's files to the driver's disk if it is shared, or else send them along.
+        from flowgp.runs.trial import Job, TrialCallbacks, execute_batch
 
-    Only the driver moves them into the trial's folder, since it may have given up on this worker.
-    """
-    folder = FitFolder(staging / uuid.uuid4().hex)
-    with contextlib.suppress(OSError, FlowGPError):
-        if payload.cause is None:
-            folder.path.mkdir()
-            folder.write_files(payload)
-            return Done(trial, dataclasses.replace(payload, files={}), folder.path)
-    shutil.rmtree(folder.path, ignore_errors=True)
-    return Done(trial, payload)
+        def job(assigned: Assigned) -> Job:
+            trial, config = assigned.trial, RunConfig.model_validate_json(assigned.config)
+            reporting = TrialCallbacks(
+                save=lambda state, curve: outbox.send(Checkpoint(trial, state, curve)),
+                stop=lambda progress: bool(outbox.require_open()),  # type: ignore[func-returns-value]
+                lightning=lambda config: build(config.callbacks),
+            )
+            if assigned.is_checked:
+                reporting.check = lambda check: outbox.ask(
+                    Checked(trial, check.step, check.scores), rung=check.rung, merit=check.merit
+                )
+            source = self.context.sources[source_key(config.data)]
+            return Job(config, source, reporting, assigned.checkpoint)
 
+        self.has_fitted = True
+        self._enter_directory()
+        jobs = list(map(job, order.trials))
+        try:
+            for index, payload in execute_batch(jobs, order.cpus, order.gpus, order.timeout):
+                outbox.send(Done(order.trials[index].trial, payload))
+        finally:
+            with contextlib.suppress(RuntimeError):  # a GPU that has failed; the payloads say so
+                torch.cuda.empty_cache()  # others may share it
 
-def _fit(
-    batch: RunBatch, context: WorkerContext, client: Client
-) -> Generator[tuple[int, Payload], None, None]:
-    """Yield each trial's number and payload, as it ends."""
-    import torch
-
-    from flowgp.runs.trial import Job, TrialCallbacks, execute_batch
-
-    def job(assigned: Assigned) -> Job:
-        def save(state: bytes, curve: Curve) -> None:
-            client.call(Checkpoint(assigned.trial, state, curve))
-
-        def prune(step: int, score: float) -> bool:
-            return isinstance(client.call(Validated(assigned.trial, step, score)), Stop)
-
-        config = RunConfig.model_validate_json(assigned.config)
-        reporting = TrialCallbacks(save, lightning=lambda config: build(config.callbacks))
-        reporting.prune = prune if config.search.asha else None
-        return Job(config, context.sources[source_key(config.data)], reporting, assigned.checkpoint)
-
-    jobs = list(map(job, batch.trials))
-    try:
-        for index, payload in execute_batch(jobs, batch.cpus, batch.gpus, batch.timeout):
-            yield batch.trials[index].trial, payload
-    finally:
-        with contextlib.suppress(RuntimeError):  # a GPU that has failed; the payloads say so
-            torch.cuda.empty_cache()  # others may share it
+    def _enter_directory(self) -> None:
+        with contextlib.suppress(OSError):  # where a plugin's relative paths point in a single fit
+            os.chdir(self.context.directory)

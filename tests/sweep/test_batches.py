@@ -12,7 +12,7 @@ from flowgp.runs.output_dir import group_ignoring_seeds
 from flowgp.sweep.batches import Planner
 from flowgp.sweep.resources import GB, Gpus
 
-GPUS = Gpus(memory=80e9, number=2, cpus=16, rate=1e13)
+GPUS = Gpus(memory=80e9, number=2, rate=1e13)
 TIMER = {"callbacks.t._target_": "lightning.pytorch.callbacks.Timer"}
 
 
@@ -154,5 +154,5 @@ def test_a_gpu_gets_large_batches_of_the_trials_that_it_finishes_sooner(monkeypa
     monkeypatch.setattr(duration, "gpu_is_quicker", gpu_is_quicker)
     found = batches({"data.n": 100}, {"data.n": 30}, each=1024, workers=2, gpus=GPUS)
     assert {(len(batch.trials), batch.request.GPU) for batch in found} == {(256, 1), (16, 0)}
-    assert asked == [(512, 8, 1e13)] * 2
+    assert asked == [(512, 1, 1e13)] * 2
     assert sizes(batches({"data.n": 1000}, each=8, workers=2, gpus=GPUS)) == [4, 4]

@@ -4,9 +4,7 @@
 """
 
 import collections
-import heapq
 import itertools
-import math
 import random
 import re
 import time
@@ -21,126 +19,18 @@ from flowgp.config.cluster import Cluster
 from flowgp.config.tracking import Tracking
 from flowgp.errors import FlowGPError
 from flowgp.runs.folder import FitFolder
-from flowgp.runs.payload import FitResult, Payload
 from flowgp.runs.results import ResultsTable
-from flowgp.sweep import dispatch, health, pool
-from flowgp.sweep.batches import Batch
+from flowgp.sweep import dispatch
+from flowgp.sweep.batches import Batch, OnCpu
+from flowgp.sweep.health import Health
 from flowgp.sweep.jobs import HydraJobs
-from flowgp.sweep.messages import (
-    Done,
-    Location,
-    Proceed,
-    Ready,
-    RunBatch,
-    Wait,
-    WorkerGone,
-    WorkerPlaced,
-)
-from flowgp.sweep.resources import Node, ResourceRequest
-from flowgp.sweep.rpc import Call
+from flowgp.sweep.resources import ResourceRequest
 from flowgp.sweep.state import SweepState
 from flowgp.tracking.tracker import Tracker
 from tests.report.sweeps import grid, sweep
+from tests.sweep.simulation import BUSY, HANGS, Simulation
 
-START, HANGS = 8, 1e9
 CPU, GPU, HALF = ResourceRequest(1, 0, 0), ResourceRequest(1, 1, 0), ResourceRequest(1, 0.5, 0)
-Attempt = collections.namedtuple("Attempt", "trial worker node gpu start")
-
-
-class Simulation:
-    """Fakes Tune and the RPC server. `fit(attempt)` gives the seconds, and a cause or None.
-
-    A batch takes the sum of its trials' seconds, and then they all end. A fit notices by itself
-    that its time is up, unless it hangs.
-    """
-
-    def __init__(self, nodes, fit):
-        self.nodes = {
-            name: Node(name, name, name, {"CPU": cpus, "GPU": gpus})
-            for name, (cpus, gpus) in nodes.items()
-        }
-        self.fit, self.now, self.attempts = fit, 0.0, []
-        self.batches, self.unsent = [], {}
-        self.orders, self.held, self.pending_events, self.agenda, self.serials = (
-            [],
-            {},
-            [],
-            [],
-            itertools.count(),
-        )
-
-    def start(self, worker, node):
-        return START + worker % 3
-
-    def request(self, worker, resources, nodes):
-        self.orders.append((worker, resources, nodes or "!in()"))
-
-    def kill(self, worker):
-        del self.held[worker]
-
-    def events(self):
-        pending_events, self.pending_events = self.pending_events, []
-        return pending_events
-
-    def receive(self, seconds):
-        self.orders = [order for order in self.orders if not self.place(*order)]
-        self.now = min([self.now + 1, *(entry[0] for entry in self.agenda[:1])])
-        assert self.now < 1e5, "the sweep is stuck"
-        if self.agenda and self.agenda[0][0] <= self.now:
-            _, _, worker, message = heapq.heappop(self.agenda)
-            if worker in self.held and message is None:
-                self.kill(worker)
-                self.pending_events.append(WorkerGone(worker, "it was killed.", False))
-            elif worker in self.held:
-                return Call(worker, message, None)
-        return None
-
-    def reply(self, call, reply):
-        worker = call.worker
-        node, gpu, _ = self.held[worker]
-        if isinstance(reply, Wait):
-            self.post(1, worker, Ready(gpu))
-        elif isinstance(reply, RunBatch):
-            trials = [assigned.trial for assigned in reply.trials]
-            attempts = [Attempt(trial, worker, node, "".join(gpu), self.now) for trial in trials]
-            self.attempts += attempts
-            self.batches.append(trials)
-            seconds, ends = zip(*(self.end(each, reply.timeout) for each in attempts), strict=True)
-            self.unsent[worker] = iter([None] if None in ends else ends)
-            self.post(sum(seconds), worker, next(self.unsent[worker]))
-        elif isinstance(reply, Proceed):
-            self.post(0, worker, next(self.unsent[worker]))
-        else:
-            self.kill(worker)
-
-    def end(self, attempt, timeout):
-        """The attempt's seconds, and its message or else None if it kills the worker."""
-        seconds, cause = self.fit(attempt)
-        if timeout and timeout < seconds < HANGS:
-            seconds, cause = timeout + 0.5, "timeout"
-        result = FitResult("failed", error=f"an {cause}") if cause else FitResult("finished")
-        done = Done(attempt.trial, Payload(result, {}, cause=cause))
-        return seconds, None if cause == "lost" else done
-
-    def post(self, seconds, worker, message):
-        heapq.heappush(self.agenda, (self.now + seconds, next(self.serials), worker, message))
-
-    def place(self, worker, resources, selector):
-        """On the first node and GPU with room, as Ray packs them."""
-        for name, node in self.nodes.items():
-            used = collections.Counter()
-            for there, gpu, amounts in self.held.values():
-                if there == name:
-                    used.update({"CPU": amounts.get("CPU", 0), gpu: amounts.get("GPU", 0)})
-            gpus = [(str(k),) for k in range(node.resources["GPU"])] if "GPU" in resources else [()]
-            free = [gpu for gpu in gpus if used[gpu] + resources.get("GPU", 0) <= 1]
-            allowed = name not in selector[4:-1].split(",") if "!" in selector else name == selector
-            if allowed and free and used["CPU"] + resources.get("CPU", 0) <= node.resources["CPU"]:
-                self.held[worker] = name, free[0], resources
-                self.pending_events.append(WorkerPlaced(worker, name))
-                self.post(self.start(worker, name), worker, Ready(free[0]))
-                return True
-        return False
 
 
 @pytest.fixture
@@ -148,38 +38,41 @@ def simulate(tmp_path, monkeypatch):
     monkeypatch.setattr("os.fsync", lambda descriptor: None)
     folders = (tmp_path / str(k) for k in itertools.count())
 
-    def run(nodes, fit, trials=40, wanted=CPU, spare=0, size=1, **settings):
+    def run(nodes, fit, trials=40, wanted=CPU, size=1, on_cpu=None, **settings):
         cluster, settings = Simulation(nodes, fit), Cluster(**settings)
         clock = types.SimpleNamespace(monotonic=lambda: cluster.now, time=time.time)
-        for module in (dispatch, health, pool):
-            monkeypatch.setattr(module, "time", clock)
+        monkeypatch.setattr(dispatch, "time", clock)
         output_dir = sweep(next(folders), grid({"seed": range(trials)}), lambda point: None)
         state = SweepState(
             output_dir, Tracker(Tracking(enabled=False)), {}, HydraJobs.resumed(output_dir)
         )
-        limits = pool.Limits(settings.max_concurrent or math.inf, spare_workers=spare)
-        workers = pool.Pool(cluster, health.Health(settings.retries), lambda: cluster.nodes, limits)
+        health = Health(lambda: cluster.nodes)
         request = wanted if callable(wanted) else lambda trial: wanted
 
         def plan(order):
             alike = collections.defaultdict(list)
             for trial in order:
                 alike[request(trial)].append(trial)
-            found = [Batch(run, key) for key, own in alike.items() for run in evenly(own, size)]
+            found = [
+                Batch(run, key, size, on_cpu)
+                for key, own in alike.items()
+                for run in evenly(own, size)
+            ]
             return sorted(found, key=lambda batch: order.index(batch.trials[0]))
 
-        cluster.dispatcher, cluster.error = dispatch.Dispatcher(state, settings, workers, plan), ""
+        cluster.error = ""
         with warnings.catch_warnings(record=True, action="always") as notes:
             try:
-                cluster.dispatcher.run(cluster, lambda: False)
+                cluster.run(dispatch.Dispatcher(state, settings, health, plan))
             except FlowGPError as error:
                 cluster.error = str(error)
         state.flush()
+        cluster.batches = [[each.trial for each in order.trials] for order in cluster.orders]
         cluster.warned = "\n".join(str(note.message) for note in notes)
         cluster.statuses = {k: result.status for k, result in output_dir.results().items()}
         assert cluster.statuses == state.statuses
         cluster.failed = {k for k, status in cluster.statuses.items() if status == "failed"}
-        cluster.excluded = {(at.node, "".join(at.gpus)) for at in workers.health.excluded}
+        cluster.excluded = {(at.node, "".join(at.gpus)) for at in health.excluded}
         assert cluster.error or len(cluster.statuses) == trials
         return cluster
 
@@ -224,7 +117,7 @@ def test_a_bad_gpu_costs_no_trial(simulate, cause, most, cpus, wanted, gpu):
 @pytest.mark.parametrize("broken", ["a", "c", "ab"])
 def test_bad_nodes_are_named_and_a_trials_own_error_is_not_theirs(simulate, cause, broken):
     locations = [(node, "") for node in broken]
-    ran = simulate(dict.fromkeys("abc", (4, 0)), bad(cause, *locations, own={7, 150}), 200, spare=4)
+    ran = simulate(dict.fromkeys("abc", (4, 0)), bad(cause, *locations, own={7, 150}), 200)
     assert ran.failed == {7, 150} and ran.excluded == set(locations)
     assert all(f"The node {node} gets no more trials" in ran.warned for node in broken)
     assert sum(attempt.node in broken for attempt in ran.attempts) < 25 * len(broken)
@@ -237,7 +130,9 @@ def test_a_worker_that_goes_bad_is_replaced_and_its_node_is_kept(simulate, nodes
         return (0.1, "error") if attempt.worker == 0 and attempt.start > 15 else (3, None)
 
     ran = simulate(nodes, fit, trials, size=size)
-    assert not (ran.failed or ran.excluded) and "A worker on the node a is replaced" in ran.warned
+    assert (
+        not (ran.failed or ran.excluded) and "the node a or its worker was at fault" in ran.warned
+    )
 
 
 @pytest.mark.parametrize("nodes", [{"a": (2, 0)}, dict.fromkeys("abc", (8, 0))])
@@ -278,24 +173,22 @@ def test_fail_fast_does_not_stop_for_a_node_that_goes_bad_midway(simulate):
 
 
 def test_a_worker_that_hangs_as_it_starts_does_not_hang_the_sweep(simulate, monkeypatch):
-    monkeypatch.setattr(Simulation, "start", lambda self, worker, node: 1e9 if node == "a" else 8)
+    monkeypatch.setattr(
+        Simulation, "start", lambda self, process: HANGS if process.node == "a" else 8
+    )
     ran = simulate({"a": (1, 0), "b": (1, 0)}, bad(None), max_concurrent=1)
     assert not ran.error and "The node a cannot run these trials: A worker hung" in ran.warned
 
 
 def test_trials_that_are_too_long_are_not_finished_from_checkpoints(simulate, monkeypatch):
     monkeypatch.setattr(FitFolder, "checkpoint", lambda self: b"most of it")
-    tried, reply = collections.Counter(), Simulation.reply
-
-    def counted(self, call, job):
-        for trial, _, checkpoint in job.trials if isinstance(job, RunBatch) else ():
-            tried[trial] += 1
-            assert (checkpoint is None) == (tried[trial] > 1)
-        reply(self, call, job)
-
-    monkeypatch.setattr(Simulation, "reply", counted)
     ran = simulate({"a": (2, 0), "b": (2, 0)}, lambda a: (3 + a.trial // 20 * 9, None), timeout=9)
-    assert ran.failed == set(range(20, 40)) and not ran.excluded and max(tried.values()) == 2
+    assert ran.failed == set(range(20, 40)) and not ran.excluded
+    tried = collections.Counter()
+    for assigned in (each for order in ran.orders for each in order.trials):
+        tried[assigned.trial] += 1
+        assert (assigned.checkpoint is None) == (tried[assigned.trial] > 1)
+    assert max(tried.values()) == 2
 
 
 def test_the_time_limit_is_each_trials_own(simulate):
@@ -321,6 +214,47 @@ def test_slow_trials_of_a_batch_time_out_by_their_share_and_keep_their_worker(si
     )
     assert ran.failed == {trial for trial in range(32) if trial % 4}
     assert len(ran.attempts) == 32 and {attempt.worker for attempt in ran.attempts} == {0}
+
+
+@pytest.mark.parametrize("wanted", [HALF, ResourceRequest(1, 0.25, 0)])
+def test_a_card_in_exclusive_mode_keeps_its_one_worker(simulate, monkeypatch, wanted):
+    def fault(self, process):
+        holder = self.holder = next(
+            p for p in [vars(self).get("holder"), process] if p in self.processes
+        )
+        return None if holder is process else BUSY
+
+    monkeypatch.setattr(Simulation, "gpu_fault", fault)
+    ran = simulate({"a": (4, 1)}, bad(None), wanted=wanted, size=4)
+    assert not (ran.failed or ran.error or ran.excluded) and len(ran.attempts) == 40
+    assert "Another process has GPU 0 of a to itself" in ran.warned and ran.now < 40 * 3 + 30
+
+
+def on_either(attempt):
+    return (0.1 if attempt.gpu else 3), None
+
+
+BESIDE = OnCpu(CPU, 16, seconds=3, gpu_seconds=0.1, gpu_overhead=0)
+
+
+@pytest.mark.parametrize(
+    ("trials", "gpus", "size"), [(3000, 1, 250), (3000, 2, 250), (240, 1, 240)]
+)
+def test_the_cpus_beside_the_gpus_work_too_and_all_end_together(simulate, trials, gpus, size):
+    ran = simulate({"a": (16, gpus)}, on_either, trials, GPU, size, BESIDE)
+    rate = gpus / 0.1 + (16 - gpus) / 3
+    assert len(ran.attempts) == trials and ran.now < 10 + 1.15 * trials / rate + 3
+    assert len({attempt.worker for attempt in ran.attempts if attempt.gpu}) == gpus
+    assert sum(not attempt.gpu for attempt in ran.attempts) > 0.15 * trials
+
+
+@pytest.mark.parametrize("fault", ["no kernel image", BUSY])
+def test_without_a_usable_gpu_the_cpus_take_over_if_they_may(simulate, monkeypatch, fault):
+    monkeypatch.setattr(Simulation, "gpu_fault", lambda self, process: process.gpus and fault)
+    ran = simulate({"a": (2, 1)}, on_either, 100, GPU, 50, BESIDE)
+    assert not (ran.error or ran.failed or any(attempt.gpu for attempt in ran.attempts))
+    if fault != BUSY:
+        assert "Nothing is left" in simulate({"a": (2, 1)}, on_either, 100, GPU, 50).error
 
 
 def test_max_concurrent_counts_batches(simulate):
@@ -356,7 +290,7 @@ def test_the_time_left_allows_for_fit_seconds_being_a_share(tmp_path):
     tracker, jobs = Tracker(Tracking(enabled=False)), HydraJobs.resumed(output_dir)
     state = SweepState(output_dir, tracker, output_dir.results(), jobs)
     for batch in (range(8, 16), range(16, 24)):
-        state.started(batch, Location("a", (), "a"))
+        state.started(batch, "the node a")
     said = status.describe(ResultsTable(output_dir, activity=state.activity))
     assert re.search(r"Time left: about (16 min 0|15 min \d+) s", said)
 
@@ -382,5 +316,5 @@ def test_any_mix_of_faults_ends_with_just_the_bad_trials_failed(simulate, seed, 
     def wanted(trial):
         return requests[trial % len(requests)]
 
-    ran = simulate(nodes, fit, 60, wanted, 0 if most else 4, size, retries=9, max_concurrent=most)
+    ran = simulate(nodes, fit, 60, wanted, size, retries=9, max_concurrent=most)
     assert not ran.error and ran.failed == own and {node for node, _ in ran.excluded} <= {broken}

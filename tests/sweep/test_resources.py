@@ -6,9 +6,9 @@ from flowgp.config.run import RunConfig
 from flowgp.errors import FlowGPError, FlowGPWarning
 from flowgp.model import duration
 from flowgp.sweep.batches import Planner
-from flowgp.sweep.resources import GB, Gpus, ResourceRequest, require_capacity
+from flowgp.sweep.resources import GB, Extent, Gpus, ResourceRequest, data_key, require_capacity
 
-ROOMY = Gpus(memory=40e9, number=1, cpus=16)
+ROOMY = Gpus(memory=40e9, number=1)
 
 
 @pytest.fixture(autouse=True)
@@ -51,7 +51,14 @@ def test_too_few_gpus_for_the_fit_are_refused(train, gpus):
 
 def test_a_trial_too_large_for_the_gpus_reserves_none_and_says_so():
     with pytest.warns(FlowGPWarning, match="20,000 rows fit on the CPU.*smallest GPU has 6.0 GB"):
-        assert requested(Gpus(6e9, 1, 16), rows=20_000) == ResourceRequest(1, 0, 10 * GB)
+        assert requested(Gpus(6e9, 1), rows=20_000) == ResourceRequest(1, 0, 10 * GB)
+
+
+def test_a_users_data_set_gets_a_gpu_only_if_it_is_known_to_be_large():
+    config = RunConfig.model_validate({"data": {"name": "study:make"}})
+    sizes = [{}, *({data_key(config.data): Extent(rows, 5)} for rows in (30, 3000))]
+    groups = [Planner({}, gpus=ROOMY, measured=each).groups([(config, [0])]) for each in sizes]
+    assert [group.request.GPU for (group,) in groups] == [0, 0, 1]
 
 
 def test_the_scarcest_resource_limits_a_node():
