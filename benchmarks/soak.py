@@ -1,6 +1,6 @@
 """python -m benchmarks.soak [--kills 100] [--seed 0]: a sweep under random kills, and without.
 
-It kills workers, nodes, the MLflow logger, the tracking server and the driver at random, by
+It kills workers, nodes, the tracking server and the driver at random, by
 SIGKILL. Nodes, the server and the driver are started again; the rest is up to flowgp.
 The cluster is the tests' laboratory, which needs root.
 """
@@ -26,6 +26,7 @@ SCORES = ["status", "lpds", "rmse", "steps"]
 ROUNDING = 0.002
 """How much a score may depend on the batches, which the kills change."""
 NODE = ["--num-cpus=1", "--object-store-memory=100000000"]
+WORKER = "ray::ResourceTrainable"
 TRIALS_A_KILL = 8
 
 
@@ -59,12 +60,11 @@ class Cluster:
         return False
 
     def victims(self, kind: str) -> list[psutil.Process]:
-        signs = {"worker": "ray::ImplicitFunc", "logger": "tracking.process"}
-        if kind not in signs:
+        if kind != "worker":
             running = (p for name, p in self.processes.items() if kind in name and p.poll() is None)
             return list(map(inside, running))
         family = psutil.Process().children(recursive=True)
-        return [process for process in family if signs[kind] in " ".join(process.cmdline()[:4])]
+        return [process for process in family if WORKER in " ".join(process.cmdline()[:4])]
 
 
 def soak(lab: Lab, kills: int, rng: random.Random) -> None:
@@ -74,7 +74,7 @@ def soak(lab: Lab, kills: int, rng: random.Random) -> None:
     with lab.running("head", "flowgp", "-m", *untracked, **local) as calm:
         assert calm.wait() == 0, calm.log.read_text()
     lab.env |= {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false", "MLFLOW_TRACKING_URI": URI}
-    kinds = ["worker", "node", "logger", "tracking server", "driver"]
+    kinds = ["worker", "node", "tracking server", "driver"]
     plan, killed = [kinds[k % len(kinds)] for k in range(kills)], collections.Counter[str]()
     rng.shuffle(plan)
 

@@ -4,47 +4,48 @@ Each sleeps for SECONDS on average, and then returns the files of the real fit i
 worker imports no torch, so many fit on one machine. All the rest is the real sweep.
 """
 
+import dataclasses
+import os
+import random
 import sys
-from collections.abc import Callable, Iterator
+import time
 from pathlib import Path
-from typing import Any
 
 from flowgp.cli.main import main
 from flowgp.environment import switch_off_calls_out
+from flowgp.runs.folder import FitFolder
+from flowgp.runs.payload import Payload
+from flowgp.sweep.messages import Done, Order, Ready
+from flowgp.sweep.worker import Outbox
+
+TRAINING = 0.7
+"""The share of a batch's time that its fits spend together, before they end one by one."""
 
 
-def sleeping(real: Callable[..., None], fit: Path, seconds: float) -> Callable[..., None]:
-    def flowgp_worker(*arguments: Any, **named: Any) -> None:
-        import os
-        import random
-        import time
+@dataclasses.dataclass
+class Sleeper:
+    fit_dir: Path
+    seconds: float
 
-        from flowgp.runs.folder import FitFolder
-        from flowgp.runs.payload import Payload
-        from flowgp.sweep import worker
-        from flowgp.sweep.messages import Ready, RunBatch
+    def ready(self) -> Ready:
+        return Ready(())
 
-        result, info = FitFolder(fit).result(), FitFolder(fit).info()
-        files = {name: (fit / name).read_bytes() for name in info.sizes}
-
-        def sleep(batch: RunBatch, *_: object) -> Iterator[tuple[int, Payload]]:
-            for assigned in batch.trials:
-                info.started, info.pid = time.time(), os.getpid()
-                time.sleep(seconds * random.uniform(0.5, 1.5))
-                info.ended = time.time()
-                yield assigned.trial, Payload(result, files, info)
-
-        worker._prepare, worker._fit = lambda context: Ready(()), sleep
-        real(*arguments, **named)
-
-    return flowgp_worker
+    def fit(self, order: Order, outbox: Outbox) -> None:
+        folder, began = FitFolder(self.fit_dir), time.time()
+        result, info = folder.result(), folder.info()
+        files = {name: (self.fit_dir / name).read_bytes() for name in info.sizes}
+        seconds = self.seconds * random.uniform(0.8, 1.2)
+        time.sleep(TRAINING * seconds * len(order.trials))
+        for assigned in order.trials:
+            time.sleep((1 - TRAINING) * seconds)
+            own = dataclasses.replace(info, started=began, ended=time.time(), pid=os.getpid())
+            outbox.send(Done(assigned.trial, Payload(result, files, own)))
 
 
 if __name__ == "__main__":
     switch_off_calls_out()
-    from flowgp.sweep import scheduling
+    from flowgp.sweep import trainable
 
-    trainable = sleeping(scheduling._trainable(), Path(sys.argv[1]), float(sys.argv[2]))
-    scheduling._trainable = lambda: trainable
-    del sys.argv[1:3]
-    sys.exit(main())
+    sleeper = Sleeper(Path(sys.argv[1]), float(sys.argv[2]))
+    trainable.Batch.load_worker = lambda self: sleeper
+    sys.exit(main(sys.argv[3:]))

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import resource
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -26,6 +27,20 @@ def memory_limit() -> int | None:
 def memory_bytes() -> int:
     """The memory that this process may use: its limit, or else the machine's total."""
     return memory_limit() or psutil.virtual_memory().total
+
+
+@contextlib.contextmanager
+def memory_capped() -> Iterator[None]:
+    """Within the block, an allocation fails that would leave the machine almost no memory."""
+    before, process = resource.getrlimit(resource.RLIMIT_DATA), psutil.Process().memory_info()
+    free = min(psutil.virtual_memory().available, memory_bytes() - process.rss)
+    cap = getattr(process, "data", process.vms) + max(2**30, free - memory_bytes() // 10)
+    if before[0] == resource.RLIM_INFINITY:
+        resource.setrlimit(resource.RLIMIT_DATA, (cap, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_DATA, before)
 
 
 def _cgroup_limits() -> Iterator[int]:

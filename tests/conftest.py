@@ -25,10 +25,13 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture
 def cli(tmp_path, monkeypatch, capsys):
-    """Runs the command in this process, in an empty folder. Sweeps need `support.run`."""
+    """Runs the command in this process, in an empty folder. Sweeps then do without Ray."""
     from flowgp.cli.main import main
+    from flowgp.sweep import execution
     from tests.support import Ran
+    from tests.sweep import in_process
 
+    monkeypatch.setattr(execution, "run", in_process.run)
     monkeypatch.chdir(tmp_path)
     root = logging.getLogger()  # which a command may set up as its own
     monkeypatch.setattr(root, "handlers", list(root.handlers))

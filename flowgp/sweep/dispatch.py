@@ -377,10 +377,12 @@ class Dispatcher:
         """Queue the slot's trials again, for another Tune trial."""
         if slot.again:
             self._second_tries.append(slot.batch._replace(trials=slot.again, is_second_try=True))
-        if slot.left and slot.batch.is_second_try:
-            self._second_tries.appendleft(slot.batch._replace(trials=slot.left))
-        elif slot.left:
-            self.backlog.put_back(slot.batch._replace(trials=slot.left))
+        halved = {trial for half in slot.halves for trial in half}
+        put_back = (
+            self._second_tries.appendleft if slot.batch.is_second_try else self.backlog.put_back
+        )
+        for part in filter(None, [[k for k in slot.left if k not in halved], *slot.halves]):
+            put_back(slot.batch._replace(trials=part))
         slot.left, slot.fitting, slot.again, slot.halves = [], [], [], []
 
     def _finish(self, slot: Slot) -> None:

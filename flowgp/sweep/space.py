@@ -51,7 +51,7 @@ class Space:
                     "A grid runs every trial to its end."
                 )
             return None
-        if set(plan.keys) <= set(REPEATS):
+        if not plan.intervals and set(plan.keys) <= set(REPEATS):
             raise FlowGPError(
                 "A search needs something to choose among: a list such as flow=iaf,planar, or an "
                 "interval such as prior.a='tag(log, interval(0.05, 1))'."

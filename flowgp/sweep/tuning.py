@@ -30,6 +30,7 @@ STALLED = 120.0
 """Seconds without any worker after which Tune is started afresh. They double each time."""
 MAX_FAILURES = 30
 """How often Tune retries one of its trials. What is left of the batch then becomes a new one."""
+_OUT_OF_MEMORY = "its node ran out of memory."
 _SWITCHES = {
     "TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1",
     "TUNE_DISABLE_SIGINT_HANDLER": "1",
@@ -56,7 +57,7 @@ def run(
     actor = tune.with_parameters(trainable.Batch, context=[ray.put(context)])
     while not (state.done or interrupted()):
         bridge = _Bridge(dispatcher, interrupted, patience)
-        with variables(_SWITCHES, force=True):
+        with variables(_SWITCHES, force=True), bridge.surviving():
             tune.run(
                 tune.with_resources(actor, _resources),
                 name="flowgp",
@@ -76,7 +77,7 @@ def run(
             raise bridge.error
         for key in [] if interrupted() else list(dispatcher.slots):
             dispatcher.closed(key)
-        patience *= 2
+        patience = bridge.patience
 
 
 def _resources(config: dict[str, Any]) -> tune.PlacementGroupFactory:
@@ -100,6 +101,13 @@ class _Actor:
 
     def kill(self) -> None:
         ray.kill(self.handle)
+
+    def ran_out_of_memory(self) -> bool:
+        try:
+            ray.get(self.handle.finish.remote(), timeout=1)
+        except ray.exceptions.RayError as error:
+            return isinstance(error, ray.exceptions.OutOfMemoryError)
+        return False
 
 
 class _Bridge(tune.Callback):
@@ -159,6 +167,18 @@ class _Bridge(tune.Callback):
         with self._guarded():
             self.dispatcher.closed(trial.trial_id, is_pruned="merit" in trial.last_result)
 
+    @contextlib.contextmanager
+    def surviving(self) -> Iterator[None]:
+        """Tune's loop breaks if Ray kills a worker for its memory. Find out which one that was."""
+        try:
+            yield
+        except RuntimeError as error:
+            if not isinstance(error.__cause__, ray.exceptions.OutOfMemoryError):
+                raise
+            for key in (key for key, actor in self._actors.items() if actor.ran_out_of_memory()):
+                self.dispatcher.lost(key, _OUT_OF_MEMORY)
+            self.end()
+
     def end(self) -> None:
         """Kill the workers. Tune would wait for each to answer its last call."""
         while self._actors:
@@ -185,7 +205,11 @@ class _Bridge(tune.Callback):
         if any(slot.left and slot.worker for slot in dispatcher.slots.values()):
             self._active = now
         patience = 2 * REFRESH_EVERY if dispatcher.is_stale() else self.patience
-        self.is_over = self.interrupted() or now > self._active + patience
+        is_stalled = now > self._active + patience
+        self.is_over, self.patience = (
+            self.interrupted() or is_stalled,
+            self.patience * 2**is_stalled,
+        )
 
     @contextlib.contextmanager
     def _guarded(self) -> Iterator[None]:
@@ -247,5 +271,5 @@ class _Asha(ASHAScheduler, _Fifo):
 
 def _cause_of_death(details: str) -> str:
     if "low on memory" in details or "OutOfMemory" in details:
-        return "its node ran out of memory."
+        return _OUT_OF_MEMORY
     return "its process or its node was killed, or crashed."

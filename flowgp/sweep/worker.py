@@ -8,6 +8,7 @@ import os
 import signal
 from typing import Any, Protocol
 
+from flowgp import machine
 from flowgp.config.callbacks import build
 from flowgp.config.run import RunConfig
 from flowgp.data.sources import source_key
@@ -68,8 +69,10 @@ class Worker:
         self._enter_directory()
         jobs = list(map(job, order.trials))
         try:
-            for index, payload in execute_batch(jobs, order.cpus, order.gpus, order.timeout):
-                outbox.send(Done(order.trials[index].trial, payload))
+            # So a fit that eats the memory fails by itself. CUDA maps far more than it uses.
+            with contextlib.nullcontext() if self.gpus else machine.memory_capped():
+                for index, payload in execute_batch(jobs, order.cpus, order.gpus, order.timeout):
+                    outbox.send(Done(order.trials[index].trial, payload))
         finally:
             with contextlib.suppress(RuntimeError):  # a GPU that has failed; the payloads say so
                 torch.cuda.empty_cache()  # others may share it

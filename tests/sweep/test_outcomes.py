@@ -72,7 +72,7 @@ def test_a_search_knows_which_way_an_outcomes_score_is_better(unrun, overrides, 
     rows = "".join(f"{k},{k % 7},{k * k % 11}\n" for k in range(30))
     write({"t.csv": f"x,cost,error\n{rows}", "study.py": STUDY})
     unrun(*SEARCH, *overrides.split(), "output_dir=out")
-    assert OutputDir.open(Path("out")).search_ranking.best == best
+    assert OutputDir.open(Path("out")).search_rankings[0].best == best
 
 
 @pytest.mark.parametrize(
