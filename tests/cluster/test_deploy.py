@@ -1,5 +1,6 @@
 """What in deploy/ needs Docker or Kubernetes to run is linted, and held to its promises."""
 
+import importlib.metadata
 import os
 import re
 import shutil
@@ -9,6 +10,8 @@ from pathlib import Path
 
 import pytest
 import yaml
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
 
 from flowgp.environment import NO_CALLS_OUT
 from tests.cluster.lab import DEPLOY
@@ -47,6 +50,14 @@ def test_the_manifests_and_the_pods_of_the_rayjob_meet_their_schemas(tmp_path):
     plain = [manifest for kind, manifest in MANIFESTS.items() if kind != "RayJob"]
     (tmp_path / "all.yaml").write_text(yaml.safe_dump_all([*plain, *pods]))
     lint("kubernetes-validate", "--strict", tmp_path / "all.yaml")
+
+
+def test_the_constraints_pin_what_the_images_ray_adds():
+    lines = (ROOT / "constraints.txt").read_text().splitlines()
+    pinned = {canonicalize_name(line.partition("==")[0]) for line in lines}
+    needs = map(Requirement, importlib.metadata.requires("ray"))
+    added = [each for each in needs if each.marker and each.marker.evaluate({"extra": "default"})]
+    assert added and {canonicalize_name(each.name) for each in added} <= pinned
 
 
 def test_the_image_gets_every_file_that_it_copies():

@@ -25,6 +25,12 @@ from tests.support import (
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("slurm")]
 
 SMALL = ["cluster=slurm", "cluster.cpus_per_node=1", "cluster.memory=3G"]
+TWO_CARDS = """
+import sys
+if "start" in sys.orig_argv:
+    from ray._private.accelerators import NvidiaGPUAcceleratorManager as Cards
+    Cards.get_current_node_num_accelerators = staticmethod(lambda: 2)
+"""
 
 
 @pytest.fixture(scope="module")
@@ -127,13 +133,17 @@ def test_a_sweep_goes_through_scancel_and_the_time_limit_to_its_end(lab, gate):
     assert [logged.info.status for logged in mlflow_runs(lab.head, "night")[1]] == ["FINISHED"] * 4
 
 
-def test_the_script_in_deploy_runs_a_sweep_by_itself(lab):
+def test_the_script_in_deploy_runs_a_sweep_by_itself_without_gpus_that_it_was_not_given(lab):
     options = ["--nodes=1", "--cpus-per-task=1", "--mem=3G", "--output=by-hand.log"]
     sweep = [DEPLOY / "slurm.sbatch", "by hand", *QUICK, "seed=0,1", "tracking.enabled=false"]
-    job, _ = queued(lab, "env", f"FLOWGP_DEPLOY={DEPLOY}", "sbatch", *options, *sweep)
-    assert ended(lab, job) == "COMPLETED", (lab.head / "by-hand.log").read_text()
+    (cards := lab.folder / "cards").mkdir()  # Ray counts the node's GPUs through NVML
+    (cards / "sitecustomize.py").write_text(TWO_CARDS)
+    env = ["env", f"FLOWGP_DEPLOY={DEPLOY}", f"PYTHONPATH={cards}"]
+    job, _ = queued(lab, *env, "sbatch", *options, *sweep)
+    log = ended(lab, job) and (lab.head / "by-hand.log").read_text()
+    assert fact(lab, job, "JobState") == "COMPLETED", log
     assert list(results(lab.head / "by hand")["status"]) == ["finished"] * 2
-    assert (lab.head / "by-hand.log").read_text().endswith("Plots: 'by hand'/report.html\n")
+    assert log.endswith("Plots: 'by hand'/report.html\n") and "GPU" not in log
 
 
 def test_a_whole_node_is_the_default_and_waiting_gives_the_jobs_exit_code(lab):
@@ -141,7 +151,12 @@ def test_a_whole_node_is_the_default_and_waiting_gives_the_jobs_exit_code(lab):
     sweep += ["cluster=slurm", "cluster.wait=true", "output_dir=whole"]
     done = lab.run("head", FLOWGP, *sweep, check=False)
     assert done.returncode == 1 and "1 of 2 trials failed" in done.stderr, done.stderr
-    assert fact(lab, re.search(r"job (\d+)", done.stderr)[1], "NumCPUs") == "2"
+    job = re.search(r"job (\d+)", done.stderr)[1]
+    assert fact(lab, job, "NumCPUs") == "2"
+    log = (lab.head / f"whole/slurm-{job}.log").read_text()
+    assert (
+        log.splitlines()[-1].startswith("Error: 1 of 2 trials failed") and "Trial 1 failed" in log
+    )
 
 
 @pytest.mark.parametrize(

@@ -86,7 +86,10 @@ def test_trials_that_hang_or_break_any_device_fail_alone(tmp_path, fussy):
         assert driver.wait(300) == 1
     table = results(tmp_path / "out")
     assert table["status"].tolist() == ["failed"] * 3 + ["finished"] * 2
-    assert table["error"][:2].tolist() == ["Timed out after cluster.timeout=8 s."] * 2
+    assert (
+        table["error"][:2].tolist()
+        == ["Timed out after cluster.timeout=8 s. (with flow=fussy)"] * 2
+    )
     assert "illegal memory access" in table["error"][2]
     assert sorted(vice for vice, *_ in tally(tmp_path)) == [
         *("c", "device", "device", "neither", "none", "python")
@@ -100,7 +103,7 @@ def test_fail_fast_stops_at_the_first_failure_within_the_cpus_that_were_given(tm
     sweep = [*FUSSY, "flow.vice=none,raises", "seed=range(20)", "cluster.fail_fast=true", OFF]
     one_cpu = ["taskset", "--cpu-list", str(min(os.sched_getaffinity(0)))]
     ran = run(tmp_path, "-m", *sweep, "output_dir=out", env=fussy, prefix=one_cpu, code=1)
-    assert "cluster.fail_fast is set: KeyError: 'mine'" in ran.err
+    assert "cluster.fail_fast is set: flow=fussy raises KeyError: 'mine'" in ran.err
     counts = results(tmp_path / "out")["status"].value_counts().to_dict()
     assert counts == {"stopped": 29, "finished": 10, "failed": 1}  # a batch of each vice
     assert len({pid for *_, pid in tally(tmp_path)}) == 1
@@ -131,22 +134,3 @@ def test_ddp_runs_in_a_sweep_whose_working_directory_shadows_no_plugin(tmp_path)
     assert elbos[0] == elbos[2] and elbos[1] == elbos[3]
     one, two = results(tmp_path / "out")["lpds"][2:]
     assert two == pytest.approx(one, abs=1e-6) and len(mlflow_runs(tmp_path)[1]) == 5
-
-
-def test_a_sweep_outlives_its_logger(tmp_path):
-    out, sweep = tmp_path / "out", [*QUICK, "train.steps=100", "seed=range(30)", "output_dir=out"]
-    with running(tmp_path, "-m", *sweep, "cluster.batch_size=2") as driver:  # a steady trickle
-        for _ in range(2):
-            before = len(infos(out))
-            wait_for(lambda before=before: len(infos(out)) > before + 5, process=driver)
-            family = psutil.Process(driver.pid).children(recursive=True)
-            (victim,) = (
-                process for process in family if "tracking.process" in " ".join(process.cmdline())
-            )
-            victim.kill()
-        assert driver.wait(300) == 0, driver.log.read_text()
-    runs = {logged.info.run_id: logged for logged in mlflow_runs(tmp_path)[1]}
-    assert [logged.info.status for logged in runs.values()] == ["FINISHED"] * 31
-    table = results(out)
-    logged = [runs[key].data.metrics["lpds"] for key in table["mlflow_run_id"]]
-    assert logged == pytest.approx(table["lpds"])

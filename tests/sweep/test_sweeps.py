@@ -133,7 +133,10 @@ def test_a_seed_gives_the_same_numbers_alone(swept, cli, tmp_path):
 def test_a_sweep_whose_first_trials_all_fail_with_one_error_stops(swept):
     folder, _, process = swept
     assert process.returncode == 1
-    assert "with the same error, so the sweep has stopped: KeyError" in process.log.read_text()
+    assert (
+        "with the same error, so the sweep has stopped: flow=raises raises KeyError"
+        in process.log.read_text()
+    )
     table = results(folder / "bad")
     assert len(table) == 40 and 5 <= (table["status"] == "failed").sum() < 20
     assert "RUNNING" not in {logged.info.status for logged in mlflow_runs(folder, "hopeless")[1]}
@@ -146,7 +149,7 @@ def test_failed_trials_do_not_end_the_sweep(tmp_path):
 
     table = results(tmp_path / "out").set_index("flow")
     assert table["status"].tolist() == ["failed", "finished", "finished", "failed"]
-    assert table["error"]["raises"] == "KeyError: '<no> such, thing'"
+    assert table["error"]["raises"] == "flow=raises raises KeyError: '<no> such, thing'"
     assert "lost 2 times" in table["error"]["dies"] and "2 of 4 trials failed" in ran.err
     assert [(tmp_path / name).read_text() for name in ("raises", "dies")] == ["x", "xx"]
     # `planar` ran in the worker that `raises` had meddled with, and `dies_once` in a new one.
@@ -168,7 +171,7 @@ def test_slow_raising_and_killing_trials_of_a_batch_fail_alone_and_change_no_num
     table = results(out := tmp_path / "out")
     assert "5 running" in ran.err and "A batch lost its worker" in ran.err
     assert table["status"].tolist() == ["failed"] * 3 + ["finished"] * 2
-    assert table["error"][0] == "Timed out after cluster.timeout=12 s."
+    assert table["error"][0].startswith("Timed out after cluster.timeout=12 s. (with data=vices")
     assert "mine" in table["error"][2] and "lost 1 time" in table["error"][1]
     assert info(out, 0)["pid"], "the slow trial was ended by its worker, and not with it"
 
@@ -187,7 +190,7 @@ def test_slow_raising_and_killing_trials_of_a_batch_fail_alone_and_change_no_num
 def test_the_extensions_are_swept_and_reported(tmp_path, cli):
     axes = ["model.mean=zero,linear", "model.process=gaussian,student_t"]
     axes += ["model.inducing_points=null,6", "tracking.enabled=false"]
-    run(tmp_path, "-m", *QUICK, *axes, ONE_WORKER, "output_dir=out")
+    assert cli("-m", *QUICK, *axes, "output_dir=out").code == 0
     table = results(tmp_path / "out")
     assert table["lpds"].nunique() == 8
     both = (table["model.mean"] == "linear") & (table["model.process"] == "student_t")
@@ -197,8 +200,30 @@ def test_the_extensions_are_swept_and_reported(tmp_path, cli):
     assert "The linear mean" in text and {"nu", "tau_beta"} <= set(text.split())
 
 
+def test_a_search_by_kl_uses_all_rows_and_prunes_whole_points_once_flows_differ(tmp_path):
+    space = ["flow=sylvester,planar,radial,iaf", "flow.layers=1,2", "seed=0,1", "search.samples=9"]
+    search = ["search.metric=kl", "search.asha=true", "tracking.enabled=false", "output_dir=out"]
+    ran = run(tmp_path, "-m", *TINY, *space, *search)
+    table = results(tmp_path / "out")
+    points = table.groupby(["flow", "flow.layers"])["state"].agg(tuple)
+    assert len(points) == 8 and set(points) == {("finished",) * 2, ("pruned",) * 2}
+    assert set(table["steps"][table["state"] == "pruned"].dropna()) == {150}
+    finished = table[table["state"] == "finished"]
+    assert {info(tmp_path / "out", trial)["rows"] for trial in finished["trial"]} == {30}
+    best = finished.groupby(["flow", "flow.layers"]).agg({"elbo": "mean", "trial": "min"})
+    assert f"by kl is trial {best['trial'][best['elbo'].idxmax()]} with its 2" in ran.out
+
+
+def test_a_search_by_two_metrics_prints_its_trade_offs(cli):
+    space = ["flow.layers=0,1,6", "search.samples=3", "search.metric=[lpds,fit_seconds]"]
+    ran = cli("-m", *QUICK, *space, "tracking.enabled=false", "output_dir=out")
+    table = results("out")
+    for trial in (table["validation_lpds"].idxmax(), table["fit_seconds"].idxmin()):
+        assert f"fit_seconds {table['fit_seconds'][trial]:.4g}, trial {trial}:" in ran.out
+
+
 def test_a_search_prunes_and_selects_on_validation_rows(tmp_path, cli):
-    space = ["train.lr=tag(log, interval(1e-6, 1e-2))", "flow=planar,radial", "train.steps=60"]
+    space = ["train.lr=tag(log, interval(1e-6, 1e-2))", "flow=planar,radial", "train.steps=100"]
     search = ["search.samples=10", "search.asha=true", "search.grace_steps=10", "output_dir=out"]
     ran = run(tmp_path, "-m", *TINY, *space, *search)
 
@@ -223,7 +248,7 @@ def test_a_search_prunes_and_selects_on_validation_rows(tmp_path, cli):
     (tmp_path / "out/trials.jsonl").write_text("".join(lines[:8]))
     for trial in (7, 8, 9):
         shutil.rmtree(tmp_path / f"out/trials/{trial}")
-    run(tmp_path, "resume", "out", "tracking.enabled=false")
+    assert "has lost its last 2 trials" in cli("resume", "out", "tracking.enabled=false").err
     again = results(tmp_path / "out")
     assert again["train.lr"][:8].equals(table["train.lr"][:8]) and again["train.lr"].nunique() == 10
     assert again["validation_lpds"].notna().all()
