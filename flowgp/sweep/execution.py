@@ -15,6 +15,7 @@ from flowgp.sweep.messages import WorkerContext
 from flowgp.sweep.progress import live_progress
 from flowgp.sweep.resources import Gpus, ResourceRequest
 from flowgp.sweep.state import SweepState
+from flowgp.sweep.supply import Supply
 from flowgp.sweep.workload import Workload
 
 
@@ -48,7 +49,7 @@ def run(
         tight = settings.name == "local" and cluster.memory_is_tight()
         planner = Planner(workload.sources, settings.batch_size, gpus, tight, measured)
         plan = planned(state, settings, workload, planner, health)
-        dispatcher = Dispatcher(state, settings, health, plan)
+        dispatcher = Dispatcher(Supply(state, settings, health, plan))
         begin()
         with live_progress(state) as refresh:
             tuning.run(dispatcher, context, scratch, lambda: refresh() or bool(caught))

@@ -127,7 +127,7 @@ class _Bridge(tune.Callback):
         """The config of a new Tune trial. If Tune has none at all, it calls nothing but this."""
         with self._guarded():
             self._poll()
-            if not self.is_over and (placement := self.dispatcher.suggest(key)):
+            if not self.is_over and (placement := self.dispatcher.supply.suggest(key)):
                 return placement._asdict()
         return Searcher.FINISHED if self.is_over else None
 
@@ -204,7 +204,7 @@ class _Bridge(tune.Callback):
         dispatcher.maintain()
         if any(slot.left and slot.worker for slot in dispatcher.slots.values()):
             self._active = now
-        patience = 2 * REFRESH_EVERY if dispatcher.is_stale() else self.patience
+        patience = 2 * REFRESH_EVERY if dispatcher.supply.is_stale() else self.patience
         is_stalled = now > self._active + patience
         self.is_over, self.patience = (
             self.interrupted() or is_stalled,

@@ -15,22 +15,23 @@ from flowgp.sweep.health import Health
 from flowgp.sweep.messages import WorkerContext
 from flowgp.sweep.progress import live_progress
 from flowgp.sweep.resources import Node
+from flowgp.sweep.supply import Supply
 from flowgp.sweep.worker import Worker
 
 NODES = {"here": Node("here", "here", "127.0.0.1", {"CPU": 1, "memory": 2**34})}
 
 
-class Trial(list):
+class Trial:
     """Stands for a Tune trial, and collects its worker's events. ASHA is not there to prune."""
 
-    send = list.append
-
     def __init__(self, worker):
-        super().__init__([worker.ready()])
-        self.worker = worker
+        self.worker, self.events = worker, [worker.ready()]
+        self.send = self.events.append
 
     def assign(self, order):
         self.worker.fit(order, self)
+
+    def ask(self, event, **metrics): ...
 
     def require_open(self): ...
 
@@ -46,17 +47,17 @@ def run(state, settings, workload, begin, caught):
     context = WorkerContext(workload.sources, code, False, Path.cwd(), state.jobs.variables)
     health, planner = Health(lambda: NODES), Planner(workload.sources, settings.batch_size)
     plan = execution.planned(state, settings, workload, planner, health)
-    dispatcher = Dispatcher(state, settings, health, plan)
+    dispatcher = Dispatcher(Supply(state, settings, health, plan))
     begin()
     restored = variables({"CUDA_VISIBLE_DEVICES": "", **context.variables}, force=True)
     with restored, workload.code.activated(), live_progress(state):
         worker = Worker(context, gpus=())
         for key in map(str, itertools.count()):
-            if caught or not dispatcher.suggest(key):
+            if caught or not dispatcher.supply.suggest(key):
                 break
             dispatcher.started(key, trial := Trial(worker))
-            while trial:
-                dispatcher.heard(key, "here", [trial.pop(0)])
+            while trial.events:
+                dispatcher.heard(key, "here", [trial.events.pop(0)])
                 state.poll()
             dispatcher.closed(key)
         state.flush()

@@ -71,7 +71,7 @@ class Simulation:
     def run(self, dispatcher):
         self.dispatcher = dispatcher
         while not dispatcher.state.done:
-            while placement := dispatcher.suggest(key := str(next(self.serials))):
+            while placement := dispatcher.supply.suggest(key := str(next(self.serials))):
                 self.pending[key] = placement
             if self.agenda and self.agenda[0][0] <= self.now:
                 heapq.heappop(self.agenda)[3]()
@@ -81,7 +81,7 @@ class Simulation:
             assert self.now < 1e5, "the sweep is stuck"
             dispatcher.state.poll()
             dispatcher.maintain()
-            if dispatcher.is_stale():
+            if dispatcher.supply.is_stale():
                 for key in list(dispatcher.slots):
                     dispatcher.closed(key)
                 self.pending, self.processes, self.agenda = {}, [], []

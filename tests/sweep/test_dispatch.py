@@ -20,7 +20,7 @@ from flowgp.config.tracking import Tracking
 from flowgp.errors import FlowGPError
 from flowgp.runs.folder import FitFolder
 from flowgp.runs.results import ResultsTable
-from flowgp.sweep import dispatch
+from flowgp.sweep import dispatch, slots, supply
 from flowgp.sweep.batches import Batch, OnCpu
 from flowgp.sweep.health import Health
 from flowgp.sweep.jobs import HydraJobs
@@ -41,7 +41,8 @@ def simulate(tmp_path, monkeypatch):
     def run(nodes, fit, trials=40, wanted=CPU, size=1, on_cpu=None, **settings):
         cluster, settings = Simulation(nodes, fit), Cluster(**settings)
         clock = types.SimpleNamespace(monotonic=lambda: cluster.now, time=time.time)
-        monkeypatch.setattr(dispatch, "time", clock)
+        for module in (dispatch, supply, slots):
+            monkeypatch.setattr(module, "time", clock)
         output_dir = sweep(next(folders), grid({"seed": range(trials)}), lambda point: None)
         state = SweepState(
             output_dir, Tracker(Tracking(enabled=False)), {}, HydraJobs.resumed(output_dir)
@@ -63,7 +64,7 @@ def simulate(tmp_path, monkeypatch):
         cluster.error = ""
         with warnings.catch_warnings(record=True, action="always") as notes:
             try:
-                cluster.run(dispatch.Dispatcher(state, settings, health, plan))
+                cluster.run(dispatch.Dispatcher(supply.Supply(state, settings, health, plan)))
             except FlowGPError as error:
                 cluster.error = str(error)
         state.flush()
