@@ -1,5 +1,5 @@
-# `schema` and the groups data, prior, kernel, flow and recipe have no files: flowgp/config/source.py
-# serves them from the schema, the plugins' constructors and flowgp/config/recipes.py.
+# `schema` and the groups data, prior, kernel, flow and recipe have no files: flowgp/config/catalog.py
+# makes them from the schema, the plugins' constructors and flowgp/config/recipes.py.
 # data/ holds only presets.
 defaults:
   - schema

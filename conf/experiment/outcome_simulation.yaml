@@ -13,4 +13,6 @@ hydra:
       prior: balanced,horseshoe
     grids:
       - model.likelihood: bernoulli,poisson,negative_binomial,student_t
-      - data.outputs: 3
+        data.outputs: 1
+      - model.likelihood: gaussian
+        data.outputs: 3

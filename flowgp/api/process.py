@@ -1,6 +1,5 @@
 """The subprocess that runs a sweep for `run_sweep`. It stops the sweep if its caller exits."""
 
-import argparse
 import contextlib
 import json
 import os
@@ -9,10 +8,9 @@ import sys
 import threading
 from pathlib import Path
 
-from hydra._internal.utils import get_args_parser
-
-from flowgp.cli import fit, main, resume
+from flowgp.cli import arguments, fit, main, resume
 from flowgp.config import overrides
+from flowgp.config.catalog import CONF
 from flowgp.config.hydra_results import literal
 from flowgp.config.passwords import redact
 from flowgp.errors import FlowGPError, TrialsFailed
@@ -52,35 +50,33 @@ def _sweep(words: list[str], folder: str | None) -> None:
         extra = [f"output_dir={overrides.text(literal(folder))}"] if folder else []
         return fit.main(["-m", *words, *extra])
 
-    output_dir, arguments = OutputDir.open(root), get_args_parser().parse_intermixed_args(words)
-    if not (output_dir.is_sweep and _is_same_sweep(output_dir, arguments)):
+    output_dir, given = OutputDir.open(root), arguments.parse(words)
+    if not (output_dir.is_sweep and _is_same_sweep(output_dir, given)):
         raise FlowGPError(
             f"output_dir={output_dir.root} holds a run with other overrides or presets. Choose "
             "another folder, or add to that sweep with: "
             f"flowgp extend {output_dir.shown()} [overrides]"
         )
-    given = [word for word in arguments.overrides if word.lstrip("+").startswith(THIS_RUN)]
-    changed = [w for w in given if w not in output_dir.manifest["overrides"] and "${" not in w]
+    shared = [word for word in given.overrides if word.lstrip("+").startswith(THIS_RUN)]
+    changed = [w for w in shared if w not in output_dir.manifest["overrides"] and "${" not in w]
     resume.resume(root, Request.of(changed, extends=False))
 
 
-def _is_same_sweep(output_dir: OutputDir, arguments: argparse.Namespace) -> bool:
+def _is_same_sweep(output_dir: OutputDir, given: arguments.Arguments) -> bool:
     """Whether the folder's sweep has these overrides and presets, but for cluster and tracking."""
 
     def fitted(lines: list[str]) -> list[str]:
         others = (*THIS_RUN, "output_dir=", "hydra")
         return sorted(line.lstrip("+") for line in lines if not line.lstrip("+").startswith(others))
 
-    hydra, folder = (
-        output_dir.manifest.get("hydra", {}),
-        arguments.config_path or arguments.config_dir,
-    )
-    name = arguments.config_name or ("config" if arguments.config_path else "flowgp")
+    hydra = output_dir.manifest.get("hydra", {})
+    folder = next((folder for folder in given.folders if folder != CONF), None)
     return (
-        fitted(arguments.overrides) == fitted(output_dir.manifest["overrides"])
-        and jobs.axes(arguments.overrides) == hydra.get("axes", [])
-        and name == hydra.get("config_name", name)
-        and not presets.edited(output_dir, folder and Path(folder))
+        fitted(list(map(overrides.stored, given.overrides)))
+        == fitted(output_dir.manifest["overrides"])
+        and jobs.axes(given.overrides) == hydra.get("axes", [])
+        and given.config_name == hydra.get("config_name", given.config_name).removesuffix(".yaml")
+        and not presets.edited(output_dir, folder)
     )
 
 

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from flowgp.cli.fit import checked_overrides
+from flowgp.cli.arguments import checked
 from flowgp.cli.resume import add_arguments, resume
 from flowgp.config.hydra_results import ERRORS, explain
 from flowgp.errors import FlowGPError
@@ -42,7 +42,7 @@ def main(argv: list[str]) -> None:
     if hydras := [line for line in arguments.overrides if line.lstrip("+~").startswith("hydra")]:
         raise FlowGPError(f"{hydras[0]} is refused: a sweep keeps the Hydra settings of its start.")
     request = Request.of(arguments.overrides, True, arguments.edited)
-    request.overrides = checked_overrides(request.overrides or [], multirun=True)
+    request.overrides = checked(request.overrides or [])
     request.config_dir = arguments.config_dir
     try:
         resume(folder, request)

@@ -1,67 +1,110 @@
-"""`flowgp [overrides]` and `flowgp -m [overrides]`: Hydra's command line."""
+"""`flowgp [overrides]` and `flowgp -m [overrides]`: the Hydra application."""
 
-import logging
-import re
+import contextlib
+import io
+import sys
+from collections.abc import Callable
 from pathlib import Path
-from unittest import mock
 
-from hydra._internal.utils import _run_hydra, get_args_parser
+import hydra
+from hydra.types import RunMode
+from omegaconf import DictConfig, open_dict
 
 from flowgp import __version__
-from flowgp.cli.application import Application
-from flowgp.config import source
+from flowgp.cli import arguments
+from flowgp.cli.arguments import Arguments
+from flowgp.config import hydra_settings
+from flowgp.config.catalog import Catalog
 from flowgp.config.hydra_results import ERRORS, explain
-from flowgp.config.passwords import redact
+from flowgp.config.keys import Tree
+from flowgp.config.loader import Loader, for_hydra
+from flowgp.config.references import masked
 from flowgp.environment import variables
 from flowgp.errors import FlowGPError
 
 
 def main(argv: list[str]) -> None:
-    if argv == ["--version"]:
+    if "--version" in argv:
         print(f"flowgp {__version__}")
         return
-    parser = get_args_parser()
-    parser.prog = "flowgp"
-    args = parser.parse_intermixed_args(argv)
-    args.overrides = checked_overrides(args.overrides, args.multirun)
-    source.Installed.with_options = bool(args.overrides) or not (args.help or args.hydra_help)
-    Application.is_multirun = args.multirun
-    if not args.shell_completion:
-        args.overrides = source.HYDRA_SETTINGS + args.overrides
-    if args.config_path:
-        args.config_path = str(Path(args.config_path).absolute())
-        args.config_name = args.config_name or "config"
-
-    logging.getLogger("hydra._internal.hydra").addFilter(_hide_passwords)
-    source.register()
     try:
-        with (
-            variables({"HYDRA_FULL_ERROR": "1"}, force=True),  # raise, so that it can be explained
-            mock.patch("hydra._internal.hydra.Hydra", Application),
-        ):
-            _run_hydra(args, parser, lambda _: None, None, "flowgp")
+        given = arguments.parse(argv)
+        loader = Loader(Catalog(given.folders, given.config_name, _as_moved))
+        (_show if given.flags else _run)(loader, given)
     except ERRORS as error:
         raise explain(error) from None
+
+
+def _run(loader: Loader, given: Arguments) -> None:
+    """Run a fit or a sweep. Hydra's sweeper plugin calls the task once, for the whole sweep."""
+    settings = loader.settle(given.overrides).hydra
+    multirun = given.multirun or settings.mode == RunMode.MULTIRUN
+    settings.mode = mode = RunMode.MULTIRUN if multirun else RunMode.RUN
+    sweeper = hydra_settings.sweeper(settings) if multirun else None
+    hydra_settings.note_unused(settings, multirun)
+
+    def task(config: DictConfig) -> None:
+        with open_dict(config):
+            config.hydra = settings  # as the user has set them
+        if sweeper == "tune":
+            from flowgp.sweep import driver
+
+            driver.start(loader, config, given.overrides)
+        elif sweeper == "basic":
+            from flowgp.sweep import serial
+
+            serial.run(loader, config, given.overrides)
+        else:
+            from flowgp.launch import hydra_job
+
+            hydra_job.run(config)
+
+    lines = [*for_hydra(given.overrides, mode), *hydra_settings.taken_over(settings)]
+    _hydra_main(task, given, [*lines, f"hydra.mode={mode.name}"])
+
+
+def _show(loader: Loader, given: Arguments) -> None:
+    """Let Hydra print what the flags ask for, without secrets."""
+    completes = "--shell-completion" in given.flags
+    asks_for_help = not {"--help", "--hydra-help"}.isdisjoint(given.flags)
+    loader.catalog.with_options = bool(given.overrides) or not asks_for_help
+    loader.settle([] if completes else given.overrides)
+    lines = given.overrides if completes else for_hydra(given.overrides, RunMode.RUN)
+    printed = io.StringIO()
+    try:
+        with contextlib.redirect_stdout(printed):
+            _hydra_main(lambda _: None, given, [*lines, *given.flags])
     except ValueError as error:
         if not str(error).startswith(("The --", "Only one of --")):
             raise
-        parser.error(str(error))  # Hydra's flags in a combination that it refuses
+        raise FlowGPError(f"{error}.") from None  # Hydra's flags in a combination that it refuses
+    finally:
+        print(printed.getvalue() if completes else masked(printed.getvalue()), end="")
 
 
-def checked_overrides(overrides: list[str], multirun: bool) -> list[str]:
-    """Validate the overrides' form, and prefix `++` to the options of a swept group.
+def _hydra_main(task: Callable[[DictConfig], None], given: Arguments, words: list[str]) -> None:
+    """Run the task under `@hydra.main`, which takes these words for its command line."""
+    argv, failures = sys.argv, list[Exception]()
 
-    Such an option, as in `flow=iaf,planar flow.hidden=8`, need not be in Hydra's defaults: the
-    schema checks each trial.
-    """
-    for word in overrides:
-        if "=" not in word and not word.startswith("~"):
-            raise FlowGPError(f"'{word}' is neither a command nor key=value. See flowgp --help.")
-    swept = tuple(f"{m[1]}." for line in overrides if (m := re.match(r"(\w+)=.*[,(]", line)))
-    return [f"++{line}" if multirun and line.startswith(swept) else line for line in overrides]
+    @hydra.main(config_path=None, config_name=given.config_name, version_base="1.3")
+    def application(config: DictConfig) -> None:
+        sys.argv = argv
+        try:
+            task(config)
+        except Exception as error:  # Hydra would print all the overrides before the message
+            failures.append(error)
+
+    sys.argv = ["flowgp", *words]
+    try:
+        with variables({"HYDRA_FULL_ERROR": "1"}, force=True):  # raise, so that it can be explained
+            application()
+    finally:
+        sys.argv = argv
+    if failures:
+        raise failures[0]
 
 
-def _hide_passwords(record: logging.LogRecord) -> bool:
-    """Under `--info` and `hydra.verbose`, Hydra logs the whole config."""
-    record.msg, record.args = redact(record.getMessage()), None
-    return True
+def _as_moved(values: Tree, folder: Path) -> Tree:
+    from flowgp.launch import tables
+
+    return tables.as_moved(values, folder)

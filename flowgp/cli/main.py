@@ -2,21 +2,28 @@
 
 import contextlib
 import importlib
+import json
 import os
 import sys
+import traceback
 import warnings
 from collections.abc import Iterator
 
+from flowgp.config import references
 from flowgp.config.passwords import redact
 from flowgp.environment import switch_off_calls_out
 from flowgp.errors import FlowGPError, FlowGPWarning, Interrupted
 
 COMMANDS = ("resume", "extend", "status", "report", "ui", "inspect", "predict", "plugins")
+_ARGUMENTS = "FLOWGP_ARGUMENTS"
+"""The variable that takes the arguments to the process that has none of their secrets on show."""
 
 
 def main(argv: list[str] | None = None) -> int:
     """Run the command and return its exit code."""
-    argv = sys.argv[1:] if argv is None else argv
+    if argv is None:
+        argv = _own_arguments()
+        sys.excepthook = lambda *error: _say("".join(traceback.format_exception(*error)).rstrip())
     command, arguments = (argv[0], argv[1:]) if argv and argv[0] in COMMANDS else ("fit", argv)
     try:
         with reporting():
@@ -36,13 +43,29 @@ def main(argv: list[str] | None = None) -> int:
     return 0
 
 
+def _own_arguments() -> list[str]:
+    """The process's arguments. If they hold a secret, it starts again with them in its environment.
+
+    Other users can read a command line, and Ray copies it into its logs and its table of jobs.
+    """
+    if given := os.environ.pop(_ARGUMENTS, None):
+        return json.loads(given)
+    argv = sys.argv[1:]
+    if (shown := list(map(references.masked, argv))) != argv and sys.orig_argv[
+        -len(argv) :
+    ] == argv:
+        command = [sys.executable, *sys.orig_argv[1 : -len(argv)], *shown]
+        os.execve(sys.executable, command, os.environ | {_ARGUMENTS: json.dumps(argv)})
+    return argv
+
+
 @contextlib.contextmanager
 def reporting() -> Iterator[None]:
     """The context of a command: warnings are printed as notes, and telemetry is off."""
     switch_off_calls_out()
     with contextlib.suppress(AttributeError):  # escape what the terminal cannot encode
         sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), references.temporary():
         warnings.simplefilter("always", FlowGPWarning)
         warnings.showwarning = lambda message, *_: _say(f"Note: {message}")
         yield

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from flowgp import user_code
+from flowgp.config.references import revealed
 from flowgp.errors import FlowGPError
 
 
@@ -11,12 +12,15 @@ def build(configs: dict[str, Any], key: str = "callbacks") -> list[Any]:
     """An instance for each config that is not null."""
     from hydra.utils import instantiate
 
+    from flowgp.config.hydra_results import literal
+
     built = []
     for name, config in configs.items():
         if config is None:
             continue
         if "_target_" not in config:
             raise FlowGPError(f"{key}.{name} needs a _target_, such as module.Class.")
+        config = literal(revealed(config))
         try:
             for module in sorted(set(modules(config))):
                 if user_code.is_own(module):

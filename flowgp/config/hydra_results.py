@@ -1,5 +1,7 @@
 """Convert Hydra's composed configs to plain dicts, and its exceptions to readable errors."""
 
+import contextlib
+import os
 import re
 from typing import Any
 
@@ -9,8 +11,14 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from yaml import YAMLError
 
+from flowgp.config import references
+from flowgp.config.hydra_settings import unsupported
 from flowgp.config.keys import Tree
+from flowgp.config.passwords import is_secret, redact
+from flowgp.config.references import masked
+from flowgp.config.run import takes_references
 from flowgp.config.validation import unknown_key
+from flowgp.environment import variables
 from flowgp.errors import FlowGPError
 from flowgp.registry import KEYS, OWN_CODE
 
@@ -18,33 +26,49 @@ ERRORS = (HydraException, OmegaConfBaseException, YAMLError)
 """The exceptions that composing a config can raise. `explain` rewords them."""
 
 
-def to_tree(config: DictConfig, context: DictConfig) -> Tree:
-    """The config as a resolved dict, without its `hydra` key. `${hydra:...}` reads `context`."""
-    HydraConfig.instance().cfg = context  # type: ignore[assignment]
-    job = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
+def to_tree(config: DictConfig) -> Tree:
+    """The config as it is stored, without its `hydra` key."""
+    return {str(key): resolved(config, str(key)) for key in config if key != "hydra"}
+
+
+def resolved(config: DictConfig, key: str) -> Any:
+    """The key's value as it is stored: plain and resolved, but with references for secrets."""
+    HydraConfig.instance().cfg = config  # type: ignore[assignment]
+
+    def plain(parent: Any, name: Any, path: str) -> Any:
+        if OmegaConf.is_dict(value := parent[name]):
+            return {inner: plain(value, inner, f"{path}.{inner}") for inner in value}
+        if OmegaConf.is_list(value):
+            return [plain(value, index, path) for index in range(len(value))]
+        if not (isinstance(value, str) and takes_references(path, data)):
+            return value
+        stored = references.escaped(value)
+        if stored == value and OmegaConf.is_interpolation(parent, name):
+            # Resolved again, where each secret variable holds the reference to itself.
+            masks = {each: references.to(each) for each in _secret_variables(config, path, value)}
+            with contextlib.suppress(OmegaConfBaseException), variables(masks, force=True):
+                stored = str(parent[name])
+            stored = stored if references.revealed(stored) == value else value
+        return references.hidden(path, stored)
+
+    data = OmegaConf.select(config, "data.name", throw_on_resolution_failure=False)
+    section, _, last = key.rpartition(".")
     try:
-        tree: Any = OmegaConf.to_container(job, resolve=True, throw_on_missing=True)
+        return plain(OmegaConf.select(config, section), last, key)
     except MissingMandatoryValue as error:
         raise FlowGPError(f"{error.full_key} needs a value.") from None
-    return tree
+
+
+def _secret_variables(config: DictConfig, key: str, value: str) -> list[str]:
+    """The variables of the config that are secrets if the key reads them to get this value."""
+    names = {*re.findall(r"oc\.env:\s*(\w+)", str(config))} & os.environ.keys() - {"PWD"}
+    always, shown = "callbacks" in key.split(".")[:2] or is_secret(key), redact(value)
+    return [name for name in names if always or is_secret(name) or os.environ[name] not in shown]
 
 
 def literal(value: Any) -> Any:
     """The value with each `${` escaped, so that OmegaConf does not interpolate it."""
-    if isinstance(value, dict):
-        return {key: literal(inner) for key, inner in value.items()}
-    if isinstance(value, list):
-        return [literal(inner) for inner in value]
-    return value.replace("${", "\\${") if isinstance(value, str) else value
-
-
-def unsupported(group: str, name: str) -> FlowGPError:
-    """The error for a Hydra launcher or sweeper that flowgp does not support."""
-    search = " For a search, give an interval(...) and search.samples." * ("sweeper" in group)
-    return FlowGPError(
-        f"{group}={name} is not supported: flowgp schedules its trials itself. Say where with "
-        f"cluster=local, cluster=existing or cluster=slurm.{search}"
-    )
+    return references.map_text(lambda _, text: text.replace("${", "\\${"), value)
 
 
 def explain(error: Exception) -> FlowGPError:
@@ -61,9 +85,10 @@ def explain(error: Exception) -> FlowGPError:
         choices, own = ", ".join(error.options), f" {OWN_CODE}" * (group in KEYS.values())
         return FlowGPError(f"{group}={name} is not known. The choices are: {choices}.{own}")
     if isinstance(error, OverrideParseException):
-        reason = error.message.splitlines()[0]
+        reason, shown = error.message.splitlines()[0], masked(error.override)
+        reason = reason if shown == error.override else "the fault may be in its secret"
         return FlowGPError(
-            f"{error.override} cannot be parsed: {reason}. A value with special characters needs "
+            f"{shown} cannot be parsed: {reason}. A value with special characters needs "
             """quotes that reach Hydra, as in "data.target='Yield (%)'"."""
         )
     typed = re.match(
@@ -76,4 +101,4 @@ def explain(error: Exception) -> FlowGPError:
     lines = f"{error}\n{cause or ''}".strip().splitlines()
     if "Ambiguous value" in lines[0]:
         lines = [lines[0], "To sweep over the values, add -m. For a list, write key=[a,b]."]
-    return FlowGPError("\n".join(lines[:6]))
+    return FlowGPError(masked("\n".join(lines[:6])))

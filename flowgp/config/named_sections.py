@@ -1,16 +1,16 @@
-"""Merge the config sections whose keys and defaults depend on their `name`, such as `flow`."""
+"""The config sections whose keys and defaults depend on their `name`, such as `flow`."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from omegaconf import MISSING
 
-from omegaconf import OmegaConf
-
+from flowgp import registry
 from flowgp.config.cluster import SLURM_KEYS, Cluster
-from flowgp.config.data import Split
+from flowgp.config.data import BUILT_IN, Split
 from flowgp.config.keys import Tree
-from flowgp.config.run import RunConfig
-from flowgp.config.source import SECTIONS, section
+from flowgp.config.plugin import PLUGINS, defaults, required
+from flowgp.errors import FlowGPError
 
+SECTIONS: dict[str, registry.Kind] = {registry.KEYS[kind]: kind for kind in PLUGINS}
+"""The config groups that choose a plugin, each with its kind of plugin."""
 NAMED = (*SECTIONS, "cluster")
 PORTABLE = {
     "data": set(Split.model_fields),
@@ -20,43 +20,32 @@ PORTABLE = {
 """The keys of a section that mean the same whichever name it has."""
 
 
-@dataclass
-class NamedSection:
-    """One such section during composition. Its defaults are added last, once the name is final."""
+def section(key: str, name: str, with_options: bool = True) -> Tree:
+    """The keys and defaults of a section under the choice `key=name`, such as `flow=iaf`.
 
-    key: str
-    name: str | None = None
-    given: Tree = field(default_factory=dict)
-    """The values that config files have set."""
-
-    def rename(self, name: str) -> None:
-        """Switch to this name, and drop the given values whose keys it does not have."""
-        if self.name not in (None, name):
-            known = self._defaults(name)
-            self.given = {key: value for key, value in self.given.items() if key in known}
-        self.name = name
-        self.given.pop("name", None)
-
-    def merge(self, values: Tree) -> None:
-        if name := plain_name(values):
-            self.rename(name)
-        merged: Any = OmegaConf.to_container(OmegaConf.merge(self.given, values))
-        self.given = merged
-
-    def take_portable(self, values: Tree) -> None:
-        """Merge only the `PORTABLE` keys of values that were written for another name."""
-        keys = PORTABLE.get(self.key, set()) & self._defaults(self.name).keys() - {"name"}
-        self.merge({key: value for key, value in values.items() if key in keys})
-
-    def values(self) -> Tree:
-        return self._defaults(self.name) | self.given
-
-    def _defaults(self, name: str | None) -> Tree:
-        name = name or getattr(RunConfig(), self.key).name
-        return section(self.key, name) if self.key in SECTIONS else dict(Cluster()) | {"name": name}
+    A plugin is imported only for its options.
+    """
+    if key == "cluster":
+        return dict(Cluster()) | {"name": name}
+    if key == "data" and name in BUILT_IN:
+        if claims := registry.installed("dataset").get(name):
+            package = registry.package(claims[0])
+            raise FlowGPError(f"Both flowgp and {package} give data={name}. Uninstall {package}.")
+        fields = BUILT_IN[name].model_fields
+        values = {k: MISSING if f.is_required() else f.default for k, f in fields.items()}
+        return {"name": name} | values
+    kind = SECTIONS[key]
+    values = PLUGINS[kind].model_validate({"name": name}).model_dump()
+    if not with_options:
+        return values
+    factory = registry.load(kind, name)
+    return values | dict.fromkeys(required(kind, factory), MISSING) | defaults(kind, factory)
 
 
-def plain_name(values: Tree) -> str | None:
-    """The section's name, or None if it is absent, `???` or an interpolation."""
-    name = values.get("name")
-    return name if isinstance(name, str) and "${" not in name and name != "???" else None
+def under_name(key: str, values: Tree, name: str) -> Tree:
+    """What holds of a file's section under `name`. If it names another, only portable keys do."""
+    own = values.get("name", name)
+    if own in (name, MISSING) or "${" in str(own):
+        return values
+    portable = PORTABLE.get(key, set()) & section(key, name, False).keys() - {"name"}
+    return {option: value for option, value in values.items() if option in portable}

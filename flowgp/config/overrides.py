@@ -1,18 +1,22 @@
-"""Serialise values and whole configs as Hydra's command-line overrides."""
+"""Write values and whole configs as Hydra's command-line overrides, and those without secrets."""
 
 import re
 from typing import Any
 
-from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import ChoiceSweep, Quote, QuotedString
+from hydra.errors import HydraException
 
+from flowgp.config import references
 from flowgp.config.data import BUILT_IN
-from flowgp.config.hydra_results import literal
 from flowgp.config.keys import flatten
-from flowgp.config.passwords import HIDDEN
+from flowgp.config.passwords import HIDDEN, redact
 from flowgp.config.recipes import overrides_for
-from flowgp.config.run import RunConfig
+from flowgp.config.run import RunConfig, takes_references, written
 
 _BARE = re.compile(r"(?!(null|true|false|inf|nan)$)[a-z_/][\w/.:-]*", re.IGNORECASE | re.ASCII)
+_AXIS = re.compile(r"hydra\.sweeper\.\w+\.\+*(.+)")
+_VARIABLE = "hydra.job.env_set."
 
 
 def text(value: Any) -> str:
@@ -24,6 +28,51 @@ def text(value: Any) -> str:
     if isinstance(value, dict):
         return "{" + ",".join(f"{key}:{text(inner)}" for key, inner in value.items()) + "}"
     return "null" if value is None else str(value).lower()
+
+
+def unquoted(parsed: Any) -> Any:
+    """A value of a parsed sweep, with plain text for Hydra's quoted strings."""
+    if isinstance(parsed, dict):
+        return {unquoted(key): unquoted(inner) for key, inner in parsed.items()}
+    if isinstance(parsed, list):
+        return list(map(unquoted, parsed))
+    return parsed.text if isinstance(parsed, QuotedString) else parsed
+
+
+def hidden(value: Any, key: str, stored: bool = False) -> Any:
+    """An unresolved value with references for the secrets of its plugins and callbacks.
+
+    `stored` also takes out the secrets that a run keeps by value, and that `resume` asks for.
+    """
+
+    def hide(key: str, text: str) -> str:
+        if axis := _AXIS.fullmatch(key):
+            return without_secrets(f"{axis[1]}={text}", stored).partition("=")[2]
+        if takes_references(key):
+            return references.hidden(key, text)
+        if stored and key.startswith(_VARIABLE):
+            return references.hidden_variable(key.removeprefix(_VARIABLE), text)
+        return redact(text) if stored else text
+
+    return references.map_text(hide, value, key)
+
+
+def without_secrets(line: str, stored: bool = False) -> str:
+    """The override with its values `hidden`. One that Hydra will refuse is left to it."""
+    try:
+        override = OverridesParser.create().parse_overrides([line])[0]
+    except HydraException:
+        return references.masked(line) if stored else line
+    value = override.value()
+    values = unquoted(value.list) if isinstance(value, ChoiceSweep) else [value]
+    if (safe := hidden(values, override.key_or_group, stored)) == values:
+        return line
+    return f"{override.get_key_element()}={','.join(map(text, safe))}"
+
+
+def stored(line: str) -> str:
+    """The override as an output folder records it."""
+    return without_secrets(line, stored=True)
 
 
 def from_config(config: RunConfig) -> list[str]:
@@ -42,4 +91,5 @@ def from_config(config: RunConfig) -> list[str]:
         for each in (config, usual)
     )
     values |= {k: v for k, v in rest.items() if given.get(k, ...) != v and HIDDEN not in str(v)}
-    return [f"{key}={text(literal(value))}" for key, value in values.items()]
+    escaped = flatten(written(config.model_dump()))
+    return [f"{key}={text(escaped.get(key.lstrip('+'), v))}" for key, v in values.items()]

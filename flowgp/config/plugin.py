@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Self
 from pydantic import ConfigDict, Field, PydanticUserError, TypeAdapter, ValidationError
 
 from flowgp import registry
+from flowgp.config.references import revealed
 from flowgp.config.section import Section
 from flowgp.errors import FlowGPError
 
@@ -46,7 +47,8 @@ class Plugin(Section):
         try:
             return registry.build(self.kind, factory, options, *arguments)
         except Exception as error:
-            shown = " ".join(f"{self.key}.{key}={value}" for key, value in options.items())
+            given = self.model_extra or {}  # without their secrets
+            shown = " ".join(f"{self.key}.{key}={value}" for key, value in given.items())
             setting = f"{self.key}={self.name} {shown}".strip()
             raise FlowGPError(f"Cannot build {setting}: {error}.") from error
 
@@ -54,11 +56,11 @@ class Plugin(Section):
         """The options, checked against the plugin's arguments and converted to their types."""
         parameters = registry.parameters(self.kind, self.load())
         named = {p.name: p for p in parameters if p.kind != p.VAR_KEYWORD}
-        options = dict(self.model_extra or {})
-        for key, value in options.items():
+        options = revealed(self.model_extra or {})
+        for key, value in (self.model_extra or {}).items():
             setting = f"{self.key}.{key}={value}"
             if key in named:
-                options[key] = _convert(named[key], value, setting)
+                options[key] = _convert(named[key], options[key], setting)
             elif len(named) == len(parameters):
                 own = [k for k in type(self).model_fields if k not in Plugin.model_fields]
                 known = ", ".join(f"{self.key}.{k}" for k in [*own, *named]) or "none"

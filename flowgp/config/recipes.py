@@ -1,7 +1,7 @@
 """The recipes: named bundles of settings, as plain data.
 
 The estimator applies one with `settings_for`, which needs no Hydra. The command gets the same
-values from `flowgp.config.source`, which serves them as the group `recipe`.
+values from `flowgp.config.catalog`, which serves them as the group `recipe`.
 """
 
 import inspect

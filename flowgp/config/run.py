@@ -6,8 +6,10 @@ from typing import Any, Self
 from pydantic import Field, model_validator
 
 from flowgp import registry
+from flowgp.config import references
 from flowgp.config.cluster import Cluster
 from flowgp.config.data import (
+    BUILT_IN,
     PATHS,
     Bace,
     DataSettings,
@@ -80,6 +82,14 @@ class RunConfig(FitSettings):
     def plugins(self) -> list[Plugin]:
         return [*super().plugins(), *([self.data] if isinstance(self.data, Generated) else [])]
 
+    def variables(self) -> set[str]:
+        """The environment variables that hold this config's secrets."""
+        found: set[str] = set()
+        references.map_text(
+            lambda _, text: found.update(references.variables_in(text)), written(self.model_dump())
+        )
+        return found
+
     def fit_settings(self) -> FitSettings:
         """The part of this config that a saved model stores."""
         return FitSettings.model_construct(**{k: vars(self)[k] for k in FitSettings.model_fields})
@@ -99,3 +109,24 @@ class RunConfig(FitSettings):
         return self.model_copy(
             update=sections | {"cluster": self.cluster.in_job(), "output_dir": None}
         )
+
+
+def takes_references(key: str, data: object = None) -> bool:
+    """Whether the key is an argument of a callback or a plugin, given the name of the data set."""
+    section, _, option = key.removeprefix("hydra.").partition(".")
+    if section == "data" and isinstance(data, str) and data in BUILT_IN:
+        return option == "url"
+    is_plugin = section in (*registry.KINDS, "data")
+    return section == "callbacks" or (is_plugin and option not in ("name", "seed", "layers"))
+
+
+def written(stored: Any, key: str = "") -> Any:
+    """A stored config, or its part under `key`, as Hydra must be given it to read the same."""
+    data = None if key else stored["data"]["name"]
+
+    def escape(key: str, text: str) -> str:
+        if takes_references(key, data):
+            return references.for_omegaconf(text)
+        return text.replace("${", "\\${")
+
+    return references.map_text(escape, stored, key)

@@ -4,13 +4,13 @@ import importlib
 import signal
 import sys
 
-from flowgp.config import callbacks
+from flowgp.config import callbacks, references
 from flowgp.config.cluster import Cluster
 from flowgp.config.run import RunConfig
 from flowgp.data.sources import Source
 from flowgp.environment import TimedOut, catching, time_limit
 from flowgp.errors import FlowGPError, Interrupted, warn
-from flowgp.launch import code_snapshot, drain, tables
+from flowgp.launch import code_snapshot, drain, dry_run, tables
 from flowgp.launch.request import Request
 from flowgp.launch.start import check, new_output_dir, resumed_config
 from flowgp.report.terminal import describe_fit
@@ -26,7 +26,9 @@ def start(config: RunConfig, wanted: str | None) -> OutputDir | None:
     """Run a new fit in the folder `wanted` or a default one. Returns it, or None for a dry run."""
     _refuse_slurm(config.cluster)
     check(config)
+    trials = [Trial(0, {}, config.stored().completed().model_dump_json())]
     if config.dry_run:
+        dry_run.check(trials)
         print("1 fit")
         return None
     if config.search.samples:
@@ -35,7 +37,6 @@ def start(config: RunConfig, wanted: str | None) -> OutputDir | None:
             "its training rows for validation. To fit on all of them, add search.samples=null."
         )
     root = OutputDir.choose(wanted)
-    trials = [Trial(0, {}, config.stored().completed().model_dump_json())]
     sources, code = tables.read(trials), code_snapshot.needed([config])
     with Tracker(config.tracking) as tracker:
         importlib.import_module("flowgp.runs.trial")  # meanwhile, the tracker imports MLflow
@@ -50,6 +51,8 @@ def resume(output_dir: OutputDir, request: Request) -> None:
     config = resumed_config(output_dir, request.changes)
     _refuse_slurm(config.cluster)
     done = (result := output_dir.folder(0).result()) and output_dir.is_final(result)
+    if not done:
+        references.exported(output_dir.trials[0].config().variables())
     sources = tables.read_again(
         output_dir, output_dir.trials if request.tables or not done else [], request.tables
     )

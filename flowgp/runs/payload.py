@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple, Self
 import yaml
 
 from flowgp import __version__
-from flowgp.config.run import RunConfig
+from flowgp.config.run import RunConfig, written
 
 Status = Literal["finished", "failed", "stopped"]
 Cause = Literal["error", "device", "lost", "timeout"]
@@ -121,9 +121,8 @@ class Payload:
     @classmethod
     def of(cls, config: RunConfig, result: FitResult) -> Self:
         """A payload whose only file is `config.yaml`. The result gets this flowgp's version."""
-        text = yaml.safe_dump(config.model_dump(), sort_keys=False, allow_unicode=True)
-        files = {"config.yaml": text.replace("${", "\\${").encode()}
-        return cls(result._replace(version=__version__), files)
+        text = yaml.safe_dump(written(config.model_dump()), sort_keys=False, allow_unicode=True)
+        return cls(result._replace(version=__version__), {"config.yaml": text.encode()})
 
     @classmethod
     def failed(cls, config: RunConfig, error: str, cause: Cause) -> Self:

@@ -6,16 +6,18 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Glob, IntervalSweep, Override
+from hydra.core.override_parser.types import Glob, IntervalSweep, Override, RangeSweep
 from omegaconf import DictConfig, ListConfig, OmegaConf
 
 from flowgp import registry
 from flowgp.config import overrides
 from flowgp.config.data import Reading
 from flowgp.config.keys import Tree
-from flowgp.config.source import SECTIONS
+from flowgp.config.loader import is_hydras
+from flowgp.config.named_sections import SECTIONS
 from flowgp.errors import FlowGPError, warn
 from flowgp.sweep.config_cache import Choice, ConfigCache
+from flowgp.sweep.selection import select
 
 MAX_TRIALS = 1_000_000
 _LISTS = {"metrics", "model.mean_columns", "cluster.sbatch"}
@@ -47,8 +49,9 @@ class _Declared(NamedTuple):
 
 
 def parse(lines: list[str], cache: ConfigCache) -> list[Axis]:
-    """An axis for each override. Of several overrides of one key, the last wins."""
-    parsed = OverridesParser.create().parse_overrides(lines)
+    """An axis for each override, but those of Hydra's settings. Of one key's, the last wins."""
+    safe = [overrides.without_secrets(line) for line in lines if not is_hydras(line)]
+    parsed = OverridesParser.create().parse_overrides(safe)
     return [_axis(o, cache) for o in {(o.key_or_group, o.package): o for o in parsed}.values()]
 
 
@@ -69,10 +72,11 @@ def grids(axes: list[Axis], cache: ConfigCache, applied: tuple = ()) -> Iterator
         if own in applied:
             yield pinned
             continue
-        for lines in own.grids:
-            from_files = [axis._replace(declared=True) for axis in parse(list(lines), cache)]
+        listed = [[a._replace(declared=True) for a in parse(list(g), cache)] for g in own.grids]
+        for position, given in select(listed, pinned):
+            from_files = listed[position]
             joined = (
-                list({a.key: a for a in [*from_files, *pinned]}.values()) if from_files else pinned
+                list({a.key: a for a in [*from_files, *given]}.values()) if from_files else given
             )
             nested = may_add_axes(from_files, cache)
             for grid in grids(joined, cache, (*applied, own)) if nested else [joined]:
@@ -186,12 +190,35 @@ def _axis(override: Override, cache: ConfigCache) -> Axis:
         return Axis(key, [cache.choice(key, sweep.start, prefix)], True, interval)
     if isinstance(sweep, Glob):
         values: list[Any] = _loadable(key, sweep.filter(cache.options(key)))
-    else:  # one pass only: a shuffled sweep comes out differently each time
-        raw = itertools.islice(override.sweep_iterator(), MAX_TRIALS + 1)
-        values = [Override._convert_value(value) for value in raw]
+    else:
+        values = _values(_with_listed_ranges(override))
     if not values:
         raise FlowGPError(f"{override.input_line} gives no values.")
     return Axis(key, [cache.choice(key, value, prefix) for value in values], True)
+
+
+def _values(sweep: Override) -> list[Any]:
+    """The values of a list or a range. Call it once: a shuffled one differs each time."""
+    if isinstance(steps := sweep.value(), RangeSweep) and not steps.step:
+        raise FlowGPError(f"{sweep.input_line} needs a step other than 0.")
+    return overrides.unquoted(list(itertools.islice(sweep.sweep_iterator(), MAX_TRIALS + 1)))
+
+
+def _with_listed_ranges(sweep: Override) -> Override:
+    """The sweep with a list for a range that it sorts or casts.
+
+    Hydra would sort or cast the range's ends and its step, which gives other values.
+    """
+    parse = OverridesParser.create().parse_override
+
+    def listed(found: re.Match[str]) -> str:
+        values = _values(parse(f"{sweep.key_or_group}={found[0]}"))
+        return f"choice({','.join(map(overrides.text, values))})" if values else found[0]
+
+    line = str(sweep.input_line)
+    if not (sweep.is_range_sweep() and re.search(r"\b(sort|int)\s*\(", line)):
+        return sweep
+    return parse(re.sub(r"\brange\s*\([^()]*\)", listed, line))
 
 
 def _loadable(key: str, names: list[str]) -> list[str]:

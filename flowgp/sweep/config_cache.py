@@ -9,18 +9,18 @@ import json
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
-from hydra.core.hydra_config import HydraConfig
 from hydra.core.utils import setup_globals
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from flowgp.config import overrides
-from flowgp.config.hydra_results import ERRORS, explain, to_tree
+from flowgp.config.hydra_results import ERRORS, explain, resolved, to_tree
 from flowgp.config.keys import Tree, assign_all, flatten
-from flowgp.config.loader import Loader
-from flowgp.config.source import SECTIONS
+from flowgp.config.loader import Loader, is_hydras
+from flowgp.config.named_sections import SECTIONS
+from flowgp.config.run import written
 
 
 class Choice(NamedTuple):
@@ -54,8 +54,9 @@ class _Base:
 class ConfigCache:
     """Gives the config of each point of a sweep, and calls Hydra only on a cache miss."""
 
-    def __init__(self, loader: Loader, config_name: str | None, hydra_overrides: list[str]) -> None:
-        self.loader, self.config_name, self.hydra_overrides = loader, config_name, hydra_overrides
+    def __init__(self, loader: Loader, command: list[str]) -> None:
+        """Of the command's overrides, those of Hydra's own settings apply to every point."""
+        self.loader, self.hydra_overrides = loader, list(filter(is_hydras, command))
         self._options: dict[str, list[str]] = {}
         self._bases: dict[tuple[str, ...], _Base] = {}
         self._names: dict[tuple[str, ...], dict[str, str]] = {}
@@ -63,20 +64,12 @@ class ConfigCache:
         started = datetime.datetime.now()  # all trials see the same time
         OmegaConf.register_new_resolver("now", lambda form: started.strftime(form), replace=True)
 
-    @classmethod
-    def of(cls, loader: Loader, master: DictConfig) -> Self:
-        """The cache for the multirun whose top-level config is `master`."""
-        lines: Any = OmegaConf.to_container(master.hydra.overrides.hydra)
-        return cls(loader, master.hydra.job.config_name, lines)
-
     def options(self, key: str) -> list[str]:
         """The options of the config group `key`, or none if it is not a group."""
         if "." in key:
             return []
         if key not in self._options:
-            self._options[key] = self.loader.get_group_options(
-                key, config_name=self.config_name, overrides=self.hydra_overrides
-            )
+            self._options[key] = self.loader.options(key, self.hydra_overrides)
         return self._options[key]
 
     def is_group(self, key: str) -> bool:
@@ -114,13 +107,13 @@ class ConfigCache:
     def section_names(self, point: Sequence[Choice]) -> dict[str, str]:
         """The `name` of each section, such as `flow.name`, under these choices of groups."""
         if (lines := tuple([choice.line for choice in point])) not in self._names:
-            config = self.compose_multirun(point)
-            self._names[lines] = {key: OmegaConf.select(config, f"{key}.name") for key in SECTIONS}
+            self.compose_multirun(point)
+            self._names[lines] = {key: self.loader.catalog.names.get(key, "") for key in SECTIONS}
         return self._names[lines]
 
     def interpolations(self, point: Sequence[Choice]) -> Tree:
         """The unresolved text of each value in the point's config that holds an interpolation."""
-        return self._base(point).interpolations
+        return overrides.hidden(self._base(point).interpolations, "")
 
     def _base(self, point: Sequence[Choice]) -> _Base:
         base = self._cached(tuple([c.line if c.needs_hydra else c.key for c in point]), point)
@@ -138,13 +131,13 @@ class ConfigCache:
                 key: value for key, value in flatten(raw).items() if "${" in str(value)
             }
             words = set(re.findall(r"\w+", json.dumps(list(interpolations.values()), default=str)))
-            self._bases[name] = _Base(config, to_tree(config, config), interpolations, words)
+            self._bases[name] = _Base(config, to_tree(config), interpolations, words)
         return self._bases[name]
 
     def _compose(self, point: Sequence[Choice], mode: RunMode) -> DictConfig:
         lines = [*self.hydra_overrides, *(choice.line for choice in point)]
         try:
-            return self.loader.load_configuration(self.config_name, lines, mode)
+            return self.loader.compose(lines, mode)
         except ERRORS as error:
             raise explain(error) from error
 
@@ -153,7 +146,7 @@ def resolve_interpolations(tree: Tree, interpolations: Tree, number: int) -> Tre
     """Resolve the interpolations against the config `tree`, for the trial of this number."""
     setup_globals()
     return _resolve_keys(
-        OmegaConf.create(assign_all(tree, interpolations) | {"hydra": {"job": {}}}),
+        OmegaConf.create(assign_all(written(tree), interpolations) | {"hydra": {"job": {}}}),
         interpolations,
         number,
     )
@@ -161,10 +154,7 @@ def resolve_interpolations(tree: Tree, interpolations: Tree, number: int) -> Tre
 
 def _resolve_keys(config: DictConfig, keys: Iterable[str], number: int) -> Tree:
     config.hydra.job.num, config.hydra.job.id = number, str(number)
-    HydraConfig.instance().cfg = config  # type: ignore[assignment]
     try:
-        found = {key: OmegaConf.select(config, key) for key in keys}
-        nested = {key: node for key, node in found.items() if OmegaConf.is_config(node)}
-        return found | {k: OmegaConf.to_container(node, resolve=True) for k, node in nested.items()}
+        return {key: resolved(config, key) for key in keys}
     except ERRORS as error:
         raise explain(error) from None

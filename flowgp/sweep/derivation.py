@@ -12,15 +12,15 @@ from typing import Any
 
 from flowgp.config.data import BUILT_IN, PATHS
 from flowgp.config.keys import Tree, assign_all, flatten, without
-from flowgp.config.named_sections import PORTABLE
+from flowgp.config.named_sections import PORTABLE, SECTIONS
 from flowgp.config.run import RunConfig
-from flowgp.config.source import SECTIONS
 from flowgp.config.validation import validate
 from flowgp.runs.output_dir import Trial
 from flowgp.sweep import axes, grid
 from flowgp.sweep.axes import Axis
 from flowgp.sweep.config_cache import Choice, ConfigCache
 from flowgp.sweep.grid import Grid, Plan
+from flowgp.sweep.selection import select
 
 Point = tuple[Choice, ...]
 
@@ -30,7 +30,11 @@ def derive(old: Plan, typed: list[Axis], cache: ConfigCache) -> Plan:
     given = typed
     typed = [axis for axis in typed if not all(_is_redundant(g.axes, axis) for g in old.grids)]
     dropped = _dropped_options(old, typed) - {axis.key for axis in given}
-    pairs = [(each, new) for each in old.grids for new in _joined(each.axes, typed, dropped, cache)]
+    pairs = [
+        (each, new)
+        for each, share in _shares(old.grids, typed)
+        for new in _joined(each.axes, share, dropped, cache)
+    ]
     grid.require_size(sum(grid.size(new) for _, new in pairs))
     differing = (key for each, new in pairs for key in grid.swept_keys([each.axes, new]))
     keys = list(dict.fromkeys([*old.keys, *(axis.key for axis in typed), *differing]))
@@ -52,6 +56,16 @@ def derive(old: Plan, typed: list[Axis], cache: ConfigCache) -> Plan:
     plan.keys = list(dict.fromkeys([*old.keys, *varied]))
     plan.trials = [t._replace(swept={key: t.swept[key] for key in plan.keys}) for t in plan.trials]
     return plan
+
+
+def _shares(grids: list[Grid], typed: list[Axis]) -> Iterator[tuple[Grid, list[Axis]]]:
+    """Each grid with its share of the typed values. An experiment's grids `select` theirs."""
+    experiments: dict[str, list[Grid]] = {}
+    for each in grids:
+        experiments.setdefault(repr([a for a in each.axes if not a.declared]), []).append(each)
+    for own in experiments.values():
+        listed = [[a for a in each.axes if a.declared and not a.baseline] for each in own]
+        yield from ((own[position], share) for position, share in select(listed, typed))
 
 
 def _dropped_options(old: Plan, typed: list[Axis]) -> set[str]:

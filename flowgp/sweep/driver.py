@@ -3,18 +3,17 @@
 import signal
 from pathlib import Path
 
-from hydra._internal.callbacks import Callbacks
 from omegaconf import DictConfig
 
 from flowgp.config import callbacks
 from flowgp.config.keys import Tree
-from flowgp.config.loader import Loader
-from flowgp.config.passwords import redact
+from flowgp.config.loader import Loader, is_hydras
+from flowgp.config.overrides import stored, without_secrets
 from flowgp.config.run import RunConfig
 from flowgp.environment import catching, variables
 from flowgp.errors import FlowGPError, Interrupted, NotStarted, TrialsFailed, warn
 from flowgp.files import write_atomically
-from flowgp.launch import code_snapshot, drain, tables
+from flowgp.launch import code_snapshot, drain, dry_run, tables
 from flowgp.launch.request import Request
 from flowgp.launch.start import check, new_output_dir, resumed_config
 from flowgp.report import page
@@ -34,14 +33,20 @@ from flowgp.tracking.messages import PARENT, Ended, Running, SweepEnded
 from flowgp.tracking.tracker import Tracker
 
 
-def start(loader: Loader, master: DictConfig, listeners: Callbacks, overrides: list[str]) -> None:
-    """Run a new sweep. Hydra's sweeper plugin calls this, with Hydra's callbacks as `listeners`."""
-    plan = grid.plan(ConfigCache.of(loader, master), overrides)
-    config, space, hydra = plan.config, Space.of(plan), jobs.record(master)
+def start(loader: Loader, master: DictConfig, overrides: list[str]) -> None:
+    """Run a new sweep. `master` is its config without the axes."""
+    plan = grid.plan(ConfigCache(loader, overrides), overrides)
+    config, space, hydra = (
+        plan.config,
+        Space.of(plan),
+        jobs.record(master, loader.catalog, overrides),
+    )
+    hydra_jobs = HydraJobs(master, jobs.secrets(plan.trials, hydra["callbacks"]))
     assert config is not None
     if config.dry_run:
         total = (config.search.samples or 0) * len(space.repeats) if space else len(plan.trials)
-        print(f"{total} trials")
+        dry_run.check(plan.trials)
+        print(dry_run.describe(total, plan.trials, plan.intervals))
         return
     hydra_dir = master.hydra.sweep.dir
     root = OutputDir.choose(config.output_dir or (None if hydra_dir == "." else hydra_dir))
@@ -51,9 +56,8 @@ def start(loader: Loader, master: DictConfig, listeners: Callbacks, overrides: l
     workload = Workload(groups, tables.read(firsts), code, changes={})
     cluster.prepare(config.cluster)
     manifest: Tree = {"kind": "sweep", "keys": plan.keys, "search": space and space.stored()}
-    manifest |= {"overrides": list(map(redact, overrides)), "hydra": hydra}
+    manifest |= {"overrides": [stored(o) for o in overrides if not is_hydras(o)], "hydra": hydra}
     trials = [] if space else plan.trials
-    hydra_jobs = HydraJobs(listeners, master, dict(master.hydra.job.env_set))
     with (
         Tracker(config.tracking) as tracker,
         new_output_dir(
@@ -74,11 +78,12 @@ def resume(root: Path, request: Request) -> None:
         (code := code_snapshot.read(output_dir, request.edits)).activated(),
     ):
         config, results = resumed_config(output_dir, request.changes), output_dir.results()
+        needed = _remaining(output_dir, results if request.overrides is None else {})
+        jobs.secrets(needed, output_dir.manifest.get("hydra", {}))
         cluster.prepare(config.cluster)
-        if request.overrides:
-            request.overrides = extension.without_moved_tables(
-                output_dir, _remaining(output_dir, {}), request.overrides
-            )
+        if request.overrides:  # only now, so that a new secret takes no old one's variable
+            typed = list(map(without_secrets, request.overrides))
+            request.overrides = extension.without_moved_tables(output_dir, needed, typed)
         everything = bool(request.tables) or request.overrides is not None
         old = _remaining(output_dir, {} if everything else results)
         sources = tables.read_again(output_dir, old, request.tables)
@@ -94,7 +99,7 @@ def resume(root: Path, request: Request) -> None:
         code_snapshot.write(output_dir, code)
         workload = Workload(groups, tables.read(todo, sources), code, request.changes, resumed=True)
         with Tracker(config.tracking) as tracker:
-            state = SweepState(output_dir, tracker, results, HydraJobs.resumed(output_dir))
+            state = SweepState(output_dir, tracker, results, HydraJobs.resumed(output_dir, todo))
             job = _finish_or_queue(state, config, workload)
     if job and config.cluster.wait:
         job.follow()

@@ -8,102 +8,98 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, Self
 
-from hydra._internal.callbacks import Callbacks
 from hydra.conf import HydraConf
-from hydra.core.utils import JobReturn, JobStatus
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from flowgp.config import callbacks, overrides
-from flowgp.config.hydra_results import ERRORS, explain, literal
+from flowgp.config import overrides, references
+from flowgp.config.catalog import CONF, Catalog
+from flowgp.config.hydra_results import ERRORS, explain, literal, resolved
 from flowgp.config.keys import Tree
-from flowgp.config.passwords import redact
+from flowgp.config.run import written
 from flowgp.errors import FlowGPError
-from flowgp.runs.output_dir import OutputDir
+from flowgp.launch.hydra_job import Listeners
+from flowgp.runs.output_dir import OutputDir, Trial, distinct_configs
 from flowgp.runs.payload import FitResult
 
-_SECRET = re.compile("PASS|PWD|SECRET|TOKEN|KEY|CREDENTIAL|AUTH", re.IGNORECASE)
 
-
-def record(master: DictConfig) -> Tree:
+def record(master: DictConfig, catalog: Catalog, typed: list[str]) -> Tree:
     """The manifest's entry `hydra`. A secret is stored as `${oc.env:NAME}`, never by value."""
-    hydra, sources = master.hydra, master.hydra.runtime.config_sources
-    written: Any = OmegaConf.to_container(hydra.job.env_set)
-    for name in (name for name, raw in written.items() if re.search(r"\$\{(?!oc\.env:|now:)", raw)):
-        raise FlowGPError(
-            f"hydra.job.env_set.{name} cannot interpolate the config: a worker runs many trials, "
-            "and has one environment for them all."
+    job, variables = master.hydra.job, {}
+    env_set: Any = OmegaConf.to_container(job.env_set)
+    for name, raw in env_set.items():
+        if re.search(r"(?<!\\)\$\{(?!oc\.env:|now:)", raw):
+            raise FlowGPError(
+                f"hydra.job.env_set.{name} cannot interpolate the config: a worker runs many "
+                "trials, and has one environment for them all."
+            )
+        stored = references.hidden_variable(
+            name, raw if "${oc.env:" in raw else literal(job.env_set[name])
         )
-    variables = _without_secrets(hydra.job.env_set)
-    for name, value in hydra.job.env_set.items():
-        if name in hydra.job.env_copy or _SECRET.search(name) or redact(value) != value:
-            variables[name] = f"${{oc.env:{name}}}"
-    own = [s for s in sources if s.provider not in ("hydra", "flowgp", "schema") and s.path]
+        variables[name] = references.to(name) if name in job.env_copy else stored
+    folders = [f"file://{folder}" for folder in catalog.folders if folder != CONF]
     return {
-        "config_name": hydra.job.config_name,
-        "search_path": [
-            f"{s.schema}://{Path(s.path).absolute() if s.schema == 'file' else s.path}" for s in own
-        ],
-        "axes": axes(hydra.overrides.hydra),
-        "callbacks": _without_secrets(hydra.callbacks),
+        "config_name": catalog.primary,
+        "search_path": folders + [p for p in master.hydra.searchpath if p.startswith("pkg://")],
+        "axes": axes(typed),
+        "callbacks": written(resolved(master, "hydra.callbacks"), "hydra.callbacks"),
         "env_set": variables,
     }
 
 
 def axes(lines: Iterable[str]) -> list[str]:
     """The overrides of `hydra.sweeper.*` among `lines`, which add axes to a sweep."""
-    return [redact(line) for line in lines if line.lstrip("+").startswith("hydra.sweeper.")]
+    return [overrides.stored(o) for o in lines if o.lstrip("+").startswith("hydra.sweeper.")]
+
+
+def secrets(trials: Iterable[Trial], settings: Tree) -> dict[str, str]:
+    """The variables that these trials and Hydra's stored settings refer to. Each must be set."""
+    configs = distinct_configs(trial for trial in trials if "oc.env:" in trial.json)
+    names = references.variables_in(repr(settings)).union(*(c.variables() for c in configs))
+    return references.exported(names)
 
 
 class HydraJobs:
-    """Calls Hydra's callbacks as trials start and end. `variables` is `hydra.job.env_set`."""
+    """Calls Hydra's callbacks as trials start and end.
 
-    def __init__(self, listeners: Callbacks, config: DictConfig, variables: dict[str, str]) -> None:
-        self.listeners, self.config, self.variables = listeners, config, variables
+    `variables` is what workers and Slurm jobs need: `hydra.job.env_set`, and the configs' secrets.
+    """
+
+    def __init__(self, config: DictConfig, variables: dict[str, str]) -> None:
+        self.listeners, self.config = Listeners(config), config
+        self.variables = variables | dict(config.hydra.job.env_set)
+        self.listeners.notify("on_multirun_start", config)
 
     @classmethod
-    def resumed(cls, output_dir: OutputDir) -> Self:
-        """Rebuild the callbacks from the manifest, and call their `on_multirun_start`."""
-        stored, listeners = output_dir.manifest.get("hydra", {}), Callbacks()
-        listeners.callbacks = callbacks.build(
-            _resolved(stored.get("callbacks", {})), "hydra.callbacks"
-        )
+    def resumed(cls, output_dir: OutputDir, trials: Iterable[Trial] = ()) -> Self:
+        """The jobs of a stored sweep, of which these trials are left."""
+        stored = output_dir.manifest.get("hydra", {})
         hydra = OmegaConf.structured(HydraConf(mode=RunMode.MULTIRUN, output_subdir=None))
-        hydra.job.name, hydra.sweep.dir = "flowgp", literal(str(output_dir.root))
-        hydra.runtime.cwd = literal(str(Path.cwd()))
+        hydra.job.name, hydra.job.config_name = "flowgp", stored.get("config_name")
+        hydra.callbacks, hydra.job.env_set = stored.get("callbacks", {}), stored.get("env_set", {})
+        hydra.sweep.dir, hydra.runtime.cwd = literal([str(output_dir.root), str(Path.cwd())])
         master = OmegaConf.create({**literal(output_dir.settings), "hydra": hydra})
-        listeners.on_multirun_start(config=master, config_name=stored.get("config_name"))
-        return cls(listeners, master, _resolved(stored.get("env_set", {})))
+        try:
+            return cls(master, secrets(trials, stored))
+        except ERRORS as error:
+            raise explain(error) from None
 
     def started(self, output_dir: OutputDir, number: int) -> None:
         if self.listeners.callbacks:
-            self.listeners.on_job_start(
-                self._config(output_dir, number), task_function=lambda _: None
-            )
+            self.listeners.job_started(self._config(output_dir, number))
 
     def ended(self, output_dir: OutputDir, number: int, result: FitResult) -> None:
-        if not self.listeners.callbacks:
-            return
-        config, failed = self._config(output_dir, number), result.status == "failed"
-        returned = JobReturn(
-            list(config.hydra.overrides.task),
-            OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"]),
-            OmegaConf.masked_copy(config, "hydra"),
-            str(output_dir.folder(number).path),
-            "flowgp",
-            JobStatus.FAILED if failed else JobStatus.COMPLETED,
-            FlowGPError(result.error) if failed else result.values(),
-        )
-        self.listeners.on_job_end(config, returned)
+        if self.listeners.callbacks:
+            outcome = FlowGPError(result.error) if result.status == "failed" else result.values()
+            self.listeners.job_ended(self._config(output_dir, number), outcome)
 
     def all_ended(self) -> None:
-        name = OmegaConf.select(self.config, "hydra.job.config_name")
-        self.listeners.on_multirun_end(config=self.config, config_name=name)
+        self.listeners.notify("on_multirun_end", self.config)
 
     def _config(self, output_dir: OutputDir, number: int) -> DictConfig:
         trial = output_dir.trials[number]
         config = OmegaConf.create(
-            {**literal(trial.config().model_dump()), "hydra": self.config.hydra}
+            {**written(trial.config().model_dump()), "hydra": self.config.hydra}
         )
         config.hydra.job.num, config.hydra.job.id = number, str(number)
         config.hydra.runtime.output_dir = literal(str(output_dir.folder(number).path))
@@ -115,21 +111,3 @@ class HydraJobs:
         )
         config.hydra.overrides.task = literal([*fixed, *swept])
         return config
-
-
-def _without_secrets(node: Any) -> Any:
-    """The node's values with passwords redacted, and with `${oc.env:...}` left unresolved."""
-    raw: Any = OmegaConf.to_container(node)
-    for key in raw if isinstance(raw, dict) else range(len(raw)):
-        if OmegaConf.is_config(value := node[key]):
-            raw[key] = _without_secrets(value)
-        elif "${oc.env:" not in str(raw[key]):
-            raw[key] = literal(redact(value)) if isinstance(value, str) else value
-    return raw
-
-
-def _resolved(written: Tree) -> Any:
-    try:
-        return OmegaConf.to_container(OmegaConf.create(written), resolve=True)
-    except ERRORS as error:
-        raise explain(error) from None

@@ -1,44 +1,45 @@
 """`hydra/sweeper=basic`: the trials as single fits in this process, one after another."""
 
-from collections.abc import Callable
 from pathlib import Path
 
 from omegaconf import DictConfig
 
 from flowgp.config.hydra_results import literal
+from flowgp.config.loader import Loader
 from flowgp.config.run import RunConfig
 from flowgp.config.validation import validate
 from flowgp.errors import FlowGPError, Interrupted, NotStarted, TrialsFailed, warn
-from flowgp.runs.output_dir import OutputDir
+from flowgp.launch import dry_run, hydra_job
+from flowgp.runs.output_dir import OutputDir, Trial
 from flowgp.sweep import axes, grid
 from flowgp.sweep.config_cache import ConfigCache
 
 
-def run(
-    cache: ConfigCache, overrides: list[str], folder: str, fit: Callable[[DictConfig], object]
-) -> None:
-    """Call `fit` on each trial's config.
-
-    `folder` is `hydra.sweep.dir`. Trials that would share a folder get numbered subfolders.
-    """
+def run(loader: Loader, master: DictConfig, overrides: list[str]) -> None:
+    """Fit each trial. Trials that would share a folder get numbered subfolders."""
+    cache, listeners = ConfigCache(loader, overrides), hydra_job.Listeners(master)
+    listeners.notify("on_multirun_start", master)
     grids = list(axes.grids(axes.parse(overrides, cache), cache))
     if any(axis.interval for each in grids for axis in each):
         raise FlowGPError("hydra/sweeper=basic cannot search an interval. Leave it out.")
     grid.require_size(sum(map(grid.size, grids)))
     points = [point for each in grids for point in grid.points(each)]
-    checker, configs = grid.ConfigChecker(), []
+    checker, keys, configs, trials = grid.ConfigChecker(), grid.swept_keys(grids), [], []
     for number, point in enumerate(points):
         tree = cache.tree(point, number)
         configs.append(config := validate(RunConfig, tree))
-        checker.stored(config, tree)
+        swept = grid.swept_values(keys, point, tree, config)
+        trials.append(Trial(number, swept, checker.stored(config, tree).model_dump_json()))
         if config.cluster.name != "local":
             raise FlowGPError(
                 f"hydra/sweeper=basic fits in this process, and cluster={config.cluster.name} "
                 "elsewhere. Leave one of them out."
             )
     if configs[0].dry_run:
-        print(f"{len(points)} trials")
+        dry_run.check(trials)
+        print(dry_run.describe(len(trials), trials, {}))
         return
+    folder = master.hydra.sweep.dir
     folders = [config.output_dir or (None if folder == "." else folder) for config in configs]
     if len(set(folders)) < len(folders):
         folders = [each and str(Path(each, str(number))) for number, each in enumerate(folders)]
@@ -49,7 +50,7 @@ def run(
         composed = cache.compose(point, number)
         composed.output_dir = literal(wanted)
         try:
-            fit(composed)
+            hydra_job.fit(composed, listeners)
         except (Interrupted, NotStarted):
             raise
         except FlowGPError as error:
@@ -57,3 +58,4 @@ def run(
             warn(f"Trial {number} failed: {error}")
     if failed:
         raise TrialsFailed(f"{failed:,} of {len(points):,} trials failed.")
+    listeners.notify("on_multirun_end", master)

@@ -5,5 +5,8 @@ run:
 sweep:
   dir: .
   subdir: .
+output_subdir: null
 job:
   name: flowgp
+  num: 0
+  id: "0"

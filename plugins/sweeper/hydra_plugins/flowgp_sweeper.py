@@ -1,4 +1,4 @@
-"""flowgp's sweeper. Every Hydra program imports this file, so it imports flowgp only when used."""
+"""flowgp's sweeper. Every Hydra program imports this file, so it imports nothing of flowgp."""
 
 from typing import Any
 
@@ -6,20 +6,16 @@ from hydra.plugins.sweeper import Sweeper
 
 
 class TuneSweeper(Sweeper):
-    """Hydra's sweeper plugin that runs the trials of a multirun on Ray Tune.
+    """Hands a whole multirun to flowgp's task, which runs its trials on Ray Tune.
 
-    It ignores its arguments: `flowgp.sweep.axes` reads those keys from the composed config.
+    It ignores its settings: `flowgp.sweep.axes` reads those from each experiment's config.
     """
 
-    def __init__(self, params: Any = None, grids: Any = None, baselines: Any = None) -> None:
+    def __init__(self, **settings: Any) -> None:
         pass
 
     def setup(self, *, hydra_context: Any, task_function: Any, config: Any) -> None:
-        self.hydra_context, self.config = hydra_context, config
+        self.task_function, self.config = task_function, config
 
     def sweep(self, arguments: list[str]) -> None:
-        from flowgp.sweep.driver import start
-
-        context: Any = self.hydra_context
-        assert self.config is not None
-        start(context.config_loader, self.config, context.callbacks, arguments)
+        self.task_function(self.config)
