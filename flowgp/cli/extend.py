@@ -6,6 +6,7 @@ from pathlib import Path
 from flowgp.cli.arguments import checked
 from flowgp.cli.resume import add_arguments, resume
 from flowgp.config.hydra_results import ERRORS, explain
+from flowgp.config.references import masked
 from flowgp.errors import FlowGPError
 from flowgp.launch.request import Request
 from flowgp.runs.output_dir import OutputDir
@@ -40,7 +41,9 @@ def main(argv: list[str]) -> None:
             f"flowgp -m --config-path {output_dir.shown()} [overrides]"
         )
     if hydras := [line for line in arguments.overrides if line.lstrip("+~").startswith("hydra")]:
-        raise FlowGPError(f"{hydras[0]} is refused: a sweep keeps the Hydra settings of its start.")
+        raise FlowGPError(
+            f"{masked(hydras[0])} is refused: a sweep keeps the Hydra settings of its start."
+        )
     request = Request.of(arguments.overrides, True, arguments.edited)
     request.overrides = checked(request.overrides or [])
     request.config_dir = arguments.config_dir

@@ -17,7 +17,7 @@ from flowgp.config import hydra_settings
 from flowgp.config.catalog import Catalog
 from flowgp.config.hydra_results import ERRORS, explain
 from flowgp.config.keys import Tree
-from flowgp.config.loader import Loader, for_hydra
+from flowgp.config.loader import Loader
 from flowgp.config.references import masked
 from flowgp.environment import variables
 from flowgp.errors import FlowGPError
@@ -39,7 +39,9 @@ def _run(loader: Loader, given: Arguments) -> None:
     """Run a fit or a sweep. Hydra's sweeper plugin calls the task once, for the whole sweep."""
     settings = loader.settle(given.overrides).hydra
     multirun = given.multirun or settings.mode == RunMode.MULTIRUN
-    settings.mode = mode = RunMode.MULTIRUN if multirun else RunMode.RUN
+    mode = RunMode.MULTIRUN if multirun else RunMode.RUN
+    settings = settings if multirun else loader.complete(given.overrides, mode).hydra
+    settings.mode = mode
     sweeper = hydra_settings.sweeper(settings) if multirun else None
     hydra_settings.note_unused(settings, multirun)
 
@@ -59,7 +61,7 @@ def _run(loader: Loader, given: Arguments) -> None:
 
             hydra_job.run(config)
 
-    lines = [*for_hydra(given.overrides, mode), *hydra_settings.taken_over(settings)]
+    lines = [*loader.for_hydra(given.overrides, mode), *hydra_settings.taken_over(settings)]
     _hydra_main(task, given, [*lines, f"hydra.mode={mode.name}"])
 
 
@@ -69,7 +71,7 @@ def _show(loader: Loader, given: Arguments) -> None:
     asks_for_help = not {"--help", "--hydra-help"}.isdisjoint(given.flags)
     loader.catalog.with_options = bool(given.overrides) or not asks_for_help
     loader.settle([] if completes else given.overrides)
-    lines = given.overrides if completes else for_hydra(given.overrides, RunMode.RUN)
+    lines = given.overrides if completes else loader.for_hydra(given.overrides, RunMode.RUN)
     printed = io.StringIO()
     try:
         with contextlib.redirect_stdout(printed):

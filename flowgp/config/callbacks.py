@@ -2,9 +2,10 @@
 
 from collections.abc import Iterator
 from typing import Any
+from urllib.parse import quote
 
 from flowgp import user_code
-from flowgp.config.references import revealed
+from flowgp.config.references import map_text, revealed
 from flowgp.errors import FlowGPError
 
 
@@ -12,20 +13,18 @@ def build(configs: dict[str, Any], key: str = "callbacks") -> list[Any]:
     """An instance for each config that is not null."""
     from hydra.utils import instantiate
 
-    from flowgp.config.hydra_results import literal
-
     built = []
     for name, config in configs.items():
         if config is None:
             continue
         if "_target_" not in config:
             raise FlowGPError(f"{key}.{name} needs a _target_, such as module.Class.")
-        config = literal(revealed(config))
+        config = revealed(config)
         try:
             for module in sorted(set(modules(config))):
                 if user_code.is_own(module):
                     user_code.load(module)
-            built.append(instantiate(_dotted(config), _convert_="all"))
+            built.append(instantiate(map_text(_for_hydra, config), _convert_="all"))
         except Exception as error:
             cause: BaseException = error
             while cause.__cause__:
@@ -45,10 +44,11 @@ def modules(config: Any) -> Iterator[str]:
             yield from modules(inner)
 
 
-def _dotted(config: Any, key: str = "") -> Any:
-    """The config with each `_target_` changed from `module:name` to Hydra's `module.name`."""
-    if isinstance(config, dict):
-        return {name: _dotted(value, name) for name, value in config.items()}
-    if isinstance(config, list):
-        return [_dotted(value) for value in config]
-    return config.replace(":", ".") if key == "_target_" else config
+def _for_hydra(key: str, text: str) -> Any:
+    """A `_target_` as `module.name`, and text with `${` in a form that is not interpolated.
+
+    An escape would not do: `instantiate` resolves its config more than once.
+    """
+    if key.endswith("_target_"):
+        return text.replace(":", ".")
+    return {"_target_": "urllib.parse.unquote", "string": quote(text)} if "${" in text else text

@@ -86,7 +86,9 @@ class Catalog:
 
     def load(self, path: str) -> Config:
         """The config, without the names and options that the chosen plugins have displaced."""
-        if path not in self._read or path == "schema":
+        if path == "schema":
+            return Config(self._schema())
+        if path not in self._read:
             self._read[path] = self._config(path)
         values, package = config = self._read[path]
         group = path.rpartition("/")[0]
@@ -101,7 +103,17 @@ class Catalog:
     def _section(self, key: str, values: Tree, group: str) -> Tree:
         if key in self.names:
             return under_name(key, values, self.names[key])
-        return without(values, ["name"]) if key in self.typed and group != key else values
+        return without(values, ["name"]) if group != key and self._is_typed(key) else values
+
+    def _is_typed(self, key: str) -> bool:
+        """Whether the command line has named the section's plugin, which no file then renames."""
+        path = f"{key}/{self.typed.get(key)}"
+        return bool(self.holders(path) and {"name", "defaults"} & {*self.load(path).values})
+
+    def _schema(self) -> Tree:
+        usual = RunConfig().model_dump()
+        usual |= {key: {"name": usual[key]["name"]} for key in NAMED}
+        return usual | {k: section(k, name, self.with_options) for k, name in self.names.items()}
 
     def _config(self, path: str) -> Config:
         folder, *shadowed = self.holders(path)
@@ -111,7 +123,7 @@ class Catalog:
             return self._users(path, file)
         for other in shadowed:
             warn(f"{other / path}.yaml is not used, since flowgp has a {path} too. Rename it.")
-        return Config.read(file) if file.is_file() else self._generate(path)
+        return Config.read(file) if file.is_file() else _generate(path)
 
     def _users(self, path: str, file: Path) -> Config:
         values, package = config = Config.read(file)
@@ -130,20 +142,16 @@ class Catalog:
             return Config(_as_overlay(self.adapt(values, file.parent)))
         return config
 
-    def _generate(self, path: str) -> Config:
-        group, _, name = path.rpartition("/")
-        if group in SECTIONS:
-            return Config({"name": name})
-        if group == "recipe":
-            choices = [{f"override /{k}": plugin} for k, plugin in RECIPES[name].plugins.items()]
-            return Config(assign_all({"defaults": choices}, values_of(name)), GLOBAL)
-        if group == _RECIPE_FLOW:
-            recipe, flow = _PAIRS[name]
-            return Config(assign_all({"flow": {"name": flow}}, values_of(recipe, flow)), GLOBAL)
-        usual = RunConfig().model_dump()
-        usual |= {key: {"name": usual[key]["name"]} for key in NAMED}
-        chosen = {key: section(key, name, self.with_options) for key, name in self.names.items()}
-        return Config(usual | chosen)
+
+def _generate(path: str) -> Config:
+    group, _, name = path.rpartition("/")
+    if group == "recipe":
+        choices = [{f"override /{kind}": plugin} for kind, plugin in RECIPES[name].plugins.items()]
+        return Config(assign_all({"defaults": choices}, values_of(name)), GLOBAL)
+    if group == _RECIPE_FLOW:
+        recipe, flow = _PAIRS[name]
+        return Config(assign_all({"flow": {"name": flow}}, values_of(recipe, flow)), GLOBAL)
+    return Config({"name": name})
 
 
 def _generated() -> dict[str, list[str]]:

@@ -14,7 +14,7 @@ from yaml import YAMLError
 from flowgp.config import references
 from flowgp.config.hydra_settings import unsupported
 from flowgp.config.keys import Tree
-from flowgp.config.passwords import is_secret, redact
+from flowgp.config.passwords import redact
 from flowgp.config.references import masked
 from flowgp.config.run import takes_references
 from flowgp.config.validation import unknown_key
@@ -61,9 +61,8 @@ def resolved(config: DictConfig, key: str) -> Any:
 
 def _secret_variables(config: DictConfig, key: str, value: str) -> list[str]:
     """The variables of the config that are secrets if the key reads them to get this value."""
-    names = {*re.findall(r"oc\.env:\s*(\w+)", str(config))} & os.environ.keys() - {"PWD"}
-    always, shown = "callbacks" in key.split(".")[:2] or is_secret(key), redact(value)
-    return [name for name in names if always or is_secret(name) or os.environ[name] not in shown]
+    names, shown = {*re.findall(r"oc\.env:\s*(\w+)", str(config))} & {*os.environ}, redact(value)
+    return [name for name in names if references.stays(key, name) or os.environ[name] not in shown]
 
 
 def literal(value: Any) -> Any:

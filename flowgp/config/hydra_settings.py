@@ -9,6 +9,7 @@ from flowgp.errors import FlowGPError, warn
 # Given as overrides so that they also hold under a primary config of the user's.
 DEFAULTS = [
     "hydra/output=flowgp",
+    "hydra.output_subdir=null",
     "hydra/help=flowgp",
     "hydra/sweeper=tune",
     "hydra/job_logging=none",
@@ -27,7 +28,8 @@ def taken_over(hydra: DictConfig) -> list[str]:
         "hydra.job.chdir=false",
         "hydra/sweeper=tune",
         *(f"hydra.sweeper.{key}=null" for key in _AXES),
-        *(f"~hydra.callbacks.{name}" for name, config in hydra.callbacks.items() if config),
+        *(f"hydra.callbacks.{name}=0" for name in hydra.callbacks),  # null cannot be deleted
+        *(f"~hydra.callbacks.{name}" for name in hydra.callbacks),
     ]
 
 

@@ -13,12 +13,11 @@ from omegaconf.errors import OmegaConfBaseException
 
 from flowgp.config import source
 from flowgp.config.catalog import Catalog
+from flowgp.config.data import BUILT_IN
 from flowgp.config.hydra_settings import DEFAULTS
 from flowgp.config.named_sections import NAMED
 from flowgp.errors import FlowGPError
 
-_DOTTED = re.compile(r"^\+*(?!hydra\.)(?=\w+\.[\w.]+=)")
-_FREE = re.compile(r"^\+*(?=(callbacks|data)\.[\w.]+=)")
 _WORD = re.compile(r"""\+*([\w/]+)=['"]?([\w.:-]+)['"]?""")
 """Matches an override that may choose one config of a group."""
 
@@ -45,7 +44,7 @@ class Loader:
         catalog.typed, catalog.names = typed, {}
         for key, value in typed.items():
             self._require_name(key, value)
-        config = self._compose(overrides, RunMode.MULTIRUN)
+        config = self.complete(overrides, RunMode.MULTIRUN)
         further = (Path(p.removeprefix("file://")).absolute() for p in config.hydra.searchpath)
         if new := [path for path in further if path.is_dir() and path not in catalog.folders]:
             catalog.folders += new
@@ -58,10 +57,21 @@ class Loader:
 
     def compose(self, overrides: list[str], mode: RunMode) -> DictConfig:
         self.settle(overrides)
-        return self._compose(overrides, mode)
+        return self.complete(overrides, mode)
 
-    def _compose(self, overrides: list[str], mode: RunMode) -> DictConfig:
-        lines = for_hydra(overrides, mode)
+    def for_hydra(self, overrides: list[str], mode: RunMode) -> list[str]:
+        """The overrides as Hydra gets them: with `++` before a key that no default need have.
+
+        That is an argument of a callback or a data function, and any key while the plugins are
+        still open. The schema checks those.
+        """
+        free = "callbacks" if self.catalog.names.get("data") in BUILT_IN else "callbacks|data"
+        sections = r"(?!hydra\.)\w+" if mode == RunMode.MULTIRUN else free
+        return [*DEFAULTS, *(re.sub(rf"^\+*(?=({sections})\.[\w.]+=)", "++", o) for o in overrides)]
+
+    def complete(self, overrides: list[str], mode: RunMode) -> DictConfig:
+        """One pass, with the defaults of the plugins that the catalog has been told."""
+        lines = self.for_hydra(overrides, mode)
         config = self.hydra.load_configuration(self.catalog.primary, lines, mode)
         config.hydra.overrides.task = [line for line in overrides if not is_hydras(line)]
         return config
@@ -73,16 +83,6 @@ class Loader:
         ):
             choices = ", ".join(self.hydra.get_group_options(key))
             raise FlowGPError(f"{key}={text} is not known. The choices are: {choices}.")
-
-
-def for_hydra(overrides: list[str], mode: RunMode) -> list[str]:
-    """The overrides as Hydra gets them: with `++` before a key that its defaults need not have.
-
-    That is an argument of a callback or a data function, and any key while a sweep's plugins are
-    still open. The schema checks those.
-    """
-    free = _DOTTED if mode == RunMode.MULTIRUN else _FREE
-    return [*DEFAULTS, *(free.sub("++", line) for line in overrides)]
 
 
 def is_hydras(line: str) -> bool:

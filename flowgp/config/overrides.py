@@ -47,7 +47,9 @@ def hidden(value: Any, key: str, stored: bool = False) -> Any:
 
     def hide(key: str, text: str) -> str:
         if axis := _AXIS.fullmatch(key):
-            return without_secrets(f"{axis[1]}={text}", stored).partition("=")[2]
+            key = axis[1]
+            if re.search("[,'\"]", text):  # in the grammar of an override
+                return without_secrets(f"{key}={text}", stored).partition("=")[2]
         if takes_references(key):
             return references.hidden(key, text)
         if stored and key.startswith(_VARIABLE):

@@ -16,7 +16,7 @@ from flowgp.errors import FlowGPError
 
 _REFERENCE = re.compile(r"(\\?)\$\{oc\.env:(\w+)\}")
 _INTERPOLATION = re.compile(r"(?<!\\)\$\{[^}]*\}")
-_ORDINARY = re.compile(r"(?!.*(api|access|secret|private)).*(key|pass|sig)", re.IGNORECASE)
+_ORDINARY = re.compile(r"(?!.*(?i:api|access|secret|private)).*(key|pass|sig)")
 """Options such as `sort_key` and `low_pass`, whose names only look like those of secrets."""
 _SETTING = re.compile(r"([\w.-]+)(=|: *)(?=[^\s$])")
 _OWN = re.compile(r"FLOWGP_\w+_SECRET")
@@ -68,9 +68,18 @@ def for_omegaconf(stored: str) -> str:
     return re.sub(r"\$\{(?!oc\.env:\w+\})", r"\\${", stored)
 
 
+def stays(key: str, variable: str) -> bool:
+    """Whether an option that reads this variable keeps the reference, whatever the value is."""
+    in_callback = "callbacks" in key.split(".")[:2]
+    return variable != "PWD" and (in_callback or is_secret(key) or is_secret(variable))
+
+
 def names_a_secret(key: str) -> bool:
     """Whether the value of an option such as `data.token` is a secret, whatever it looks like."""
-    return is_secret(key) and not _ORDINARY.fullmatch(key.rpartition(".")[2])
+    name = key.rpartition(".")[2]
+    if name.isupper():  # a variable, such as AWS_ACCESS_KEY_ID
+        return any(map(is_secret, name.split("_")))
+    return is_secret(name) and not _ORDINARY.fullmatch(name)
 
 
 def hidden(key: str, text: str) -> str:
@@ -89,7 +98,7 @@ def hidden(key: str, text: str) -> str:
 
 def hidden_variable(name: str, text: str) -> str:
     """The value of `hydra.job.env_set.NAME`, or for a secret a reference to that same variable."""
-    return to(name) if any(map(is_secret, name.split("_"))) or redact(text) != text else text
+    return to(name) if names_a_secret(name.upper()) or redact(text) != text else text
 
 
 def masked(text: str) -> str:

@@ -117,7 +117,7 @@ def takes_references(key: str, data: object = None) -> bool:
     if section == "data" and isinstance(data, str) and data in BUILT_IN:
         return option == "url"
     is_plugin = section in (*registry.KINDS, "data")
-    return section == "callbacks" or (is_plugin and option not in ("name", "seed", "layers"))
+    return section == "callbacks" or (is_plugin and option not in ("", "name", "seed", "layers"))
 
 
 def written(stored: Any, key: str = "") -> Any:

@@ -9,6 +9,7 @@ import yaml
 from flowgp.config.cluster import SLURM_KEYS
 from flowgp.config.data import PATHS
 from flowgp.config.keys import Tree
+from flowgp.config.references import masked
 from flowgp.errors import FlowGPError
 from flowgp.launch.code_snapshot import Edits
 
@@ -44,8 +45,8 @@ class Request:
                 request.tables[key.removeprefix("data.")] = _existing_path(key, text)
             else:
                 raise FlowGPError(
-                    f"{word} is refused: only cluster and tracking settings can change, and where "
-                    "a table is. To add trials, use flowgp extend."
+                    f"{masked(word)} is refused: only cluster and tracking settings can change, "
+                    "and where a table is. To add trials, use flowgp extend."
                 )
         return request
 

@@ -10,7 +10,7 @@ from hydra.core.override_parser.types import Glob, IntervalSweep, Override, Rang
 from omegaconf import DictConfig, ListConfig, OmegaConf
 
 from flowgp import registry
-from flowgp.config import overrides
+from flowgp.config import overrides, references
 from flowgp.config.data import Reading
 from flowgp.config.keys import Tree
 from flowgp.config.loader import is_hydras
@@ -39,6 +39,8 @@ class Axis(NamedTuple):
     """Whether it comes from a file's `hydra.sweeper`, and not from the command line."""
     baseline: bool = False
     """Whether it comes from `hydra.sweeper.baselines`, so that no override replaces it."""
+    selects: bool = False
+    """Whether it was typed for a key that tells an experiment's grids apart: see `selection`."""
 
 
 class _Declared(NamedTuple):
@@ -132,7 +134,7 @@ def _lines(params: Any, config: DictConfig, prefix: str = "") -> Iterator[tuple[
             yield from _lines(params[name], config, f"{key}.")
         elif isinstance(raw, list):
             yield key, _list_override(key.lstrip("+"), raw, config)
-        elif isinstance(raw, str) and _is_resolved_per_trial(raw):
+        elif isinstance(raw, str) and (_is_resolved_per_trial(raw) or _reads_a_secret(key, raw)):
             yield key, raw
         elif isinstance(value := params[name], ListConfig):
             yield key, _list_override(key.lstrip("+"), list(value), config)
@@ -146,6 +148,11 @@ def _is_resolved_per_trial(raw: str) -> bool:
     A sweep function such as `range(${n})` does not count: it needs its value now.
     """
     return bool(re.search(r"\$\{(hydra:job\.|[\w.]+\})", raw)) and not re.match(r"\w+\(", raw)
+
+
+def _reads_a_secret(key: str, raw: str) -> bool:
+    names = references.variables_in(raw)
+    return any(references.stays(key.lstrip("+"), name) for name in names)
 
 
 def _list_override(key: str, values: list[Any], config: DictConfig) -> str:

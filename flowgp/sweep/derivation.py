@@ -62,9 +62,12 @@ def _shares(grids: list[Grid], typed: list[Axis]) -> Iterator[tuple[Grid, list[A
     """Each grid with its share of the typed values. An experiment's grids `select` theirs."""
     experiments: dict[str, list[Grid]] = {}
     for each in grids:
-        experiments.setdefault(repr([a for a in each.axes if not a.declared]), []).append(each)
+        common = [axis for axis in each.axes if not (axis.declared or axis.selects)]
+        experiments.setdefault(repr(common), []).append(each)
     for own in experiments.values():
-        listed = [[a for a in each.axes if a.declared and not a.baseline] for each in own]
+        listed = [
+            [a for a in each.axes if a.selects or (a.declared and not a.baseline)] for each in own
+        ]
         yield from ((own[position], share) for position, share in select(listed, typed))
 
 

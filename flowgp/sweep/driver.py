@@ -41,7 +41,7 @@ def start(loader: Loader, master: DictConfig, overrides: list[str]) -> None:
         Space.of(plan),
         jobs.record(master, loader.catalog, overrides),
     )
-    hydra_jobs = HydraJobs(master, jobs.secrets(plan.trials, hydra["callbacks"]))
+    hydra_jobs = HydraJobs(master, jobs.secrets(plan.trials, hydra | {"env_set": {}}))
     assert config is not None
     if config.dry_run:
         total = (config.search.samples or 0) * len(space.repeats) if space else len(plan.trials)

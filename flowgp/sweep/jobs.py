@@ -55,8 +55,8 @@ def axes(lines: Iterable[str]) -> list[str]:
 def secrets(trials: Iterable[Trial], settings: Tree) -> dict[str, str]:
     """The variables that these trials and Hydra's stored settings refer to. Each must be set."""
     configs = distinct_configs(trial for trial in trials if "oc.env:" in trial.json)
-    names = references.variables_in(repr(settings)).union(*(c.variables() for c in configs))
-    return references.exported(names)
+    names = references.variables_in(repr([settings.get("callbacks"), settings.get("env_set")]))
+    return references.exported(names.union(*(config.variables() for config in configs)))
 
 
 class HydraJobs:

@@ -25,13 +25,14 @@ def _select(grids: dict[int, Values], typed: list["Axis"]) -> Iterator[tuple[int
         yield from ((position, []) for position in grids)
         return
     axis, *rest = typed
+    selects = len({repr(grid[axis.key]) for grid in grids.values() if axis.key in grid}) > 1
     shares: dict[tuple[int, ...], list[Any]] = {}
     for choice in axis.choices:
         takers = tuple(grids) if axis.interval else _takers(grids, axis.key, choice.value)
         shares.setdefault(takers, []).append(choice)
     for takers, choices in shares.items():
         for position, others in _select({k: grids[k] for k in takers}, rest):
-            yield position, [axis._replace(choices=choices), *others]
+            yield position, [axis._replace(choices=choices, selects=selects), *others]
 
 
 def _takers(grids: dict[int, Values], key: str, value: Any) -> tuple[int, ...]:

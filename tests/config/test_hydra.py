@@ -14,7 +14,7 @@ from flowgp.config import overrides
 from flowgp.config.recipes import settings_for
 from flowgp.config.run import RunConfig
 from flowgp.runs.payload import FitResult, Payload
-from tests.support import QUICK, write, write_table
+from tests.support import QUICK, ROOT, write, write_table
 
 UNTRACKED = "tracking.enabled=false"
 LISTENER = """
@@ -118,6 +118,66 @@ prior: {a: 0.25, c: 0.3}
     found = config(cli, "-cd", "mine", *chosen)
     assert (found.data.n, found.data.d, found.cluster.nodes, found.cluster.time) == (77, 3, 4, "5")
     assert (found.prior.name, found.prior.a) == ("horseshoe", 0.25)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "same"),
+    [
+        ("experiment=other", "prior=horseshoe flow=iaf flow.layers=3 flow.hidden=8"),
+        ("experiment=other flow=planar", "prior=horseshoe flow=planar flow.layers=3"),
+        (
+            "experiment=other prior=tight",
+            "prior=horseshoe prior.a=0.01 flow=iaf flow.layers=3 flow.hidden=8",
+        ),
+        ("prior=named", "prior=triple_gamma prior.a=0.02"),
+        ("prior=named prior.name=horseshoe", "prior=horseshoe"),
+        ("data=correlated data.name=diabetes", ""),
+        ("data=correlated", "data=simulated data.d=10 data.sparsity=0.5 data.rho=0.9"),
+    ],
+)
+@pytest.mark.parametrize("folder", ["--config-dir=mine", "hydra.searchpath=[mine]"])
+def test_options_go_with_the_name_that_a_file_gives(cli, folder, arguments, same):
+    other = "prior: {name: horseshoe}\nflow: {name: iaf, layers: 3, hidden: 8}"
+    presets = {"prior/named.yaml": "name: triple_gamma\na: 0.02", "prior/tight.yaml": "a: 0.01"}
+    write(presets | {"experiment/other.yaml": f"# @package _global_\n{other}"}, "mine")
+    assert config(cli, folder, *arguments.split()) == config(cli, *same.split())
+
+
+@pytest.mark.slow
+def test_a_runs_config_follows_its_table(cli, tmp_path):
+    write_table("old/a.csv")
+    table = ["data=table", "data.path=old/a.csv", "data.target=y", "train.steps=2", UNTRACKED]
+    assert cli(*table, "output_dir=old/out").code == 0
+    Path("old").rename("new")
+    assert config(cli, "--config-path", "new/out").data.path == str(tmp_path / "new/a.csv")
+    assert cli("-m", "--config-path", "new/out", "seed=0,1", "dry_run=true").code == 0
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_released_config_can_be_swept(planned, version):
+    folder = ROOT / f"tests/released/sweep-{version}/trials/0"
+    stored = yaml.safe_load((folder / "config.yaml").read_text())
+    plan, _ = planned("-cp", folder, "data=simulated", "metrics=[]", "flow=iaf,planar")
+    found = [(c.flow.name, c.train.steps) for c in (trial.config() for trial in plan.trials)]
+    assert found == [(flow, stored["train"]["steps"]) for flow in ("iaf", "planar")]
+
+
+@pytest.mark.slow
+def test_hydra_writes_nothing_and_its_run_dir_is_the_output_dir(cli, tmp_path):
+    settings = ["hydra.run.dir=runs/${hydra.job.override_dirname}", "hydra.output_subdir=.hydra"]
+    settings += ["hydra.job.chdir=true", "+hydra.callbacks.none=null", *QUICK, UNTRACKED]
+    failed = cli(*settings, "train.lr=-1")
+    assert failed.code == 1 and not list(tmp_path.iterdir())
+    assert [line.split()[0] for line in failed.err.splitlines()] == ["Note:", "Error:"]
+    assert cli(*settings).code == 0
+    (folder,) = Path("runs").iterdir()
+    assert folder.name == ",".join(sorted([*QUICK, UNTRACKED]))
+    assert (folder / "result.json").exists() and not (folder / ".hydra").exists()
+
+
+def test_a_file_can_ask_for_a_multirun(cli):
+    write({"mine/experiment/e.yaml": "# @package _global_\nhydra: {mode: MULTIRUN}"})
+    assert cli("-cd", "mine", "experiment=e", "seed=0,1", "dry_run=true").out.startswith("2 trials")
 
 
 def test_a_sweeps_variables_are_the_same_for_all_and_its_secrets_are_not_stored(unrun, monkeypatch):

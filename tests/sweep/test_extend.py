@@ -159,6 +159,19 @@ def test_typing_an_override_again_changes_nothing(unrun):
     assert OutputDir.open(Path("out")).keys == ["prior.a"]
 
 
+@pytest.mark.slow
+def test_an_extension_selects_among_the_grids_as_the_command_line_does(unrun):
+    cell = ["data.rho=0.5", "data.d=10", "data.sparsity=0.9", "data.seed=0", "prior=horseshoe"]
+    unrun("-m", "experiment=paper_simulation", *cell, "method=flow", OUT)
+    unrun("extend", "out", "data.n=77,100")
+    unrun("extend", "out", "data.n=2500", "data.seed=1")
+    found = [(c.data.n, c.train.draws, c.data.seed) for c in configs()[3:]]
+    assert found == [(77, 10, 0), (2500, 2, 1)]
+    unrun("-m", "experiment=paper_simulation", *cell, "data.n=100,2500", "output_dir=two")
+    unrun("extend", "two", "data.n=100,500,2500")
+    assert {(c.data.n, c.train.draws) for c in configs("two")} == {(100, 10), (500, 10), (2500, 2)}
+
+
 def test_a_key_can_be_deleted(unrun):
     unrun("-m", "callbacks.t._target_=lightning.pytorch.callbacks.Timer", OUT)
     unrun("extend", "out", "~callbacks.t")

@@ -6,7 +6,8 @@ import itertools
 import pytest
 
 from flowgp.config.keys import lookup
-from tests.support import write
+from flowgp.config.overrides import text
+from tests.support import write, write_table
 
 
 @pytest.mark.parametrize(
@@ -17,6 +18,12 @@ from tests.support import write
         ("seed=range(1,8,3)", [1, 4, 7]),
         ("seed=sort(5,2,3)", [2, 3, 5]),
         ("seed=int(choice('4','6'))", [4, 6]),
+        ("seed=sort(range(100,30,-30))", [40, 70, 100]),
+        ("seed=sort(range(1,9,3),reverse=true)", [7, 4, 1]),
+        ("seed=sort(sweep=range(start=9,stop=4,step=-9))", [9]),
+        ("train.lr=sort(range(1.0,0.1,-0.375))", [0.25, 0.625, 1.0]),
+        ("seed=int(range(0,10,2.5))", [0, 2, 5, 7]),
+        ("train.lr=sort(float(range(5,0,-2)))", [1.0, 3.0, 5.0]),
         ("seed=tag(mine,range(2))", [0, 1]),
         ("++train.lr=1e-3,0.01", [0.001, 0.01]),
         ("train.steps=null,5", [None, 5]),
@@ -28,7 +35,12 @@ def test_each_form_of_sweep_gives_its_values(planned, override, values):
     key = override.lstrip("+").partition("=")[0]
     assert [trial.swept for trial in plan.trials] == [{key: value} for value in values]
     assert [lookup(trial.config().model_dump(), key) for trial in plan.trials] == values
-    assert ran.out == f"{len(values)} trials\n"
+    assert ran.out == f"{len(values)} trials\n  {key}: {', '.join(map(text, values))}\n"
+
+
+def test_a_sorted_range_can_be_shuffled(planned):
+    plan, _ = planned("seed=shuffle(sort(range(100,30,-30)))")
+    assert sorted(trial.config().seed for trial in plan.trials) == [40, 70, 100]
 
 
 def test_a_shuffled_sweep_keeps_each_value_with_its_trial(planned):
@@ -74,10 +86,89 @@ def test_trials_that_would_repeat_a_fit_are_left_out(planned):
 @pytest.mark.slow
 def test_the_papers_study_has_five_methods_on_each_data_set(planned, tmp_path):
     plan, ran = planned("experiment=paper_simulation")
-    assert ran.out == "13500 trials\n" and not list(tmp_path.iterdir())
+    assert ran.out.splitlines() == [
+        "13500 trials",
+        "  data.rho: 0.5, 0.9",
+        "  data.d: 10, 50, 200",
+        "  data.sparsity: 0.5, 0.7, 0.9",
+        "  data.seed: 0, 1, 2, ..., 49 (50 values)",
+        "  method: max_likelihood, mean_field, flow",
+        "  prior: horseshoe, triple_gamma",
+        "  data.n: 100, 500, 2500",
+        "  train.draws: 10, 2",
+    ]
+    assert not list(tmp_path.iterdir())
     configs = [trial.config() for trial in plan.trials]
     assert set(collections.Counter(config.data for config in configs).values()) == {5}
     assert {(c.data.n, c.train.draws) for c in configs} == {(100, 10), (500, 10), (2500, 2)}
+
+
+@pytest.mark.slow
+def test_one_size_of_the_papers_study_is_a_third_of_it(planned):
+    assert len(planned("experiment=paper_simulation", "data.n=100")[0].trials) == 4500
+
+
+ONE_CELL = ["data.rho=0.5", "data.d=10", "data.sparsity=0.9", "data.seed=0", "prior=horseshoe"]
+
+
+@pytest.mark.parametrize(
+    ("typed", "fits"),
+    [
+        ("data.n=2500", [(2500, 2)]),
+        ("data.n=100,2500", [(100, 10), (2500, 2)]),
+        ("data.n=77", [(77, 10)]),
+        ("data.n=2500,77,500", [(77, 10), (500, 10), (2500, 2)]),
+        ("train.draws=5", [(100, 5), (500, 5), (2500, 5)]),
+        ("data.n=100 train.draws=2", [(100, 2)]),
+    ],
+)
+def test_the_command_line_selects_among_an_experiments_grids(planned, typed, fits):
+    plan, ran = planned("experiment=paper_simulation", *ONE_CELL, "method=flow", *typed.split())
+    assert [(c.data.n, c.train.draws) for c in (t.config() for t in plan.trials)] == fits
+    assert ran.err == ""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("typed", "trials"),
+    [
+        ("experiment=paper_simulation_small recipe=default", 24),
+        ("experiment=paper_simulation_small recipe=paper", 120),
+        ("experiment=paper_simulation_small data.d=7", 48),
+        ("experiment=outcome_simulation model.likelihood=poisson", 16),
+    ],
+)
+def test_the_other_experiments_are_selected_from_too(planned, typed, trials):
+    assert len(planned(*typed.split())[0].trials) == trials
+
+
+def test_a_new_value_goes_to_each_grid_that_another_key_tells_apart(planned):
+    grids = "[{flow: iaf, train.lr: 0.1}, {flow: planar, train.lr: 0.2}]"
+    write(
+        {"mine/experiment/e.yaml": f"# @package _global_\nhydra: {{sweeper: {{grids: {grids}}}}}"}
+    )
+    plan, _ = planned("-cd", "mine", "experiment=e", "train.lr=0.3")
+    assert [trial.swept for trial in plan.trials] == [{"flow": "iaf"}, {"flow": "planar"}]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("command", ["", "-m seed=0,1", "-m seed=0,1 hydra/sweeper=basic"])
+def test_a_dry_run_finds_a_missing_table_or_target(cli, tmp_path, command):
+    write_table("a.csv")
+
+    def dry_run(path, target):
+        table = ["data=table", f"data.path={path}", f"data.target={target}"]
+        return cli(*command.split(), *table, "dry_run=true")
+
+    for ran, word in ((dry_run("no.csv", "y"), "no.csv"), (dry_run("a.csv", "dose"), "dose")):
+        assert (ran.code, ran.out) == (1, "") and word in ran.err
+    assert dry_run("a.csv", "y").out == ("2 trials\n  seed: 0, 1\n" if command else "1 fit\n")
+    assert [path.name for path in tmp_path.iterdir()] == ["a.csv"]
+
+
+def test_a_dry_run_shows_a_searchs_intervals(planned):
+    _, ran = planned("prior.a=tag(log,interval(0.1,1))", "seed=0,1", "search.samples=3")
+    assert ran.out == "6 trials\n  prior.a: 0.1 to 1.0 (log)\n  seed: 0, 1\n"
 
 
 @pytest.mark.parametrize(
@@ -90,7 +181,7 @@ def test_an_experiment_composes_and_yields_to_the_command_line(planned, name):
 
 def test_each_swept_experiment_brings_its_own_axes(planned):
     plan, ran = planned("experiment=quickstart,paper_timing")
-    assert ran.out == "80 trials\n"
+    assert ran.out.startswith("80 trials\n")
     alone = [
         t.json for n in ("quickstart", "paper_timing") for t in planned(f"experiment={n}")[0].trials
     ]
@@ -163,6 +254,8 @@ def test_a_list_stays_whole_for_the_option_of_a_plugin_that_the_axes_choose(plan
 
 @pytest.mark.parametrize("split", ["data.test_path=b.csv", "data.test_fraction=0"])
 def test_a_data_seed_that_splits_nothing_is_no_repeat(planned, split):
+    for name in ("a", "b", "a0", "a1", "a2"):
+        write_table(f"{name}.csv")
     table = ["data=table", "data.target=y", "data.seed=0,1,2", split]
     plan, ran = planned(*table, "data.path=a.csv")
     assert len(plan.trials) == 1 and "data.seed changes nothing" in ran.err
@@ -177,6 +270,8 @@ def test_a_data_seed_that_splits_nothing_is_no_repeat(planned, split):
         ("flow=sylvester,planar flow.rank=2", "flow.rank=2"),
         ("tracking.experiment=a,b", "cannot be swept"),
         ("seed=range(0)", "no values"),
+        ("seed=sort(range(5,1))", "no values"),
+        ("seed=range(1,5,0)", "a step other than 0"),
         ("seed=range(2000) data.seed=range(2000)", "4,000,000 trials"),
         ("prior.a=interval(0.1,1)", "search.samples"),
         ("seed=1,2 search.asha=true", "A grid runs every trial"),

@@ -5,7 +5,6 @@ run:
 sweep:
   dir: .
   subdir: .
-output_subdir: null
 job:
   name: flowgp
   num: 0
