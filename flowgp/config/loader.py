@@ -26,6 +26,9 @@ class Loader:
     """Composes the configs of one command."""
 
     def __init__(self, catalog: Catalog) -> None:
+        if not catalog.holders(catalog.primary):
+            folders = " or ".join(map(str, catalog.folders))
+            raise FlowGPError(f"There is no {catalog.primary}.yaml in {folders}.")
         source.serve(catalog)
         with initialize_config_module("flowgp.cli", job_name="flowgp", version_base="1.3"):
             self.hydra = GlobalHydra.instance().config_loader()
@@ -72,7 +75,10 @@ class Loader:
     def complete(self, overrides: list[str], mode: RunMode) -> DictConfig:
         """One pass, with the defaults of the plugins that the catalog has been told."""
         lines = self.for_hydra(overrides, mode)
-        config = self.hydra.load_configuration(self.catalog.primary, lines, mode)
+        try:
+            config = self.hydra.load_configuration(self.catalog.primary, lines, mode)
+        except KeyError as error:  # Hydra's only bare one
+            raise FlowGPError(f"hydra.job.env_copy needs the variable {error}.") from error
         config.hydra.overrides.task = [line for line in overrides if not is_hydras(line)]
         return config
 

@@ -30,6 +30,9 @@ MISTAKES = [
     ("method=nuts model.inducing_points=9", ["method=nuts", "model.inducing_points"]),
     ("seed=${nothing}", ["nothing"]),
     ("seed=[1", ["seed=[1"]),
+    ("hydra.job.env_copy=[NOT_SET]", ["env_copy", "NOT_SET"]),
+    ("--config-path .", ["no config.yaml in"]),
+    ("--config-dir absent", ["absent is not a folder"]),
     ("fit", ["'fit'", "--help"]),
 ]
 ALIKE = [
