@@ -7,3 +7,5 @@ sweep:
   subdir: .
 job:
   name: flowgp
+  num: 0
+  id: "0"
