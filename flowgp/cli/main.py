@@ -63,6 +63,8 @@ def _own_arguments() -> list[str]:
 def reporting() -> Iterator[None]:
     """The context of a command: warnings are printed as notes, and telemetry is off."""
     switch_off_calls_out()
+    if "SLURM_JOB_ID" in os.environ:  # Slurm sets this only for a job that has asked for GPUs
+        os.environ.setdefault("CUDA_VISIBLE_DEVICES", "")
     with contextlib.suppress(AttributeError):  # escape what the terminal cannot encode
         sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     with warnings.catch_warnings(), references.temporary():

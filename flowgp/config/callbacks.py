@@ -25,7 +25,7 @@ def build(configs: dict[str, Any], key: str = "callbacks") -> list[Any]:
                 if user_code.is_own(module):
                     user_code.load(module)
             built.append(instantiate(map_text(_for_hydra, config), _convert_="all"))
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             cause: BaseException = error
             while cause.__cause__:
                 cause = cause.__cause__

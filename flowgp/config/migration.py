@@ -12,6 +12,7 @@ import json
 from typing import TYPE_CHECKING, Any
 
 from flowgp.config.keys import Tree, assign_all, without
+from flowgp.config.passwords import redact
 
 if TYPE_CHECKING:
     import numpy as np
@@ -173,5 +174,7 @@ def result(stored: Tree, info: Tree) -> Tree:
     """A `result.json`, given its `info.json`. It stays as it is in a folder of any later format.
 
     0.2.0 rewrote older results to add their MLflow run, so only `info` tells which release fitted.
+    Their errors may quote a password.
     """
-    return {"version": "0.2.0" if "row_noun" in info else "0.1.0"} | stored
+    error = {"error": redact(stored["error"])} if stored.get("error") else {}
+    return {"version": "0.2.0" if "row_noun" in info else "0.1.0"} | stored | error

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from urllib.parse import quote, unquote, urlsplit
 
 HIDDEN = "***"
@@ -22,12 +22,16 @@ def is_secret(name: str) -> bool:
     return bool(_SECRET_NAME.search(name))
 
 
-def redact(text: str, uri: str = "") -> str:
-    """Mask the secrets of each URI in `text`, and anywhere those of `uri` and the environment."""
+def redact(text: str, uri: str = "", variables: Collection[str] = ()) -> str:
+    """Mask the secrets of each URI in `text`, and anywhere those of `uri` and the environment.
+
+    A variable holds a secret if its name says so, or if it is among `variables`.
+    """
     text = _URI.sub(lambda found: _masked(found[0]), text)
     known = [
         value for name, value in os.environ.items() if is_secret(name) and name not in _FOLDERS
     ]
+    known += [os.environ.get(name, "") for name in variables]
     for each in (uri, os.environ.get("MLFLOW_TRACKING_URI", "")):
         known += [form for _, secret in _secrets(each) for form in (secret, unquote(secret))]
     for secret in sorted(known, key=len, reverse=True):

@@ -46,11 +46,12 @@ class Plugin(Section):
         factory, options = self.load(), self.options()
         try:
             return registry.build(self.kind, factory, options, *arguments)
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             given = self.model_extra or {}  # without their secrets
             shown = " ".join(f"{self.key}.{key}={value}" for key, value in given.items())
             setting = f"{self.key}={self.name} {shown}".strip()
-            raise FlowGPError(f"Cannot build {setting}: {error}.") from error
+            reason = repr(error) if isinstance(error, SystemExit) else error
+            raise FlowGPError(f"Cannot build {setting}: {reason}.") from error
 
     def options(self) -> dict[str, Any]:
         """The options, checked against the plugin's arguments and converted to their types."""

@@ -11,6 +11,7 @@ from typing import Any
 
 import pandas as pd
 
+from flowgp.config import references
 from flowgp.config.data import Bace, Reading
 from flowgp.data.reader.table import read_table, read_with_index
 from flowgp.errors import FlowGPError
@@ -26,7 +27,7 @@ MAX_BYTES = 50_000_000
 
 def read(settings: Bace) -> tuple[pd.DataFrame, Any, pd.Index]:
     """The table of descriptors and the target, the target's name, and each row's line number."""
-    path = settings.path or _cached(settings.url)
+    path = settings.path or _cached(references.revealed(settings.url))
     return read_with_index(path, settings, settings.target, NOT_DESCRIPTORS)
 
 

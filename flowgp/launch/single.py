@@ -31,7 +31,7 @@ def start(config: RunConfig, wanted: str | None) -> OutputDir | None:
         dry_run.check(trials)
         print("1 fit")
         return None
-    if config.search.samples:
+    if config.search.holds_out:
         warn(
             f"With search.samples, the fit holds out {config.search.validation_fraction:.0%} of "
             "its training rows for validation. To fit on all of them, add search.samples=null."

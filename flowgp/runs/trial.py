@@ -106,8 +106,12 @@ def execute_batch(
     batch = _Batch(len(jobs), min(gpus or 1, 1), timeout or math.inf)
     infos = [Info(host=platform.node(), pid=os.getpid()) for _ in jobs]
 
+    def clean(index: int, text: str) -> str:
+        """An error or a warning may quote a URI with its password, or a secret of the config."""
+        return redact(text, variables=jobs[index].config.variables())
+
     def note(index: int, warning: Warning) -> None:
-        if (message := redact(str(warning))) not in infos[index].notes:
+        if (message := clean(index, str(warning))) not in infos[index].notes:
             infos[index].notes.append(message)
             jobs[index].reporting.note(message)
 
@@ -119,10 +123,10 @@ def execute_batch(
         info = infos[index]
         if isinstance(outcome, Exception):
             outcome = _payload_of(outcome, jobs[index].config, info)
-        if error := outcome.result.error:  # it may quote a URI with its password
-            outcome.result = outcome.result._replace(error=redact(error))
+        if error := outcome.result.error:
+            outcome.result = outcome.result._replace(error=clean(index, error))
         outcome.info, info.ended = info, time.time()
-        info.traceback = info.traceback and redact(info.traceback)
+        info.traceback = info.traceback and clean(index, info.traceback)
         yield index, outcome
 
 

@@ -139,7 +139,7 @@ class _Deriver:
         if self.by_values[values] == number:
             plan.trials.append(Trial(number, swept, text))
             plan.interpolations |= (
-                {number: self.cache.interpolations(after)} if plan.intervals else {}
+                {number: self.cache.interpolations(after)} if config.search.samples else {}
             )
         return self.by_values[values]
 

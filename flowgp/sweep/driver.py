@@ -44,7 +44,7 @@ def start(loader: Loader, master: DictConfig, overrides: list[str]) -> None:
     hydra_jobs = HydraJobs(master, jobs.secrets(plan.trials, hydra | {"env_set": {}}))
     assert config is not None
     if config.dry_run:
-        total = (config.search.samples or 0) * len(space.repeats) if space else len(plan.trials)
+        total = space.total(config.search.samples or 0) if space else len(plan.trials)
         dry_run.check(plan.trials)
         print(dry_run.describe(total, plan.trials, plan.intervals))
         return
@@ -87,6 +87,8 @@ def resume(root: Path, request: Request) -> None:
         everything = bool(request.tables) or request.overrides is not None
         old = _remaining(output_dir, {} if everything else results)
         sources = tables.read_again(output_dir, old, request.tables)
+        if old and request.edits != "all":
+            tables.require_same_rows(output_dir, results)
         if request.overrides is not None and not extension.extend(
             output_dir, request, sources, code
         ):

@@ -5,13 +5,13 @@ import itertools
 import sys
 
 from flowgp.config.keys import Tree, assign
-from flowgp.config.passwords import redact
+from flowgp.config.overrides import stored
 from flowgp.config.run import RunConfig
 from flowgp.config.validation import validate
 from flowgp.data.messages import count
 from flowgp.data.sources import Source
 from flowgp.errors import FlowGPError, warn
-from flowgp.launch import code_snapshot, tables
+from flowgp.launch import code_snapshot, dry_run, tables
 from flowgp.launch.request import Request
 from flowgp.runs.output_dir import OutputDir, Trial, distinct_configs
 from flowgp.sweep import axes, derivation, grid, grids_file, presets
@@ -27,7 +27,7 @@ def extend(
     """Add the new trials to the folder, and their tables to `sources`. False for a dry run."""
     overrides = request.overrides or []
     shared = [line for line in overrides if grid.SHARED.match(line.lstrip("+~"))]
-    settings, dry_run = _settings(output_dir, shared)
+    settings, is_dry_run = _settings(output_dir, shared)
     cache = presets.config_cache(output_dir, request.config_dir)
     for path in presets.edited(output_dir, request.config_dir):
         warn(f"{path} has been edited, and the sweep keeps to its copy. To add it, rename it.")
@@ -39,7 +39,8 @@ def extend(
         total = space.total(settings["search"]["samples"], trials)
 
     message = f"{count(total - output_dir.total, 'new trial')}, which makes {total:,}."
-    if dry_run:
+    if is_dry_run:
+        dry_run.check(plan.trials[len(old.trials) :])
         print(message)
         return False
     if plan is not old or total > output_dir.total:
@@ -53,7 +54,7 @@ def extend(
             keys=plan.keys,
             settings=settings,
             search=space and space.stored(),
-            extensions=[*output_dir.manifest.get("extensions", []), list(map(redact, overrides))],
+            extensions=[*output_dir.manifest.get("extensions", []), list(map(stored, overrides))],
             **tables.record(sources, output_dir.manifest),
         )
     print(message, file=sys.stderr)
