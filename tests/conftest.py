@@ -46,6 +46,12 @@ def cli(tmp_path, monkeypatch, capsys):
             code = exit.code
         return Ran(code, *capsys.readouterr())
 
+    def succeeds(*arguments):
+        ran = call(*arguments)
+        assert ran.code == 0, ran.out + ran.err
+        return ran
+
+    call.ok = succeeds
     yield call
     root.setLevel(level)
     for name, module in list(sys.modules.items()):

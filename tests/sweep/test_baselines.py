@@ -8,7 +8,7 @@ import pytest
 from flowgp.runs.output_dir import OutputDir
 from tests import own
 from tests.report.sweeps import Page
-from tests.support import ONE_WORKER, results, run, write
+from tests.support import results, write
 
 BENCHMARK = "experiment=flow_benchmark"
 BUILT_IN = {(name, 2, None) for name in ("sylvester", "planar", "radial", "iaf")}
@@ -100,11 +100,11 @@ def test_an_extension_adds_a_flow_once_and_repeats_to_all(unrun, first, extensio
 
 
 @pytest.mark.slow
-def test_a_shrunken_benchmark_ranks_a_new_flow_by_kl_and_time(tmp_path):
+def test_a_shrunken_benchmark_ranks_a_new_flow_by_kl_and_time(tmp_path, cli):
     write(own.FILES, tmp_path)
     small = ["data=correlated,interchangeable", "data.n=30", "data.seed=0", "train.steps=20"]
     mine = ["flow=myflow:Shift", "flow.gain=2", "tracking.enabled=false", "output_dir=out"]
-    ran = run(tmp_path, "-m", BENCHMARK, *small, *mine, ONE_WORKER)
+    ran = cli.ok("-m", BENCHMARK, *small, *mine)
     table = results(tmp_path / "out")
     assert len(table) == 12 and set(table["status"]) == {"finished"}
     blocks = {block.splitlines()[0]: block.splitlines()[1:] for block in ran.out.split("\n\n")}

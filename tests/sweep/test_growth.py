@@ -40,14 +40,14 @@ def score(model, X, y):
 """
 
 
-def test_a_sweep_of_own_code_is_moved_and_extended_under_one_parent(tmp_path):
+def test_a_sweep_of_own_code_is_moved_and_extended_under_one_parent(tmp_path, cli, monkeypatch):
     old, new = tmp_path / "why?", tmp_path / "100%25 done"
     write(own.FILES | {"listener.py": LISTENER}, old)
     write_table(old / "tables/t.csv")
     data = ["data=table", "data.path=tables/t.csv", "data.target=y", "train.steps=20"]
     write({"study.py": own.STUDY.replace("X[0, 0]", "len(X)")}, old)
-    run(
-        old,
+    monkeypatch.chdir(old)
+    cli.ok(
         "-m",
         *data,
         "flow=myflow:Shift",
@@ -55,7 +55,6 @@ def test_a_sweep_of_own_code_is_moved_and_extended_under_one_parent(tmp_path):
         "data.seed=0,1",
         LISTEN,
         ONE_BY_ONE,
-        ONE_WORKER,
         "output_dir=out",
     )
     first = (old / "out/trials/1/info.json").read_bytes()
@@ -85,13 +84,14 @@ def test_a_sweep_of_own_code_is_moved_and_extended_under_one_parent(tmp_path):
         assert "theta.png" in [file.path for file in client.list_artifacts(child.info.run_id)]
 
     shutil.copy(new / "out/code/myflow.py", new)
-    run(new, "--config-path", "out/trials/0", "tracking.enabled=false", "output_dir=again")
+    monkeypatch.chdir(new)
+    cli.ok("--config-path", "out/trials/0", "tracking.enabled=false", "output_dir=again")
     assert json.loads((new / "again/result.json").read_text())["mae"] == pytest.approx(
         table["mae"][0]
     )
 
 
-def test_a_search_averages_its_repeats_and_prints_a_command_that_refits(tmp_path):
+def test_a_search_averages_its_repeats_and_prints_a_command_that_refits(tmp_path, cli):
     experiment = """# @package _global_
 defaults:
   - override /data: study:make
@@ -107,14 +107,14 @@ hydra:
       data.seed: [0, 1]
 """
     write(own.FILES | {"mine/experiment/tune.yaml": experiment}, tmp_path)
-    ran = run(tmp_path, "-m", "-cd", "mine", "experiment=tune", ONE_WORKER, "output_dir=out")
+    ran = cli.ok("-m", "-cd", "mine", "experiment=tune", "output_dir=out")
     assert "WARNING" not in ran.err and "lower is better" in " ".join(ran.out.split())
-    ran = run(tmp_path, "extend", "out", "search.samples=4")
+    ran = cli.ok("extend", "out", "search.samples=4")
     table = results(tmp_path / "out")
     assert table.groupby("prior.a")["data.seed"].agg(list).tolist() == [[0, 1]] * 4
     best = table.groupby("prior.a")["validation_mae"].mean().idxmin()
 
-    run(tmp_path, *shlex.split(ran.out.splitlines()[-1])[1:], "output_dir=best")
+    cli.ok(*shlex.split(ran.out.splitlines()[-1])[1:], "output_dir=best")
     config = json.loads((tmp_path / "best/trials.jsonl").read_text())["config"]
     assert [config["prior"][key] for key in "ac"] == pytest.approx([best, best])
     assert config["train"]["steps"] == 20
@@ -147,7 +147,7 @@ def test_status_tells_running_waiting_and_interrupted_apart(tmp_path, cli):
         "No driver is alive" in (said := cli("status", "out").out) and "flowgp resume out" in said
     )
     (tmp_path / "open").touch()
-    run(tmp_path, "resume", "out")
+    cli.ok("resume", "out")
     assert results("out")["opened"].tolist() == [1, 1, 1]
 
 

@@ -8,7 +8,7 @@ import pytest
 from flowgp.runs.output_dir import OutputDir
 from flowgp.tracking import view
 from tests.report.sweeps import Page
-from tests.support import ONE_WORKER, QUICK, TINY, mlflow_runs, results, run, write
+from tests.support import QUICK, TINY, mlflow_runs, results, write
 
 SEARCH = ["-m", "prior.a=interval(0.1,0.5)", "search.samples=2"]
 STUDY = """
@@ -21,9 +21,9 @@ def score(model, x, y):
 
 
 @pytest.mark.slow
-def test_one_sweep_runs_every_outcome(tmp_path):
+def test_one_sweep_runs_every_outcome(tmp_path, cli):
     small = [*QUICK[1:], "data.seed=0", "prior=balanced", "model.draws=32", "output_dir=out"]
-    ran = run(tmp_path, "-m", "experiment=outcome_simulation", *small, ONE_WORKER)
+    ran = cli.ok("-m", "experiment=outcome_simulation", *small)
     table = results(tmp_path / "out")
     assert table["status"].eq("finished").all() and len(table) == 5
     is_classes = table["model.likelihood"] == "bernoulli"

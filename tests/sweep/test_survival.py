@@ -73,7 +73,7 @@ def test_a_sweep_survives_every_signal_to_its_driver(tmp_path, cli):
     assert len(kept) < 4 and "already holds a run" in cli("-m", *fit, "output_dir=out").err
 
     unfinished = next(iter(checkpoints(out)))[0].parent
-    run(tmp_path, "resume", "out")
+    cli.ok("resume", "out")
     assert kept.items() <= finished(out).items()
     assert json.loads((unfinished / "info.json").read_text())["resumed"]
     client, runs = mlflow_runs(tmp_path)
@@ -126,7 +126,7 @@ def test_a_tracking_server_that_goes_away_costs_no_result(tmp_path, cli, monkeyp
     assert not [path for path in files if PASSWORD.encode() in path.read_bytes()]
 
 
-def test_a_full_disk_or_a_cut_file_never_passes_for_a_finished_trial(tmp_path):
+def test_a_full_disk_or_a_cut_file_never_passes_for_a_finished_trial(tmp_path, cli):
     (disk := tmp_path / "disk").mkdir()
     mount = ["mount", "-t", "tmpfs", "tmpfs", disk, "-o"]
     mounted = os.geteuid() == 0 and subprocess.run([*mount, "size=640k"]).returncode == 0
@@ -141,7 +141,7 @@ def test_a_full_disk_or_a_cut_file_never_passes_for_a_finished_trial(tmp_path):
         whole = (first / "posterior.csv").read_bytes()
         (first / "posterior.csv").write_bytes(whole[:1000])
         (second / "result.json").write_text('{"status": "finished", "el')
-        run(tmp_path, "resume", out)
+        cli.ok("resume", out)
         assert (first / "posterior.csv").read_bytes() == whole
         assert results(out)["lpds"].notna().all()
         assert [logged.info.status for logged in mlflow_runs(tmp_path)[1]] == ["FINISHED"] * 6

@@ -162,7 +162,7 @@ def test_failed_trials_do_not_end_the_sweep(tmp_path):
     assert list(statuses.values()) == ["FAILED"]
 
 
-def test_slow_raising_and_killing_trials_of_a_batch_fail_alone_and_change_no_number(tmp_path):
+def test_slow_raising_and_killing_trials_of_a_batch_fail_alone_and_change_no_number(tmp_path, cli):
     write({"vices.py": VICES}, tmp_path)
     sweep = ["data=vices:make", "metrics=[vices:score]", "seed=range(5)", "data.seed=${seed}"]
     sweep += ["train.steps=20", "train.checkpoint_seconds=0.0001", "tracking.enabled=false"]
@@ -178,7 +178,7 @@ def test_slow_raising_and_killing_trials_of_a_batch_fail_alone_and_change_no_num
     for trial in (3, 4):
         shutil.rmtree(out / f"trials/{trial}")
     (tmp_path / "calm").touch()
-    assert "1 of 5 trials failed" in run(tmp_path, "resume", "out", ONE_BY_ONE, code=1).err
+    assert "1 of 5 trials failed" in cli("resume", "out", ONE_BY_ONE).err
     scored = [2, 3, 4]
     assert list(results(out)["lpds"][scored]) == pytest.approx(
         list(table["lpds"][scored]), abs=0.002
