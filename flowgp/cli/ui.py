@@ -1,41 +1,28 @@
-"""`flowgp ui`: serve MLflow's UI for the tracking store, from this one process on loopback."""
+"""`flowgp ui`: serve MLflow's UI for the tracking store on loopback, and print links into it."""
 
 import argparse
+import collections
 import contextlib
-import json
-import logging
 import os
 import shlex
 import signal
 import socket
-import warnings
+import threading
+import time
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from flowgp.config.passwords import redact
-from flowgp.environment import catching, switch_off_calls_out, variables
+from flowgp.environment import catching, variables
 from flowgp.errors import FlowGPError, warn
 from flowgp.runs.ranking import Ranking
-from flowgp.tracking import relocation, store
+from flowgp.tracking import connection, relocation, store, ui_server
+from flowgp.tracking.ui_server import HOST
 
 if TYPE_CHECKING:
-    from flowgp.tracking.view import View
+    from mlflow import MlflowClient
 
-HOST, PORT = "127.0.0.1", 5000
-FIRST_VISIT = """<script>
-localStorage["mlflow.workflowType_v1"] ??= '"machine_learning"';
-localStorage["mlflow.assistant.fab.autoOpenedOnFirstLoad_v1"] = "true";
-</script>"""
-"""Keeps the UI in machine-learning mode, and the assistant's panel from covering the table."""
-COLUMNS = """<script>((key, layout) => {
-  if (localStorage["flowgp." + key] === layout) return;
-  localStorage["flowgp." + key] = layout;
-  const own = JSON.parse(localStorage[key] ?? "{}");
-  localStorage[key] = JSON.stringify({...own, ...JSON.parse(layout)});
-})(...%s)</script>"""
-"""Saves a view's columns in the browser, once. MLflow would drop them on Back and on Reload."""
-ARTIFACTS = "mlflow-artifacts:/"
-_IMPATIENT = {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0", "MLFLOW_HTTP_REQUEST_TIMEOUT": "5"}
+PORT = 5000
 
 
 def main(argv: list[str]) -> None:
@@ -63,13 +50,13 @@ def main(argv: list[str]) -> None:
     )
     arguments = parser.parse_args(argv)
     uri = _existing(arguments.uri)
-    if root := store.server_link(uri, route=""):
-        views = _server_views(uri, arguments.experiment)
-        print("That store is a server with a UI of its own:", end=" ")
-        _print_links(root, views)
-        return
-    with _listening(arguments.port) as listener:
-        _serve(listener, uri, arguments.experiment)
+    with variables(connection.DEFAULTS | {"MLFLOW_HTTP_REQUEST_TIMEOUT": "5"}):
+        if root := store.server_link(uri, route=""):
+            routes = _server_routes(uri, arguments.experiment)
+            print("That store is a server with a UI of its own:", end=" ")
+            _print_links(root, routes)
+        else:
+            _serve(uri, _free(arguments.port), arguments.experiment)
 
 
 def _existing(given: str | None) -> str:
@@ -93,11 +80,12 @@ def _existing(given: str | None) -> str:
     return uri
 
 
-def _listening(port: int) -> socket.socket:
+def _free(port: int) -> int:
     if not 0 <= port < 2**16:
         raise FlowGPError(f"--port {port} is not one of 0 to 65535.")
     try:
-        return socket.create_server((HOST, port))
+        with socket.create_server((HOST, port)) as listener:
+            return listener.getsockname()[1]
     except OSError as error:
         raise FlowGPError(
             f"Port {port} is taken or barred ({os.strerror(error.errno or 0)}). "
@@ -105,83 +93,35 @@ def _listening(port: int) -> socket.socket:
         ) from None
 
 
-def _serve(listener: socket.socket, uri: str, experiment: str | None) -> None:
-    """Serve in this process. `mlflow ui` would start many, and pass the password to each."""
-    import uvicorn
-
+def _serve(uri: str, port: int, experiment: str | None) -> None:
+    connection.import_mlflow()
     try:
-        app = _app(uri)
+        client = connection.connect(uri, create=False)
     except Exception as error:
-        raise FlowGPError(f"MLflow fails to import: {type(error).__name__}: {error}") from error
-    _log_without_password(uri)
-    _open(uri)
-    views = _views(uri, experiment)
-    _prepare_browser(views)
-    config = uvicorn.Config(app, lifespan="off", log_config=None, timeout_graceful_shutdown=2)
-    server = uvicorn.Server(config)
-    # Uvicorn stops on these signals and then raises them again. Being stopped is no fault here.
-    with catching(signal.SIGINT, signal.SIGTERM) as caught:
-        config.load()
-        print(f"Serving {redact(uri)} until Ctrl-C. Open:")
-        _print_links(f"http://{HOST}:{listener.getsockname()[1]}/#/", views)
-        if not caught:
-            server.run([listener])
-
-
-def _app(uri: str) -> Any:
-    """MLflow's server, without its jobs and its chat assistant, which can run commands."""
-    switch_off_calls_out()
-    os.environ["MLFLOW_SERVER_ENABLE_JOB_EXECUTION"] = "false"
-    with warnings.catch_warnings(record=True):  # of MLflow's use of its own libraries
-        from mlflow.server import constants
-        from mlflow.server.assistant.api import assistant_router
-
-        assistant_router.routes.clear()
-        from mlflow.server.fastapi_app import app
-
-    os.environ[constants.BACKEND_STORE_URI_ENV_VAR] = uri
-    os.environ[constants.REGISTRY_STORE_URI_ENV_VAR] = uri
-    os.environ[constants.ARTIFACT_ROOT_ENV_VAR] = ARTIFACTS
-    return app
-
-
-def _prepare_browser(views: "list[View]") -> None:
-    from mlflow.server import app
-
-    scripts = FIRST_VISIT
-    for view in views[:1]:
-        key = f'MLflowLocalStorage-1.1-ExperimentPage-["{view.experiment}"]-ReactComponentState'
-        scripts += COLUMNS % json.dumps([key, json.dumps(view.layout)])
-    index = Path(str(app.static_folder), "index.html").read_text(encoding="utf-8")
-    app.view_functions["serve"] = lambda: index.replace("</head>", f"{scripts}</head>")
-
-
-def _open(uri: str) -> None:
-    import sqlalchemy
-    from mlflow.server import handlers
-
-    try:
-        with sqlalchemy.create_engine(uri, poolclass=sqlalchemy.NullPool).connect() as connection:
-            # MLflow would try again for minutes, and would add tables to a foreign database.
-            if not sqlalchemy.inspect(connection).has_table("experiments"):
-                raise ValueError("it holds no MLflow runs")
-        path = store.sqlite_path(uri)
-        writable = path and all(os.access(each, os.W_OK) for each in (path, path.parent))
-        with store.first_use(uri) if writable else contextlib.nullcontext():
-            handlers.initialize_backend_stores(uri, uri, ARTIFACTS)
-            if path and writable:
-                relocation.repair(path)
-    except Exception as error:
-        reason = redact(str(error), uri).partition("\n")[0]
+        reason = connection.reason(error, uri)
         raise FlowGPError(f"Cannot open the store {redact(uri)}: {reason}") from None
+    with (
+        catching(signal.SIGINT, signal.SIGTERM) as caught,
+        ui_server.running(client.tracking_uri, port) as server,
+    ):
+        said = collections.deque[str](maxlen=5)
+        (reader := threading.Thread(target=said.extend, args=[server.stdout], daemon=True)).start()
+        routes, is_up = _routes(client, experiment), False
+        while not caught and server.poll() is None:
+            if not is_up and (is_up := ui_server.answers(port)):
+                print(f"Serving {redact(uri)} until Ctrl-C. Open:")
+                _print_links(f"http://{HOST}:{port}/#/", routes)
+            time.sleep(0.1)
+    reader.join(1)
+    if not caught:
+        raise FlowGPError(f"MLflow's server has ended:\n{redact(''.join(said), uri).rstrip()}")
 
 
-def _server_views(uri: str, name: str | None) -> "list[View]":
-    """`_views` of a remote server, or none if it does not answer within seconds."""
-    switch_off_calls_out()
+def _server_routes(uri: str, name: str | None) -> list[str]:
+    """`_routes` of a remote server, or none if it does not answer within seconds."""
+    connection.import_mlflow()
     try:
-        with variables(_IMPATIENT):
-            return _views(uri, name)
+        return _routes(connection.connect(uri), name)
     except FlowGPError:
         raise
     except Exception:
@@ -189,16 +129,13 @@ def _server_views(uri: str, name: str | None) -> "list[View]":
         return []
 
 
-def _views(uri: str, name: str | None) -> "list[View]":
+def _routes(client: "MlflowClient", name: str | None) -> list[str]:
     """The views to link to: the latest sweep, and all runs if a single fit came after it."""
-    from mlflow import MlflowClient
-
     from flowgp.tracking import view
 
-    client = MlflowClient(uri)
     ids = [e.experiment_id for e in client.search_experiments() if name in (None, e.name)]
     if name and not ids:
-        raise FlowGPError(f"{redact(uri)} has no experiment {name}.")
+        raise FlowGPError(f"The store has no experiment {name}.")
     if not (newest := ids and client.search_runs(ids, max_results=1)):
         return []
     (run,), views = newest, []
@@ -222,21 +159,6 @@ def _ranking(tags: dict[str, str]) -> Ranking | None:
     return None
 
 
-def _print_links(root: str, views: "list[View]") -> None:
-    links = [root + view.route for view in views] or [root + store.HOME]
+def _print_links(root: str, routes: list[str]) -> None:
+    links = [root + route for route in routes or [store.HOME]]
     print("\nThe latest run is a single fit. It is among all runs:\n".join(links), flush=True)
-
-
-def _log_without_password(uri: str) -> None:
-    class Redacting(logging.Formatter):
-        def format(self, record: logging.LogRecord) -> str:
-            return redact(super().format(record), uri)
-
-    handler = logging.StreamHandler()
-    handler.setFormatter(Redacting())
-    handler.setLevel(logging.ERROR)
-    # The UI asks for a presigned link to every file, which fails harmlessly.
-    handler.addFilter(lambda record: "presigned" not in record.getMessage().lower())
-    for name in ("", "mlflow", "alembic", "sqlalchemy.engine"):
-        logging.getLogger(name).handlers = [handler]
-        logging.getLogger(name).propagate = False

@@ -19,7 +19,7 @@ from flowgp.errors import NotStarted, warn
 from flowgp.launch import code_snapshot, tables
 from flowgp.model import assembly
 from flowgp.runs.output_dir import OutputDir, Trial
-from flowgp.tracking import relocation, store
+from flowgp.tracking import relocation, sqlite_file, store
 from flowgp.tracking.tracker import Tracker
 from flowgp.user_code import Snapshot
 
@@ -49,7 +49,7 @@ def new_output_dir(
 ) -> Iterator[OutputDir]:
     """Create and lock the folder. `NotStarted` removes it again, so the command can be retried."""
     settings = config.model_dump(include={"cluster", "tracking", "search"})
-    settings["tracking"]["uri"] = redact(tracker.uri) or None
+    settings["tracking"] |= {"uri": redact(tracker.uri) or None, "experiment": tracker.experiment()}
     manifest |= {
         "settings": settings,
         "code": code_snapshot.record(code),
@@ -70,15 +70,28 @@ def new_output_dir(
 
 
 def resumed_config(output_dir: OutputDir, changes: Tree) -> RunConfig:
-    """The folder's shared settings with `changes` applied, and the MLflow store's present URI."""
+    """The folder's shared settings with `changes` applied, and the MLflow store's present URI.
+
+    A SQLite store that is damaged is set aside, so that the folder is logged to a new one.
+    """
     settings = assign_all(output_dir.settings, _reset_keys(changes) | changes)
     stored = settings["tracking"]["uri"]
     if settings["tracking"]["enabled"] and stored and "tracking.uri" not in changes:
         uri = relocation.locate(stored, output_dir.root, output_dir.manifest["id"])
-        settings = assign_all(settings, {"tracking.uri": uri})
         if uri != stored:
             warn(f"The MLflow store was {stored}, and is now {redact(store.resolve(uri))}.")
-    return validate(RunConfig, settings)
+        settings = assign_all(
+            settings, {"tracking.uri": uri and (store.from_environment(uri) or uri)}
+        )
+    config = validate(RunConfig, settings)
+    path = config.tracking.enabled and store.sqlite_path(store.resolve(config.tracking.uri))
+    if path and sqlite_file.is_damaged(path):
+        aside = sqlite_file.set_aside(path)
+        warn(
+            f"The MLflow store {path} is damaged, and is kept as {aside.name}. "
+            "A new one gets this folder's runs. Resume your other folders to add theirs."
+        )
+    return config
 
 
 def _reset_keys(changes: Tree) -> Tree:

@@ -1,9 +1,9 @@
-"""Find a font for each character. Matplotlib is slow to import, so only unusual ones need it."""
+"""Find a font for each character."""
 
 import contextlib
 import functools
-import importlib.util
-from pathlib import Path
+
+from matplotlib import font_manager
 
 from flowgp.data.export import printable
 
@@ -27,10 +27,8 @@ def shortened(text: object, length: int = 32, any_letter: bool = False) -> str:
 @functools.cache
 def family(letter: str) -> str | None:
     """An installed font with this letter, the usual one if possible."""
-    if letter.isascii() or letter in "θ≤…":
+    if letter.isascii():
         return USUAL
-    from matplotlib import font_manager
-
     fonts = [f for f in font_manager.fontManager.ttflist if "Last Resort" not in f.name]
     upright = (font for font in fonts if font.style == "normal" and font.weight in (400, "normal"))
     for font in sorted(upright, key=lambda font: (font.name != USUAL, font.name)):
@@ -38,14 +36,3 @@ def family(letter: str) -> str | None:
             if font_manager.get_font(font.fname).get_char_index(ord(letter)):
                 return font.name
     return None
-
-
-def file(name: str) -> str:
-    """The path of a font family's file. Matplotlib ships the default one."""
-    spec = importlib.util.find_spec("matplotlib")
-    shipped = Path(str(spec and spec.origin)).parent / "mpl-data/fonts/ttf/DejaVuSans.ttf"
-    if name == USUAL and shipped.is_file():
-        return str(shipped)
-    from matplotlib import font_manager
-
-    return font_manager.findfont(font_manager.FontProperties(family=[name]))

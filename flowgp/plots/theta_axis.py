@@ -1,7 +1,8 @@
-"""The log axis, colours and titles of θ plots, shared by matplotlib's and by `theta.png`."""
+"""The log axis, colours and titles of θ plots."""
 
 import numpy as np
 import pandas as pd
+from matplotlib.ticker import MaxNLocator
 
 from flowgp.plots.colours import GROUPED, IDLE, RELEVANT
 from flowgp.plots.groups import grouped
@@ -41,8 +42,6 @@ def ticks(low: float, high: float, threshold: float, most: int = 6) -> dict[floa
     elif high - low >= 0.9:
         values = np.outer(10 ** np.arange(np.floor(low), high), [1, 3]).ravel()
     else:
-        from matplotlib.ticker import MaxNLocator  # slow to import, and few fits come here
-
         values = np.asarray(MaxNLocator(most).tick_values(10**low, 10**high))
     values = values[(0.999 * 10**low <= values) & (values <= 1.001 * 10**high)]
     return {np.log10(x): ("≤" if x < 1.001 * floor(threshold) else "") + f"{x:.3g}" for x in values}

@@ -1,4 +1,4 @@
-"""The messages between a `Tracker` and its MLflow logger's process.
+"""The updates that a `Tracker` takes.
 
 Each update names the run that it is about, and supersedes any earlier update of that run that has
 not been logged yet. So the backlog never holds more than one update per trial.
@@ -6,7 +6,6 @@ not been logged yet. So the backlog never holds more than one update per trial.
 
 import time
 from dataclasses import dataclass, field
-from pathlib import Path
 
 from flowgp.runs.payload import Curve, Status
 
@@ -14,18 +13,6 @@ PARENT = -1
 """The trial number that stands for a sweep's parent run."""
 STORE = -2
 """The trial number that stands for the store itself, in `Connect`."""
-
-
-@dataclass(frozen=True)
-class Setup:
-    """The logger's settings. It is sent first, and again with `root` once the folder exists."""
-
-    uri: str
-    experiment: str
-    log_model: bool | None
-    root: Path | None = None
-    resumed: bool = False
-    """Whether the store may already hold runs of this folder."""
 
 
 @dataclass(frozen=True)
@@ -76,34 +63,3 @@ class SweepEnded:
 
 
 Update = Connect | Running | Ended | Ranked | SweepEnded
-
-
-@dataclass(frozen=True)
-class Task:
-    """An update with a serial number, by which its acknowledgement is matched."""
-
-    serial: int
-    update: Update
-
-
-@dataclass(frozen=True)
-class RetrySoon:
-    """The driver is waiting for the backlog, so shorten the backoff after a failure."""
-
-
-@dataclass(frozen=True)
-class Logged:
-    """The acknowledgement that a task is logged."""
-
-    trial: int
-    serial: int
-    run_id: str | None
-    route: str | None = None
-    """The route to the sweep's ranked trials in a server's UI, once the sweep has ended."""
-
-
-@dataclass(frozen=True)
-class Failed:
-    """An attempt to log has failed. Its task stays in the backlog, and is retried."""
-
-    reason: str

@@ -5,7 +5,6 @@ Saved models name this module as their loader, so its path must not change.
 
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import pandas as pd
 
@@ -36,16 +35,14 @@ def save(model_file: Path, destination: Path) -> None:
     signature = ModelSignature(Schema(inputs), Schema(outputs))
     plugins = set(description["packages"].values()) - {"flowgp", None}
     own = {kind: None for kind, package in description["packages"].items() if package is None}
-    # For a warning that nobody would see, MLflow would read the files of every installed package.
-    with mock.patch("mlflow.utils.environment.warn_dependency_requirement_mismatches"):
-        mlflow.pyfunc.save_model(
-            destination,
-            loader_module=__name__,
-            data_path=str(model_file),
-            signature=signature,
-            model_config=own or None,  # for the user to name that code again
-            pip_requirements=[f"flowgp=={__version__}", *sorted(plugins)],
-        )
+    mlflow.pyfunc.save_model(
+        destination,
+        loader_module=__name__,
+        data_path=str(model_file),
+        signature=signature,
+        model_config=own or None,  # for the user to name that code again
+        pip_requirements=[f"flowgp=={__version__}", *sorted(plugins)],
+    )
 
 
 def _outputs(description: dict[str, Any]) -> dict[str, str | None]:

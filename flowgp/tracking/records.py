@@ -1,11 +1,10 @@
-"""Convert a trial to MLflow's records: its run's name, parameters, metrics, tags and artifacts."""
+"""Convert a trial to MLflow's records: its run's name, parameters, metrics and tags."""
 
 import contextlib
 import getpass
 import json
 import platform
 import re
-import shutil
 import subprocess
 import textwrap
 from importlib.metadata import version
@@ -13,15 +12,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from mlflow.entities import Metric, Param, RunTag
+from mlflow.entities import Metric
 
 from flowgp.config.cluster import SLURM_KEYS
 from flowgp.config.keys import flatten
+from flowgp.config.passwords import redact
 from flowgp.data.export import printable
 from flowgp.runs.folder import FitFolder
 from flowgp.runs.output_dir import OutputDir
 from flowgp.runs.payload import BOUND, Curve, FitResult, Info
-from flowgp.tracking import pyfunc
 
 RANK = "setting_rank"
 """The metric that holds the rank of a trial's setting in the report's table."""
@@ -31,7 +30,7 @@ _LIBRARIES = ("flowgp", "torch", "lightning", "ray", "hydra-core", "mlflow", "nu
 _INFO_TAGS = ("device", "host", "threads", "data_digest")
 
 
-def identity(output_dir: OutputDir, number: int | None) -> tuple[str, list[Param]]:
+def identity(output_dir: OutputDir, number: int | None) -> tuple[str, dict[str, str]]:
     """The name and the parameters of a trial's run, or of the parent run for None."""
     if number is None:
         values = {
@@ -51,25 +50,25 @@ def identity(output_dir: OutputDir, number: int | None) -> tuple[str, list[Param
         chosen = [config.data.name, config.method, *(plugin.name for plugin in plugins)]
         name = " ".join(f"{key}={_short(values[key])}" for key in swept)
         name = name or " ".join(word for word in chosen if word != "flow")
-    params = {valid_key(key): as_text(value)[:6000] for key, value in values.items()}
-    return name[:250], [Param(key, value) for key, value in params.items()]
+    return name, {valid_key(key): as_text(value) for key, value in values.items()}
 
 
-def origin() -> dict[str, str]:
+def origin(cwd: Path) -> dict[str, str]:
     """Tags of provenance: library versions, the user, and the working directory's git commit."""
     found = {f"version.{name}": version(name) for name in _LIBRARIES}
     found |= {"version.python": platform.python_version(), "mlflow.source.name": "flowgp"}
     with contextlib.suppress(OSError, KeyError):
         found["mlflow.user"] = getpass.getuser()
     with contextlib.suppress(OSError, subprocess.SubprocessError):
-        found["mlflow.source.git.commit"] = _git("rev-parse", "HEAD")
-        found["git.dirty"] = as_text(bool(_git("status", "--porcelain", "--untracked-files=no")))
+        found["mlflow.source.git.commit"] = _git(cwd, "rev-parse", "HEAD")
+        changes = _git(cwd, "status", "--porcelain", "--untracked-files=no")
+        found["git.dirty"] = as_text(bool(changes))
     return found
 
 
 def of_result(
     folder: FitFolder, result: FitResult, info: Info, when: int
-) -> tuple[list[Metric], list[RunTag]]:
+) -> tuple[list[Metric], dict[str, Any]]:
     """The metrics and tags of a fit that has ended.
 
     `theta_log10_median` and `theta_probability` have the covariate's index as their step, so two
@@ -88,10 +87,10 @@ def of_result(
     if result.evidence_is_lower_bound is not None:
         tag_values[BOUND] = result.evidence_is_lower_bound
     # The UI reads the note as Markdown, but leaves a block of code as it is.
-    messages = filter(None, [result.error, *info.notes])
+    messages = map(redact, filter(None, [result.error, *info.notes]))  # wrapping may cut a URI
     lines = (line for text in messages for line in textwrap.wrap(text, 100))
     tag_values["mlflow.note.content"] = "\n".join(f"    {printable(line)}" for line in lines)
-    if "relevance.csv" in info.sizes:
+    if (folder.path / "relevance.csv").exists():
         table = folder.relevance()
         series = {
             "theta_log10_median": np.log10(np.maximum(table["median"].to_numpy(), 1e-300)),
@@ -105,7 +104,7 @@ def of_result(
         relevant = table["name"][table["probability"] > 0.5]
         metrics.append(Metric("relevant_covariates", len(relevant), when, 0))
         tag_values["relevant"] = ", ".join(relevant[:50])
-    return metrics, tags(tag_values)
+    return metrics, tag_values
 
 
 def curve(folder: FitFolder) -> Curve:
@@ -113,27 +112,8 @@ def curve(folder: FitFolder) -> Curve:
     return [] if table is None else list(zip(table["step"], table["elbo"], strict=True))
 
 
-def tags(values: dict[str, Any]) -> list[RunTag]:
-    return [RunTag(key, as_text(value)[:5000]) for key, value in values.items()]
-
-
-def stage(folder: FitFolder, info: Info, staged: Path, with_model: bool) -> None:
-    """Gather a fit's artifacts in `staged`."""
-    for name in info.sizes.keys() - {"model.flowgp"}:
-        shutil.copyfile(folder.path / name, staged / name)
-    if info.threshold is None:  # the fit has no posterior
-        return
-    if "theta.png" not in info.sizes:  # the fit has not drawn it
-        from flowgp.plots import theta_png
-
-        picture = theta_png.draw(folder.relevance(), info.threshold, folder.true_theta())
-        (staged / "theta.png").write_bytes(picture)
-    if with_model:
-        pyfunc.save(folder.path / "model.flowgp", staged / "model")
-
-
-def _git(*arguments: str) -> str:
-    command = ["git", "--no-optional-locks", *arguments]
+def _git(cwd: Path, *arguments: str) -> str:
+    command = ["git", "-C", str(cwd), "--no-optional-locks", *arguments]
     return subprocess.check_output(
         command, stderr=subprocess.DEVNULL, text=True, timeout=10
     ).strip()

@@ -1,18 +1,15 @@
 """MLflow tracking URIs: their default, the paths of SQLite stores, and links to a server's UI."""
 
-import contextlib
 import os
 import re
-from collections.abc import Iterator
 from pathlib import Path
 from urllib.parse import quote, unquote
-
-import filelock
 
 from flowgp.config.passwords import HIDDEN, redact
 from flowgp.errors import FlowGPError
 from flowgp.files import exists
 
+VARIABLE = "MLFLOW_TRACKING_URI"
 MODE = "workflowType=machine_learning"
 """Without this in a link, the UI opens in its mode for language models."""
 HOME = f"experiments?{MODE}"
@@ -20,6 +17,7 @@ KIND = "mlflow.experimentKind"
 """The experiment's tag that selects the same mode of the UI as `MODE` does in a link."""
 BESIDE = "flowgp.artifacts_beside_store"
 """The tag of an experiment whose artifacts move with its SQLite file."""
+ARTIFACTS = "mlartifacts"
 _SQLITE = "sqlite:///"
 _OPTIONS = re.compile(r"(\?[^/]*)?\Z")
 _RESERVED = re.compile(r"[%?#*=]")
@@ -28,18 +26,26 @@ _RESERVED = re.compile(r"[%?#*=]")
 
 def resolve(uri: str | None) -> str:
     """The URI in full: with its default, with an absolute path, and with its password."""
-    from_environment = os.environ.get("MLFLOW_TRACKING_URI")
-    uri = uri or from_environment or f"{_SQLITE}mlflow.db"
+    uri = uri or os.environ.get(VARIABLE) or f"{_SQLITE}mlflow.db"
     if path := sqlite_path(uri):
         return sqlite_uri(path, split(uri)[1])
-    if HIDDEN in uri:
-        if redact(from_environment or "") != uri:
-            raise FlowGPError(
-                f"The password of {uri} is not stored. Give the whole URI again, as "
-                "tracking.uri=... or in MLFLOW_TRACKING_URI."
-            )
-        uri = str(from_environment)
-    return uri
+    if whole := from_environment(uri) if HIDDEN in uri else uri:
+        return whole
+    raise FlowGPError(
+        f"The password of {redact(uri)} is not stored. Give the whole URI again, as "
+        f"tracking.uri=... or in {VARIABLE}."
+    )
+
+
+def from_environment(uri: str) -> str | None:
+    """The URI that the environment names, if it differs from `uri` in its secrets at most."""
+    named = os.environ.get(VARIABLE, "")
+    return named if redact(named) == redact(uri) else None
+
+
+def is_database(uri: str) -> bool:
+    """Whether MLflow's client talks to the database itself, and not to a server."""
+    return uri.startswith(("sqlite", "postgresql", "mysql", "mssql"))
 
 
 def server_link(uri: str, route: str = HOME) -> str | None:
@@ -74,14 +80,4 @@ def split(uri: str) -> tuple[Path, str]:
 
 
 def artifacts_beside(path: Path) -> Path:
-    return path.parent / "mlartifacts"
-
-
-@contextlib.contextmanager
-def first_use(uri: str) -> Iterator[None]:
-    """A lock for opening a store: two processes that both migrate a new SQLite file fail."""
-    path = sqlite_path(uri)
-    if path:
-        path.parent.mkdir(parents=True, exist_ok=True)
-    with filelock.FileLock(f"{path}.lock") if path else contextlib.nullcontext():
-        yield
+    return path.parent / ARTIFACTS

@@ -6,12 +6,11 @@ the experiment, as MLflow's own Share button does.
 
 import json
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 from urllib.parse import quote, urlencode
 
-from mlflow import MlflowClient
+from mlflow import MlflowClient, MlflowException
 from mlflow.entities import Run
-from mlflow.exceptions import MlflowException
 
 from flowgp.runs.kind import CLASS_SCORES, outputs_in
 from flowgp.runs.payload import BOUND
@@ -29,15 +28,6 @@ _AVAILABLE_PIXELS, _CHAR_PIXELS = 930, 7
 _COLUMN_CHARS = {RANK: len(RANK) + 2, "lead": 10, "error": 80}
 
 
-class View(NamedTuple):
-    """A saved view of an experiment's runs, and the UI's route to it."""
-
-    route: str
-    experiment: str
-    layout: dict[str, Any]
-    """The columns, in the format of the UI's saved state."""
-
-
 def latest_sweep(client: MlflowClient, experiments: list[str]) -> Run | None:
     """The parent run of the sweep that was last started, resumed or extended."""
     query, order = f"tags.`flowgp.trial` = '{PARENT}'", [f"tags.`{OPENED}` DESC"]
@@ -46,8 +36,8 @@ def latest_sweep(client: MlflowClient, experiments: list[str]) -> Run | None:
 
 def of_sweep(
     client: MlflowClient, parent: Run, so_far: Callable[[], Ranking | None] = lambda: None
-) -> View:
-    """A view of a sweep's trials, best first.
+) -> str:
+    """The route to a view of a sweep's trials, best first.
 
     Trials get their ranks when the sweep ends. Until then they are sorted by their own score, with
     the ranking that `so_far` returns, or else a default one.
@@ -73,8 +63,8 @@ def of_sweep(
     return _saved(client, experiment, f"flowgp-{tags['flowgp.id'][:8]}", search, layout)
 
 
-def of_experiment(client: MlflowClient, experiment: str) -> View:
-    """A view of all the experiment's runs, newest first since their scores may not compare."""
+def of_experiment(client: MlflowClient, experiment: str) -> str:
+    """The route to all the experiment's runs, newest first since their scores may not compare."""
     runs = client.search_runs([experiment], max_results=_SAMPLED_RUNS)
     columns = list(map(_column, _scores(runs)))
     layout = _layout(columns[:4], columns[4:], runs)
@@ -139,7 +129,7 @@ def _width(column: str, runs: list[Run]) -> int:
 
 def _saved(
     client: MlflowClient, experiment: str, name: str, search: dict[str, Any], layout: dict[str, Any]
-) -> View:
+) -> str:
     try:
         state = json.dumps(search | layout)
         client.set_experiment_tag(experiment, f"mlflow.sharedViewState.{name}", state)
@@ -147,4 +137,4 @@ def _saved(
     except MlflowException:  # a store that is only open for reading
         query = {key: records.as_text(value) for key, value in search.items()}
     parts = filter(None, [store.MODE, urlencode(query, quote_via=quote)])
-    return View(f"experiments/{experiment}/runs?{'&'.join(parts)}", experiment, layout)
+    return f"experiments/{experiment}/runs?{'&'.join(parts)}"

@@ -2,6 +2,7 @@ import io
 import runpy
 import sys
 
+import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
@@ -81,13 +82,13 @@ def test_theta_png_puts_each_covariate_on_its_side_of_the_threshold():
     median = np.array([1, 0.1, 1e-3, 1e-5])
     columns = {"name": ["温度", "$a", "W" * 99, "d"], "median": median, "probability": [1, 1, 0, 0]}
     table = pd.DataFrame(columns | {"lower": median / 2, "upper": median * 2})
-    pixels = np.asarray(Image.open(io.BytesIO(theta_png.draw(table, 0.01))))
+    pixels = np.asarray(Image.open(io.BytesIO(theta_png.draw(table, 0.01))).convert("RGB"))
     pixels = pixels[theta_png.TOP + 1 : -theta_png.BOTTOM]
 
     def columns_with(colour):
         return (pixels == ImageColor.getrgb(colour)).all(2).sum(0)
 
-    *_, threshold, _ = np.flatnonzero(columns_with("black") > len(pixels) / 3)
+    *_, threshold, _ = np.flatnonzero((pixels < 30).all(2).sum(0) > len(pixels) / 3)
     relevant, idle = (np.flatnonzero(columns_with(colour) > 1) for colour in (RELEVANT, IDLE))
     assert idle.max() < threshold < relevant.min()
     assert (relevant.max() - threshold) / (threshold - idle.min()) == pytest.approx(2.3 / 3.3, 0.02)
@@ -100,3 +101,13 @@ def test_theta_png_draws_point_estimates_of_any_number(covariates):
     table = pd.DataFrame(dict.fromkeys(["median", "lower", "upper", "probability"], median))
     picture = Image.open(io.BytesIO(theta_png.draw(table.assign(name="x"), 1.0)))
     assert (picture.width > 2 * theta_png.PANEL) == (covariates > 25)
+
+
+def test_theta_png_depends_on_neither_the_last_one_nor_the_users_settings():
+    median = np.geomspace(1, 1e-9, 40)
+    table = pd.DataFrame(dict.fromkeys(["median", "lower", "upper", "probability"], median))
+    table["name"] = [f"$\\frac{{{j}$ 温 %" for j in range(40)]
+    first = theta_png.draw(table[:3], 0.01)
+    theta_png.draw(table, 0.5, table.set_index("name")["median"])
+    with matplotlib.rc_context({"text.usetex": True, "savefig.format": "pdf"}):
+        assert theta_png.draw(table[:3], 0.01) == first

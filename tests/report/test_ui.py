@@ -1,15 +1,18 @@
-"""One real sweep, and the MLflow UI on it as a new user meets it."""
+"""A sweep of real fits, and the MLflow UI on it as a new user meets it."""
 
 import re
 import signal
 import socket
 import sqlite3
 import urllib.error
+import urllib.parse
 import urllib.request
 
 import psutil
 import pytest
 
+from flowgp.data.sources import read_source
+from flowgp.runs.trial import TrialCallbacks, execute
 from flowgp.tracking import records
 from tests import support
 from tests.report.sweeps import Page, grid, sweep
@@ -22,8 +25,13 @@ TRIALS = ["flow=planar", "flow=radial"]
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     path = tmp_path_factory.mktemp("ui")
-    arguments = ["flow=planar,radial", support.ONE_WORKER, "output_dir=out"]
-    assert re.search("vs (best|leader)", support.run(path, "-m", *support.QUICK, *arguments).out)
+    base = {key: float(value) for key, value in (word.split("=") for word in support.QUICK[1:])}
+    output_dir = sweep(path / "out", grid({"flow": ["planar", "radial"]}), lambda p: None, base)
+    for trial in output_dir.trials:
+        config, quiet = trial.config(), TrialCallbacks(save=lambda *_: None)
+        payload = execute(config, read_source(config.data), quiet, None, 1)
+        output_dir.folder(trial.number).write(payload)
+    assert re.search("vs (best|leader)", support.run(path, "resume", "out").out)
     return path
 
 
@@ -39,6 +47,10 @@ def address(ui):
     pattern = re.compile(r"(http://127\.0\.0\.1:\d+/)\S+\n")
     found = support.wait_for(lambda: pattern.search(ui.log.read_text()), process=ui)
     return found[1], found[0].strip()
+
+
+def alive(processes):
+    return [each for each in processes if each.is_running() and each.status() != "zombie"]
 
 
 def column(page, name):
@@ -114,10 +126,14 @@ def test_a_new_user_compares_two_trials(folder, page):
         assert figure.evaluate("image => image.decode().then(() => image.naturalWidth)") > 0
 
         server = psutil.Process(ui.pid)
-        listening = {c.laddr.ip for c in server.net_connections() if c.status == "LISTEN"}
-        assert (listening, server.children()) == ({"127.0.0.1"}, [])
+        family = server.children(recursive=True)
+        sockets = [each for process in [server, *family] for each in process.net_connections("all")]
+        assert {each.laddr for each in sockets if each.status == "LISTEN"} == {
+            ("127.0.0.1", urllib.parse.urlsplit(root).port)
+        }
         ui.send_signal(signal.SIGINT)
         assert ui.wait(60) == 0
+    support.wait_for(lambda: not alive(family), 10)
     assert len(ui.log.read_text().splitlines()) == 2
 
 
@@ -130,8 +146,11 @@ def test_the_store_can_come_from_the_environment(folder, tmp_path):
         assert b'"flowgp"' in get(f"{root}api/2.0/mlflow/experiments/search?max_results=9").read()
         with pytest.raises(urllib.error.HTTPError, match="404"):
             get(f"{root}ajax-api/3.0/mlflow/assistant/config")
+        family = psutil.Process(ui.pid).children(recursive=True)
+        assert not [word for each in family for word in each.cmdline() if "mlflow.db" in word]
         ui.terminate()
         assert ui.wait(60) == 0
+    support.wait_for(lambda: not alive(family), 10)
     assert list(tmp_path.iterdir()) == [ui.log]
 
 
@@ -155,7 +174,7 @@ def test_a_name_keeps_a_null_value_and_drops_an_ignored_key(tmp_path):
     point = {"method": "max_likelihood", "prior": None, "train.steps": None, "train.lr": 1 / 3}
     name, params = records.identity(sweep(tmp_path, [point], lambda p: None), 0)
     assert name == "method=max_likelihood train.steps=null train.lr=0.333333"
-    assert float({param.key: param.value for param in params}["train.lr"]) == 1 / 3
+    assert float(params["train.lr"]) == 1 / 3
 
 
 def test_a_missing_store_and_a_taken_port_are_named(cli, tmp_path):
@@ -179,3 +198,9 @@ def test_no_password_is_printed(cli, tmp_path):
     assert f"http://{address}/#/experiments" in server.out
     assert "Cannot open the store" in database.err
     assert "s3cret" not in server.out + server.err + database.out + database.err
+
+
+def test_a_server_that_fails_shows_the_cause(folder, tmp_path):
+    env = {"MLFLOW_TRACKING_URI": f"sqlite:///{folder}/mlflow.db", "MLFLOW_STATIC_PREFIX": "bad"}
+    ran = support.run(tmp_path, "ui", "--port", 0, env=env, code=1)
+    assert "MLflow's server has ended" in ran.err and "--static-prefix" in ran.err

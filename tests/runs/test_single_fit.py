@@ -218,9 +218,8 @@ def test_a_resumed_fit_takes_new_cpus(cli, tmp_path):
 @pytest.mark.slow
 def test_an_mlflow_that_fails_to_import_shows_the_cause(cli, tmp_path, monkeypatch):
     write({"site/mlflow.py": "raise ImportError('protobuf is too old')"})
-    monkeypatch.setenv("PYTHONPATH", str(tmp_path / "site"))
-    ran = cli(*QUICK)
-    assert ran.code == 1 and "protobuf is too old" in ran.err
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path / "site"), prepend=os.pathsep)
+    assert "protobuf is too old" in run(tmp_path, *QUICK, code=1).err
     (tmp_path / "mlflow.db").touch()
     assert "protobuf is too old" in run(tmp_path, "ui", "--port", "0", code=1).err
 

@@ -1,18 +1,20 @@
 """Small projects, logged to a real SQLite store in this process."""
 
-import contextlib
 import functools
+import json
 import shutil
 import tempfile
 from pathlib import Path
 
 from mlflow import MlflowClient
+from mlflow.tracking._tracking_service import utils
 
 from flowgp.runs.output_dir import OutputDir
 from flowgp.tracking import store
+from flowgp.tracking.experiment import Experiment
 from flowgp.tracking.logger import MLflowLogger
-from flowgp.tracking.messages import Connect, Ended, Setup, SweepEnded
-from tests.support import ROOT
+from flowgp.tracking.messages import Ended, SweepEnded
+from tests.support import ROOT, mlflow_runs
 
 
 @functools.cache
@@ -23,10 +25,27 @@ def _empty_store():
         return Path(folder, "empty.db").read_bytes()
 
 
+def unlogged(folder, trials, **tracking):
+    """A released sweep whose trials have all finished, and of which MLflow knows nothing."""
+    released = ROOT / "tests/released/sweep-1"
+    shutil.copytree(released, folder, ignore=shutil.ignore_patterns("trials", "results.csv"))
+    first = json.loads((released / "trials.jsonl").read_text().splitlines()[0])
+    lines = (json.dumps(first | {"trial": k, "swept": {"seed": k}}) + "\n" for k in range(trials))
+    (folder / "trials.jsonl").write_text("".join(lines))
+    for trial in range(trials):
+        shutil.copytree(released / "trials/0", folder / f"trials/{trial}")
+    picture = ROOT / "tests/released/sweep-2/trials/0/theta.png"
+    for trial in range(1, trials):  # the logger has to draw the first one
+        shutil.copy(picture, folder / f"trials/{trial}")
+    manifest = json.loads((folder / "run.json").read_text())
+    manifest["settings"]["tracking"] |= {"enabled": True} | tracking
+    (folder / "run.json").write_text(json.dumps(manifest))
+    return folder
+
+
 def project(folder, logged=True):
     """A store, and in `out` a finished sweep of two trials."""
-    shutil.copytree(ROOT / "tests/released/sweep-1", folder / "out")
-    shutil.copytree(folder / "out/trials/0", folder / "out/trials/1", dirs_exist_ok=True)
+    unlogged(folder / "out", 2)
     (folder / "mlflow.db").write_bytes(_empty_store())
     if logged:
         resume(folder)
@@ -41,20 +60,28 @@ def id_of(folder):
     return OutputDir.open(folder / "out").manifest["id"]
 
 
+def runs(folder):
+    """The runs of the folder's store that are not deleted, by trial."""
+    return {int(run.data.tags["flowgp.trial"]): run for run in mlflow_runs(folder)[1]}
+
+
+def artifacts(client, run):
+    return {artifact.path for artifact in client.list_artifacts(run.info.run_id)}
+
+
 def connect(folder):
-    MLflowLogger().log(Setup(uri_of(folder), "flowgp", False), Connect())
+    utils._artifact_repos_cache.clear()  # as in a new process: the project may have moved
+    experiment = Experiment.open(uri_of(folder), "flowgp", None, folder)
+    experiment.check_artifacts()
+    return experiment
 
 
-@contextlib.contextmanager
-def logging(folder):
-    """Yields a function that logs an update of the project's sweep."""
-    logger, setup = MLflowLogger(), Setup(uri_of(folder), "flowgp", False, folder / "out", True)
-    logger.log(setup, Connect())
-    yield functools.partial(logger.log, setup)
-    logger.file_lock.release()
+def logger(folder, output_dir=None, log_model=None):
+    output_dir = output_dir or OutputDir.open(folder / "out")
+    return MLflowLogger(connect(folder), output_dir, log_model, True, folder)
 
 
-def resume(folder):
-    with logging(folder) as log:
-        for update in (Ended(0, True), Ended(1, True), SweepEnded("finished", {}, {})):
-            log(update)
+def resume(folder, log_model=None):
+    log = logger(folder, log_model=log_model).log
+    for update in (Ended(0, True), Ended(1, True), SweepEnded("finished", {}, {})):
+        log(update)

@@ -1,82 +1,89 @@
-"""MLflow behind the results: a backlog, a store that refuses artifacts, and released runs."""
+"""MLflow behind the results: a backlog, outages, a store that hangs, and a driver that dies."""
 
-import contextlib
 import importlib.util
 import json
-import shutil
 import signal
+import sqlite3
+import subprocess
+import sys
 import threading
 import time
 
+import filelock
 import psutil
 import pytest
 from mlflow import MlflowClient
 
-from flowgp.tracking.messages import PARENT, Ended, Running, Setup, Task
-from flowgp.tracking.process import Backlog
-from tests.support import (
-    QUICK,
-    ROOT,
-    free_port,
-    mlflow_runs,
-    mlflow_server,
-    results,
-    run,
-    running,
-    wait_for,
-)
+from flowgp.config.tracking import Tracking
+from flowgp.tracking import watchdog
+from flowgp.tracking.backlog import Backlog
+from flowgp.tracking.logger import MLflowLogger
+from flowgp.tracking.messages import PARENT, Ended, Running
+from flowgp.tracking.tracker import WRITERS, Tracker
+from tests.support import QUICK, background, mlflow_runs, results, run, running, wait_for
+from tests.tracking.projects import project, runs, unlogged
 
-TRACKED = "tracking.enabled=true"
+DRIVER = """
+import pathlib, sys
+from flowgp.config.tracking import Tracking
+from flowgp.tracking.messages import Ended, Running
+from flowgp.tracking.tracker import Tracker
+
+with Tracker(Tracking()) as tracker:
+    tracker.open(pathlib.Path("out"), resumed=False)
+    tracker.send(Ended(0))
+    tracker.send(Running(1))
+    assert tracker.wait(lambda: False) is None
+    print("logged", flush=True)
+    sys.stdin.read()
+    tracker.send(Ended(1))
+    tracker.wait(iter([False] * 10 + [True]).__next__)
+"""
 
 
-def unlogged(folder, trials):
-    """A released sweep whose trials have all finished, and of which MLflow knows nothing."""
-    released = ROOT / "tests/released/sweep-1"
-    shutil.copytree(released, folder, ignore=shutil.ignore_patterns("trials", "results.csv"))
-    first = json.loads((released / "trials.jsonl").read_text().splitlines()[0])
-    lines = (json.dumps(first | {"trial": k, "swept": {"seed": k}}) + "\n" for k in range(trials))
-    (folder / "trials.jsonl").write_text("".join(lines))
-    for trial in range(trials):
-        shutil.copytree(released / "trials/0", folder / f"trials/{trial}")
-    return folder
+def statuses(folder):
+    return {trial: logged.info.status for trial, logged in runs(folder).items()}
+
+
+def driver_in(folder):
+    return background([sys.executable, "-c", DRIVER], folder, cwd=folder, stdin=subprocess.PIPE)
 
 
 @pytest.mark.slow
 def test_results_come_first_and_a_signal_ends_the_backlog(tmp_path):
-    out = unlogged(tmp_path / "out", 300)
-    with running(tmp_path, "resume", "out", TRACKED) as driver:
+    out = unlogged(tmp_path / "out", 120)
+    with running(tmp_path, "resume", "out") as driver:
         wait_for(lambda: "Logging to MLflow" in driver.log.read_text(), process=driver)
+        wait_for(lambda: list(tmp_path.glob("mlartifacts/*/artifacts")), process=driver)
         assert (out / "report.html").exists() and set(results(out)["status"]) == {"finished"}
-        assert "300 finished" in driver.log.read_text()
+        assert "120 finished" in driver.log.read_text()
         driver.send_signal(signal.SIGTERM)
         assert driver.wait(30) == 143
-    statuses = [logged.info.status for logged in mlflow_runs(tmp_path)[1]]
-    assert 1 < len(statuses) < 300 and "RUNNING" not in statuses
+    found = [logged.info.status for logged in mlflow_runs(tmp_path)[1]]
+    assert 1 < len(found) < 120 and "RUNNING" not in found
 
-    run(tmp_path, "resume", "out", TRACKED)
-    client, runs = mlflow_runs(tmp_path)
-    assert [logged.info.status for logged in runs] == ["FINISHED"] * 301
-    ids = {int(logged.data.tags["flowgp.trial"]): logged.info.run_id for logged in runs}
-    assert list(results(out)["mlflow_run_id"]) == [ids[k] for k in range(300)]
-    assert json.loads((out / "trials/299/result.json").read_text())["mlflow_run_id"] == ids[299]
-    assert all(logged.info.end_time > logged.info.start_time for logged in runs)
+    run(tmp_path, "resume", "out")
+    client, found = mlflow_runs(tmp_path)
+    assert [logged.info.status for logged in found] == ["FINISHED"] * 121
+    ids = {int(logged.data.tags["flowgp.trial"]): logged.info.run_id for logged in found}
+    assert list(results(out)["mlflow_run_id"]) == [ids[k] for k in range(120)]
+    assert json.loads((out / "trials/119/result.json").read_text())["mlflow_run_id"] == ids[119]
+    assert all(logged.info.end_time > logged.info.start_time for logged in found)
     assert "theta.png" in {artifact.path for artifact in client.list_artifacts(ids[0])}
 
 
 @pytest.mark.slow
-def test_several_writers_log_to_a_server_at_once(tmp_path):
-    unlogged(tmp_path / "out", 60)
-    uri, most = f"http://127.0.0.1:{(port := free_port())}", 0
-    with mlflow_server(tmp_path, port):
-        with running(tmp_path, "resume", "out", TRACKED, f"tracking.uri={uri}") as driver:
-            while driver.poll() is None:
-                with contextlib.suppress(psutil.Error):
-                    for logger in psutil.Process(driver.pid).children():
-                        most = max(most, len(logger.net_connections()))
-                time.sleep(0.2)
-        assert driver.returncode == 0, driver.log.read_text()
-        assert [logged.info.status for logged in mlflow_runs(uri)[1]] == ["FINISHED"] * 61
-    assert most >= 4  # a connection is opened only when all the others are busy
+@pytest.mark.xdist_group("server")
+def test_several_writers_log_to_a_server_at_once(tmp_path, server, monkeypatch):
+    together, log = threading.Barrier(WRITERS, timeout=60), MLflowLogger.log
+    monkeypatch.setattr(MLflowLogger, "log", lambda *given: [together.wait(), log(*given)][1])
+    with Tracker(Tracking(uri=server.uri, experiment=tmp_path.name)) as tracker:
+        tracker.open(unlogged(tmp_path / "out", 2 * WRITERS), resumed=False)
+        for trial in range(2 * WRITERS):
+            tracker.send(Ended(trial))
+        assert tracker.wait(lambda: False) is None
+    found = sorted(logged.info.status for logged in mlflow_runs(server.uri, tmp_path.name)[1])
+    assert found == ["FINISHED"] * 2 * WRITERS + ["KILLED"]
 
 
 @pytest.mark.slow
@@ -96,42 +103,78 @@ def test_a_store_that_refuses_artifacts_is_found_at_the_start(cli, tmp_path, loc
 @pytest.mark.slow
 def test_a_finished_sweep_gets_its_report_although_the_store_is_unusable(cli, tmp_path):
     out = unlogged(tmp_path / "out", 2)
-    ran = cli("resume", "out", TRACKED, "tracking.uri=nothing://here")
+    ran = cli("resume", "out", "tracking.uri=nothing://here")
     assert ran.code == 1 and "Cannot use the tracking store" in ran.err
     assert "2 finished" in ran.out and (out / "report.html").exists()
 
 
 @pytest.mark.slow
-def test_resuming_completes_a_run_that_was_cut_off_and_removes_its_duplicate(cli, tmp_path):
-    out = unlogged(tmp_path / "out", 1)
-    pruned = json.loads((out / "trials/0/result.json").read_text()) | {"status": "stopped"}
-    (out / "trials/0/result.json").write_text(json.dumps(pruned))
-    client = MlflowClient(f"sqlite:///{tmp_path}/mlflow.db")
-    experiment = client.create_experiment("flowgp", str(tmp_path / "artifacts"))
-    tags = {"flowgp.id": json.loads((out / "run.json").read_text())["id"], "flowgp.trial": "0"}
-    for status in ("RUNNING", "KILLED"):
-        client.update_run(client.create_run(experiment, 0, tags).info.run_id, status)
-    assert cli("resume", "out", TRACKED).code == 0
-    (logged,) = client.search_runs([experiment], "tags.`flowgp.trial` = '0'")
-    assert (logged.info.status, logged.data.metrics["lpds"]) == ("KILLED", pruned["lpds"])
+@pytest.mark.slow
+def test_an_outage_is_noted_once_and_made_good_wherever_the_driver_has_gone(
+    tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(home := project(tmp_path / "home", logged=False))
+    with Tracker(Tracking()) as tracker:
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setenv("HOME", str(tmp_path))
+        tracker.wait_until_connected()
+        tracker.open(home / "out", resumed=False)
+        (home / "mlartifacts").rmdir()
+        (home / "mlartifacts").touch()
+        tracker.send(Ended(0))
+        wait_for(lambda: "The work goes on" in capsys.readouterr().err, 60)
+        time.sleep(0.5)
+        assert tracker.backlog == 1
+        (home / "mlartifacts").unlink()
+        assert tracker.wait(lambda: False) is None and list(tracker.new_runs()) == [0]
+    assert statuses(home) == {PARENT: "KILLED", 0: "FINISHED"}
+    assert not capsys.readouterr().err and list(tmp_path.iterdir()) == [home]
+    assert not [p for p in psutil.Process().children() if watchdog.__name__ in p.cmdline()]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("resumed", [False, True])
+def test_the_runs_of_a_killed_driver_are_closed_unless_another_has_taken_over(tmp_path, resumed):
+    with driver_in(project(tmp_path, logged=False)) as driver:
+        wait_for(lambda: "logged" in driver.log.read_text(), process=driver)
+        (child,) = psutil.Process(driver.pid).children()
+        child.suspend()
+        driver.kill()
+        driver.wait()
+    with filelock.FileLock(tmp_path / "out" / (watchdog.LOCK if resumed else "other")):
+        child.resume()
+        wait_for(lambda: not child.is_running() or child.status() == "zombie", 60)
+    left = "RUNNING" if resumed else "KILLED"
+    assert statuses(tmp_path) == {PARENT: left, 0: "FINISHED", 1: left}
+
+
+@pytest.mark.slow
+def test_a_store_that_hangs_does_not_hold_up_the_exit(tmp_path):
+    with driver_in(project(tmp_path, logged=False)) as driver:
+        wait_for(lambda: "logged" in driver.log.read_text(), process=driver)
+        (other := sqlite3.connect(tmp_path / "mlflow.db")).execute("BEGIN EXCLUSIVE")
+        driver.stdin.close()
+        assert driver.wait(15) == 0  # MLflow waits 20 s for the lock
+        other.close()
+    wait_for(lambda: statuses(tmp_path) == {PARENT: "KILLED", 0: "FINISHED", 1: "KILLED"}, 60)
 
 
 def test_an_update_supersedes_the_last_and_writers_never_share_a_run():
-    backlog = Backlog(Setup("http://server", "flowgp", None))
-    for serial, update in enumerate([Running(0), Running(1), Ended(0), Running(PARENT)]):
-        backlog.put(Task(serial, update))
+    backlog = Backlog()
+    for update in [Running(0), Running(1), Ended(0), Running(PARENT)]:
+        backlog.put(update)
     parent = backlog.take()
-    assert parent.update == Running(PARENT)
+    assert parent == Running(PARENT) and len(backlog) == 3
     backlog.release(parent, failed=False)
     first, second = backlog.take(), backlog.take()  # two writers at once
-    assert (first.update, second.update) == (Ended(0), Running(1))
+    assert (first, second) == (Ended(0), Running(1))
 
-    backlog.put(Task(4, Ended(1)))
+    backlog.put(Ended(1))
     taken = []
     (third := threading.Thread(target=lambda: taken.append(backlog.take()), daemon=True)).start()
     time.sleep(0.1)
-    assert not taken
+    assert not taken and len(backlog) == 2
     backlog.release(first, failed=False)
     backlog.release(second, failed=True)
     third.join(10)
-    assert [task.update for task in taken] == [Ended(1)]
+    assert taken == [Ended(1)]

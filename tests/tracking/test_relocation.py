@@ -21,7 +21,7 @@ from flowgp.tracking import store
 from flowgp.tracking.messages import Ended
 from flowgp.tracking.relocation import locate, repair
 from tests import support
-from tests.tracking.projects import connect, id_of, logging, project, resume, uri_of
+from tests.tracking.projects import connect, id_of, logger, project, resume, uri_of
 
 NAMES = ["why?", "a?b=c", "100%25 done", "50%fat", "#1", "a:b@c", "a;pwd=b", "'\"\\", "é θ", "***"]
 ODD = " ".join(NAMES)
@@ -106,7 +106,7 @@ def test_a_moved_project_takes_every_location_along(tmp_path):
     resume(new)
     assert list(tmp_path.iterdir()) == [new]
     assert mentions(new, old) == []
-    assert not list(new.glob("mlartifacts/flowgp-probe-*"))
+    assert len(list(new.glob("mlartifacts/*"))) == 3  # the runs, and no trace of the check
     client, runs = support.mlflow_runs(uri_of(new))
     assert [run.data.tags["flowgp.output_dir"] for run in runs] == [str(new / "out")] * 3
     assert all(client.list_artifacts(run.info.run_id) for run in runs)
@@ -174,13 +174,12 @@ def test_a_chosen_location_is_left_alone_even_while_it_is_away(tmp_path):
     assert location(new) == chosen.as_uri()
 
 
-@pytest.mark.slow
 def test_a_logger_outlasts_a_repair_from_another_mount(tmp_path):
     folder = project(tmp_path / "data", logged=False)
-    with logging(folder) as log:
-        repair(folder.rename(tmp_path / "host") / "mlflow.db")
-        (tmp_path / "host").rename(folder)
-        log(Ended(0))
+    log = logger(folder).log
+    repair(folder.rename(tmp_path / "host") / "mlflow.db")
+    (tmp_path / "host").rename(folder)
+    log(Ended(0))
     assert list(tmp_path.iterdir()) == [folder]
 
 

@@ -6,6 +6,7 @@ import shutil
 from urllib.parse import parse_qs
 
 import pytest
+from mlflow import MlflowClient
 
 from flowgp.cli import ui
 from flowgp.report.comparison import Comparison
@@ -13,11 +14,10 @@ from flowgp.runs.ranking import Ranking
 from flowgp.runs.results import ResultsTable
 from flowgp.sweep import leaderboard
 from flowgp.tracking import view
-from flowgp.tracking.logger import MLflowLogger
-from flowgp.tracking.messages import PARENT, Ended, Running, Setup, SweepEnded
+from flowgp.tracking.messages import PARENT, Ended, Running, SweepEnded
 from tests import support
 from tests.report.sweeps import grid, sweep
-from tests.tracking.projects import project, uri_of
+from tests.tracking.projects import logger, project, uri_of
 
 MERIT = {"planar": 0.1, "iaf": 0.3, "radial": 0.2}
 FLOWS = grid({"flow": MERIT})
@@ -35,24 +35,26 @@ def scored(point):
 
 def log(home, output_dir, ended=True, before_ranks=lambda: None):
     """Log the sweep as its driver does, and return its parent run."""
-    logger, setup = MLflowLogger(), Setup(uri_of(home), "flowgp", False, output_dir.root, True)
-    results = ResultsTable(output_dir)
-    parent = logger.log(setup, Running(PARENT))
+    logging, results = logger(home, output_dir), ResultsTable(output_dir)
+    parent = logging.log(Running(PARENT))
     for trial in output_dir.trials:
-        logger.log(setup, Ended(trial.number, earlier=True))
+        logging.log(Ended(trial.number, earlier=True))
     before_ranks()
     if ended:
         found = leaderboard.of(Comparison([results]), results)
         for update in (*found.ranks, SweepEnded("finished", {}, found.tags, found.metrics)):
-            logger.log(setup, update)
-    logger.file_lock.release()
-    return logger.client.get_run(parent)
+            logging.log(update)
+    return logging.client.get_run(parent)
+
+
+def routes(home):
+    return ui._routes(MlflowClient(uri_of(home)), None)
 
 
 def opened(home, route=None):
     """The saved view that the link names, and the runs that MLflow finds for it."""
-    client, _ = support.mlflow_runs(home)
-    route = route or ui._views(uri_of(home), None)[0].route
+    client = MlflowClient(home if isinstance(home, str) else uri_of(home))
+    route = route or routes(home)[0]
     (key,) = parse_qs(route)["viewStateShareKey"]
     experiment = client.get_experiment(route.split("/")[1])
     saved = json.loads(experiment.tags[f"mlflow.sharedViewState.{key}"])
@@ -120,7 +122,7 @@ def test_until_it_is_ranked_by_kl_the_elbo_decides_and_a_bound_says_so(home):
         return scored(point) | own
 
     parent = log(home, sweep(home / "a", FLOWS, noisy), ended=False)
-    route = view.of_sweep(support.mlflow_runs(home)[0], parent, lambda: Ranking.of("kl")).route
+    route = view.of_sweep(support.mlflow_runs(home)[0], parent, lambda: Ranking.of("kl"))
     saved, runs = opened(home, route)
     assert flows(runs) == ["iaf", "radial", "planar"]
     assert [run.data.tags[view.BOUND] for run in runs[:3]] == ["true", "false", "false"]
@@ -151,13 +153,13 @@ def test_a_resumed_sweep_is_the_latest(home):
 
 
 def test_a_later_single_fit_gets_a_link_of_its_own(home):
-    assert ui._views(uri_of(home), None) == []
+    assert routes(home) == []
     parent = log(home, sweep(home / "a", FLOWS, scored))
-    (to_sweep,) = ui._views(uri_of(home), None)
+    (to_sweep,) = routes(home)
     support.mlflow_runs(home)[0].create_run(parent.info.experiment_id)
-    first, second = ui._views(uri_of(home), None)
+    first, second = routes(home)
     assert first == to_sweep
-    assert second.route.endswith("viewStateShareKey=flowgp")
+    assert second.endswith("viewStateShareKey=flowgp")
 
 
 def test_a_run_that_the_user_has_deleted_needs_no_rank(home):
@@ -170,11 +172,11 @@ def test_a_run_that_the_user_has_deleted_needs_no_rank(home):
 
 
 @pytest.mark.slow
-def test_on_a_server_the_sweep_and_the_command_print_one_link(tmp_path):
-    uri = f"http://127.0.0.1:{(port := support.free_port())}"
-    sweep(tmp_path / "a", FLOWS, scored, {"tracking.uri": uri})
-    with support.mlflow_server(tmp_path, port):
-        link = support.run(tmp_path, "resume", "a").out.split()[-1]
-        assert support.run(tmp_path, "ui", "--uri", uri).out.split()[-1] == link
-    (tmp_path / "server.db").rename(tmp_path / "mlflow.db")
-    assert flows(opened(tmp_path, link.removeprefix(f"{uri}/#/"))[1]) == ["iaf", "radial", "planar"]
+@pytest.mark.xdist_group("server")
+def test_on_a_server_the_sweep_and_the_command_print_one_link(cli, tmp_path, server):
+    tracking = {"tracking.uri": server.uri, "tracking.experiment": tmp_path.name}
+    sweep(tmp_path / "a", FLOWS, scored, tracking)
+    link = cli("resume", "a").out.split()[-1]
+    assert cli("ui", "--uri", server.uri).out.split()[-1] == link
+    found = opened(server.uri, link.removeprefix(f"{server.uri}/#/"))[1]
+    assert flows(found) == ["iaf", "radial", "planar"]
