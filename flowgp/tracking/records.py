@@ -90,7 +90,7 @@ def of_result(
     messages = map(redact, filter(None, [result.error, *info.notes]))  # wrapping may cut a URI
     lines = (line for text in messages for line in textwrap.wrap(text, 100))
     tag_values["mlflow.note.content"] = "\n".join(f"    {printable(line)}" for line in lines)
-    if (folder.path / "relevance.csv").exists():
+    if info.places and (folder.path / "relevance.csv").exists():
         table = folder.relevance()
         series = {
             "theta_log10_median": np.log10(np.maximum(table["median"].to_numpy(), 1e-300)),

@@ -88,6 +88,8 @@ class Tracker:
 
     def experiment(self) -> str | None:
         """The experiment's name. If only its id is given, this waits for the store."""
+        if not self.settings.enabled:
+            return self.settings.experiment
         if not self._name:
             self.wait_until_connected()
         return self._experiment.name if self._experiment else self._name

@@ -11,6 +11,8 @@ import sys
 from collections.abc import Mapping
 from pathlib import Path
 
+import filelock
+
 LOCK = ".tracking.lock"
 """The file in an output folder that is locked by whoever writes that folder's runs."""
 
@@ -39,12 +41,10 @@ def main() -> None:
     uri, experiment_id, root, folder_id = json.load(sys.stdin)
     signal.alarm(120)  # a store that hangs must not keep this process, and the lock, for ever
 
-    import filelock
-
-    from flowgp.tracking.experiment import Experiment
-
     # A `resume` that has the lock takes the open runs over.
     with filelock.FileLock(Path(root, LOCK), timeout=2):
+        from flowgp.tracking.experiment import Experiment
+
         Experiment.open(uri, None, experiment_id, Path.cwd()).kill_open_runs(folder_id)
 
 

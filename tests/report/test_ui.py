@@ -49,6 +49,13 @@ def address(ui):
     return found[1], found[0].strip()
 
 
+def first_visit(page, link):
+    """Open the link, and close the assistant's panel, as the manual says to."""
+    page.goto(link)
+    page.locator(".ag-cell").first.wait_for()
+    page.get_by_role("button", name="Close", exact=True).click()
+
+
 def alive(processes):
     return [each for each in processes if each.is_running() and each.status() != "zombie"]
 
@@ -78,7 +85,7 @@ def test_the_link_opens_on_the_latest_sweep_ranked_as_in_the_report(tmp_path, pa
     with support.running(tmp_path, "ui", "--port", 0) as ui:
         root, link = address(ui)
         page.context.route(lambda url: not url.startswith(root), lambda route: route.abort())
-        page.goto(link)
+        first_visit(page, link)
         flows = column(page, "params.`flow`")
         assert flows == ["iaf", "iaf", "planar", "planar", "radial", "radial", "-"]
         assert sorted(column(page, "params.`data.seed`")) == list("-000111")
@@ -88,6 +95,7 @@ def test_the_link_opens_on_the_latest_sweep_ranked_as_in_the_report(tmp_path, pa
         assert sorted(trials[:2]) == [0.2, 5.2]
         assert parent == pytest.approx(2.7)
 
+        page.get_by_role("button", name="Override saved view").click()
         page.get_by_role("link", name="flow=iaf").first.click()
         page.get_by_role("tab", name="Artifacts").wait_for()
         for come_back in (page.go_back, page.reload):
@@ -99,13 +107,13 @@ def test_a_new_user_compares_two_trials(folder, page):
     with support.running(folder, "ui", "--port", 0) as ui:
         root, link = address(ui)
         page.context.route(lambda url: not url.startswith(root), lambda route: route.abort())
-        page.goto(link)
+        first_visit(page, link)
         page.get_by_role("columnheader", name="lpds", exact=True).first.wait_for()
+        assert not page.get_by_role("link", name="Prompts").count()  # the mode for language models
         for name in TRIALS:
             page.get_by_role("row").filter(has_text=name).get_by_role("checkbox").first.check()
         page.get_by_role("button", name="Compare", exact=True).click()
         page.get_by_role("heading", name="Comparing 2 Runs").wait_for()
-        assert not page.get_by_role("link", name="Prompts").count()  # the mode for language models
 
         page.get_by_text("theta.png").click()
         page.wait_for_function(
