@@ -116,10 +116,10 @@ def _for_sqlalchemy(uri: str) -> str:
     import sqlalchemy
 
     if path := store.sqlite_path(uri):
-        url = sqlalchemy.URL.create("sqlite", database=str(path)).render_as_string()
-        if sqlalchemy.make_url(url).database != str(path):
-            raise ValueError("a ? in its path needs: pip install 'sqlalchemy>=2.1'")
-        return url + store.split(uri)[1]
+        for url in (f"sqlite:///{path}{store.split(uri)[1]}", uri):  # unescaped if possible
+            if sqlalchemy.make_url(url).database == str(path):
+                return url
+        raise ValueError("a ? in its path needs: pip install 'sqlalchemy>=2.1'")
     scheme, _, rest = uri.partition("://")
     if scheme == "postgresql":
         return f"postgresql+psycopg{'2' if importlib.util.find_spec('psycopg2') else ''}://{rest}"

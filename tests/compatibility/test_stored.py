@@ -19,6 +19,7 @@ from flowgp.runs import output_dir
 from flowgp.runs.output_dir import OutputDir
 from flowgp.runs.trial import TrialCallbacks, execute
 from flowgp.sweep import search
+from flowgp.tracking import connection
 from tests.report.sweeps import Page, described
 from tests.support import QUICK, ROOT, mlflow_runs, write
 
@@ -194,7 +195,9 @@ def test_released_mlflow_runs_are_found_again_and_their_models_predict(cli, tmp_
 
     with tarfile.open(archive) as project:
         project.extractall(filter="data")
-    before = {run.info.run_id: run.data for run in mlflow_runs(tmp_path)[1]}
+    (copy := tmp_path / "before").mkdir()
+    connection.connect(f"sqlite:///{shutil.copy('mlflow.db', copy)}")  # in this MLflow's schema
+    before = {run.info.run_id: run.data for run in mlflow_runs(copy)[1]}
     ran = cli("resume", "out")
     assert ran.code == 0, ran.err
     after = {run.info.run_id: run for run in mlflow_runs(tmp_path)[1]}
