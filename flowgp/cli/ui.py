@@ -9,6 +9,7 @@ import signal
 import socket
 import threading
 import time
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -105,16 +106,21 @@ def _serve(uri: str, port: int, experiment: str | None) -> None:
         ui_server.running(client.tracking_uri, port) as server,
     ):
         said = collections.deque[str](maxlen=5)
-        (reader := threading.Thread(target=said.extend, args=[server.stdout], daemon=True)).start()
+        (reader := threading.Thread(target=_keep, args=[server.stdout, said], daemon=True)).start()
         routes, is_up = _routes(client, experiment), False
         while not caught and server.poll() is None:
             if not is_up and (is_up := ui_server.answers(port)):
                 print(f"Serving {redact(uri)} until Ctrl-C. Open:")
                 _print_links(f"http://{HOST}:{port}/#/", routes)
             time.sleep(0.1)
-    reader.join(1)
+        reader.join(0 if caught else 1)
     if not caught:
         raise FlowGPError(f"MLflow's server has ended:\n{redact(''.join(said), uri).rstrip()}")
+
+
+def _keep(lines: Iterable[str], kept: collections.deque[str]) -> None:
+    with contextlib.suppress(ValueError):  # the pipe has been closed
+        kept.extend(lines)
 
 
 def _server_routes(uri: str, name: str | None) -> list[str]:

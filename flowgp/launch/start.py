@@ -84,7 +84,7 @@ def resumed_config(output_dir: OutputDir, changes: Tree) -> RunConfig:
             settings, {"tracking.uri": uri and (store.from_environment(uri) or uri)}
         )
     config = validate(RunConfig, settings)
-    path = config.tracking.enabled and store.sqlite_path(store.resolve(config.tracking.uri))
+    path = config.tracking.enabled and store.sqlite_path(config.tracking.uri or store.resolve(None))
     if path and sqlite_file.is_damaged(path):
         aside = sqlite_file.set_aside(path)
         warn(

@@ -65,7 +65,8 @@ def draw(table: pd.DataFrame, threshold: float, truth: pd.Series | None = None) 
 
 @functools.cache
 def _canvas() -> FigureCanvasAgg:
-    figure = Figure(dpi=DPI, facecolor="white", layout="none")
+    figure = Figure(dpi=DPI, facecolor="white")
+    figure.set_layout_engine("none")
     for ax in figure.subplots(1, 2):
         ax.set(facecolor="white", autoscale_on=False)
         ax.set_title("", y=1)  # or matplotlib works out a place for it

@@ -10,7 +10,7 @@ from rich.cells import cell_len
 
 from flowgp import text_table
 from flowgp.config.passwords import redact
-from flowgp.config.tracking import Tracking
+from flowgp.config.tracking import EXPERIMENT, Tracking
 from flowgp.data.export import printable
 from flowgp.report import findings, wording
 from flowgp.report.comparison import Comparison, titles
@@ -124,8 +124,8 @@ def _next_steps(output_dir: OutputDir, trial: int | None = None) -> str:
         command = ["flowgp", "ui"]
         uri = relocation.locate(tracking.uri, output_dir.root, output_dir.manifest["id"])
         if uri and uri != redact(store.resolve(None)):
-            command += ["--uri", uri]
-        if tracking.experiment != Tracking.model_fields["experiment"].default:
+            command += ["--uri", redact(uri)]
+        if tracking.experiment and tracking.experiment != EXPERIMENT:
             command += ["--experiment", tracking.experiment]
         rows.append(f"Compare the runs: {shlex.join(command)}")
     return "\n".join(rows)

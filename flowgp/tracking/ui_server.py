@@ -9,16 +9,16 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-import psutil
-
 HOST = "127.0.0.1"
 _GUNICORN = "threads = 8\ntimeout = 0\nloglevel = 'error'\ncontrol_socket_disable = True\n"
 """Under Gunicorn, MLflow has neither its gateway nor its assistant, which can run commands."""
+_UNTIL_INPUT_ENDS = 'exec 3<&0; (read line <&3; kill -9 0) >/dev/null 2>&1 & exec "$@"'
+"""A shell script that runs a command, and kills its process group when the input closes."""
 
 
 @contextlib.contextmanager
 def running(uri: str, port: int) -> Iterator[subprocess.Popen[str]]:
-    """The server's process, whose output is piped since it can hold the password."""
+    """The server, which ends with the block or this process. Its output can hold the password."""
     command = [sys.executable, "-m", "mlflow", "server", f"--host={HOST}", f"--port={port}"]
     command += ["--workers=1", "--gunicorn-opts=--config=settings.py"]
     command += ["--no-serve-artifacts", "--default-artifact-root=mlflow-artifacts:/"]
@@ -31,18 +31,18 @@ def running(uri: str, port: int) -> Iterator[subprocess.Popen[str]]:
     with tempfile.TemporaryDirectory() as folder:  # Gunicorn imports from its working directory
         Path(folder, "settings.py").write_text(_GUNICORN)
         with subprocess.Popen(
-            command,
+            ["sh", "-c", _UNTIL_INPUT_ENDS, "sh", *command],
             cwd=folder,
             env=environment,
-            stdin=subprocess.DEVNULL,
+            stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
             errors="replace",
+            start_new_session=True,
         ) as server:
-            try:
+            assert server.stdin
+            with server.stdin:
                 yield server
-            finally:
-                _kill(server.pid)
 
 
 def answers(port: int) -> bool:
@@ -53,12 +53,3 @@ def answers(port: int) -> bool:
         server.request("GET", "/health")
         return server.getresponse().status == 200
     return False
-
-
-def _kill(pid: int) -> None:
-    """Kill the process and its descendants. Each is suspended first, so that it starts no more."""
-    with contextlib.suppress(psutil.NoSuchProcess):
-        (process := psutil.Process(pid)).suspend()
-        for child in process.children():
-            _kill(child.pid)
-        process.kill()

@@ -212,3 +212,12 @@ def test_a_server_that_fails_shows_the_cause(folder, tmp_path):
     env = {"MLFLOW_TRACKING_URI": f"sqlite:///{folder}/mlflow.db", "MLFLOW_STATIC_PREFIX": "bad"}
     ran = support.run(tmp_path, "ui", "--port", 0, env=env, code=1)
     assert "MLflow's server has ended" in ran.err and "--static-prefix" in ran.err
+
+
+def test_no_server_outlives_a_command_that_is_killed(folder):
+    with support.running(folder, "ui", "--port", 0) as ui:
+        address(ui)
+        family = psutil.Process(ui.pid).children(recursive=True)
+        ui.kill()
+        ui.wait()
+    assert family and support.wait_for(lambda: not alive(family), 10)

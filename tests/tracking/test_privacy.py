@@ -8,6 +8,7 @@ from mlflow import MlflowClient
 from flowgp.launch.start import resumed_config
 from flowgp.runs.output_dir import OutputDir
 from flowgp.tracking.experiment import Experiment
+from tests.report.sweeps import described
 from tests.support import QUICK, mlflow_runs, run
 from tests.tracking.projects import artifacts, project, unlogged, uri_of
 
@@ -98,6 +99,12 @@ def test_a_sweep_keeps_its_rows_from_a_server_that_names_a_local_folder(cli, tmp
     assert ran.code == 0 and "log_model" not in ran.err
     uploaded = {path.name for path in tmp_path.glob("shared/*/artifacts/*")}
     assert "relevance.csv" in uploaded and "predictions.csv" not in uploaded
+
+
+def test_the_way_to_the_ui_hides_a_secret_that_a_released_folder_holds(tmp_path):
+    uri = f"postgresql://ada@host/runs?sslpassword={SECRET}"
+    said = described(OutputDir.open(unlogged(tmp_path / "out", 1, uri=uri)))
+    assert said.endswith("--uri 'postgresql://ada@host/runs?sslpassword=***'")
 
 
 @pytest.mark.parametrize(("location", "is_local"), [("s3://bucket/a", False), ("/data/a", True)])
