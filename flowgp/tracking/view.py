@@ -26,6 +26,11 @@ _SAMPLED_RUNS = 20
 _AVAILABLE_PIXELS, _CHAR_PIXELS = 930, 7
 """The width for run names and chosen columns in a 1,400-pixel window, and of one character."""
 _COLUMN_CHARS = {RANK: len(RANK) + 2, "lead": 10, "error": 80}
+_EMPTY_VIEW: dict[str, Any] = {
+    **{key: [] for key in ("runsPinned", "runsHidden", "datasetsFilter")},
+    **{key: {} for key in ("runsExpanded", "runsVisibilityMap", "groupsExpanded")},
+}
+"""The UI of older versions fails on a view that lacks these."""
 
 
 def latest_sweep(client: MlflowClient, experiments: list[str]) -> Run | None:
@@ -131,7 +136,7 @@ def _saved(
     client: MlflowClient, experiment: str, name: str, search: dict[str, Any], layout: dict[str, Any]
 ) -> str:
     try:
-        state = json.dumps(search | layout)
+        state = json.dumps(_EMPTY_VIEW | search | layout)
         client.set_experiment_tag(experiment, f"mlflow.sharedViewState.{name}", state)
         query = {"viewStateShareKey": name}
     except MlflowException:  # a store that is only open for reading
