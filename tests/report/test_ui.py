@@ -1,15 +1,18 @@
-"""One real sweep, and the MLflow UI on it as a new user meets it."""
+"""A sweep of real fits, and the MLflow UI on it as a new user meets it."""
 
 import re
 import signal
 import socket
 import sqlite3
 import urllib.error
+import urllib.parse
 import urllib.request
 
 import psutil
 import pytest
 
+from flowgp.data.sources import read_source
+from flowgp.runs.trial import TrialCallbacks, execute
 from flowgp.tracking import records
 from tests import support
 from tests.report.sweeps import Page, grid, sweep
@@ -22,8 +25,13 @@ TRIALS = ["flow=planar", "flow=radial"]
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     path = tmp_path_factory.mktemp("ui")
-    arguments = ["flow=planar,radial", support.ONE_WORKER, "output_dir=out"]
-    assert re.search("vs (best|leader)", support.run(path, "-m", *support.QUICK, *arguments).out)
+    base = {key: float(value) for key, value in (word.split("=") for word in support.QUICK[1:])}
+    output_dir = sweep(path / "out", grid({"flow": ["planar", "radial"]}), lambda p: None, base)
+    for trial in output_dir.trials:
+        config, quiet = trial.config(), TrialCallbacks(save=lambda *_: None)
+        payload = execute(config, read_source(config.data), quiet, None, 1)
+        output_dir.folder(trial.number).write(payload)
+    assert re.search("vs (best|leader)", support.run(path, "resume", "out").out)
     return path
 
 
@@ -39,6 +47,17 @@ def address(ui):
     pattern = re.compile(r"(http://127\.0\.0\.1:\d+/)\S+\n")
     found = support.wait_for(lambda: pattern.search(ui.log.read_text()), process=ui)
     return found[1], found[0].strip()
+
+
+def first_visit(page, link):
+    """Open the link, and close the assistant's panel, as the manual says to."""
+    page.goto(link)
+    page.locator(".ag-cell").first.wait_for()
+    page.get_by_role("button", name="Close", exact=True).click()
+
+
+def alive(processes):
+    return [each for each in processes if each.is_running() and each.status() != "zombie"]
 
 
 def column(page, name):
@@ -66,7 +85,7 @@ def test_the_link_opens_on_the_latest_sweep_ranked_as_in_the_report(tmp_path, pa
     with support.running(tmp_path, "ui", "--port", 0) as ui:
         root, link = address(ui)
         page.context.route(lambda url: not url.startswith(root), lambda route: route.abort())
-        page.goto(link)
+        first_visit(page, link)
         flows = column(page, "params.`flow`")
         assert flows == ["iaf", "iaf", "planar", "planar", "radial", "radial", "-"]
         assert sorted(column(page, "params.`data.seed`")) == list("-000111")
@@ -76,6 +95,7 @@ def test_the_link_opens_on_the_latest_sweep_ranked_as_in_the_report(tmp_path, pa
         assert sorted(trials[:2]) == [0.2, 5.2]
         assert parent == pytest.approx(2.7)
 
+        page.get_by_role("button", name="Override saved view").click()
         page.get_by_role("link", name="flow=iaf").first.click()
         page.get_by_role("tab", name="Artifacts").wait_for()
         for come_back in (page.go_back, page.reload):
@@ -87,13 +107,13 @@ def test_a_new_user_compares_two_trials(folder, page):
     with support.running(folder, "ui", "--port", 0) as ui:
         root, link = address(ui)
         page.context.route(lambda url: not url.startswith(root), lambda route: route.abort())
-        page.goto(link)
+        first_visit(page, link)
         page.get_by_role("columnheader", name="lpds", exact=True).first.wait_for()
+        assert not page.get_by_role("link", name="Prompts").count()  # the mode for language models
         for name in TRIALS:
             page.get_by_role("row").filter(has_text=name).get_by_role("checkbox").first.check()
         page.get_by_role("button", name="Compare", exact=True).click()
         page.get_by_role("heading", name="Comparing 2 Runs").wait_for()
-        assert not page.get_by_role("link", name="Prompts").count()  # the mode for language models
 
         page.get_by_text("theta.png").click()
         page.wait_for_function(
@@ -114,10 +134,14 @@ def test_a_new_user_compares_two_trials(folder, page):
         assert figure.evaluate("image => image.decode().then(() => image.naturalWidth)") > 0
 
         server = psutil.Process(ui.pid)
-        listening = {c.laddr.ip for c in server.net_connections() if c.status == "LISTEN"}
-        assert (listening, server.children()) == ({"127.0.0.1"}, [])
+        family = server.children(recursive=True)
+        sockets = [each for process in [server, *family] for each in process.net_connections("all")]
+        assert {each.laddr for each in sockets if each.status == "LISTEN"} == {
+            ("127.0.0.1", urllib.parse.urlsplit(root).port)
+        }
         ui.send_signal(signal.SIGINT)
         assert ui.wait(60) == 0
+    support.wait_for(lambda: not alive(family), 10)
     assert len(ui.log.read_text().splitlines()) == 2
 
 
@@ -130,8 +154,11 @@ def test_the_store_can_come_from_the_environment(folder, tmp_path):
         assert b'"flowgp"' in get(f"{root}api/2.0/mlflow/experiments/search?max_results=9").read()
         with pytest.raises(urllib.error.HTTPError, match="404"):
             get(f"{root}ajax-api/3.0/mlflow/assistant/config")
+        family = psutil.Process(ui.pid).children(recursive=True)
+        assert not [word for each in family for word in each.cmdline() if "mlflow.db" in word]
         ui.terminate()
         assert ui.wait(60) == 0
+    support.wait_for(lambda: not alive(family), 10)
     assert list(tmp_path.iterdir()) == [ui.log]
 
 
@@ -155,7 +182,7 @@ def test_a_name_keeps_a_null_value_and_drops_an_ignored_key(tmp_path):
     point = {"method": "max_likelihood", "prior": None, "train.steps": None, "train.lr": 1 / 3}
     name, params = records.identity(sweep(tmp_path, [point], lambda p: None), 0)
     assert name == "method=max_likelihood train.steps=null train.lr=0.333333"
-    assert float({param.key: param.value for param in params}["train.lr"]) == 1 / 3
+    assert float(params["train.lr"]) == 1 / 3
 
 
 def test_a_missing_store_and_a_taken_port_are_named(cli, tmp_path):
@@ -179,3 +206,18 @@ def test_no_password_is_printed(cli, tmp_path):
     assert f"http://{address}/#/experiments" in server.out
     assert "Cannot open the store" in database.err
     assert "s3cret" not in server.out + server.err + database.out + database.err
+
+
+def test_a_server_that_fails_shows_the_cause(folder, tmp_path):
+    env = {"MLFLOW_TRACKING_URI": f"sqlite:///{folder}/mlflow.db", "MLFLOW_STATIC_PREFIX": "bad"}
+    ran = support.run(tmp_path, "ui", "--port", 0, env=env, code=1)
+    assert "MLflow's server has ended" in ran.err and "--static-prefix" in ran.err
+
+
+def test_no_server_outlives_a_command_that_is_killed(folder):
+    with support.running(folder, "ui", "--port", 0) as ui:
+        address(ui)
+        family = psutil.Process(ui.pid).children(recursive=True)
+        ui.kill()
+        ui.wait()
+    assert family and support.wait_for(lambda: not alive(family), 10)
