@@ -45,6 +45,8 @@ def mlflow_ui(folder: Path) -> Iterator[Page]:
                 raise RuntimeError(f"flowgp ui ended without a link, with code {ui.wait()}.")
             with new_page() as page:
                 page.goto(link[0])
+                page.locator(".ag-cell").first.wait_for()
+                page.get_by_role("button", name="Close", exact=True).click()  # the assistant
                 page.locator(".ag-cell[col-id='metrics.`lpds`']").first.wait_for()
                 yield page
         finally:

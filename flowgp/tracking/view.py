@@ -12,6 +12,7 @@ from urllib.parse import quote, urlencode
 from mlflow import MlflowClient, MlflowException
 from mlflow.entities import Run
 
+from flowgp.config.search import Search
 from flowgp.runs.kind import CLASS_SCORES, outputs_in
 from flowgp.runs.payload import BOUND
 from flowgp.runs.ranking import Ranking
@@ -97,9 +98,11 @@ def _own_score(ranking: Ranking) -> Ranking:
 def _usual_ranking(runs: list[Run]) -> Ranking:
     for params in (run.data.params for run in runs):
         if params.get("search.samples", "null") != "null":
-            given = {key: params.get(f"search.{key}", "null") for key in ("metric", "mode")}
-            settings = {key: value for key, value in given.items() if value != "null"}
-            return Ranking.of_search(settings, _outputs(runs))
+            texts = {key: params.get(f"search.{key}", "null") for key in ("metric", "mode")}
+            given = {
+                k: json.loads(v) if v[0] == "[" else v for k, v in texts.items() if v != "null"
+            }
+            return Ranking.of_search(Search(**given), _outputs(runs))[0]
     ended = [run.data.metrics for run in runs if run.data.tags.get("status") == "finished"]
     return Ranking.of("elbo" if ended and not any("lpds" in each for each in ended) else "lpds")
 
