@@ -1,6 +1,7 @@
 """Start or join a Ray cluster."""
 
 import contextlib
+import gc
 import io
 import logging
 import os
@@ -37,7 +38,6 @@ def prepare(settings: Cluster) -> None:
 @contextlib.contextmanager
 def connected(settings: Cluster) -> Iterator[Path]:
     """Be connected to Ray within the block. Yields a scratch folder."""
-    import ray
 
     # Ray's socket paths go below this folder, and may have little more than 100 bytes.
     short = tempfile.gettempdir() if len(tempfile.gettempdir()) < 16 else "/tmp"
@@ -45,7 +45,7 @@ def connected(settings: Cluster) -> Iterator[Path]:
         folder = tempfile.TemporaryDirectory(prefix="flowgp", dir=short, ignore_cleanup_errors=True)
         scratch = Path(stack.enter_context(folder))
         stack.enter_context(contextlib.redirect_stdout(_MainThreadOnly(sys.stdout)))
-        stack.callback(ray.shutdown)
+        stack.callback(_shut_down)
         options = {"log_to_driver": False, "logging_level": logging.CRITICAL}
         with (
             _sigterm_handler_restored(),
@@ -58,6 +58,17 @@ def connected(settings: Cluster) -> Iterator[Path]:
             else:
                 _join(settings.address or os.environ.get("RAY_ADDRESS") or "auto", options)
         yield scratch
+
+
+def _shut_down() -> None:
+    """If another thread frees one of Ray's handles meanwhile, Ray ends the whole process."""
+    import ray
+
+    gc.disable()
+    try:
+        ray.shutdown()
+    finally:
+        gc.enable()
 
 
 def nodes(settings: Cluster) -> dict[str, Node]:

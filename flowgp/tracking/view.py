@@ -102,7 +102,7 @@ def _usual_ranking(runs: list[Run]) -> Ranking:
             given = {
                 k: json.loads(v) if v[0] == "[" else v for k, v in texts.items() if v != "null"
             }
-            return Ranking.of_search(Search(**given), _outputs(runs))[0]
+            return Ranking.of_search(Search.model_validate(given), _outputs(runs))[0]
     ended = [run.data.metrics for run in runs if run.data.tags.get("status") == "finished"]
     return Ranking.of("elbo" if ended and not any("lpds" in each for each in ended) else "lpds")
 

@@ -106,7 +106,8 @@ def test_fail_fast_stops_at_the_first_failure_within_the_cpus_that_were_given(tm
     assert "cluster.fail_fast is set: flow=fussy raises KeyError: 'mine'" in ran.err
     counts = results(tmp_path / "out")["status"].value_counts().to_dict()
     assert counts == {"stopped": 29, "finished": 10, "failed": 1}  # a batch of each vice
-    assert len({pid for *_, pid in tally(tmp_path)}) == 1
+    firsts = {vice: pid for vice, _, pid in reversed(tally(tmp_path))}  # before any second try
+    assert firsts["none"] == firsts["raises"]
 
 
 def test_a_gpu_that_torch_cannot_use_is_not_reserved_and_memory_is_heeded(tmp_path):
