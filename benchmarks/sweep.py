@@ -25,7 +25,7 @@ from tests.support import ROOT, background, wait_for
 
 TINY = ["data=simulated", "data.n=10", "data.d=2", "data.n_test=0", "train.steps=1"]
 GRID = [*TINY, "model.draws=32", "seed=range(135)", "data.seed=range(100)"]
-WORKERS, FITS_EACH = 64, 128
+WORKERS, FITS_EACH = 64, 96
 
 
 class Meter:

@@ -73,6 +73,13 @@ class Outbox:
 class Batch(tune.Trainable):
     """Runs one batch of fits. Tune then reuses the process for another."""
 
+    @classmethod
+    def default_resource_request(cls, config: dict[str, Any]) -> tune.PlacementGroupFactory:
+        selector = {"ray.io/node-id": f"!in({','.join(config['excluded'])})"}
+        return tune.PlacementGroupFactory(
+            [config["amounts"]], bundle_label_selector=[selector] if config["excluded"] else None
+        )
+
     def setup(self, config: dict[str, Any], context: list[ray.ObjectRef]) -> None:  # type: ignore[override]
         self._context = context[0]
         self._worker: Any = None
@@ -99,6 +106,9 @@ class Batch(tune.Trainable):
         if self._error:
             raise RuntimeError(repr(self._error)) from self._error
         return result | {"node": ray.get_runtime_context().get_node_id()}
+
+    def ping(self) -> bool:
+        return True
 
     def cleanup(self) -> None:
         self._outbox.close()

@@ -59,7 +59,7 @@ def run(
         bridge = _Bridge(dispatcher, interrupted, patience)
         with variables(_SWITCHES, force=True), bridge.surviving():
             tune.run(
-                tune.with_resources(actor, _resources),
+                actor,
                 name="flowgp",
                 num_samples=-1,
                 search_alg=_Batches(bridge),
@@ -78,13 +78,6 @@ def run(
         for key in [] if interrupted() else list(dispatcher.slots):
             dispatcher.closed(key)
         patience = bridge.patience
-
-
-def _resources(config: dict[str, Any]) -> tune.PlacementGroupFactory:
-    selector = {"ray.io/node-id": f"!in({','.join(config['excluded'])})"}
-    return tune.PlacementGroupFactory(
-        [config["amounts"]], bundle_label_selector=[selector] if config["excluded"] else None
-    )
 
 
 class _Actor:
@@ -133,7 +126,7 @@ class _Bridge(tune.Callback):
 
     def on_trial_start(self, iteration: int, trials: list, trial: Trial, **_: Any) -> None:
         actor = self._actors[trial.trial_id] = _Actor(trial.temporary_state.ray_actor)
-        self._watchdog.saw(trial.trial_id)
+        self._watchdog.watch(trial.trial_id, actor.handle)
         self._false_starts = 0
         with self._guarded():
             self.dispatcher.started(trial.trial_id, actor)

@@ -35,7 +35,7 @@ def score(model, x, y):
     if vice == "computes":  # in one call, which keeps Python's lock
         began = time.time()
         sum(range(10**7))
-        sum(range(int(10**7 * 90 / (time.time() - began))))
+        sum(range(int(10**7 * 100 / (time.time() - began))))
     return dict(one=1)
 """
 
