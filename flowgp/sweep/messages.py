@@ -51,7 +51,8 @@ class Ready(NamedTuple):
     """Whether its process has run other fits."""
 
 
-class Checkpoint(NamedTuple):
+@dataclass(frozen=True, repr=False)  # Tune formats every result, for a log that is off
+class Checkpoint:
     """A running trial's checkpoint and ELBO curve, for the driver to store."""
 
     trial: int
@@ -67,7 +68,8 @@ class Checked(NamedTuple):
     scores: dict[str, float | None]
 
 
-class Done(NamedTuple):
+@dataclass(frozen=True, repr=False)
+class Done:
     """A trial has ended."""
 
     trial: int
