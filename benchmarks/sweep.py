@@ -25,7 +25,7 @@ from tests.support import ROOT, background, wait_for
 
 TINY = ["data=simulated", "data.n=10", "data.d=2", "data.n_test=0", "train.steps=1"]
 GRID = [*TINY, "model.draws=32", "seed=range(135)", "data.seed=range(100)"]
-WORKERS, FITS_EACH = 64, 96
+WORKERS, RUN_SECONDS = 64, 320
 
 
 class Meter:
@@ -62,7 +62,7 @@ def grid(folder: Path, overrides: list[str]) -> None:
     show("A large grid", pd.Series(row).to_frame(""), 0)
 
 
-def width(folder: Path, overrides: list[str]) -> None:
+def width(overrides: list[str], times: list[float]) -> None:
     """64 workers on four nodes, without a shared disk. Their fits only sleep."""
     rows = {}
     with laboratory() as lab, contextlib.ExitStack() as nodes:
@@ -72,10 +72,10 @@ def width(folder: Path, overrides: list[str]) -> None:
             options = [f"--num-cpus={cpus}", "--object-store-memory=400000000"]
             node = nodes.enter_context(lab.running(role, "ray-node.sh", role, *options))
             wait_for(lambda node=node: "Ray runtime started" in node.log.read_text(), process=node)
-        for seconds in (3, 1):
+        for seconds in times:
             out = lab.head / "out"
             command = ["python", "-m", "benchmarks.standin", lab.folder / "fit", seconds, "-m"]
-            command += ["data=simulated", f"seed=range({WORKERS * FITS_EACH * 2 // seconds})"]
+            command += ["data=simulated", f"seed=range({round(WORKERS * RUN_SECONDS / seconds)})"]
             command += ["cluster=existing", f"output_dir={out}", *overrides]
             with lab.running("head", *command, PYTHONPATH=ROOT) as driver:
                 wait_for(lambda out=out: list(out.glob("trials/*")), 900, driver)
@@ -86,7 +86,7 @@ def width(folder: Path, overrides: list[str]) -> None:
                 driver.wait()
             trials = timeline(out)
             cost = {"driver's ms a fit": 1000 * (meter.seconds - before) / len(trials)}
-            rows[f"{seconds} s a fit"] = _busy(trials) | cost | {"MB": meter.peak / 1e6}
+            rows[f"{seconds:g} s a fit"] = _busy(trials) | cost | {"MB": meter.peak / 1e6}
             shutil.rmtree(out)
     show("Stand-in fits on four nodes", pd.DataFrame(rows))
 
@@ -105,10 +105,13 @@ def _busy(trials: pd.DataFrame) -> dict[str, float]:
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (grid, width)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("table", choices=tables)
+    parser.add_argument("table", choices=["grid", "width"])
     parser.add_argument("overrides", nargs="*", help="further ones, such as cluster.batch_size=1")
+    parser.add_argument("--seconds", nargs="+", type=float, default=[1], help="of a stand-in fit")
     arguments = parser.parse_args()
-    with tempfile.TemporaryDirectory() as scratch:
-        tables[arguments.table](Path(scratch), arguments.overrides)
+    if arguments.table == "width":
+        width(arguments.overrides, arguments.seconds)
+    else:
+        with tempfile.TemporaryDirectory() as scratch:
+            grid(Path(scratch), arguments.overrides)

@@ -2,7 +2,6 @@
 
 import contextlib
 import faulthandler
-import gc
 import os
 import random
 import signal
@@ -69,17 +68,14 @@ def seeded(seed: int) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def gc_paused() -> Iterator[None]:
-    """Pause the garbage collector, which would add a quarter to the time of large imports.
-
-    All objects are then frozen and never collected, so this is for flowgp's own processes.
-    """
-    gc.disable()
+def quick_thread_switches() -> Iterator[None]:
+    """Within the block, a thread that computes holds up another for 0.2 ms at a time, and not 5."""
+    before = sys.getswitchinterval()
+    sys.setswitchinterval(2e-4)
     try:
         yield
     finally:
-        gc.freeze()
-        gc.enable()
+        sys.setswitchinterval(before)
 
 
 @contextlib.contextmanager

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from flowgp.config.cluster import Cluster
+from flowgp.environment import quick_thread_switches
 from flowgp.errors import warn
 from flowgp.sweep import cluster, resources
 from flowgp.sweep.batches import Batch, Planner
@@ -51,7 +52,7 @@ def run(
         plan = planned(state, settings, workload, planner, health)
         dispatcher = Dispatcher(Supply(state, settings, health, plan))
         begin()
-        with live_progress(state) as refresh:
+        with live_progress(state) as refresh, quick_thread_switches():  # MLflow logs in threads
             tuning.run(dispatcher, context, scratch, lambda: refresh() or bool(caught))
             state.flush()
     for fault in health.excluded.values():  # the first mention may be hours back

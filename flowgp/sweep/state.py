@@ -24,7 +24,7 @@ from flowgp.tracking.tracker import Tracker
 
 PROBES = 5
 """This many trials from across the grid go first. If all fail with one error, the sweep stops."""
-WRITERS, MAX_PENDING_WRITES = 8, 32
+WRITERS, MAX_PENDING_WRITES = 8, 64
 TABLE, ACTIVITY = -1, -2
 """The keys in `_WriteQueue` of `results.csv` and of the heartbeat, beside trial numbers."""
 

@@ -16,7 +16,7 @@ from ray import tune
 
 HEARTBEAT = 10.0
 """Tune gets a result at least every so many seconds."""
-GATHER = 0.5
+GATHER = 1.0
 """Seconds for which events that need no answer are gathered into one result."""
 
 
