@@ -105,6 +105,7 @@ def test_a_search_over_it_goes_on(unrun):
         space = stored["search"]
         space["intervals"][KEY] = {"low": 0, "high": 1, "log": False}
         for choice in space["choices"]:
+            choice["swept"][KEY] = 0
             choice["config"] = json.dumps(assign_all(json.loads(choice["config"]), {KEY: False}))
         return stored | {"format": 2}
 

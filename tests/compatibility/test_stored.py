@@ -14,11 +14,13 @@ from flowgp.config import migration, recipes
 from flowgp.config.data import Split, Table
 from flowgp.data.simulated import simulate
 from flowgp.data.sources import read_source, source_key
+from flowgp.errors import FlowGPError
 from flowgp.launch import code_snapshot
 from flowgp.runs import output_dir
 from flowgp.runs.output_dir import OutputDir
 from flowgp.runs.trial import TrialCallbacks, execute
-from flowgp.sweep import search
+from flowgp.sweep import cluster, execution, search
+from flowgp.sweep.execution import run as run_on_ray
 from flowgp.tracking import connection
 from tests.report.sweeps import Page, described
 from tests.support import QUICK, ROOT, mlflow_runs, write
@@ -137,9 +139,17 @@ def test_a_released_sweep_grows_under_the_settings_that_it_had(unrun, version):
     assert format_of(folder) == output_dir.FORMAT
 
 
-def test_a_folder_takes_todays_format_before_workers_write_into_it(cli):
-    with OutputDir.reopen(folder := copy_of_sweep(1)) as opened, opened.staging():
-        assert format_of(folder) == output_dir.FORMAT
+def test_a_folder_takes_todays_format_before_workers_write_into_it(cli, monkeypatch):
+    folder, formats = copy_of_sweep(1), []
+
+    def connect(settings):
+        formats.append(format_of(folder))
+        raise FlowGPError("No Ray is needed to see that.")
+
+    monkeypatch.setattr(execution, "run", run_on_ray)
+    monkeypatch.setattr(cluster, "connected", connect)
+    cli("resume", folder, "tracking.enabled=false")
+    assert formats == [output_dir.FORMAT]
 
 
 @each_folder_format

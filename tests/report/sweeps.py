@@ -32,7 +32,8 @@ def sweep(root, points, score, base=None, search=None):
     base = {"data.name": "simulated"} | (base or {})
     trials = [Trial(k, p, _config(base | p).model_dump_json()) for k, p in enumerate(points)]
     settings = _config(base).model_dump(include={"cluster", "tracking", "search"})
-    search = search and {"repeats": [{}]} | search
+    choices = [{"swept": point} for point in points]
+    search = search and {"repeats": [{}], "choices": choices} | search
     manifest = {"kind": "sweep", "keys": list(points[0]), "overrides": [], "search": search}
     with OutputDir.create(root, trials, settings=settings, **manifest) as output_dir:
         for trial in trials:
