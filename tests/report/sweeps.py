@@ -33,7 +33,9 @@ def sweep(root, points, score, base=None, search=None):
     trials = [Trial(k, p, _config(base | p).model_dump_json()) for k, p in enumerate(points)]
     settings = _config(base).model_dump(include={"cluster", "tracking", "search"})
     choices = [{"swept": point} for point in points]
-    search = search and {"repeats": [{}], "choices": choices} | search
+    if search:
+        intervals = {k: {"low": 0.0, "high": 1.0} | v for k, v in search["intervals"].items()}
+        search = {"repeats": [{}], "choices": choices} | search | {"intervals": intervals}
     manifest = {"kind": "sweep", "keys": list(points[0]), "overrides": [], "search": search}
     with OutputDir.create(root, trials, settings=settings, **manifest) as output_dir:
         for trial in trials:
