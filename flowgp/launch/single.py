@@ -14,6 +14,7 @@ from flowgp.launch import code_snapshot, drain, dry_run, tables
 from flowgp.launch.request import Request
 from flowgp.launch.start import check, new_output_dir, resumed_config
 from flowgp.report.terminal import describe_fit
+from flowgp.runs import blame
 from flowgp.runs.activity import Activity
 from flowgp.runs.output_dir import OutputDir, Trial
 from flowgp.runs.payload import Curve, Payload
@@ -131,4 +132,4 @@ def _fit(
             with time_limit(cluster.timeout):
                 return execute(config, source, reporting, folder.checkpoint(), *reserved)
         except TimedOut as limit:
-            return Payload.timed_out(config, limit.seconds)
+            return Payload.failed(config, blame.timed_out(limit.seconds), "timeout")

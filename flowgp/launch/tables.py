@@ -77,12 +77,17 @@ def require_same_rows(output_dir: OutputDir, finished: Iterable[int]) -> None:
 
     A large sweep gets a sample: as many of its data sets as `CHECK_SECONDS` allow.
     """
+    if not any(isinstance(each.data, Generated) for each in distinct_configs(output_dir.trials)):
+        return
     deadline, seen = time.monotonic() + CHECK_SECONDS, set()
     for number in random.Random(0).sample(numbers := list(finished), len(numbers)):
+        if time.monotonic() > deadline:
+            return
         config = output_dir.trials[number].config()
-        if not isinstance(config.data, Generated) or time.monotonic() > deadline:
-            continue
-        if (key := config.data.model_dump_json()) not in seen:
+        if (
+            isinstance(config.data, Generated)
+            and (key := config.data.model_dump_json()) not in seen
+        ):
             seen.add(key)
             then, now = output_dir.folder(number).info().data_digest, _made_digest(config)
             if then and now and now != then and now == _made_digest(config):  # it is not random
@@ -95,7 +100,7 @@ def require_same_rows(output_dir: OutputDir, finished: Iterable[int]) -> None:
 
 def _made_digest(config: RunConfig) -> str | None:
     """None if the function fails here, as when only the workers have its files."""
-    with warnings.catch_warnings(action="ignore"), contextlib.suppress(FlowGPError, SystemExit):
+    with warnings.catch_warnings(action="ignore"), contextlib.suppress(FlowGPError):
         made = make_dataset(config.data, read_source(config.data), config.model)
         return digest(made, generated=True)
     return None

@@ -130,10 +130,6 @@ class Payload:
         payload.cause = cause
         return payload
 
-    @classmethod
-    def timed_out(cls, config: RunConfig, seconds: float) -> Self:
-        return cls.failed(config, f"Timed out after cluster.timeout={seconds:g} s.", "timeout")
-
 
 def downsampled(curve: Sequence[float], config: RunConfig) -> Curve:
     """The mean ELBO of each ten steps, or of each step in a short fit, by its first step."""

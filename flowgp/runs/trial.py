@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
 import os
 import platform
@@ -106,9 +107,11 @@ def execute_batch(
     batch = _Batch(len(jobs), min(gpus or 1, 1), timeout or math.inf)
     infos = [Info(host=platform.node(), pid=os.getpid()) for _ in jobs]
 
+    secrets = functools.cache(lambda index: jobs[index].config.variables())
+
     def clean(index: int, text: str) -> str:
         """An error or a warning may quote a URI with its password, or a secret of the config."""
-        return redact(text, variables=jobs[index].config.variables())
+        return redact(text, variables=secrets(index))
 
     def note(index: int, warning: Warning) -> None:
         if (message := clean(index, str(warning))) not in infos[index].notes:

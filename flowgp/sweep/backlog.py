@@ -63,7 +63,7 @@ class Backlog:
                 queue[index] = place, batch._replace(trials=kept)
                 if not kept:
                     del queue[index]
-                return Batch(taken, cpu.request, cpu.most)
+                return cpu.batch(taken)
         return None
 
     def take_point(self, has_room: Room, gpus: int, later: float) -> Batch | None:
@@ -72,7 +72,7 @@ class Backlog:
             cpu, trials = (batch := queue[0][1]).on_cpu, len(batch.trials)
             pays = cpu and gpus * trials * cpu.seconds <= (1 + later) * batch.gpu_seconds()
             if cpu and pays and has_room(cpu.request):
-                return Batch(queue.popleft()[1].trials, cpu.request, cpu.most)
+                return cpu.batch(queue.popleft()[1].trials)
         return None
 
     def give_up_gpus(self, request: ResourceRequest, may_split: bool) -> None:
@@ -80,6 +80,6 @@ class Backlog:
         for _, batch in self._queues.pop(request):
             if cpu := batch.on_cpu:
                 parts = evenly(batch.trials, cpu.most if may_split else len(batch.trials))
-                self.add(Batch(part, cpu.request, cpu.most) for part in parts)
+                self.add(map(cpu.batch, parts))
             else:
                 self.add([batch])

@@ -44,6 +44,9 @@ class OnCpu(NamedTuple):
     """Those of each further fit of a batch on a GPU, beyond `gpu_overhead`."""
     gpu_overhead: float
 
+    def batch(self, trials: Sequence[int]) -> "Batch":
+        return Batch(trials, self.request, self.most)
+
 
 class Group(NamedTuple):
     """Trials that can share a batch."""

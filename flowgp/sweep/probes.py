@@ -46,9 +46,7 @@ def probe_gpus(cluster: Iterable[Node], required: bool) -> Gpus | None:
         for n in cluster
         if n.resources.get("GPU") and n.resources.get("CPU")
     }
-    answered, _ = (
-        ray.wait(list(asked), num_returns=len(asked), timeout=TIMEOUT) if asked else ([], [])
-    )
+    answered, _ = ray.wait(list(asked), num_returns=len(asked), timeout=TIMEOUT)
     usable, faults = [], dict[str, list[str]]()
     for answer, node in asked.items():
         try:

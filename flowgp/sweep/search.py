@@ -31,7 +31,9 @@ class Search:
         optuna.logging.set_verbosity(optuna.logging.ERROR)
         self.output_dir, self.rankings = output_dir, output_dir.search_rankings
         self.space = Space.read(output_dir.manifest["search"])
-        self.candidates = list(self.space.candidates().values())
+        candidates = self.space.candidates()
+        self.candidates = list(candidates.values())
+        self._choices = {name: index for index, name in enumerate(candidates)}
         # A resumed search must not propose its first points again.
         seed = (self.space.choices[0].config().seed + len(output_dir.trials)) % 2**32
         self._random, self._ids = random.Random(seed), map(str, itertools.count())
@@ -114,8 +116,7 @@ class Search:
         return key, flatten(parameters)
 
     def _parameters(self, trial: Trial) -> Tree:
-        names = [self.space.candidate(first) for first, *_ in self.candidates]
-        choice = names.index(self.space.candidate(trial))
+        choice = self._choices[self.space.candidate(trial)]
         keys = self.space.intervals_of(self.candidates[choice][0])
         return {_CHOICE: choice} | {key: trial.swept[key] for key in keys}
 

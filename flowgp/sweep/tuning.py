@@ -97,7 +97,7 @@ class _Actor:
 
     def ran_out_of_memory(self) -> bool:
         try:
-            ray.get(self.handle.finish.remote(), timeout=1)
+            ray.get(self.handle.ping.remote(), timeout=1)
         except ray.exceptions.RayError as error:
             return isinstance(error, ray.exceptions.OutOfMemoryError)
         return False
@@ -199,10 +199,9 @@ class _Bridge(tune.Callback):
             self._active = now
         patience = 2 * REFRESH_EVERY if dispatcher.supply.is_stale() else self.patience
         is_stalled = now > self._active + patience
-        self.is_over, self.patience = (
-            self.interrupted() or is_stalled,
-            self.patience * 2**is_stalled,
-        )
+        self.is_over = self.interrupted() or is_stalled
+        if is_stalled:
+            self.patience *= 2
 
     @contextlib.contextmanager
     def _guarded(self) -> Iterator[None]:
