@@ -26,14 +26,16 @@ print(ray._private.state.jobs())
 """
 LOCAL = """
 import shutil
+from flowgp.cli import main
 from flowgp.config.cluster import Cluster
 from flowgp.sweep import cluster
 
+main._own_arguments()  # as the command does first
 cluster.prepare(Cluster())
 with cluster.connected(Cluster()) as scratch:
     import ray
     print(ray._private.state.jobs())
-    shutil.copytree(scratch / "session_latest" / "logs", "local-logs")
+    shutil.copytree(scratch / "ray" / "session_latest" / "logs", "local-logs")
 """
 
 
@@ -72,6 +74,11 @@ def sql(lab):
             yield query
 
 
+def unfinished_checkpoints(output):
+    paths = output.glob("trials/*/checkpoint")
+    return [path for path in paths if not path.with_name("result.json").exists()]
+
+
 def holding(folder, text):
     files = (Path(top, name) for top, _, names in os.walk(folder) for name in names)
     return [path for path in files if path.is_file() and text.encode() in path.read_bytes()]
@@ -94,6 +101,8 @@ def test_a_sweep_on_two_nodes_loses_nothing_with_one_of_them(lab, head, node, sq
         wait_for(lambda: gate.held("head") and gate.held("worker"), process=driver)
         gate.held("worker")[0].unlink()  # one trial ends there, and the next is caught midway
         wait_for(lambda: gate.held("worker"), process=driver)
+        wait_for(lambda: list(output.glob("trials/*/result.json")), process=driver)
+        wait_for(lambda: len(unfinished_checkpoints(output)) == 2, process=driver)  # on both nodes
         end(psutil.Process(worker.pid))
         worker.wait()
         gate.open()

@@ -43,7 +43,9 @@ def test_one_sweep_runs_every_outcome(tmp_path, cli):
     assert {"outliers.csv", "correlation.csv"} <= files
     assert logged[table["mlflow_run_id"][is_classes].item()].tags["positive_class"] == "1"
     parent = view.latest_sweep(client, [runs[0].info.experiment_id])
-    columns = json.dumps(view.of_sweep(client, parent).layout["selectedColumns"])
+    key = view.of_sweep(client, parent).rpartition("viewStateShareKey=")[2]
+    saved = client.get_experiment(parent.info.experiment_id).tags[f"mlflow.sharedViewState.{key}"]
+    columns = json.dumps(json.loads(saved)["selectedColumns"])
     assert all(f"`{name}`" in columns for name in ("rmse", "log_loss", "auc", "lpds_y1"))
 
 
