@@ -53,8 +53,17 @@ class _Declared(NamedTuple):
 def parse(lines: list[str], cache: ConfigCache) -> list[Axis]:
     """An axis for each override, but those of Hydra's settings. Of one key's, the last wins."""
     safe = [overrides.without_secrets(line) for line in lines if not is_hydras(line)]
-    parsed = OverridesParser.create().parse_overrides(safe)
+    parsed = OverridesParser.create().parse_overrides(_with_open_options(safe))
     return [_axis(o, cache) for o in {(o.key_or_group, o.package): o for o in parsed}.values()]
+
+
+def _with_open_options(lines: list[str]) -> list[str]:
+    """The overrides, with `++` before the options of a swept group, which a choice may lack.
+
+    Each trial's plugin then takes or refuses them, as in `flow=iaf,planar flow.hidden=8`.
+    """
+    swept = tuple(f"{found[1]}." for line in lines if (found := re.match(r"(\w+)=.*[,(]", line)))
+    return [f"++{line}" if line.startswith(swept) else line for line in lines]
 
 
 def grids(axes: list[Axis], cache: ConfigCache, applied: tuple = ()) -> Iterator[list[Axis]]:
