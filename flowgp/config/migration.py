@@ -11,6 +11,7 @@ import functools
 import json
 from typing import TYPE_CHECKING, Any
 
+from flowgp.config import references
 from flowgp.config.keys import Tree, assign_all, without
 from flowgp.config.passwords import redact
 
@@ -68,10 +69,22 @@ def config(version: int, stored: Tree) -> Tree:
 
 
 def config_json(version: int, stored: str) -> str:
-    """`config` for JSON. Today's is not parsed: that takes seconds in a large sweep."""
+    """A trial's `config`, as JSON. Its secrets move to the environment, and leave references.
+
+    Today's is not parsed: that takes seconds in a large sweep.
+    """
     if version >= 3:
         return stored
-    return json.dumps(config(version, json.loads(stored)), separators=(",", ":"))
+    from flowgp.config.run import takes_references
+
+    found = config(version, json.loads(stored))
+
+    def hide(key: str, text: str) -> str:
+        return (
+            references.hidden(key, text) if takes_references(key, found["data"]["name"]) else text
+        )
+
+    return json.dumps(references.map_text(hide, found), separators=(",", ":"))
 
 
 def config_file(values: Tree) -> Tree:
@@ -130,13 +143,18 @@ def manifest(version: int, stored: Tree) -> Tree:
     """
     if version >= 3:
         return stored
+    from flowgp.config import overrides
+
     search = {"metric": "lpds", "mode": None} | stored["settings"]["search"]
     found = assign_all(stored, {"settings.search": search})
     found["tables"] = {_source_key(key): digest for key, digest in stored.get("tables", {}).items()}
     if "overrides" in stored:
         found["overrides"] = [
-            o for o in stored["overrides"] if o.lstrip("+~").partition("=")[0] not in REMOVED
+            overrides.stored(o)
+            for o in stored["overrides"]
+            if o.lstrip("+~").partition("=")[0] not in REMOVED
         ]
+    found["extensions"] = [list(map(overrides.stored, o)) for o in stored.get("extensions", [])]
     if space := stored.get("search"):  # without `repeats`, seeds were searched like settings
         choices = [
             choice

@@ -12,7 +12,7 @@ from flowgp.environment import TimedOut, catching, time_limit
 from flowgp.errors import FlowGPError, Interrupted, warn
 from flowgp.launch import code_snapshot, drain, dry_run, tables
 from flowgp.launch.request import Request
-from flowgp.launch.start import check, new_output_dir, resumed_config
+from flowgp.launch.start import check, new_output_dir, resumed_config, resumed_tracker
 from flowgp.report.terminal import describe_fit
 from flowgp.runs import blame
 from flowgp.runs.activity import Activity
@@ -58,7 +58,7 @@ def resume(output_dir: OutputDir, request: Request) -> None:
         output_dir, output_dir.trials if request.tables or not done else [], request.tables
     )
     code = Snapshot({}) if done else code_snapshot.read(output_dir, request.edits)
-    with code.activated(), Tracker(config.tracking) as tracker:
+    with code.activated(), resumed_tracker(config.tracking) as tracker:
         if not done:
             check(output_dir.trials[0].config())
             output_dir.upgrade_format()

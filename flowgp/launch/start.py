@@ -13,6 +13,7 @@ from flowgp.config.keys import Tree, assign_all
 from flowgp.config.passwords import redact
 from flowgp.config.plugin import Generated
 from flowgp.config.run import RunConfig
+from flowgp.config.tracking import Tracking
 from flowgp.config.validation import validate
 from flowgp.data.sources import Source
 from flowgp.errors import NotStarted, warn
@@ -70,10 +71,7 @@ def new_output_dir(
 
 
 def resumed_config(output_dir: OutputDir, changes: Tree) -> RunConfig:
-    """The folder's shared settings with `changes` applied, and the MLflow store's present URI.
-
-    A SQLite store that is damaged is set aside, so that the folder is logged to a new one.
-    """
+    """The folder's shared settings with `changes` applied, and the MLflow store's present URI."""
     settings = assign_all(output_dir.settings, _reset_keys(changes) | changes)
     stored = settings["tracking"]["uri"]
     if settings["tracking"]["enabled"] and stored and "tracking.uri" not in changes:
@@ -83,15 +81,19 @@ def resumed_config(output_dir: OutputDir, changes: Tree) -> RunConfig:
         settings = assign_all(
             settings, {"tracking.uri": uri and (store.from_environment(uri) or uri)}
         )
-    config = validate(RunConfig, settings)
-    path = config.tracking.enabled and store.sqlite_path(config.tracking.uri or store.resolve(None))
+    return validate(RunConfig, settings)
+
+
+def resumed_tracker(settings: Tracking) -> Tracker:
+    """A SQLite store that is damaged is set aside, so that the folder is logged to a new one."""
+    path = settings.enabled and store.sqlite_path(settings.uri or store.resolve(None))
     if path and sqlite_file.is_damaged(path):
         aside = sqlite_file.set_aside(path)
         warn(
             f"The MLflow store {path} is damaged, and is kept as {aside.name}. "
             "A new one gets this folder's runs. Resume your other folders to add theirs."
         )
-    return config
+    return Tracker(settings)
 
 
 def _reset_keys(changes: Tree) -> Tree:

@@ -71,7 +71,9 @@ class Trial(NamedTuple):
                 text = line[end + len(_CONFIG) : -2]
                 return cls(int(head[1]), swept, migration.config_json(version, text))
         row = json.loads(line)
-        return cls(row["trial"], row["swept"], json.dumps(migration.config(version, row["config"])))
+        return cls(
+            row["trial"], row["swept"], migration.config_json(version, json.dumps(row["config"]))
+        )
 
 
 def group_ignoring_seeds(trials: Iterable[Trial]) -> list[tuple[Trial, list[int]]]:

@@ -15,7 +15,7 @@ from flowgp.errors import FlowGPError, Interrupted, NotStarted, TrialsFailed, wa
 from flowgp.files import write_atomically
 from flowgp.launch import code_snapshot, drain, dry_run, tables
 from flowgp.launch.request import Request
-from flowgp.launch.start import check, new_output_dir, resumed_config
+from flowgp.launch.start import check, new_output_dir, resumed_config, resumed_tracker
 from flowgp.report import page
 from flowgp.report.comparison import Comparison
 from flowgp.runs.output_dir import OutputDir, Trial, distinct_configs, group_ignoring_seeds
@@ -100,7 +100,7 @@ def resume(root: Path, request: Request) -> None:
         code = code_snapshot.needed(distinct_configs(todo), code.modules)
         code_snapshot.write(output_dir, code)
         workload = Workload(groups, tables.read(todo, sources), code, request.changes, resumed=True)
-        with Tracker(config.tracking) as tracker:
+        with resumed_tracker(config.tracking) as tracker:
             state = SweepState(output_dir, tracker, results, HydraJobs.resumed(output_dir, todo))
             job = _finish_or_queue(state, config, workload)
     if job and config.cluster.wait:

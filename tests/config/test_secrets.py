@@ -1,6 +1,7 @@
 """A secret reaches the code that needs it, and no file, message or command line."""
 
 import json
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -12,7 +13,7 @@ from flowgp.config import overrides
 from flowgp.runs.output_dir import OutputDir
 from flowgp.sweep import driver
 from flowgp.sweep.space import Space
-from tests.support import QUICK, mlflow_runs, run, write
+from tests.support import QUICK, ROOT, mlflow_runs, run, write
 
 SECRET = "hunt3r"
 """Short, so that no masking of the environment's secrets hides a leak."""
@@ -131,6 +132,23 @@ def test_a_sweep_sends_its_secrets_and_asks_for_them_again(unrun, heard, sent, m
     later = unrun("resume", "out"), unrun("extend", "out", f"data.token={SECRET}c")
     assert sent[1:] == [variables, variables | {"FLOWGP_DATA_TOKEN_3_SECRET": f"{SECRET}c"}]
     assert len(configs()) == 3 and not leaks(ran, *later)
+
+
+@pytest.mark.slow
+def test_a_secret_that_a_release_stored_by_value_spreads_no_further(cli, heard, monkeypatch):
+    shutil.copytree(ROOT / "tests/released/sweep-2", "out")
+    manifest = json.loads(Path("out/run.json").read_text())
+    manifest["overrides"] += [NOTIFY, f"callbacks.n.hook={URL}"]
+    callbacks = json.dumps({"n": {"_target_": "listening.Notify", "hook": URL}})
+    trials = (
+        Path("out/trials.jsonl").read_text().replace('"callbacks":{}', f'"callbacks":{callbacks}')
+    )
+    write({"out/run.json": json.dumps(manifest), "out/trials.jsonl": trials, "listening.py": CODE})
+    Path("study.py").unlink()
+    ran = cli.ok("extend", "out", "seed=range(3)", "tracking.enabled=true")
+    assert {tuple(line) for line in heard()} == {("callback", URL)}
+    assert len(mlflow_runs(Path.cwd())[1]) == 4 and not leaks(ran)
+    assert "Export FLOWGP_CALLBACKS_N_HOOK_SECRET," in cli("extend", "out", "seed=3").err
 
 
 FILES = {

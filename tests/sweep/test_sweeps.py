@@ -66,6 +66,8 @@ def score(model, x, y):
     if seed == 2:
         raise KeyError("mine")
     if seed == 1 and not pathlib.Path("calm").exists():
+        while not pathlib.Path("out/trials/0/result.json").exists():  # it may be on its way
+            time.sleep(0.1)
         os.kill(os.getpid(), signal.SIGKILL)
     return {"one": 1}
 """

@@ -75,6 +75,15 @@ def test_resume_rebuilds_a_damaged_store(cli, tmp_path, where):
     assert stored != before[1].info.run_id
 
 
+def test_a_dry_run_leaves_a_damaged_store_alone(cli):
+    folder = shutil.copytree(support.ROOT / "tests/released/sweep-1", "out")
+    manifest = json.loads(Path(folder, "run.json").read_text())
+    manifest["settings"]["tracking"]["enabled"] = True
+    support.write({"out/run.json": json.dumps(manifest), "mlflow.db": "no database" * 99})
+    assert "1 new trial" in cli.ok("extend", "out", "seed=range(3)", "dry_run=true").out
+    assert Path("mlflow.db").read_text() == "no database" * 99
+
+
 def test_a_new_run_leaves_a_damaged_store_alone_and_names_the_remedy(tmp_path):
     (tmp_path / "mlflow.db").write_bytes(damaged := b"no database" * 99)
     assert "flowgp resume DIR" in refusal(uri_of(tmp_path))
