@@ -28,10 +28,8 @@ def redact(text: str, uri: str = "", variables: Collection[str] = ()) -> str:
     A variable holds a secret if its name says so, or if it is among `variables`.
     """
     text = _URI.sub(lambda found: _masked(found[0]), text)
-    known = [
-        value for name, value in os.environ.items() if is_secret(name) and name not in _FOLDERS
-    ]
-    known += [os.environ.get(name, "") for name in variables]
+    names = [name for name in os.environ if is_secret(name) and name not in _FOLDERS]
+    known = [os.environ.get(name, "") for name in (*names, *variables)]  # a thread may unset one
     for each in (uri, os.environ.get("MLFLOW_TRACKING_URI", "")):
         known += [form for _, secret in _secrets(each) for form in (secret, unquote(secret))]
     for secret in sorted(known, key=len, reverse=True):
