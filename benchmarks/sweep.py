@@ -57,6 +57,7 @@ def grid(folder: Path, overrides: list[str]) -> None:
         "s to the first fit": trials["started"].min() - began,
         "s to the last": trials["ended"].max() - began,
         "s in all": ended - began,
+        "driver's ms a fit, with MLflow": 1000 * meter.seconds / len(table),
         "driver's peak MB": meter.peak / 1e6,
     }
     show("A large grid", pd.Series(row).to_frame(""), 0)

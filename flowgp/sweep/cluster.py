@@ -31,6 +31,7 @@ OVERHEAD = 1.2e9
 def prepare(settings: Cluster) -> None:
     """Set the environment variables that Ray reads when it is imported."""
     switch_off_calls_out()
+    os.environ.setdefault("RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO", "0")  # or an older Ray warns
     if settings.name == "local":  # listen on loopback alone, where no second node could join
         os.environ.setdefault("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")
 

@@ -5,7 +5,6 @@ import math
 from collections.abc import Iterable
 
 import ray
-from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from flowgp.config.plugin import Generated
 from flowgp.config.run import RunConfig
@@ -42,7 +41,7 @@ def probe_gpus(cluster: Iterable[Node], required: bool) -> Gpus | None:
     all_gpus = {"env_vars": {"RAY_EXPERIMENTAL_NOSET_CUDA_VISIBLE_DEVICES": "1"}}
     task = ray.remote(num_cpus=0, max_calls=1, runtime_env=all_gpus)(inspect)
     asked = {
-        task.options(scheduling_strategy=NodeAffinitySchedulingStrategy(n.id, False)).remote(): n
+        task.options(label_selector={"ray.io/node-id": n.id}).remote(): n
         for n in cluster
         if n.resources.get("GPU") and n.resources.get("CPU")
     }
