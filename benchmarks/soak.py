@@ -26,7 +26,8 @@ SCORES = ["status", "lpds", "rmse", "steps"]
 ROUNDING = 0.002
 """How much a score may depend on the batches, which the kills change."""
 NODE = ["--num-cpus=1", "--object-store-memory=100000000"]
-WORKER = "ray::ResourceTrainable"
+WORKER = "ray::_Inner"
+"""The title that Ray gives the process of a trainable with parameters."""
 TRIALS_A_KILL = 8
 
 
