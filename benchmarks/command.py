@@ -56,7 +56,7 @@ def start(folder: Path) -> None:
 
 def waiting(folder: Path) -> None:
     """The versions alternate, and each run has a new folder and so a new MLflow store."""
-    with release.checkout() as released:
+    with release.checkout(release.LATEST) as released:
         versions = {"release": Path(released), "now": Path(__file__).parents[1]}
         envs = {name: _running(root, folder) for name, root in versions.items()}
         rows = pd.DataFrame(np.eye(4)).rename(columns=lambda j: f"x{j + 1}")

@@ -25,6 +25,8 @@ class Bounds(NamedTuple):
     memory: int
 
 
+PROBES = 5
+"""This many trials from across the grid go first. If all fail with one error, the sweep stops."""
 ON_CPU = Bounds(fits=16, rows=500, memory=GB)
 """Above that many rows the likelihood is nearly all of a fit's time, and a batch gains nothing."""
 ON_GPU = Bounds(fits=256, rows=math.inf, memory=4 * GB)
@@ -100,7 +102,8 @@ class Planner:
     def cut(
         self, groups: list[Group], order: Sequence[int], workers: Callable[[ResourceRequest], int]
     ) -> list[Batch]:
-        """The trials of `order` in batches, each at the place of its first trial.
+        """The trials of `order` in batches. Those with its first `PROBES` trials come first, and
+        then the longest, so that short ones fill the gaps at the end.
 
         `workers` says how many batches of a request can run at once. Groups of equal size and cost
         are cut alike, so that their `fit_seconds` compare.
@@ -111,13 +114,13 @@ class Planner:
         for group, places in zip(groups, parts, strict=True):
             total[group.request] += group.cost * len(places)
         shares = {request: cost / max(1, workers(request)) for request, cost in total.items()}
-        batches = [
-            Batch([order[k] for k in run], group.request, group.most, group.on_cpu)
-            for group, places in zip(groups, parts, strict=True)
-            if places
-            for run in evenly(places, self._size(group, shares[group.request]))
-        ]
-        return sorted(batches, key=lambda batch: place[batch.trials[0]])
+        ranked: list[tuple[tuple[int, int, int], Batch]] = []
+        for group, places in (pair for pair in zip(groups, parts, strict=True) if pair[1]):
+            size = min(len(places), self._size(group, shares[group.request]))
+            for run in evenly(places, size):
+                batch = Batch([order[k] for k in run], group.request, group.most, group.on_cpu)
+                ranked.append(((min(run[0], PROBES), -size * group.cost, run[0]), batch))
+        return [batch for _, batch in sorted(ranked)]
 
     def points(self, configs: Iterable[tuple[RunConfig, list[int]]]) -> list[Batch]:
         """A batch for each point of a search, whose trials differ only in their repeats."""

@@ -15,6 +15,7 @@ from flowgp.runs.activity import UPDATE_EVERY, Activity
 from flowgp.runs.output_dir import OutputDir
 from flowgp.runs.payload import Curve, FitResult, Payload
 from flowgp.runs.results import ResultsTable
+from flowgp.sweep.batches import PROBES
 from flowgp.sweep.health import error_signature
 from flowgp.sweep.jobs import HydraJobs
 from flowgp.sweep.messages import Checked
@@ -22,8 +23,6 @@ from flowgp.sweep.search import Search
 from flowgp.tracking.messages import Ended, Running
 from flowgp.tracking.tracker import Tracker
 
-PROBES = 5
-"""This many trials from across the grid go first. If all fail with one error, the sweep stops."""
 WRITERS, MAX_PENDING_WRITES = 8, 64
 TABLE, ACTIVITY = -1, -2
 """The keys in `_WriteQueue` of `results.csv` and of the heartbeat, beside trial numbers."""

@@ -78,6 +78,14 @@ def test_costly_trials_are_spread_over_the_workers():
     assert sizes(batches({"data.n": 30}, {"data.n": 450}, each=16, workers=2)) == [16, 8, 8]
 
 
+def test_long_batches_are_not_left_for_the_end():
+    small, large = config({"data.n": 30}), config({"data.n": 450})
+    configs = [(small, list(range(640))), (large, list(range(640, 672)))]
+    trials = [trial for batch in cut(configs, workers=4) for trial in batch.trials]
+    probing = trials.index(640)
+    assert 0 < probing <= 16 and trials[probing:] == [*range(640, 672), *range(probing, 640)]
+
+
 @pytest.mark.parametrize(
     ("base", "change", "together"),
     [
