@@ -42,7 +42,7 @@ metadata:
   name: sweep
   namespace: flowgp
 spec:
-  entrypoint: sweep.sh /data/sweep experiment=paper_simulation cluster.gpus_per_trial=0.25
+  entrypoint: sweep.sh /data/sweep experiment=paper_simulation
   backoffLimit: 3 # each retry gets a new cluster, and sweep.sh resumes from the volume
   shutdownAfterJobFinishes: true
   rayClusterSpec:
