@@ -69,11 +69,11 @@ def _is_same_sweep(output_dir: OutputDir, given: arguments.Arguments) -> bool:
         others = (*THIS_RUN, "output_dir=", "hydra")
         return sorted(line.lstrip("+") for line in lines if not line.lstrip("+").startswith(others))
 
+    stored = list(map(overrides.stored, given.overrides))  # a migrated folder has them as shown
     hydra = output_dir.manifest.get("hydra", {})
     folder = next((folder for folder in given.folders if folder != CONF), None)
     return (
-        fitted(list(map(overrides.stored, given.overrides)))
-        == fitted(output_dir.manifest["overrides"])
+        fitted(output_dir.manifest["overrides"]) in map(fitted, (stored, given.shown))
         and jobs.axes(given.overrides) == hydra.get("axes", [])
         and given.config_name == hydra.get("config_name", given.config_name).removesuffix(".yaml")
         and not presets.edited(output_dir, folder)

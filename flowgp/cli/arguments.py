@@ -6,11 +6,14 @@ from typing import NamedTuple
 
 from flowgp.config.catalog import CONF
 from flowgp.config.overrides import without_secrets
+from flowgp.config.references import masked
 from flowgp.errors import FlowGPError
 
 
 class Arguments(NamedTuple):
     overrides: list[str]
+    shown: list[str]
+    """The overrides with their secrets masked, and not replaced by references."""
     folders: list[Path]
     """`--config-path`, flowgp's own `conf/` and `--config-dir`: Hydra's order of search."""
     config_name: str
@@ -41,7 +44,8 @@ def parse(argv: list[str]) -> Arguments:
     name = found.config_name or ("config" if found.config_path else "flowgp")
     overrides = list(map(without_secrets, checked(found.overrides)))
     flags += found.flags or []
-    return Arguments(overrides, folders, name.removesuffix(".yaml"), found.multirun, flags)
+    shown = list(map(masked, found.overrides))
+    return Arguments(overrides, shown, folders, name.removesuffix(".yaml"), found.multirun, flags)
 
 
 def checked(overrides: list[str]) -> list[str]:

@@ -136,25 +136,23 @@ def model_arrays(version: int, stored: dict[str, "np.ndarray"]) -> dict[str, "np
 
 
 def manifest(version: int, stored: Tree) -> Tree:
-    """An output folder's `run.json`.
+    """An output folder's `run.json`, with the secrets in its command lines masked.
 
     A removed key that was swept stays in `keys` and in the trials' swept values, where it is only
     a label: nothing else tells those trials' results apart.
     """
     if version >= 3:
         return stored
-    from flowgp.config import overrides
-
     search = {"metric": "lpds", "mode": None} | stored["settings"]["search"]
     found = assign_all(stored, {"settings.search": search})
     found["tables"] = {_source_key(key): digest for key, digest in stored.get("tables", {}).items()}
     if "overrides" in stored:
         found["overrides"] = [
-            overrides.stored(o)
+            references.masked(o)
             for o in stored["overrides"]
             if o.lstrip("+~").partition("=")[0] not in REMOVED
         ]
-    found["extensions"] = [list(map(overrides.stored, o)) for o in stored.get("extensions", [])]
+    found["extensions"] = [list(map(references.masked, o)) for o in stored.get("extensions", [])]
     if space := stored.get("search"):  # without `repeats`, seeds were searched like settings
         choices = [
             choice

@@ -9,7 +9,9 @@ from pathlib import Path
 import pytest
 import yaml
 
-from flowgp.config import overrides
+from flowgp.api.process import _is_same_sweep
+from flowgp.cli import arguments
+from flowgp.config import overrides, references
 from flowgp.runs.output_dir import OutputDir
 from flowgp.sweep import driver
 from flowgp.sweep.space import Space
@@ -149,6 +151,12 @@ def test_a_secret_that_a_release_stored_by_value_spreads_no_further(cli, heard, 
     assert {tuple(line) for line in heard()} == {("callback", URL)}
     assert len(mlflow_runs(Path.cwd())[1]) == 4 and not leaks(ran)
     assert "Export FLOWGP_CALLBACKS_N_HOOK_SECRET," in cli("extend", "out", "seed=3").err
+    with references.temporary():
+        again = [
+            arguments.parse(manifest["overrides"]),
+            arguments.parse(manifest["overrides"][:-1]),
+        ]
+    assert [_is_same_sweep(OutputDir.open(Path("out")), each) for each in again] == [True, False]
 
 
 FILES = {
