@@ -12,7 +12,7 @@ from tests.support import ONE_WORKER, results, run, running, wait_for, write
 pytestmark = pytest.mark.slow
 SECRET = "hunter2secret"
 VICES = f"""
-import os, pathlib, sys, time
+import itertools, os, pathlib, sys, time
 import numpy as np, psutil
 
 def make(seed):
@@ -33,9 +33,7 @@ def score(model, x, y):
         pathlib.Path("pid").write_text(str(os.getpid()))
         time.sleep(10_000)
     if vice == "computes":  # in one call, which keeps Python's lock
-        began = time.time()
-        sum(range(10**7))
-        sum(range(int(10**7 * 100 / (time.time() - began))))
+        sum(itertools.takewhile((time.time() + 100).__gt__, iter(time.time, None)))
     return dict(one=1)
 """
 
