@@ -1,3 +1,4 @@
+import copy
 import gc
 import logging
 import os
@@ -21,6 +22,13 @@ def pytest_collection_modifyitems(items):
     """Start the longest tests first, so that no worker is left alone with them at the end."""
     longest = ["test_tutorials", "test_slurm", "test_single_fit"]
     items.sort(key=lambda item: (item.path.stem not in longest, "slow" not in item.keywords))
+
+
+@pytest.fixture(autouse=True)
+def _own_draws(request, monkeypatch):
+    """A test draws from a copy of its module's `RNG`, so its data are the same in any order."""
+    if hasattr(request.module, "RNG"):
+        monkeypatch.setattr(request.module, "RNG", copy.deepcopy(request.module.RNG))
 
 
 @pytest.fixture
