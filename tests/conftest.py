@@ -2,6 +2,7 @@ import copy
 import gc
 import logging
 import os
+import signal
 import sys
 from pathlib import Path
 
@@ -16,6 +17,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")  # tests run side by side
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ["COLUMNS"] = "100"  # a narrower terminal's tables leave figures out
 gc.set_threshold(100_000)  # with all these libraries loaded, each collection is slow
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a script's background job ignores it
 
 
 def pytest_collection_modifyitems(items):
