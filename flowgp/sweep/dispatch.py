@@ -21,8 +21,8 @@ from flowgp.sweep.messages import Assigned, Checked, Checkpoint, Done, Event, Or
 from flowgp.sweep.slots import Slot, Worker
 from flowgp.sweep.supply import PATIENCE, Supply
 
-GRACE = 1.25
-"""A batch may take this many times `cluster.timeout` for each trial beyond the first, so that
+GRACE, SLACK = 1.25, 10.0
+"""A batch may take this many times `cluster.timeout` for each trial, and so many seconds more. So
 trials which are merely slow end by themselves, and only a worker that hangs is killed."""
 START_TIMEOUT = 900.0
 """Seconds that a worker may take to get ready. Imports from a busy network disk can be slow."""
@@ -124,7 +124,7 @@ class Dispatcher:
     def _deadline(self, slot: Slot) -> float:
         """The time by which each trial of the order will have had all of its own."""
         limit = self.settings.timeout or math.inf
-        return time.monotonic() + limit * (1 + GRACE * max(0, len(slot.fitting) - 1))
+        return time.monotonic() + GRACE * limit * len(slot.fitting) + SLACK
 
     def _done(self, slot: Slot, trial: int, payload: Payload) -> None:
         assert slot.location

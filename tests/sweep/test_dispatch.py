@@ -209,10 +209,13 @@ def test_a_trial_that_takes_its_worker_along_costs_its_batch_no_retry(simulate, 
     assert len(tries[0]) == 16 and tries[-1] == [6] and len(tries) <= 6
 
 
-def test_slow_trials_of_a_batch_time_out_by_their_share_and_keep_their_worker(simulate):
-    ran = simulate(
-        {"a": (1, 0)}, lambda a: (60 if a.trial % 4 else 9, None), 32, size=16, timeout=10
-    )
+@pytest.mark.parametrize("size", [1, 2, 16])
+@pytest.mark.parametrize("limit", [0.1, 10])
+def test_slow_trials_time_out_by_their_share_and_keep_their_worker(simulate, size, limit):
+    def fit(attempt):
+        return limit * (6 if attempt.trial % 4 else 0.9), None
+
+    ran = simulate({"a": (1, 0)}, fit, 32, size=size, timeout=limit)
     assert ran.failed == {trial for trial in range(32) if trial % 4}
     assert len(ran.attempts) == 32 and {attempt.worker for attempt in ran.attempts} == {0}
 

@@ -175,7 +175,7 @@ def test_slow_raising_and_killing_trials_of_a_batch_fail_alone_and_change_no_num
     assert table["status"].tolist() == ["failed"] * 3 + ["finished"] * 2
     assert table["error"][0].startswith("Timed out after cluster.timeout=12 s. (with data=vices")
     assert "mine" in table["error"][2] and "lost 1 time" in table["error"][1]
-    assert info(out, 0)["pid"], "the slow trial was ended by its worker, and not with it"
+    assert info(out, 0)["pid"], f"the slow trial should end without its worker:\n{ran.err}"
 
     for trial in (3, 4):
         shutil.rmtree(out / f"trials/{trial}")
