@@ -9,8 +9,8 @@ import pandas as pd
 from pydantic import ValidationError
 
 from flowgp.config.data import KNOWN_KEYS, Reading
-from flowgp.config.fit import Model
-from flowgp.data import classes, dates, frames, leaks, spellings, targets, units
+from flowgp.config.fit import FitSettings, Model
+from flowgp.data import classes, dates, frames, leaks, likelihoods, spellings, targets, units
 from flowgp.data.conventions import Conventions
 from flowgp.data.export import printable
 from flowgp.data.messages import count, listing, quote
@@ -93,7 +93,7 @@ def _described(
     """Each column's kind, its use, and its range or levels."""
     role, typed = options.known or ("", None)
     groups, known = (name and find([name], table)[name] for name in (options.groups, typed))
-    model = Model(likelihood="poisson" if role == "exposure" else "gaussian")
+    model = Model().implied(role)
     target = outputs[0] if len(outputs) == 1 else outputs
     rows = with_target(table, target) if outputs else table
     others = rows.drop(columns=[*outputs, groups, known], errors="ignore")
@@ -112,7 +112,7 @@ def _described(
         if is_text and not known and y.nunique() <= targets.MOST_CLASSES:
             kind, encoded = ColumnKind.CATEGORY, _indicators(y := classes.tidied(y, _CLASSES))
         else:
-            kind, encoded = ColumnKind.NUMBER, _numbers(y, model, bool(known))
+            kind, encoded = ColumnKind.NUMBER, _numbers(y, model, role or None)
             y = y.astype(float)
         numeric, worded = (
             [n for n in x if kinds[n] is k] for k in (ColumnKind.NUMBER, ColumnKind.CATEGORY)
@@ -148,13 +148,10 @@ def _as_fitted(
     return x, kinds, {n: form for n, form in conventions.times.items() if kinds[n].usable}
 
 
-def _numbers(y: Columns, model: Model, has_known: bool) -> np.ndarray:
-    """A numeric target as (outputs, rows). Warns if another likelihood suits it better."""
+def _numbers(y: Columns, model: Model, known: str | None) -> np.ndarray:
+    """A numeric target as (outputs, rows). Says if a fit will take it for classes or counts."""
     target = targets.checked(y, model)
-    if model.likelihood != "gaussian":
-        warn("An exposure needs model.likelihood=negative_binomial or model.likelihood=poisson.")
-    for advice in () if has_known else targets.likelihood_advice(target):
-        warn(advice)
+    likelihoods.decided(FitSettings(), likelihoods.suited(y, model, known), None)
     return np.atleast_2d(target.values.T)
 
 
@@ -169,7 +166,7 @@ def _indicators(y: pd.Series) -> np.ndarray:
         warn(f"The target has {len(each)} classes. {error}")
         return each
     warn(
-        "The target has two classes, so model.likelihood=bernoulli suits it. The positive one is "
+        "The target has two classes, so model.likelihood=bernoulli. The positive one is "
         f"{quote(positive)}, unless model.positive_class names the other."
     )
     return each[1:]

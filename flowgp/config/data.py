@@ -44,13 +44,18 @@ class Simulated(Section):
     rho: float = Field(default=0.5, ge=0, lt=1)
     """The correlation between any two covariates."""
     outcome: Likelihood | None = None
-    """The likelihood that the target is drawn from. `null` follows `model.likelihood`."""
+    """The likelihood that the target is drawn from. `null` follows `model.likelihood`, and reads
+    `auto` as `gaussian`."""
     outputs: int = Field(default=1, ge=1)
     """The number of targets, which share θ. More than one needs a Gaussian outcome."""
     n_test: int = Field(default=300, ge=0)
     """The number of test rows."""
     seed: int = Field(default=0, ge=0, lt=2**32)
     """Seeds the simulation."""
+
+    def drawn(self, likelihood: str) -> str:
+        """The outcome under this `model.likelihood`."""
+        return self.outcome or ("gaussian" if likelihood == "auto" else likelihood)
 
     def floats(self) -> int:
         """About how many floats the simulation holds in memory."""

@@ -21,12 +21,22 @@ COUNTS = ("poisson", "negative_binomial")
 class Model(Section):
     """What is assumed about the data, how it is preprocessed, and what a fit keeps."""
 
-    likelihood: Likelihood = "gaussian"
-    """The distribution of the target: `gaussian` for a number, `student_t` for a number with
-    outliers, `bernoulli` for two classes, `poisson` or `negative_binomial` for a count."""
+    likelihood: Literal["auto", Likelihood] = "auto"
+    """The distribution of the target: `gaussian` for a number, `student_t` for one with heavy
+    tails, `bernoulli` for two classes, `poisson` or `negative_binomial` for a count. `auto` goes
+    by the target's values, and for a number also sets outliers aside and keeps to its limits."""
     positive_class: Label | None = None
     """The class whose probability `bernoulli` models; all other labels form the second class.
     `null` takes the later of two labels in sorted order."""
+    additive: Literal["auto"] | bool = "auto"
+    """Whether each covariate has a curve of its own, beside the kernel. `auto` adds the curves if
+    they fit clearly better."""
+    noise: Literal["auto", "constant", "varying"] = "auto"
+    """Whether the noise may depend on the covariates, or on the mean. `auto` lets it if that fits
+    clearly better."""
+    gaps: Literal["average", "fill"] = "average"
+    """`average` carries the doubt about a missing value or a new level into the fit and its
+    predictions. `fill` takes the median, or no level, as if that were known."""
     amplitude: Literal["free", "tied"] = "free"
     """The kernel's variance v is a parameter of its own (`free`), or is `tied` to 1/τ, where τ is
     the prior's global scale."""
@@ -58,7 +68,7 @@ class Model(Section):
     process: Literal["gaussian", "student_t"] = "gaussian"
     """`student_t` gives the function and all the noise one shared, heavy-tailed scale. For
     outliers, use `model.likelihood=student_t` instead."""
-    inducing_points: Annotated[int, Field(ge=1)] | Literal["auto"] | None = None
+    inducing_points: Annotated[int, Field(ge=1)] | Literal["auto"] | None = "auto"
     """How many training rows stand in for all in a sparse approximation, for large tables. `null`
     fits exactly. `auto` chooses a number, or an exact fit."""
     threshold: float | None = Field(default=None, gt=0)
@@ -74,6 +84,22 @@ class Model(Section):
     """How many of the kept draws a prediction averages over. `null` takes 128, falling to 32 as the
     rows grow to 500."""
 
+    @property
+    def is_gaussian(self) -> bool:
+        """`auto` counts as that, unless the target has turned it into another likelihood."""
+        return self.likelihood in ("auto", "gaussian")
+
+    def under(self, likelihood: str) -> Self:
+        return self.model_copy(update={"likelihood": likelihood})
+
+    def implied(self, known: str | None) -> Self:
+        """A copy in which `auto` is the likelihood that a positive class or an exposure needs."""
+        if self.likelihood != "auto":
+            return self
+        if self.positive_class is not None:
+            return self.under("bernoulli")
+        return self.under("negative_binomial") if known == "exposure" else self
+
     def unsupported_target(self, several: bool, known: str | None) -> str | None:
         """The error message if this model does not support such a target, or else None.
 
@@ -85,7 +111,7 @@ class Model(Section):
             )
         if several and known:
             return f"Several outputs do not support {known}"
-        others = {"likelihood": self.likelihood != "gaussian"}
+        others = {"likelihood": not self.is_gaussian}
         if several:
             others |= {"mean": self.mean != "zero"}
         elif known == "noise_sd":
@@ -191,29 +217,36 @@ class FitSettings(Section):
 
     @model_validator(mode="after")
     def _supported(self) -> Self:
-        model, train = self.model, self.train
+        model, train = self.model.implied(None), self.train
         if model.mean_columns and model.mean != "linear":
             raise ValueError("model.mean_columns needs model.mean=linear")
         if self.method not in VARIATIONAL and train.devices > 1:
             raise ValueError(f"method={self.method} does not support train.devices above 1")
         if self.method not in VARIATIONAL and train.evidence_steps:
             raise ValueError(f"method={self.method} does not support train.evidence_steps")
-        if model.inducing_points and self.method not in VARIATIONAL:
+        if isinstance(model.inducing_points, int) and self.method not in VARIATIONAL:
             raise ValueError(f"method={self.method} does not support model.inducing_points")
-        if model.inducing_points and train.precision == 32:
+        if isinstance(model.inducing_points, int) and train.precision == 32:
             raise ValueError("model.inducing_points does not support train.precision=32")
         if model.positive_class is not None and model.likelihood != "bernoulli":
             raise ValueError("model.positive_class needs model.likelihood=bernoulli")
+        if (setting := self.needs_gaussian()) and not model.is_gaussian:
+            raise ValueError(f"model.likelihood={model.likelihood} does not support {setting}")
+        return self
+
+    def needs_gaussian(self) -> str | None:
+        """A setting that only works with a Gaussian likelihood, if there is one."""
         gaussian_only = {
             f"method={self.method}": self.method not in VARIATIONAL,
-            "model.process=student_t": model.process == "student_t",
-            "model.warp=log": model.warp == "log",
-            "train.precision=32": train.precision == 32,
+            "model.process=student_t": self.model.process == "student_t",
+            "model.warp=log": self.model.warp == "log",
+            "train.precision=32": self.train.precision == 32,
         }
-        for setting in filter(gaussian_only.get, gaussian_only):
-            if model.likelihood != "gaussian":
-                raise ValueError(f"model.likelihood={model.likelihood} does not support {setting}")
-        return self
+        return next(filter(gaussian_only.get, gaussian_only), None)
+
+    def under(self, likelihood: str) -> Self:
+        """A copy with this `model.likelihood`."""
+        return self.model_copy(update={"model": self.model.under(likelihood)})
 
     def unused(self) -> set[str]:
         """The sections that the method ignores."""

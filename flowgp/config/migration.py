@@ -30,6 +30,9 @@ CHECKPOINT = b"format 3"
 _ADDED_TO_MODEL: Tree = {
     "likelihood": "gaussian",
     "positive_class": None,
+    "additive": False,
+    "noise": "constant",
+    "gaps": "fill",
     "amplitude_prior": "lognormal",
     "noise_prior": "exponential",
     "warp": "none",
@@ -110,9 +113,11 @@ def model_description(version: int, stored: Tree) -> Tree:
     if version >= 3:
         return stored
     first = {"reading": {"reader_version": 1}, "merge_spellings": False}
-    encoding = {"conventions": first, "limits": {}, "warps": {}} | stored["preprocessor"]
+    encoding = {"conventions": first, "limits": {}, "warps": {}, "indicators": []}
+    encoding |= stored["preprocessor"]
     scaling = {key: encoding.get(f"y_{key}") for key in ("center", "scale")}
     found: Tree = {"outcome": scaling | {"warp": None}} | stored
+    found["outcome"] = {"strays": 0.0} | found["outcome"]
     found["settings"] = config(version, stored["settings"])
     found["preprocessor"] = without(encoding, ["y_center", "y_scale", "conventions.durations"])
     found["others"] = [model_description(version, other) for other in stored.get("others", [])]
@@ -122,7 +127,7 @@ def model_description(version: int, stored: Tree) -> Tree:
 def model_arrays(version: int, stored: dict[str, "np.ndarray"]) -> dict[str, "np.ndarray"]:
     """The arrays of a model file. A flow's `order` was absent at first, and then `places`.
 
-    A process's `baseline` served only its training.
+    A process's `baseline` served only its training. Importances had no share of the own curve.
     """
     import numpy as np
 
@@ -130,6 +135,10 @@ def model_arrays(version: int, stored: dict[str, "np.ndarray"]) -> dict[str, "np
         return stored
     found = {name.replace("family.places", "family.order"): a for name, a in stored.items()}
     found = {name: a for name, a in found.items() if not name.endswith(".process.baseline")}
+    for fit in [name.removesuffix("z") for name in found if name.rpartition("/")[2] == "z"]:
+        found[f"{fit}gaps"] = np.zeros((0, 2), np.int64)
+        if (totals := found.get(f"{fit}importance")) is not None:
+            found[f"{fit}importance"] = np.stack([totals, np.full_like(totals, np.nan)])
     if any(name.startswith("family.") for name in found):
         found.setdefault("family.order", np.arange(found["z"].shape[1], dtype=np.int64))
     return found

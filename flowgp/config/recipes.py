@@ -34,6 +34,11 @@ RECIPES = {
         plugins={"prior": "triple_gamma"},
         values={
             "flow.layers": 10,
+            "model.likelihood": "gaussian",
+            "model.additive": False,
+            "model.noise": "constant",
+            "model.gaps": "fill",
+            "model.inducing_points": None,
             "model.amplitude": "tied",
             "model.scaling": "paper",
             "model.amplitude_prior": "lognormal",

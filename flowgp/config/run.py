@@ -50,12 +50,12 @@ class RunConfig(FitSettings):
 
     @model_validator(mode="after")
     def _suits_the_data(self) -> Self:
-        known = self.data.known if isinstance(self.data, File) else None
-        if refusal := self.model.unsupported_target(len(self.outputs()) > 1, known and known[0]):
+        model = self.model if self.needs_gaussian() else self.model.implied(self.known())
+        if refusal := model.unsupported_target(len(self.outputs()) > 1, self.known()):
             raise ValueError(refusal)
-        drawn, likelihood = "gaussian", self.model.likelihood
+        drawn, likelihood = "gaussian", model.likelihood
         if isinstance(self.data, Simulated):
-            drawn = self.data.outcome or likelihood
+            drawn = self.data.drawn(likelihood)
             if self.data.outputs > 1 and drawn != "gaussian":
                 raise ValueError(f"data.outcome={drawn} does not support several data.outputs")
         suited = dict.fromkeys(COUNTS, (*COUNTS, "bernoulli")) | {"bernoulli": ("bernoulli",)}
@@ -67,6 +67,10 @@ class RunConfig(FitSettings):
             )
             raise ValueError(f"model.likelihood={likelihood} does not support {key}")
         return self
+
+    def known(self) -> str | None:
+        """`exposure` or `noise_sd`, if the data have a column for either."""
+        return self.data.known[0] if isinstance(self.data, File) and self.data.known else None
 
     def outputs(self) -> list[str]:
         """The outputs' names if the config gives several, or else an empty list."""

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flowgp.config.fit import Model
+from flowgp.config.fit import FitSettings, Model
 from flowgp.config.plugin import Generated
-from flowgp.data import classes, frames, targets
+from flowgp.data import classes, frames, likelihoods, targets
 from flowgp.data.dataset import Dataset
 from flowgp.data.messages import count, listing
 from flowgp.data.targets import Columns
@@ -17,7 +17,8 @@ from flowgp.errors import FlowGPError, warn
 ORDER = "The order is (X_train, y_train, X_test, y_test)."
 
 
-def generate(settings: Generated, model: Model) -> Dataset:
+def generate(settings: Generated, fit: FitSettings) -> tuple[str, Dataset]:
+    """The likelihood that the targets call for, and the rows."""
     make = settings.bound()
     with seeded(settings.seed):
         try:
@@ -27,15 +28,20 @@ def generate(settings: Generated, model: Model) -> Dataset:
                 f"data={settings.name} raises {type(error).__name__}: {error}"
             ) from error
     try:
-        return _dataset(made, model)
+        return _dataset(made, fit)
     except FlowGPError as error:
         raise FlowGPError(f"data={settings.name} gives rows that cannot be used. {error}") from None
 
 
-def _dataset(made: Any, model: Model) -> Dataset:
+def _dataset(made: Any, fit: FitSettings) -> tuple[str, Dataset]:
     if not (isinstance(made, tuple | list) and len(made) == 4):
         raise FlowGPError("It must return (X_train, y_train, X_test, y_test).")
     made = list(map(frames.as_pandas, made))
+    given = [np.asarray(frames.as_target(y)) for y in made[1::2] if y is not None]
+    model = fit.model.implied(None)
+    if given and all(y.ndim and y.size == len(y) for y in given):
+        whole = pd.concat([pd.Series(y.ravel()) for y in given if len(y) or y is given[0]])
+        model = model.under(likelihoods.decided(fit, likelihoods.suited(whole, model, None), None))
     x_train, y_train = _rows(made[0], made[1], "train", model)
     if made[2] is None and made[3] is None:
         x_test, y_test = x_train[:0], y_train[:0]
@@ -51,7 +57,8 @@ def _dataset(made: Any, model: Model) -> Dataset:
         y_test = y_test[list(y_train)]
     targets.as_held_out(y_test, targets.checked(y_train, model).names, model)
     arrays = not isinstance(made[0], pd.DataFrame)
-    return Dataset(x_train, y_train, x_test[list(x_train)], y_test, from_arrays=arrays)
+    rows = x_train, y_train, x_test[list(x_train)], y_test
+    return model.likelihood, Dataset(*rows, from_arrays=arrays)
 
 
 def _rows(x: Any, y: Any, part: str, model: Model) -> tuple[pd.DataFrame, Columns]:

@@ -29,7 +29,7 @@ class Preprocessor:
     """
 
     names: list[str]
-    """The user's columns that are kept. Each has one θ."""
+    """The user's columns that are kept."""
     categories: dict[str, list[str]]
     center: np.ndarray
     scale: np.ndarray
@@ -41,19 +41,27 @@ class Preprocessor:
     """By column name, the bounds beyond which a new value gets a warning of extrapolation."""
     warps: dict[str, Warp] = field(default_factory=dict)
     """By column name, the transform applied to a numeric column before it is standardised."""
+    indicators: list[str] = field(default_factory=list)
+    """The columns whose being missing is a covariate of its own. Those are encoded last."""
 
     def __post_init__(self) -> None:
+        self.covariates = [*self.names, *map(indicator_name, self.indicators)]
+        """What has a θ."""
         self.labels: list[str] = []
         feature_index: list[int] = []
-        for index, name in enumerate(self.names):
+        for index, name in enumerate(self.covariates):
             levels = self.levels(name)
             encoded = [name] if levels is None else [f"{name}={level}" for level in levels]
             self.labels += encoded
             feature_index += [index] * len(encoded)
         self.feature_index = np.array(feature_index, dtype=np.int64)
-        """For each encoded column, the index in `names` of the covariate that it encodes."""
+        """For each encoded column, the index in `covariates` of the covariate that it encodes."""
+        self.width = len(feature_index) - len(self.indicators)
+        """How many encoded columns the user's own give."""
         self.numeric = [
-            k for k, j in enumerate(feature_index) if self.names[j] not in self.categories
+            k
+            for k, j in enumerate(feature_index[: self.width])
+            if self.names[j] not in self.categories
         ]
         """The indices of the encoded columns that are numbers, as opposed to indicators."""
 
@@ -119,11 +127,28 @@ class Preprocessor:
             limits[name] = [max(limits[name][0], low), min(limits[name][1], high)]
         return replace(self, center=center, scale=scale, limits=limits, warps=warps)
 
-    def transform(self, x: pd.DataFrame) -> np.ndarray:
-        return self.scaled(self.in_user_units(x))
+    def indicating(self, names: list[str], values: np.ndarray) -> Self:
+        """A copy with these `indicators`. `values` are the training rows, with their gaps."""
+        wider = replace(self, indicators=[n for n in names if indicator_name(n) not in self.names])
+        shares = wider._indicated(np.isnan(values)).mean(0)
+        wider.center, wider.imputed = np.r_[self.center, shares], np.r_[self.imputed, 0 * shares]
+        wider.scale = np.r_[self.scale, np.sqrt(shares * (1 - shares))]
+        return wider
+
+    def transform(self, x: pd.DataFrame, impute: bool = True) -> np.ndarray:
+        """The kernel's input. Unless it is to `impute` them, missing values stay NaN."""
+        values = self.in_user_units(x)
+        return self.encoded(self.filled(values) if impute else values, np.isnan(values))
+
+    def filled(self, values: np.ndarray) -> np.ndarray:
+        return np.where(np.isnan(values), self.imputed[: self.width], values)
+
+    def encoded(self, values: np.ndarray, absent: np.ndarray) -> np.ndarray:
+        """Rows from `in_user_units`, `scaled` and with their indicators of the `absent` cells."""
+        return self.scaled(np.c_[values, self._indicated(absent)] if self.indicators else values)
 
     def scaled(self, values: np.ndarray) -> np.ndarray:
-        """Warp, standardise and clip rows from `in_user_units`, which gives the kernel's input."""
+        """Warp, standardise and clip rows that have all encoded columns."""
         with np.errstate(over="ignore"):
             encoded = values - self.center
             for k in (k for k in self.numeric if self.labels[k] in self.warps):
@@ -138,7 +163,7 @@ class Preprocessor:
         return values
 
     def in_user_units(self, x: pd.DataFrame) -> np.ndarray:
-        """The encoded columns, imputed but not warped or scaled. Warns of what it imputes."""
+        """The user's columns as numbers and levels, unscaled. NaN, with a warning, if missing."""
         present = set(x.columns.tolist())
         if missing := [name for name in self.names if name not in present]:
             raise FlowGPError(
@@ -151,12 +176,11 @@ class Preprocessor:
         encoded = self._read(x)
         absent = np.isnan(encoded)
         if absent.any():
-            per_name = absent.sum(axis=0)[np.unique(self.feature_index, return_index=True)[1]]
+            per_name = absent.sum(axis=0)[self.feature_index.searchsorted(range(len(self.names)))]
             warn(
                 f"Imputed {count(per_name.sum(), 'missing value')} in {count(len(x), 'row')} from "
                 f"the training rows: {listing(self.names[j] for j in np.flatnonzero(per_name))}."
             )
-            np.copyto(encoded, self.imputed, where=absent)
         return encoded
 
     def known(self, x: pd.DataFrame) -> pd.Series | None:
@@ -180,6 +204,7 @@ class Preprocessor:
             "limits": {name: list(ends) for name, ends in self.limits.items()},
             "clip": self.clip,
             "warps": {name: asdict(warp) for name, warp in self.warps.items()},
+            "indicators": list(self.indicators),
         }
 
     @classmethod
@@ -195,18 +220,21 @@ class Preprocessor:
             raise FlowGPError("The saved preprocessing is damaged: its parts do not agree.")
         return self
 
+    def _indicated(self, absent: np.ndarray) -> np.ndarray:
+        return absent[:, self.feature_index.searchsorted([*map(self.names.index, self.indicators)])]
+
     def _read(self, x: pd.DataFrame) -> np.ndarray:
         """The encoded columns before scaling, with NaN for missing values."""
         is_number = np.array([name not in self.categories for name in self.names])
         numeric = [name for name in self.names if name not in self.categories]
-        encoded = np.zeros((len(x), len(self.feature_index)))
+        encoded, covariate = np.zeros((len(x), self.width)), self.feature_index[: self.width]
         x = self.conventions.values(x[self.names])
-        encoded[:, is_number[self.feature_index]] = values = columns.numbers(x[numeric])
+        encoded[:, is_number[covariate]] = values = columns.numbers(x[numeric])
         ranges.note_far(numeric, values, self.limits)
         unseen, merged = [], {}
         for index in np.flatnonzero(~is_number):
             name = self.names[index]
-            own = self.feature_index == index
+            own = np.flatnonzero(covariate == index)
             shares = dict(zip(self.categories[name], self.imputed[own], strict=True))
             encoded[:, own], strangers, merged[name] = _indicators(
                 x[name], shares, self.conventions.merge_spellings
@@ -216,6 +244,10 @@ class Preprocessor:
         if unseen:
             warn(f"These new categories match none of the known levels: {listing(unseen)}.")
         return encoded
+
+
+def indicator_name(column: str) -> str:
+    return f"{column} is missing"
 
 
 def _indicators(

@@ -13,9 +13,10 @@ import pandas as pd
 
 from flowgp import machine
 from flowgp.config.data import Bace, DataSettings, Diabetes, File, Simulated, Split, Synthetic
-from flowgp.config.fit import Model
+from flowgp.config.fit import COUNTS, Model
 from flowgp.config.plugin import Generated
-from flowgp.data import bace, diabetes, splits, tabular
+from flowgp.config.run import RunConfig
+from flowgp.data import bace, diabetes, frames, likelihoods, splits, tabular
 from flowgp.data.dataset import Dataset, Source
 from flowgp.data.generated import generate
 from flowgp.data.reader.names import find
@@ -53,6 +54,36 @@ def read_source(settings: DataSettings) -> Source:
     return replace(source, digest=_digest(table, rows), test_table=rows, test_file_index=test.index)
 
 
+def likelihood(config: RunConfig, source: Source) -> str:
+    """That which suits the whole target column, so that all splits of it compare.
+
+    A simulation's is that of its outcome. A user's function has no target until it is called.
+    """
+    data, model = config.data, config.model.implied(config.known())
+    if isinstance(data, Simulated) and model.likelihood == "auto":
+        counts = dict.fromkeys(COUNTS, "negative_binomial")
+        return (counts | {"bernoulli": "bernoulli"}).get(data.drawn("auto"), "auto")
+    if source.table is None:
+        return model.likelihood
+    y = [table[source.target] for table in (source.table, source.test_table) if table is not None]
+    return likelihoods.suited(frames.as_target(pd.concat(y)), model, config.known())
+
+
+def decided(config: RunConfig, source: Source) -> RunConfig:
+    """The config with the likelihood that its fit will have, as far as the source tells."""
+    return config if config.needs_gaussian() else config.under(likelihood(config, source))
+
+
+def for_fit(config: RunConfig, source: Source) -> tuple[RunConfig, Dataset]:
+    """A fit's rows, and its config with the likelihood that they call for."""
+    if isinstance(config.data, Generated):
+        found, data = generate(config.data, config)
+        splits.require_rows(len(data.y_train), len(data.y_train))
+        return config.under(found), data
+    own = config.under(likelihoods.decided(config, likelihood(config, source), config.known()))
+    return own, make_dataset(config.data, source, own.model)
+
+
 def require_suited(settings: DataSettings, source: Source, model: Model) -> None:
     """Raise an error, naming the first bad row, if the target does not suit the model."""
     if not isinstance(settings, File | Diabetes):
@@ -75,12 +106,10 @@ def make_dataset(settings: DataSettings, source: Source, model: Model | None = N
         _require_memory(settings.floats(), "data.n, data.n_test or data.d")
         values = settings.model_dump(exclude={"name"})
         if isinstance(settings, Simulated):
-            return simulated.simulate(**values | {"outcome": settings.outcome or model.likelihood})
+            return simulated.simulate(**values | {"outcome": settings.drawn(model.likelihood)})
         return interchangeable.simulate(**values)
     if isinstance(settings, Generated):
-        made = generate(settings, model)
-        splits.require_rows(len(made.y_train), len(made.y_train))
-        return made
+        return for_fit(RunConfig(data=settings, model=model), source)[1]
     if isinstance(settings, Diabetes):
         assert source.table is not None
         source = replace(source, table=source.table.join(_noise(len(source.table), settings)))

@@ -1,4 +1,4 @@
-"""Validate and encode a target for its likelihood, and suggest one that suits it better.
+"""Validate and encode a target for its likelihood.
 
 A row is named by its label in the target's index, such as `row 7`, or `line 9` for a file.
 """
@@ -168,35 +168,6 @@ def numbered(y: pd.Series, classes: tuple[Any, ...]) -> np.ndarray:
 def in_order(y: pd.Series) -> list[Any]:
     """The labels, sorted, as values that JSON can hold."""
     return sorted(_labels(y)[1], key=lambda label: (isinstance(label, str), label))
-
-
-def likelihood_advice(target: Target) -> list[str]:
-    """Notes that suggest another likelihood, if a numeric target looks like classes or counts."""
-    if target.values.ndim == 1:
-        return _advice(target.values, "The target", "it")
-    named = zip(target.values.T, map(quote, target.names), strict=True)
-    return [said for y, name in named for said in _advice(y, f"The output {name}", "it alone")]
-
-
-def _advice(y: np.ndarray, subject: str, it: str) -> list[str]:
-    if len(values := np.unique(y)) == 2 and len(y) > 4:
-        return [
-            f"{subject} has only the values {values[0]:g} and {values[1]:g}. If those are "
-            f"classes, model.likelihood=bernoulli (FlowGPClassifier) suits {it}."
-        ]
-    if _looks_like_counts(y):
-        return [
-            f"{subject} holds small whole numbers. If those are counts, "
-            f"model.likelihood=negative_binomial or model.likelihood=poisson suits {it}."
-        ]
-    return []
-
-
-def _looks_like_counts(y: np.ndarray) -> bool:
-    """Ratings vary less than counts do, and rounded measurements lie far from zero."""
-    if y.min() < 0 or y.max() > LARGEST_COUNT or (y != np.floor(y)).any() or len(y) < 10:
-        return False
-    return bool(y.var() > 0.7 * y.mean() and (y.min() <= 5 or np.median(y) <= 30))
 
 
 def _several(y: pd.DataFrame, model: Model) -> Target:

@@ -9,7 +9,9 @@ All modules here use the same symbols:
     σ²     the noise variance
     σ_b²   the variance of a random intercept that the rows of one unit share
     Z      the N × units matrix that indicates each row's unit
-    A      the target's covariance, v·g(r²) + σ²I + σ_b²·ZZᵀ
+    w, p   the variance of the covariates' own `curves`, and how fast their wiggles fade
+    γ      the slopes of the log noise variance, if the `noise` varies
+    A      the target's covariance: v·g(r²) + any curves + diag(each row's noise) + σ_b²·ZZᵀ
 
 A draw is one value of all parameters, and tensors are batched over draws along their first axis.
 A slope is a derivative, and `d_name` is a gradient with respect to `name`.

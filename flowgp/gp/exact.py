@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from flowgp.gp import linalg
-from flowgp.gp.layouts import Pairs, Panels
-from flowgp.gp.profile import Kernel, covariance
+from flowgp.gp.covariance import Covariance
+from flowgp.gp.layouts import Further, Pairs, Panels
 from flowgp.gp.solver import CACHE_ENTRIES, Inputs, Terms, Weigh
 from flowgp.gp.units import Units
 
@@ -32,9 +32,9 @@ class Exact:
     is_exact, inducing_points = True, None
 
     def __init__(
-        self, kernel: Kernel, units: Units | None = None, single_use: bool = False
+        self, covariance: Covariance, units: Units | None = None, single_use: bool = False
     ) -> None:
-        self.kernel, self.units, self.single_use = kernel, units, single_use
+        self.covariance, self.units, self.single_use = covariance, units, single_use
         self.budget = CACHE_ENTRIES
         self._last: tuple[Tensor, Pairs] | None = None
 
@@ -45,20 +45,20 @@ class Exact:
         """Nothing here depends on θ."""
 
     def for_rows(self, x: Tensor, rows: Tensor) -> "Exact":
-        return Exact(self.kernel, self.units and self.units.for_rows(rows), single_use=True)
+        return Exact(self.covariance, self.units and self.units.for_rows(rows), single_use=True)
 
     def condition(self, x: Tensor, inputs: Inputs) -> "ExactConditioned":
-        return ExactConditioned(self.kernel, x, inputs, self.units)
+        return ExactConditioned(self.covariance, x, inputs, self.units)
 
     def left_out(self, x: Tensor, inputs: Inputs) -> Tensor:
-        inverse = Inverse(Panels(x), self.kernel, inputs, self.units)
+        inverse = Inverse(Exact(self.covariance, self.units, single_use=True), x, inputs)
         return inverse.alpha / inverse.matrix.diagonal(dim1=1, dim2=2).sqrt()[:, None]
 
     def marginals(self, x: Tensor, inputs: Inputs) -> "ExactMarginals":
-        return ExactMarginals(Inverse(self._layout(x, x.dtype), self.kernel, inputs, self.units))
+        return ExactMarginals(Inverse(self, x, inputs))
 
     def differentiate(self, x: Tensor, inputs: Inputs, weigh: Weigh) -> tuple[Terms, Inputs]:
-        inverse = Inverse(self._layout(x, inputs.noise.dtype), self.kernel, inputs, self.units)
+        inverse = Inverse(self, x, inputs)
         quadratic = inverse.alpha.bmm(inputs.targets.mT)
         weight = weigh(quadratic).to(quadratic.dtype)
         d_residual = weight.bmm(inverse.alpha).neg_()
@@ -70,25 +70,29 @@ class Exact:
         gradient = inverse.gradient(w, total, inputs.squeezed(d_residual))
         return Terms(inverse.log_det, quadratic), gradient
 
-    def _layout(self, x: Tensor, dtype: torch.dtype) -> Pairs | Panels:
-        if self.single_use or not x.is_cpu or x.shape[-2] * x.numel() / 2 > LARGEST_TABLE:
-            return Panels(x.to(dtype))
+    def layout(self, x: Tensor, dtype: torch.dtype) -> Pairs | Panels:
+        own = x[..., self.covariance.of_kernel]
+        if self.single_use or not x.is_cpu or x.shape[-2] * own.numel() / 2 > LARGEST_TABLE:
+            return Panels(own.to(dtype))
         if self._last is None or self._last[0] is not x or self._last[1].table.dtype != dtype:
-            self._last = x, Pairs(x.to(dtype))
+            self._last = x, Pairs(own.to(dtype))
         return self._last[1]
 
 
 class Inverse:
     """A⁻¹ and α = A⁻¹y for each draw, with the chain rule from W back to the inputs."""
 
-    def __init__(
-        self, layout: Pairs | Panels, kernel: Kernel, inputs: Inputs, units: Units | None
-    ) -> None:
-        self.layout, self.inputs, self.units = layout, inputs, units
+    def __init__(self, solver: Exact, x: Tensor, inputs: Inputs) -> None:
+        covariance, units, dtype = solver.covariance, solver.units, inputs.noise.dtype
+        self.layout, self.inputs, self.units = solver.layout(x, dtype), inputs, units
         draws, _, n = inputs.targets.shape
         self.matrix = a = inputs.noise.new_empty(draws, n, n)
-        self.slopes = layout.fill(a, kernel, inputs)
+        theta = inputs.theta[:, covariance.of_kernel]
+        self.slopes = self.layout.fill(a, covariance.kernel, inputs._replace(theta=theta))
         a.diagonal(dim1=1, dim2=2).copy_(inputs.amplitude[:, None] + inputs.row_noise)
+        self.further = [Further(term, x[..., k].to(dtype), k) for term, k in covariance.further]
+        for term in self.further:
+            term.add_(a, inputs)
         if units:
             units.add_(a, inputs.unit_noise)
         self.log_det, inverses = linalg.factor_(a)
@@ -101,8 +105,9 @@ class Inverse:
         d_noise = -0.5 * w.diagonal(dim1=1, dim2=2).sum_to_size(self.inputs.row_noise.shape)
         d_unit = -0.5 * self.units.trace(w) if self.units else torch.zeros_like(amplitude)
         by_noise = torch.addcmul((self.inputs.row_noise * d_noise).sum(1), unit_noise, d_unit)
-        d_amplitude = (total - by_noise) / amplitude  # v·g is A less the noise terms
-        d_theta = amplitude[:, None] * self.layout.contract(w, self.slopes)
+        d_amplitude = (total - by_noise) / amplitude  # v·C is A less the noise terms
+        by_term = [self.layout.contract(w, self.slopes), *(t.contract(w) for t in self.further)]
+        d_theta = amplitude[:, None] * torch.cat(by_term, 1)
         return Inputs(d_theta, d_amplitude, d_noise.view_as(noise), d_residual, d_unit)
 
 
@@ -139,13 +144,17 @@ class ExactMarginals:
 class ExactConditioned:
     """The exact solver's `Conditioned`: the Cholesky factor U of A = UᵀU, and U⁻ᵀy."""
 
-    def __init__(self, kernel: Kernel, x: Tensor, inputs: Inputs, units: Units | None) -> None:
-        self.kernel, self.x, self.inputs = kernel, x, inputs
-        layout = Panels(x)
+    def __init__(
+        self, covariance: Covariance, x: Tensor, inputs: Inputs, units: Units | None
+    ) -> None:
+        self.covariance, self.x, self.inputs = covariance, x, inputs
+        layout, theta = Panels(x[..., covariance.of_kernel]), inputs.theta[:, covariance.of_kernel]
         draws, _, n = inputs.targets.shape
         self.factor = x.new_empty(draws, n, n)
-        for panel, r2 in layout.distances(self.factor, inputs.theta):
-            torch.mul(kernel(r2), inputs.amplitude[:, None, None], out=panel)
+        for panel, r2 in layout.distances(self.factor, theta):
+            torch.mul(covariance.kernel(r2), inputs.amplitude[:, None, None], out=panel)
+        for term, columns in covariance.further:
+            Further(term, x[..., columns], columns).add_(self.factor, inputs)
         self.factor.diagonal(dim1=1, dim2=2).add_(inputs.row_noise)
         if units:
             units.add_(self.factor, inputs.unit_noise)
@@ -154,11 +163,12 @@ class ExactConditioned:
         self.terms = Terms(log_det, self.white.mT @ self.white)
 
     def at(self, x: Tensor, joint: bool = False) -> tuple[Tensor, Tensor]:
-        cross = self.whiten(covariance(self.kernel, self.x, x, *self.inputs[:2]))
+        covariance, theta, v = self.covariance, self.inputs.theta, self.inputs.amplitude[:, None]
+        cross = self.whiten(covariance.between(self.x, x, theta) * v[:, None])
         mean = self.inputs.squeezed(self.white.mT @ cross)
         if joint:
-            return mean, covariance(self.kernel, x, x, *self.inputs[:2]) - cross.mT @ cross
-        return mean, self.inputs.amplitude[:, None] - cross.square_().sum(1)
+            return mean, covariance.between(x, x, theta) * v[:, None] - cross.mT @ cross
+        return mean, v * covariance.diagonal(x, theta)[0] - cross.square_().sum(1)
 
     def whiten(self, b: Tensor) -> Tensor:
         """Overwrite `b` with U⁻ᵀb, for A = UᵀU."""

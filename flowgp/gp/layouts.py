@@ -2,7 +2,7 @@
 
 `fill` writes v·g(r²) into the upper triangle of A and returns the slopes g′(r²). `contract` takes
 those and −2W, with W as in `exact`. It returns Σ W_ab g′_ab (x_aj − x_bj)² over the rows a and b,
-for each draw and column j.
+for each draw and column j. `Further` does both for a term beside the kernel.
 """
 
 from collections.abc import Iterator
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from flowgp.gp import linalg
+from flowgp.gp.covariance import Backward, Term
 from flowgp.gp.profile import Kernel, by_fit, squared_distances, squared_norms, value_and_slope
 from flowgp.gp.solver import Inputs
 
@@ -73,6 +74,29 @@ class Pairs:
         (slope,) = slopes
         m = w.flatten(1).gather(1, self.flat_index.expand_as(slope)).mul_(slope)
         return by_fit(m, self.table).bmm(self.table.mT).flatten(0, 1).neg_()
+
+
+class Further:
+    """A term beside the kernel, one panel at a time. `x` has its `columns` alone."""
+
+    def __init__(self, term: Term, x: Tensor, columns: slice) -> None:
+        self.term, self.x, self.columns = term, x, columns
+        self.backwards: list[Backward] = []
+
+    def add_(self, a: Tensor, inputs: Inputs) -> None:
+        x, weights = self.x, inputs.theta[:, self.columns]
+        for i, j in linalg.spans(a):
+            value, backward = self.term.linearised(x[..., i:j, :], x[..., i:, :], weights)
+            a[:, i:j, i:].addcmul_(value, inputs.amplitude[:, None, None])
+            self.backwards.append(backward)
+
+    def contract(self, w: Tensor) -> Tensor:
+        parts = []
+        for (i, j), backward in zip(linalg.spans(w), self.backwards, strict=True):
+            m = w[:, i:j, i:].neg()
+            m[:, :, : j - i] *= 0.5
+            parts.append(backward(m))
+        return torch.stack(parts).sum(0)
 
 
 def _with_fits(x: Tensor) -> Tensor:

@@ -13,8 +13,8 @@ units' sums is subtracted. The trace penalty is unchanged, which makes the bound
 import torch
 from torch import Tensor
 
+from flowgp.gp.covariance import Backward, Covariance
 from flowgp.gp.linalg import inverse_factor
-from flowgp.gp.profile import Kernel, covariance, squared_distances, value_and_slope
 from flowgp.gp.solver import Inputs, Terms
 from flowgp.gp.units import Units
 
@@ -24,13 +24,13 @@ JITTER = 1e-8
 class LowRank:
     """The inducing-point solver's `Conditioned`, for the inducing inputs `z`.
 
-    `whiten` is L⁻¹, `gram` is VΛVᵀ and `sums` is VΛZ. With `keep`, `features` holds V, in batches
-    of rows.
+    `whiten` is L⁻¹, `gram` is VΛVᵀ and `sums` is VΛZ. `prior` is K's diagonal. With `keep`,
+    `features` holds V, in batches of rows.
     """
 
     def __init__(
         self,
-        kernel: Kernel,
+        covariance: Covariance,
         x: Tensor,
         z: Tensor,
         inputs: Inputs,
@@ -38,11 +38,15 @@ class LowRank:
         budget: int,
         keep: bool,
     ) -> None:
-        self.kernel, self.x, self.z, self.inputs, self.units = kernel, x, z, inputs, units
+        self.covariance, self.x, self.z, self.inputs, self.units = covariance, x, z, inputs, units
         self.batch = max(256, budget // 4 // len(z))
         self.eye = torch.eye(len(z), dtype=z.dtype, device=z.device)
         v, targets = inputs.amplitude[:, None, None], inputs.targets
-        self.whiten = inverse_factor(covariance(kernel, z, z, *inputs[:2]) + JITTER * v * self.eye)
+        self.whiten = inverse_factor(
+            v * (covariance.between(z, z, inputs.theta) + JITTER * self.eye)
+        )
+        diagonal, self._by_diagonal = covariance.diagonal(x, inputs.theta)
+        self.prior = inputs.amplitude[:, None] * diagonal
         precision = inputs.row_noise.reciprocal()[:, None].expand(-1, 1, len(x))
 
         self.gram = torch.zeros_like(self.whiten)
@@ -51,7 +55,7 @@ class LowRank:
         self.features: list[Tensor] = []
         scaled, equal = self.whiten * v, inputs.noise.ndim == 1  # each saves a pass over K_mn
         for rows in self.batches():
-            white = scaled @ kernel(squared_distances(z, x[rows], inputs.theta))
+            white = scaled @ covariance.between(z, x[rows], inputs.theta)
             weighted = white if equal else white * precision[:, :, rows]
             self.gram.baddbmm_(weighted, white.mT)
             projected.baddbmm_(weighted, targets[:, :, rows].mT)
@@ -61,7 +65,7 @@ class LowRank:
         for total in (self.gram, projected, self.sums) * equal:
             total *= precision[:, :, :1]
         gram, squares = self.gram, targets * precision @ targets.mT
-        self.trace_penalty = inputs.amplitude * precision.sum((1, 2)) - trace(gram)
+        self.trace_penalty = (self.prior * precision[:, 0]).sum(1) - trace(gram)
         log_det = self.trace_penalty - precision.log().sum((1, 2))
         if units:
             self.totals, self.mass = units.sums(targets * precision), units.sums(precision)
@@ -85,38 +89,35 @@ class LowRank:
         return [slice(start, start + self.batch) for start in range(0, len(self.x), self.batch)]
 
     def at(self, x: Tensor, joint: bool = False) -> tuple[Tensor, Tensor]:
-        white = self.whiten @ covariance(self.kernel, self.z, x, *self.inputs[:2])
+        covariance, theta, v = self.covariance, self.inputs.theta, self.inputs.amplitude[:, None]
+        white = self.whiten @ (covariance.between(self.z, x, theta) * v[:, None])
         mean, back = self.inputs.squeezed(self.u.mT @ white), self.inner @ white
         if joint:
-            prior = covariance(self.kernel, x, x, *self.inputs[:2])
+            prior = covariance.between(x, x, theta) * v[:, None]
             return mean, prior - white.mT @ white + back.mT @ back
-        return mean, self.inputs.amplitude[:, None] + (back.square() - white.square()).sum(1)
+        return mean, v * covariance.diagonal(x, theta)[0] + (back.square() - white.square()).sum(1)
 
     def unit_trace(self, solved: Tensor) -> Tensor:
         """tr ZᵀA⁻¹Z, given B⁻¹ times `sums`."""
         explained = (self.sums * solved).sum(1, keepdim=True)
         return ((self.mass - self.rho * explained) * self.rho).sum((1, 2))
 
-    def kernel_at(self, rows: slice) -> tuple[Tensor, Tensor]:
-        """The profile and its slope between the inducing inputs and these training rows."""
-        distances = squared_distances(self.z, self.x[rows], self.inputs.theta)
-        return value_and_slope(self.kernel, distances)
+    def at_rows(self, rows: slice) -> tuple[Tensor, Backward]:
+        """K_mn/v at these training rows, with its chain rule."""
+        return self.covariance.linearised(self.z, self.x[rows], self.inputs.theta)
 
-    def through_inducing(self, core: Tensor) -> Tensor:
-        """Backpropagate ∂/∂K_mm = −L⁻ᵀ·core·L⁻¹ to θ."""
-        distances = squared_distances(self.z, self.z, self.inputs.theta)
-        slope = value_and_slope(self.kernel, distances)[1] * (1 - self.eye)
-        return self._by_distance(-self.whiten.mT @ core @ self.whiten * slope, self.z)
+    def gradient(self, core: Tensor, by_rows: Tensor, d_prior: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradients of θ and of v.
 
-    def through_rows(self, sloped: Tensor, rows: slice) -> Tensor:
-        """Backpropagate ∂/∂K_mn at these rows to θ. `sloped` is its entrywise product with g′."""
-        return self._by_distance(sloped, self.x[rows])
-
-    def _by_distance(self, m: Tensor, x: Tensor) -> Tensor:
-        """v·Σ_ik m_ik (z_ij − x_kj)² for each draw and column j."""
-        z = self.z
-        sums = m.sum(2) @ z.square() + m.sum(1) @ x.square() - 2 * ((m @ x) * z).sum(1)
-        return self.inputs.amplitude[:, None] * sums
+        ∂/∂K_mm is −L⁻ᵀ·core·L⁻¹, `by_rows` is ∂/∂K_mn through the chain rules of `at_rows`, and
+        `d_prior` is the gradient of K's diagonal.
+        """
+        _, backward = self.covariance.linearised(self.z, self.z, self.inputs.theta)
+        d_theta = (
+            by_rows - backward(self.whiten.mT @ core @ self.whiten) + self._by_diagonal(d_prior)
+        )
+        v = self.inputs.amplitude
+        return v[:, None] * d_theta, (trace(core) + (d_prior * self.prior).sum(1)) / v
 
 
 def trace(a: Tensor) -> Tensor:

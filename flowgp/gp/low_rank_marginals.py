@@ -3,7 +3,7 @@
 In the notation of `low_rank`, let Ṽ_i be column i of V, less κ times the λ-weighted sum of the
 columns of row i's unit, and let Σ = B⁻¹. Row i then has the mean and the variance
 
-    m_i = Ṽ_iᵀu + κ·(its unit's sum of λy)     v_i = v − V_iᵀV_i + κ + Ṽ_iᵀΣṼ_i
+    m_i = Ṽ_iᵀu + κ·(its unit's sum of λy)     v_i = K_ii − V_iᵀV_i + κ + Ṽ_iᵀΣṼ_i
 
 E is the expected log likelihood, and α, a, b and c are as in `exact.ExactMarginals`. With h = ∂E/∂v
 and G = Ṽ·diag(b)·Ṽᵀ:
@@ -16,7 +16,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from flowgp.gp.low_rank import LowRank, trace
+from flowgp.gp.low_rank import LowRank
 from flowgp.gp.solver import Inputs
 
 
@@ -27,7 +27,7 @@ class LowRankMarginals:
         self.state, inputs, units = state, state.inputs, state.units
         self.precision = 1 / inputs.noise
         self.mean = torch.empty_like(self.precision)
-        self.variance = inputs.amplitude[:, None].repeat(1, len(state.x))
+        self.variance = state.prior.clone()
         if units:
             self.shift = state.kappa * state.sums
         for (rows, centred), white in zip(self._centred(), state.features, strict=True):
@@ -73,7 +73,7 @@ class LowRankMarginals:
             d_unit -= state.unit_trace(solved) / 2
             with_h, with_precision = back @ self.shift, back @ sigma @ (by_unit * state.kappa)
 
-        d_theta = state.through_inducing(core)
+        by_rows = torch.zeros_like(state.inputs.theta)
         columns, vectors = back @ torch.cat([u + by_a, u], dim=2), torch.cat([alpha, c], dim=1)
         first, second = 2 * back @ (sigma - state.eye), -2 * back @ inner
         for rows, centred in self._centred():
@@ -83,8 +83,8 @@ class LowRankMarginals:
             if units:
                 for term, weights in ((with_h, h), (with_precision, precision)):
                     d_kernel.addcmul_(term[:, :, units.index[rows]], weights[:, :, rows], value=-2)
-            d_theta += state.through_rows(d_kernel.mul_(state.kernel_at(rows)[1]), rows)
-        d_amplitude = trace(core) / state.inputs.amplitude + d_variance.sum(1)
+            by_rows += state.at_rows(rows)[1](d_kernel)
+        d_theta, d_amplitude = state.gradient(core, by_rows, d_variance)
         return Inputs(d_theta, d_amplitude, torch.zeros_like(d_mean), (a - c)[:, 0], d_unit)
 
     def _centred(self) -> Iterator[tuple[slice, Tensor]]:

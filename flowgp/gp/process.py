@@ -11,9 +11,11 @@ from torch import Tensor, nn
 
 from flowgp.errors import MachineError
 from flowgp.gp import baselines, kernels, tails
+from flowgp.gp.curves import Basis
 from flowgp.gp.effort import FULL, Effort, true_float32
 from flowgp.gp.exact import Exact
-from flowgp.gp.profile import Kernel, by_fit, features
+from flowgp.gp.noise import Drivers
+from flowgp.gp.profile import by_fit, features
 from flowgp.gp.size import Size
 from flowgp.gp.solver import Conditioned, Inputs, Solver, Terms
 
@@ -50,6 +52,10 @@ class Parameters(NamedTuple):
     """A likelihood's own parameter, such as a dispersion."""
     sites: Tensor | None = None
     """Each draw's own Gaussian sites, as (draws, 2, N), which override the shared ones."""
+    curves: Tensor | None = None
+    """w and p, as (draws, 2)."""
+    noise_factors: Tensor | None = None
+    """exp γ, as (draws, drivers)."""
 
     def rows(self, index: slice | Tensor) -> "Parameters":
         picked: list[Any] = [None if value is None else value[index] for value in self]
@@ -91,7 +97,7 @@ class Process(nn.Module):
 
     The target `y` has the mean x[:, linear]·β and the covariance A, which `solver` factorises.
     `feature_index` says which θ weights each column of `x` in r². `known` is each row's known noise
-    variance, which adds to σ².
+    variance, which adds to σ². With a `basis` there are curves, and with `drivers` σ² varies.
 
     A gradient is a pure function of tensors, and is NaN for a draw whose factorisation fails.
     Anything else retries such a draw with jitter, and counts it in `recoveries`.
@@ -104,6 +110,10 @@ class Process(nn.Module):
     design: Tensor
     """The linear mean's design matrix."""
     known: Tensor | None
+    curve_index: Tensor
+    """As `feature_index`, for the functions of the basis. They are the last columns of `x`."""
+    log_eigenvalues: Tensor | None
+    noise_design: Tensor | None
     extent: Tensor
     """The largest squared value in each column of `x`."""
 
@@ -112,23 +122,28 @@ class Process(nn.Module):
         x: Tensor,
         y: Tensor,
         feature_index: Tensor,
-        kernel: Kernel,
         solver: Solver,
         linear: Tensor | None = None,
         known: Tensor | None = None,
+        basis: Basis | None = None,
+        drivers: Drivers | None = None,
     ) -> None:
         super().__init__()
-        self.kernel, self.solver, self.units, self.n = kernel, solver, solver.units, len(y)
+        self.kernel, self.solver, self.units = solver.covariance.kernel, solver, solver.units
+        self.n, self.basis, self.drivers = len(y), basis, drivers
         self.recoveries: Counter[str] = Counter()
-        columns, linear = features(kernel, x), feature_index[:0] if linear is None else linear
-        index = feature_index.repeat(columns.shape[1] // len(feature_index))
+        columns, linear = self._features(x), feature_index[:0] if linear is None else linear
+        blocks = columns[:, solver.covariance.of_kernel].shape[1] // len(feature_index)
         buffers = {
             "x": columns,
             "y": y,
-            "feature_index": index,
+            "feature_index": feature_index.repeat(blocks),
             "linear": linear,
             "design": x[:, linear],
             "known": known,
+            "curve_index": basis.covariate if basis else feature_index[:0],
+            "log_eigenvalues": basis and basis.log_eigenvalues,
+            "noise_design": drivers and drivers.design,
             "extent": torch.linalg.vector_norm(columns, math.inf, 0).square(),
         }
         for name, value in buffers.items():
@@ -156,8 +171,11 @@ class Process(nn.Module):
         """What the processes of a `stack.Stack` have in common. None if this one cannot join."""
         if type(self) is not Process or not isinstance(self.solver, Exact):
             return None
-        indices = (tuple(index.tolist()) for index in (self.feature_index, self.linear))
-        return self.n, *indices, bool(self.units), self.known is None
+        indices = (
+            tuple(index.tolist()) for index in (self.feature_index, self.curve_index, self.linear)
+        )
+        drivers = self.drivers and len(self.drivers.columns)
+        return self.n, *indices, bool(self.units), self.known is None, drivers
 
     def capacity(self, draws: int, rows: int | None = None) -> int:
         """How many fits' `draws` on this many `rows` the solver's budget holds, but at least 1."""
@@ -175,13 +193,15 @@ class Process(nn.Module):
 
         The rounding error of a distance is in proportion to the rows' squared norms.
         """
-        theta = by_fit(parameters.theta[:, self.feature_index], self.x)
+        theta = by_fit(self._weights(parameters), self.x)
         reach = (theta * self.extent.unsqueeze(-2)).sum(2).flatten()
-        return FLOAT32_FLOOR / 2 * (rows + reach) * self._signal(parameters) / parameters.noise
+        factors = self._noise_factors(parameters)
+        noise = parameters.noise * (1 if factors is None else factors.amin(1))
+        return FLOAT32_FLOOR / 2 * (rows + reach) * self._signal(parameters) / noise
 
     def variance(self) -> float:
         """The encoded target's mean square, with less weight on rows of large known noise."""
-        if self.known is None:
+        if self.known is None or self.y.ndim > 1:
             return float(self.y.square().mean())
         mean, variance = baselines.weighted_moments(self.y, self.known)
         return mean**2 + variance or 1.0
@@ -202,10 +222,12 @@ class Process(nn.Module):
 
     def baseline(self, parameters: Parameters) -> Tensor:
         """The best log likelihood of mere noise around the mean, on average over the draws."""
-        residual = self.residual(parameters.rows(slice(BASELINE_DRAWS)))
-        targets = residual.view(-1, self.y[0].numel(), self.n)
+        some = parameters.rows(slice(BASELINE_DRAWS))
+        targets = self.residual(some).view(-1, self.y[0].numel(), self.n)
+        if (factors := self._noise_factors(some)) is not None:
+            targets = targets.expand(len(factors), -1, -1)
         density = functools.partial(self._log_density, dof=None)
-        return baselines.mere_noise(targets, self.known, self.units, density).mean()
+        return baselines.mere_noise(targets, self.known, self.units, density, factors).mean()
 
     def residual(self, parameters: Parameters) -> Tensor:
         """y less its mean: one row per draw, or a single one if that is the same for all."""
@@ -234,9 +256,9 @@ class Process(nn.Module):
             batches = [state.at(batch, joint) for batch in columns.split(rows, -2)]
             mean, variance = (torch.cat(side, dim=-1) for side in zip(*batches, strict=True))
             marginal = variance.diagonal(dim1=1, dim2=2) if joint else variance
-            all_noise = self._noise(part) + inputs.unit_noise
-            marginal.clamp_(min=0).add_(all_noise[:, None], alpha=int(noise))
             means.append(mean + self._mean(part, x[..., self.linear]))
+            own = self._noise(part, self._new_noise_factors(part, x, means[-1]))
+            marginal.clamp_(min=0).add_(own + inputs.unit_noise[:, None], alpha=int(noise))
             variances.append(variance)
             quadratics.append(state.terms.quadratic)
         found = Predictive(torch.cat(means), torch.cat(variances), parameters.dof)
@@ -248,7 +270,7 @@ class Process(nn.Module):
 
     def adapt(self, centre: Parameters, on_subsets: bool = False) -> None:
         """Tune the solver to `centre`, a single typical draw."""
-        self.solver.adapt(self.x, centre.theta[0, self.feature_index])
+        self.solver.adapt(self.x, self._weights(centre)[0])
 
     def end_step(self, summed: Callable[[Tensor], Tensor]) -> None:
         """Update any state in place after a step. `summed` sums a tensor over the DDP ranks."""
@@ -269,7 +291,37 @@ class Process(nn.Module):
             yield parameters if size >= draws else parameters.rows(slice(start, start + size))
 
     def _features(self, x: Tensor) -> Tensor:
-        return features(self.kernel, x)
+        columns = features(self.kernel, x)
+        return torch.cat([columns, self.basis(x)], 1) if self.basis else columns
+
+    def _weights(self, parameters: Parameters) -> Tensor:
+        """The weight of each column of `x` in its term of the covariance."""
+        theta = parameters.theta.index_select(1, self.feature_index)
+        if parameters.curves is None:
+            return theta
+        return torch.cat(
+            [theta, self._curve_variances(parameters) / parameters.amplitude[:, None]], 1
+        )
+
+    def _curve_variances(self, parameters: Parameters) -> Tensor:
+        """w·θ_j·e_jk^p."""
+        assert parameters.curves is not None and self.log_eigenvalues is not None
+        w, p = parameters.curves.split(1, 1)
+        fading = (p * self._per_draw(self.log_eigenvalues, len(p))).clamp(min=-30).exp()
+        return w * parameters.theta.index_select(1, self.curve_index) * fading
+
+    def _noise_factors(self, parameters: Parameters) -> Tensor | None:
+        """Each training row's σ_i²/σ², as (draws, N), if the noise varies."""
+        if parameters.noise_factors is None or self.noise_design is None:
+            return None
+        return self._linear_mean(parameters.noise_factors.log(), self.noise_design).exp()
+
+    def _new_noise_factors(self, parameters: Parameters, x: Tensor, means: Tensor) -> Tensor | None:
+        """The same at new rows. Several outputs have no driver that reads their `means`."""
+        if parameters.noise_factors is None or self.drivers is None:
+            return None
+        design = self.drivers(x, means if means.ndim == 2 else means[:, 0])
+        return (design @ parameters.noise_factors.log()[:, :, None])[:, :, 0].exp()
 
     def _per_draw(self, rows: Tensor, draws: int) -> Tensor:
         """A value for each training row, in a shape that broadcasts to (draws, N)."""
@@ -285,6 +337,8 @@ class Process(nn.Module):
 
     def _signal(self, parameters: Parameters) -> Tensor:
         amplitude, unit_noise = parameters.amplitude, parameters.unit_noise
+        if parameters.curves is not None:
+            amplitude = amplitude + self._curve_variances(parameters).sum(1)
         return amplitude if unit_noise is None else amplitude + unit_noise
 
     def _floor(self, parameters: Parameters, effort: Effort = FULL) -> Tensor:
@@ -294,31 +348,34 @@ class Process(nn.Module):
         )
         return max(NOISE_FLOOR * self.n, single) * self._signal(parameters)
 
-    def _noise(self, parameters: Parameters, effort: Effort = FULL) -> Tensor:
-        """σ², raised to its floor. Known noise is not included."""
-        return torch.maximum(parameters.noise, self._floor(parameters, effort))
+    def _noise(
+        self, parameters: Parameters, factors: Tensor | None, effort: Effort = FULL
+    ) -> Tensor:
+        """σ² times any `factors`, raised to its floor, as (draws, 1 or rows). It lacks `known`."""
+        noise = (
+            parameters.noise[:, None] if factors is None else parameters.noise[:, None] * factors
+        )
+        return torch.maximum(noise, self._floor(parameters, effort)[:, None])
 
     def _inputs(self, parameters: Parameters, effort: Effort = FULL) -> Inputs:
-        noise, residual = self._noise(parameters, effort), self.residual(parameters)
+        noise = self._noise(parameters, self._noise_factors(parameters), effort)
         if self.known is not None:
-            noise = noise[:, None] + self._per_draw(self.known, len(noise))
+            noise = noise + self._per_draw(self.known, len(noise))
+        noise, residual = noise.squeeze(1), self.residual(parameters)
         return self._inputs_with(
             parameters, noise, residual.expand(len(noise), *residual.shape[1:])
         )
 
     def _inputs_with(self, parameters: Parameters, noise: Tensor, residual: Tensor) -> Inputs:
-        theta, amplitude = parameters.theta, parameters.amplitude
-        unit_noise = parameters.unit_noise
+        amplitude, unit_noise = parameters.amplitude, parameters.unit_noise
         unit_noise = torch.zeros_like(amplitude) if unit_noise is None else unit_noise
-        return Inputs(
-            theta.index_select(1, self.feature_index), amplitude, noise, residual, unit_noise
-        )
+        return Inputs(self._weights(parameters), amplitude, noise, residual, unit_noise)
 
     def _solver_on(self, effort: Effort) -> tuple[Solver, Tensor]:
-        """The solver and the kernel's features for the effort's rows."""
+        """The solver and the terms' columns for the effort's rows."""
         if effort.rows is None:
             return self.solver, self.x
-        solver = Exact(self.kernel, self.units) if effort.exact else self.solver
+        solver = Exact(self.solver.covariance, self.units) if effort.exact else self.solver
         return solver.for_rows(self.x, effort.rows), self.x[..., effort.rows, :]
 
     def _log_likelihood(self, parameters: Parameters, effort: Effort) -> Tensor:

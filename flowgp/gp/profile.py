@@ -46,8 +46,3 @@ def squared_distances(
     products = r2.view(*weighted.shape[:2], b.shape[-2])
     products.baddbmm_(weighted, b.mT.expand(len(weighted), -1, -1), alpha=-2)
     return r2.clamp_(min=0)
-
-
-def covariance(kernel: Kernel, a: Tensor, b: Tensor, theta: Tensor, amplitude: Tensor) -> Tensor:
-    """v·g(r²) between the rows of `a` and of `b`."""
-    return kernel(squared_distances(a, b, theta)) * amplitude[:, None, None]

@@ -131,8 +131,10 @@ class LatentProcess(Process):
         found = self.solver.marginals(self.x, self._inputs(parameters))
         return found.mean + self._row_mean(parameters, None)
 
-    def _noise(self, parameters: Parameters, effort: Effort = FULL) -> Tensor:
-        return torch.zeros_like(parameters.amplitude)
+    def _noise(
+        self, parameters: Parameters, factors: Tensor | None, effort: Effort = FULL
+    ) -> Tensor:
+        return torch.zeros_like(parameters.amplitude[:, None])
 
     def _row_mean(self, parameters: Parameters, rows: Tensor | None) -> Tensor:
         known = torch.zeros_like(self.y) if self.known is None else self.known

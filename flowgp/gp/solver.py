@@ -1,7 +1,7 @@
 """The `Solver` protocol: the linear algebra that a `Process` needs of its covariance matrix.
 
-That matrix is A = v·g(r²) + diag(noise), plus σ_b²·ZZᵀ if the rows have units. `flowgp.gp` defines
-the symbols.
+That matrix is A = v·C + diag(noise), plus σ_b²·ZZᵀ if the rows have units. C is the sum of terms in
+`covariance`, and `flowgp.gp` defines the symbols.
 """
 
 from collections.abc import Callable
@@ -10,6 +10,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from flowgp.gp.covariance import Covariance
 from flowgp.gp.units import Units
 
 CACHE_ENTRIES = 2**20
@@ -20,7 +21,7 @@ class Inputs(NamedTuple):
     """A solver's differentiable inputs, one row per draw. Gradients have the same form."""
 
     theta: Tensor
-    """(draws, features)"""
+    """The weight of each column in its term, as (draws, columns)."""
     amplitude: Tensor
     """v, as (draws,)."""
     noise: Tensor
@@ -109,13 +110,14 @@ class Solver(Protocol):
     search for outliers. The pilot builds solvers of its own, and training on a subset of the rows
     uses `Exact` except as `for_rows` says.
 
-    `x` is always the kernel's features of the training rows, as (N, features). Autograd does not
+    `x` is always the terms' columns at the training rows, as (N, columns). Autograd does not
     see a solver's work, so the solver returns gradients itself. `for_rows`, `marginals` and
     `differentiate` may read no value back from the device. A draw that cannot be factorised
     must give NaN terms and not raise: `Process` may retry it with jitter. State that a saved model
     needs, such as inducing rows, goes in the buffers of an `nn.Module`.
     """
 
+    covariance: Covariance
     budget: int
     """How many matrix entries to work on at once. `Process` halves it when memory runs out."""
     is_exact: bool
@@ -134,7 +136,7 @@ class Solver(Protocol):
         """The size of one draw's largest matrix for `rows` rows. It sets the draws per chunk."""
 
     def adapt(self, x: Tensor, theta: Tensor) -> None:
-        """Tune the approximation to `theta`, as (features,). `Elbo` calls this periodically."""
+        """Tune the approximation to `theta`, as (columns,). `Elbo` calls this periodically."""
 
     def for_rows(self, x: Tensor, rows: Tensor) -> "Solver":
         """A solver of the same kind for a subset. Its methods will be given `x[rows]`.

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from flowgp.errors import NumericalError
 from flowgp.gp.exact import Exact
 from flowgp.gp.process import Parameters, Process
-from flowgp.gp.profile import by_fit, features
+from flowgp.gp.profile import by_fit
 from flowgp.gp.solver import Conditioned, Inputs
 from flowgp.gp.units import Units
 
@@ -28,12 +28,12 @@ class Stack(Process):
     def __init__(self, processes: Sequence[Process]) -> None:
         nn.Module.__init__(self)
         first, units = processes[0], [each.units for each in processes if each.units]
-        self.kernel, self.n, self.kernels = first.kernel, first.n, [p.kernel for p in processes]
+        self.n, self.processes, self.curve_index = first.n, list(processes), first.curve_index
         self.feature_index, self.linear = first.feature_index, first.linear
         self.units = Units.stacked(units) if units else None
-        self.solver = Exact(self.kernel, self.units)
+        self.solver = Exact(first.solver.covariance, self.units)
         self.solver.budget = first.solver.budget
-        for name in ("x", "y", "design", "known", "extent"):
+        for name in ("x", "y", "design", "known", "log_eigenvalues", "noise_design", "extent"):
             parts = [getattr(process, name) for process in processes]
             setattr(self, name, None if parts[0] is None else torch.stack(parts))
 
@@ -44,7 +44,14 @@ class Stack(Process):
         yield parameters
 
     def _features(self, x: Tensor) -> Tensor:
-        return torch.stack([*map(features, self.kernels, x)])
+        return torch.stack([*map(Process._features, self.processes, x)])
+
+    def _new_noise_factors(self, parameters: Parameters, x: Tensor, means: Tensor) -> Tensor | None:
+        draws = torch.arange(len(means), device=x.device).chunk(len(x))
+        own = map(parameters.rows, draws)
+        found = map(Process._new_noise_factors, self.processes, own, x, means.chunk(len(x)))
+        factors = [each for each in found if each is not None]
+        return torch.cat(factors) if factors else None
 
     def _per_draw(self, rows: Tensor, draws: int) -> Tensor:
         return rows[:, None].expand(-1, draws // len(rows), -1).flatten(0, 1)

@@ -1,7 +1,7 @@
 """The model's joint density, as a function of one unconstrained vector per draw."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from flowgp.gp.process import Parameters, Process
 from flowgp.outcomes.outcome import OutcomeModel
 from flowgp.priors import amplitude
 from flowgp.priors.coefficients import Coefficients
+from flowgp.priors.parts import CURVE_VARIANCE, Part
 
 LARGEST_LOG = 690.0
 THRESHOLD_SHARE, THRESHOLD_LIMIT = 0.03, 0.05
@@ -27,8 +28,11 @@ class Start(NamedTuple):
     """The pilot's starting point for inference, which replaces the default one."""
 
     log_theta: list[float]
+    """Empty for the default."""
     log_variances: dict[str, float]
     """The logs of `amplitude` and `sigma2`, relative to the encoded target's variance."""
+    parts: Sequence[float] = ()
+    """The logs of the parameters of the model's further parts, in order."""
 
 
 class Joint(nn.Module):
@@ -37,9 +41,9 @@ class Joint(nn.Module):
     z is (draws, dim). It holds log θ for each of the `covariates`, then the logs of the global
     parameters that `scalars` names, then the entries of a linear mean.
 
-    The `outcome` brings the likelihood's own parameters and their priors. A tied amplitude is 1/τ,
-    and is left out of z. For a Student-t process, ν − 2 is Gamma(2, rate 0.1). With `prior=None`,
-    for maximum likelihood, there is only the likelihood.
+    The `outcome` and any further `parts` bring their own parameters and priors. A tied amplitude is
+    1/τ, and is left out of z. For a Student-t process, ν − 2 is Gamma(2, rate 0.1). With
+    `prior=None`, for maximum likelihood, there is only the likelihood.
     """
 
     def __init__(
@@ -50,6 +54,7 @@ class Joint(nn.Module):
         prior: Any,
         model: Model,
         start: Start | None = None,
+        parts: Sequence[Part] = (),
     ) -> None:
         super().__init__()
         self.process, self.outcome, self.covariates = process, outcome, covariates
@@ -65,10 +70,12 @@ class Joint(nn.Module):
             "tau_beta": linear and prior is not None,
         }
         self.scalars = [*self.hyperparameters, *outcome.parameters, *filter(optional.get, optional)]
+        self.parts, self.of_parts = parts, [name for part in parts for name in part.priors]
+        self.scalars += self.of_parts
         self.global_entries = slice(covariates, covariates + len(self.scalars))
         self.dim = self.global_entries.stop + linear
         own = outcome.values(dict.fromkeys(outcome.parameters, torch.ones(1)))
-        for name in set(self.hyperparameters) & {*own, *outcome.parameters}:
+        for name in set(self.hyperparameters) & {*own, *outcome.parameters, *self.of_parts}:
             raise FlowGPError(f"The prior's hyperparameter {name} has a name that the model uses.")
         self.shape: Hashable = None
         """Equal for joints that differ only in their data and prior. None is equal to no other."""
@@ -95,7 +102,9 @@ class Joint(nn.Module):
         usual |= self.outcome.start(spread)
         log_theta = [small] * self.covariates
         if self.pilot_start:
-            log_theta = self.pilot_start.log_theta
+            log_theta = self.pilot_start.log_theta or log_theta
+            usual |= zip(self.of_parts, self.pilot_start.parts, strict=True)
+            usual[CURVE_VARIANCE] = usual.get(CURVE_VARIANCE, 0) + spread
             usual |= {
                 name: spread + value for name, value in self.pilot_start.log_variances.items()
             }
@@ -121,7 +130,9 @@ class Joint(nn.Module):
     def unpack(self, z: Tensor) -> Parameters:
         """Convert draws of z to the process's `Parameters`."""
         found = self.values(z)
-        return self.outcome.unpack({k: found[k] for k in found if k not in self.hyperparameters})
+        own = self.outcome.unpack({k: found[k] for k in found if k not in self.hyperparameters})
+        further = {p.field: torch.stack([found[k] for k in p.priors], 1) for p in self.parts}
+        return own._replace(**further)
 
     def prior_arguments(self, z: Tensor) -> tuple[Tensor, ...]:
         """log θ as (draws, d), then the log of each hyperparameter as (draws, 1)."""
@@ -139,6 +150,8 @@ class Joint(nn.Module):
         """Roughly the function's mean squared change along each covariate, for each draw."""
         found = self.values(z)
         slopes = found["theta"].clamp(max=1) * found["amplitude"][:, None]
+        if CURVE_VARIANCE in found:
+            slopes += found["theta"] * found[CURVE_VARIANCE][:, None]
         if self.mean:
             linear = self.process.feature_index[self.process.linear]
             slopes.index_add_(1, linear, found["beta"].square())
@@ -150,7 +163,8 @@ class Joint(nn.Module):
         A covariate's posterior inclusion probability is Pr(θ_j > threshold). The threshold is a
         small share of the sum of all θ, up to a limit. v·θ_j is the mean squared slope along
         covariate j, so it falls as the amplitude v exceeds the target's variance. With
-        `model.slopes`, it is also enough that this slope stands clear of the noise.
+        `model.slopes`, it is also enough that this slope stands clear of the noise. A curve adds
+        w·θ_j to that, so with curves v + w takes the place of v.
 
         On many rows, inducing points favour a θ far too small for its slope. If the covariates'
         `importance` is given, `SLIGHT_SLOPE` is lowered by the largest such shortfall.
@@ -158,7 +172,7 @@ class Joint(nn.Module):
         median = {name: np.median(draws.cpu(), axis=0) for name, draws in values.items()}
         variance = self.process.variance()
         share = THRESHOLD_SHARE * median["theta"].sum()
-        ratio = float(median["amplitude"]) / variance
+        ratio = float(median["amplitude"] + median.get(CURVE_VARIANCE, 0)) / variance
         if not self.slopes:
             return float(min(share, THRESHOLD_LIMIT) / max(1, ratio))
         noise = float(median.get("sigma2", 0) + median.get("sigma2_unit", 0))
@@ -177,7 +191,8 @@ class Joint(nn.Module):
         For covariates with several columns it is the root of the RV coefficient, which generalises
         the squared correlation to matrices.
         """
-        x, feature_index = self.process.x.cpu().numpy(), self.process.feature_index.cpu().numpy()
+        feature_index = self.process.feature_index.cpu().numpy()
+        x = self.process.x[:, : len(feature_index)].cpu().numpy()
         x = x - x.mean(0)
         blocks = [x[:, feature_index == j] for j in range(self.covariates)]
         norms = np.array([np.linalg.norm(block.T @ block) for block in blocks]).clip(min=1e-100)
@@ -195,7 +210,7 @@ class Joint(nn.Module):
         )
         logs = dict(zip(self.scalars, z[:, self.global_entries].unbind(1), strict=True))
         total = (prior.log_density(log_theta, *log_hyper) + log_theta).sum(1)
-        total = total + self.outcome.log_prior(logs)
+        total = sum((p.log_prior(logs) for p in self.parts), total + self.outcome.log_prior(logs))
         if log_hyper:
             total = total + prior.log_hyperprior(*log_hyper).reshape(len(z))
             total = sum((logs[name] for name in self.hyperparameters), total)

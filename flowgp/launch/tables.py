@@ -16,8 +16,9 @@ from flowgp.config.plugin import Generated
 from flowgp.config.run import RunConfig
 from flowgp.data.sources import (
     Source,
+    decided,
     digest,
-    make_dataset,
+    for_fit,
     read_source,
     require_suited,
     source_key,
@@ -36,8 +37,11 @@ def read(trials: list[Trial], known: dict[str, Source] | None = None) -> dict[st
     for config in distinct_configs(trials):
         if (key := source_key(config.data)) not in sources:
             sources[key] = read_source(config.data)
-        if (use := (key, config.model.likelihood, config.model.positive_class)) not in suited:
-            require_suited(config.data, sources[key], config.model)
+        model = config.model
+        if (
+            use := (key, model.likelihood, model.positive_class, config.needs_gaussian())
+        ) not in suited:
+            require_suited(config.data, sources[key], decided(config, sources[key]).model)
             suited.add(use)
     return sources
 
@@ -101,7 +105,7 @@ def require_same_rows(output_dir: OutputDir, finished: Iterable[int]) -> None:
 def _made_digest(config: RunConfig) -> str | None:
     """None if the function fails here, as when only the workers have its files."""
     with warnings.catch_warnings(action="ignore"), contextlib.suppress(FlowGPError):
-        made = make_dataset(config.data, read_source(config.data), config.model)
+        _, made = for_fit(config, read_source(config.data))
         return digest(made, generated=True)
     return None
 

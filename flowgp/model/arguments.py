@@ -25,6 +25,8 @@ _KEYS = {
     "steps": "train.steps",
     "draws": "train.draws",
     "likelihood": "model.likelihood",
+    "additive": "model.additive",
+    "noise": "model.noise",
     "mean": "model.mean",
     "process": "model.process",
     "warp": "model.warp",

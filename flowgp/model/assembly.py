@@ -14,13 +14,19 @@ from flowgp.config.fit import FitSettings, Model
 from flowgp.data.messages import listing
 from flowgp.data.preprocess import Preprocessor
 from flowgp.errors import FlowGPError
+from flowgp.gp.covariance import Covariance
+from flowgp.gp.curves import Basis
 from flowgp.gp.exact import Exact
 from flowgp.gp.inducing import Inducing
+from flowgp.gp.noise import MEAN, Drivers
 from flowgp.gp.units import Units
 from flowgp.inference.family import Family
 from flowgp.inference.joint import Joint, Start
 from flowgp.inference.last import Gaussians, Marginals, Softplus
 from flowgp.outcomes.outcome import OutcomeModel
+from flowgp.priors import parts
+
+THE_MEAN = "the mean"
 
 
 class Training(NamedTuple):
@@ -34,6 +40,10 @@ class Training(NamedTuple):
     known: np.ndarray | None = None
     """Each row's encoded exposure or known noise."""
     inducing_points: int | None = None
+    basis: Basis | None = None
+    drivers: Drivers | None = None
+    gaps: np.ndarray = np.zeros((0, 2), np.int64)
+    """The row and the column of each cell of `x` that is filled in."""
 
 
 def check(settings: FitSettings) -> None:
@@ -41,7 +51,9 @@ def check(settings: FitSettings) -> None:
     if settings.method == "nuts" and not importlib.util.find_spec("pyro"):
         raise FlowGPError("method=nuts needs Pyro: install flowgp with its extra, `.[nuts]`.")
     outcome = outcomes.kind(settings.model)(settings.model, has_units=False)
-    _assemble(settings, Training(np.eye(3), np.eye(3)[0], None, outcome), np.arange(3), [], None)
+    _assemble(
+        settings, Training(np.eye(3), np.eye(3)[0], None, outcome), np.arange(3), [], [], None
+    )
 
 
 def build(
@@ -52,7 +64,11 @@ def build(
 ) -> tuple[Joint, Family | None]:
     """The joint density on encoded rows, and the untrained family if the method has one."""
     linear = linear_columns(settings.model, preprocessor)
-    joint, family = _assemble(settings, training, preprocessor.feature_index, linear, start)
+    further = [parts.CURVES] * bool(training.basis)
+    if training.drivers:
+        further.append(parts.noise(_driver_names(training.drivers, preprocessor)))
+    index = preprocessor.feature_index
+    joint, family = _assemble(settings, training, index, linear, further, start)
     contract.require(settings.plugins(), joint.dim, training.x.shape[1], joint.covariates)
     if shape := joint.process.shape():
         # A plugin's kernel may draw constants, and under a linear mean a and c also shape β.
@@ -73,7 +89,23 @@ def linear_columns(model: Model, preprocessor: Preprocessor) -> list[int]:
             f"model.mean_columns names {listing(unknown)}, but the fit's covariates are "
             f"{listing(names, 20)}."
         )
-    return [k for k, j in enumerate(preprocessor.feature_index) if names[j] in wanted]
+    return [
+        k for k, j in enumerate(preprocessor.feature_index) if preprocessor.covariates[j] in wanted
+    ]
+
+
+def driver_columns(drivers: Drivers | None, preprocessor: Preprocessor) -> list[str]:
+    """The covariates that the noise varies with, and `THE_MEAN` if it does with that."""
+    names = [*(preprocessor.covariates[j] for j in preprocessor.feature_index), THE_MEAN]
+    return list(dict.fromkeys(names[k] for k in drivers.columns.tolist())) if drivers else []
+
+
+def _driver_names(drivers: Drivers, preprocessor: Preprocessor) -> list[str]:
+    names: list[str] = []
+    for column, power in zip(drivers.columns.tolist(), drivers.powers.tolist(), strict=True):
+        name = (THE_MEAN if column == MEAN else preprocessor.labels[column]) + "²" * (power - 1)
+        names.append(name + f" {len(names)}" * (name in names))
+    return names
 
 
 def _assemble(
@@ -81,24 +113,26 @@ def _assemble(
     training: Training,
     feature_index: np.ndarray,
     linear: list[int],
+    further: list[parts.Part],
     start: Start | None,
 ) -> tuple[Joint, Family | None]:
-    x, y, index, outcome, known, inducing = training
+    x, y, index, outcome, known, inducing, basis, drivers, _ = training
     with on_the_cpu(settings.seed, torch.float64):  # so a plugin draws the same initial weights
         units = None if index is None else Units(torch.tensor(index))
-        kernel = settings.kernel.build()
+        covariance = Covariance(settings.kernel.build(), len(basis.covariate) if basis else 0)
         process = outcome.process(
             torch.tensor(x),
             torch.tensor(y),
             torch.tensor(feature_index),
-            kernel,
-            Inducing(kernel, inducing, len(y), units) if inducing else Exact(kernel, units),
+            Inducing(covariance, inducing, len(y), units) if inducing else Exact(covariance, units),
             torch.tensor(linear, dtype=torch.long),
             None if known is None else torch.tensor(known),
+            basis,
+            drivers,
         )
         prior = None if "prior" in settings.unused() else settings.prior.build()
         joint = Joint(
-            process, outcome, int(feature_index.max()) + 1, prior, settings.model, start
+            process, outcome, int(feature_index.max()) + 1, prior, settings.model, start, further
         ).double()
         return joint.requires_grad_(False), _family(settings, joint)
 

@@ -16,6 +16,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from flowgp.batching import Work, alone
 from flowgp.config.fit import FitSettings
+from flowgp.data.preprocess import indicator_name
 from flowgp.data.targets import Known
 from flowgp.environment import catching
 from flowgp.errors import FlowGPError
@@ -101,7 +102,7 @@ class Estimator(BaseEstimator):
             'dose'
         """
         factor, probability = (draws.mean(0) for draws in self._posterior().shrinkage())
-        names = self.preprocessor_.names
+        names = self.preprocessor_.covariates
         return pd.DataFrame({"name": names, "factor": factor, "probability": probability})
 
     def model_size(self) -> pd.Series:
@@ -254,6 +255,8 @@ class Estimator(BaseEstimator):
         self.summary_, self.relevance_ = posterior.summary, posterior.relevance()
         self.threshold_, self.coefficients_ = posterior.threshold, posterior.coefficients()
         probability = self.relevance_.set_index("name")["probability"]
+        columns = {indicator_name(name): name for name in posterior.preprocessor.indicators}
+        probability = probability.rename(columns).groupby(level=0).max()
         self.feature_importances_ = np.array(probability.reindex(posterior.columns, fill_value=0))
         return self
 

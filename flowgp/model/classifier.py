@@ -31,8 +31,8 @@ class FlowGPClassifier(ClassifierMixin, Estimator):
     get a fit of each against the rest, and those fits' probabilities are scaled to sum to 1.
 
     Args:
-        prior, kernel, flow, recipe, method, steps, draws, mean, inducing_points: Set the same
-            config keys as in `FlowGPRegressor`.
+        prior, kernel, flow, recipe, method, steps, draws, additive, mean, inducing_points: Set the
+            same config keys as in `FlowGPRegressor`.
         options, callbacks, random_state: As in `FlowGPRegressor`.
 
     Attributes:
@@ -69,6 +69,7 @@ class FlowGPClassifier(ClassifierMixin, Estimator):
         method: str | None = None,
         steps: int | None = None,
         draws: int | None = None,
+        additive: bool | str | None = None,
         mean: str | None = None,
         inducing_points: int | str | None = None,
         options: dict[str, Any] | None = None,
@@ -77,7 +78,7 @@ class FlowGPClassifier(ClassifierMixin, Estimator):
     ) -> None:
         self.prior, self.kernel, self.flow = prior, kernel, flow
         self.recipe, self.method, self.steps, self.draws = recipe, method, steps, draws
-        self.mean, self.inducing_points = mean, inducing_points
+        self.additive, self.mean, self.inducing_points = additive, mean, inducing_points
         self.options, self.callbacks, self.random_state = options, callbacks, random_state
 
     def fit(self, X: Table, y: ArrayLike, groups: ArrayLike | None = None) -> Self:

@@ -42,7 +42,7 @@ def announce(
     if settings.method not in VARIATIONAL:
         flow = seconds(size, settings.model_copy(update={"method": "flow"}), rate)
         quicker = f"method=flow would take about {_format_seconds(flow)}"
-    elif not size.inducing and size.rows > ALWAYS_EXACT:
+    elif settings.model.inducing_points is None and size.rows > ALWAYS_EXACT:
         sparse = _format_seconds(seconds(size._replace(inducing=USUAL_POINTS), settings, rate))
         quicker = f"model.inducing_points=auto would take about {sparse}, if {USUAL_POINTS} suffice"
     else:

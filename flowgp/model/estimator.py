@@ -14,6 +14,7 @@ from sklearn.utils import Tags
 
 from flowgp import registry
 from flowgp.batching import Work
+from flowgp.data import likelihoods
 from flowgp.data.targets import Known
 from flowgp.errors import FlowGPError
 from flowgp.model import arguments, inputs, storage
@@ -47,11 +48,15 @@ class FlowGPRegressor(RegressorMixin, Estimator):
         method: Sets `method`, the way of fitting.
         steps: Sets `train.steps`, the length of training.
         draws: Sets `train.draws`, the draws per step.
-        likelihood: Sets `model.likelihood`. For `bernoulli`, use `FlowGPClassifier`.
+        likelihood: Sets `model.likelihood`. For `bernoulli`, use `FlowGPClassifier`: `auto` fits
+            two values as a number, and keeps its intervals between them.
+        additive: Sets `model.additive`, a curve for each covariate.
+        noise: Sets `model.noise`, constant or varying.
         mean: Sets `model.mean`, the mean function.
         process: Sets `model.process`, Gaussian or Student-t.
         warp: Sets `model.warp`, the target's transformation.
-        inducing_points: Sets `model.inducing_points`, for large tables.
+        inducing_points: Sets `model.inducing_points`, for large tables. For an exact fit of any size,
+            give `options={"model.inducing_points": None}`.
         options: Any other keys of a fit, such as `{"prior.a": 0.2, "train.max_time": 60}`. Also
             `data.missing`, `data.dates` and `data.date_order`, which the model keeps for new rows.
         callbacks: A list of [Lightning callbacks](docs/python.md#callbacks). They see `elbo`, can
@@ -62,8 +67,9 @@ class FlowGPRegressor(RegressorMixin, Estimator):
     Attributes:
         relevance_: A frame with a row per covariate, by falling θ: its `name`, θ's `median` and
             90% interval (`lower`, `upper`), the posterior inclusion `probability`, the
-            [`importance`](docs/method.md#importance), and its
-            [`group` and `group_probability`](docs/method.md#groups).
+            [`importance` and its `own_curve`'s share](docs/method.md#importance), its
+            [`group` and `group_probability`](docs/method.md#groups), and whether it
+            [`drives_noise`](docs/real-tables.md#uneven-noise).
         threshold_: [The θ above which a covariate counts as relevant](docs/method.md#relevance).
         feature_importances_: The inclusion probability of each column of X, in X's order, which
             `SelectFromModel` reads. It is 0 for a column that the fit left out.
@@ -71,9 +77,10 @@ class FlowGPRegressor(RegressorMixin, Estimator):
             `upper`. It has no rows unless `mean="linear"`.
         summary_: A dict of diagnostics, such as `converged`, `signal` (whether the fit found any),
             `steps`, `elbo`, [`log_evidence` and `kl`](docs/method.md#evidence-and-kl), `pareto_k`,
-            `inducing_points`, and [the target's `warp`](docs/real-tables.md#the-target).
-        outliers_: A frame of the rows that [Student-t noise](docs/outcomes.md#outliers) discounts.
-            None under other likelihoods.
+            and [what the fit chose](docs/real-tables.md): `likelihood`, `additive`, `noise`,
+            `noise_drivers`, `informative_gaps`, `inducing_points` and the target's `warp`.
+        outliers_: A frame of the [outliers](docs/outcomes.md#outliers) that the fit left out, or
+            that Student-t noise discounts. None if it looked for none, or left none out.
         correlation_: A frame of the correlations between the errors of
             [several outputs](docs/outcomes.md#several-outputs). None for one output.
         n_features_in_: The number of columns of X.
@@ -104,6 +111,8 @@ class FlowGPRegressor(RegressorMixin, Estimator):
         steps: int | None = None,
         draws: int | None = None,
         likelihood: str | None = None,
+        additive: bool | str | None = None,
+        noise: str | None = None,
         mean: str | None = None,
         process: str | None = None,
         warp: str | None = None,
@@ -116,6 +125,7 @@ class FlowGPRegressor(RegressorMixin, Estimator):
         self.recipe, self.method, self.steps, self.draws = recipe, method, steps, draws
         self.mean, self.process, self.warp = mean, process, warp
         self.likelihood, self.inducing_points = likelihood, inducing_points
+        self.additive, self.noise = additive, noise
         self.options, self.callbacks, self.random_state = options, callbacks, random_state
 
     def fit(
@@ -319,9 +329,13 @@ class FlowGPRegressor(RegressorMixin, Estimator):
         self, batch: Batch, X: Table, y: ArrayLike, groups: Any = None, **known: PerRow
     ) -> Work[Self]:
         settings, reading = arguments.to_settings(self.get_params(deep=False))
-        if settings.model.likelihood == "bernoulli":
+        if settings.model.implied(None).likelihood == "bernoulli":
             raise FlowGPError("For model.likelihood=bernoulli, use FlowGPClassifier.")
         given = inputs.training(self, X, y, groups, reading, **known)
+        role = given.known.role if given.known else (given.reading.known or [None])[0]
+        if settings.model.likelihood == "auto" and not (role and settings.needs_gaussian()):
+            found = likelihoods.suited(given.y, settings.model, role)
+            settings = settings.under(likelihoods.decided(settings, found, role, classify=False))
         return self._set_fitted((yield from self._posterior_of(batch, given, settings)))
 
     def _set_fitted(self, posterior: Posterior) -> Self:

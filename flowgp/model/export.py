@@ -12,7 +12,7 @@ def to_arviz(model: Posterior) -> Any:
     except ImportError as error:
         raise FlowGPError("This needs ArviZ: install flowgp with its extra, `.[arviz]`.") from error
 
-    draws, names = model.draws(), model.preprocessor.names
+    draws, names = model.draws(), model.preprocessor.covariates
     terms = model.coefficients()["name"].tolist()
     values = draws.to_numpy().reshape(model.summary.get("chains", 1), -1, draws.shape[1])
     scalars = range(len(names), draws.shape[1] - len(terms))

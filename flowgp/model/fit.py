@@ -22,9 +22,9 @@ from flowgp.inference.joint import Joint
 from flowgp.inference.result import Inference, Progress
 from flowgp.inference.run import Task
 from flowgp.inference.step_plan import Draws
-from flowgp.model import assembly, devices, duration, memory, residuals
+from flowgp.model import assembly, choice, devices, duration, memory, residuals
 from flowgp.model.posterior import Posterior
-from flowgp.model.preparation import formulas, prepare
+from flowgp.model.preparation import prepare
 from flowgp.pilot.plan import Plan
 
 ProgressCallback = Callable[[Progress, Callable[[], Posterior]], bool]
@@ -77,10 +77,10 @@ def fitting(
     saved = checkpoints.loads(checkpoint, callbacks) if checkpoint else None
     plan = Plan.from_json(saved["run"]["context"]) if saved else None
     prepared = yield from prepare(x, as_columns(y), groups, reading, settings, plan, known, device)
-    preprocessor, training, plan, log_jacobian, row_labels = prepared
+    preprocessor, training, plan, log_jacobian, row_labels, set_aside = prepared
     joint, family = assembly.build(settings, preprocessor, training, plan.start)
     most = _to_device(joint, family, settings, device, gpu_share, fits)
-    parts = settings, preprocessor, list(x.columns), training.x, joint, family
+    parts = settings, preprocessor, list(x.columns), training.x, training.gaps, joint, family
     if not saved:
         duration.announce(joint.process.size, settings, device)
 
@@ -117,12 +117,20 @@ def fitting(
     hurried = found.stopped and joint.process.size.is_large
     with suitable_threads(joint.process.cost):
         facts, remarks = ({}, []) if hurried else residuals.examine(joint, found.z, row_labels)
+    if len(set_aside):
+        summary |= residuals.set_aside(set_aside, plan.outliers)
     summary |= facts | {
+        "likelihood": "gaussian" if settings.model.is_gaussian else settings.model.likelihood,
+        "additive": plan.curves,
+        "noise": "varying" if plan.drivers else "constant",
+        "noise_drivers": model.noise_drivers(),
+        "tails": plan.dof,
+        "informative_gaps": plan.indicators,
         "steps": found.steps,
         "converged": found.converged,
         "stopped": found.stopped,
         "signal": found.gain >= joint.clear_gain(_mean_squared_correlation(training.x)),
-        "warp": ", ".join(formulas(plan, training.outcome.names)) or None,
+        "warp": ", ".join(choice.formulas(plan, training.outcome.names)) or None,
         "warped_covariates": list(plan.covariate_warps),
         "recoveries": dict(+joint.process.recoveries),
         "device": device.type,
@@ -207,7 +215,7 @@ def _fit_warnings(found: Inference, summary: dict[str, Any], settings: FitSettin
             "called relevant."
         )
     elif is_poor(summary):
-        has_nuts = settings.model.likelihood == "gaussian" and not settings.model.inducing_points
+        has_nuts = settings.model.is_gaussian and not summary["inducing_points"]
         remedy = ", more steps, or method=nuts" if has_nuts else " or more steps"
         messages.append(
             f"The approximation to the posterior is poor (Pareto k = {summary['pareto_k']:.2f}), "

@@ -1,6 +1,6 @@
 """Estimate the memory that a fit needs, on the host and on a GPU."""
 
-from flowgp.config.fit import FitSettings
+from flowgp.config.fit import VARIATIONAL, FitSettings
 from flowgp.errors import FlowGPError
 from flowgp.gp.linalg import GPU_BLOCK
 from flowgp.gp.size import Size, candidates
@@ -20,8 +20,11 @@ WEIGHT_COPIES = 40
 
 def sizes(rows: int, columns: int, settings: FitSettings) -> list[Size]:
     """The sizes that the fit may have: several under `model.inducing_points=auto`, else one."""
-    asked, has_sites = settings.model.inducing_points, settings.model.likelihood != "gaussian"
-    counts = candidates(rows, columns) if asked == "auto" else [asked and min(asked, rows)]
+    asked, has_sites = settings.model.inducing_points, not settings.model.is_gaussian
+    if asked == "auto":
+        counts = candidates(rows, columns) if settings.method in VARIATIONAL else [None]
+    else:
+        counts = [asked and min(asked, rows)]
     return [Size(rows, columns, count, has_sites) for count in counts]
 
 
@@ -60,7 +63,9 @@ def require(rows: int, columns: int, settings: FitSettings, available: float) ->
     """Raise if the fit needs more than the `available` bytes."""
     if (needed := needed_bytes(rows, columns, settings)) > available:
         fewer = "set model.inducing_points=auto"
-        if settings.model.inducing_points == "auto":
+        if settings.method not in VARIATIONAL:
+            fewer = "set method=flow, which can have inducing points"
+        elif settings.model.inducing_points == "auto":
             fewer = "set model.inducing_points=50"
         elif settings.model.inducing_points:
             fewer = "lower model.inducing_points"

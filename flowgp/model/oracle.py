@@ -6,6 +6,7 @@ import torch
 from flowgp import outcomes
 from flowgp.config.fit import Model
 from flowgp.data.dataset import Dataset
+from flowgp.gp.covariance import Covariance
 from flowgp.gp.exact import Exact
 from flowgp.gp.kernels import SquaredExponential
 from flowgp.outcomes.outcome import Predicted
@@ -25,8 +26,8 @@ def lpds(data: Dataset) -> float | None:
         torch.tensor(each.to_numpy(np.float64))
         for each in (data.x_train, data.x_test, data.y_train, data.true_theta)
     )
-    kernel = SquaredExponential()
-    process = outcome.process(x, y, torch.arange(len(theta)), kernel, Exact(kernel))
+    covariance = Covariance(SquaredExponential())
+    process = outcome.process(x, y, torch.arange(len(theta)), Exact(covariance))
     own = {name: x.new_tensor([value]) for name, value in values.items()}
     truth = outcome.unpack(own | {"theta": theta[None]})
     found = process.predict(truth._replace(sites=process.own_sites(truth)), new)

@@ -22,7 +22,8 @@ from flowgp.inference import requests
 from flowgp.inference.family import Family
 from flowgp.inference.joint import Joint
 from flowgp.inference.shares import Shares
-from flowgp.model import groups, importance
+from flowgp.model import assembly, groups, importance
+from flowgp.model.unknowns import COMPONENTS, Unknowns
 from flowgp.outcomes.outcome import Distribution, Predicted, Rows
 
 INTERVAL = (0.05, 0.95)
@@ -42,6 +43,8 @@ class Posterior:
     columns: list[str]
     """Every column that the fit was given, also those that were left out."""
     x: np.ndarray
+    gaps: np.ndarray
+    """The row and the column of each cell of `x` that is filled in."""
     joint: Joint
     family: Family | None
     z: Tensor
@@ -52,7 +55,7 @@ class Posterior:
     shares: Shares | None = None
     """Corrects the family's draws, if it has missed a mode. `z` is corrected already."""
     importance: np.ndarray | None = None
-    """A cache of each covariate's total Sobol index."""
+    """A cache of `importance.indices`."""
     sites: Tensor | None = None
     """The cache of `own_sites`."""
     last_prediction: dict[tuple[bool, bytes], Distribution] | None = None
@@ -78,7 +81,9 @@ class Posterior:
         if self.joint.prior is None:
             found["tau"] = 1 / found["amplitude"]  # the paper's name for it
         encoding = self.preprocessor
-        parts = [pd.DataFrame(found.pop("theta"), columns=[f"theta[{n}]" for n in encoding.names])]
+        parts = [
+            pd.DataFrame(found.pop("theta"), columns=[f"theta[{n}]" for n in encoding.covariates])
+        ]
         found.pop("beta", None)
         usual = {name: found[name] for name in ("tau", "sigma2", "amplitude") if name in found}
         parts.append(pd.DataFrame(usual | found))
@@ -101,7 +106,7 @@ class Posterior:
         theta = self.shares.pooled(found["theta"]) if self.shares else found["theta"]
         if given := self.settings.model.threshold:
             return given
-        importance = self._importance() if self._squeezes_theta else None
+        importance = self._importance()[0] if self._squeezes_theta else None
         return self.joint.threshold(found | {"theta": theta}, importance)
 
     @property
@@ -116,14 +121,19 @@ class Posterior:
     def relevance(self) -> pd.DataFrame:
         """The table of `relevance.csv`. `probability` is the posterior inclusion probability."""
         theta = self.joint.values(self.z)["theta"].cpu().numpy()
-        table = _quantiles(self.preprocessor.names, theta)
+        table = _quantiles(self.preprocessor.covariates, theta)
         # Without a signal the θ are not identified, and their size means nothing.
         in_use = (theta > self.threshold) & self.summary["signal"]
         table["probability"] = in_use.mean(0)
-        table["importance"] = self._importance()
+        table["importance"], own_curve = self._importance()
         table["group"], table["group_probability"] = groups.find(in_use, self.joint.correlations)
+        table["own_curve"] = own_curve
+        table["drives_noise"] = table["name"].isin(self.noise_drivers())
         table = table.sort_values("median", ascending=False, kind="stable", ignore_index=True)
         return table.assign(group=pd.factorize(table["group"])[0] + 1)
+
+    def noise_drivers(self) -> list[str]:
+        return assembly.driver_columns(self.joint.process.drivers, self.preprocessor)
 
     def coefficients(self) -> pd.DataFrame:
         """The linear mean's β in the user's units. It has no rows under a zero mean."""
@@ -161,7 +171,7 @@ class Posterior:
 
     def skip_slow_parts(self) -> None:
         """Do without the importances, and without sites of each draw's own."""
-        self.importance = np.full(self.joint.covariates, np.nan)
+        self.importance = np.full((2, self.joint.covariates), np.nan)
         if isinstance(process := self.joint.process, LatentProcess):
             self.sites = process.sites.repeat(len(self._predictive_draws()), 1, 1)
 
@@ -193,24 +203,30 @@ class Posterior:
         """Joint draws of the target at the rows of `x`, with the draws along the last axis."""
         if len(x) > MOST_JOINT_ROWS:
             raise FlowGPError(f"Joint samples take at most {MOST_JOINT_ROWS:,} rows at a time.")
-        rng, encoded = np.random.default_rng(seed), self.preprocessor.transform(x)
-        z, sites, given = self._predictive_draws(), self.own_sites(), self._known(x, known, noise)
+        rng, encoded = np.random.default_rng(seed), self._encoded(x)
+        draws, given = len(self._predictive_draws()), self._known(x, known, noise)
         samples = np.empty((count, len(x), *self.joint.process.y.shape[1:]))
-        chosen = rng.integers(len(z), size=count)
+        shifts, chosen = None, rng.integers(draws, size=count)
+        if np.isnan(encoded).any():
+            predict = functools.partial(self._predict, jointly=False, noise=noise)
+            _, shifts = alone(self._unknowns.shifted(predict, draws, encoded))
+            encoded = self._unknowns.filled(encoded)
         for draw in np.unique(chosen):
-            one = slice(draw, draw + 1)
-            own = None if sites is None else sites[one]
-            found = alone(self._predict(z[one], encoded, own, True, noise))
-            latent = _joint_samples(found, (chosen == draw).sum(), rng)
-            samples[chosen == draw] = self.joint.outcome.sample(
-                latent, found._replace(known=given), rng
-            )
+            found = alone(self._predict(slice(draw, draw + 1), encoded, True, noise))
+            latent = _joint_samples(found, (own := chosen == draw).sum(), rng)
+            if shifts is not None:  # each row's gaps are its own
+                picks = rng.integers(
+                    len(shifts), size=(len(latent), *[1] * (latent.ndim - 2), len(x))
+                )
+                shift = np.take_along_axis(shifts, picks, 0)
+                latent, found = latent + shift, found._replace(means=found.means + shift)
+            samples[own] = self.joint.outcome.sample(latent, found._replace(known=given), rng)
         return np.moveaxis(samples, 0, -1)
 
     def _predictives(
         self, x: pd.DataFrame, noise: bool, known: Known | None
     ) -> Iterator[tuple[slice, Work[Distribution]]]:
-        z, encoded = self._predictive_draws(), self.preprocessor.transform(x)
+        z, encoded = self._predictive_draws(), self._encoded(x)
         given, outputs = self._known(x, known, noise), self.joint.process.y[0].numel()
 
         def work(rows: slice) -> Work[Distribution]:
@@ -218,14 +234,35 @@ class Posterior:
             kept = {} if self.last_prediction is None else self.last_prediction
             content = encoded[rows].tobytes() + (b"" if own is None else own.tobytes())
             if (key := (noise, content)) not in kept:
-                found = yield from self._predict(z, encoded[rows], self.own_sites(), False, noise)
+                predict = functools.partial(self._predict, jointly=False, noise=noise)
+                found = yield from self._unknowns.averaged(predict, len(z), encoded[rows])
                 kept.clear()
                 kept[key] = self.joint.outcome.predictive(found._replace(known=own))
             return kept[key]
 
-        size = max(1, min(2**21 // len(z) // outputs, 2**24 // encoded.shape[1]))
+        components = max(len(z), COMPONENTS * int(np.isnan(encoded).any()))
+        size = max(
+            1,
+            min(
+                2**21 // components // outputs,
+                2**24 // encoded.shape[1] // -(-components // len(z)),
+            ),
+        )
         for start in range(0, max(len(encoded), 1), size):
             yield (rows := slice(start, start + size)), work(rows)
+
+    def _encoded(self, x: pd.DataFrame) -> np.ndarray:
+        if self.settings.model.gaps == "fill":
+            return self.preprocessor.transform(x)
+        return self._unknowns.with_new_levels(self.preprocessor.transform(x, impute=False))
+
+    @functools.cached_property
+    def _unknowns(self) -> Unknowns:
+        x, encoding = self.x.copy() if len(self.gaps) else self.x, self.preprocessor
+        if len(self.gaps):
+            x[*self.gaps.T] = np.nan
+        linear = self.joint.process.linear.tolist()
+        return Unknowns(x, encoding.feature_index, linear, slice(encoding.width, None))
 
     def _known(self, x: pd.DataFrame, known: Known | None, noise: bool) -> np.ndarray | None:
         """Each row's exposure or known noise: `known`, or else the column that the fit named."""
@@ -253,20 +290,21 @@ class Posterior:
 
     def _total_indices(self) -> Work[np.ndarray]:
         if not (self.summary["signal"] or self.joint.mean):
-            return np.zeros(self.joint.covariates)
+            return np.outer([0, np.nan], np.ones(self.joint.covariates))
         z = self.z[np.arange(importance.DRAWS) * len(self.z) // importance.DRAWS]
         decode = self.joint.outcome.decode
         ends = np.broadcast_to([-1.0, 1.0], (*self.joint.process.y.shape[1:], 2))
         unit = np.ptp(decode(ends), axis=0)  # so that no square overflows
 
-        def function(draw: int, rows: np.ndarray) -> Work[np.ndarray]:
+        def function(draw: int, rows: np.ndarray) -> Work[tuple[np.ndarray, np.ndarray]]:
             found = yield from requests.predict(self.joint, z[draw : draw + 1], rows)
-            return (decode(found.mean[0].numpy()) / unit).reshape(len(rows), -1)
+            latent = found.mean[0].numpy()
+            return (decode(latent) / unit).reshape(len(rows), -1), latent.reshape(-1, len(rows)).T
 
         power = 0.25 if self._squeezes_theta else 0.5
         effort = self.joint.squared_slopes(z).pow(power).cpu().numpy() + 1e-150
         index = self.preprocessor.feature_index
-        return (yield from importance.total_indices(function, self.x, index, effort))
+        return (yield from importance.indices(function, self.x, index, effort))
 
     def _beta(self, z: Tensor) -> tuple[list[str], np.ndarray]:
         """The columns of the linear mean, and their coefficients in the user's units."""
@@ -285,8 +323,11 @@ class Posterior:
         return self.z[np.arange(count) * len(self.z) // count]
 
     def _predict(
-        self, z: Tensor, encoded: np.ndarray, sites: Tensor | None, jointly: bool, noise: bool
+        self, draws: slice, encoded: np.ndarray, jointly: bool, noise: bool
     ) -> Work[Predicted]:
+        """Predict complete rows under these of the predictive draws."""
+        z, sites = self._predictive_draws()[draws], self.own_sites()
+        sites = None if sites is None else sites[draws]
         found = yield from requests.predict(self.joint, z, encoded, sites, jointly, noise)
         if not (found.mean.isfinite().all() and found.variance.isfinite().all()):
             raise NumericalError("The predictions are not finite: some rows are too far out.")

@@ -1,38 +1,30 @@
 """Prepare the training rows: preprocess, drop duplicates, run the pilot, warp and encode."""
 
-import dataclasses
-import sys
-from collections.abc import Hashable, Sequence
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
 
 from flowgp import outcomes
-from flowgp.batching import Request, Work
-from flowgp.checks import contract
-from flowgp.checks.probe import on_the_cpu
+from flowgp.batching import Work
 from flowgp.config.data import Reading
-from flowgp.config.fit import FitSettings, Model
-from flowgp.config.plugin import Kernel
+from flowgp.config.fit import FitSettings
 from flowgp.config.recipes import overrides_for
 from flowgp.data import replicates, targets
 from flowgp.data.conventions import Conventions
-from flowgp.data.messages import count, listing
+from flowgp.data.gaps import Rows
+from flowgp.data.messages import count
 from flowgp.data.preprocess import Preprocessor
 from flowgp.data.targets import Columns, Known, Target
 from flowgp.errors import FlowGPError, warn
-from flowgp.gp.size import candidates
-from flowgp.model import assembly
+from flowgp.gp.curves import Basis
+from flowgp.gp.noise import Driver, Drivers
+from flowgp.model import assembly, choice
 from flowgp.model.assembly import Training
 from flowgp.model.devices import CPU
 from flowgp.outcomes.outcome import OutcomeModel
-from flowgp.pilot import inducing
-from flowgp.pilot.climb import Backend
-from flowgp.pilot.outliers import suspects
-from flowgp.pilot.plan import Choices, Plan, choose
-from flowgp.pilot.warps import WarpedColumn
+from flowgp.pilot.plan import Plan
 
 
 class Prepared(NamedTuple):
@@ -45,6 +37,8 @@ class Prepared(NamedTuple):
     """Added to a log density of the encoded target, it gives that in the user's units."""
     row_labels: pd.Index
     """The index labels of the training rows, by which warnings name them."""
+    set_aside: pd.Index
+    """Those of the plan's outliers, if the fit goes without them."""
 
 
 def prepare(
@@ -71,7 +65,8 @@ def prepare(
         known = Known(named[0], preprocessor.known(x))
     if known:
         target = target._replace(known=known.checked(y.index, model, y.ndim > 1))
-    values = preprocessor.in_user_units(x)
+    given = preprocessor.in_user_units(x)
+    values = preprocessor.filled(given)
     kept = (
         _without_duplicates(values, target, groups, kind.is_discrete)
         if model.replicates
@@ -82,102 +77,56 @@ def prepare(
         units = _named_units(groups[kept])
     else:
         units = _identical_rows(preprocessor, values) if model.replicates else None
+    rows = Rows(given[kept] if model.gaps == "average" else values, preprocessor.feature_index)
     if plan is None:
-        plan = yield from _run_pilot(preprocessor, values, target, units, kind, settings, device)
-    preprocessor = preprocessor.warped(plan.covariate_warps, values)
-    trusted = target.rows(np.delete(np.arange(len(values)), plan.suspects))
+        plan = yield from choice.choose(preprocessor, rows, target, units, kind, settings, device)
+    preprocessor = preprocessor.warped(plan.covariate_warps, rows.filled())
+    preprocessor = preprocessor.indicating(plan.indicators, rows.values)
+
+    far = [outlier.row for outlier in plan.outliers]
+    trusted = target.rows(np.delete(np.arange(len(values)), far))
     outcome = kind.fit(trusted, model, plan.warps, units is not None)
-    _warn_of_transforms(plan, model, target)
+    far = [] if kind.is_robust else far
+    outcome.dof, outcome.strays = plan.dof, len(far) / len(values)
+    fitted = np.delete(np.arange(len(values)), far)
+    training = _training(preprocessor, rows, target, units, outcome, plan, fitted)
+    drivers = assembly.driver_columns(training.drivers, preprocessor)
+    choice.announce(plan, model, target.names, drivers)
     for remark in outcome.remarks(trusted.rows(kind.pilot_rows(trusted)), plan.noise_share):
         warn(remark)
-    encoded = None if target.known is None else outcome.encode_known(target.known)
-    rows = preprocessor.scaled(values), outcome.encode(target.values)
-    training = Training(*rows, units, outcome, encoded, _inducing_points(plan, model, len(values)))
-    return Prepared(
-        preprocessor, training, plan, outcome.log_jacobian(target.values), y.index[kept]
-    )
+    log_jacobian, labels = outcome.log_jacobian(target.values[fitted]), y.index[kept]
+    return Prepared(preprocessor, training, plan, log_jacobian, labels[fitted], labels[far])
 
 
-def formulas(plan: Plan, outputs: tuple[str, ...]) -> list[str]:
-    """The formula of each warp of the target, as text."""
-    names = outputs if len(plan.warps) > 1 else ("y",)
-    return [warp.formula(name) for name, warp in zip(names, plan.warps, strict=True) if warp]
-
-
-def _run_pilot(
+def _training(
     preprocessor: Preprocessor,
-    values: np.ndarray,
+    rows: Rows,
     target: Target,
     units: np.ndarray | None,
-    kind: type[OutcomeModel],
-    settings: FitSettings,
-    device: torch.device,
-) -> Work[Plan]:
-    """Let the pilot choose the warps, the start, suspected outliers and any inducing points."""
-    model, linear = settings.model, assembly.linear_columns(settings.model, preprocessor)
-    columns = sorted(set(preprocessor.numeric) - set(linear)) if model.warp_covariates else []
-    warps = [kind.warps(y, model, target.known is not None) for y in kind.working_response(target)]
-    choices = Choices(warps, columns, settings.train.pilot_start)
-    backend, far = (yield _CheckedKernel(settings.kernel, values.shape[1], device)), []
-    if kind.is_robust:
-        far = yield from suspects(preprocessor, values, target.values, backend)
-    rows = np.delete(np.arange(len(values)), far)
-    rows = rows[kind.pilot_rows(target.rows(rows))]
-    responses = kind.working_response(target.rows(rows))
-    units = None if units is None else units[rows]
-    plan = yield from choose(preprocessor, values[rows], responses, units, backend, choices)
-    plan = dataclasses.replace(plan, suspects=far)
-    if model.inducing_points != "auto":
-        return plan
-    x = preprocessor.warped(plan.covariate_warps, values).scaled(values[rows])
-    pairs = zip(responses, plan.warps, strict=True)
-    outputs = np.array(
-        [WarpedColumn.of(y, [warp], np.arange(len(y))).values[0] for y, warp in pairs]
+    outcome: OutcomeModel,
+    plan: Plan,
+    fitted: np.ndarray,
+) -> Training:
+    """Encode the rows that are to be `fitted`, with the parts that the plan has."""
+    x, target = rows.filled(preprocessor.encoded)[fitted], target.rows(fitted)
+    y, asked = outcome.encode(target.values), outcome.model.inducing_points
+    known = None if target.known is None else outcome.encode_known(target.known)
+    precise = y[outcome.pilot_rows(target)]
+    if plan.doubt:
+        known = np.take(plan.doubt, fitted) * precise.var() + (0 if known is None else known)
+    means = precise.mean() + precise.std() * np.take(plan.means or [0], fitted, mode="clip")
+    drivers = [Driver(*each) for each in plan.drivers]
+    return Training(
+        x,
+        y,
+        None if units is None else np.unique(units[fitted], return_inverse=True)[1],
+        outcome,
+        known,
+        plan.inducing.points if asked == "auto" else asked,
+        Basis.fit(x, preprocessor.feature_index) if plan.curves else None,
+        Drivers.fit(drivers, x, means) if drivers else None,
+        np.argwhere(rows.absent[fitted]),
     )
-    covariate, counts = preprocessor.feature_index, candidates(*values.shape)
-    choice = yield from inducing.choose(x, covariate, outputs, units, backend, counts)
-    return dataclasses.replace(plan, inducing=choice)
-
-
-@dataclasses.dataclass(eq=False)
-class _CheckedKernel(Request):
-    """Asks for the pilot's `Backend`, so that like fits check and build their kernel once."""
-
-    stage = 0
-    section: Kernel
-    columns: int
-    device: torch.device
-
-    @property
-    def key(self) -> Hashable:
-        return id(self.section.factory), repr(self.section)
-
-    def shape(self) -> Hashable:
-        return self.key, self.columns, self.device
-
-    def capacity(self) -> int:
-        return sys.maxsize
-
-    @classmethod
-    def answer(cls, requests: Sequence[Self]) -> list[Backend]:
-        first = requests[0]
-        contract.require([first.section], 0, first.columns, 0)
-        with on_the_cpu(0, torch.float64):
-            kernel = first.section.build()
-        if isinstance(kernel, torch.nn.Module):
-            kernel.to(first.device, torch.float64)
-        return [Backend(kernel, first.key, first.device)] * len(requests)
-
-
-def _inducing_points(plan: Plan, model: Model, rows: int) -> int | None:
-    if model.inducing_points != "auto":
-        return model.inducing_points
-    if (chosen := plan.inducing.points) and not plan.inducing.suffices:
-        warn(
-            f"model.inducing_points=auto stops at {chosen:,} for {rows:,} rows, although more may "
-            f"predict better. model.inducing_points={2 * chosen} takes up to four times as long."
-        )
-    return chosen
 
 
 def _without_duplicates(
@@ -222,18 +171,3 @@ def _identical_rows(preprocessor: Preprocessor, values: np.ndarray) -> np.ndarra
         return None
     warn(f"{said}, so identical rows share a noise term. model.replicates=false turns that off.")
     return index
-
-
-def _warn_of_transforms(plan: Plan, model: Model, target: Target) -> None:
-    done = {}
-    if warped := formulas(plan, target.names):
-        done["model.warp=none"] = f"the target as {', '.join(warped)}"
-    if names := list(plan.covariate_warps):
-        listed = f"{count(len(names), 'skewed covariate')} ({listing(names)})"
-        done["model.warp_covariates=false"] = listed
-    if done:
-        beta = ", but β is for the transformed target" if warped and model.mean == "linear" else ""
-        warn(
-            f"Transformed {' and '.join(done.values())}. Predictions and scores stay in your "
-            f"units{beta}. To switch that off: {' '.join(done)}."
-        )

@@ -9,10 +9,12 @@ from torch import Tensor
 
 from flowgp.data.messages import count
 from flowgp.data.targets import location
+from flowgp.errors import warn
 from flowgp.gp.outputs import SeveralOutputs
 from flowgp.gp.sites import LatentProcess
 from flowgp.inference.joint import Joint
 from flowgp.outcomes.student_t import StudentT
+from flowgp.pilot.plan import Outlier
 
 OUTLYING = 6.0
 """A residual is an outlier above this multiple of the typical one."""
@@ -31,13 +33,31 @@ def examine(joint: Joint, z: Tensor, labels: pd.Index) -> Findings:
     if isinstance(joint.process, LatentProcess):
         is_robust = isinstance(joint.outcome, StudentT)
         return _discounted(joint, joint.process, z, labels) if is_robust else ({}, [])
-    scores = joint.process.left_out(joint.unpack(z[:1]))[0].cpu().numpy()
-    remarks = _dominant(scores, labels, joint)
+    remarks = [] if joint.outcome.model.likelihood == "auto" else _dominant(joint, z, labels)
     if not isinstance(joint.process, SeveralOutputs):
         return {}, remarks
     omega = joint.process.between(joint.unpack(z)).mean(0)
     spread = omega.diagonal().sqrt()
     return {"correlation": (omega / spread / spread[:, None]).tolist()}, remarks
+
+
+def set_aside(labels: pd.Index, outliers: list[Outlier]) -> dict[str, Any]:
+    """Name the outliers that the fit has gone without, in a warning and for its summary."""
+    warn(
+        f"Left out {count(len(labels), 'outlier')}, far from what the other rows predict: "
+        f"{_listed(labels, np.arange(len(labels)))}. model.likelihood=gaussian keeps every row."
+    )
+    _, observed, fitted = map(list, zip(*outliers, strict=True))
+    return _table(labels, observed, fitted, [0.0] * len(labels))
+
+
+def _table(labels: pd.Index, *columns: list[float]) -> dict[str, Any]:
+    rows = [label if isinstance(label, int) else str(label) for label in labels.tolist()]
+    return {
+        "outliers": dict(
+            zip(("row", "observed", "fitted", "weight"), (rows, *columns), strict=True)
+        )
+    }
 
 
 def _discounted(joint: Joint, process: LatentProcess, z: Tensor, labels: pd.Index) -> Findings:
@@ -51,25 +71,20 @@ def _discounted(joint: Joint, process: LatentProcess, z: Tensor, labels: pd.Inde
     rows = (
         scores.abs().argsort(descending=True)[: int((scores.abs() > OUTLYING).sum())].cpu().numpy()
     )
-    table = {
-        "row": [label if isinstance(label, int) else str(label) for label in labels[rows].tolist()],
-        "observed": joint.outcome.decode(process.y.cpu().numpy())[rows].tolist(),
-        "fitted": joint.outcome.decode(fitted.cpu().numpy())[rows].tolist(),
-        "weight": ((nu + 1) / (nu + scores.square()))[rows].tolist(),
-    }
+    observed, fitted = (joint.outcome.decode(y.cpu().numpy())[rows] for y in (process.y, fitted))
+    weights = ((nu + 1) / (nu + scores.square()))[rows]
+    table = _table(labels[rows], observed.tolist(), fitted.tolist(), weights.tolist())
     said = f"Discounted {count(len(rows), 'outlier')}: {_listed(labels, rows)}."
-    return {"outliers": table}, [said] * bool(len(rows))
+    return table, [said] * bool(len(rows))
 
 
-def _dominant(scores: np.ndarray, labels: pd.Index, joint: Joint) -> list[str]:
-    """Warnings about outliers that dominate a Gaussian fit's squared error.
+def _dominant(joint: Joint, z: Tensor, labels: pd.Index) -> list[str]:
+    """Warnings about outliers that dominate the squared error of a fit that was to keep them.
 
-    `scores` are the errors on left-out rows, as (outputs, rows). An output with only two values is
-    skipped, since a rare class is no outlier.
+    An output with only two values is skipped, since a rare class is no outlier.
     """
     remarks, outputs = [], joint.outcome.names
-    remedy = f"set model.likelihood=student_t{', for that output alone,' * bool(outputs)}"
-    remedy = remedy if joint.process.known is None else "raise their noise_sd"
+    scores = joint.process.left_out(joint.unpack(z[:1]))[0].cpu().numpy()
     for k, squares in enumerate(np.square(scores)):
         rows = np.argsort(-squares)[: (squares > OUTLYING**2 * np.quantile(squares, 0.68)).sum()]
         shares = squares[rows] / squares.sum()
@@ -80,7 +95,7 @@ def _dominant(scores: np.ndarray, labels: pd.Index, joint: Joint) -> list[str]:
             remarks.append(
                 f"{count(len(rows), 'outlier')}{of} can mislead this fit, with {shares.sum():.0%} "
                 f"of its squared error: {_listed(labels, rows)}. Correct any that is a mistake, or "
-                f"{remedy} to discount such rows."
+                "set model.likelihood=auto to leave such rows out."
             )
     return remarks
 

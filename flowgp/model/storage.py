@@ -1,7 +1,7 @@
 """Save and load a `Posterior`: settings, preprocessing, rows, draws and weights, but no code."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -11,10 +11,13 @@ from flowgp.config.fit import FitSettings
 from flowgp.config.plugin import Plugin
 from flowgp.data.preprocess import Preprocessor
 from flowgp.errors import FlowGPError, warn
+from flowgp.gp.curves import Basis
+from flowgp.gp.noise import Drivers
 from flowgp.inference.shares import Shares
 from flowgp.model import assembly, container
 from flowgp.model.posterior import Posterior
 
+T = TypeVar("T")
 Contents = tuple[dict[str, Any], dict[str, np.ndarray]]
 
 
@@ -50,7 +53,7 @@ def _contents(model: Posterior) -> Contents:
         "summary": model.summary,
     }
     arrays |= {} if model.importance is None else {"importance": model.importance}
-    return description, arrays | {"x": model.x, "curve": model.curve}
+    return description, arrays | {"x": model.x, "gaps": model.gaps, "curve": model.curve}
 
 
 def _require_same(
@@ -79,9 +82,12 @@ def read(path: Path, given: dict[str, str | registry.Factory]) -> list[Posterior
     first, arrays = container.read(path)
     models = [_posterior(path, given, first, arrays)]
     for k, description in enumerate(first.get("others", []), 1):
-        own = {n.removeprefix(f"{k}/"): a for n, a in arrays.items() if n.startswith(f"{k}/")}
-        models.append(_posterior(path, given, description, own))
+        models.append(_posterior(path, given, description, _under(f"{k}/", arrays)))
     return models
+
+
+def _under(prefix: str, named: dict[str, T]) -> dict[str, T]:
+    return {k.removeprefix(prefix): value for k, value in named.items() if k.startswith(prefix)}
 
 
 def _posterior(
@@ -118,14 +124,15 @@ def _posterior(
     )
     preprocessor = Preprocessor.from_dict(description["preprocessor"])
     known, inducing = arrays.get("known"), len(arrays.get("joint.process.solver.rows", ())) or None
-    training = assembly.Training(arrays["x"], arrays["y"], units, outcome, known, inducing)
-    joint, family = assembly.build(settings, preprocessor, training)
     tensors = {name: torch.from_numpy(array) for name, array in arrays.items()}
+    basis, drivers = (_under(f"joint.process.{name}.", tensors) for name in ("basis", "drivers"))
+    parts = Basis(**basis) if basis else None, Drivers(**drivers) if drivers else None
+    training = assembly.Training(arrays["x"], arrays["y"], units, outcome, known, inducing, *parts)
+    joint, family = assembly.build(settings, preprocessor, training)
     for prefix, module in (("joint.", joint), ("family.", family)):
-        state = {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}
         try:
             if module:
-                module.load_state_dict(state)
+                module.load_state_dict(_under(prefix, tensors))
         except RuntimeError as error:
             packages = ", ".join(sorted(set(map(str, description["packages"].values()))))
             raise FlowGPError(
@@ -137,6 +144,7 @@ def _posterior(
         preprocessor,
         description["columns"],
         arrays["x"],
+        arrays["gaps"],
         joint,
         family,
         tensors["z"],

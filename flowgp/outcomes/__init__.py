@@ -9,13 +9,14 @@ from flowgp.outcomes.several import MultiOutput
 from flowgp.outcomes.student_t import StudentT
 
 KINDS: dict[str, type[OutcomeModel]] = {
+    "auto": Gaussian,
     "gaussian": Gaussian,
     "student_t": StudentT,
     "bernoulli": Bernoulli,
     "poisson": Poisson,
     "negative_binomial": NegativeBinomial,
 }
-"""The class for each value of `model.likelihood`."""
+"""The class for each value of `model.likelihood`. By now `auto` has been decided to be a number."""
 
 
 def kind(model: Model, several: bool = False) -> type[OutcomeModel]:

@@ -52,7 +52,7 @@ class Poisson(LinkedOutcome):
         prior = expected.clip(max=1) / 2
         logs = math.log(rate) + np.log((target.values + prior) / (expected + prior))
         center = logs.mean() if np.median(target.values) >= 3 else math.log(rate)
-        return cls(model, has_units, None, center, max(logs.std(), 1e-6), (), logs.max())
+        return cls(model, has_units, None, center, max(logs.std(), 1e-6), highest=logs.max())
 
     def remarks(self, target: Target, noise_share: float | None) -> list[str]:
         """Warn of overdispersion: more noise in the pilot's fit than Poisson counts have."""

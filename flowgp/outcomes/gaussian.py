@@ -1,5 +1,6 @@
 """`model.likelihood=gaussian`: a real-valued target with Gaussian noise, after any warp."""
 
+import dataclasses
 import math
 from typing import Self
 
@@ -12,10 +13,11 @@ from flowgp.config.fit import Model
 from flowgp.data import warp as warping
 from flowgp.data.messages import count
 from flowgp.data.scaling import is_skewed, moments
-from flowgp.data.targets import Target, likelihood_advice
+from flowgp.data.targets import Target
 from flowgp.data.warp import Warp
 from flowgp.errors import FlowGPError
 from flowgp.gp import baselines
+from flowgp.outcomes.limited import Limited, limits
 from flowgp.outcomes.mixture import Mixture
 from flowgp.outcomes.outcome import Distribution, OutcomeModel, Predicted
 from flowgp.outcomes.warped import Warped
@@ -27,12 +29,18 @@ VAGUE = 2.0
 """The pilot skips rows whose known noise exceeds this many standard deviations of the target."""
 
 
+@dataclasses.dataclass(eq=False)
 class Gaussian(OutcomeModel):
     """(warp(y) − center)/scale is the function plus noise.
 
     With units, the parameter `sigma2` is the total σ² + σ_b² and `unit_odds` is σ_b²/σ², because
     the data determine the total far better than its parts. σ_b²/(σ² + σ_b²) is Beta(½, ½) a priori.
     """
+
+    ends: list[float | None] = dataclasses.field(default_factory=lambda: [None, None])
+    """The target's lower and upper limit, where it has one."""
+
+    has_row_noise = True
 
     @staticmethod
     def warps(y: np.ndarray, model: Model, has_known: bool) -> list[Warp | None]:
@@ -59,11 +67,11 @@ class Gaussian(OutcomeModel):
     def fit(cls, target: Target, model: Model, warps: list[Warp | None], has_units: bool) -> Self:
         (warp,) = warps
         center, scale = _moments(target._replace(values=warp(target.values)) if warp else target)
-        return cls(model, has_units, warp, center, scale if model.scaling == "standard" else 1.0)
+        found = cls(model, has_units, warp, center, scale if model.scaling == "standard" else 1.0)
+        found.ends = limits(target.values) if model.likelihood == "auto" else found.ends
+        return found
 
     def remarks(self, target: Target, noise_share: float | None) -> list[str]:
-        if advice := likelihood_advice(target):
-            return advice
         reason = _unwarped_because(self.model, target.known is not None)
         if self.model.warp == "auto" and reason and is_skewed(self.working_response(target)[0]):
             return [f"The target is skewed, but model.warp=auto leaves it as it is {reason}."]
@@ -97,13 +105,24 @@ class Gaussian(OutcomeModel):
         variances = found.variances * self.scale**2
         if found.noise and found.known is not None:
             variances += found.known**2
-        mixture = Mixture(found.means * self.scale + self.center, variances, found.dof)
-        return Warped(mixture, self.warp) if self.warp else mixture
+        dof = np.array([[self.dof]]) if self.dof and found.noise else found.dof
+        mixture = Mixture(found.means * self.scale + self.center, variances, dof)
+        inner = Warped(mixture, self.warp) if self.warp else mixture
+        return Limited(inner, *self.range, self.strays)
 
     def sample(self, latent: np.ndarray, found: Predicted, rng: np.random.Generator) -> np.ndarray:
-        if not found.noise or found.known is None:
-            return self.decode(latent)
-        return rng.normal(self.decode(latent), found.known)
+        if self.dof and found.noise:
+            stretch = np.sqrt((self.dof - 2) / rng.chisquare(self.dof, latent.shape))
+            latent = found.means + stretch * (latent - found.means)
+        values = self.decode(latent)
+        if found.noise and found.known is not None:
+            values = rng.normal(values, found.known)
+        return values.clip(*self.range)
+
+    @property
+    def range(self) -> tuple[float, float]:
+        low, high = self.ends
+        return -math.inf if low is None else low, math.inf if high is None else high
 
 
 def _unwarped_because(model: Model, has_known: bool) -> str | None:

@@ -84,6 +84,10 @@ class OutcomeModel(ABC):
     scale: float = 1.0
     names: tuple[Any, ...] = ()
     """The names of the two classes, or of the outputs."""
+    dof: float | None = None
+    """The degrees of freedom of a new row's error, if the pilot has found heavy tails."""
+    strays: float = 0.0
+    """The share of the training rows that were set aside as outliers."""
 
     metrics: ClassVar[Metrics] = {
         "lpds": lambda rows: rows["log_density"].mean(),
@@ -96,7 +100,9 @@ class OutcomeModel(ABC):
     is_discrete: ClassVar[bool] = False
     """Whether the target is classes or counts, whose values repeat by chance."""
     is_robust: ClassVar[bool] = False
-    """Whether it is robust to outliers. If so, `fit` and the pilot are not shown suspected ones."""
+    """Whether it is robust to outliers. If so, the pilot's stay in, but `fit` is not shown them."""
+    has_row_noise: ClassVar[bool] = False
+    """Whether its noise is the process's own, so that each row may have another variance."""
     ignores: ClassVar[tuple[str, ...]] = ()
     """The config keys that have no effect under this likelihood. Setting one gives a warning."""
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import gammaln, logsumexp
 
 from flowgp.config.fit import Model
-from flowgp.data.targets import Target, likelihood_advice
+from flowgp.data.targets import Target
 from flowgp.data.warp import Warp
 from flowgp.gp.outputs import SeveralOutputs
 from flowgp.gp.process import Process
@@ -32,15 +32,18 @@ class MultiOutput(Gaussian):
         return cls(model, has_units, names=target.names, outputs=outputs)
 
     def remarks(self, target: Target, noise_share: float | None) -> list[str]:
-        return likelihood_advice(target)
+        return []
 
     @classmethod
     def from_dict(cls, state: dict[str, Any], model: Model, has_units: bool) -> Self:
         outputs = tuple(Gaussian.from_dict(part, model, has_units) for part in state["outputs"])
-        return cls(model, has_units, names=tuple(state["names"]), outputs=outputs)
+        return cls(
+            model, has_units, names=tuple(state["names"]), strays=state["strays"], outputs=outputs
+        )
 
     def to_dict(self) -> dict[str, Any]:
-        return {"names": self.names, "outputs": [part.to_dict() for part in self.outputs]}
+        outputs = [part.to_dict() for part in self.outputs]
+        return {"names": self.names, "strays": self.strays, "outputs": outputs}
 
     def encode(self, y: np.ndarray) -> np.ndarray:
         return np.stack([part.encode(y[..., k]) for k, part in enumerate(self.outputs)], axis=-1)
@@ -59,7 +62,7 @@ class MultiOutput(Gaussian):
     def predictive(self, found: Predicted) -> Distribution:
         assert found.between is not None
         marginals = [
-            part.predictive(
+            dataclasses.replace(part, strays=self.strays).predictive(
                 Predicted(
                     found.means[:, k], found.variances * found.between[:, k, k, None], found.dof
                 )
@@ -67,6 +70,9 @@ class MultiOutput(Gaussian):
             for k, part in enumerate(self.outputs)
         ]
         return JointPredictive(self, found, marginals)
+
+    def sample(self, latent: np.ndarray, found: Predicted, rng: np.random.Generator) -> np.ndarray:
+        return self.decode(latent).clip(*np.transpose([part.range for part in self.outputs]))
 
     def table(self, predicted: Distribution, tail: float) -> Rows:
         return self._by_output(super().table(predicted, tail))
@@ -146,4 +152,7 @@ class JointPredictive:
             for k, part in enumerate(outputs)
         )
         joint = logsumexp(logs, axis=0) - math.log(len(logs)) + jacobian
+        if strays := self.outcome.strays:  # a row with an outlier is scored output by output
+            apart = self.log_marginals(y).sum(1) + math.log(strays)
+            joint = np.logaddexp(joint + math.log1p(-strays), apart)
         return joint if possible.all() else np.where(possible, joint, self.log_marginals(y).sum(1))

@@ -28,7 +28,7 @@ class StudentT(SiteOutcome, Gaussian):
     """
 
     shape: ClassVar[str] = "noise_nu"
-    is_robust = True
+    is_robust, has_row_noise = True, False
 
     @property
     def parameters(self) -> tuple[str, ...]:

@@ -1,4 +1,5 @@
-"""The pilot: a quick point estimate before the fit, on a few hundred rows.
+"""The pilot, which chooses the model before the fit, by point estimates on a few hundred rows.
 
-It chooses the warps, the start of inference and the number of inducing points, and flags outliers.
+`search` compares `candidate` models by one criterion. The modules named after a part, such as
+`warps` or `noise`, only propose candidates, and `plan` turns the winner into the fit's `Plan`.
 """

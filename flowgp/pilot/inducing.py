@@ -1,13 +1,16 @@
 """`model.inducing_points=auto`: double their number for as long as that raises the bound."""
 
+import dataclasses
 import math
 from typing import NamedTuple
 
 import numpy as np
 
 from flowgp.batching import Work
-from flowgp.pilot.climb import Backend, Climb, Climber, Point
-from flowgp.pilot.lengthscales import try_short_lengthscales
+from flowgp.pilot import lengthscales, search
+from flowgp.pilot.candidate import Candidate, Sample
+from flowgp.pilot.climb import Climb
+from flowgp.pilot.climber import Climber, Point
 
 EXACT_ROWS, MOST_ROWS = 1000, 20_000
 """The most rows that the exact climb uses, and that a climb with inducing points uses."""
@@ -29,36 +32,27 @@ class InducingChoice(NamedTuple):
 EXACT_FIT = InducingChoice()
 
 
-def choose(
-    x: np.ndarray,
-    covariate: np.ndarray,
-    outputs: np.ndarray,
-    units: np.ndarray | None,
-    backend: Backend,
-    counts: list[int | None],
-) -> Work[InducingChoice]:
-    """Choose one of `counts`, on the encoded rows `x` and the output with the clearest signal.
+def choose(model: Candidate, counts: list[int | None]) -> Work[InducingChoice]:
+    """Choose one of `counts` for the model that the pilot has chosen.
 
-    `outputs` is (outputs, rows), standardised. Too few points can miss a short lengthscale
-    altogether, and so can twice as many. So a number is also rejected if, on a subset of the rows,
-    it does clearly worse than an exact fit.
+    Too few points can miss a short lengthscale altogether, and so can twice as many. So a number is
+    also rejected if, on a subset of the rows, it does clearly worse than an exact fit.
     """
-    if counts == [None]:
+    if len(counts) == 1:
         return EXACT_FIT
-    order = np.random.default_rng(0).permutation(len(x))
-    few, many = order[:EXACT_ROWS], order[:MOST_ROWS]
-
-    def climber(rows: np.ndarray, count: int | None) -> Climber:
-        index = None if units is None else np.unique(units[rows], return_inverse=True)[1]
-        return Climber(x[rows], covariate, backend, index, count)
-
-    exact, points = climber(few, None), []
-    for y in outputs[:, few]:
-        points.append((yield from try_short_lengthscales(exact, y, (yield from exact.first(y)))))
-    y, point = max(zip(outputs, points, strict=True), key=lambda pair: pair[1].gain)
+    old, warp = model.sample, model.sample.warps[model.version]
+    table = dataclasses.replace(model.table, most_rows=EXACT_ROWS)
+    sample = Sample(table, old.y, lambda _: [warp], old.outliers)
+    wider = model.but(sample=sample, version=0, point=_revived(model.point), toll=0.0)
+    rivals = [(yield from wider.climbed()), (yield from Candidate.plain(sample))]
+    start = max(rivals, key=lambda rival: rival.score)
+    exact = (yield from search.improved(start, [lengthscales.propose])).candidate
+    point, y, few = exact.point, sample.standardised(0), sample.rows
+    trusted = np.setdiff1d(np.flatnonzero(table.precise), old.outliers)
+    many = np.random.default_rng(0).permutation(trusted)[:MOST_ROWS]
 
     def gain(rows: np.ndarray, count: int) -> Work[float]:
-        return (yield from _best_gain(climber(rows, count), y[rows], point)) / len(rows)
+        return (yield from _best_gain(exact.climber_on(rows, count), y[rows], point)) / len(rows)
 
     fewer, before, enough = 0, -math.inf, point.gain / len(few) - MOST_SHORTFALL
     for count in counts:
@@ -71,12 +65,15 @@ def choose(
     return InducingChoice(fewer, suffices=False)
 
 
-def _best_gain(climber: Climber, y: np.ndarray, point: Point) -> Work[float]:
-    """The bound's gain, climbing from the exact estimate `point`.
+def _revived(point: Point) -> Point:
+    """Each θ slightly above zero, since more rows can show that more covariates matter."""
+    least = 0.01 / len(point.theta) / (point.amplitude + point.curve_variance)
+    return point._replace(theta=point.theta.clip(min=least))
 
-    Each θ starts slightly above zero, since more rows can show that more covariates matter.
-    """
-    point = point._replace(theta=point.theta.clip(min=0.01 / len(point.theta) / point.amplitude))
+
+def _best_gain(climber: Climber, y: np.ndarray, point: Point) -> Work[float]:
+    """The bound's gain, climbing from the exact estimate `point`."""
+    point = _revived(point)
     for _ in range(2):
         climber.adapt(point)
         point = yield Climb(climber, point, y, tolerance=LEAST_GAIN / 3 * len(y))

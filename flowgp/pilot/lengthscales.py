@@ -1,4 +1,4 @@
-"""Search for short lengthscales, an optimum that no climb from long ones reaches.
+"""Propose starts with short lengthscales, an optimum that no climb from long ones reaches.
 
 If a fit has missed one, rows that are neighbours along that covariate have correlated residuals.
 """
@@ -11,17 +11,18 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from flowgp.batching import Work
-from flowgp.pilot.climb import Climb, Climber, Point, Precision
+from flowgp.pilot import climb
+from flowgp.pilot.candidate import Assessment, Candidate
+from flowgp.pilot.climber import Climber, Point
 
 FEWEST_VALUES, NEIGHBOURS = 9, 4
 MOST_FOR_PAIRS, LARGEST_SET = 12, 4
 """Up to this many covariates, every pair is tested. No tested set is larger than LARGEST_SET."""
-ROUNDS, TRIES = 4, 2
-GAIN = 6.0
-"""The nats that shorter lengthscales must gain to be accepted."""
+TRIES = 2
+PRICE = 6.0
 
 
-class Candidate(NamedTuple):
+class Suspects(NamedTuple):
     """Covariates that may have a short lengthscale. `score` is their residuals' z-score."""
 
     score: float
@@ -30,21 +31,15 @@ class Candidate(NamedTuple):
     """The usual distance between neighbours."""
 
 
-def try_short_lengthscales(climber: Climber, y: np.ndarray, point: Point) -> Work[Point]:
-    """A clearly better point with shorter lengthscales, or else this one."""
-    for _ in range(ROUNDS):
-        residuals = _Residuals((yield Precision(climber, point)), y)
-        for candidate in _candidates(climber, residuals, point)[:TRIES]:
-            found = yield Climb(climber, climber.best_of(y, _starts(point, candidate)), y)
-            if found.gain > point.gain + GAIN:
-                point = found
-                break
-        else:
-            break
-    return point
+def propose(leader: Assessment) -> Work[list[Candidate]]:
+    own, rivals = leader.candidate, []
+    for suspects in _suspects(own.climber, _Residuals(leader.precision, own.y), own.point)[:TRIES]:
+        start = climb.best_of(own.climber, own.y, _starts(own.point, suspects))
+        rivals.append((yield from own.but(point=start, toll=own.toll + PRICE).climbed()))
+    return rivals
 
 
-def _candidates(climber: Climber, residuals: "_Residuals", point: Point) -> list[Candidate]:
+def _suspects(climber: Climber, residuals: "_Residuals", point: Point) -> list[Suspects]:
     """The covariates, and small sets, along which residuals correlate beyond chance, best first."""
     n = len(climber.x)
     many = (np.diff(np.sort(climber.x, axis=0), axis=0) > 0).sum(0) >= FEWEST_VALUES - 1
@@ -55,17 +50,17 @@ def _candidates(climber: Climber, residuals: "_Residuals", point: Point) -> list
     scores = np.maximum(_agreement(lags[0]), _agreement(np.concatenate(lags)))
     chance = 1 + math.sqrt(2 * math.log(2 * len(names) + 2))
     found = [
-        Candidate(scores[k], [names[k]], 2 * float(np.median(np.diff(np.unique(x[:, k])))))
+        Suspects(scores[k], [names[k]], 2 * float(np.median(np.diff(np.unique(x[:, k])))))
         for k in np.flatnonzero(scores > chance)
     ]
-    sets = _sets(point.theta[names] * point.amplitude > 0.02)
+    sets = _sets(point.effects[names] > 0.02)
     for chosen in sets:
         distances, nearest = KDTree(x[:, chosen]).query(x[:, chosen], 1 + NEIGHBOURS)
         rows = np.arange(n)[:, None]
         links = (np.minimum(rows, nearest) * n + np.maximum(rows, nearest))[rows != nearest]
         score = float(_agreement(residuals.products(*np.divmod(np.unique(links), n))))
         if score > 1 + math.sqrt(2 * math.log(2 * len(sets) + 2)) and distances.any():
-            found.append(Candidate(score, [*names[chosen]], np.median(distances[distances > 0])))
+            found.append(Suspects(score, [*names[chosen]], np.median(distances[distances > 0])))
     return sorted(found, reverse=True)
 
 
@@ -94,16 +89,18 @@ def _agreement(products: np.ndarray) -> np.ndarray:
     return products.sum(0) / np.sqrt(np.square(products).sum(0).clip(min=max(1, len(products))))
 
 
-def _starts(point: Point, candidate: Candidate) -> list[Point]:
+def _starts(point: Point, suspects: Suspects) -> list[Point]:
     """Starts with lengthscales of a few times the spacing, less noise and an amplitude near 1.
 
     The other covariates get a small θ, unless their lengthscale is short already.
     """
-    others = point.theta * min(1, 0.3 / (point.theta.sum() + 1e-9)) + 1e-4
-    others, amplitude = np.where(point.theta > 5, point.theta, others), min(point.amplitude, 2)
-    starts = []
+    others = point.theta * (1 + point.curve_variance)
+    others = others * min(1, 0.3 / (others.sum() + 1e-9)) + 1e-4
+    others = np.where(point.theta > 5, point.theta, others)
+    curves = point.curves and (min(point.curves[0], 0.1), point.curves[1])
+    point, starts = point._replace(amplitude=np.clip(point.amplitude, 0.5, 2), curves=curves), []
     for length, quieter in itertools.product((1.5, 3, 6, 12), (3, 20)):
         theta = others.copy()
-        theta[candidate.covariates] = (length * candidate.spacing) ** -2
-        starts.append(Point(theta, max(amplitude, 0.5), point.noise / quieter, point.unit_noise))
+        theta[suspects.covariates] = (length * suspects.spacing) ** -2
+        starts.append(point._replace(theta=theta, noise=point.noise / quieter))
     return starts

@@ -1,69 +1,94 @@
-"""Find suspected outliers: targets far from the bulk, which the covariates do not explain."""
+"""Propose to set outliers aside: targets far from their prediction, and from those of like rows."""
+
+import math
 
 import numpy as np
+from scipy.spatial import KDTree
+from scipy.special import bdtrc
 
 from flowgp.batching import Work
-from flowgp.data.preprocess import Preprocessor
-from flowgp.data.scaling import moments
-from flowgp.pilot.climb import MOST_ROWS, Backend, Climber
-from flowgp.pilot.warps import rounded
+from flowgp.pilot.candidate import Assessment, Candidate, Sample
+from flowgp.pilot.columns import is_heaped
 
-FAR = 4.0
-"""How many standard deviations of the bulk put a value outside it."""
-PREDICTED_FAR = 2.5
-"""A far value is signal if the other rows predict it this many deviations out, on its side."""
-FEWEST_PREDICTED = 3
+SUSPECT, OUTLYING = 3.5, 6.0
+"""The error, in typical ones, at which a row is tried without, and at which it then stays out."""
+LEAST_ERROR = 0.3
+"""In deviations of the target. A smaller error is more likely a kink in a noise-free function."""
+MOST_SHARE = 0.15
+NEIGHBOURS, DIMENSIONS = 10, 8
+BY_CHANCE = 0.01
+UNSEEN_GAIN = 20.0
+"""The nats for correcting a row whose status the criterion cannot judge."""
 
 
-def suspects(
-    preprocessor: Preprocessor, values: np.ndarray, y: np.ndarray, backend: Backend
-) -> Work[list[int]]:
-    """The indices of the rows outside the bulk, once that includes the tails that are signal."""
-    distance, inside = _distance(y), bulk(y)
-    while (~inside).sum() >= FEWEST_PREDICTED:
-        explained = yield from _predicted_far(preprocessor, values, y, inside, backend)
-        if len(explained) < FEWEST_PREDICTED:
+def propose(leader: Assessment) -> Work[list[Candidate]]:
+    """An outlier bends the fit that it is part of, so each suspect is judged by a fit without it."""
+    own, before = leader.candidate, leader.candidate.sample.outliers
+    if not own.table.allowed.outliers:
+        return []
+    far = tuple(sorted({*_far(leader, SUSPECT)[0].tolist()} - {*before} | {*_outliers(leader)}))
+    for _ in range(3):
+        if far == before:
             break
-        inside = bulk(y, np.quantile(distance[explained], 0.5, method="lower"))
-    return np.flatnonzero(~inside).tolist()
+        rival = yield from _without(own, far)
+        if (confirmed := _outliers((yield from rival.assessed()))) == far:
+            unseen = len({*far} - {*own.table.rows, *before}) + len({*before} - {*far})
+            return [rival.but(toll=own.toll - UNSEEN_GAIN * unseen)]
+        far = confirmed
+    return []
 
 
-def bulk(y: np.ndarray, reach: float | None = None) -> np.ndarray:
-    """A mask of the bulk: the central rows, grown until no other lies within FAR deviations.
+def _without(own: Candidate, outliers: tuple[int, ...]) -> Work[Candidate]:
+    """The better of a fresh start and of the candidate's own point, without these rows."""
+    old, sample = own.sample, Sample(own.table, own.sample.y, own.sample.warps_of, outliers)
+    normal = int(sample.credit.argmax())
+    found = [(yield from own.but(sample=sample, version=normal * bool(own.version)).climbed())]
+    if {*outliers} & {*old.rows}:
+        for version in sorted({0, normal}):
+            found.append((yield from Candidate.plain(sample, version, own.toll)))
+    return max(found, key=lambda each: each.score)
 
-    The central rows are those whose `_distance` is at most `reach`, by default about half of them.
+
+def _far(fit: Assessment, limit: float) -> tuple[np.ndarray, np.ndarray]:
+    """The rows whose error is over `limit` times the typical one, unless many are, and the errors."""
+    own, (means, variances) = fit.candidate, fit.predictions
+    y = own.sample.standardised(own.version).clip(-1e150, 1e150)
+    usual = ~is_heaped(y)
+    if len(np.unique(y)) < 3:
+        return np.zeros(0, int), y
+    errors = y - means - np.median((y - means)[usual])
+    scores = np.abs(errors) / np.sqrt(variances)
+    spread = np.quantile(np.abs(y - np.median(y))[usual], 0.68)
+    is_far = scores > limit * np.quantile(scores[usual], 0.68)
+    rows = np.flatnonzero(is_far & usual & (np.abs(errors) > LEAST_ERROR * spread))
+    return rows[: len(rows) * (len(rows) <= MOST_SHARE * len(y))], errors
+
+
+def _outliers(fit: Assessment) -> tuple[int, ...]:
+    """The far rows, but for those whose nearest rows have like targets.
+
+    Two ordinary ones will do, as beside a jump. Of other far rows, as on a peak, it takes more than
+    chance would give.
     """
-    distance = _distance(y)
-    inside = distance <= (reach or np.median(distance[distance > 0]))
-    while True:
-        center, scale = moments(y[inside])
-        wider = inside | (np.abs(y / 2 - center / 2) <= FAR / 2 * scale)
-        if wider.sum() == inside.sum():
-            return inside if scale > 0 else np.ones_like(inside)
-        inside = wider
+    own, (rows, errors) = fit.candidate, _far(fit, OUTLYING)
+    y = own.sample.standardised(own.version).clip(-1e150, 1e150)
+    if not len(rows) or len(y) <= 2 * NEIGHBOURS:
+        return tuple(rows.tolist())
+    weights = own.point.effects[own.table.covariate] + _crowding(own.table.x, rows) + 1e-9
+    columns = np.argsort(-weights)[:DIMENSIONS]
+    points = own.table.x[:, columns] * np.sqrt(weights[columns])
+    nearest = KDTree(points).query(points[rows], NEIGHBOURS + 1)[1]
+    alike = np.abs(y[nearest] - y[rows, None]) < np.abs(errors[rows, None]) / 2
+    is_far, alike = np.isin(nearest, rows), alike & (nearest != rows[:, None])
+    others = (alike & is_far).cumsum(1)[:, 1:]
+    chance = bdtrc(others - 1, np.arange(1, NEIGHBOURS + 1).clip(min=others), len(rows) / len(y))
+    is_signal = ((alike & ~is_far).sum(1) >= 2) | (chance.min(1) < BY_CHANCE / len(rows))
+    return tuple(rows[~is_signal].tolist())
 
 
-def _distance(y: np.ndarray) -> np.ndarray:
-    """Half the distance from the median. Halving avoids overflow."""
-    return np.abs(y / 2 - np.median(y) / 2)
-
-
-def _predicted_far(
-    preprocessor: Preprocessor,
-    values: np.ndarray,
-    y: np.ndarray,
-    inside: np.ndarray,
-    backend: Backend,
-) -> Work[np.ndarray]:
-    """The far rows whose leave-one-out prediction is far out too, by a fit to clipped targets."""
-    order = np.random.default_rng(0).permutation(len(y))
-    far = order[~inside[order]][: MOST_ROWS // 4]
-    rows = np.r_[far, order[inside[order]]][:MOST_ROWS]
-    center, scale = moments(y[inside])
-    scores = (y[rows].clip(center - FAR * scale, center + FAR * scale) - center) / scale
-    mean, spread = moments(scores)
-    target, x = rounded((scores - mean) / spread), rounded(preprocessor.scaled(values[rows]))
-    climber = Climber(x, preprocessor.feature_index, backend, None)
-    errors, _ = yield from climber.left_out(target, (yield from climber.first(target)))
-    predicted = scores - spread * errors
-    return far[(np.sign(scores) * predicted)[: len(far)] > PREDICTED_FAR]
+def _crowding(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """A weight for each column in which these rows lie closer together than chance would have."""
+    scale = x.std(0).clip(min=1e-9)
+    shift, spread = (x[rows].mean(0) - x.mean(0)) / scale, (x[rows].std(0) / scale).clip(min=0.1)
+    evidence = (len(rows) - 1) * ((shift**2 + spread**2 - 1) / 2 - np.log(spread))
+    return (evidence > math.log(x.shape[1] / BY_CHANCE)) / (scale * spread) ** 2

@@ -1,58 +1,39 @@
-"""Score the candidate warps of a column by their log Jacobians, before any function is fitted."""
+"""Propose other warps of the target."""
 
-from typing import NamedTuple, Self
+import math
 
 import numpy as np
 
-from flowgp.data.scaling import moments
-from flowgp.data.warp import Warp, candidates, credited_log_slopes
+from flowgp.batching import Work
+from flowgp.pilot.candidate import Assessment, Candidate
 
-PENALTY, SHIFT_PENALTY = 3.0, 1.0
-"""The nats that a warp must gain over the identity, and how many more if its origin is not zero."""
-FEWEST_VALUES = 8
-QUANTILES = 1000
-"""A longer column is represented by this many of its quantiles."""
-
-
-class WarpedColumn(NamedTuple):
-    """Some rows of a column under each of several warps, of which None is the identity."""
-
-    values: np.ndarray
-    """(warps, rows), standardised."""
-    credit: np.ndarray
-    """Each warp's log Jacobian less its penalty, in nats relative to the first warp."""
-
-    @classmethod
-    def of(cls, column: np.ndarray, warps: list[Warp | None], rows: np.ndarray) -> Self:
-        curves, is_curve = [warp for warp in warps if warp], [warp is not None for warp in warps]
-
-        def versions(values: np.ndarray) -> np.ndarray:
-            found = np.tile(values.astype(float), (len(warps), 1))
-            found[is_curve] = Warp.stacked(curves)(values)
-            return found.T
-
-        centre, scale = moments(warped := versions(column[rows]))
-        if not scale.all():  # these rows are all equal
-            scale = np.where(scale > 0, scale, moments(versions(column))[1])
-        credit = -len(rows) * np.log(scale)
-        penalties = [PENALTY + SHIFT_PENALTY * bool(warp.origin) for warp in curves]
-        credit[is_curve] += credited_log_slopes(curves, column, rows).sum(1) - penalties
-        return cls(rounded((warped - centre) / scale).T, (credit - credit[0]).round(4))
+EXACT = 1e-3
+"""The leave-one-out error, in standard deviations, below which the target needs no warp."""
+SMOOTH = 30.0
+"""The amplitude of a very smooth function."""
 
 
-def normalising(column: np.ndarray) -> Warp | None:
-    """The warp that makes a skewed column most nearly normal, or None if none helps."""
-    indices = np.linspace(0, len(column) - 1, min(len(column), QUANTILES)).round().astype(int)
-    column = np.sort(column)[indices]
-    if len(np.unique(column)) < FEWEST_VALUES:
-        return None
-    warps = [None, *candidates(column, keep_positive=False)]
-    return warps[WarpedColumn.of(column, warps, np.arange(len(column))).credit.argmax()]
+def propose(leader: Assessment) -> Work[list[Candidate]]:
+    """The best warp at the leader's point, the default one, and at first the most normal one.
 
-
-def rounded(values: np.ndarray) -> np.ndarray:
-    """Round to 16 binary places, so that a change of units does not change the pilot's choices.
-
-    Such a change alters the last digits of a standardised column, which a climb would amplify.
+    The marginal likelihood undervalues a very smooth function that takes most rows to learn. So no
+    warp is proposed for such a function unless it also predicts left-out rows better. Nor is one if
+    the fit is nearly exact, where only rounding tells the warps apart.
     """
-    return np.ldexp(np.ldexp(values, 16).round(), -16)
+    own, sample, rows = leader.candidate, leader.candidate.sample, len(leader.errors)
+    if own.version == 0 and leader.log_density > rows * (-math.log(EXACT) - 0.5):
+        return []
+    targets, rivals = sample.versions.values, []
+    squares = (targets @ leader.precision * targets).sum(1)
+    at_point = (sample.credit - rows / 2 * np.log(squares)).argmax() if (squares > 0).all() else 0
+    for version in sorted({0, int(at_point)} - {own.version}):
+        rivals.append((yield from own.but(version=version).climbed()))
+    if own.version == 0 and (normal := int(sample.credit.argmax())):
+        rivals.append((yield from Candidate.plain(sample, normal, own.toll)))
+    if own.version or own.point.amplitude < SMOOTH:
+        return rivals
+    kept = []
+    for rival in rivals:
+        density = (yield from rival.assessed()).log_density + sample.credit[rival.version]
+        kept += [rival] * bool(density > leader.log_density + sample.credit[0])
+    return kept

@@ -21,6 +21,7 @@ from flowgp.config.search import Search
 from flowgp.data.export import printable
 from flowgp.registry import KINDS
 from flowgp.report.posteriors import Posteriors
+from flowgp.runs import chosen
 from flowgp.runs.kind import OutcomeKind
 from flowgp.runs.output_dir import REPEATS, OutputDir
 from flowgp.runs.results import ResultsTable
@@ -103,9 +104,13 @@ class Design:
         firsts = {number: str(point[0]) for point in output_dir.points() for number in point}
         digits = 4 if output_dir.manifest.get("search") else 12
         posteriors = Posteriors(output_dir)
-        for trial, rows in zip(output_dir.trials, self._rows(source), strict=True):
+        results = (source.found.get(trial.number) for trial in output_dir.trials)
+        configs = (json.loads(trial.json) for trial in output_dir.trials)
+        choices = chosen.expected(configs, (result and result.chosen for result in results))
+        row_sets = self._rows(source, choices)
+        for trial, rows, choice in zip(output_dir.trials, row_sets, choices, strict=True):
             config = json.loads(trial.json)
-            self.kinds.add(kind := OutcomeKind.of(config))
+            self.kinds.add(kind := OutcomeKind.of(config, choice))
             self.fixed_steps &= config["train"]["steps"] is not None
             self.variational &= config["method"] in VARIATIONAL
             unused = _unused(config["method"])
@@ -123,21 +128,21 @@ class Design:
             record[LIKELIHOODS] = kind.likelihood
             record[_POSITIVE] = _text(kind.positive_class, digits) if kind.is_classes else IGNORED
             record |= {"folder": name, "trial": firsts.get(trial.number, IGNORED), "rows": rows}
-            record["posterior"] = posteriors.name(config, trial.number)
+            record["posterior"] = posteriors.name(config, trial.number, choice)
             if several:
                 record["model"] = self._model(output_dir, trial.config().model_dump(), unused, name)
             yield record
 
-    def _rows(self, source: ResultsTable) -> list[str]:
+    def _rows(self, source: ResultsTable, choices: list[str | None]) -> list[str]:
         """An identifier of each trial's rows: their digest if known, and else the data settings.
 
         Simulated rows always use their settings, since their last digits differ between machines.
         """
         search, digests = Search(**source.output_dir.settings["search"]), dict[str, str]()
         trials: list[tuple[str, str | None, str]] = []
-        for trial in source.output_dir.trials:
+        for trial, choice in zip(source.output_dir.trials, choices, strict=True):
             config, own = json.loads(trial.json), None
-            kind, name = OutcomeKind.of(config), config["data"]["name"]
+            kind, name = OutcomeKind.of(config, choice), config["data"]["name"]
             target = f"{kind.scale(self._metric)} {kind.positive_class!r}"
             data = f"{_data(config)} {kind.drawn} {target}"
             wanted = name not in BUILT_IN or (name not in _SYNTHETIC and data not in digests)

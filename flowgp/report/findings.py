@@ -25,14 +25,19 @@ class Finding(NamedTuple):
 def of(folder: FitFolder, kind: OutcomeKind, result: FitResult, most: int) -> Iterator[Finding]:
     """The findings for this kind of outcome. Tables show at most `most` outliers or outputs."""
     info = folder.info()
+    if result.chosen:
+        said = f"The model: {printable(result.chosen)}."
+        if info.noise_drivers:
+            said += " A covariate that only drives the noise is not called relevant."
+        yield Finding("The model", said)
     if info.classes:
         other, positive = map(printable, info.classes)
         said = f"The positive class is '{positive}', and the other is '{other}'."
         yield Finding("The classes", f"{said} Predictions are the positive one's probability.")
     if kind.is_counts:
         yield _counts(folder, kind, result)
-    if kind.likelihood == "student_t":
-        yield _outliers(folder, info, most)
+    if kind.likelihood == "student_t" or "outliers.csv" in info.sizes:
+        yield _outliers(folder, kind, info, most)
     if info.outputs:
         yield from _outputs(folder, info, result, most)
 
@@ -45,12 +50,14 @@ def _counts(folder: FitFolder, kind: OutcomeKind, result: FitResult) -> Finding:
     return Finding("The counts", said + f" {wording.WHOLE}" * (result.coverage_90 is not None))
 
 
-def _outliers(folder: FitFolder, info: Info, most: int) -> Finding:
+def _outliers(folder: FitFolder, kind: OutcomeKind, info: Info, most: int) -> Finding:
     rows = pd.read_csv(folder.required("outliers.csv"))
-    said = (
-        f"The noise is Student-t with ν = {_parameter(folder, 'noise_nu')}. It weighs each row by "
-        "itself, unlike model.process=student_t, which only rescales the whole fit."
-    )
+    said = "The fit goes without targets that are far from what the other rows predict."
+    if kind.likelihood == "student_t":
+        said = (
+            f"The noise is Student-t with ν = {_parameter(folder, 'noise_nu')}. It weighs each row "
+            "by itself, unlike model.process=student_t, which only rescales the whole fit."
+        )
     if rows.empty:
         return Finding("Discounted rows", f"{said} No training row is an outlier.")
     said += f" It has discounted {count(len(rows), 'training row')}; a usual row weighs about 1."

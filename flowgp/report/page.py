@@ -25,7 +25,8 @@ def write_fit(output_dir: OutputDir, trial: int = 0) -> Path:
 
     folder, name = output_dir.folder(trial), output_dir.trials[trial].name()
     title = f"Trial {trial}: {name}" if output_dir.is_sweep else f"Fit {output_dir.root.name}"
-    return _write(folder.path, title, fit_page.parts(folder, output_dir.trials[trial].kind()))
+    kind = output_dir.trials[trial].kind(folder.result())
+    return _write(folder.path, title, fit_page.parts(folder, kind))
 
 
 def _write(folder: Path, title: str, parts: Iterable[str]) -> Path:

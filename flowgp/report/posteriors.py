@@ -5,6 +5,7 @@ from pathlib import Path
 
 from flowgp import registry
 from flowgp.config.keys import Tree, flatten
+from flowgp.runs.chosen import INDUCING
 from flowgp.runs.output_dir import OutputDir
 from flowgp.user_code import Module, Snapshot
 
@@ -12,6 +13,8 @@ _INFERENCE = {"method", "flow", "train", "seed", "callbacks"}
 _INFERENCE |= {"model.draws", "model.predictive_draws", "model.threshold", "model.slopes"}
 _UNRELATED = {"data", "recipe", "metrics", "cluster", "tracking", "search", "output_dir", "dry_run"}
 """Also ignored: data is compared by its rows, and a recipe by the settings that it has made."""
+_POINTS = "model.inducing_points"
+_AUTO = {"model.likelihood", "model.additive", "model.noise", _POINTS}
 _IGNORED = _INFERENCE | _UNRELATED
 
 
@@ -30,12 +33,16 @@ class Posteriors:
     def __init__(self, output_dir: OutputDir) -> None:
         self.output_dir, self._code = output_dir, functools.cache(self._digests)
 
-    def name(self, config: Tree, trial: int) -> str:
+    def name(self, config: Tree, trial: int, choice: str | None) -> str:
+        """`choice` is the trial's `chosen`. It stands for the settings that may be `auto`."""
         values = settings(config)
         code = [self._code(config[kind]["name"]) for kind in ("prior", "kernel")]
+        is_sparse = choice.endswith(INDUCING) if choice else isinstance(values[_POINTS], float)
         # Each fit picks its own inducing rows, and with them its own bound on the likelihood.
-        if None in code or values.get("model.inducing_points"):
+        if None in code or is_sparse:
             return f"{self.output_dir.root} {trial}"
+        if choice:
+            values = {key: values[key] for key in values if key not in _AUTO} | {"": choice}
         return repr([sorted(values.items()), code])
 
     def _digests(self, plugin: str) -> list[str] | None:

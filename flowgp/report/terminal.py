@@ -27,8 +27,8 @@ MOST_ROWS, LEADERS = 80, 30
 
 
 def describe_fit(output_dir: OutputDir, trial: int = 0) -> str:
-    folder, kind = output_dir.folder(trial), output_dir.trials[trial].kind()
-    result = folder.result()
+    folder = output_dir.folder(trial)
+    kind = output_dir.trials[trial].kind(result := folder.result())
     parts = [
         _wrapped(printable(f"Trial {trial}: {output_dir.trials[trial].name()}"))
         * output_dir.is_sweep

@@ -99,7 +99,7 @@ def effort(result: FitResult) -> str:
     return count(result.steps or 0, "step") + seconds
 
 
-_SHARES = ("probability", "importance")
+_SHARES = ("probability", "importance", "own_curve")
 
 
 def estimates(rows: pd.DataFrame) -> Table:
@@ -107,8 +107,11 @@ def estimates(rows: pd.DataFrame) -> Table:
     figures = {
         column: [f"{value:.2f}" if column in _SHARES else f"{value:.3g}" for value in values]
         for column, values in rows.items()
-        if column not in ("name", "group", "group_probability") and values.notna().any()
+        if column not in ("name", "group", "group_probability", "drives_noise")
+        and values.notna().any()
     }
+    if "drives_noise" in rows and rows["drives_noise"].any():
+        figures["drives_noise"] = ["yes" * drives for drives in rows["drives_noise"]]
     if (shared := grouped(rows)).any():
         figures["group"] = rows["group"].astype(str).where(shared, "").tolist()
     return Table({"name": [printable(name) for name in rows["name"]]}, figures)

@@ -86,7 +86,8 @@ class FitFolder:
         indices = self.info().places
         if self._has("model.flowgp"):
             names = container.description(self.path / "model.flowgp")["preprocessor"]["names"]
-            table["name"] = [names[j] for j in indices]
+            pairs = zip(indices, table["name"], strict=True)
+            table["name"] = [names[j] if j < len(names) else name for j, name in pairs]
         return table.set_axis(indices)
 
     def true_theta(self) -> pd.Series | None:

@@ -9,6 +9,7 @@ from typing import NamedTuple, Self
 
 from flowgp.config.fit import COUNTS
 from flowgp.config.keys import Tree
+from flowgp.runs import chosen
 
 CLASS_SCORES = ("log_loss", "accuracy", "auc", "brier")
 NUMBER_SCORES = ("lpds", "rmse", "coverage_90")
@@ -27,8 +28,9 @@ class OutcomeKind(NamedTuple):
     """The number of outputs, or the list of target columns, as text."""
 
     @classmethod
-    def of(cls, config: Tree) -> Self:
-        data, likelihood = config["data"], config["model"]["likelihood"]
+    def of(cls, config: Tree, choice: str | None = None) -> Self:
+        """`choice` is the `chosen` of the fit's result."""
+        data, likelihood = config["data"], chosen.likelihood(config, choice)
         drawn, outputs = None, target if isinstance(target := data.get("target"), list) else 1
         if data["name"] == "simulated":
             drawn, outputs = data["outcome"] or likelihood, data["outputs"]

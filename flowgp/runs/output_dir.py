@@ -51,8 +51,8 @@ class Trial(NamedTuple):
     def config(self) -> RunConfig:
         return RunConfig.model_validate_json(self.json)
 
-    def kind(self) -> OutcomeKind:
-        return OutcomeKind.of(json.loads(self.json))
+    def kind(self, result: FitResult | None = None) -> OutcomeKind:
+        return OutcomeKind.of(json.loads(self.json), result and result.chosen)
 
     def name(self) -> str:
         return " ".join(f"{key}={value}" for key, value in self.swept.items() if value is not None)

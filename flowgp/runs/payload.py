@@ -46,6 +46,8 @@ class FitResult(NamedTuple):
     """Whether `log_evidence` is only a lower bound, which makes `kl` one too."""
     version: str | None = None
     """The flowgp that made the result."""
+    chosen: str | None = None
+    """The likelihood and the further parts that the fit had."""
     extra_metrics: Mapping[str, float | None] = {}
     """The metrics that have no field of their own. The file has them at its top level."""
 
@@ -65,9 +67,11 @@ class FitResult(NamedTuple):
 
 FIELDS = FitResult._fields[:-1]
 BOUND = "evidence_is_lower_bound"
-_NO_NUMBERS = "status", "converged", "mlflow_run_id", "error", BOUND, "version"
+_NO_NUMBERS = "status", "converged", "mlflow_run_id", "error", BOUND, "version", "chosen"
 METRICS = tuple(name for name in FIELDS if name not in _NO_NUMBERS)
 _FIELDS = frozenset(FIELDS)
+CHOICES = "likelihood", "additive", "noise", "noise_drivers", "inducing_points"
+"""What `auto` has chosen, in `summary_` and in `Info`."""
 
 
 def is_reserved(name: str) -> bool:
@@ -91,6 +95,10 @@ class Info:
     resumed: bool = False
     data_digest: str | None = None
     rows: int = 0
+    likelihood: str | None = None
+    additive: bool | None = None
+    noise: str | None = None
+    noise_drivers: list[str] = field(default_factory=list)
     inducing_points: int | None = None
     signal: bool | None = None
     threshold: float | None = None

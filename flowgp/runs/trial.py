@@ -27,7 +27,7 @@ from flowgp.data import splits, targets, units
 from flowgp.data.columns import label
 from flowgp.data.dataset import Dataset
 from flowgp.data.export import to_csv
-from flowgp.data.sources import Source, digest, make_dataset
+from flowgp.data.sources import Source, digest, for_fit
 from flowgp.errors import FlowGPError, MachineError, NumericalError, warn
 from flowgp.inference.result import Progress
 from flowgp.model import oracle, storage
@@ -36,9 +36,9 @@ from flowgp.model.fit import fitting
 from flowgp.model.posterior import Posterior
 from flowgp.outcomes.several import suffixes
 from flowgp.plots import theta_png
-from flowgp.runs import blame, metrics
+from flowgp.runs import blame, chosen, metrics
 from flowgp.runs.checks import Check, Rungs, recent_elbo
-from flowgp.runs.payload import FIELDS, Cause, Curve, FitResult, Info, Payload, downsampled
+from flowgp.runs.payload import CHOICES, FIELDS, Cause, Curve, FitResult, Info, Payload, downsampled
 from flowgp.runs.ranking import Ranking
 
 
@@ -151,7 +151,7 @@ def _trial(job: Job, batch: _Batch, info: Info) -> batching.Work[Payload]:
     config, source, reporting, checkpoint = job
     info.started, info.resumed = time.time(), checkpoint is not None
     info.gpus, info.threads = os.environ.get("CUDA_VISIBLE_DEVICES"), torch.get_num_threads()
-    data = make_dataset(config.data, source, config.model)
+    config, data = for_fit(config, source)
     info.data_digest = digest(data, isinstance(config.data, Generated))
     config = config.completed()
     inner = _with_validation_rows(data, config) if config.search.holds_out else None
@@ -216,6 +216,7 @@ def _scored(
     if bad := [k for k, x in values.items() if isinstance(x, float) and not math.isfinite(x)]:
         raise NumericalError(f"The fit's {bad[0]} is not finite. Try a lower train.lr.")
     values |= metrics.built_in(model, data)
+    values["chosen"] = chosen.described(model.summary)
     values["status"] = "stopped" if model.summary["stopped"] else "finished"
     files = _files(model, relevance, data, config, info)
     files["model.flowgp"] = storage.dumps(model)
@@ -263,9 +264,10 @@ def _files(
         info.classes = [*map(label, names)]
     else:
         info.outputs = dict(zip(suffixes(names), names, strict=True))
-    info.inducing_points = model.summary["inducing_points"]
+    for name in CHOICES:
+        setattr(info, name, model.summary[name])
     info.recoveries, info.threshold = model.summary["recoveries"], model.threshold
-    index = {name: j for j, name in enumerate(model.preprocessor.names)}
+    index = {name: j for j, name in enumerate(model.preprocessor.covariates)}
     info.places = [index[name] for name in relevance["name"]]
     return files
 

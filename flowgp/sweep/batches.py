@@ -11,7 +11,7 @@ from flowgp.batching import evenly
 from flowgp.config.fit import VARIATIONAL
 from flowgp.config.plugin import Generated
 from flowgp.config.run import RunConfig
-from flowgp.data.sources import Source
+from flowgp.data.sources import Source, decided, source_key
 from flowgp.model import duration, memory
 from flowgp.sweep import resources
 from flowgp.sweep.resources import GB, Extent, Gpus, ResourceRequest
@@ -135,6 +135,9 @@ class Planner:
         return math.ceil(fits / math.ceil(fits / group.most))
 
     def _group(self, config: RunConfig, extent: Extent, trials: list[int]) -> Group:
+        if source := self.sources.get(source_key(config.data)):
+            config = decided(config, source)
+
         def sized(gpus: float) -> tuple[ResourceRequest, int]:
             most = self.size or _default_size(config, extent, ON_GPU if gpus else ON_CPU)
             most = 1 if runs_alone(config, extent) else min(most, len(trials))
@@ -157,7 +160,7 @@ def runs_alone(config: RunConfig, extent: Extent) -> bool:
         any(config.callbacks.values())
         or config.train.devices > 1
         or config.method not in VARIATIONAL
-        or config.model.likelihood != "gaussian"
+        or not config.model.is_gaussian
         or len(config.outputs()) > 1
         or any(size.inducing for size in memory.sizes(extent.rows, extent.columns, config))
     )

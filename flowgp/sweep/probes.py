@@ -9,7 +9,7 @@ import ray
 from flowgp.config.plugin import Generated
 from flowgp.config.run import RunConfig
 from flowgp.data.messages import listing
-from flowgp.data.sources import make_dataset, source_key
+from flowgp.data.sources import for_fit, source_key
 from flowgp.errors import FlowGPError, warn
 from flowgp.sweep.messages import WorkerContext
 from flowgp.sweep.resources import Extent, Gpus, Node, data_key
@@ -84,5 +84,5 @@ def measure_data(configs: Iterable[RunConfig], context: WorkerContext) -> dict[s
 
 def _extent(config: RunConfig, context: WorkerContext) -> Extent:
     Worker(context, gpus=())
-    data = make_dataset(config.data, context.sources[source_key(config.data)], config.model)
+    _, data = for_fit(config, context.sources[source_key(config.data)])
     return Extent(*data.x_train.shape)

@@ -201,6 +201,12 @@ class Space:
 
     def _require_same_kind(self, metric: str) -> None:
         first, *others = (choice.kind() for choice in self.choices)
+        named = {choice.config().model.likelihood for choice in self.choices}
+        if "auto" in named and len(named) > 1 and not first.drawn:
+            raise FlowGPError(
+                "This search cannot vary model.likelihood with auto among its values: that may "
+                "choose one whose scores do not compare. Name each."
+            )
         for other in others:
             if other.positive_class != first.positive_class:
                 key, why = "positive_class", "each is another target"

@@ -20,7 +20,7 @@ from flowgp.config.passwords import redact
 from flowgp.data.export import printable
 from flowgp.runs.folder import FitFolder
 from flowgp.runs.output_dir import OutputDir
-from flowgp.runs.payload import BOUND, Curve, FitResult, Info
+from flowgp.runs.payload import BOUND, CHOICES, Curve, FitResult, Info
 
 RANK = "setting_rank"
 """The metric that holds the rank of a trial's setting in the report's table."""
@@ -82,6 +82,8 @@ def of_result(
     tag_values |= {"status": result.status, "error": result.error or ""}
     if result.version:  # a result may be logged by a later flowgp than made it
         tag_values["version.flowgp"] = result.version
+    if result.chosen:
+        tag_values |= {"chosen": result.chosen} | {f"chosen.{k}": getattr(info, k) for k in CHOICES}
     if info.classes:
         tag_values["positive_class"] = info.classes[1]
     if result.evidence_is_lower_bound is not None:

@@ -79,8 +79,11 @@ def of_experiment(client: MlflowClient, experiment: str) -> str:
 
 def _scores(runs: list[Run]) -> list[str]:
     """The score columns that suit these runs' outcomes. A parent run, with no `seed`, is no fit."""
-    fits = [run.data.params for run in runs if "seed" in run.data.params]
-    classes = [params.get("model.likelihood") == "bernoulli" for params in fits]
+    fits = [run.data for run in runs if "seed" in run.data.params]
+    found = (
+        fit.tags.get("chosen.likelihood") or fit.params.get("model.likelihood") for fit in fits
+    )
+    classes = [likelihood == "bernoulli" for likelihood in found if likelihood != "auto"]
     numbers = [] if classes and all(classes) else ["lpds", "rmse"]
     of_outputs = [f"lpds_{end}" for end in _outputs(runs)[:_SAMPLED_RUNS]]
     return [*numbers, *CLASS_SCORES * any(classes), *SCORES, *of_outputs]
