@@ -40,11 +40,13 @@ class Gaps:
         strata = np.tile(ndtri((np.arange(count) + 0.5) / count), (rows.shape[1], 1))
         normals = np.random.default_rng(0).permuted(strata, axis=1).T
         patterns: dict[bytes, list[int]] = {}
-        for row in np.flatnonzero(absent.any(1)):
+        for row in np.flatnonzero(absent.any(1)).tolist():
             patterns.setdefault(absent[row].tobytes(), []).append(row)
         for alike in patterns.values():
             lacking = np.flatnonzero(absent[alike[0]])
-            found[:, cell[np.ix_(alike, lacking)]] = self._drawn(rows[alike], lacking, normals)
+            found[:, cell[np.ix_(np.array(alike), lacking)]] = self._drawn(
+                rows[alike], lacking, normals
+            )
         return found
 
     def _drawn(self, rows: np.ndarray, lacking: np.ndarray, normals: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from flowgp.errors import warn
 
 FEWEST_FOR_CLASSES, FEWEST_FOR_COUNTS = 5, 10
 LARGEST_MEDIAN = 20
-"""Of the counts above zero. Larger ones are as well fitted as numbers, and amounts often are whole."""
+"""Of the counts above zero. Larger ones fit as well as numbers, and amounts are often whole."""
 _NOUNS = {"bernoulli": "two classes", "negative_binomial": "counts"}
 
 

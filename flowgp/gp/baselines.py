@@ -50,7 +50,7 @@ def weighted_moments(y: Tensor, known: Tensor) -> tuple[float, float]:
 def _terms(
     rows: Tensor, known: Tensor | None, units: Units | None, variances: Tensor, factors: Tensor
 ) -> Terms:
-    """The terms of A = diag(σ²·factors + known) + σ_b²·ZZᵀ, for each draw and pair of `variances`."""
+    """Those of A = diag(σ²·factors + known) + σ_b²·ZZᵀ, for each draw and pair of `variances`."""
     noise = variances[..., None, :1] * factors[:, None, None] + (0 if known is None else known)
     weighted = rows / noise
     log_det, quadratic = noise.log().sum((2, 3)), weighted @ rows.mT

@@ -8,7 +8,6 @@ categories has its centred indicators, with e = 1, so each level gets an effect 
 from collections.abc import Iterator
 from typing import Self
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -41,14 +40,10 @@ class Basis(nn.Module):
             self.register_buffer(name, value)
 
     @classmethod
-    def fit(cls, rows: np.ndarray, covariate: np.ndarray) -> Self:
-        """The basis on encoded rows. `covariate` is the one that each column encodes."""
-        levels = np.linspace(0, 1, KNOTS)
-        distinct = map(np.unique, rows.T)
-        quantiles = [np.interp(levels * (len(u) - 1), np.arange(len(u)), u) for u in distinct]
-        x, knots, index = (
-            torch.tensor(each, device="cpu") for each in (rows, np.array(quantiles), covariate)
-        )
+    def fit(cls, x: Tensor, index: Tensor) -> Self:
+        """The basis on encoded rows. `index` is the covariate that each column encodes."""
+        levels = torch.linspace(0, 1, KNOTS, dtype=x.dtype, device=x.device)
+        knots = torch.stack([column.unique().quantile(levels) for column in x.T])
         means, gram = x.new_zeros(len(knots), KNOTS + 1), x.new_zeros(len(knots), KNOTS, KNOTS)
         for part in _spans(x, knots):
             means += part.sum(1) / len(x)
@@ -57,7 +52,7 @@ class Basis(nn.Module):
 
         spread, axes = torch.linalg.eigh(_kernel(knots, knots))
         white = axes * spread.where(spread > LEAST_EIGENVALUE, torch.inf).rsqrt()[:, None]
-        count = int(np.clip(ALL_FUNCTIONS // (covariate.max() + 1), *FUNCTIONS))
+        count = int((ALL_FUNCTIONS // (index.max() + 1)).clamp(*FUNCTIONS))
         values, vectors = (
             t.flip(-1)[..., :count] for t in torch.linalg.eigh(white.mT @ gram @ white)
         )

@@ -7,7 +7,6 @@ that value is fixed beforehand, as each row's leave-one-out mean.
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -40,9 +39,9 @@ class Drivers(nn.Module):
             self.register_buffer(name, value)
 
     @classmethod
-    def fit(cls, drivers: Sequence[Driver], x: np.ndarray, means: np.ndarray) -> Self:
-        columns, powers = torch.tensor(drivers, device="cpu").T.contiguous()
-        values = torch.tensor(np.c_[x, means][:, columns.numpy()], device="cpu")
+    def fit(cls, drivers: Sequence[Driver], x: Tensor, means: Tensor) -> Self:
+        columns, powers = torch.tensor(drivers, device=x.device).T.contiguous()
+        values = torch.where(columns == MEAN, means[:, None], x[:, columns])
         before = _scaling(values)
         after = _scaling(raised := _scaled(values, before) ** powers)
         design = _scaled(raised, after)

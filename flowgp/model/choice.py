@@ -45,12 +45,16 @@ def choose(
     offers, responses = Offers(preprocessor, rows, warpable), kind.working_response(target)
     allowed = _allowed(model, kind, len(responses))
     warps_of = functools.partial(kind.warps, model=model, has_known=target.known is not None)
-    counts = [size.inducing for size in memory.sizes(*rows.values.shape, settings)]
-    backend = yield _CheckedKernel(settings.kernel, rows.values.shape[1], device)
+    n, columns = rows.values.shape
+    counts = [size.inducing for size in memory.sizes(n, columns, settings)]
+    backend = yield _CheckedKernel(settings.kernel, columns, device)
 
     warps = [*map(warps_of, responses)] if not allowed.outliers else []
-    has_parts = allowed.curves is not False or allowed.varying_noise is not False or allowed.outliers
-    has_choices = offers.skewed or len(rows.incomplete) or max(map(len, [counts, *warps])) > 1
+    has_parts = (
+        allowed.curves is not False or allowed.varying_noise is not False or allowed.outliers
+    )
+    has_choices = offers.skewed or len(rows.incomplete) or len(counts) > 1
+    has_choices = has_choices or any(len(each) > 1 for each in warps)
     if not (has_parts or has_choices or settings.train.pilot_start):
         return Plan([warp for (warp,) in warps])
 

@@ -55,8 +55,8 @@ class FlowGPRegressor(RegressorMixin, Estimator):
         mean: Sets `model.mean`, the mean function.
         process: Sets `model.process`, Gaussian or Student-t.
         warp: Sets `model.warp`, the target's transformation.
-        inducing_points: Sets `model.inducing_points`, for large tables. For an exact fit of any size,
-            give `options={"model.inducing_points": None}`.
+        inducing_points: Sets `model.inducing_points`, for large tables. For an exact fit of any
+            size, give `options={"model.inducing_points": None}`.
         options: Any other keys of a fit, such as `{"prior.a": 0.2, "train.max_time": 60}`. Also
             `data.missing`, `data.dates` and `data.date_order`, which the model keeps for new rows.
         callbacks: A list of [Lightning callbacks](docs/python.md#callbacks). They see `elbo`, can

@@ -115,7 +115,7 @@ def _training(
     if plan.doubt:
         known = np.take(plan.doubt, fitted) * precise.var() + (0 if known is None else known)
     means = precise.mean() + precise.std() * np.take(plan.means or [0], fitted, mode="clip")
-    drivers = [Driver(*each) for each in plan.drivers]
+    drivers, encoded = [Driver(*each) for each in plan.drivers], torch.from_numpy(x)
     return Training(
         x,
         y,
@@ -123,8 +123,8 @@ def _training(
         outcome,
         known,
         plan.inducing.points if asked == "auto" else asked,
-        Basis.fit(x, preprocessor.feature_index) if plan.curves else None,
-        Drivers.fit(drivers, x, means) if drivers else None,
+        Basis.fit(encoded, torch.from_numpy(preprocessor.feature_index)) if plan.curves else None,
+        Drivers.fit(drivers, encoded, torch.from_numpy(means)) if drivers else None,
         np.argwhere(rows.absent[fitted]),
     )
 

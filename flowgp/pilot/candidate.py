@@ -12,19 +12,20 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import torch
 
 from flowgp.batching import Work
 from flowgp.data.densities import log_cauchy
 from flowgp.data.warp import Warp
 from flowgp.gp.curves import Basis
 from flowgp.gp.noise import Driver, Drivers
-from flowgp.pilot.climb import Climb, Precision, first
+from flowgp.pilot.climb import Climb, Precision, first, settled
 from flowgp.pilot.climber import MOST_ROWS, Backend, Climber, Point
 from flowgp.pilot.columns import WarpedColumn
 
 CURVES_PRICE = 6.0
 DRIVER_PRICE, FIRST_DRIVER_PRICE = 2.0, 2.0
-"""Each driver of the noise costs this, and the log of the number of columns. The first costs more."""
+"""Each driver of the noise costs this and the log of the number of columns, the first more."""
 REQUIRED = 1e4
 """What a candidate pays for lacking a part that the settings ask for."""
 
@@ -68,7 +69,7 @@ class Table:
 
     @functools.cached_property
     def basis(self) -> Basis:
-        return Basis.fit(self.x[self.rows], self.covariate)
+        return Basis.fit(torch.from_numpy(self.x[self.rows]), torch.from_numpy(self.covariate))
 
 
 class Sample:
@@ -139,7 +140,7 @@ class Candidate:
     @property
     def score(self) -> float:
         """The criterion."""
-        return self.point.gain + self.sample.credit[self.version] - self._price() - self.toll
+        return self.point.gain + self._besides_gain()
 
     @property
     def table(self) -> Table:
@@ -178,12 +179,21 @@ class Candidate:
     def but(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
 
-    def climbed(self) -> Work[Self]:
-        """This model at the maximum that its point leads to."""
-        return self.but(point=(yield Climb(self.climber, self.point, self.y)))
+    def climbed(self, against: "Candidate | None" = None, rough: bool = False) -> Work[Self]:
+        """This model at the maximum that its point leads to, unless it has no hope `against` that.
+
+        From a `rough` point, a first climb has less of a penalty.
+        """
+        bar = against.score - self._besides_gain() if against else -math.inf
+        if rough:
+            return self.but(point=(yield from settled(self.climber, self.point, self.y, bar)))
+        return self.but(point=(yield Climb(self.climber, self.point, self.y, bar=bar)))
 
     def assessed(self) -> Work["Assessment"]:
         return Assessment(self, (yield Precision(self.climber, self.point)))
+
+    def _besides_gain(self) -> float:
+        return self.sample.credit[self.version] - self._price() - self.toll
 
     def _price(self) -> float:
         allowed, columns = self.table.allowed, [driver.column for driver in self.drivers]
@@ -222,4 +232,5 @@ class Assessment:
 
 
 def design_of(drivers: Sequence[Driver], x: np.ndarray, means: np.ndarray | None) -> np.ndarray:
-    return Drivers.fit(drivers, x, np.zeros(len(x)) if means is None else means).design.numpy()
+    means = np.zeros(len(x)) if means is None else means
+    return Drivers.fit(drivers, torch.from_numpy(x), torch.from_numpy(means)).design.numpy()

@@ -32,6 +32,8 @@ PENALTY, OPENING_PENALTY = 0.5, 0.15
 """The penalty's weight, over 1 + log d. A first climb at full weight often sets every θ to zero."""
 TOLERANCE, PATIENCE, ITERATIONS = 0.3, 6, 100
 """A climb ends once it has gained less than TOLERANCE nats in PATIENCE iterations."""
+HOPELESS = 0.3
+"""Or less than this share of what it lacks to reach its bar."""
 CLEAR_GAIN = 20.0
 """The nats by which a point must beat noise alone to count as a clear signal."""
 GPU_ENTRIES = 2**26
@@ -42,10 +44,10 @@ _BOUNDS = [(-8, 16), (-25, 2), (-25, 2), (-8, 14), (-3, 2), *[(-3, 3)] * MOST_DR
 HEAD = len(_BOUNDS)
 
 
-def settled(climber: Climber, start: Point, y: np.ndarray) -> Work[Point]:
+def settled(climber: Climber, start: Point, y: np.ndarray, bar: float = -math.inf) -> Work[Point]:
     """The maximum from a rough start, at which every covariate is in use."""
-    opening = yield Climb(climber, start, y, OPENING_PENALTY)
-    return (yield Climb(climber, opening, y))
+    opening = yield Climb(climber, start, y, OPENING_PENALTY, bar=bar)
+    return (yield Climb(climber, opening, y, bar=bar))
 
 
 def first(climber: Climber, y: np.ndarray, slopes: tuple[float, ...] = ()) -> Work[Point]:
@@ -123,13 +125,16 @@ class Climb(_AtPoint):
     y: np.ndarray
     penalty: float = PENALTY
     tolerance: float = TOLERANCE
+    bar: float = -math.inf
+    """The gain below which the result is of no use."""
 
     @classmethod
     def answer(cls, requests: Sequence[Self]) -> list[Point]:
         def is_level(k: int, path: list[float]) -> bool:
             requests[k].share = len(path)
             gain = path[-1 - PATIENCE] - path[-1] if len(path) > PATIENCE + 1 else math.inf
-            return gain < requests[k].tolerance or len(path) > ITERATIONS
+            least = max(requests[k].tolerance, HOPELESS * (requests[k].bar + path[-1]))
+            return gain < least or len(path) > ITERATIONS
 
         objective = Objective(requests)
         starts = objective.vectors

@@ -54,9 +54,11 @@ class Point(NamedTuple):
         return self.theta * (self.amplitude + self.curve_variance)
 
     def interacting(self, covariates: np.ndarray, least: float) -> "Point":
-        """A start at which the kernel leads any curves, and these covariates have a θ of `least`."""
+        """A start at which the kernel leads any curves, and no θ of these is below `least`."""
         w = min(self.curve_variance, 1.0)
-        theta = np.maximum(self.theta, (self.theta * (1 + self.curve_variance) / (1 + w)).clip(max=1))
+        theta = np.maximum(
+            self.theta, (self.theta * (1 + self.curve_variance) / (1 + w)).clip(max=1)
+        )
         theta[covariates] = theta[covariates].clip(min=least)
         curves = self.curves and (w, self.curves[1])
         return self._replace(theta=theta, amplitude=min(self.amplitude, 2), curves=curves)

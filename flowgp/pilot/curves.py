@@ -4,7 +4,6 @@ import numpy as np
 import torch
 
 from flowgp.batching import Work
-from flowgp.pilot import climb
 from flowgp.pilot.candidate import Assessment, Candidate
 
 TRIED = (10, 40)
@@ -30,11 +29,13 @@ def propose(leader: Assessment) -> Work[list[Candidate]]:
         starts = [close] * bool((scores > PROMISING).any())
         starts.append(point.interacting(tried[:0], 0)._replace(curves=None))
     else:
-        rough = point._replace(theta=tried / tried.sum() / LEADING[0], amplitude=1.0, curves=LEADING)
+        rough = point._replace(
+            theta=tried / tried.sum() / LEADING[0], amplitude=1.0, curves=LEADING
+        )
         rough, starts = rough._replace(noise=max(point.noise, 0.1)), [close]
-    rivals = [own.but(point=(yield from climb.settled(own.but(point=rough).climber, rough, own.y)))]
+    rivals = [(yield from own.but(point=rough).climbed(own, rough=True))]
     for start in starts:
-        rivals.append((yield from own.but(point=start).climbed()))
+        rivals.append((yield from own.but(point=start).climbed(own)))
     return rivals
 
 

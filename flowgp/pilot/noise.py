@@ -42,7 +42,9 @@ def propose(leader: Assessment) -> Work[list[Candidate]]:
         rivals.append((yield from rival.climbed()))
         if driver.column != MEAN:  # or the errors are those of an interaction that was missed
             start = point.interacting(own.table.covariate[[driver.column]], INTERACTION)
-            rivals.append((yield from own.but(point=start._replace(noise=point.noise / 3)).climbed()))
+            rivals.append(
+                (yield from own.but(point=start._replace(noise=point.noise / 3)).climbed())
+            )
         if not (own.drivers or point.curves):  # the kernel may have chased the noisiest rows
             rivals.append(rival.but(point=(yield from climb.first(rival.climber, own.y, (slope,)))))
     if own.version and not own.drivers and own.table.allowed.mean_driver:  # the warp may stand in

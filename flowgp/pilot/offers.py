@@ -5,6 +5,7 @@ indicator of those, since being missing may say something itself.
 """
 
 import itertools
+from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from flowgp.data.gaps import Rows
 from flowgp.data.preprocess import Preprocessor
 from flowgp.data.scaling import is_skewed
+from flowgp.data.warp import Warp
 from flowgp.gp.noise import MEAN
 from flowgp.pilot.candidate import Candidate
 from flowgp.pilot.columns import normalising, rounded
@@ -26,7 +28,8 @@ class Offers:
     """`warpable` are the encoded columns that may be warped."""
 
     def __init__(self, preprocessor: Preprocessor, rows: Rows, warpable: list[int]) -> None:
-        self.rows, self.skewed, values = rows, {}, rows.filled()
+        self.rows, values = rows, rows.filled()
+        self.skewed: dict[int, Warp] = {}
         for k in itertools.compress(warpable, is_skewed(values[:, warpable])):
             self.skewed |= {k: warp} if (warp := normalising(values[:, k])) else {}
         self.plain = preprocessor.indicating(_with_gaps(preprocessor, rows.values), rows.values)
@@ -44,8 +47,10 @@ class Offers:
         return self.rows.completed(lambda values, absent: self._encode(values, absent & False))
 
     def plan(self, model: Candidate) -> Plan:
-        """What this model has picked. If neither version of a covariate, the warped one stays, since
-        it lets no single row stand far out."""
+        """What this model has picked.
+
+        If neither version of a covariate, the warped one stays: it lets no row stand far out.
+        """
         plain, count, skewed = self.plain, len(self.plain.names), list(self.skewed)
         theta, by_warped = np.split(model.point.theta.copy(), [len(plain.covariates)])
         twice = plain.feature_index[skewed]
@@ -59,9 +64,9 @@ class Offers:
         is_kept[:count] = True
         is_kept |= len(model.table.rows) < len(model.table.x)  # too few rows to rule one out
         place = np.r_[is_kept[plain.feature_index].cumsum() - 1, MEAN]
-        slopes: dict[tuple[int, int], float] = {}
+        slopes = defaultdict[tuple[int, int], float](float)
         for (column, power), slope in zip(drivers, model.point.slopes, strict=True):
-            slopes[key] = slope + slopes.get(key := (int(place[column]), power), 0)
+            slopes[int(place[column]), power] += slope
         return Plan(
             covariate_warps={plain.labels[k]: warp for k, warp in warped},
             start=start(model, theta[is_kept], list(slopes.values())),

@@ -22,7 +22,7 @@ UNSEEN_GAIN = 20.0
 
 
 def propose(leader: Assessment) -> Work[list[Candidate]]:
-    """An outlier bends the fit that it is part of, so each suspect is judged by a fit without it."""
+    """An outlier bends a fit that has it, so each suspect is judged by a fit without it."""
     own, before = leader.candidate, leader.candidate.sample.outliers
     if not own.table.allowed.outliers:
         return []
@@ -50,7 +50,7 @@ def _without(own: Candidate, outliers: tuple[int, ...]) -> Work[Candidate]:
 
 
 def _far(fit: Assessment, limit: float) -> tuple[np.ndarray, np.ndarray]:
-    """The rows whose error is over `limit` times the typical one, unless many are, and the errors."""
+    """The rows with over `limit` times the typical error, unless they are many, and all errors."""
     own, (means, variances) = fit.candidate, fit.predictions
     y = own.sample.standardised(own.version).clip(-1e150, 1e150)
     usual = ~is_heaped(y)

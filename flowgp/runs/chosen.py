@@ -12,7 +12,7 @@ SEPARATOR = "; "
 
 def described(summary: Mapping[str, Any]) -> str:
     """The likelihood, then each further part. Fits of one table that agree in it have one model."""
-    left_out = not summary["likelihood"] == "student_t" and summary.get("outliers")
+    left_out = summary["likelihood"] != "student_t" and summary.get("outliers")
     parts = {
         f"target as {summary['warp']}": summary["warp"],
         "additive": summary["additive"],
