@@ -17,6 +17,8 @@ SECOND_POWER = 1.5
 """The z-score from which a column that drives the noise is tried in its other power too."""
 LARGEST_ERROR = 4.0
 """In typical errors. One row should not bring in a driver."""
+LEAST_SPREAD = 0.2
+"""Of the means, to drive the noise. A flat function's only mirror each row's own centred target."""
 
 
 def propose(leader: Assessment) -> Work[list[Candidate]]:
@@ -47,7 +49,7 @@ def propose(leader: Assessment) -> Work[list[Candidate]]:
             )
         if not (own.drivers or point.curves):  # the kernel may have chased the noisiest rows
             rivals.append(rival.but(point=(yield from climb.first(rival.climber, own.y, (slope,)))))
-    if own.version and not own.drivers and own.table.allowed.mean_driver:  # the warp may stand in
+    if own.version and not own.drivers and _may_read_means(leader):  # the warp may stand in
         rival = own.but(version=0, drivers=(Driver(MEAN, 1),), point=point._replace(slopes=(0.0,)))
         means = (
             own.sample.in_units(own.version, leader.predictions[0]) - own.sample.versions.centre[0]
@@ -60,6 +62,11 @@ def propose(leader: Assessment) -> Work[list[Candidate]]:
     return rivals
 
 
+def _may_read_means(leader: Assessment) -> bool:
+    own = leader.candidate
+    return own.table.allowed.mean_driver and bool((own.y - leader.errors).std() > LEAST_SPREAD)
+
+
 def _typical(leader: Assessment) -> float:
     return float(np.median(leader.errors**2))
 
@@ -67,7 +74,7 @@ def _typical(leader: Assessment) -> float:
 def _promising(leader: Assessment) -> list[tuple[Driver, float]]:
     """The drivers with which the errors' size correlates beyond chance, and their rough slopes."""
     own, table = leader.candidate, leader.candidate.table
-    columns = [*range(table.x.shape[1]), *[MEAN] * table.allowed.mean_driver]
+    columns = [*range(table.x.shape[1]), *[MEAN] * _may_read_means(leader)]
     drivers = [Driver(k, power) for power in (1, 2) for k in columns]
     usual = ~is_heaped(own.y)
     design = design_of(drivers, table.x[own.sample.rows][usual], (own.y - leader.errors)[usual])

@@ -10,6 +10,7 @@ from tests.gp.plain import (
     D,
     plain_covariance,
     plain_kernel,
+    plain_noise,
     plain_units,
     problem,
     value_and_gradient,
@@ -20,7 +21,8 @@ def several(n, outputs=3, **options):
     base, p, x = problem(n, **options)
     y = np.random.default_rng(1).standard_normal((n, outputs)).cumsum(1)
     y = torch.tensor(stats.zscore(y))
-    return SeveralOutputs(x, y, torch.arange(D), base.kernel, base.solver), p, x
+    parts = None, None, base.basis, base.drivers
+    return SeveralOutputs(x, y, torch.arange(D), base.solver, *parts), p, x
 
 
 def plain_log_likelihood(process, x, p):
@@ -28,21 +30,22 @@ def plain_log_likelihood(process, x, p):
     (n, m), y, values = process.y.shape, process.y, []
     for s in range(len(p.theta)):
         k, unexplained = plain_kernel("se", process, x, p, s)
-        a = k + p.noise[s] * torch.eye(n).double() + plain_units(process, p, s)
+        noise = plain_noise(process, x, p, s)
+        a = k + noise.diag() + plain_units(process, p, s)
         nu = torch.tensor(DOF).double() if p.dof is None else p.dof[s]
         psi, degrees = (nu - 2) * y.T.corrcoef(), nu + m - 1
         value = ((degrees + n) / 2).mvlgamma(m) - (degrees / 2).mvlgamma(m)
         value += degrees / 2 * psi.logdet() - n * m / 2 * np.log(np.pi)
         value -= (degrees + n) / 2 * (psi + y.T @ torch.linalg.solve(a, y)).logdet()
-        values.append(value - m / 2 * (a.logdet() + unexplained.sum() / p.noise[s]))
+        values.append(value - m / 2 * (a.logdet() + (unexplained / noise).sum()))
     return torch.stack(values)
 
 
 @pytest.mark.parametrize(("n", "inducing"), [(9, None), (203, None), (300, 11)])
-@pytest.mark.parametrize("extras", [False, True], ids=["plain", "units_student_t"])
+@pytest.mark.parametrize("extras", [False, True], ids=["plain", "every_part"])
 def test_closed_form_gradient_equals_autograd(n, inducing, extras, monkeypatch):
     monkeypatch.setattr(exact, "LARGEST_TABLE", 150**2 * D / 2)
-    process, p, x = several(n, inducing=inducing, units=extras)
+    process, p, x = several(n, inducing=inducing, units=extras, parts=["curves", "noise"] * extras)
     process.solver.budget, p = 1, p._replace(dof=3 + 5 * p.noise if extras else None)
     found = value_and_gradient(process.log_likelihood, p)
     expected = value_and_gradient(lambda q: plain_log_likelihood(process, x, q), p)

@@ -10,6 +10,8 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process import kernels as reference
 
 from flowgp.gp import exact
+from flowgp.gp.covariance import Covariance
+from flowgp.gp.curves import Basis
 from flowgp.gp.effort import Effort
 from flowgp.gp.exact import Exact
 from flowgp.gp.inducing import Inducing
@@ -21,6 +23,8 @@ from tests.gp.plain import (
     D,
     plain_covariance,
     plain_kernel,
+    plain_noise,
+    plain_prior,
     plain_units,
     problem,
     value_and_gradient,
@@ -40,7 +44,7 @@ def plain_log_likelihood(name, process, x, p):
     values, n = [], len(x)
     for s in range(len(p.theta)):
         k, unexplained = plain_kernel(name, process, x, p, s)
-        noise = p.noise[s] + (torch.zeros(n).double() if process.known is None else process.known)
+        noise = plain_noise(process, x, p, s)
         a = k + noise.diag() + plain_units(process, p, s)
         r = process.y if p.coefficients is None else process.y - x[:, [0, 2]] @ p.coefficients[s]
         q = r @ torch.linalg.solve(a, r)
@@ -57,10 +61,8 @@ def plain_log_likelihood(name, process, x, p):
 
 def mere_noise(y, units, known=None):
     base, p, x = problem(len(y))
-    solver = Exact(base.kernel, units)
-    return Process(x, torch.tensor(y), torch.arange(D), base.kernel, solver, None, known).baseline(
-        p
-    )
+    solver = Exact(base.solver.covariance, units)
+    return Process(x, torch.tensor(y), torch.arange(D), solver, None, known).baseline(p)
 
 
 @pytest.mark.parametrize("name", UNIT)
@@ -114,6 +116,50 @@ def test_the_gradient_equals_autograd_with_known_noise(n, inducing, units, monke
     expected = value_and_gradient(lambda q: plain_log_likelihood("se", process, x, q), p)
     torch.testing.assert_close(found, expected, rtol=1e-6, atol=1e-6)
     torch.testing.assert_close(process.log_likelihood(p), expected[0])
+
+
+@pytest.mark.parametrize(("n", "inducing"), [(9, None), (110, None), (203, None), (600, 11)])
+@pytest.mark.parametrize("parts", [["curves"], ["noise"], ["curves", "noise"]], ids="+".join)
+@pytest.mark.parametrize("extras", [False, True], ids=["plain", "periodic_units_linear_known"])
+def test_the_gradient_equals_autograd_with_curves_and_varying_noise(
+    n, inducing, parts, extras, monkeypatch
+):
+    monkeypatch.setattr(exact, "LARGEST_TABLE", 150**2 * D / 2)
+    name, known = ("periodic", torch.linspace(0, 2, n).double()) if extras else ("se", None)
+    process, p, x = problem(n, name, 3, inducing, extras, extras, parts=parts, known=known)
+    process.solver.budget, p = 1 if extras else process.solver.budget, p._replace(dof=None)
+    found = value_and_gradient(process.log_likelihood, p)
+    expected = value_and_gradient(lambda q: plain_log_likelihood(name, process, x, q), p)
+    torch.testing.assert_close(found, expected, rtol=1e-6, atol=1e-6)
+    torch.testing.assert_close(process.log_likelihood(p), expected[0])
+
+
+@pytest.mark.parametrize("inducing", [None, 30])
+def test_predictions_with_curves_and_varying_noise_follow_from_the_matrices(inducing):
+    process, p, x = problem(30, inducing=inducing, parts=["curves", "noise"])
+    new = x + torch.tensor([0.3, 0, -0.2, 0])  # so that each has its training row's noise
+    marginal, joint = process.predict(p, new), process.predict(p, new, joint=True)
+    for s in range(3):
+        pairs = (x, x), (x, new), (new, new)
+        k, cross, prior = (plain_prior("se", process, a, b, p, s) for a, b in pairs)
+        noise = plain_noise(process, x, p, s).diag()
+        weights = torch.linalg.solve(k + noise, cross)
+        np.testing.assert_allclose(marginal.mean[s], process.y @ weights, atol=1e-4)
+        expected = prior + noise - cross.T @ weights
+        np.testing.assert_allclose(joint.variance[s], expected, atol=1e-4)
+        np.testing.assert_allclose(marginal.variance[s], expected.diagonal(), atol=1e-4)
+
+
+def test_the_curves_functions_are_centred_and_orthonormal_with_falling_eigenvalues():
+    rng = np.random.default_rng(0)
+    x = torch.tensor(np.c_[rng.standard_normal(80), rng.integers(3, size=80), np.arange(80) % 2])
+    basis = Basis.fit(x, torch.arange(3))
+    assert basis.covariate.bincount().tolist() == [8, 2, 1]
+    for j in range(3):
+        own, logs = basis(x)[:, basis.covariate == j], basis.log_eigenvalues[basis.covariate == j]
+        np.testing.assert_allclose(own.mean(0), 0, atol=1e-8)
+        np.testing.assert_allclose(own.T @ own / 80, np.eye(len(logs)), atol=1e-6)
+        assert logs[0] == 0 and (logs.diff() < 0).all()
 
 
 @pytest.mark.parametrize("inducing", [None, 40])
@@ -186,7 +232,7 @@ def test_chunks_of_draws_and_rows_change_nothing(inducing):
 
 def test_columns_that_share_a_theta_add_their_gradients():
     process, p, x = problem(20)
-    shared = Process(x, process.y, torch.tensor([0, 1, 1, 2]), process.kernel, process.solver)
+    shared = Process(x, process.y, torch.tensor([0, 1, 1, 2]), process.solver)
     _, own, *_ = value_and_gradient(shared.log_likelihood, p._replace(theta=p.theta[:, :3]))
     spread = p._replace(theta=p.theta[:, [0, 1, 1, 2]])
     _, each, *_ = value_and_gradient(process.log_likelihood, spread)
@@ -203,19 +249,21 @@ def test_float32_has_the_gradient_of_float64_to_rounding():
 
 def test_a_matrix_that_jitter_cannot_mend_gives_nan_and_is_counted():
     process, p, _ = problem(40)
-    process.solver, p = Exact(lambda r2: torch.cos(3 * r2)), p._replace(noise=p.noise / 100)
+    process.solver = Exact(Covariance(lambda r2: torch.cos(3 * r2)))
+    p = p._replace(noise=p.noise / 100)
     assert value_and_gradient(process.log_likelihood, p)[0].isnan().all()
     assert process.log_likelihood(p).isnan().all() and process.recoveries == {"jitter": 6}
 
 
 @pytest.mark.parametrize("name", ["se", "periodic", "profile_only"])
-@pytest.mark.parametrize("extras", [False, True], ids=["plain", "units_linear_student_t"])
+@pytest.mark.parametrize("extras", [False, True], ids=["plain", "every_part"])
 @pytest.mark.parametrize("table", [0, 2**20], ids=["panels", "pairs"])
 def test_a_stack_gives_each_fit_its_own_likelihood_gradient_and_predictions(
     name, extras, table, monkeypatch
 ):
     monkeypatch.setattr(exact, "LARGEST_TABLE", table)
-    each = [problem(70, name, 9, extras=extras, units=extras, seed=seed) for seed in range(2)]
+    options = {"extras": extras, "units": extras, "parts": ["curves", "noise"] * extras}
+    each = [problem(70, name, 9, seed=seed, **options) for seed in range(2)]
     parameters = zip(*(p for _, p, _ in each), strict=True)
     both = Parameters(*(None if pair[0] is None else torch.cat(pair) for pair in parameters))
     stack, new = stacked([process for process, _, _ in each]), each[0][2][:10].view(2, 5, D) + 0.3
@@ -290,7 +338,7 @@ def test_inducing_rows_spread_over_the_covariate_that_matters():
 
 def test_inducing_rows_reach_every_level_of_a_column_that_cycles():
     x = torch.arange(4000, dtype=torch.float64)[:, None] % 4
-    solver = Inducing(KERNELS["se"], 5, len(x))
+    solver = Inducing(Covariance(KERNELS["se"]), 5, len(x))
     solver.adapt(x, torch.ones(1).double())
     assert x[solver.rows].unique().tolist() == [0, 1, 2, 3]
 
@@ -299,8 +347,8 @@ def test_inducing_rows_reach_every_level_of_a_column_that_cycles():
 def test_a_subset_has_the_exact_likelihood_of_half_the_rows_counted_twice(extras):
     process, p, x = problem(60, inducing=5, extras=extras)
     rows = torch.randperm(60, generator=torch.Generator().manual_seed(3))[:30]
-    kernel, index = KERNELS["se"], torch.arange(D)
-    twice = Process(x[rows].repeat(2, 1), process.y[rows].repeat(2), index, kernel, Exact(kernel))
+    solver, index = Exact(Covariance(KERNELS["se"])), torch.arange(D)
+    twice = Process(x[rows].repeat(2, 1), process.y[rows].repeat(2), index, solver)
     apart = x[rows].repeat(2, 1)
     apart[30:, 1] += 1000  # a column outside the linear mean, so that the halves are independent
     found = value_and_gradient(lambda q: process.log_likelihood(q, Effort(rows, exact=True)), p)

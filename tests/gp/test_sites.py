@@ -8,6 +8,7 @@ from scipy.special import expit, log_expit, logsumexp
 
 from flowgp.config.fit import Model
 from flowgp.gp import exact, logistic
+from flowgp.gp.covariance import Covariance
 from flowgp.gp.exact import Exact
 from flowgp.gp.process import Parameters
 from flowgp.outcomes import KINDS
@@ -34,7 +35,7 @@ def latent(likelihood, n, name="se", extras=False, **options):
     y = {"bernoulli": np.arange(n) % 2, "student_t": base.y}.get(likelihood, rng.poisson(3, n))
     known = torch.tensor(rng.normal(0, 0.3, n)) if extras else None
     process = outcome.process(
-        x, torch.as_tensor(y).double(), torch.arange(D), base.kernel, base.solver, base.linear
+        x, torch.as_tensor(y).double(), torch.arange(D), base.solver, base.linear, None, base.basis
     )
     process.known = known
     process.sites *= torch.tensor(rng.uniform(0.5, 2, (2, n)))
@@ -97,10 +98,12 @@ def require_same_gradient(likelihood, name, process, p, x):
 
 @pytest.mark.parametrize("likelihood", LIKELIHOODS)
 @pytest.mark.parametrize(("n", "inducing"), [(9, None), (203, None), (300, 11)])
-@pytest.mark.parametrize("extras", [False, True], ids=["plain", "units_linear_offset"])
+@pytest.mark.parametrize("extras", [False, True], ids=["plain", "units_linear_offset_curves"])
 def test_the_bound_and_its_gradient_equal_autograds(likelihood, n, inducing, extras, monkeypatch):
     monkeypatch.setattr(exact, "LARGEST_TABLE", 150**2 * D / 2)  # 203 rows take the other layout
-    process, p, x = latent(likelihood, n, inducing=inducing, extras=extras, units=extras)
+    process, p, x = latent(
+        likelihood, n, inducing=inducing, extras=extras, units=extras, parts=["curves"] * extras
+    )
     process.solver.budget = 1 if inducing else process.solver.budget  # rows in several batches
     require_same_gradient(likelihood, "se", process, p, x)
 
@@ -161,7 +164,7 @@ def test_sites_of_huge_counts_settle_from_a_bad_start():
     x, kernel = torch.linspace(-2, 2, 30).double()[:, None], KERNELS["se"]
     y, one = (8 + 3 * x[:, 0].sin()).exp().round(), torch.ones(1).double()
     outcome = KINDS["poisson"](Model(), False, None, 8.0, 2.0)
-    process = outcome.process(x, y, torch.arange(1), kernel, Exact(kernel))
+    process = outcome.process(x, y, torch.arange(1), Exact(Covariance(kernel)))
     process.sites.copy_(torch.tensor([[1.0], [0.0]]))
     p = Parameters(one[None], one, 0 * one)
     found = process.predict(p._replace(sites=process.own_sites(p)), x)

@@ -9,10 +9,13 @@ from benchmarks.problems import friedman, hidden
 from flowgp import FlowGPRegressor
 from flowgp.batching import alone, together
 from flowgp.config.recipes import settings_for
+from flowgp.gp.curves import Basis
 from flowgp.gp.kernels import Periodic, SquaredExponential
-from flowgp.model import preparation
+from flowgp.model import choice, preparation
 from flowgp.model.fit import fit
-from flowgp.pilot.climb import Backend, Climb, Climber, Objective, Point
+from flowgp.pilot.candidate import Allowed, Candidate, Sample, Table
+from flowgp.pilot.climb import HEAD, Climb, Objective
+from flowgp.pilot.climber import Backend, Climber, Point
 
 
 def problem(function, n, d, noise, low=0, high=1):
@@ -44,11 +47,17 @@ FAST = problem(lambda x: np.sin(30 * np.pi * x), 150, 1, 0.1)
 FINE = problem(lambda x: np.sin(2 * np.pi * x) + 0.3 * np.sin(30 * np.pi * x), 200, 1, 0.05)
 
 
-def test_the_climbs_gradient_is_that_of_its_loss():
+@pytest.mark.parametrize("parts", [False, True], ids=["plain", "curves_and_varying_noise"])
+def test_the_climbs_gradient_is_that_of_its_loss(parts):
     rng = np.random.default_rng(0)
-    x, y, vector = rng.standard_normal((30, 4)), rng.standard_normal(30), rng.uniform(0.5, 2, 6)
-    climber = Climber(x, np.array([0, 1, 1, 2]), on_cpu(Periodic()), np.arange(30) // 3)
-    objective = Objective([Climb(climber, Point(np.ones(3), 1, 1, 1), y)])
+    x, y, index = rng.standard_normal((30, 4)), rng.standard_normal(30), np.array([0, 1, 1, 2])
+    further, point = {}, Point(np.ones(3), 1, 1, 1)
+    if parts:
+        basis = Basis.fit(torch.tensor(x), torch.tensor(index))
+        further = {"basis": basis, "design": x[:, :2], "known": rng.random(30)}
+        point = point._replace(curves=(1, 1), slopes=(0.5, 0.5))
+    climber = Climber(x, index, on_cpu(Periodic()), np.arange(30) // 3, **further)
+    objective, vector = Objective([Climb(climber, point, y)]), rng.uniform(0.5, 2, HEAD + 3)
 
     def loss(vector):
         return [part[0].numpy() for part in objective(torch.tensor(vector)[None], torch.arange(1))]
@@ -59,14 +68,16 @@ def test_the_climbs_gradient_is_that_of_its_loss():
 
 def test_leaving_one_out_equals_fitting_without_it():
     x, y, *_ = problem(np.add, 12, 2, 0.3)
-    kernel, total = 2 * kernels.RBF(0.5) + kernels.WhiteKernel(0.1), 0
+    table = Table(
+        x, np.arange(2), on_cpu(SquaredExponential()), Allowed(*[False] * 5), np.ones(12, bool)
+    )
+    model = Candidate(Sample(table, y, lambda _: [None]), Point(np.full(2, 4.0), 2, 0.1, 1))
+    y, kernel, total = model.y, 2 * kernels.RBF(0.5) + kernels.WhiteKernel(0.1), 0
     for row, others in enumerate(~np.eye(12, dtype=bool)):
         peer = GaussianProcessRegressor(kernel, optimizer=None).fit(x[others], y[others])
         mean, std = peer.predict(x[[row]], return_std=True)
         total -= np.log(std[0]) + ((y[row] - mean[0]) / std[0]) ** 2 / 2
-    climber = Climber(x, np.arange(2), on_cpu(SquaredExponential()), None)
-    found = alone(climber.leave_one_out(y, Point(np.full(2, 4.0), 2, 0.1, 1)))
-    assert found == pytest.approx(total)
+    assert alone(model.assessed()).log_density == pytest.approx(total)
 
 
 @pytest.mark.parametrize("groups", [None, np.arange(60) // 3])
@@ -171,6 +182,6 @@ def test_a_resumed_fit_keeps_the_plan_that_it_has_trained_under(monkeypatch):
     settings = settings_for("default", {"train.steps": 30})
     whole = fit(x, y, settings, lambda progress, _: bool(saved.append(progress.checkpoint())))
     assert whole.summary["warp"] and whole.summary["warped_covariates"] and whole.joint.pilot_start
-    monkeypatch.delattr(preparation, "choose")  # another machine's pilot might choose otherwise
+    monkeypatch.delattr(choice, "choose")  # another machine's pilot might choose otherwise
     resumed = fit(x, y, settings, checkpoint=saved[0])
     assert resumed.z.equal(whole.z) and resumed.summary["elbo"] == whole.summary["elbo"]
