@@ -48,6 +48,8 @@ class Reading(Planar):
 
 
 CASES: dict[str, Row] = {name: {"likelihood": name} for name in KINDS} | {
+    "curves, varying noise": {"additive": True, "noise": "varying"},
+    "inducing points, curves": {"inducing_points": 30, "additive": True, "noise": "varying"},
     "several outputs": {"outputs": 3},
     "Student-t process, linear mean": {"process": "student_t", "mean": "linear"},
     "replicates": {"repeated": True},

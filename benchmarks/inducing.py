@@ -17,6 +17,7 @@ from benchmarks.problems import FIRST_SEED, hidden
 from benchmarks.problems import friedman as function
 from benchmarks.scale import peak_gb
 from flowgp import FlowGPRegressor
+from flowgp.gp.covariance import Covariance
 from flowgp.gp.inducing import Inducing
 from flowgp.gp.kernels import SquaredExponential
 from flowgp.gp.process import Process
@@ -60,7 +61,8 @@ def steps() -> None:
     rows, kernel = {}, SquaredExponential()
     for n in (10_000, 20_000, 50_000, 100_000):
         x, y, p = problem(2, n, 50)
-        process, times = Process(x, y, torch.arange(50), kernel, Inducing(kernel, POINTS, n)), []
+        solver = Inducing(Covariance(kernel), POINTS, n)
+        process, times = Process(x, y, torch.arange(50), solver), []
         for _ in range(5):
             start = time.perf_counter()
             torch.autograd.grad(process.log_likelihood(p).sum(), p[:3])

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from benchmarks.harness import one_core, race, show
+from flowgp.gp.covariance import Covariance
 from flowgp.gp.effort import Effort
 from flowgp.gp.exact import Exact
 from flowgp.gp.kernels import SquaredExponential
@@ -27,7 +28,7 @@ def problem(draws: int, n: int, d: int, device: str = "cpu") -> tuple[Tensor, Te
 
 def ours(x: Tensor, y: Tensor, p: Parameters, float32: bool = False) -> Call:
     kernel, index = SquaredExponential(), torch.arange(x.shape[1], device=x.device)
-    process = Process(x, y, index, kernel, Exact(kernel))
+    process = Process(x, y, index, Exact(Covariance(kernel)))
 
     def call() -> tuple[Tensor, ...]:
         value = process.log_likelihood(p, Effort(float32=float32))

@@ -1,11 +1,9 @@
-"""python -m benchmarks.selection [ceiling|calibration]: how well active covariates are found.
+"""python -m benchmarks.selection: how well active covariates are found.
 
 The ceiling is the posterior under the simulator's own prior. It is told how many covariates are
 active, the distribution of their θ, the amplitude and the noise, and its chain starts at the truth.
 """
 
-import argparse
-import itertools
 import math
 
 import numpy as np
@@ -15,7 +13,7 @@ from scipy.spatial.distance import cdist
 
 from benchmarks import fits
 from benchmarks.harness import Answer, one_core, show, stored
-from benchmarks.problems import CELLS, FIRST_SEED, FUNCTIONS, PROBLEMS
+from benchmarks.problems import FIRST_SEED, PROBLEMS
 from flowgp.data.dataset import Dataset
 from flowgp.data.simulated import AMPLITUDE, NOISE
 
@@ -57,24 +55,6 @@ def ceiling() -> None:
     show("The same on the first ten data sets", first.groupby(level=0).agg(["mean", "sem"]), 2)
 
 
-def calibration() -> None:
-    """How many of the covariates with each probability are active."""
-    found = []
-    for problem, seed in itertools.product(CELLS | FUNCTIONS, range(FIRST_SEED, FIRST_SEED + 10)):
-        data = PROBLEMS[problem](seed)
-        kind = "functions" if problem in FUNCTIONS else f"rho={problem.rpartition('=')[2]}"
-        probability = fits.timed_fit(data)[0].feature_importances_
-        found.append(pd.DataFrame({"kind": kind, "p": probability, "active": data.true_theta > 0}))
-    table = pd.concat(found, ignore_index=True)
-    bins = pd.cut(table["p"], [0, 0.05, 0.2, 0.5, 0.8, 0.95, 1], include_lowest=True)
-    figures = {"covariates": ("p", "size"), "mean": ("p", "mean"), "active": ("active", "mean")}
-    show("By probability", table.groupby(["kind", bins], observed=True).agg(**figures), 2)
-
-
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (ceiling, calibration)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("table", choices=tables, nargs="?", default="ceiling")
-    chosen = tables[parser.parse_args().table]
     one_core()
-    chosen()
+    ceiling()

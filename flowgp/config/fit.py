@@ -77,6 +77,9 @@ class Model(Section):
     slopes: bool = True
     """Whether the derived threshold is low enough for a slight linear effect to count as
     relevant."""
+    calibrate: bool = True
+    """Whether `probability` is corrected for the idle covariates that exceed the derived threshold
+    by chance. `false` gives Pr(θ > threshold), as does a `model.threshold` of your own."""
     draws: int = Field(default=1000, ge=32)
     """How many posterior draws a flow or mean-field fit keeps, in the model and in
     `posterior.csv`."""

@@ -33,6 +33,7 @@ _ADDED_TO_MODEL: Tree = {
     "additive": False,
     "noise": "constant",
     "gaps": "fill",
+    "calibrate": False,
     "amplitude_prior": "lognormal",
     "noise_prior": "exponential",
     "warp": "none",

@@ -38,6 +38,7 @@ RECIPES = {
             "model.additive": False,
             "model.noise": "constant",
             "model.gaps": "fill",
+            "model.calibrate": False,
             "model.inducing_points": None,
             "model.amplitude": "tied",
             "model.scaling": "paper",

@@ -43,7 +43,8 @@ class Basis(nn.Module):
     def fit(cls, x: Tensor, index: Tensor) -> Self:
         """The basis on encoded rows. `index` is the covariate that each column encodes."""
         levels = torch.linspace(0, 1, KNOTS, dtype=x.dtype, device=x.device)
-        knots = torch.stack([column.unique().quantile(levels) for column in x.T])
+        distinct = [column.unique() for column in x.T]
+        knots = torch.stack([each.quantile(levels) for each in distinct])
         means, gram = x.new_zeros(len(knots), KNOTS + 1), x.new_zeros(len(knots), KNOTS, KNOTS)
         for part in _spans(x, knots):
             means += part.sum(1) / len(x)
@@ -58,7 +59,9 @@ class Basis(nn.Module):
         )
         coefficients = white @ vectors * values.clamp(min=LEAST_EIGENVALUE).rsqrt()[:, None]
         coefficients = torch.cat([coefficients, torch.zeros_like(coefficients[:, :1])], 1)
-        eigenvalues = (values / values[:, :1]).where(values > LEAST_EIGENVALUE, 0)
+        ranks = x.new_tensor([[len(each) - 1] for each in distinct])
+        is_real = (values > LEAST_EIGENVALUE) & (torch.arange(count, device=x.device) < ranks)
+        eigenvalues = (values / values[:, :1]).where(is_real, 0)
 
         is_level = index.bincount()[index] > 1
         variances = index.bincount(x.var(0, correction=0))[index[is_level]]

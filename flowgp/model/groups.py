@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-LEVEL = 0.95
-"""The probability at which a set is complete."""
+LEVEL, LIKELY = 0.95, 0.8
+"""The share of the draws at which a set is complete, and the probability at which it is kept."""
 RELATED, NEAR_COPY = 0.5, 0.95
 """The least correlation between a set's members, and the least of a near copy of them."""
 SUBSTITUTE = 0.2
@@ -13,21 +13,32 @@ SUBSTITUTE = 0.2
 CANDIDATE = 0.02
 """The least posterior inclusion probability of any member."""
 
+Calibrated = Callable[[np.ndarray, int], np.ndarray]
+"""Maps the share of the draws in which any of so many covariates is in use to a probability."""
+
+
+def uncalibrated(chance: np.ndarray, size: int) -> np.ndarray:
+    return chance
+
 
 def find(
-    in_use: np.ndarray, correlations: Callable[[np.ndarray], np.ndarray]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each covariate's group label, and the probability that a member of its group is in use.
+    in_use: np.ndarray,
+    correlations: Callable[[np.ndarray], np.ndarray],
+    calibrated: Calibrated = uncalibrated,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each covariate's probability, its group's label, and the probability of any of that group.
 
     `in_use` is a (draws, covariates) mask of θ above the threshold. `correlations(indices)` gives
     those covariates' correlations with all. A covariate that is in no set is a group of its own.
+    Near copies are `calibrated` as one covariate, and a group's members share its probability.
     """
-    probability = in_use.mean(0)
-    labels, of_group = np.arange(len(probability)), probability.copy()
-    unsure = np.flatnonzero((probability >= CANDIDATE) & (probability < LEVEL))
-    unsure = unsure[np.argsort(-probability[unsure], kind="stable")]
+    raw = in_use.mean(0)
+    probability = np.array(calibrated(raw, 1))
+    labels, of_group = np.arange(len(raw)), probability.copy()
+    unsure = np.flatnonzero((raw >= CANDIDATE) & (raw < LEVEL))
+    unsure = unsure[np.argsort(-raw[unsure], kind="stable")]
     if len(unsure) < 2:
-        return labels, of_group
+        return probability, labels, of_group
     flags, correlation = np.asfortranarray(in_use[:, unsure]), correlations(unsure)[:, unsure]
     free = np.ones(len(unsure), bool)
     for first in np.flatnonzero((correlation >= RELATED).sum(1) > 1).tolist():
@@ -36,10 +47,13 @@ def find(
         members = _with_near_copies(
             _grow_set(first, flags, correlation, free), flags, correlation, free
         )
-        if len(members) > 1 and (together := flags[:, members].any(1).mean()) > 0.5:
-            labels[unsure[members]], of_group[unsure[members]] = unsure[first], together
+        own, are_copies = unsure[members], correlation[np.ix_(members, members)].min() >= NEAR_COPY
+        together = calibrated(flags[:, members].any(1).mean(), 1 if are_copies else len(own))
+        if len(own) > 1 and together > (0.5 if are_copies else LIKELY):
+            labels[own], of_group[own] = unsure[first], max(together, *probability[own])
+            probability[own] *= max(1, together / probability[own].sum())
             free[members] = False
-    return labels, of_group
+    return probability, labels, of_group
 
 
 def _grow_set(

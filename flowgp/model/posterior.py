@@ -23,6 +23,7 @@ from flowgp.inference.family import Family
 from flowgp.inference.joint import Joint
 from flowgp.inference.shares import Shares
 from flowgp.model import assembly, groups, importance
+from flowgp.model.calibration import Calibration
 from flowgp.model.unknowns import COMPONENTS, Unknowns
 from flowgp.outcomes.outcome import Distribution, Predicted, Rows
 
@@ -118,15 +119,22 @@ class Posterior:
         sparse = bool(self.joint.process.size.inducing)
         return sparse and self.settings.model.slopes and not self.joint.mean
 
+    def in_use(self) -> np.ndarray:
+        """Which θ exceed the threshold in each draw. Without a signal, their size means nothing."""
+        theta = self.joint.values(self.z)["theta"].cpu().numpy()
+        return (theta > self.threshold) & self.summary["signal"]
+
     def relevance(self) -> pd.DataFrame:
         """The table of `relevance.csv`. `probability` is the posterior inclusion probability."""
         theta = self.joint.values(self.z)["theta"].cpu().numpy()
         table = _quantiles(self.preprocessor.covariates, theta)
-        # Without a signal the θ are not identified, and their size means nothing.
-        in_use = (theta > self.threshold) & self.summary["signal"]
-        table["probability"] = in_use.mean(0)
+        in_use, model = self.in_use(), self.settings.model
+        calibrated: groups.Calibrated = groups.uncalibrated
+        if model.calibrate and not model.threshold:
+            calibrated = Calibration(in_use.mean(0), self.joint.process.y[0].numel())
+        table["probability"], *of_groups = groups.find(in_use, self.joint.correlations, calibrated)
         table["importance"], own_curve = self._importance()
-        table["group"], table["group_probability"] = groups.find(in_use, self.joint.correlations)
+        table["group"], table["group_probability"] = of_groups
         table["own_curve"] = own_curve
         table["drives_noise"] = table["name"].isin(self.noise_drivers())
         table = table.sort_values("median", ascending=False, kind="stable", ignore_index=True)

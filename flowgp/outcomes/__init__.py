@@ -9,16 +9,15 @@ from flowgp.outcomes.several import MultiOutput
 from flowgp.outcomes.student_t import StudentT
 
 KINDS: dict[str, type[OutcomeModel]] = {
-    "auto": Gaussian,
     "gaussian": Gaussian,
     "student_t": StudentT,
     "bernoulli": Bernoulli,
     "poisson": Poisson,
     "negative_binomial": NegativeBinomial,
 }
-"""The class for each value of `model.likelihood`. By now `auto` has been decided to be a number."""
+"""The class for each value of `model.likelihood`."""
 
 
 def kind(model: Model, several: bool = False) -> type[OutcomeModel]:
-    """The class for these settings, and for one output or several."""
-    return MultiOutput if several else KINDS[model.likelihood]
+    """The class for these settings, and for one output or several. By now, `auto` is a number."""
+    return MultiOutput if several else Gaussian if model.is_gaussian else KINDS[model.likelihood]

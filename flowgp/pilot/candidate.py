@@ -24,7 +24,7 @@ from flowgp.pilot.climber import MOST_ROWS, Backend, Climber, Point
 from flowgp.pilot.columns import WarpedColumn
 
 CURVES_PRICE = 6.0
-DRIVER_PRICE, FIRST_DRIVER_PRICE = 2.0, 2.0
+DRIVER_PRICE, FIRST_DRIVER_PRICE = 2.0, 3.0
 """Each driver of the noise costs this and the log of the number of columns, the first more."""
 REQUIRED = 1e4
 """What a candidate pays for lacking a part that the settings ask for."""

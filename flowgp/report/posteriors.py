@@ -10,7 +10,8 @@ from flowgp.runs.output_dir import OutputDir
 from flowgp.user_code import Module, Snapshot
 
 _INFERENCE = {"method", "flow", "train", "seed", "callbacks"}
-_INFERENCE |= {"model.draws", "model.predictive_draws", "model.threshold", "model.slopes"}
+_INFERENCE |= {"model.draws", "model.predictive_draws"}
+_INFERENCE |= {"model.threshold", "model.slopes", "model.calibrate"}
 _UNRELATED = {"data", "recipe", "metrics", "cluster", "tracking", "search", "output_dir", "dry_run"}
 """Also ignored: data is compared by its rows, and a recipe by the settings that it has made."""
 _POINTS = "model.inducing_points"

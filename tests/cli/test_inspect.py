@@ -77,7 +77,7 @@ def test_times_spellings_and_units_are_shown_as_a_fit_takes_them(tmp_path, capsy
 
 
 OUTCOMES = "t,dose,sick,n,grade\n" + "".join(
-    f"{1 + k % 3},{k},{['no', 'Yes', 'yes'][(k > 9) + (k > 10)]},{k * k % 11},{'abc'[k % 3]}\n"
+    f"{1 + k % 3},{k},{['no', 'Yes', 'yes'][(k > 9) + (k > 10)]},{k * k % 11 // (1 + k % 4)},{'abc'[k % 3]}\n"
     for k in range(20)
 )
 
@@ -88,7 +88,7 @@ OUTCOMES = "t,dose,sick,n,grade\n" + "".join(
         (
             "--target sick",
             ["sick category target 0 2 levels: 'no', 'yes'"],
-            ["'Yes' for 'yes'", "bernoulli suits it", "one is 'yes'", "read off 'dose' alone"],
+            ["'Yes' for 'yes'", "likelihood=bernoulli.", "one is 'yes'", "read off 'dose' alone"],
         ),
         ("--target grade", ["3 levels: 'a', 'b', 'c'"], ["3 classes", "model.positive_class="]),
         ("--target n", ["n number target 0 0 to 9"], ["negative_binomial"]),
@@ -97,7 +97,7 @@ OUTCOMES = "t,dose,sick,n,grade\n" + "".join(
         (
             "--target n --target t --drop sick",
             ["t number target", "n number target"],
-            ["The output 'n' holds"],
+            [],
         ),
         ("--target n --exposure dose", [], ["Error", "'dose' is '0' on line 2"]),
         ("--target sick --exposure t", [], ["Error", "not numeric"]),

@@ -69,8 +69,12 @@ TABLE = {"name": "table", "path": "table.csv", "target": "y"}
     ("data", "model", "words"),
     [
         ({}, {"likelihood": "poisson", "warp": "log"}, "poisson does not support model.warp=log"),
-        ({}, {"positive_class": 1}, "needs model.likelihood=bernoulli"),
-        ({"exposure": "t"}, {}, "An exposure needs model.likelihood=poisson"),
+        ({}, {"positive_class": 1, "likelihood": "gaussian"}, "needs model.likelihood=bernoulli"),
+        (
+            {"exposure": "t"},
+            {"likelihood": "gaussian"},
+            "An exposure needs model.likelihood=poisson",
+        ),
         ({"exposure": "t", "noise_sd": "s"}, {}, "set one"),
         ({"noise_sd": "s"}, {"warp": "log"}, "warp=log does not support noise_sd"),
         ({"noise_sd": "s", "target": ["a", "b"]}, {}, "Several outputs do not support noise_sd"),

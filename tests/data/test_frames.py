@@ -9,7 +9,7 @@ import pyarrow as pa
 import pytest
 
 from flowgp import FlowGPRegressor
-from flowgp.config.fit import Model
+from flowgp.config.fit import FitSettings
 from flowgp.data.generated import _dataset
 from flowgp.errors import FlowGPError
 
@@ -78,7 +78,7 @@ def test_a_foreign_target_may_be_a_duration_with_nulls():
 
 def test_a_data_set_plugin_may_give_any_frames():
     test = ARROW.select(list(X)[::-1]).slice(20)
-    data = _dataset((POLARS[:20], pl.Series(Y[:20]), test, pa.array(Y[20:])), Model())
+    _, data = _dataset((POLARS[:20], pl.Series(Y[:20]), test, pa.array(Y[20:])), FitSettings())
     assert list(data.x_train) == list(data.x_test) == list(X) and not data.from_arrays
     assert data.x_test["a"].tolist() == COLUMNS["a"][20:]
     assert data.y_test.tolist() == Y[20:].tolist()

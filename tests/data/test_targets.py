@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from flowgp.config.data import Bace, Table
-from flowgp.config.fit import Model
+from flowgp.config.fit import FitSettings, Model
 from flowgp.data.generated import _dataset
 from flowgp.data.preprocess import Preprocessor
 from flowgp.data.sources import make_dataset, read_source, require_suited
@@ -174,26 +174,30 @@ def test_columns_that_give_the_classes_away_are_named_unless_chance_explains_the
         Preprocessor.fit(x.filter(like="x"), np.eye(80)[0], "standard")
 
 
+def generated(made, model):
+    return _dataset(made, FitSettings(model=model))[1]
+
+
 def test_generated_rows_may_have_labels():
     labels, classes = np.where(SECOND, "yes", "no"), Model(likelihood="bernoulli")
-    assert _dataset((X, labels, X[:1], ["Yes"]), classes).y_test.tolist() == ["yes"]
-    assert _dataset((X, SECOND * 1.0, X, SECOND), classes).y_test.dtype == np.int64
-    assert _dataset((X, labels, None, None), classes).y_test.empty
+    assert generated((X, labels, X[:1], ["Yes"]), classes).y_test.tolist() == ["yes"]
+    assert generated((X, SECOND * 1.0, X, SECOND), classes).y_test.dtype == np.int64
+    assert generated((X, labels, None, None), classes).y_test.empty
     for made, model, message in [
         ((X, labels, X[:1], ["maybe"]), classes, "'maybe' on row 0"),
-        ((X, labels, X, labels), Model(), "set model.likelihood=bernoulli"),
+        ((X, labels, X, labels), Model(likelihood="gaussian"), "set model.likelihood=bernoulli"),
         ((X, np.c_[labels, labels], None, None), classes, "does not support several outputs"),
         ((X, SECOND * 1, X, X - 1), Model(likelihood="poisson"), "'-1' on row 0"),
     ]:
         with pytest.raises(FlowGPError, match=message):
-            _dataset(made, model)
+            generated(made, model)
 
 
 def test_generated_rows_may_have_several_outputs():
     y = pd.DataFrame({"u": [np.nan, *range(11)], "v": SECOND * 1.0})
     with pytest.warns(FlowGPWarning, match="Left out 1 row of y_"):
-        data = _dataset((X, y, X, y[["v", "u"]]), Model())
+        data = generated((X, y, X, y[["v", "u"]]), Model())
     assert data.x_train["x0"].tolist() == X[1:, 0].tolist() and list(data.y_train) == ["u", "v"]
     pd.testing.assert_frame_equal(data.y_test, data.y_train)
     with pytest.raises(FlowGPError, match="the outputs 'y0', 'y1', and y has 1"):
-        _dataset((X[1:], y[1:].to_numpy(), X, SECOND), Model())
+        generated((X[1:], y[1:].to_numpy(), X, SECOND), Model())

@@ -159,7 +159,7 @@ def test_the_extensions_work_with_every_plugin(kind):
 def test_a_problem_that_cannot_fit_in_memory_is_refused_with_the_way_out():
     x = np.random.default_rng(0).standard_normal((1_000_000, 1))
     with pytest.raises(FlowGPError, match=r"about 16,0\d\d.\d GB.*model.inducing_points"):
-        FlowGPRegressor().fit(x, x[:, 0])
+        FlowGPRegressor(options={"model.inducing_points": None}).fit(x, x[:, 0])
 
 
 VARIANTS = [

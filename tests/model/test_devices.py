@@ -19,6 +19,7 @@ from flowgp.config.fit import FitSettings
 from flowgp.config.recipes import settings_for
 from flowgp.data.simulated import simulate
 from flowgp.errors import MachineError
+from flowgp.gp.covariance import Covariance
 from flowgp.gp.exact import Exact
 from flowgp.gp.kernels import Matern52
 from flowgp.gp.process import Parameters, Process
@@ -84,9 +85,10 @@ def test_auto_takes_the_gpu_only_where_it_is_the_quicker(working_gpu, monkeypatc
 
 
 def test_a_fit_too_large_for_the_gpu_stays_on_the_cpu(working_gpu):
-    assert chosen(5000) == GPU
+    exactly = {"model.inducing_points": None}
+    assert chosen(5000, **exactly) == chosen(20_000) == GPU
     with pytest.warns(FlowGPWarning, match=r"needs about \d.\d GB, and 4.0 GB are free"):
-        assert chosen(20_000) == CPU
+        assert chosen(20_000, **exactly) == CPU
 
 
 def test_a_batch_on_a_gpu_is_sized_by_its_free_memory():
@@ -157,6 +159,7 @@ def scarce(most):
 @pytest.mark.parametrize("inducing_points", [None, 20])
 def test_chunks_shrink_until_they_fit_and_the_answer_stays(inducing_points):
     no_pilot = {"model.warp": "none", "model.warp_covariates": False, "train.pilot_start": False}
+    no_pilot |= {"model.likelihood": "gaussian", "model.additive": False, "model.noise": "constant"}
     arguments = {"inducing_points": inducing_points, "options": no_pilot}  # which is on the host
     roomy, tight = (fit(kernel=scarce(n), **arguments) for n in (1e9, 2500))
     assert tight.summary_["recoveries"]["memory"] and not roomy.summary_["recoveries"]
@@ -186,7 +189,7 @@ def test_the_peak_after_training_is_near_that_of_a_step_and_within_the_estimate(
     monkeypatch.setattr("flowgp.gp.linalg.spans", lambda a: [(0, 500), (500, 1000)])  # as on a GPU
     n, d, kernel = 1000, 10, Matern52()
     x, y = torch.randn(n, d).double(), torch.randn(n).double()
-    process = Process(x, y, torch.arange(d), kernel, Exact(kernel))
+    process = Process(x, y, torch.arange(d), Exact(Covariance(kernel)))
     process.solver.budget = memory.gpu_chunk(2 * n**2, spare_bytes=80e9)
 
     def draws(count):

@@ -2,7 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from flowgp import FlowGPRegressor
+from flowgp import FlowGPRegressor, fit_many
+from flowgp.data.simulated import simulate
 
 RNG = np.random.default_rng(100)
 
@@ -51,4 +52,17 @@ def test_a_slope_beside_a_wiggle_is_relevant():
     assert model.feature_importances_[:2].min() > 0.8 > 0.3 > model.feature_importances_[2:].max()
     assert by_theta.feature_importances_[1] < model.feature_importances_[1] - 0.2
     exceeds = model.posterior_.draws().filter(like="theta") > model.threshold_
-    np.testing.assert_allclose(model.feature_importances_, exceeds.mean())
+    raw = FlowGPRegressor(options={"model.calibrate": False}).fit(x, y)
+    np.testing.assert_allclose(raw.feature_importances_, exceeds.mean())
+
+
+@pytest.mark.slow
+def test_probabilities_are_true_shares_on_sparse_truths():
+    sets = [simulate(100, 40, 0.9, 0.3, 0, seed) for seed in range(300, 316)]
+    models = fit_many(FlowGPRegressor(), [(data.x_train, data.y_train) for data in sets])
+    found = np.concatenate([model.feature_importances_ for model in models])
+    raw = np.concatenate([model.posterior_.in_use().mean(0) for model in models])
+    active = np.concatenate([data.true_theta > 0 for data in sets])
+    for band in (found < 0.05, (found >= 0.05) & (found < 0.5), found >= 0.5):
+        assert found[band].mean() == pytest.approx(active[band].mean(), abs=0.1)
+    assert np.mean((found - active) ** 2) < 0.8 * np.mean((raw - active) ** 2)

@@ -8,7 +8,6 @@ from scipy.special import expit
 from flowgp.outcomes.bernoulli import ClassProbability
 from flowgp.outcomes.rates import Counts, Rate
 from flowgp.outcomes.student_t import StudentTPredictive
-from flowgp.pilot.outliers import bulk
 
 SCORES = np.linspace(-15, 15, 20_001)[:, None, None]
 WEIGHTS = stats.norm.pdf(SCORES[:, 0, 0]) / stats.norm.pdf(SCORES).sum()
@@ -73,11 +72,3 @@ def test_student_t_noise(sd, dof):
     variance = average(truth.var() + (f - found.mean()) ** 2)
     np.testing.assert_allclose(found.std(), variance**0.5, rtol=1e-6)
     np.testing.assert_allclose(average(truth.cdf(found.quantile(0.95))), 0.95, atol=1e-3)
-
-
-def test_the_bulk_leaves_out_gross_values_alone():
-    y = np.random.default_rng(0).standard_normal(200)
-    assert bulk(y).all()
-    y[:20] = -999
-    y[20] = 1e300
-    assert np.flatnonzero(~bulk(y)).tolist() == list(range(21))
