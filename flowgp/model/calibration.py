@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import expit, logit
 
-OF_COVARIATE, OF_GROUP = (1.3, 1.0, -1.4, 0.0), (1.0, 0.3, -1.1, -0.9)
+OF_COVARIATE, OF_GROUP = (1.3, 1.05, -1.45, 0.0), (1.0, 0.3, -1.1, -0.9)
 """The coefficients of `Calibration.features`."""
 MOST_OUTPUTS = 5
 """The simulations had no more."""
@@ -26,7 +26,7 @@ class Calibration(NamedTuple):
 
     def features(self, chance: ArrayLike, size: int) -> np.ndarray:
         """The logits of the chance and of the share in use, and the logs of outputs and size."""
-        share, outputs = (self.raw.sum() + 1) / (len(self.raw) + 4), min(self.outputs, MOST_OUTPUTS)
+        share, outputs = (self.raw.sum() + 1) / (len(self.raw) + 3), min(self.outputs, MOST_OUTPUTS)
         each = logit(chance), logit(share), math.log(outputs), math.log(size)
         return np.stack(np.broadcast_arrays(*each), -1)
 

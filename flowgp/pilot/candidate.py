@@ -24,8 +24,8 @@ from flowgp.pilot.climber import MOST_ROWS, Backend, Climber, Point
 from flowgp.pilot.columns import WarpedColumn
 
 CURVES_PRICE = 6.0
-DRIVER_PRICE, FIRST_DRIVER_PRICE = 2.0, 3.0
-"""Each driver of the noise costs this and the log of the number of columns, the first more."""
+NOISE_PRICE, DRIVER_PRICE = 1.0, 2.0
+"""For noise that varies, and for each driver. Their columns cost that again, and the log of d."""
 REQUIRED = 1e4
 """What a candidate pays for lacking a part that the settings ask for."""
 
@@ -197,9 +197,10 @@ class Candidate:
 
     def _price(self) -> float:
         allowed, columns = self.table.allowed, [driver.column for driver in self.drivers]
-        noise = DRIVER_PRICE * len(columns) + len(set(columns)) * math.log(self.table.x.shape[1])
+        by_column = DRIVER_PRICE + math.log(self.table.x.shape[1])
+        noise = DRIVER_PRICE * len(columns) + by_column * len(set(columns))
         by_curves = CURVES_PRICE if self.point.curves else REQUIRED * bool(allowed.curves)
-        by_noise = FIRST_DRIVER_PRICE + noise if columns else REQUIRED * bool(allowed.varying_noise)
+        by_noise = NOISE_PRICE + noise if columns else REQUIRED * bool(allowed.varying_noise)
         return by_curves + by_noise
 
 

@@ -11,8 +11,6 @@ from flowgp.pilot.candidate import Assessment, Candidate, design_of
 from flowgp.pilot.columns import is_heaped
 
 TRIES = 2
-INTERACTION = 0.5
-"""The θ at which a driver is also tried in the kernel."""
 SECOND_POWER = 1.5
 """The z-score from which a column that drives the noise is tried in its other power too."""
 LARGEST_ERROR = 4.0
@@ -42,11 +40,6 @@ def propose(leader: Assessment) -> Work[list[Candidate]]:
         rival = own.but(drivers=(*own.drivers, driver), point=start)
         rival = rival.but(means=leader.predictions[0] if reads_means else None)
         rivals.append((yield from rival.climbed()))
-        if driver.column != MEAN:  # or the errors are those of an interaction that was missed
-            start = point.interacting(own.table.covariate[[driver.column]], INTERACTION)
-            rivals.append(
-                (yield from own.but(point=start._replace(noise=point.noise / 3)).climbed())
-            )
         if not (own.drivers or point.curves):  # the kernel may have chased the noisiest rows
             rivals.append(rival.but(point=(yield from climb.first(rival.climber, own.y, (slope,)))))
     if own.version and not own.drivers and _may_read_means(leader):  # the warp may stand in

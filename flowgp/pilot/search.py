@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from flowgp.batching import Work
-from flowgp.pilot import curves, doubt, lengthscales, noise, outliers, warps
+from flowgp.pilot import curves, doubt, interactions, lengthscales, noise, outliers, warps
 from flowgp.pilot.candidate import Assessment, Candidate, Sample
 
 Proposer = Callable[[Assessment], Work[list[Candidate]]]
@@ -16,6 +16,7 @@ PROPOSERS: list[Proposer] = [
     doubt.propose,
     curves.propose,
     noise.propose,
+    interactions.propose,
 ]
 LEAST_GAIN = 0.5
 MOST_CHANGES = 24

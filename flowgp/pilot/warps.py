@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from flowgp.batching import Work
-from flowgp.pilot.candidate import Assessment, Candidate
+from flowgp.pilot.candidate import REQUIRED, Assessment, Candidate
 
 EXACT = 1e-3
 """The leave-one-out error, in standard deviations, below which the target needs no warp."""
@@ -21,13 +21,19 @@ def propose(leader: Assessment) -> Work[list[Candidate]]:
     the fit is nearly exact, where only rounding tells the warps apart.
     """
     own, sample, rows = leader.candidate, leader.candidate.sample, len(leader.errors)
-    if own.version == 0 and leader.log_density > rows * (-math.log(EXACT) - 0.5):
+    if own.version == 0 and _is_exact(leader):
         return []
     targets, rivals = sample.versions.values, []
     squares = (targets @ leader.precision * targets).sum(1)
     at_point = (sample.credit - rows / 2 * np.log(squares)).argmax() if (squares > 0).all() else 0
     for version in sorted({0, int(at_point)} - {own.version}):
-        rivals.append((yield from own.but(version=version).climbed()))
+        rivals.append(rival := (yield from own.but(version=version).climbed()))
+        if (
+            version == 0
+            and rival.point.noise < EXACT**2
+            and _is_exact((yield from rival.assessed()))
+        ):
+            return [rival.but(toll=rival.toll - REQUIRED)]
     if own.version == 0 and (normal := int(sample.credit.argmax())):
         rivals.append((yield from Candidate.plain(sample, normal, own.toll)))
     if own.version or own.point.amplitude < SMOOTH:
@@ -37,3 +43,7 @@ def propose(leader: Assessment) -> Work[list[Candidate]]:
         density = (yield from rival.assessed()).log_density + sample.credit[rival.version]
         kept += [rival] * bool(density > leader.log_density + sample.credit[0])
     return kept
+
+
+def _is_exact(fit: Assessment) -> bool:
+    return fit.log_density > len(fit.errors) * (-math.log(EXACT) - 0.5)

@@ -23,7 +23,7 @@ class Part(NamedTuple):
 
 
 CURVE_VARIANCE = "curve_variance"
-CURVES = Part("curves", {CURVE_VARIANCE: (0.0, 4.0), "curve_decay": (0.0, 0.5)})
+CURVES = Part("curves", {CURVE_VARIANCE: (3.0, 1.5), "curve_decay": (0.0, 0.5)})
 """w and p."""
 NOISE_SLOPE = (0.0, 1.0)
 

@@ -77,7 +77,8 @@ def test_times_spellings_and_units_are_shown_as_a_fit_takes_them(tmp_path, capsy
 
 
 OUTCOMES = "t,dose,sick,n,grade\n" + "".join(
-    f"{1 + k % 3},{k},{['no', 'Yes', 'yes'][(k > 9) + (k > 10)]},{k * k % 11 // (1 + k % 4)},{'abc'[k % 3]}\n"
+    f"{1 + k % 3},{k},{['no', 'Yes', 'yes'][(k > 9) + (k > 10)]},"
+    f"{k * k % 11 // (1 + k % 4)},{'abc'[k % 3]}\n"
     for k in range(20)
 )
 

@@ -17,6 +17,7 @@ from flowgp.model.fit import fit
 from flowgp.pilot import inducing
 
 AUTO = {"model.inducing_points": "auto", "model.warp": "none"}
+EXACT = {"model.inducing_points": None}
 
 
 def said(shape, **keys):
@@ -51,12 +52,12 @@ def test_a_long_fit_says_so_before_its_first_step():
     x = np.random.default_rng(0).standard_normal((12_000, 2))
     with warnings.catch_warnings(), pytest.raises(FlowGPWarning, match="inducing_points=auto"):
         warnings.filterwarnings("error", "Fitting 12,000 rows exactly will take about")
-        FlowGPRegressor().fit(x, x[:, 0] + x[::-1, 1])
+        FlowGPRegressor(options=EXACT).fit(x, x[:, 0] + x[::-1, 1])
 
 
 def test_the_estimate_names_what_is_quicker(steady_machine):
     assert not said(Size(100, 50)) and not said(Size(1200, 100)) and not said(Size(20_000, 50, 100))
-    assert "minutes. model.inducing_points=auto would take about" in said(Size(8000, 20))
+    assert "minutes. model.inducing_points=auto would take about" in said(Size(8000, 20), **EXACT)
     assert "hours. method=flow would take" in said(Size(3000, 20), method="nuts")
     assert "Fewer model.inducing_points" in said(Size(10**6, 20, 500))
     assert "train.max_time" in said(Size(1200, 100), **{"train.steps": 10**5})
@@ -74,6 +75,7 @@ def test_the_estimate_counts_the_operations_that_a_fit_does(monkeypatch):
 
     data = hidden(friedman, 5, 8, 500, 3.0, 0)
     no_pilot = {"model.warp": "none", "train.pilot_start": False, "model.warp_covariates": False}
+    no_pilot |= {"model.likelihood": "gaussian", "model.additive": False, "model.noise": "constant"}
     monkeypatch.setattr(Exact, "differentiate", counted)
     monkeypatch.setattr(duration, "AFTER_TRAINING", 0)
     fit(
@@ -103,15 +105,15 @@ def test_auto_is_exact_where_no_cheaper_number_suffices(fewer_rows):
 
 def test_auto_is_not_content_with_a_bound_that_misses_the_function(fewer_rows, monkeypatch):
     monkeypatch.setattr(size, "INDUCING_POINTS", (2, 4, 8))
-    with pytest.warns(FlowGPWarning, match="stops at 8 .* model.inducing_points=16"):
+    with pytest.warns(FlowGPWarning, match="stops at 8, .* model.inducing_points=16"):
         assert chosen(lambda x: np.sin(40 * x[:, 0])) == 8
 
 
 def test_auto_on_a_small_table_is_the_exact_fit():
     data = hidden(friedman, 5, 6, 40, 1.0, 0)
     auto, exact = (
-        FlowGPRegressor(steps=20, inducing_points=points).fit(data.x_train, data.y_train)
-        for points in ("auto", None)
+        FlowGPRegressor(steps=20, options=options).fit(data.x_train, data.y_train)
+        for options in ({}, EXACT)
     )
     assert auto.summary_["inducing_points"] is None
     assert auto.posterior_.draws().equals(exact.posterior_.draws())
@@ -130,13 +132,24 @@ def test_the_choice_lasts_through_a_checkpoint_and_a_file(
     model = FlowGPRegressor(steps=20, inducing_points="auto", likelihood=likelihood).fit(x, y)
     model.save(tmp_path / "model.flowgp")
     loaded = load(tmp_path / "model.flowgp")
-    assert loaded.inducing_points == "auto" and loaded.summary_["inducing_points"] == 10
+    assert loaded.posterior_.settings.model.inducing_points == "auto"
+    assert loaded.summary_["inducing_points"] == 10
     np.testing.assert_array_equal(loaded.predict(x), model.predict(x))
 
     given = x, y, model.posterior_.settings
     whole = fit(*given, lambda progress, _: saved.append(progress.checkpoint()))
     monkeypatch.delattr(inducing, "choose")
     assert fit(*given, checkpoint=saved[0]).draws().equals(whole.draws())
+
+
+@pytest.mark.slow
+def test_a_large_table_gets_inducing_points_by_default_and_the_right_answer():
+    data = hidden(friedman, 5, 6, 5000, 1.0, 0)
+    with pytest.warns(FlowGPWarning, match=r"Chose .*\d+ inducing points.*inducing_points=null"):
+        model = FlowGPRegressor().fit(data.x_train, data.y_train)
+    lpds = model.log_predictive_density(data.x_test, data.y_test).mean()
+    assert model.summary_["inducing_points"] <= 200 and lpds > data.lpds_oracle - 0.03
+    np.testing.assert_array_equal(model.feature_importances_ > 0.5, data.true_theta > 0)
 
 
 @pytest.mark.slow

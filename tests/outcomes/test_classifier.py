@@ -135,9 +135,9 @@ def test_a_prior_of_the_noise_is_said_to_have_no_effect(notes):
     assert "model.noise_rate has no effect under model.likelihood=bernoulli" in notes()
 
 
-def test_a_gaussian_fit_of_classes_runs_and_names_the_setting(notes):
+def test_a_gaussian_fit_of_classes_runs_and_names_the_classifier(notes):
     FlowGPRegressor(steps=2).fit(X[:30], LABELS[:30] == "yes")
-    assert "model.likelihood=bernoulli" in notes()
+    assert "FlowGPClassifier fits classes" in notes()
 
 
 def test_the_regressor_leaves_classes_to_the_classifier():

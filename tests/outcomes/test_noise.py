@@ -73,9 +73,9 @@ def test_rows_with_a_large_known_noise_count_for_little(rows, large):
     assert model.score(X[100:], Y[100:]) > 0.95 and model.threshold_ < 0.01
 
 
-def test_a_row_far_beyond_its_known_noise_is_not_sent_to_a_likelihood_that_refuses_it(notes):
+def test_a_row_far_beyond_its_known_noise_is_left_out(notes):
     FlowGPRegressor(steps=30).fit(X[:100], spoilt({7: 30}), noise_sd=0.1)
-    assert "row 7" in notes() and "raise their noise_sd" in notes() and "student_t" not in notes()
+    assert "Left out 1 outlier" in notes() and "row 7" in notes() and "student_t" not in notes()
 
 
 @pytest.mark.parametrize(
@@ -84,7 +84,7 @@ def test_a_row_far_beyond_its_known_noise_is_not_sent_to_a_likelihood_that_refus
         ({"noise_sd": [1, 1, -1, 1, 1]}, "0 or more.*on row 2"),
         ({"noise_sd": [1, np.nan, 1, 1, 1]}, "missing on row 1"),
         ({"noise_sd": [1, 1]}, "5 rows, but noise_sd has shape"),
-        ({"exposure": 2}, "An exposure needs model.likelihood=poisson"),
+        ({"exposure": 2}, "needs whole numbers from 0"),
     ],
 )
 def test_bad_known_noise_is_refused(given, message):

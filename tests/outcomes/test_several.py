@@ -34,9 +34,9 @@ def test_the_correlation_is_found(model):
     np.testing.assert_allclose(found.loc["c", ["a", "b"]], [-0.74, -0.56], atol=0.2)
 
 
-def test_an_output_of_classes_is_told_its_likelihood_and_has_no_outliers(notes):
-    FlowGPRegressor(steps=20).fit(X[:80], Y[:80].assign(b=np.arange(80) == 5))
-    assert "The output 'b' has only the values 0 and 1" in notes() and "of 'b'" not in notes()
+def test_an_output_of_classes_stays_between_them_and_has_no_outliers(notes):
+    model = FlowGPRegressor(steps=20).fit(X[:80], Y[:80].assign(b=np.arange(80) % 20 == 5))
+    assert model.predict_table(X)["lower[b]"].min() == 0 and "outlier" not in notes()
 
 
 def test_samples_have_the_predictive_moments_and_the_correlation(model):

@@ -52,7 +52,7 @@ def test_the_command_fits_the_likelihood_that_the_target_calls_for(cli, y, likel
     assert json.loads(Path("out/info.json").read_text())["likelihood"] == likelihood
     assert mlflow_runs(Path.cwd())[1][0].data.tags["chosen.likelihood"] == likelihood
     cli.ok("report", "out")
-    cli.ok("predict", "out", "t.csv", "--output", "new.csv")
+    cli.ok("predict", "out/model.flowgp", "t.csv", "--output", "new.csv")
     assert pd.read_csv("new.csv")["lower"].min() >= 0
 
 

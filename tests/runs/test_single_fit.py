@@ -54,8 +54,8 @@ def test_the_files_are_those_of_the_interface(fitted):
     draws, relevance = pd.read_csv(out / "posterior.csv"), pd.read_csv(out / "relevance.csv")
     names = [f"theta[{name}]" for name in fitted[1].columns[:-1]]
     assert list(draws) == [*names, "tau", "sigma2", "amplitude"] and (draws > 0).all(axis=None)
-    columns = "name median lower upper probability importance group group_probability own_curve drives_noise"
-    assert " ".join(relevance) == columns
+    columns = "name median lower upper probability importance group group_probability"
+    assert " ".join(relevance) == columns + " own_curve drives_noise"
     found = result(out)
     assert found["kl"] == pytest.approx(found["log_evidence"] - found["elbo"])
     assert min(found[name] for name in ("kl", "kl_se", "log_evidence_se", "elbo_se")) > 0

@@ -51,7 +51,8 @@ def test_too_few_gpus_for_the_fit_are_refused(train, gpus):
 
 def test_a_trial_too_large_for_the_gpus_reserves_none_and_says_so():
     with pytest.warns(FlowGPWarning, match="20,000 rows fit on the CPU.*smallest GPU has 6.0 GB"):
-        assert requested(Gpus(6e9, 1), rows=20_000) == ResourceRequest(1, 0, 10 * GB)
+        found = requested(Gpus(6e9, 1), rows=20_000, model={"inducing_points": None})
+    assert found == ResourceRequest(1, 0, 10 * GB)
 
 
 def test_a_users_data_set_gets_a_gpu_only_if_it_is_known_to_be_large():
