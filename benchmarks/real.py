@@ -1,6 +1,6 @@
-"""python -m benchmarks.real [held_out|tuning|peers|uci FOLDER|overhead]: real tables.
+"""python -m benchmarks.real TABLE: the default fit on real tables and on test functions.
 
-The peers' scores are kept in `answers/`. The first release is run afresh.
+The peers' scores are kept in `answers/`. Release 0.2.0 is run afresh.
 """
 
 import argparse
@@ -12,9 +12,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks import fits, release, table_peers, tables
+from benchmarks import fits, release, surfaces, table_peers, tables
 from benchmarks.harness import Answer, one_core, show, stored
-from benchmarks.problems import CELLS, FIRST_SEED, FUNCTIONS, LARGE_CELL
+from benchmarks.problems import CELLS, FIRST_SEED, Problem
 from flowgp.data.dataset import Dataset
 from flowgp.data.warp import Warp
 from flowgp.outcomes.mixture import Mixture
@@ -25,40 +25,45 @@ PEERS = table_peers.bart, table_peers.catboost, table_peers.map_saas
 UCI = {"yacht": {}, "energy": {}, "wine": {}}
 UCI |= {"kin8nm": {"inducing_points": 1000, "steps": 100}}
 UCI |= {"power": {"inducing_points": 600, "steps": 100}}
-NO_PILOT = {"model.warp": "none", "model.warp_covariates": False, "model.replicates": False}
-NO_PILOT |= {"train.pilot_start": False} | fits.RELEASED_PRIORS
+NO_PARTS = {"model.likelihood": "gaussian", "model.additive": False, "model.noise": "constant"}
+PARTS = ["warp", "additive", "noise_drivers", "outliers", "tails"]
 
 
-def beside_release(names: list[str]) -> None:
+def beside_release(problems: dict[str, Problem], seeds: range = SEEDS) -> pd.DataFrame:
+    """Each problem's mean figures. RMSEs are over the test targets' standard deviation."""
     rows = {}
-    with release.fits() as released:
-        for name, seed in itertools.product(names, SEEDS):
-            data = tables.split(name, seed)
+    with release.fits(release.LATEST) as released:
+        for (name, problem), seed in itertools.product(problems.items(), seeds):
+            data = problem(seed)
             now, then = fits.scored(data), released(data)
             rows[name, seed] = {
-                "LPDS, release": then["lpds"],
                 "LPDS": now["lpds"],
                 "gain": now["lpds"] - then["lpds"],
-                "RMSE, release": then["rmse"],
-                "RMSE": now["rmse"],
-                "coverage, release": then["coverage"],
+                "RMSE": now["rmse"] / data.y_test.std(),
+                "the release's": then["rmse"] / data.y_test.std(),
                 "coverage": now["coverage"],
-                "warped": now["warp"] is not None,
-                "seconds, release": then["seconds"],
+                **{part: bool(now.get(part)) for part in PARTS},
                 "seconds": now["seconds"],
             }
     table = pd.DataFrame.from_dict(rows, orient="index").groupby(level=0, sort=False).mean()
-    table.insert(3, "RMSE's ratio", table.pop("RMSE") / table.pop("RMSE, release"))
-    table.loc["mean"] = table.mean()
-    show(f"Means over {len(SEEDS)} splits", table)
+    show(f"Means of {len(seeds)} seeds", pd.concat([table, table.agg(["mean"])]))
+    return table
 
 
 def held_out() -> None:
-    beside_release(tables.HELD_OUT)
+    beside_release({name: functools.partial(tables.split, name) for name in tables.HELD_OUT})
 
 
 def tuning() -> None:
-    beside_release(tables.TUNING)
+    beside_release({name: functools.partial(tables.split, name) for name in tables.TUNING})
+
+
+def functions() -> None:
+    both = surfaces.NEARLY_ADDITIVE | surfaces.INTERACTING
+    table = beside_release({name: surface.rows for name, surface in both.items()}, SEEDS[:3])
+    ratios = table["RMSE"] / pd.Series({name: both[name].published for name in both}, dtype=float)
+    ratios["geometric mean"] = np.exp(np.log(ratios).mean())
+    show("The RMSE over the better published peer's", ratios.dropna().to_frame("ratio"), 2)
 
 
 def peer_scores(peer: Callable, warp: Warp | None, data: Dataset) -> Answer:
@@ -106,25 +111,27 @@ def uci(folder: str, *names: str) -> None:
 
 
 def overhead() -> None:
-    """On data that need no transform, beside the same fit without a pilot and the wide priors."""
-    rows = {}
-    problems = CELLS | LARGE_CELL | {k: v for k, v in FUNCTIONS.items() if "Hartmann" not in k}
-    with release.fits() as released:
-        for (name, problem), seed in itertools.product(problems.items(), SEEDS[:3]):
-            data = problem(seed)
-            rows[name, seed] = {
-                "default": fits.timed_fit(data)[1],
-                "switched off": fits.timed_fit(data, options=NO_PILOT)[1],
-                "release": released(data)["seconds"],
-            }
-    table = pd.DataFrame.from_dict(rows, orient="index").groupby(level=0, sort=False).mean()
-    ratios = table.iloc[:, 1:].rdiv(table["default"], axis=0).add_prefix("ratio to ")
-    ratios.loc["geometric mean"] = np.exp(np.log(ratios).mean())
-    show("Seconds a fit", table.join(ratios, how="right"), 2)
+    """The paper's simulations, in batches of ten, beside fits that may have no further part."""
+    rows, seeds = {}, range(FIRST_SEED, FIRST_SEED + 10)
+    for name, problem in CELLS.items():
+        sets = [problem(seed) for seed in seeds]
+        each = (fits.scored_many(sets, options=options) for options in ({}, NO_PARTS))
+        default, plain = map(pd.DataFrame, each)
+        rows[name] = {
+            "gain in LPDS": (default["lpds"] - plain["lpds"]).mean(),
+            "ratio of the times": default["seconds"].sum() / plain["seconds"].sum(),
+            "with a part": default.reindex(columns=PARTS[1:])
+            .fillna(0)
+            .astype(bool)
+            .any(axis=1)
+            .sum(),
+        }
+    table = pd.DataFrame(rows).T
+    show("The default against the fit without", pd.concat([table, table.agg(["mean"])]))
 
 
 if __name__ == "__main__":
-    choices = {table.__name__: table for table in (held_out, tuning, peers, uci, overhead)}
+    choices = {f.__name__: f for f in (held_out, tuning, functions, peers, uci, overhead)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=choices)
     parser.add_argument("rest", metavar="FOLDER [NAME ...]", nargs="*", help="the UCI tables")

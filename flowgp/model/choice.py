@@ -80,7 +80,7 @@ def choose(
         warps=[fit.candidate.sample.warps[fit.candidate.version] for fit in fits],
         start=plan.start if settings.train.pilot_start else None,
         outliers=_outliers(fits),
-        dof=tails.of(fits[0]).dof if has_tails else None,
+        dof=tails.dof(fits[0]) if has_tails else None,
         inducing=(yield from inducing.choose(best, counts)),
     )
 
@@ -110,7 +110,7 @@ def announce(plan: Plan, model: Model, outputs: tuple[str, ...], drivers: list[s
         chosen["model.additive=false"] = "a curve for each covariate"
     if drivers and model.noise == "auto":
         chosen["model.noise=constant"] = f"noise that varies with {listing(drivers)}"
-    if plan.dof:
+    if plan.dof and not drivers:
         chosen["model.likelihood=gaussian"] = "heavy tails"
     if plan.indicators:
         chosen["model.gaps=fill"] = f"an effect of lacking {listing(plan.indicators)}"
