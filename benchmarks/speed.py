@@ -15,7 +15,7 @@ from benchmarks import fits, peers, release
 from benchmarks import tables as real
 from benchmarks.harness import Answer, one_core, show
 from benchmarks.problems import FIRST_SEED, friedman, hidden
-from benchmarks.real import NO_PILOT
+from benchmarks.real import NO_PARTS
 from flowgp.config.data import Bace
 from flowgp.data.dataset import Dataset
 from flowgp.data.sources import make_dataset, read_source
@@ -54,7 +54,8 @@ def tables() -> None:
 
 def bace(csv: str | None = None) -> None:
     def no_pilot_or_swaps(data: Dataset) -> Answer:
-        return fits.scored(data, options=NO_PILOT | {"train.swaps": False})
+        off = dict.fromkeys(["model.warp_covariates", "train.pilot_start", "train.swaps"], False)
+        return fits.scored(data, options=NO_PARTS | off | {"model.warp": "none"})
 
     folds = [Bace(path=csv, folds=10, fold=fold) for fold in range(5, 10)]  # tuned on the others
     race({("BACE", f.fold): make_dataset(f, read_source(f)) for f in folds}, no_pilot_or_swaps)

@@ -62,6 +62,23 @@ def test_an_interaction_is_nobodys_own_curve():
     assert share[["x0", "x1"]].max() < 0.2 and share["x2"] > 0.9
 
 
+def test_an_interaction_without_main_effects_is_not_taken_for_noise_that_varies():
+    def table(seed):
+        x, rng = uniform(seed, d=10, n=650)
+        return x, x["x0"] * x["x1"] + x["x2"] * x["x3"] * x["x4"] + rng.normal(0, 0.02, 650)
+
+    for model, x, y in fitted([*map(table, SEEDS[:2])]):
+        assert model.summary_["noise"] == "constant" and model.score(x, y) > 0.98
+
+
+def test_curves_leave_the_noise_to_sigma2_and_idle_covariates_out():
+    x, rng = uniform(200, d=30, n=120)
+    y = (x.iloc[:, :6] ** 2).sum(axis=1) + rng.normal(0, 0.3, 120)
+    model = FlowGPRegressor(steps=600).fit(x, y)
+    assert relevant(model) == list(x)[:6] and model.summary_["additive"]
+    assert model.sample_posterior(200)["sigma2"].median() * y.var() > 0.05
+
+
 def test_a_noisy_group_gets_wide_intervals_and_makes_no_column_relevant():
     shares = []
     for model, x, y in fitted([*map(noisy_group, SEEDS)]):

@@ -30,7 +30,6 @@ X = pd.DataFrame(np.random.default_rng(1).uniform(-1, 1, (120, 4)), columns=list
         (RNG.poisson(2, 200) - 1, "auto"),
         (RNG.exponential(2, 200), "auto"),
     ],
-    ids="flags two_numbers words counts spread ratings heights fifties negative amounts".split(),
 )
 def test_a_target_is_a_class_a_count_or_a_number(y, expected):
     assert suited(pd.Series(y), Model(), None) == expected
