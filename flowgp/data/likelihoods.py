@@ -13,6 +13,8 @@ from flowgp.errors import warn
 FEWEST_FOR_CLASSES, FEWEST_FOR_COUNTS = 5, 10
 LARGEST_MEDIAN = 20
 """Of the counts above zero. Larger ones fit as well as numbers, and amounts are often whole."""
+LARGEST_LEAP = 5
+"""A count that is this many times the next lower one, plus 2, is an outlier, as only a number has."""
 _NOUNS = {"bernoulli": "two classes", "negative_binomial": "counts"}
 
 
@@ -55,6 +57,8 @@ def _of_numbers(y: np.ndarray) -> str:
     if len(values) < 3 or len(y) < FEWEST_FOR_COUNTS or values[0] < 0 or values[-1] > LARGEST_COUNT:
         return "auto"
     if (values % 1).any() or np.gcd.reduce(values.astype(np.int64)) > 1:
+        return "auto"
+    if (values[1:] > LARGEST_LEAP * (values[:-1] + 2)).any():
         return "auto"
     # A rating varies less than a count does, and its highest value is common.
     tails_off = (

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import expit, logit
 
-OF_COVARIATE, OF_GROUP = (1.3, 1.05, -1.45, 0.0), (1.0, 0.3, -1.1, -0.9)
+OF_COVARIATE, OF_GROUP = (1.3, 1.0, -1.45, 0.0), (0.95, 0.25, -1.15, -0.85)
 """The coefficients of `Calibration.features`."""
 MOST_OUTPUTS = 5
 """The simulations had no more."""

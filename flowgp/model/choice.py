@@ -68,6 +68,7 @@ def choose(
         target.known if kind.has_row_noise else None,
         rows.incomplete,
         offers.completed,
+        range(offers.plain.width, len(offers.plain.feature_index)),
     )
     fits = []
     for y in responses:
@@ -133,7 +134,7 @@ def _allowed(model: Model, kind: type[OutcomeModel], outputs: int) -> Allowed:
         varying_noise=kind.has_row_noise and _ASKED[model.noise],
         outliers=kind.is_robust or model.likelihood == "auto",
         doubt=kind.has_row_noise,
-        mean_driver=outputs == 1,
+        means=outputs == 1,
     )
 
 

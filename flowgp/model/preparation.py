@@ -114,6 +114,8 @@ def _training(
     precise = y[outcome.pilot_rows(target)]
     if plan.doubt:
         known = np.take(plan.doubt, fitted) * precise.var() + (0 if known is None else known)
+    if any(plan.shift):
+        y = y - np.take(plan.shift, fitted) * precise.std()
     means = precise.mean() + precise.std() * np.take(plan.means or [0], fitted, mode="clip")
     drivers, encoded = [Driver(*each) for each in plan.drivers], torch.from_numpy(x)
     return Training(

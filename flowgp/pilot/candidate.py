@@ -38,7 +38,8 @@ class Allowed(NamedTuple):
     outliers: bool
     doubt: bool
     """Whether a row that lacks a covariate may get more noise."""
-    mean_driver: bool
+    means: bool
+    """Whether the function's values may drive the noise or shift a target, as for one output."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +60,8 @@ class Table:
     """The rows that lack a covariate."""
     completed: Callable[[], Iterator[np.ndarray]] = lambda: iter(())
     """Yields several likely versions of those rows."""
+    indicators: Sequence[int] = ()
+    """The columns that say that a value is missing."""
     most_rows: int = MOST_ROWS
 
     @functools.cached_property
@@ -128,6 +131,8 @@ class Candidate:
     """The standardised leave-one-out means that a driver reads."""
     doubt: np.ndarray | None = None
     """The standardised variance that missing covariates add to the noise."""
+    shift: np.ndarray | None = None
+    """What they add to the standardised target."""
     toll: float = 0.0
     """The prices of how the candidate was found, which its parts do not show."""
 
@@ -148,7 +153,8 @@ class Candidate:
 
     @property
     def y(self) -> np.ndarray:
-        return self.sample.versions.values[self.version]
+        given = self.sample.versions.values[self.version]
+        return given if self.shift is None else given - self.shift[self.sample.rows]
 
     @functools.cached_property
     def known(self) -> np.ndarray | None:

@@ -57,7 +57,7 @@ def propose(leader: Assessment) -> Work[list[Candidate]]:
 
 def _may_read_means(leader: Assessment) -> bool:
     own = leader.candidate
-    return own.table.allowed.mean_driver and bool((own.y - leader.errors).std() > LEAST_SPREAD)
+    return own.table.allowed.means and bool((own.y - leader.errors).std() > LEAST_SPREAD)
 
 
 def _typical(leader: Assessment) -> float:

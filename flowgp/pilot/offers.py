@@ -76,6 +76,7 @@ class Offers:
             drivers=[*map(list, slopes)],
             means=[] if model.means is None else model.means.round(3).tolist(),
             doubt=[] if model.doubt is None else model.doubt.round(6).tolist(),
+            shift=[] if model.shift is None else model.shift.round(4).tolist(),
         )
 
     def _encode(self, values: np.ndarray, absent: np.ndarray) -> np.ndarray:

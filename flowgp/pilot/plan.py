@@ -56,6 +56,8 @@ class Plan:
     """Each row's leave-one-out mean if a driver reads it, for the standardised target."""
     doubt: list[float] = field(default_factory=list)
     """The variance that missing covariates add to each row's noise, likewise."""
+    shift: list[float] = field(default_factory=list)
+    """What they add to its target."""
     dof: float | None = None
     """The degrees of freedom of the predictions, if they have Student-t tails."""
 

@@ -96,7 +96,9 @@ class Design:
     @property
     def shares_posterior(self) -> bool:
         """Whether the settings of each facet differ only in how they infer."""
-        return bool((self.codes.groupby("facet")["posterior"].nunique() == 1).all())
+        of_setting = self.codes.groupby(["facet", "setting"])["posterior"].agg(frozenset)
+        on_rows = self.codes.groupby(["facet", "rows"])["posterior"]
+        return bool(max(*of_setting.groupby("facet").nunique(), *on_rows.nunique()) == 1)
 
     def _read(self, source: ResultsTable, keys: list[str], several: bool) -> Iterable[Tree]:
         """Each trial's data settings and its values of `keys`, as text."""

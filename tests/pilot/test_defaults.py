@@ -155,6 +155,17 @@ def test_being_missing_can_have_an_effect_of_its_own(binary):
     assert np.mean(effects) == pytest.approx(2, abs=0.15)
 
 
+def test_values_that_are_missing_at_random_along_a_curve_get_no_effect_of_their_own():
+    def table(seed):
+        x, rng = uniform(seed, n=650)
+        y = 3 * x["x0"] ** 2 + x["x1"] + rng.normal(0, 0.2, 650)
+        return x.assign(x0=x["x0"].mask(rng.random(650) < 0.2)), y
+
+    for model, x, y in fitted([*map(table, SEEDS)]):
+        assert relevant(model) == ["x0", "x1"]
+        assert abs((model.predict(x) - y)[x["x0"].isna()].mean()) < 0.3
+
+
 def test_amounts_of_which_half_are_zero_get_no_negative_bound():
     x, rng = uniform(200, n=650)
     y = (2 * x["x0"] + x["x1"] + rng.normal(0, 0.5, 650)).clip(lower=0)

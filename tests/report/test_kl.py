@@ -52,6 +52,22 @@ def test_settings_that_differ_only_in_how_they_infer_are_ranked_by_kl(tmp_path, 
     assert compared(sweep(tmp_path, grid(axes), result)).score == score
 
 
+@pytest.mark.parametrize(
+    ("axes", "has_curves", "score"),
+    [
+        ({"flow": FLOWS, "data.seed": [0, 1]}, lambda point: point["data.seed"], "kl"),
+        ({"flow": FLOWS, "model.additive": ["auto", True]}, lambda point: True, "kl"),
+        ({"model.additive": ["auto", False]}, lambda point: point["model.additive"], "lpds"),
+        ({"flow": FLOWS}, lambda point: point["flow"] == "iaf", "lpds"),
+    ],
+)
+def test_fits_share_a_posterior_by_what_they_chose(tmp_path, axes, has_curves, score):
+    def result(point):
+        return fit(-11, -10, chosen="gaussian" + "; additive" * bool(has_curves(point)))
+
+    assert compared(sweep(tmp_path, grid(axes), result)).score == score
+
+
 @pytest.mark.parametrize(("recipes", "score"), [("default,paper", "lpds"), ("paper", "kl")])
 def test_the_resolved_config_decides_and_not_the_swept_key(planned, tmp_path, recipes, score):
     plan, _ = planned(f"recipe={recipes}", "train.lr=0.1,0.2")

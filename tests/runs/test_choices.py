@@ -28,6 +28,7 @@ X = pd.DataFrame(np.random.default_rng(1).uniform(-1, 1, (120, 4)), columns=list
         (RNG.normal(170, 9, 200).round(), "auto"),
         (RNG.poisson(2, 200) * 50, "auto"),
         (RNG.poisson(2, 200) - 1, "auto"),
+        (np.r_[RNG.poisson(2, 200), 999], "auto"),
         (RNG.exponential(2, 200), "auto"),
     ],
 )
@@ -63,7 +64,7 @@ def test_every_split_has_the_whole_columns_likelihood(cli):
     assert results("out")["chosen"].str.startswith("gaussian").all()
 
 
-def test_a_sweep_pools_the_evidence_by_what_was_chosen(cli):
+def test_a_sweep_records_what_each_trial_chose(cli):
     X.assign(y=(X**2).sum(axis=1) + RNG.normal(0, 0.1, 120)).to_csv("t.csv", index=False)
     axes = "model.additive=auto,true,false", "flow=planar,radial"
     cli.ok("-m", *TABLE, *axes, "output_dir=out", "tracking.enabled=false")
