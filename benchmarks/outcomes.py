@@ -97,7 +97,7 @@ def outliers() -> None:
     errors = {"none": [], "one, +30": [30], "one, -999": [-999], "five, +30": 5 * [30]}
     rows = {}
     for (name, added), likelihood, seed in itertools.product(
-        errors.items(), ("gaussian", "student_t"), SEEDS
+        errors.items(), ("auto", "gaussian", "student_t"), SEEDS
     ):
         rng = np.random.default_rng(seed)
         x = pd.DataFrame(rng.standard_normal((600, 10))).add_prefix("x")

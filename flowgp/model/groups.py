@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-LEVEL, LIKELY = 0.95, 0.8
+LEVEL, LIKELY = 0.95, 0.85
 """The share of the draws at which a set is complete, and the probability at which it is kept."""
 RELATED, NEAR_COPY = 0.5, 0.95
 """The least correlation between a set's members, and the least of a near copy of them."""
