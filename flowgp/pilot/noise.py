@@ -57,7 +57,8 @@ def propose(leader: Assessment) -> Work[list[Candidate]]:
 
 def _may_read_means(leader: Assessment) -> bool:
     own = leader.candidate
-    return own.table.allowed.means and bool((own.y - leader.errors).std() > LEAST_SPREAD)
+    has_spread = own.means is not None or bool((own.y - leader.errors).std() > LEAST_SPREAD)
+    return own.table.allowed.means and has_spread
 
 
 def _typical(leader: Assessment) -> float:

@@ -26,7 +26,8 @@ def propose(leader: Assessment) -> Work[list[Candidate]]:
     own, before = leader.candidate, leader.candidate.sample.outliers
     if not own.table.allowed.outliers:
         return []
-    far = tuple(sorted({*_far(leader, SUSPECT)[0].tolist()} - {*before} | {*_outliers(leader)}))
+    suspects = {*_far(leader, SUSPECT)[0].tolist(), *_apart(own.sample.y).tolist()}
+    far = tuple(sorted(suspects - {*before} | {*_outliers(leader)}))
     for _ in range(3):
         if far == before:
             break
@@ -47,6 +48,14 @@ def _without(own: Candidate, outliers: tuple[int, ...]) -> Work[Candidate]:
         for version in sorted({0, normal}):
             found.append((yield from Candidate.plain(sample, version, own.toll)))
     return max(found, key=lambda each: each.score)
+
+
+def _apart(y: np.ndarray) -> np.ndarray:
+    """The few rows beyond a wide gap in the targets, which a fit may bend to explain."""
+    distances = np.abs(y - np.median(y))
+    order, first = distances.argsort(), math.ceil((1 - MOST_SHARE) * len(y))
+    is_gap = np.diff(distances[order][first - 1 :]) > np.quantile(distances, 0.8)
+    return order[first:][is_gap.cumsum() > 0]
 
 
 def _far(fit: Assessment, limit: float) -> tuple[np.ndarray, np.ndarray]:

@@ -25,11 +25,6 @@ class Finding(NamedTuple):
 def of(folder: FitFolder, kind: OutcomeKind, result: FitResult, most: int) -> Iterator[Finding]:
     """The findings for this kind of outcome. Tables show at most `most` outliers or outputs."""
     info = folder.info()
-    if result.chosen:
-        said = f"The model: {printable(result.chosen)}."
-        if info.noise_drivers:
-            said += " A covariate that only drives the noise is not called relevant."
-        yield Finding("The model", said)
     if info.classes:
         other, positive = map(printable, info.classes)
         said = f"The positive class is '{positive}', and the other is '{other}'."

@@ -112,6 +112,17 @@ def test_one_wrong_target_is_named_and_changes_nothing(mistake):
     np.testing.assert_allclose(found, expected, atol=0.1)
 
 
+def test_several_equal_codes_do_not_hide_each_other():
+    def table(seed):
+        rng = np.random.default_rng(seed)
+        x = pd.DataFrame(rng.standard_normal((600, 10))).add_prefix("x")
+        y = np.sin(2 * x["x0"]) + x["x1"] + 0.1 * rng.standard_normal(600)
+        return x, y.mask(y.index < 8, -999)
+
+    for model, *_ in fitted([*map(table, (8, 9, 19, 24, 26))], n=100, steps=2):
+        assert sorted(model.outliers_["row"]) == list(range(8))
+
+
 @pytest.mark.parametrize("site", ["new", None])
 def test_an_unknown_site_is_as_uncertain_as_the_sites_differ(site):
     def table(seed):
