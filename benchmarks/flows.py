@@ -79,7 +79,7 @@ def swaps() -> None:
         draws = mcmc.sample(model.posterior_.joint, model.posterior_.z[:32], 150, 8, 5)
         theta = draws[:, :, :20].exp().flatten(0, 1).numpy()
         rows[rho, n, seed] = {
-            name: np.abs(fit.feature_importances_ - (theta > fit.threshold_).mean(0)).max()
+            name: np.abs(fit.posterior_.in_use().mean(0) - (theta > fit.threshold_).mean(0)).max()
             for name, fit in {"with swaps": model, "without": plain}.items()
         } | {"spread": np.ptp(model.feature_importances_[:3]), "time": seconds / without}
     table = pd.DataFrame.from_dict(rows, orient="index").groupby(level=0).agg(["mean", "max"])
