@@ -14,7 +14,7 @@ FEWEST_FOR_CLASSES, FEWEST_FOR_COUNTS = 5, 10
 LARGEST_MEDIAN = 20
 """Of the counts above zero. Larger ones fit as well as numbers, and amounts are often whole."""
 LARGEST_LEAP = 5
-"""A count that is this many times the next lower one, plus 2, is an outlier, as only a number has."""
+"""A leap by this factor, as to 999, is to an outlier. Only the fit of a number leaves those out."""
 _NOUNS = {"bernoulli": "two classes", "negative_binomial": "counts"}
 
 
