@@ -6,7 +6,7 @@ truths: `python -m benchmarks.calibration fit`. It keeps the covariates' order, 
 """
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,7 +18,8 @@ MOST_OUTPUTS = 5
 """The simulations had no more."""
 
 
-class Calibration(NamedTuple):
+@dataclass(frozen=True)
+class Calibration:
     """The correction for a fit whose covariates have the uncorrected probabilities `raw`."""
 
     raw: np.ndarray
