@@ -58,7 +58,8 @@ def test_fresh_draws_and_saved_models_keep_the_correction(tmp_path):
     assert loaded.relevance_.equals(model.relevance_)
     draws = loaded.sample_posterior(4000, random_state=7)
     assert draws.equals(model.sample_posterior(4000, random_state=7))
-    np.testing.assert_allclose(probabilities(model, draws), model.feature_importances_, atol=0.06)
+    stored = model.posterior_.in_use().mean(0)
+    np.testing.assert_allclose(probabilities(model, draws), stored, atol=0.06)
     assert not draws.duplicated("theta[x0]").any()
     single = [probabilities(model, model.sample_posterior(1, seed))[:3] for seed in range(200)]
     assert np.ptp(np.mean(single, 0)) < 0.2
@@ -70,7 +71,7 @@ def test_near_copies_have_the_probabilities_of_long_mcmc(rho, n):
     model = fitted(0, rho, n)
     draws = mcmc.sample(model.posterior_.joint, model.posterior_.z[:32], 80, leaps=6, swaps=4)
     expected = (draws[:, :, :20].exp() > model.threshold_).double().mean((0, 1))
-    np.testing.assert_allclose(model.feature_importances_, expected, atol=0.12)
+    np.testing.assert_allclose(model.posterior_.in_use().mean(0), expected, atol=0.12)
 
 
 @pytest.mark.slow
