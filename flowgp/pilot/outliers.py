@@ -54,7 +54,8 @@ def _apart(y: np.ndarray) -> np.ndarray:
     """The few rows beyond a wide gap in the targets, which a fit may bend to explain."""
     distances = np.abs(y - np.median(y))
     order, first = distances.argsort(), math.ceil((1 - MOST_SHARE) * len(y))
-    is_gap = np.diff(distances[order][first - 1 :]) > np.quantile(distances, 0.8)
+    spread = np.quantile(distances, 0.8) or math.inf  # beside a heap, every other row lies apart
+    is_gap = np.diff(distances[order][first - 1 :]) > spread
     return order[first:][is_gap.cumsum() > 0]
 
 

@@ -41,7 +41,7 @@ def test_a_tail_that_the_covariates_explain_is_no_outlier():
 @pytest.mark.parametrize("errors", [{}, {7: 30}, {7: -999}])
 def test_the_gaussian_default_names_a_row_that_dominates_it(errors, notes):
     FlowGPRegressor().fit(X[:100], spoilt(errors))
-    assert ("row 7" in notes()) == ("model.likelihood=student_t" in notes()) == bool(errors)
+    assert ("row 7" in notes()) == ("Left out 1 outlier" in notes()) == bool(errors)
 
 
 def test_known_noise_adds_to_the_inferred_noise_as_scikit_learns_alpha_does():
@@ -90,3 +90,8 @@ def test_a_row_far_beyond_its_known_noise_is_left_out(notes):
 def test_bad_known_noise_is_refused(given, message):
     with pytest.raises(FlowGPError, match=message):
         FlowGPRegressor().fit(X[:5], Y[:5], **given)
+
+
+def test_a_fit_that_is_to_keep_every_row_names_one_that_dominates_it(notes):
+    FlowGPRegressor(likelihood="gaussian", steps=100).fit(X[:100], spoilt({7: 30}))
+    assert "can mislead this fit" in notes() and "row 7" in notes() and "Left out" not in notes()
