@@ -48,7 +48,7 @@ def alive(processes):
 
 
 def test_a_sweep_survives_every_signal_to_its_driver(tmp_path, cli):
-    out, fit = tmp_path / "out", [*TINY, "train.steps=500", "train.checkpoint_seconds=0.1"]
+    out, fit = tmp_path / "out", [*TINY, "train.steps=1000", "train.checkpoint_seconds=0.1"]
     command = [
         "-m",
         *fit,
@@ -64,6 +64,8 @@ def test_a_sweep_survives_every_signal_to_its_driver(tmp_path, cli):
             wait_for(lambda old=old: finished(out) and checkpoints(out) - old, process=driver)
             family = psutil.Process(driver.pid).children(recursive=True)
             assert "already running" in cli("resume", "out").err
+            old = checkpoints(out)  # that fit may have ended since
+            wait_for(lambda old=old: checkpoints(out) - old, process=driver)
             driver.send_signal(number)
             assert driver.wait() == code, driver.log.read_text()
         assert len(family) > 3 and wait_for(lambda family=family: not alive(family), 90)
