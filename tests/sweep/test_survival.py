@@ -86,7 +86,7 @@ def test_a_sweep_survives_every_signal_to_its_driver(tmp_path, cli):
             calm = (tmp_path / f"calm{row.seed}" / name).read_bytes()
             assert (out / f"trials/{row.trial}" / name).read_bytes() == calm
         curve = client.get_metric_history(row.mlflow_run_id, "elbo")
-        assert sorted(point.step for point in curve) == list(range(0, 501, 10))
+        assert sorted(point.step for point in curve) == list(range(0, 1001, 10))
 
 
 def test_a_tracking_server_that_goes_away_costs_no_result(tmp_path, cli, monkeypatch):
