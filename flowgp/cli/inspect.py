@@ -10,12 +10,22 @@ from pydantic import ValidationError
 
 from flowgp.config.data import KNOWN_KEYS, Reading
 from flowgp.config.fit import FitSettings, Model
-from flowgp.data import classes, dates, frames, leaks, likelihoods, spellings, targets, units
+from flowgp.data import (
+    classes,
+    dates,
+    frames,
+    leaks,
+    likelihoods,
+    replicates,
+    spellings,
+    targets,
+    units,
+)
 from flowgp.data.conventions import Conventions
 from flowgp.data.export import printable
 from flowgp.data.messages import count, listing, quote
 from flowgp.data.reader.names import find
-from flowgp.data.reader.table import read_with_index
+from flowgp.data.reader.table import read_table
 from flowgp.data.screening import HOW_TO_USE_A_DATE, ColumnKind, classify, with_target
 from flowgp.data.targets import Columns, Known
 from flowgp.errors import FlowGPError, warn
@@ -44,8 +54,10 @@ def main(argv: list[str]) -> None:
     arguments = parser.parse_args(argv)
 
     options = reading_options(arguments)
-    table, outputs, file_index = read_with_index(arguments.table, options, arguments.target or [])
-    shown = _described(table.set_axis(file_index), outputs, options)
+    source = read_table(arguments.table, options, arguments.target or [])
+    table = source.table
+    assert table is not None
+    shown = _described(table, source.outputs, options)
     lines = [("name", "kind", "use", "missing", "range or levels")]
     for name, missing in table.isna().sum().items():
         kind, use, values = shown[name]
@@ -97,7 +109,7 @@ def _described(
     target = outputs[0] if len(outputs) == 1 else outputs
     rows = with_target(table, target) if outputs else table
     others = rows.drop(columns=[*outputs, groups, known], errors="ignore")
-    x, kinds, times = _as_fitted(others, options)
+    x, kinds, times = _as_fitted(others, rows[outputs], options)
     shown = {}
     for name, kind in kinds.items():
         use = "covariate" if kind.usable else "left out"
@@ -132,14 +144,14 @@ def _described(
 
 
 def _as_fitted(
-    x: pd.DataFrame, options: Reading
+    x: pd.DataFrame, y: pd.DataFrame, options: Reading
 ) -> tuple[pd.DataFrame, dict[str, ColumnKind], dict[str, str]]:
     """The columns as a fit reads them, their kinds, and the kinds of times. Warns as a fit does."""
     reading = options.model_copy(update=dict.fromkeys(KNOWN_KEYS))  # `x` lacks that column
     conventions = Conventions(reading=reading).learnt(x)
     given = conventions.values(x)
     x = conventions.respelt(given)
-    kinds = classify(x, conventions.times)
+    kinds = classify(replicates.without_copies(x, y), conventions.times)
     levels = [name for name in kinds if kinds[name] is ColumnKind.CATEGORY]
     spellings.note_merged({name: spellings.rare(given[name]) for name in levels})
     spellings.note_alike({name: sorted(x[name].dropna().unique()) for name in levels})

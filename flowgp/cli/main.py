@@ -1,6 +1,7 @@
 """Choose the subcommand, and show errors and warnings without a traceback."""
 
 import contextlib
+import errno
 import importlib
 import json
 import os
@@ -37,9 +38,15 @@ def main(argv: list[str] | None = None) -> int:
     except KeyboardInterrupt:
         _say("Interrupted.")
         return 130
-    except BrokenPipeError:  # standard output was closed early, as by `head`
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
+    except OSError as error:
+        if error.errno not in (errno.EPIPE, errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        with contextlib.suppress(OSError):  # or Python would try the rest again as it exits
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if error.errno == errno.EPIPE:  # standard output was closed early, as by `head`
+            return 141
+        _say(f"Error: Cannot write {error.filename or 'the output'}: {error.strerror}.")
+        return 1
     return 0
 
 

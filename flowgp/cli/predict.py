@@ -35,7 +35,9 @@ def main(argv: list[str]) -> None:
             "units. With several outputs, each has these four, such as mean[NAME]. With two "
             "classes they describe the positive class's probability, and the columns class and "
             "probability[LABEL] follow. With more classes, only class and probability[LABEL] are "
-            "written. The fit's column of exposures or of known noise is used if the table has it."
+            "written. Last come the row's number in the table (line, or row for xlsx and Parquet) "
+            "and its identifiers. The fit's column of exposures or of known noise is used if the "
+            "table has it."
         ),
         epilog="Example: flowgp predict myfit/model.flowgp new.csv --output predictions.csv",
     )
@@ -85,8 +87,8 @@ def main(argv: list[str]) -> None:
     with _each_note_once():
         for fit in fits:
             override(fit.preprocessor, options)
-        rows = read_rows(arguments.table, options, fits[0].preprocessor)
-        content = to_csv(prediction.table(fits, rows, arguments.level or LEVEL))
+        rows, keys = read_rows(arguments.table, options, fits[0].preprocessor)
+        content = to_csv(_keyed(prediction.table(fits, rows, arguments.level or LEVEL), keys))
     if arguments.output is None:
         sys.stdout.write(content.decode())
     elif arguments.output.exists() and not arguments.output.is_file():  # a pipe or a device
@@ -111,7 +113,9 @@ def override(preprocessor: Preprocessor, flags: Reading) -> None:
         if (old := conventions.reading.known) and old[1] in times and name not in used:
             times = times | {name: times[old[1]]}
     reading = conventions.reading.model_copy(update=given)
-    preprocessor.conventions = conventions.model_copy(update={"reading": reading, "times": times})
+    dotted = flags.date_order or conventions.dotted_order
+    update = {"reading": reading, "times": times, "dotted_order": dotted}
+    preprocessor.conventions = conventions.model_copy(update=update)
     read = [*used, *filter(None, [reading.exposure, reading.noise_sd])]
     ignored = [
         *find(filter(None, [*flags.drop, flags.groups]), read),
@@ -122,17 +126,23 @@ def override(preprocessor: Preprocessor, flags: Reading) -> None:
         warn(f"The fit decided how to use {listing(ignored)}, and no flag can change that.")
 
 
-def read_rows(path: Path, options: Reading, preprocessor: Preprocessor) -> pd.DataFrame:
-    """Read the columns that a model uses, each as the kind that it had in training."""
+def read_rows(
+    path: Path, options: Reading, preprocessor: Preprocessor
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The columns that a model uses, each as the kind that it had in training, and identifiers."""
     conventions = preprocessor.conventions
     levels = {name: preprocessor.levels(name) for name in preprocessor.names}
     known = conventions.reading.known
     further = [known[1]] if known and known[1] not in levels else []
     levels |= dict.fromkeys(further)
     levels |= {name: [] for name in levels if name in conventions.times}  # text, for now
-    return new_rows.read(
-        path, options, conventions.reading, levels, [] if options.known else further
-    )
+    return new_rows.read(path, options, conventions, levels, [] if options.known else further)
+
+
+def _keyed(table: pd.DataFrame, keys: pd.DataFrame) -> pd.DataFrame:
+    """The predictions, then each row's number in the file, then its identifiers."""
+    table[keys.index.name] = keys.index
+    return table.join(keys.reset_index(drop=True), rsuffix=" (input)")
 
 
 def _require_supported(flags: Reading, fit: "Posterior") -> None:

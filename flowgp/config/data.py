@@ -159,11 +159,11 @@ class Reading(Section):
         description="the column with each target's known noise, as a standard deviation; "
         "by default none",
     )
-    reader_version: Literal[1, 2] = 2
-    """1 reads as flowgp 0.1.0 did: without durations, and with the detector's own guess of an
-    encoding. 2 prefers cp1251 or Chinese where a few words also fit a rarer encoding, and does not
-    take a cluster of far values in a column for extremes. Configs and models that were stored
-    without this key get 1."""
+    summaries: Literal["skip", "keep", "none"] | None = Field(
+        default=None,
+        description="whether to skip or keep a row that may be a total but does not add up; none "
+        "keeps even those that do",
+    )
 
     @model_validator(mode="after")
     def _one_known(self) -> Self:

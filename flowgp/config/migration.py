@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     import numpy as np
 
 REMOVED = {
+    "data.reader_version": "Leave it out. There is one reader.",
     "model.durations": "Leave it out. To fit without a column of durations, name it in data.drop.",
     "train.antithetic": "Leave it out. The draws of a step are independent, which fits as well.",
 }
@@ -43,8 +44,8 @@ _ADDED_TO_MODEL: Tree = {
     "merge_spellings": False,
 }
 """The keys that `model` has gained since 0.1.0, with the values that describe the model before."""
-_ADDED_TO_READING: Tree = {"dates": [], "reader_version": 1}
-_ADDED_TO_READING |= dict.fromkeys(["date_order", "groups", "exposure", "noise_sd"])
+_ADDED_TO_READING: Tree = {"dates": []}
+_ADDED_TO_READING |= dict.fromkeys(["date_order", "groups", "exposure", "noise_sd", "summaries"])
 _ADDED_TO_DATA: dict[str, Tree] = {
     "table": _ADDED_TO_READING,
     "bace": _ADDED_TO_READING,
@@ -113,14 +114,15 @@ def model_description(version: int, stored: Tree) -> Tree:
     """The JSON part of a model file."""
     if version >= 3:
         return stored
-    first = {"reading": {"reader_version": 1}, "merge_spellings": False}
+    first = {"reading": {}, "merge_spellings": False}
     encoding = {"conventions": first, "limits": {}, "warps": {}, "indicators": []}
     encoding |= stored["preprocessor"]
     scaling = {key: encoding.get(f"y_{key}") for key in ("center", "scale")}
     found: Tree = {"outcome": scaling | {"warp": None}} | stored
     found["outcome"] = {"strays": 0.0} | found["outcome"]
     found["settings"] = config(version, stored["settings"])
-    found["preprocessor"] = without(encoding, ["y_center", "y_scale", "conventions.durations"])
+    gone = ["y_center", "y_scale", "conventions.durations", "conventions.reading.reader_version"]
+    found["preprocessor"] = without(encoding, gone)
     found["others"] = [model_description(version, other) for other in stored.get("others", [])]
     return found
 
@@ -177,7 +179,9 @@ def _source_key(stored: str) -> str:
     """A table's `source_key`. It used to leave out the settings that read as 0.1.0 did."""
     if not stored.startswith("{"):
         return stored
-    return json.dumps(_ADDED_TO_READING | json.loads(stored), sort_keys=True)
+    return json.dumps(
+        without(_ADDED_TO_READING | json.loads(stored), ["reader_version"]), sort_keys=True
+    )
 
 
 def grids(stored: list[Any]) -> list[Any]:

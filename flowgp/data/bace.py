@@ -7,13 +7,11 @@ import time
 import urllib.request
 from http.client import HTTPException
 from pathlib import Path
-from typing import Any
-
-import pandas as pd
 
 from flowgp.config import references
 from flowgp.config.data import Bace, Reading
-from flowgp.data.reader.table import read_table, read_with_index
+from flowgp.data.dataset import Source
+from flowgp.data.reader.table import read_table
 from flowgp.errors import FlowGPError
 from flowgp.files import write_atomically
 
@@ -25,10 +23,9 @@ TIMEOUT = 30.0
 MAX_BYTES = 50_000_000
 
 
-def read(settings: Bace) -> tuple[pd.DataFrame, Any, pd.Index]:
-    """The table of descriptors and the target, the target's name, and each row's line number."""
+def read(settings: Bace) -> Source:
     path = settings.path or _cached(references.revealed(settings.url))
-    return read_with_index(path, settings, settings.target, NOT_DESCRIPTORS)
+    return read_table(path, settings, settings.target, NOT_DESCRIPTORS)
 
 
 def _cached(url: str) -> Path:
@@ -69,8 +66,8 @@ def _validate(content: bytes) -> None:
         path = Path(folder, "bace.csv")
         path.write_bytes(content)
         try:
-            table, _ = read_table(path, Reading(), "pIC50", ignore=NOT_DESCRIPTORS)
+            table = read_table(path, Reading(), "pIC50", NOT_DESCRIPTORS).table
         except FlowGPError as error:
             raise ValueError("what came is not the BACE table") from error
-    if len(table) != MOLECULES:
+    if table is not None and len(table) != MOLECULES:
         raise ValueError(f"the table has {len(table):,} molecules, not {MOLECULES:,}")

@@ -1,14 +1,13 @@
-"""Parse the text of cells as numbers, missing values or words, in Arrow arrays."""
+"""Masks over the text of cells in Arrow arrays, and the words that mean a missing value."""
 
 from collections.abc import Collection
-from typing import Literal
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-Decimal = Literal["point", "comma"]
-
+UNSAVED = "#unsaved!"
+"""Stands for a workbook's formula that has no saved value."""
 # Among words, only these exact spellings mean missing: "Na" is sodium, and "none" is often a level.
 MISSING = frozenset(
     {"", "NA", "N/A", "n/a", "N.A.", "n.a.", "#N/A", "#NA", "<NA>", "NaN", "nan", "NaT", "NULL"}
@@ -18,27 +17,17 @@ MISSING = frozenset(
 MISSING_NUMBER = frozenset(
     {word.lower() for word in MISSING}
     | {"none", "nil", "missing", "unknown", "(blank)", "-nan", "n.a", "..", "...", "…", "k.a."}
-    | {"#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!", "#nv", "#n/d"}
+    | {"#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!", "#nv", "#n/d", UNSAVED}
 )
-
-_SPACE = " \u00a0\u202f\u2009"
-_CURRENCY = "$€£¥₹"
-
-
-def _pattern(decimal: str, thousands: str) -> str:
-    groups = [rf"[1-9]\d{{0,2}}(?:[{marks}]\d{{3}})+" for marks in (thousands, _SPACE, "'’")]
-    lakhs = rf"[1-9]\d?(?:[{thousands}]\d\d)+[{thousands}]\d{{3}}"
-    grouped = rf"(?:{'|'.join([*groups, lakhs])})(?:[{decimal}]\d*)?"
-    digits = rf"(?:(?:\d+(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+−-]?\d+)?|{grouped})"
-    money, space = f"[{_CURRENCY}]", f"[{_SPACE}]*"
-    amount = f"(?:{money}{space}{digits}|{digits}(?:{space}(?:{money}|%))?)"
-    signed = rf"[+−–-]?{amount}|{money}{space}[−-]{digits}|{amount}-|\({amount}\)"
-    return rf"^(?:{signed}|[+−-]?(?i:inf|infinity|∞))$"
+LETTER = r"[^\x00-@\[-`{-´¶-¿\x{2000}-\x{22ff}]"
+"""Near enough, and far quicker to compile than \\pL."""
+_PADDING = " \t\r\n\v\f\0\u00a0\u2007\u2009\u200b\u200e\u200f\u202f\u3000\ufeff"
 
 
-NUMBER: dict[Decimal, str] = {"point": _pattern(".", ","), "comma": _pattern(",", ".")}
-ANY_NUMBER = "|".join(NUMBER.values())
-_WITH_UNIT = rf"^[+−-]?(?:\d[\d.,]*[{_SPACE}]|\d+[.,]\d+)[\pL°%]\S{{0,7}}$"
+def texts(values: Collection[str | None]) -> pa.Array:
+    """The values without their padding, and null where nothing else is in them."""
+    cells = pc.utf8_trim(pa.array(values, pa.large_string()), _PADDING)
+    return blank(cells, among(cells, [""]))
 
 
 def matches(cells: pa.Array, pattern: str) -> np.ndarray:
@@ -48,6 +37,10 @@ def matches(cells: pa.Array, pattern: str) -> np.ndarray:
 def among(cells: pa.Array, words: Collection[str]) -> np.ndarray:
     """A mask of the cells that equal one of `words`."""
     return _mask(pc.is_in(cells, pa.array(list(words), cells.type)))
+
+
+def present(cells: pa.Array) -> np.ndarray:
+    return _mask(cells.is_valid())
 
 
 def blank(cells: pa.Array, where: np.ndarray) -> pa.Array:
@@ -60,57 +53,18 @@ def without_missing_numbers(cells: pa.Array) -> pa.Array:
     return blank(cells, among(pc.utf8_lower(cells), MISSING_NUMBER))
 
 
-def without_missing(cells: pa.Array) -> pa.Array:
-    """A column of words with its missing values as nulls. Beside a plus, a minus is a level."""
-    signs = {"-", "--", "---"} if among(cells, ["+", "++"]).any() else set()
-    return blank(cells, among(cells, MISSING - signs))
+def without_missing(cells: pa.Array, declared: bool = False) -> pa.Array:
+    """A column of words with its missing values as nulls, but for those that are like its levels.
 
-
-def is_numeric(cells: pa.Array) -> bool:
-    """Whether a column is meant as numbers, even though some of its cells may be words."""
-    present = without_missing_numbers(cells).drop_null()
-    if not len(present):
-        return len(without_missing(cells).drop_null().unique()) < 2
-    if plain_numbers(present) is not None or plain_numbers(present, "comma") is not None:
-        return True
-    number = matches(present, ANY_NUMBER)
-    if 2 * number.sum() >= len(present):
-        return True
-    numbers, words = (len(present.filter(mask).unique()) for mask in (number, ~number))
-    # Many different amounts with a unit are measurements; a few may well be levels.
-    measured = matches(present.unique(), _WITH_UNIT).sum() if words > 10 else 0
-    return numbers > max(words, 2) or measured > max(words / 2, 10)
-
-
-def to_numbers(cells: pa.Array, decimal: Decimal = "point") -> tuple[np.ndarray, np.ndarray]:
-    """The parsed values, with NaN where missing, and a mask of the cells that do not parse."""
-    if (plain := plain_numbers(cells, decimal)) is None:
-        cells = without_missing_numbers(cells)
-        plain = plain_numbers(cells, decimal)
-    if plain is not None:
-        return plain, np.zeros(len(cells), bool)
-    stray = _mask(cells.is_valid()) & ~matches(cells, NUMBER[decimal])
-    cells = blank(cells, stray)
-    percent = matches(cells, "%")
-    negative = matches(cells, r"^\(|-$")
-    thousands = "," if decimal == "point" else "."
-    cells = pc.replace_substring_regex(cells, f"[{thousands}{_SPACE}{_CURRENCY}'’%()]|-$", "")
-    for old, new in ((",", "."), ("−", "-"), ("–", "-"), ("∞", "inf")):
-        cells = pc.replace_substring(cells, old, new)
-    values = cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
-    return np.where(negative, -values, values) / np.where(percent, 100, 1), stray
-
-
-def plain_numbers(cells: pa.Array, decimal: Decimal = "point") -> np.ndarray | None:
-    """The values of a column of bare numbers, or else None. Far quicker than the patterns."""
-    if decimal == "comma":
-        if _mask(pc.match_substring(cells, ".")).any():
-            return None
-        cells = pc.replace_substring(cells, ",", ".")
-    try:
-        return cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
-    except pa.ArrowInvalid:
-        return None
+    Beside a plus, a minus is a level. NA is one beside codes such as EU, beside a single word, and
+    beside any words if the user has `declared` them categories.
+    """
+    others = cells.filter(~among(cells, MISSING)).drop_null().unique()
+    levels = {"-", "--", "---"} if among(others, ["+", "++"]).any() else set()
+    are_codes = (matches(others, "^[A-Z]{2,5}$") & ~among(others, ["YES"])).all()
+    if matches(others, f"^{LETTER}").any() and (declared or are_codes or len(others) == 1):
+        levels.add("NA")
+    return blank(cells, among(cells, MISSING - levels))
 
 
 def _mask(flags: pa.Array) -> np.ndarray:

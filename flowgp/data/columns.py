@@ -8,7 +8,8 @@ import pandas as pd
 import pyarrow as pa
 
 from flowgp.data import cells
-from flowgp.data.messages import count, listing, option, quote
+from flowgp.data import numbers as parsing
+from flowgp.data.messages import count, listing, location, option, quote
 from flowgp.errors import FlowGPError
 
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal"}
@@ -18,7 +19,7 @@ def holds_numbers(column: pd.Series) -> bool:
     """Whether a column is meant as numbers. Booleans and the category dtype never are."""
     if column.dtype.kind != "O" or isinstance(column.dtype, pd.CategoricalDtype):
         return column.dtype.kind in "iufc"
-    return pd.api.types.infer_dtype(column) in _NUMBERS or cells.is_numeric(labels(column))
+    return pd.api.types.infer_dtype(column) in _NUMBERS or parsing.is_column(labels(column))
 
 
 def numbers(frame: pd.DataFrame) -> np.ndarray:
@@ -51,21 +52,33 @@ def categories(column: pd.Series) -> pa.Array:
     return texts if isinstance(column.dtype, pd.CategoricalDtype) else cells.without_missing(texts)
 
 
-def parsed(column: pd.Series, parse: Callable[[str], float], noun: str, advice: str) -> np.ndarray:
-    """Apply `parse` to each label. A label for which it gives NaN raises an error.
-
-    The message says that the column should hold `noun`, and gives `advice`.
-    """
-    codes, texts = pd.factorize(cells.without_missing_numbers(labels(column)).to_pandas())
-    values = np.array([*map(parse, texts), np.nan])[codes]
-    if (stray := ~np.isfinite(values) & (codes >= 0)).any():
-        row = int(stray.argmax())
-        raise FlowGPError(
-            f"Column {quote(str(column.name))} should hold {noun}, but has "
-            f"{count(stray.sum(), 'other value')}, first {quote(texts[codes[row]])} in row "
-            f"{row + 1}. {advice}, or mark it as missing with {option('missing', 'WORD')}."
-        )
+def parsed(
+    column: pd.Series, parse: Callable[[pa.Array], np.ndarray], noun: str, advice: str
+) -> np.ndarray:
+    """Apply `parse` to the distinct labels, and `refuse` those for which it gives NaN."""
+    coded = cells.without_missing_numbers(labels(column)).dictionary_encode()
+    codes = coded.indices.fill_null(-1).to_numpy()
+    values = np.r_[parse(coded.dictionary), np.nan][codes]
+    refuse(column, ~np.isfinite(values) & (codes >= 0), noun, advice)
     return values
+
+
+def refuse(column: pd.Series, stray: np.ndarray, noun: str, advice: str) -> None:
+    """Raise an error that names the first `stray` cell, if any, of a column of `noun`."""
+    if not stray.any():
+        return
+    row, texts, name = int(stray.argmax()), labels(column), quote(str(column.name))
+    index = column.index if column.index.name in ("line", "row") else pd.RangeIndex(1, row + 2)
+    first = f"{quote(texts[row].as_py())} on {location(index, row)}"
+    amounts = parsing.look_like(texts, any_unit=True) & ~cells.among(texts, ["0"])
+    units = parsing.split(texts)[1].to_numpy()
+    if noun == "numbers" and amounts[row] and (other := amounts & (units != units[row])).any():
+        first += f" beside {quote(texts[int(other.argmax())].as_py())}"
+        raise FlowGPError(f"Column {name} mixes units: it has {first}. Give all in one unit.")
+    raise FlowGPError(
+        f"Column {name} should hold {noun}, but has {count(stray.sum(), 'other value')}, first "
+        f"{first}. {advice}, or mark it as missing with {option('missing', 'WORD')}."
+    )
 
 
 def label(value: object) -> str:
@@ -95,15 +108,8 @@ def _numbers(column: pd.Series) -> np.ndarray:
     if column.dtype.kind in "iufb" or pd.api.types.infer_dtype(column) in _NUMBERS:
         return column.to_numpy(np.float64, na_value=np.nan)
     texts = labels(column)
-    values, stray = cells.to_numbers(texts)
+    values, stray = parsing.parse(texts)
     # With no file around it to settle the decimal mark, "1,234" could be either number.
-    stray = stray | cells.matches(texts, r"^[^.,]*,[^.,]*$")
-    if stray.any():
-        row = int(stray.argmax())
-        raise FlowGPError(
-            f"Column {quote(str(column.name))} should hold numbers, but has "
-            f"{count(stray.sum(), 'other value')}, first {quote(texts[row].as_py())} in row "
-            f"{row + 1}. Correct it or make it a missing value. To fit the column as categories, "
-            f"give it the category dtype or set {option('categorical', 'NAME')}."
-        )
+    advice = f"Give it the category dtype or set {option('categorical', 'NAME')}, correct it"
+    refuse(column, stray | cells.matches(texts, r"^[^.,]*,[^.,]*$"), "numbers", advice)
     return values

@@ -5,20 +5,22 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from flowgp.data.conventions import Conventions
+
 
 @dataclass(frozen=True, eq=False)
 class Source:
     """The tables as read, before any split. It can be pickled for a worker without the files."""
 
-    digest: str
     table: pd.DataFrame | None = None
     target: str | list[str] = ""
-    test_table: pd.DataFrame | None = None
     groups: str | None = None
     """The column that names each row's unit, such as its patient."""
-    file_index: pd.Index | None = None
-    """The line or row number in the file of each row of `table`."""
-    test_file_index: pd.Index | None = None
+    conventions: Conventions | None = None
+    """How the file was read."""
+    test_table: pd.DataFrame | None = None
+    checksum: str = ""
+    """A hash of the files' bytes."""
 
     @property
     def outputs(self) -> list[str]:
@@ -41,7 +43,10 @@ class Truth(NamedTuple):
 
 @dataclass(frozen=True)
 class Dataset:
-    """Training and test rows in the user's units. There may be no test rows."""
+    """Training and test rows in the user's units. There may be no test rows.
+
+    The rows of a file are indexed by their line or row numbers in it.
+    """
 
     x_train: pd.DataFrame
     y_train: pd.Series | pd.DataFrame
@@ -55,7 +60,5 @@ class Dataset:
     """Whether a user's function gave the rows as arrays, which its metrics then expect too."""
     groups_train: pd.Series | None = None
     """The name of each training row's unit. A row without one is a unit of its own."""
-    file_index_train: pd.Index | None = None
-    """The line or row number in the file of each training row."""
     truth: Truth | None = None
     """How an outcome that is not Gaussian was drawn."""

@@ -1,6 +1,5 @@
 """Recognise columns of durations, and parse them into seconds."""
 
-import math
 import re
 
 import numpy as np
@@ -12,25 +11,15 @@ from flowgp.data.messages import listing, option, quote
 from flowgp.data.reader.names import words
 from flowgp.errors import warn
 
-_UNITS = {
-    "w|wks?|weeks?": 604_800,
-    "d|days?": 86_400,
-    "h|hrs?|hours?": 3_600,
-    "m|mins?|minutes?": 60,
-    "s|secs?|seconds?": 1,
-    "ms|msec|milliseconds?": 1e-3,
-    "[uµμ]s|usec|microseconds?": 1e-6,
-    "ns|nsec|nanoseconds?": 1e-9,
-}
-# A comma before three digits may be for thousands.
-_AMOUNT = r"\d+(?:\.\d+|,\d\d?)?"
-_PART = re.compile(rf"({_AMOUNT}) ?(?:{'|'.join(f'({unit})' for unit in _UNITS)})(?![a-z]),? ?")
-_CLOCK = re.compile(r"(?:(\d+):(?=\d\d?:))?(\d+):([0-5]\d(?:[.,]\d+)?)")
-_DAYS_AND_CLOCK = re.compile(r"(-?\d+) (?:days?|d),? \+?(\d\d?:\d\d:.*)")
-_ISO = re.compile(r"P(?=T?\d)(?:[\d.]+[WD])*(?:T(?:[\d.]+[HMS])+)?")
+_SYMBOLS = {"W": "w|wks?|weeks?", "D": "d|days?", "h": "h|hrs?|hours?", "m": "m|mins?|minutes?"}
+_SYMBOLS |= {"s": "s|secs?|seconds?", "ms": "ms|msec|milliseconds?", "ns": "ns|nsec|nanoseconds?"}
+_SYMBOLS |= {"us": "[uµμ]s|usec|microseconds?"}
+_WELL_FORMED = (
+    r"-?(\d+(\.\d+)? ?(W|D|h|[mun]?s|m),? ?)+|0|(-?\d+ D,? \+?|-?)\d+:[0-5]?\d:[0-5]\d(\.\d+)?"
+)
+"""pandas also takes 12 for nanoseconds, 1,5 h for 15 hours and P1M for a minute."""
 # 5m may be metres, 2d a dimension, 1990s a decade and 1H an isotope.
-_CLEAR = re.compile(r"[a-zA-Z]{3}|\d ?(?:h|[mnuµμ]s)|\d [ds]$|\d\.\d+s$|\d ?[wdm] ?\d|^-?P|:.*:")
-
+_CLEAR = r"[a-zA-Z]{3}|\d ?(?:h|[mnuµμ]s)|\d [ds]$|\d\.\d+s$|\d ?[wdm] ?\d|^-?P|:.*:|:\d\d[.,]\d"
 _DURATION_WORDS = {
     *("duration", "elapsed", "runtime", "walltime", "uptime", "downtime", "lap", "laptime"),
     *("pace", "split", "delay", "wait", "latency", "length", "spent", "taken", "dauer"),
@@ -49,14 +38,11 @@ def recognise(name: str, texts: pa.Array) -> bool:
     """Whether a column's labels clearly are durations. Warns if all but a few of them are."""
     if not cells.matches(texts, r"(?i)\d(?::\d| ?[wdhmsunµμ])").any():
         return False
-    distinct = cells.without_missing_numbers(texts).drop_null().unique().to_pylist()
-    if sum(math.isnan(parse(text)) for text in distinct[:50]) > 25:
+    distinct = cells.without_missing_numbers(texts).drop_null().unique()
+    good = ~np.isnan(values := parse(distinct))
+    if good.mean() < 0.8 or not _are_clear(set(words(name)), distinct.filter(good), values[good]):
         return False
-    values = {text: parse(text) for text in distinct}
-    good = {text: value for text, value in values.items() if not math.isnan(value)}
-    if len(good) < 0.8 * len(values) or not _are_clear(set(words(name)), good):
-        return False
-    if stray := [text for text in values if text not in good]:
+    if stray := distinct.filter(~good).to_pylist():
         warn(
             f"Column {quote(name)} would be a duration, but for {listing(stray, 3)}. To use it as "
             f"one, correct that or mark it as missing with {option('missing', 'WORD')}."
@@ -67,8 +53,7 @@ def recognise(name: str, texts: pa.Array) -> bool:
 def seconds(column: pd.Series) -> np.ndarray:
     """The durations in seconds, or NaN. A column of numbers is taken to be in seconds already."""
     if is_typed(column):
-        spans = pd.to_timedelta(column) if column.dtype == object else column
-        return (spans / pd.Timedelta(1, "s")).to_numpy(np.float64, na_value=np.nan)
+        return (pd.to_timedelta(column) / pd.Timedelta(1, "s")).to_numpy(float, na_value=np.nan)
     if column.dtype.kind in "iuf":
         return columns.numbers(column.to_frame())[:, 0]
     return columns.parsed(column, parse, "durations", "Write it like 1:23:45 or 90 sec")
@@ -79,38 +64,40 @@ def as_timedelta(values: np.ndarray) -> np.ndarray:
     return np.round(values * ticks).astype(f"timedelta64[{unit}]")
 
 
-def parse(text: str) -> float:
+def parse(texts: pa.Array) -> np.ndarray:
     """The seconds in `1:23:45`, `23:45`, `2 days 03:00:00`, `1h 30m` or `PT90M`, or else NaN."""
-    text = " ".join(text.replace("−", "-").split())
-    if match := _DAYS_AND_CLOCK.fullmatch(text.lower()):  # the sign is that of the days alone
-        return 86_400 * float(match[1]) + parse(match[2])
-    sign, text = (-1, text[1:]) if text.startswith("-") else (1, text)
-    if match := _CLOCK.fullmatch(text):
-        hours, minutes, rest = (float(part.replace(",", ".")) for part in match.groups("0"))
-        return (
-            math.nan if match[1] and minutes > 59 else sign * (3600 * hours + 60 * minutes + rest)
-        )
-    if _ISO.fullmatch(text):
-        text = text[1:].replace("T", "").lower()
+    codes, distinct = pd.factorize(
+        cells.blank(texts, ~cells.matches(texts, r"^[−-]?P?T?\d")).to_pandas()
+    )
+    spans = pd.to_timedelta([*map(_for_pandas, distinct), None], errors="coerce")
+    return (spans / pd.Timedelta(1, "s")).to_numpy()[codes]
+
+
+def _for_pandas(text: str) -> str | None:
+    text = re.sub(r"(?<=\d),(?=\d\d?(?!\d))|(?<=:\d\d),", ".", " ".join(text.split()))
+    if iso := re.fullmatch(r"(-?)P([\d.WD]*)(?:T([\d.HMS]+))?", text := text.replace("−", "-")):
+        text = "".join(iso.groups("")).lower()
     text = re.sub(r"[A-Za-z]{3,}", lambda word: word[0].lower(), text)  # mS is no millisecond
-    if not text or _PART.sub("", text):
-        return 0.0 if text == "0" else math.nan
-    sizes = list(_UNITS.values())
-    parts = _PART.finditer(text)
-    return sign * sum(float(p[1].replace(",", ".")) * sizes[(p.lastindex or 0) - 2] for p in parts)
+    text = re.sub(r"[a-zµμ]+", lambda word: _symbol(word[0]), text)
+    if short := re.fullmatch(r"(-?)(\d{1,9})(:[0-5]\d(\.\d+)?)", text):
+        text = "{}{}:{}{}".format(short[1], *divmod(int(short[2]), 60), short[3])
+    return text if re.fullmatch(_WELL_FORMED, text) else None
 
 
-def _are_clear(name: set[str], values: dict[str, float]) -> bool:
+def _symbol(word: str) -> str:
+    return next((symbol for symbol in _SYMBOLS if re.fullmatch(_SYMBOLS[symbol], word)), "?")
+
+
+def _are_clear(name: set[str], texts: pa.Array, values: np.ndarray) -> bool:
     """Whether text that parses as durations is not more likely ratios or times of day.
 
     Without a unit, the words of the column's `name` and the size of the values decide.
     """
-    if not name.isdisjoint(_DURATION_WORDS) and any(":" in text for text in values):
+    if not name.isdisjoint(_DURATION_WORDS) and cells.matches(texts, ":").any():
         return True
-    if not any(_CLEAR.search(text) or re.search(r":\d\d[.,]\d", text) for text in values):
+    if not cells.matches(texts, _CLEAR).any():
         return False
-    clock = r"\d\d?:\d\d(:\d\d([.,]\d+)?)?"
-    if not all(re.fullmatch(clock, text) and values[text] < 86_400 for text in values):
+    if not cells.matches(texts, r"^\d\d?:\d\d(:\d\d([.,]\d+)?)?$").all() or values.max() >= 86_400:
         return True
-    short = max(values.values()) < 6 * 3600 or any(text[1] == ":" for text in values)
-    return short and name.isdisjoint(_CLOCK_WORDS)
+    is_short = values.max() < 6 * 3600 or cells.matches(texts, "^.:").any()
+    return bool(is_short and name.isdisjoint(_CLOCK_WORDS))

@@ -5,6 +5,8 @@ import difflib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+import pandas as pd
+
 from flowgp.data.export import printable
 from flowgp.errors import FlowGPError
 
@@ -23,6 +25,11 @@ def listing(names: Iterable[str], most: int = 5) -> str:
 
 def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}" + ("" if number == 1 else "s")
+
+
+def location(index: pd.Index, row: int) -> str:
+    """Where a row is, for a message: `line 9` or `row 7`."""
+    return f"{'line' if index.name == 'line' else 'row'} {index[row]}"
 
 
 def option(key: str, value: str) -> str:

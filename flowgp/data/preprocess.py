@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
-from flowgp.data import cells, columns, leaks, ranges, spellings
+from flowgp.data import cells, columns, leaks, ranges, replicates, spellings
 from flowgp.data.conventions import Conventions
 from flowgp.data.messages import count, listing
 from flowgp.data.scaling import is_binary, median, moments, without_extremes
@@ -80,7 +80,7 @@ class Preprocessor:
         conventions = (conventions or Conventions()).learnt(x)
         x = conventions.respelt(conventions.values(x))
         x = x.drop(columns=known[1]) if (known := conventions.reading.known) else x
-        kinds = usable_columns(x, conventions.times)
+        kinds = usable_columns(replicates.without_copies(x, y), conventions.times)
         numeric = [name for name in kinds if kinds[name] is ColumnKind.NUMBER]
         values = columns.numbers(x[numeric])
         worded = [name for name in kinds if kinds[name] is ColumnKind.CATEGORY]
@@ -88,8 +88,7 @@ class Preprocessor:
             leaks.note(numeric, values, x[worded], output)
 
         if scaling == "standard":
-            clusters = conventions.reading.reader_version > 1
-            center, scale = moments(without_extremes(values, clusters))
+            center, scale = moments(without_extremes(values))
         else:
             center, scale = np.where(is_binary(values), [[0.0], [1.0]], moments(values))
         learnt = {

@@ -38,6 +38,31 @@ def originals(
     return np.flatnonzero(kept)
 
 
+def sources(x: pd.DataFrame, y: np.ndarray | pd.Series | pd.DataFrame) -> np.ndarray:
+    """For each row the index of the row that it is a copy of, or else its own.
+
+    Unlike `originals`, this does not depend on the likelihood, so all fits of a table split alike.
+    """
+    outputs, own = pd.DataFrame(np.asarray(y)), np.arange(len(x))
+    if not outputs.duplicated().any() or not x.shape[1]:
+        return own
+    codes = np.column_stack([_codes(column) for _, column in x.items()])
+    target = outputs[0].to_numpy() if outputs.shape[1] == 1 else None
+    if target is None or target.dtype.kind != "f":
+        target = numbered(np.column_stack([_codes(column) for _, column in outputs.items()]))
+    rows = numbered(np.c_[codes, target])
+    kept = np.bincount(rows[originals(codes, target, None)])
+    if codes.max() >= max(SMALL_DESIGN, 0.9 * rows.max()):  # a covariate repeats only with its row
+        kept[:] = 1
+    earlier = pd.Series(rows).groupby(rows).cumcount().to_numpy()
+    return pd.Series(own).groupby([rows, earlier % kept[rows]]).transform("min").to_numpy()
+
+
+def without_copies(x: pd.DataFrame, y: np.ndarray | pd.DataFrame) -> pd.DataFrame:
+    """The rows by which to tell whether a column's labels repeat."""
+    return x.iloc[np.unique(sources(x, y if y.size else np.zeros(len(x))))]
+
+
 def targets_repeat(y: np.ndarray) -> bool:
     """Whether most values of the target repeat, though its resolution makes ties unlikely."""
     return _is_fine(y) and bool(np.median(np.unique(y, return_counts=True)[1]) > 1)
@@ -62,6 +87,10 @@ def numbered(rows: np.ndarray) -> np.ndarray:
     """Equal rows get equal numbers, from 0 in the order of their first appearance."""
     numbers: dict[bytes, int] = {}
     return np.array([numbers.setdefault(row.tobytes(), len(numbers)) for row in rows + 0.0])
+
+
+def _codes(column: pd.Series) -> np.ndarray:
+    return pd.factorize(column if column.dtype != object else column.astype(str))[0]
 
 
 def _times_pasted(times: np.ndarray, is_discrete: bool) -> int:

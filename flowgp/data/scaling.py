@@ -23,12 +23,12 @@ def median(x: np.ndarray) -> np.ndarray:
     return _quantile(x, 0.5)
 
 
-def without_extremes(x: np.ndarray, clusters: bool) -> np.ndarray:
+def without_extremes(x: np.ndarray) -> np.ndarray:
     """`x` with its extreme values replaced by NaN.
 
     The typical deviation is the upper quartile among the values that differ from the median, so
     the rare ones of a column of zeros are not extreme, and what is left of a column still varies.
-    With `clusters`, many values far out are not extreme: their distance is the typical deviation.
+    Many values far out are not extreme: their distance is the typical deviation.
     """
     middle = median(x) / 2
     deviation = np.abs(x / 2 - middle)
@@ -36,7 +36,7 @@ def without_extremes(x: np.ndarray, clusters: bool) -> np.ndarray:
     rows = (~np.isnan(x)).sum(axis=0)
     few = np.maximum(FEW * rows, np.clip(rows // 10, 1, 3))
     far = deviation / EXTREME > typical
-    while clusters and (clustered := far.sum(axis=0) > few).any():
+    while (clustered := far.sum(axis=0) > few).any():
         typical = np.where(clustered, median(np.where(far, deviation, np.nan)), typical)
         far = deviation / EXTREME > typical
     return np.where(far, np.nan, x)

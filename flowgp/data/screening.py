@@ -14,7 +14,8 @@ from flowgp.data.messages import count, listing, option, quote
 from flowgp.data.reader.names import words
 from flowgp.errors import FlowGPError, warn
 
-MAX_LEVELS = 200
+MANY_LEVELS, MAX_INDICATORS = 200, 50_000_000
+"""A category of more levels is left out if its indicators would fill more cells than this."""
 ROUNDING = 4 * np.finfo(np.float64).eps
 """Numbers whose relative difference is below this count as equal."""
 HOW_TO_USE_A_DATE = (
@@ -118,6 +119,10 @@ def checked_target(y: np.ndarray | pd.Series, name: str | None = None) -> np.nda
     return values
 
 
+def names_an_identifier(name: str) -> bool:
+    return bool(_IDENTIFIER.fullmatch(" ".join(words(name))))
+
+
 def _varies(values: np.ndarray) -> np.ndarray:
     low, high = (extreme.reduce(values, axis=0, initial=np.nan) for extreme in (np.fmin, np.fmax))
     return high / 2 - low / 2 > ROUNDING / 2 * np.abs(high)
@@ -125,11 +130,11 @@ def _varies(values: np.ndarray) -> np.ndarray:
 
 def _kind_of_numbers(name: str, values: np.ndarray) -> ColumnKind:
     """Number, identifier or date. Doses can look like either, so the column's name must agree."""
-    if _IDENTIFIER.fullmatch(" ".join(parts := words(name))):
+    if names_an_identifier(name):
         values = values[~np.isnan(values)]
         if (values % 1 == 0).all() and _hardly_repeat(len(np.unique(values)), len(values)):
             return ColumnKind.IDENTIFIER
-    if not _DATE_WORDS.isdisjoint(parts):
+    if not _DATE_WORDS.isdisjoint(words(name)):
         low, high = np.nanmin(values), np.nanmax(values)
         if any(first <= low and high <= last for first, last in dates.NUMBERINGS.values()):
             return ColumnKind.DATE
@@ -144,12 +149,15 @@ def _kind_of_labels(column: pd.Series) -> ColumnKind:
     if column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype):
         return ColumnKind.DATE
     present = columns.categories(column).drop_null()
-    levels = present.unique()
+    levels, rows = (present.value_counts().field(key) for key in ("values", "counts"))
     if len(levels) < 2:
         return ColumnKind.CONSTANT if len(levels) else ColumnKind.EMPTY
     if cells.matches(present, dates.PATTERN).mean() > 0.8:
         return ColumnKind.DATE
-    many = len(levels) > MAX_LEVELS or _hardly_repeat(len(levels), len(present))
+    many = _hardly_repeat(len(levels), len(present)) and rows.to_pylist().count(1) > 0.4 * len(
+        present
+    )
+    many |= len(levels) > max(MANY_LEVELS, MAX_INDICATORS / len(column))
     if _mean_words(levels) >= (3 if many else 5) and (many or len(levels) > 10):
         return ColumnKind.TEXT
     return ColumnKind.IDENTIFIER if many else ColumnKind.CATEGORY

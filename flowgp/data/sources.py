@@ -1,6 +1,6 @@
 """Load a data set from the `data` settings, in two steps: read once, then split for each fit.
 
-SciPy is slow to import and a sweep's driver only reads, so it is imported lazily.
+SciPy and scikit-learn are slow to import and a driver only reads, so they are imported lazily.
 """
 
 import hashlib
@@ -16,11 +16,10 @@ from flowgp.config.data import Bace, DataSettings, Diabetes, File, Simulated, Sp
 from flowgp.config.fit import COUNTS, Model
 from flowgp.config.plugin import Generated
 from flowgp.config.run import RunConfig
-from flowgp.data import bace, diabetes, frames, likelihoods, splits, tabular
+from flowgp.data import bace, frames, likelihoods, splits, tabular
 from flowgp.data.dataset import Dataset, Source
 from flowgp.data.generated import generate
-from flowgp.data.reader.names import find
-from flowgp.data.reader.table import read_with_index
+from flowgp.data.reader.table import read_table
 from flowgp.errors import FlowGPError, warn
 
 
@@ -37,21 +36,16 @@ def source_key(settings: DataSettings) -> str:
 def read_source(settings: DataSettings) -> Source:
     """Do all the reading and downloading that `settings` ask for."""
     if isinstance(settings, Synthetic | Generated):
-        return Source(_digest())
+        return Source()
     if isinstance(settings, Diabetes):
-        table = diabetes.read()
-        return Source(_digest(table), table, "target")
+        from sklearn.datasets import load_diabetes
+
+        return Source(load_diabetes(as_frame=True, scaled=False).frame, "target")
     if isinstance(settings, Bace):
-        table, target, file_index = bace.read(settings)
+        source = bace.read(settings)
     else:
-        table, target, file_index = read_with_index(settings.path, settings, settings.target)
-    groups = find([settings.groups], table)[settings.groups] if settings.groups else None
-    source = Source(_digest(table), table, target, None, groups, file_index)
-    if settings.test_path is None:
-        return source
-    test = tabular.read_test_table(settings.test_path, settings, source)
-    rows = test.reset_index(drop=True)
-    return replace(source, digest=_digest(table, rows), test_table=rows, test_file_index=test.index)
+        source = read_table(settings.path, settings, settings.target)
+    return tabular.with_test_table(settings, source) if settings.test_path else source
 
 
 def likelihood(config: RunConfig, source: Source) -> str:
@@ -123,6 +117,11 @@ def digest(dataset: Dataset, generated: bool = False) -> str:
     return _digest(dataset.x_train, y_train, dataset.x_test, y_test, *groups, rounded=generated)
 
 
+def table_digest(source: Source) -> str:
+    """A short hash of the tables as they were read, however their files were saved."""
+    return _digest(*(table for table in (source.table, source.test_table) if table is not None))
+
+
 def _digest(*frames: pd.DataFrame, rounded: bool = False) -> str:
     hashed = hashlib.sha256()
     for frame in frames:
@@ -133,9 +132,7 @@ def _digest(*frames: pd.DataFrame, rounded: bool = False) -> str:
             values = np.ldexp(fractions.astype(np.float32).astype(np.float64), exponents)
         words = frame.drop(columns=numbers.columns).to_numpy(object, na_value="").tolist()
         hashed.update(json.dumps([frame.columns.tolist(), words], default=str).encode())
-        hashed.update(
-            np.where(np.isnan(values), np.nan, values).tobytes()
-        )  # one bit pattern for NaN
+        hashed.update(np.where(np.isnan(values), np.nan, values).tobytes())  # NaN has one pattern
     return hashed.hexdigest()[:12]
 
 

@@ -5,6 +5,7 @@ scikit-learn is slow to import and only folds need it, so it is imported lazily.
 
 import math
 import warnings
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,37 +20,45 @@ Indices = tuple[np.ndarray, np.ndarray]
 
 
 def for_testing(
-    rows: int, split: Split, units: np.ndarray | None, classes: np.ndarray | None = None
+    origins: np.ndarray, split: Split, units: np.ndarray | None, classes: np.ndarray | None = None
 ) -> Indices:
-    """Split into training and test rows, stratified by `classes`. `units` are codes from 0."""
-    require_rows(rows, rows)
+    """Split into training and test rows, stratified by `classes`. `units` are codes from 0.
+
+    `origins` are `replicates.sources`. The originals are split as if there were no copies.
+    """
+    own, units, classes = _originals(origins, units, classes)
+    require_rows(rows := len(own), rows)
+    held_out = max(1, math.ceil(round(split.test_fraction * rows, 9)))
     if split.folds is not None:
-        train, test = _fold(rows, split, split.folds, units, classes)
-    elif split.test_fraction:
-        held_out = max(1, math.ceil(round(split.test_fraction * rows, 9)))
-        if units is None:
-            require_rows(rows - held_out, rows)
-        if units is not None or classes is not None:
-            return _stratified(units, classes, held_out, split.seed, "data.test_fraction")
-        order = np.random.RandomState(split.seed).permutation(rows)  # as ShuffleSplit draws it
-        train, test = order[held_out:], order[:held_out]
+        test = _fold(rows, split, split.folds, units, classes)
+    elif not split.test_fraction:
+        test = np.arange(0)
+    elif units is None and classes is None:  # as ShuffleSplit draws it
+        test = np.random.RandomState(split.seed).permutation(rows)[:held_out]
     else:
-        return np.arange(rows), np.arange(0)
-    return np.sort(train), np.sort(test)
+        test = _stratified(units, classes, held_out, split.seed, "data.test_fraction")
+    if len(test) and rows < len(origins):
+        warn(
+            f"Found copies of earlier rows, target and all, in {count(len(origins) - rows, 'row')}. "
+            "None is a test row, and the copies of test rows are left out."
+        )
+    return _sides(origins, own[test])
 
 
 def for_validation(
-    rows: int,
+    origins: np.ndarray,
     fraction: float,
     seed: int,
     units: np.ndarray | None,
     classes: np.ndarray | None = None,
 ) -> Indices:
-    held_out = math.ceil(fraction * rows)
-    if units is not None or classes is not None:
-        return _stratified(units, classes, held_out, seed, "search.validation_fraction")
-    order = np.random.default_rng(seed).permutation(rows)
-    return np.sort(order[held_out:]), np.sort(order[:held_out])
+    own, units, classes = _originals(origins, units, classes)
+    held_out = math.ceil(fraction * len(own))
+    if units is None and classes is None:
+        held = np.random.default_rng(seed).permutation(len(own))[:held_out]
+    else:
+        held = _stratified(units, classes, held_out, seed, "search.validation_fraction")
+    return _sides(origins, own[held])
 
 
 def require_rows(training: int, rows: int) -> None:
@@ -64,15 +73,8 @@ def require_rows(training: int, rows: int) -> None:
 
 def note_repeats(train: pd.DataFrame, test: pd.DataFrame) -> None:
     """Warn of test rows that equal a training row in all of these columns."""
-    alike = np.zeros(len(train) + len(test), np.int64)
-    repeats = 0
-    for name in train:
-        both = np.concatenate([train[name].to_numpy(), test[name].to_numpy()])
-        codes, values = pd.factorize(both, use_na_sentinel=False)
-        alike = pd.factorize(alike * len(values) + codes)[0]
-        if not (repeats := np.isin(alike[len(train) :], alike[: len(train)]).sum()):
-            return
-    if repeats:
+    alike = pd.util.hash_pandas_object(pd.concat([train, test]), index=False) if train.size else []
+    if repeats := np.isin(alike[len(train) :], alike[: len(train)]).sum():
         warn(
             f"The covariates of {repeats:,} of {count(len(test), 'test row')} repeat those of a "
             "training row, so the scores flatter the model as a predictor for new units or "
@@ -80,9 +82,18 @@ def note_repeats(train: pd.DataFrame, test: pd.DataFrame) -> None:
         )
 
 
+def _originals(origins: np.ndarray, *others: np.ndarray | None) -> tuple[Any, ...]:
+    own = np.unique(origins)
+    return own, *(None if each is None else each[own] for each in others)
+
+
+def _sides(origins: np.ndarray, held: np.ndarray) -> Indices:
+    return np.flatnonzero(~np.isin(origins, held)), np.sort(held)
+
+
 def _fold(
     rows: int, split: Split, folds: int, units: np.ndarray | None, classes: np.ndarray | None
-) -> Indices:
+) -> np.ndarray:
     from sklearn.model_selection import GroupKFold, KFold, StratifiedGroupKFold, StratifiedKFold
 
     most, noun = (rows, "row") if units is None else (units.max() + 1, "unit")
@@ -100,12 +111,12 @@ def _fold(
         units = np.random.default_rng(split.seed).permutation(most)[units]
     with warnings.catch_warnings(action="ignore"):  # that a class has fewer rows than folds
         every = kind.split(np.arange(rows), classes, units)
-        return next(fold for k, fold in enumerate(every) if k == split.fold)
+        return next(test for k, (_, test) in enumerate(every) if k == split.fold)
 
 
 def _stratified(
     units: np.ndarray | None, classes: np.ndarray | None, rows: int, seed: int, key: str
-) -> Indices:
+) -> np.ndarray:
     """Hold out about `rows` rows in whole units, stratified by whether a unit has the rarer class.
 
     Without `units`, each row is one. Both sides get a unit of each stratum, unless it has only one,
@@ -121,13 +132,11 @@ def _stratified(
         wanted = max(1, round(rows * rare.mean()) if kind is rare else rows - out.sum())
         own = np.unique(units[kind], return_inverse=True)[1]
         if own.any():
-            out[np.flatnonzero(kind)[_whole_units(own, wanted, seed, key)[1]]] = True
-    if not out.any():
-        return _whole_units(units, rows, seed, key)
-    return np.flatnonzero(~out), np.flatnonzero(out)
+            out[np.flatnonzero(kind)[_whole_units(own, wanted, seed, key)]] = True
+    return np.flatnonzero(out) if out.any() else _whole_units(units, rows, seed, key)
 
 
-def _whole_units(units: np.ndarray, rows: int, seed: int, key: str) -> Indices:
+def _whole_units(units: np.ndarray, rows: int, seed: int, key: str) -> np.ndarray:
     """Hold out units in a random order, each if it brings the held-out count nearer to `rows`."""
     sizes = np.bincount(units)
     if len(sizes) < 2:
@@ -142,4 +151,4 @@ def _whole_units(units: np.ndarray, rows: int, seed: int, key: str) -> Indices:
             held.append(unit)
             rows -= sizes[unit]
     out = np.isin(units, held or next(u for u in order if sizes[u] < 2 * sizes.min()))
-    return np.flatnonzero(~out), np.flatnonzero(out)
+    return np.flatnonzero(out)

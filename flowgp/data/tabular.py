@@ -1,18 +1,29 @@
 """Validate the tables of a `Source`, and split them into a fit's training and test rows."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from flowgp.config.data import Diabetes, File
+from flowgp.config.data import DataSettings, Diabetes, File
 from flowgp.config.fit import Model
-from flowgp.data import cells, classes, columns, durations, frames, splits, targets, units
+from flowgp.data import (
+    cells,
+    classes,
+    columns,
+    durations,
+    frames,
+    replicates,
+    splits,
+    targets,
+    units,
+)
 from flowgp.data.conventions import Conventions
 from flowgp.data.dataset import Dataset, Source
 from flowgp.data.messages import naming_file, nearest, quote
 from flowgp.data.reader.names import find
-from flowgp.data.reader.table import read_columns
+from flowgp.data.reader.table import read_raw, typed
 from flowgp.data.screening import classify, with_target
 from flowgp.data.targets import Columns, Known
 from flowgp.errors import FlowGPError
@@ -33,9 +44,12 @@ def divide(settings: File | Diabetes, source: Source, model: Model) -> Dataset:
     whole, test = checked(settings, source, model)
     train, names = whole, None if source.groups is None else whole.table[source.groups]
     numbered = None if names is None else units.checked(names)
+    others = [*source.outputs, *filter(None, [source.groups])]
+    used = telling(whole.table.drop(columns=others), names, settings)
     if test is None:
         strata = targets.checked(whole.y, model).values if model.likelihood == "bernoulli" else None
-        train, test = map(whole.at, splits.for_testing(len(whole.y), settings, numbered, strata))
+        origins = replicates.sources(used, whole.y)
+        train, test = map(whole.at, splits.for_testing(origins, settings, numbered, strata))
     elif names is not None:
         units.note_shared(names, test.table[source.groups])
     splits.require_rows(len(train.y), len(whole.y))
@@ -44,18 +58,17 @@ def divide(settings: File | Diabetes, source: Source, model: Model) -> Dataset:
             f"The split leaves only rows of the class {quote(columns.label(train.y.iloc[0]))} to "
             "train on: the other is too rare. data.test_fraction=0 without folds fits on all rows."
         )
-    x_train, x_test = (
-        part.table.drop(columns=[*source.outputs, source.groups], errors="ignore")
-        for part in (train, test)
-    )
-    if isinstance(settings, File) and names is None and len(x_test):
-        used = _covariates(x_train.drop(columns=list(_known(x_train, settings).values())), settings)
-        splits.note_repeats(x_train[used], x_test[used])
+    x_train, x_test = (part.table.drop(columns=others) for part in (train, test))
+    if isinstance(settings, File) and names is None:
+        compared = used.columns.difference([*_known(x_train, settings).values()])
+        splits.note_repeats(x_train[compared], x_test[compared])
     groups = None if names is None else train.table[source.groups]
-    file_index = None if source.file_index is None else source.file_index[train.table.index]
-    return Dataset(
-        x_train, train.y, x_test, test.y, groups_train=groups, file_index_train=file_index
-    )
+    return Dataset(x_train, train.y, x_test, test.y, groups_train=groups)
+
+
+def telling(x: pd.DataFrame, groups: pd.Series | None, settings: DataSettings) -> pd.DataFrame:
+    """The columns that tell rows apart for a fit, which a row's number does not."""
+    return pd.concat([x[_covariates(x, settings)], groups], axis=1)
 
 
 def checked(settings: File | Diabetes, source: Source, model: Model) -> tuple[Rows, Rows | None]:
@@ -63,55 +76,47 @@ def checked(settings: File | Diabetes, source: Source, model: Model) -> tuple[Ro
     assert source.table is not None
     are_classes = model.likelihood == "bernoulli"
     with naming_file(getattr(settings, "path", None)):
-        table, y, file_index = _located(source.table, source.file_index, source, "row")
+        table = with_target(source.table, source.target)
+        y = frames.as_target(table[source.target])
         splits.require_rows(len(table), len(table))
         if are_classes:
             y = classes.tidied(y, model)
         else:
             _require_numbers(table, y, source, settings, model)
         names = targets.checked(y, model).names
-        _require_known(table, file_index, settings, model)
-    whole = Rows(table, (classes.as_two(y, names) if are_classes else y).set_axis(table.index))
+        _require_known(table, settings, model)
+    whole = Rows(table, classes.as_two(y, names) if are_classes else y)
     if source.test_table is None:
         return whole, None
     with naming_file(getattr(settings, "test_path", None)):
-        table, held, file_index = _located(
-            source.test_table, source.test_file_index, source, "test row"
-        )
+        table = with_target(source.test_table, source.target, "test row")
+        held = frames.as_target(table[source.target])
         if are_classes:
             held = classes.as_two(classes.matched(held, y, model), names)
         targets.as_held_out(held, names, model)
-        _require_known(table, file_index, settings, model)
-    return whole, Rows(table, held.set_axis(table.index))
+        _require_known(table, settings, model)
+    return whole, Rows(table, held)
 
 
-def read_test_table(path: str, settings: File, source: Source) -> pd.DataFrame:
-    """Read a test file's target and usable columns as the training file's were read.
-
-    The index holds each row's line or row number in the file.
-    """
-    table = source.table
-    assert table is not None
+def with_test_table(settings: File, source: Source) -> Source:
+    """Read the test file's target and usable columns as the training file's were read."""
+    table, path = source.table, str(settings.test_path)
+    assert table is not None and source.conventions is not None
     optional = [source.groups] if source.groups else []
     needed = [*source.outputs, *_known(table, settings).values()]
     wanted = {*_covariates(table.drop(columns=optional), settings), *needed, *optional}
     numeric = {name: table[name].dtype.kind == "f" for name in table if name in wanted}
     two_valued = [name for name in source.outputs if numeric[name] and table[name].nunique() == 2]
-    test = read_columns(path, settings, numeric | dict.fromkeys(two_valued), optional)
-    for name in (name for name in test if table[name].dtype.kind == "m"):
-        test[name] = durations.as_timedelta(durations.seconds(test[name]))
+    with naming_file(path):
+        raw, checksum = read_raw(path, settings, numeric)
+        kinds = numeric | dict.fromkeys(two_valued)
+        test = typed(raw, settings, kinds, optional, source.conventions)
+        for name in (name for name in test if table[name].dtype.kind == "m"):
+            test[name] = durations.as_timedelta(durations.seconds(test[name]))
     for name in (name for name in source.outputs if test[name].dtype == "category"):
         test[name] = test[name].mask(test[name].isin(cells.MISSING - set(table[name].dropna())))
-    return test.reindex(columns=table.columns)
-
-
-def _located(
-    table: pd.DataFrame, file_index: pd.Index | None, source: Source, noun: str
-) -> tuple[pd.DataFrame, Columns, pd.Index]:
-    """The rows that have a target, that target indexed by line number, and the line numbers."""
-    table = with_target(table, source.target, noun)
-    file_index = table.index if file_index is None else file_index[table.index]
-    return table, frames.as_target(table[source.target]).set_axis(file_index), file_index
+    test = test.reindex(columns=table.columns)
+    return replace(source, test_table=test, checksum=source.checksum + checksum)
 
 
 def _require_numbers(
@@ -132,11 +137,9 @@ def _require_numbers(
             raise FlowGPError(f"{error}{offer}") from None
 
 
-def _require_known(
-    table: pd.DataFrame, file_index: pd.Index, settings: File | Diabetes, model: Model
-) -> None:
+def _require_known(table: pd.DataFrame, settings: File | Diabetes, model: Model) -> None:
     for role, name in _known(table, settings).items():
-        Known(role, table[name]).checked(file_index, model, several=False)
+        Known(role, table[name]).checked(table.index, model, several=False)
 
 
 def _known(table: pd.DataFrame, settings: File | Diabetes) -> dict[str, str]:
@@ -145,10 +148,11 @@ def _known(table: pd.DataFrame, settings: File | Diabetes) -> dict[str, str]:
     return {named[0]: find([named[1]], table)[named[1]]} if named else {}
 
 
-def _covariates(x: pd.DataFrame, settings: File) -> list[str]:
+def _covariates(x: pd.DataFrame, settings: DataSettings) -> list[str]:
     """The columns that a fit can use, whether or not it merges spellings."""
-    kinds, dates = classify(x), find(settings.dates, x).values()
-    rest = x[[name for name, kind in kinds.items() if not kind.usable]]
-    if settings.reader_version > 1:
-        kinds |= classify(Conventions().respelt(rest))
+    kinds, dates = (
+        classify(x),
+        find(settings.dates if isinstance(settings, File) else (), x).values(),
+    )
+    kinds |= classify(Conventions().respelt(x[[name for name in x if not kinds[name].usable]]))
     return [n for n in x if kinds[n].usable or n in dates or x[n].dtype.kind == "m"]

@@ -10,7 +10,7 @@ import pandas as pd
 
 from flowgp.config.fit import COUNTS, Model
 from flowgp.data import columns, durations, spellings
-from flowgp.data.messages import count, listing, quote
+from flowgp.data.messages import count, listing, location, quote
 from flowgp.data.scaling import moments
 from flowgp.data.screening import checked_target
 from flowgp.errors import FlowGPError
@@ -77,11 +77,6 @@ def as_columns(y: Any) -> Columns:
     if not isinstance(y, pd.Series | pd.DataFrame):
         y = pd.Series(y) if np.ndim(y) == 1 else pd.DataFrame(y).add_prefix("y")
     return y.iloc[:, 0] if isinstance(y, pd.DataFrame) and y.shape[1] == 1 else y
-
-
-def location(index: pd.Index, row: int) -> str:
-    """Where a row is, for a message: `line 9` or `row 7`."""
-    return f"{'line' if index.name == 'line' else 'row'} {index[row]}"
 
 
 def checked(y: Columns, model: Model) -> Target:

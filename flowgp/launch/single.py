@@ -61,7 +61,7 @@ def resume(output_dir: OutputDir, request: Request) -> None:
     with code.activated(), resumed_tracker(config.tracking) as tracker:
         if not done:
             check(output_dir.trials[0].config())
-            output_dir.upgrade_format()
+            output_dir.update(**tables.record(sources, output_dir.manifest))
             code_snapshot.write(output_dir, code_snapshot.needed([output_dir.trials[0].config()]))
         tracker.wait_until_connected()
         tracker.open(output_dir.root, resumed=True)

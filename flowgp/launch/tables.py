@@ -1,4 +1,4 @@
-"""Read a run's data tables. One that has moved is searched for, and recognised by its digest."""
+"""Read a run's data tables. One that has moved is searched for, and recognised by its hash."""
 
 import contextlib
 import itertools
@@ -6,9 +6,10 @@ import json
 import random
 import time
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
+from flowgp import __version__
 from flowgp.config.data import BUILT_IN, PATHS, DataSettings, File
 from flowgp.config.hydra_results import literal
 from flowgp.config.keys import Tree, assign_all, flatten
@@ -22,11 +23,13 @@ from flowgp.data.sources import (
     read_source,
     require_suited,
     source_key,
+    table_digest,
 )
 from flowgp.errors import FlowGPError, warn
 from flowgp.files import find_moved
 from flowgp.launch.code_snapshot import USE_EDITED_FLAG
 from flowgp.runs.output_dir import OutputDir, Trial, distinct_configs
+from flowgp.runs.payload import FitResult
 
 CHECK_SECONDS = 20.0
 
@@ -47,9 +50,11 @@ def read(trials: list[Trial], known: dict[str, Source] | None = None) -> dict[st
 
 
 def record(sources: dict[str, Source], manifest: Tree) -> Tree:
-    """The manifest's entries `digests` and `tables`, with the digests of `sources` added."""
-    tables = manifest.get("tables", {}) | {key: source.digest for key, source in sources.items()}
-    return {"digests": sorted({*manifest.get("digests", []), *tables.values()}), "tables": tables}
+    """The manifest's hashes of each source's bytes (`checksums`) and rows (`tables`, `digests`)."""
+    tables = manifest.get("tables", {}) | {key: table_digest(s) for key, s in sources.items()}
+    checksums = manifest.get("checksums", {}) | {key: s.checksum for key, s in sources.items()}
+    digests = sorted({*manifest.get("digests", []), *tables.values()})
+    return {"checksums": checksums, "tables": tables, "digests": digests}
 
 
 def read_again(output_dir: OutputDir, trials: list[Trial], named: Tree) -> dict[str, Source]:
@@ -76,37 +81,51 @@ def read_again(output_dir: OutputDir, trials: list[Trial], named: Tree) -> dict[
     return sources
 
 
-def require_same_rows(output_dir: OutputDir, finished: Iterable[int]) -> None:
-    """Raise if a user's function no longer makes the rows that it gave a finished trial.
+def check_rows(
+    output_dir: OutputDir,
+    finished: Mapping[int, FitResult],
+    sources: dict[str, Source],
+    edited: bool,
+) -> None:
+    """Compare finished trials' rows with those that their settings give now.
 
-    A large sweep gets a sample: as many of its data sets as `CHECK_SECONDS` allow.
+    A user's function must make the same ones, unless it may be `edited`. A table may be read or
+    split differently than by an earlier release. `CHECK_SECONDS` limit a large sweep to a sample.
     """
-    if not any(isinstance(each.data, Generated) for each in distinct_configs(output_dir.trials)):
-        return
+    kinds = {type(each.data) for each in distinct_configs(output_dir.trials)}
+    numbers = [n for n, r in finished.items() if Generated in kinds or r.version != __version__]
     deadline, seen = time.monotonic() + CHECK_SECONDS, set()
-    for number in random.Random(0).sample(numbers := list(finished), len(numbers)):
+    for number in random.Random(0).sample(numbers, len(numbers)):
         if time.monotonic() > deadline:
             return
-        config = output_dir.trials[number].config()
-        if (
-            isinstance(config.data, Generated)
-            and (key := config.data.model_dump_json()) not in seen
-        ):
-            seen.add(key)
-            then, now = output_dir.folder(number).info().data_digest, _made_digest(config)
-            if then and now and now != then and now == _made_digest(config):  # it is not random
-                raise FlowGPError(
-                    f"data={config.data.name} no longer gives the rows that trial {number} was "
-                    "fitted to, so further results would not compare. Restore what it reads, or "
-                    f"start anew. To go on all the same, add {USE_EDITED_FLAG}."
-                )
+        data = (config := output_dir.trials[number].config()).data
+        is_checked = not edited if isinstance(data, Generated) else isinstance(data, File)
+        if not is_checked or (key := data.model_dump_json()) in seen:
+            continue
+        seen.add(key)
+        then, now = output_dir.folder(number).info().data_digest, _made_digest(config, sources)
+        if not (then and now) or now == then:
+            continue
+        if isinstance(data, File):
+            warn(
+                f"Trial {number} was fitted to other rows than its table gives now, as this release "
+                "reads and splits it. Finished trials are kept, and the report does not pair them "
+                "with trials on other rows."
+            )
+            return
+        if now == _made_digest(config, sources):  # it is not random
+            raise FlowGPError(
+                f"data={data.name} no longer gives the rows that trial {number} was "
+                "fitted to, so further results would not compare. Restore what it reads, or "
+                f"start anew. To go on all the same, add {USE_EDITED_FLAG}."
+            )
 
 
-def _made_digest(config: RunConfig) -> str | None:
-    """None if the function fails here, as when only the workers have its files."""
+def _made_digest(config: RunConfig, sources: dict[str, Source]) -> str | None:
+    """None if that fails here, as when only the workers have a function's files."""
     with warnings.catch_warnings(action="ignore"), contextlib.suppress(FlowGPError):
-        _, made = for_fit(config, read_source(config.data))
-        return digest(made, generated=True)
+        source = sources.get(source_key(config.data)) or read_source(config.data)
+        return digest(for_fit(config, source)[1], isinstance(config.data, Generated))
     return None
 
 
@@ -133,6 +152,18 @@ def find(output_dir: OutputDir, data: DataSettings, named: Tree) -> tuple[DataSe
             f"{vars(data)[absent[0]]} is no longer there. If it has moved, name it again: "
             f"flowgp resume {output_dir.shown()} data.{absent[0]}=FILE"
         )
+    if source_key(data) not in output_dir.manifest.get("checksums", {}):
+        # Only the hash of its rows is known, which new rules for reading change as an edit does.
+        places = itertools.chain(
+            _candidates(output_dir, data, {}), _candidates(output_dir, data, named)
+        )
+        for now in (now for now in places if _names(now) == _names(data)):
+            source = read_source(now)
+            warn(
+                f"{' or '.join(_paths(now))} does not read as when this run began: this release "
+                "reads it differently, or it has been edited. The run goes on with it as it is."
+            )
+            return now, source
     tried = " or ".join(map(str, seen.values()))
     raise FlowGPError(
         f"{tried} has changed since this run began, or is another table, so its results would not "
@@ -153,15 +184,21 @@ def _candidates(output_dir: OutputDir, data: DataSettings, named: Tree) -> Itera
 
 
 def _is_known(output_dir: OutputDir, then: DataSettings, now: DataSettings, source: Source) -> bool:
-    """Whether `source` has the digest that the manifest records for the settings `then`.
+    """Whether `source` has the bytes or the rows that the manifest records for the settings `then`.
 
     Where the manifest does not say which digest is which table's, file names decide.
     """
-    if recorded := output_dir.manifest.get("tables", {}).get(source_key(then)):
-        return recorded == source.digest
-    before, after = ([Path(path).name for path in _paths(each)] for each in (then, now))
-    digests = output_dir.manifest["digests"]
-    return source.digest in digests and (len(digests) == 1 or before == after)
+    manifest, key = output_dir.manifest, source_key(then)
+    if source.checksum and manifest.get("checksums", {}).get(key) == source.checksum:
+        return True
+    if recorded := manifest.get("tables", {}).get(key):
+        return recorded == table_digest(source)
+    digests = manifest["digests"]
+    return table_digest(source) in digests and (len(digests) == 1 or _names(then) == _names(now))
+
+
+def _names(data: DataSettings) -> list[str]:
+    return [Path(path).name for path in _paths(data)]
 
 
 def _paths(data: DataSettings) -> list[str]:

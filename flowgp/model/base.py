@@ -16,6 +16,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from flowgp.batching import Work, alone
 from flowgp.config.fit import FitSettings
+from flowgp.data.conventions import Conventions
 from flowgp.data.preprocess import indicator_name
 from flowgp.data.targets import Known
 from flowgp.environment import catching
@@ -244,7 +245,7 @@ class Estimator(BaseEstimator):
             lambda progress, _: batch.stop(progress),
             callbacks=_listed(self.callbacks),
             groups=given.groups,
-            reading=given.reading,
+            conventions=Conventions(reading=given.reading),
             known=given.known,
             fits=batch.fits,
         )

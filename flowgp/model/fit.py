@@ -10,8 +10,8 @@ import torch
 from lightning import Callback
 
 from flowgp import batching, machine
-from flowgp.config.data import Reading
 from flowgp.config.fit import VARIATIONAL, FitSettings
+from flowgp.data.conventions import Conventions
 from flowgp.data.targets import Columns, Known, as_columns
 from flowgp.errors import warn
 from flowgp.gp.effort import suitable_threads
@@ -53,7 +53,7 @@ def fitting(
     gpu_share: float = 1.0,
     callbacks: Sequence[Callback] = (),
     groups: np.ndarray | None = None,
-    reading: Reading | None = None,
+    conventions: Conventions | None = None,
     known: Known | None = None,
     fits: int = 1,
     x_test: pd.DataFrame | None = None,
@@ -63,7 +63,7 @@ def fitting(
     `checkpoint` resumes an earlier fit. `gpu_share` is the part of a GPU's memory that the fit
     should stay within. Lightning's `callbacks` see the evidence lower bound (ELBO) as `elbo`, in
     the target's units, and may end the fit. Rows with the same number in `groups` are of one unit.
-    `known` is each row's exposure or known noise, unless `reading` names a column for that.
+    `known` is each row's exposure or known noise, unless `conventions` name a column for that.
     `fits` is the number of fits like this one that run together, which decides on a GPU.
     The model keeps its prediction for `x_test`, which those fits compute together too.
     """
@@ -76,7 +76,9 @@ def fitting(
     device = devices.choose(settings, len(x), x.shape[1], fits)
     saved = checkpoints.loads(checkpoint, callbacks) if checkpoint else None
     plan = Plan.from_json(saved["run"]["context"]) if saved else None
-    prepared = yield from prepare(x, as_columns(y), groups, reading, settings, plan, known, device)
+    prepared = yield from prepare(
+        x, as_columns(y), groups, conventions, settings, plan, known, device
+    )
     preprocessor, training, plan, log_jacobian, row_labels, set_aside = prepared
     joint, family = assembly.build(settings, preprocessor, training, plan.start)
     most = _to_device(joint, family, settings, device, gpu_share, fits)

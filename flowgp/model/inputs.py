@@ -116,11 +116,8 @@ def _target(y: Any, reading: Reading, flatten_quietly: bool) -> Columns:
     if y.ndim != 2 or y.shape[1] < 2:
         column_or_1d(y, warn=not flatten_quietly)
     y = targets.as_columns(y)
-    if not reading.missing:
-        return y
-    return y.mask(
-        missing.marked(y, reading) if y.ndim == 1 else y.apply(missing.marked, args=[reading])
-    )
+    marked = missing.blanked(pd.DataFrame(y), reading)
+    return marked if y.ndim > 1 else marked.iloc[:, 0].rename(y.name)
 
 
 def _same_kind(names: pd.Index) -> Callable[[Any], Any]:

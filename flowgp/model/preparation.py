@@ -8,7 +8,6 @@ import torch
 
 from flowgp import outcomes
 from flowgp.batching import Work
-from flowgp.config.data import Reading
 from flowgp.config.fit import FitSettings
 from flowgp.config.recipes import overrides_for
 from flowgp.data import replicates, targets
@@ -45,7 +44,7 @@ def prepare(
     x: pd.DataFrame,
     y: Columns,
     groups: np.ndarray | None,
-    reading: Reading | None,
+    conventions: Conventions | None,
     settings: FitSettings,
     plan: Plan | None,
     known: Known | None = None,
@@ -59,7 +58,7 @@ def prepare(
     target = targets.checked(y, model)
     for key in (key for key in kind.ignores if key in overrides_for(settings)):
         warn(f"{key} has no effect under model.likelihood={model.likelihood}.")
-    conventions = Conventions.of(reading, model)
+    conventions = (conventions or Conventions()).for_model(model)
     preprocessor = Preprocessor.fit(x, target.values, model.scaling, conventions)
     if named := preprocessor.conventions.reading.known:
         known = Known(named[0], preprocessor.known(x))

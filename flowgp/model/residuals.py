@@ -7,8 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from flowgp.data.messages import count
-from flowgp.data.targets import location
+from flowgp.data.messages import count, location
 from flowgp.errors import warn
 from flowgp.gp.outputs import SeveralOutputs
 from flowgp.gp.sites import LatentProcess

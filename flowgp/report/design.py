@@ -147,8 +147,7 @@ class Design:
             kind, name = OutcomeKind.of(config, choice), config["data"]["name"]
             target = f"{kind.scale(self._metric)} {kind.positive_class!r}"
             data = f"{_data(config)} {kind.drawn} {target}"
-            wanted = name not in BUILT_IN or (name not in _SYNTHETIC and data not in digests)
-            if wanted and trial.number in source.found:
+            if name not in _SYNTHETIC and trial.number in source.found:
                 own = source.output_dir.folder(trial.number).info().data_digest
                 self.rows_changed |= bool(own and digests.setdefault(data, own) != own)
             held_out = search.holds_out and (search.validation_fraction, config["data"]["seed"])

@@ -18,12 +18,11 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from flowgp import batching
-from flowgp.config.data import Reading
 from flowgp.config.passwords import redact
 from flowgp.config.plugin import Generated
 from flowgp.config.run import RunConfig
 from flowgp.config.search import OWN_FIGURES
-from flowgp.data import splits, targets, units
+from flowgp.data import replicates, splits, tabular, targets, units
 from flowgp.data.columns import label
 from flowgp.data.dataset import Dataset
 from flowgp.data.export import to_csv
@@ -182,18 +181,17 @@ def _trial(job: Job, batch: _Batch, info: Info) -> batching.Work[Payload]:
                 )
         return stop
 
-    row_labels = rows.y_train.index if rows.file_index_train is None else rows.file_index_train
-    info.row_noun = "line" if row_labels.name == "line" else "row"
+    info.row_noun = "line" if rows.y_train.index.name == "line" else "row"
     model = yield from fitting(
         rows.x_train,
-        rows.y_train.set_axis(row_labels),
+        rows.y_train,
         config.fit_settings(),
         on_progress,
         checkpoint,
         batch.gpu_share,
         reporting.lightning(config),
         groups=_units(rows),
-        reading=config.data if isinstance(config.data, Reading) else None,
+        conventions=source.conventions,
         fits=batch.fits,
         x_test=data.x_test,
     )
@@ -295,8 +293,9 @@ def _with_validation_rows(data: Dataset, config: RunConfig) -> Dataset:
     """Split validation rows off the training rows, so that a search never sees the test rows."""
     is_classes = config.model.likelihood == "bernoulli"
     classes = targets.checked(data.y_train, config.model).values if is_classes else None
+    covariates = tabular.telling(data.x_train, data.groups_train, config.data)
     train, validation = splits.for_validation(
-        len(data.y_train),
+        replicates.sources(covariates, data.y_train),
         config.search.validation_fraction,
         config.data.seed,
         _units(data),
@@ -304,11 +303,8 @@ def _with_validation_rows(data: Dataset, config: RunConfig) -> Dataset:
     )
     x, y = data.x_train.iloc, data.y_train.iloc
     groups = None if data.groups_train is None else data.groups_train.iloc[train]
-    file_index = None if data.file_index_train is None else data.file_index_train[train]
     parts = x[train], y[train], x[validation], y[validation]
-    return Dataset(
-        *parts, from_arrays=data.from_arrays, groups_train=groups, file_index_train=file_index
-    )
+    return Dataset(*parts, from_arrays=data.from_arrays, groups_train=groups)
 
 
 def _units(data: Dataset) -> np.ndarray | None:

@@ -87,8 +87,8 @@ def resume(root: Path, request: Request) -> None:
         everything = bool(request.tables) or request.overrides is not None
         old = _remaining(output_dir, {} if everything else results)
         sources = tables.read_again(output_dir, old, request.tables)
-        if old and request.edits != "all":
-            tables.require_same_rows(output_dir, results)
+        if old:
+            tables.check_rows(output_dir, results, sources, request.edits == "all")
         if request.overrides is not None and not extension.extend(
             output_dir, request, sources, code
         ):
@@ -100,6 +100,8 @@ def resume(root: Path, request: Request) -> None:
         code = code_snapshot.needed(distinct_configs(todo), code.modules)
         code_snapshot.write(output_dir, code)
         workload = Workload(groups, tables.read(todo, sources), code, request.changes, resumed=True)
+        if todo:
+            output_dir.update(**tables.record(workload.sources, output_dir.manifest))
         with resumed_tracker(config.tracking) as tracker:
             state = SweepState(output_dir, tracker, results, HydraJobs.resumed(output_dir, todo))
             job = _finish_or_queue(state, config, workload)

@@ -9,7 +9,7 @@ from flowgp.config.overrides import stored
 from flowgp.config.run import RunConfig
 from flowgp.config.validation import validate
 from flowgp.data.messages import count
-from flowgp.data.sources import Source
+from flowgp.data.sources import Source, source_key
 from flowgp.errors import FlowGPError, warn
 from flowgp.launch import code_snapshot, dry_run, tables
 from flowgp.launch.request import Request
@@ -71,7 +71,7 @@ def without_moved_tables(
     paths = [
         line for line in overrides if line.partition("=")[0] in ("data.path", "data.test_path")
     ]
-    if paths and len(output_dir.manifest["digests"]) == 1:
+    if paths and len({source_key(each.data) for each in distinct_configs(trials)}) == 1:
         with contextlib.suppress(FlowGPError):
             tables.read_again(output_dir, trials, Request.of(paths, extends=False).tables)
             return [line for line in overrides if line not in paths]

@@ -1,6 +1,8 @@
 """A model reads new rows as it read its training rows."""
 
 import io
+import subprocess
+import sys
 import warnings
 from pathlib import Path
 
@@ -56,9 +58,39 @@ def path(tmp_path_factory):
 def test_the_command_keeps_the_values_meaning_in_any_kind_of_file(cli, path, saved):
     NEW.to_csv("new.csv", **saved)
     ran = cli("predict", path, "new.csv")
-    pd.testing.assert_frame_equal(
-        pd.read_csv(io.StringIO(ran.out)), load(path).predict_table(MEANT)
-    )
+    expected = load(path).predict_table(MEANT).assign(line=[2, 3])
+    pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(ran.out)), expected)
+
+
+def test_each_row_has_its_line_and_its_identifiers(cli, path):
+    keys = {"sample_id": ["007", "008"], "state": ["ND", "SD"], "mean": ["=low", "average"]}
+    rows = NEW.assign(**keys, lab="A", weight=[1.5, 2.5])
+    Path("new.csv").write_text("New rows\n" + rows.to_csv(index=False).replace("\n0.5", "\n\n0.5"))
+    found = pd.read_csv(io.StringIO(cli("predict", path, "new.csv").out), dtype=str)
+    expected = {"line": ["3", "5"], **keys, "mean (input)": ["'=low", "average"]}
+    del expected["mean"]
+    assert found.iloc[:, 4:].to_dict("list") == expected
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("flags", [[], ["--output", "/dev/full"]])
+def test_a_full_disk_gives_a_message(path, tmp_path, flags):
+    NEW.to_csv(tmp_path / "new.csv", index=False)
+    command = [sys.executable, "-m", "flowgp", "predict", path, tmp_path / "new.csv", *flags]
+    with Path("/dev/full").open("w") as full:
+        ran = subprocess.run(command, stdout=full, stderr=subprocess.PIPE, text=True)
+    assert ran.returncode == 1 and "Traceback" not in ran.stderr
+    assert ran.stderr.endswith("Error: Cannot write the output: No space left on device.\n")
+
+
+def test_the_training_files_encoding_serves_rows_too_few_to_show_theirs(cli):
+    table = pd.DataFrame({"a": ["да", "нет", "не знаю", "возможно"] * 3, "y": range(12)})
+    table.to_csv("table.csv", index=False, encoding="cp1251")
+    keys = "data=table data.path=table.csv data.target=y train.steps=2 tracking.enabled=false"
+    assert cli(*keys.split(), "output_dir=out").code == 0
+    table[:1].to_csv("new.csv", index=False, encoding="cp1251")
+    found = pd.read_csv(io.StringIO(cli("predict", "out/model.flowgp", "new.csv").out))
+    assert found["mean"][0] == pytest.approx(load("out/model.flowgp").predict(table[:1])[0])
 
 
 def test_flags_override_the_stored_options(cli, path):
@@ -130,7 +162,7 @@ def test_a_kept_option_only_settles_what_the_new_file_leaves_open(cli, kept, con
     x, conventions = pd.DataFrame({"x1": [1, 2], "x2": [2, 1]}), Conventions(reading=kept)
     Path("new").write_bytes(content)
     fitted = Preprocessor.fit(x, np.arange(2), "standard", conventions)
-    assert read_rows(Path("new"), Reading(), fitted)["x1"].tolist() == expected
+    assert read_rows(Path("new"), Reading(), fitted)[0]["x1"].tolist() == expected
 
 
 @pytest.mark.parametrize("encoding", ["cp850", "cp1252", "utf-8"])
@@ -139,4 +171,4 @@ def test_a_kept_encoding_gives_way_to_one_that_finds_the_levels(cli, encoding):
     x.to_csv("new.csv", index=False, encoding=encoding)
     conventions = Conventions(reading=Reading(encoding="cp850"))
     fitted = Preprocessor.fit(x, np.arange(4), "standard", conventions)
-    assert read_rows(Path("new.csv"), Reading(), fitted)["drink"].tolist() == x["drink"].tolist()
+    assert read_rows(Path("new.csv"), Reading(), fitted)[0]["drink"].tolist() == x["drink"].tolist()

@@ -167,11 +167,12 @@ def test_a_migration_that_is_cut_short_starts_again(cli, version):
     assert after.folder(1).checkpoint() == b"new"
 
 
-@pytest.mark.parametrize("reading", [{}, {"dates": ["day"], "groups": "site", "reader_version": 2}])
+@pytest.mark.parametrize("reading", [{}, {"dates": ["day"], "groups": "site"}])
 def test_a_released_folder_knows_the_digest_of_each_table(reading):
-    data = Table(path="t.csv", target="y", **{"reader_version": 1} | reading)
-    left_out = {"dates", "reader_version", "date_order", "groups", "exposure", "noise_sd"}
+    data = Table(path="t.csv", target="y", **reading)
+    left_out = {"dates", "summaries", "date_order", "groups", "exposure", "noise_sd"}
     key = data.model_dump_json(exclude={*Split.model_fields, *left_out - reading.keys()})
+    key = key.replace("{", '{"reader_version":2,') if reading else key
     stored = json.loads((RELEASED / "sweep-2/run.json").read_text()) | {"tables": {key: "digest"}}
     assert migration.manifest(2, stored)["tables"] == {source_key(data): "digest"}
 

@@ -31,6 +31,6 @@ def write(tmp_path_factory):
 @pytest.fixture(scope="session")
 def read(write):
     def read(content, target=None, **options):
-        return read_table(write(content), Reading(**options), target)[0]
+        return read_table(write(content), Reading(**options), target).table.reset_index(drop=True)
 
     return read

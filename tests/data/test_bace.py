@@ -54,7 +54,7 @@ def test_only_descriptors_and_the_target_are_kept(write, first):
 
 def test_the_download_happens_once(server, tmp_path):
     settings = Bace(url=f"{server.url}/bace.csv")
-    assert read_source(settings).digest == read_source(settings).digest
+    assert read_source(settings).checksum == read_source(settings).checksum
     assert server.requests == 1
     assert [path.read_bytes() for path in (tmp_path / "flowgp").iterdir()] == [CONTENT]
 

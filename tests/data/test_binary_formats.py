@@ -1,5 +1,7 @@
 import datetime
 import io
+import re
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -76,3 +78,49 @@ def test_limits_apply_to_what_a_file_unpacks_to(read, monkeypatch):
         assert len(content) < limits.MAX_BYTES
         with pytest.raises(FlowGPError, match="too large"):
             read(content)
+
+
+def sheet(rows, *merged):
+    book = openpyxl.Workbook()
+    for row in rows:
+        book.active.append(row)
+    for area in merged:
+        book.active.merge_cells(area)
+    book.save(file := io.BytesIO())
+    return file.getvalue()
+
+
+PLOTS = [["site", "x", "y"], ["a", 5, 1.5], ["a", 5, 2.5], ["b", 7, 0.5], ["b", 9, 4], ["b", 2, 8]]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        sheet(PLOTS, "A2:A3", "A4:A6", "B2:B3"),
+        sheet([*PLOTS], "A2:A3", "A4:A90"),
+        sheet([["Results"], *PLOTS, [], ["By Kim"]], "A1:C1", "A3:A4", "A9:C9"),
+        sheet([PLOTS[0], *PLOTS], "A1:A2", "B1:B2", "C1:C2"),
+        sheet([["site", "Measured", None], [None, "x", "y"], *PLOTS[1:]], "A1:A2", "B1:C1"),
+    ],
+    ids=["labels and numbers", "past the end", "title", "tall header", "header of two rows"],
+)
+def test_merged_cells_hold_their_value_for_each_row(read, content):
+    pd.testing.assert_frame_equal(read(content), read(sheet(PLOTS)))
+
+
+def saved_as(content, value):
+    """The workbook with this XML in place of each formula's absent value."""
+    with zipfile.ZipFile(io.BytesIO(content)) as old, zipfile.ZipFile(file := io.BytesIO(), "w") as new:
+        for name in old.namelist():
+            new.writestr(name, re.sub(rb"><f>([^<]*)</f><v ?(/>|></v>)", value, old.read(name)))
+    return file.getvalue()
+
+
+def test_formulas_without_saved_values_are_refused_as_that(read):
+    content = sheet([["x", "twice", "y"], *([k, f"=2*A{k + 1}", k % 3] for k in range(1, 7))])
+    for unsaved in (content, saved_as(content, rb"><f>\1</f><v>0</v>")):
+        with pytest.raises(FlowGPError, match="'twice' has formulas without saved values.* row 2"):
+            read(unsaved)
+        assert list(read(unsaved, drop="twice")) == ["x", "y"]
+    assert read(saved_as(content, rb"><f>\1</f><v>4</v>"))["twice"].tolist() == [4] * 6
+    assert read(saved_as(content, rb' t="str"><f>\1</f><v></v>'))["twice"].isna().all()

@@ -16,7 +16,7 @@ FITTED = Preprocessor.fit(X, np.arange(4.0), "standard")
 
 
 def encode(path):
-    return FITTED.transform(read_rows(path, Reading(), FITTED)).tolist()
+    return FITTED.transform(read_rows(path, Reading(), FITTED)[0]).tolist()
 
 
 @pytest.mark.parametrize(

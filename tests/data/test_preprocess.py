@@ -120,7 +120,7 @@ def test_a_number_finds_the_level_that_it_was_written_as():
     [
         (X.drop(columns=["dose", "rare"]), "lacks 2 columns .*'dose', 'rare'"),
         (X.assign(dose=-np.inf), "infinite values in 'dose'"),
-        (X.assign(dose=[1.0, "oops"] * 15), "'dose'.*'oops' in row 2"),
+        (X.assign(dose=[1.0, "oops"] * 15), "'dose'.*'oops' on row 2"),
         (X.assign(dose="1,234"), "'1,234'"),
         (pd.concat([X, X["dose"]], axis=1), "repeat: 'dose'"),
     ],
@@ -140,7 +140,7 @@ def test_faulty_new_rows_are_refused_by_name(x, message):
         (X, np.r_[np.inf, Y[1:]], "1 infinite"),
         (X, np.r_[np.nan, Y[1:]], "missing"),
         (X[[]].assign(a=1), Y, "No column .* 1 constant column"),
-        (X.assign(dose=["oops", *Y[1:]]), Y, "'oops' in row 1"),
+        (X.assign(dose=["oops", *Y[1:]]), Y, "'oops' on row 1"),
         (X.assign(dose=np.inf), Y, "infinite values in 'dose'"),
     ],
 )

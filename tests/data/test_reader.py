@@ -31,9 +31,9 @@ def numbered(first):
 SAVED = {
     "clean": CLEAN,
     "gzip": gzip.compress(CLEAN.encode()),
-    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
+    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16")},
     "cp1252": CLEAN.encode("cp1252"),
-    "stray byte": CLEAN.encode().replace("é".encode(), b"\xe9", 1),
+    "utf-16-be": ("\ufeff" + CLEAN).encode("utf-16-be"),
     "decomposed accents": CLEAN.replace("é", "e\u0301"),
     "windows": CLEAN.replace("\n", "\r\n") + "\x1a",
     "old mac": CLEAN.replace("\n", "\r"),
@@ -90,7 +90,6 @@ REFUSED = [
     ("a,y\n1,2\noops,3\n4,5\n", r"'oops' on line 3.*data.missing=WORD \(--missing WORD\)"),
     ("a,y\noops,2\n3,3\n4,5\n", "'oops' on line 2"),
     ("a,y\n" + "<LOD,1\n" * 9 + "0.1,2\n0.2,3\n0.3,4\n", "9 other values"),
-    ("a,y\n" + "".join(f"{i}.5 kg,{i}\n" for i in range(12)), "'0.5 kg' on line 2"),
     ("a,y\n1,2\n-Inf,3\n", "infinite value, first on line 3"),
     ("a,y\n1,2\n1e999,3\n", "infinite"),
     ("a;y\n1,234;2\n5,678;3\n", r"'1,234' \(line 2.*data.decimal=comma \(--decimal comma\)"),
@@ -107,8 +106,10 @@ REFUSED = [
     (b"PK\x03\x04 and no more", "damaged workbook"),
     (b"PAR1\x15 and no more", "damaged"),
     (b"\xd0\xcf\x11\xe0\xa1\xb1", "old or encrypted Excel"),
-    (bytes(range(256)), "not a table"),
-    (CLEAN.encode("utf-16")[:-1], "not utf-16"),
+    (bytes(range(128)), "not a table"),
+    (CLEAN.encode("utf-16-be"), "UTF-16.*data.encoding=NAME"),
+    (CLEAN.encode("utf-32"), "UTF-32.*data.encoding=NAME"),
+    (CLEAN.encode("utf-16")[:-1], "not utf-16-le on line 5"),
 ]
 
 
@@ -143,6 +144,7 @@ def test_a_faulty_or_ambiguous_file_is_refused_with_its_cause(read, content, mes
         ("a;b,c\n1;2,3\n", {"separator": "semicolon"}, [1]),
         ("Spectra\na,400,402,404\n1,2,3,4\n5,6,7,8\n", {}, [1, 5]),
         ("a,y\nżółć,1\n".encode("cp1250"), {"encoding": "cp1250"}, ["żółć"]),
+        ("a,y\né,1\n".encode("utf-32"), {"encoding": "utf-32"}, ["é"]),
         ("a,y\nХолодная вода,1\n".encode("cp1251"), {}, ["Холодная вода"]),
     ],
 )
@@ -156,12 +158,12 @@ def test_cells_take_the_meaning_that_the_file_or_an_option_gives(read, content, 
         (SAVED["cp1252"], "read as cp1252.*--encoding", 4),
         (SAVED["title"], "line 3 as the header", 4),
         (SAVED["units"], "line 2, which looks like units", 4),
-        (SAVED["footer"], "2 lines of totals or notes", 4),
+        (SAVED["footer"], "1 line of notes below the table, from line 8", 4),
         (SAVED["pandas index"], "unnamed first column", 4),
         ("a,b,y\n1,2,3\n4,5\n6,7,8\n", "fewer cells than the header, first line 3", 3),
         ("a,,y\n1,2,3\n4,5,6\n", "'column 2'", 2),
         ("a\ty\n1.234\t5\n", "read as decimal", 1),
-        ("a,y\n" + "1,2\n2,3\n" * 3 + "9,15\n", "line 8, which holds the sums", 6),
+        ("a,y\n" + "1,2\n2,3\n" * 3 + "9,15\n", "summaries, first on line 8", 6),
     ],
 )
 def test_the_user_is_told_of_every_guess(read, content, message, rows):
@@ -176,8 +178,8 @@ def test_columns_without_a_header_are_numbered(read):
 
 def test_the_target_is_found_in_any_case_unless_that_is_ambiguous(write):
     path = write("Yield,pH,PH\n1,2,3\n")
-    assert read_table(path, Reading(), " yield")[1] == "Yield"
-    assert read_table(path, Reading(), "PH")[1] == "PH"
+    assert read_table(path, Reading(), " yield").target == "Yield"
+    assert read_table(path, Reading(), "PH").target == "PH"
     with pytest.raises(FlowGPError, match="could be any of 'PH', 'pH'"):
         read_table(path, Reading(), "ph")
 
@@ -187,10 +189,10 @@ def test_the_target_is_found_in_any_case_unless_that_is_ambiguous(write):
     [
         ({"target": "solvnet"}, "no column 'solvnet'.*nearest columns: 'solvent'"),
         ({"target": ["y", "y"]}, "names a column twice"),
-        ({"target": "y", "drop": "Y"}, "cannot be dropped"),
-        ({"drop": "z"}, "no column 'z' to drop"),
-        ({"encoding": "klingon"}, "no encoding 'klingon'"),
-        ({"encoding": "ascii"}, "not ascii at line 1"),
+        ({"target": "y", "drop": "Y"}, "both data.target and data.drop"),
+        ({"drop": "z"}, "no column 'z' for data.drop"),
+        ({"encoding": "klingon"}, "unknown encoding: klingon"),
+        ({"encoding": "ascii"}, "not ascii on line 1"),
         ({"header_row": 9}, "empty line"),
         ({"decimal": "comma"}, "'-1.5' on line 2.*data.decimal=point"),
     ],

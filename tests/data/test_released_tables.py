@@ -70,5 +70,5 @@ def test_it_resumes_and_extends(unrun, content, digests, names):
     model = load("model")
     assert (outcome.info.data_digest, model.preprocessor_.names) == (digests[1], names)
     assert len(model.preprocessor_.levels("size")) == 3
-    rows = read_rows(path, Reading(), model.preprocessor_)
+    rows = read_rows(path, Reading(), model.preprocessor_)[0]
     assert (model.preprocessor_.transform(rows) == model.posterior_.x).all()

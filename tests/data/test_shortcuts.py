@@ -1,15 +1,13 @@
 """What a fit does without importing `scipy.stats` or scikit-learn is what they would do."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
-from sklearn.datasets import load_diabetes
 from sklearn.model_selection import ShuffleSplit
 
 from flowgp.config.data import Split
-from flowgp.data import densities, diabetes, splits
+from flowgp.data import densities, splits
 
 
 def test_the_densities_are_scipys():
@@ -22,16 +20,9 @@ def test_the_densities_are_scipys():
     assert_allclose(densities.log_poisson(k, mean), stats.poisson.logpmf(k, mean), 1e-14)
 
 
-@pytest.mark.parametrize("files", [diabetes.FILES, ["moved.csv.gz"]])
-def test_the_diabetes_table_is_scikit_learns(monkeypatch, files):
-    monkeypatch.setattr(diabetes, "FILES", files)
-    wanted = load_diabetes(as_frame=True, scaled=False).frame
-    pd.testing.assert_frame_equal(diabetes.read(), wanted, check_exact=True)
-
-
 @pytest.mark.parametrize("seed", [0, 7, 2**31])
 def test_the_held_out_rows_are_those_of_shuffle_split(seed):
-    found = splits.for_testing(53, Split(test_fraction=0.2, seed=seed), None)
+    found = splits.for_testing(np.arange(53), Split(test_fraction=0.2, seed=seed), None)
     wanted = next(ShuffleSplit(test_size=11, random_state=seed).split(np.arange(53)))
     for own, theirs in zip(found, wanted, strict=True):
         assert_array_equal(own, np.sort(theirs))

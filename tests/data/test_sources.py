@@ -6,7 +6,7 @@ import pytest
 from pydantic import ValidationError
 
 from flowgp.config.data import Diabetes, Interchangeable, Simulated, Table
-from flowgp.data.sources import digest, make_dataset, read_source, source_key
+from flowgp.data.sources import digest, make_dataset, read_source, source_key, table_digest
 from flowgp.errors import FlowGPError, FlowGPWarning
 
 CONTENT = "id,x,lot,y\n" + "".join(f"s{i},{i % 7},{'AB'[i % 2]}1,{i}\n" for i in range(30))
@@ -82,7 +82,7 @@ def test_a_test_file_is_read_with_the_kinds_of_the_training_file(table, write):
     data = dataset(table(test_path=str(write("Y;LOT;x\n1,5;01;\n", "test.csv"))))
     assert (len(data.x_train), data.y_test.tolist()) == (30, [1.5])
     assert data.x_test["lot"].tolist() == ["01"]
-    assert np.isnan(data.x_test["x"][0])
+    assert np.isnan(data.x_test["x"].iloc[0])
     with pytest.raises(FlowGPError, match=r"test.csv: .*lacks 1 column.*'lot'"):
         dataset(table(test_path=str(write("x,y\n1,2\n", "test.csv"))))
     with pytest.raises(ValidationError, match="set one"):
@@ -92,8 +92,9 @@ def test_a_test_file_is_read_with_the_kinds_of_the_training_file(table, write):
 def test_a_source_travels_without_its_file(table, write):
     settings = table()
     source, expected = read_source(settings), digest(dataset(settings))
-    assert read_source(table(CONTENT.replace("B1", "C1"))).digest != source.digest
-    assert read_source(table(CONTENT.replace(",", ";"))).digest == source.digest
+    edited, saved = (read_source(table(CONTENT.replace(*pair))) for pair in (("B1", "C1"), ",;"))
+    assert table_digest(edited) != table_digest(source) == table_digest(saved)
+    assert len({edited.checksum, source.checksum, saved.checksum}) == 3
     write("").unlink()
     assert digest(make_dataset(settings, pickle.loads(pickle.dumps(source)))) == expected
 

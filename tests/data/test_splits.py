@@ -20,12 +20,12 @@ def test_each_side_gets_its_share_of_each_class(units, share):
     slack, seen = 1 if units is None else np.bincount(units).max(), set()
     for seed in range(5):
         folds = [
-            splits.for_testing(200, Split(folds=4, fold=k, seed=seed), units, classes)
+            splits.for_testing(np.arange(200), Split(folds=4, fold=k, seed=seed), units, classes)
             for k in range(4)
         ]
         assert sorted(np.concatenate([test for _, test in folds])) == list(ROWS)
-        held = splits.for_testing(200, Split(test_fraction=0.25, seed=seed), units, classes)
-        for train, test in [*folds, held, splits.for_validation(200, 0.25, seed, units, classes)]:
+        held = splits.for_testing(np.arange(200), Split(test_fraction=0.25, seed=seed), units, classes)
+        for train, test in [*folds, held, splits.for_validation(np.arange(200), 0.25, seed, units, classes)]:
             assert sorted([*train, *test]) == list(ROWS) and abs(len(test) - 50) < slack
             assert set(classes[train]) == set(classes[test]) == {0, 1}
             assert abs(classes[test].sum() - 50 * share) < slack
@@ -37,7 +37,7 @@ def test_each_side_gets_its_share_of_each_class(units, share):
 @pytest.mark.parametrize(("rare", "tested"), [(1, 0), (2, 1)])
 def test_a_class_of_one_row_trains_and_one_of_two_is_on_both_sides(rare, tested):
     classes = (rare > ROWS).astype(float)
-    _, test = splits.for_testing(200, Split(test_fraction=0.1), None, classes)
+    _, test = splits.for_testing(np.arange(200), Split(test_fraction=0.1), None, classes)
     assert (len(test), classes[test].sum()) == (20, tested)
 
 

@@ -152,7 +152,7 @@ def test_rows_that_lack_an_output_are_left_out(load):
     content = csv(["1,2", "2,", "3,1", ",4", "5,9", "0,3", "2,2"], "x,y,Z")
     with pytest.warns(FlowGPWarning, match=r"2 rows without a value of every output \('Z', 'y'\)"):
         data = load(content, "gaussian", content, target=["z", "y"])
-    assert list(data.x_train) == ["x"] and data.file_index_train.tolist() == [2, 4, 6, 7, 8]
+    assert list(data.x_train) == ["x"] and data.y_train.index.tolist() == [2, 4, 6, 7, 8]
     assert data.y_test.to_dict("list") == {"Z": [2, 1, 9, 3, 2], "y": [1, 3, 5, 0, 2]}
 
 

@@ -12,6 +12,7 @@ import pytest
 from flowgp.cli.predict import read_rows
 from flowgp.config.data import Reading, Table
 from flowgp.data import dates, durations
+from flowgp.data.cells import texts
 from flowgp.data.conventions import Conventions
 from flowgp.data.preprocess import Preprocessor
 from flowgp.data.sources import digest, make_dataset, read_source
@@ -47,7 +48,7 @@ def values(fitted, x):
     }.items(),
 )
 def test_the_seconds_of_a_text(text, seconds):
-    assert durations.parse(text) == pytest.approx(seconds, nan_ok=True)
+    assert durations.parse(texts([text]))[0] == pytest.approx(seconds, nan_ok=True)
 
 
 @pytest.mark.parametrize(
@@ -102,9 +103,9 @@ def test_durations_are_seconds_however_they_are_stored(read, write):
     frames = [pd.DataFrame({"run": SPANS.dt.as_unit(unit), "y": 1}) for unit in ("ms", "ns")]
     for content in (*(f.to_parquet() for f in frames), frames[0].to_csv(index=False), workbook()):
         np.testing.assert_allclose(read(content)["run"].dt.total_seconds(), SECONDS)
-        rows = read_rows(write(content), Reading(), fitted)
+        rows = read_rows(write(content), Reading(), fitted)[0]
         np.testing.assert_allclose(values(fitted, rows), SECONDS)
-    with pytest.raises(FlowGPError, match=r"'run' should hold durations.*'soon' in row 1"):
+    with pytest.raises(FlowGPError, match=r"'run' should hold durations.*'soon' on row 1"):
         fitted.transform(pd.DataFrame({"run": ["soon"]}))
     with pytest.raises(FlowGPError, match=r"'run' should hold numbers.*durations"):
         fit(pd.DataFrame({"run": [1.5, 2, 3]})).transform(pd.DataFrame({"run": SPANS}))
@@ -119,7 +120,7 @@ def test_a_test_file_has_the_times_of_the_training_file(write):
         dates="DAY",
     )
     data = make_dataset(settings, read_source(settings))
-    assert (data.y_train[3], data.y_test[0]) == (3, 120) and digest(data)
+    assert (data.y_train.iloc[3], data.y_test.iloc[0]) == (3, 120) and digest(data)
     assert data.x_test.iloc[0].tolist() == [pd.Timedelta(hours=14), "2024-02-01"]
 
 
@@ -157,8 +158,38 @@ def test_the_order_of_day_and_month_is_learnt_or_given_but_never_guessed():
     american = fit(pd.DataFrame({"d": ["12/31/2023", "01/02/2025"]}), dates="d")
     for fitted in (american, fit(unclear, dates="d", date_order="mdy")):
         assert values(fitted, unclear)[0] == pytest.approx(march, abs=1e-9)
-    with pytest.raises(FlowGPError, match=r"'31/12/2024' in row 1.*--date-order dmy"):
+    with pytest.raises(FlowGPError, match=r"'31/12/2024' on row 1.*--date-order dmy"):
         american.transform(pd.DataFrame({"d": ["31/12/2024"]}))
+
+
+@pytest.mark.parametrize(
+    ("cells", "order", "first"),
+    [
+        (["03.01.2024", "04.01.2024"], None, "2024-01-03"),
+        (["03.01.2024", "04.01.2024"], "mdy", "2024-03-01"),
+        (["03.01.24 14:30", "12.31.24 09:00"], None, "2024-03-01 14:30"),
+        (["1/2/70", "1/2/68"], "dmy", "1970-02-01"),
+        (["Mon, 5-Jan-70 06:00", "5-Jan-68"], None, "1970-01-05 06:00"),
+        (["Jan 5, 70", "Jan 15, 2024"], None, "1970-01-05"),
+        (["Jan 15, 2024", "Jan 2024"], None, "2024-01-15"),
+        (["2024-01-02 03:04 utc", "2024-02"], "dmy", "2024-01-02 03:04"),
+    ],
+)
+def test_dots_and_short_years(cells, order, first):
+    x = pd.DataFrame({"d": cells})
+    expected = 1970 + (pd.Timestamp(first) - pd.Timestamp(0)) / pd.Timedelta(days=365.2425)
+    assert values(fit(x, dates="d", date_order=order), x)[0] == pytest.approx(expected, abs=1e-9)
+
+
+def test_slashes_say_nothing_of_dots():
+    x = pd.DataFrame({"de": ["03.01.2024", "04.01.2024"], "us": ["01/03/2024", "01/24/2024"]})
+    assert np.ptp(fit(x, dates=["de", "us"]).in_user_units(x)[0]) == 0
+
+
+@pytest.mark.parametrize("cell", ["Mar 15", "May", "14:30", "1-2", "today", "2024-13-01"])
+def test_no_part_of_a_date_is_made_up(cell):
+    with pytest.raises(FlowGPError, match=f"should hold dates.*'{cell}' on row 3"):
+        fit(pd.DataFrame({"d": ["2024-01-01", "2024-01-02", cell]}), dates="d")
 
 
 def test_a_time_of_day_on_request_is_seconds_since_midnight():

@@ -63,7 +63,7 @@ def test_a_unit_stays_on_one_side(load, seed):
 
 @pytest.mark.parametrize("rows", [1, 30, 99])
 def test_neither_side_is_empty(rows):
-    train, test = splits.for_validation(100, rows / 100, 0, np.repeat([0, 1], [90, 10]))
+    train, test = splits.for_validation(np.arange(100), rows / 100, 0, np.repeat([0, 1], [90, 10]))
     assert {len(train), len(test)} == {90, 10}
 
 

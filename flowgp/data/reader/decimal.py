@@ -2,8 +2,10 @@
 
 import pyarrow as pa
 
-from flowgp.data.cells import NUMBER, Decimal, matches, plain_numbers
-from flowgp.data.messages import option, quote
+from flowgp.data import numbers
+from flowgp.data.cells import matches
+from flowgp.data.messages import location, option, quote
+from flowgp.data.numbers import BARE, Decimal
 from flowgp.data.reader.grid import RawTable
 from flowgp.errors import FlowGPError, warn
 
@@ -12,21 +14,21 @@ _CHOICE = f"{option('decimal', 'point')} or {option('decimal', 'comma')}"
 
 def decimal_mark(table: RawTable, columns: dict[str, pa.Array], likely: Decimal | None) -> Decimal:
     """The mark that the numbers in these columns agree on, or `likely` if they leave it open."""
+    columns = {name: c for name, c in columns.items() if not pa.types.is_floating(c.type)}
     # Beside these separators, a point is rarely a mark of thousands.
     points_are_decimal = table.separator in (",", None)
-    if not columns or (
-        points_are_decimal and all(plain_numbers(cells) is not None for cells in columns.values())
-    ):
+    bare = [c if numbers.plain(c) is not None else numbers.split(c)[0] for c in columns.values()]
+    if not bare or (points_are_decimal and not any(matches(cells, ",").any() for cells in bare)):
         return "point"
-    cells = pa.concat_arrays(list(columns.values()))
-    point, comma = matches(cells, NUMBER["point"]), matches(cells, NUMBER["comma"])
+    cells = pa.concat_arrays(bare)
+    point, comma = matches(cells, BARE["point"]), matches(cells, BARE["comma"])
     either_point, either_comma = (point & comma & matches(cells, mark) for mark in (r"\.", ","))
     point, comma = (point & ~comma) | (either_point & points_are_decimal), comma & ~point
 
     def example(index: int) -> str:
         column, row = divmod(index, len(table.lines))
         name = list(columns)[column]
-        return f"{quote(cells[index].as_py())} ({table.location(row)}, column {quote(name)})"
+        return f"{quote(cells[index].as_py())} ({location(table.lines, row)}, column {quote(name)})"
 
     if point.any() and comma.any():
         raise FlowGPError(

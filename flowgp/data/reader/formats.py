@@ -7,7 +7,7 @@ from collections.abc import Collection
 from pathlib import Path
 
 from flowgp.config.data import Reading
-from flowgp.data.reader import delimited, layout, limits
+from flowgp.data.reader import delimited, layout, limits, summaries
 from flowgp.data.reader.grid import RawTable
 from flowgp.errors import FlowGPError
 
@@ -25,14 +25,8 @@ _UNREAD = {
 }
 
 
-def read(
-    path: str | Path, options: Reading, expected: Collection[str], earlier: Reading
-) -> RawTable:
-    """The file's named columns. `expected` are column names that identify the header row.
-
-    `earlier` is how the training file was read. Its encoding and sheet are preferred to a guess.
-    """
-    content = _content(path)
+def read(content: bytes, options: Reading, expected: Collection[str]) -> RawTable:
+    """The file's named columns. `expected` are column names that identify the header row."""
     for start, kind in _UNREAD.items():
         if content.startswith(start):
             raise FlowGPError(f"The file is {kind}. Save the table as CSV, xlsx or Parquet.")
@@ -40,38 +34,27 @@ def read(
     if content.startswith(b"PAR1\x15"):
         from flowgp.data.reader import parquet
 
-        return parquet.read(content, options)
+        return summaries.removed(parquet.read(content), options)
     if content.startswith(b"PK\x03\x04"):
         from flowgp.data.reader import workbook
 
-        grid = workbook.read(content, options, earlier.sheet)
+        grid = workbook.read(content, options)
     else:
-        grid = delimited.read(content, options, earlier.encoding)
-    del content
-    return layout.arrange(grid, options, expected)
+        grid = delimited.read(content, options)
+    return layout.named(summaries.removed(layout.arrange(grid, options, expected), options))
 
 
-def _content(path: str | Path) -> bytes:
+def content_of(path: str | Path) -> bytes:
+    """The file's bytes, unpacked if it is gzipped."""
     try:
-        path = Path(path).expanduser()
-        limits.check(size=path.stat().st_size)
-        with path.open("rb") as file:
-            content = _bounded(file)
+        with Path(path).expanduser().open("rb") as file:
+            return _bounded(gzip.GzipFile(fileobj=file) if file.peek()[:2] == b"\x1f\x8b" else file)
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise FlowGPError("The file is a damaged or unfinished gzip file.") from error
     except (OSError, RuntimeError) as error:
         raise FlowGPError(f"{getattr(error, 'strerror', None) or error}.") from error
-    if not content.startswith(b"\x1f\x8b"):
-        return content
-    try:
-        with gzip.GzipFile(fileobj=io.BytesIO(content)) as packed:
-            return _bounded(packed)
-    except (OSError, EOFError, zlib.error) as error:
-        raise FlowGPError("The file is a damaged or unfinished gzip file.") from error
 
 
 def _bounded(file: io.BufferedIOBase) -> bytes:
-    """Read a whole file, but fail as soon as it exceeds the size limit."""
-    content = io.BytesIO()
-    while chunk := file.read(1 << 20):
-        content.write(chunk)
-        limits.check(size=content.tell())
-    return content.getvalue()
+    limits.check(size=len(content := file.read(limits.MAX_BYTES + 1)))
+    return content

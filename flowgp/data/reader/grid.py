@@ -7,20 +7,12 @@ from typing import Self
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from flowgp.data.cells import among, blank
+from flowgp.data.cells import present, texts
 from flowgp.data.reader import limits
 from flowgp.errors import FlowGPError
 
-_PADDING = " \t\r\n\v\f\0\u00a0\u2007\u2009\u200b\u200e\u200f\u202f\u3000\ufeff"
 _BATCH = 200_000
-
-
-def trimmed(cells: pa.Array) -> pa.Array:
-    """The cells without their padding, and null where nothing else is in them."""
-    cells = pc.utf8_trim(cells, _PADDING)
-    return blank(cells, among(cells, [""]))
 
 
 @dataclass(frozen=True)
@@ -35,6 +27,8 @@ class Grid:
     separator: str | None
     """None for a workbook, whose cells cannot slip into another column."""
     may_have_row_names: bool = False
+    encoding: str | None = None
+    """That of a text file that is not Unicode."""
 
     @classmethod
     def from_rows(cls, rows: Iterable[tuple[int, Sequence[str]]], separator: str | None) -> Self:
@@ -47,9 +41,9 @@ class Grid:
             if len(batch) > _BATCH:
                 total += len(batch)
                 limits.check(cells=total)
-                batches.append(trimmed(pa.array(batch, pa.large_string())))
+                batches.append(texts(batch))
                 batch = []
-        cells = pa.concat_arrays([*batches, trimmed(pa.array(batch, pa.large_string()))])
+        cells = pa.concat_arrays([*batches, texts(batch)])
         ends = np.cumsum([0, *lengths])
         grid = cls(cells, ends[:-1], np.diff(ends), np.array(lines, np.int64), separator)
         grid = grid[grid.nonempty() > 0]
@@ -75,8 +69,7 @@ class Grid:
 
     def nonempty(self, start: int = 0) -> np.ndarray:
         """How many cells of each row, from column `start` on, are not empty."""
-        valid = self.cells.is_valid().to_numpy(zero_copy_only=False)
-        before = np.concatenate([np.zeros(1, np.int32), valid.cumsum(dtype=np.int32)])
+        before = np.r_[np.int32(0), present(self.cells).cumsum(dtype=np.int32)]
         first = self.starts + np.minimum(start, self.lengths)
         return before[self.starts + self.lengths] - before[first]
 
@@ -87,15 +80,9 @@ class RawTable:
 
     names: list[str]
     columns: list[pa.Array]
-    lines: np.ndarray
+    lines: pd.Index
+    """Each row's number in the file. The index is named `line` for text, and else `row`."""
     separator: str | None = None
+    encoding: str | None = None
     categorical: set[str] = field(default_factory=set)
     """The columns that the file declares to be categories."""
-
-    def file_index(self) -> pd.Index:
-        """Each row's number in the file. The index is named `line` for text, and else `row`."""
-        return pd.Index(self.lines, name="row" if self.separator is None else "line")
-
-    def location(self, row: int) -> str:
-        """Where a row is, for a message: `line 9` or `row 7`."""
-        return f"{self.file_index().name} {self.lines[row]}"

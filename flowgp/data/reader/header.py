@@ -6,7 +6,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from flowgp.data.cells import ANY_NUMBER, MISSING_NUMBER, among, matches
+from flowgp.data import numbers
+from flowgp.data.cells import MISSING_NUMBER, among
 from flowgp.data.messages import option
 from flowgp.data.reader.grid import Grid
 from flowgp.data.reader.names import fold
@@ -30,7 +31,7 @@ class Top:
 
         self.texts = shaped(cells.fill_null("").to_numpy(zero_copy_only=False))
         self.nonempty = self.texts != ""
-        self.number = shaped(matches(cells, ANY_NUMBER))
+        self.number = shaped(numbers.look_like(cells))
         missing_word = among(pc.utf8_lower(cells), MISSING_NUMBER) & ~among(cells, ["Na"])
         self.word = self.nonempty & ~self.number & ~shaped(missing_word | among(cells, missing))
         self.body = body = slice(len(grid) // 2, None)
@@ -53,6 +54,8 @@ class Top:
         labelled = np.array([row[0].endswith(":") for row in self.texts])
         data = ~words & ~labelled & (share >= np.median(share[self.body]))
         data &= self.number.any(axis=1)
+        named = self.word[:5, self.numeric].all(axis=1) & (share[:5] > 0.8)
+        data[: named.argmax() * (self.numeric.sum() > 1)] = False  # totals above the header
         first = int(data.argmax()) if data.any() else len(data)
         candidates = [row for row in range(first) if words[row] or not self.number[row].any()]
         if not candidates:
@@ -86,7 +89,7 @@ class Top:
             return float(bool(first))
         return min((1 + len(set(others) - {"", first})) / (1 + len(others)), 0.8)
 
-    def _fitness(self, row: int) -> tuple[bool, bool, float, bool, bool]:
+    def _fitness(self, row: int) -> tuple[float, ...]:
         """A sort key that is higher the more the row looks like a header."""
         coverage = self._coverage(row)
         return (
@@ -95,6 +98,7 @@ class Top:
             coverage,
             not self.texts[row, 0].endswith(":"),
             self.grid.lengths[row] <= self.grid.lengths[self.body].max() + 1,
+            bool(self.nonempty[row, self.used][1:].all()),
         )
 
     def _counts_from_zero(self) -> bool:

@@ -1,21 +1,21 @@
-"""Turn a grid into named columns: find the header, and drop titles, comments and footers."""
+"""Turn a grid into named columns: find the header, and drop titles, comments and footnotes."""
 
 import re
 from collections.abc import Collection
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from flowgp.config.data import Reading
-from flowgp.data.cells import ANY_NUMBER, MISSING_NUMBER, among, matches
+from flowgp.data import numbers
+from flowgp.data.cells import MISSING_NUMBER, among, matches, texts
 from flowgp.data.messages import count, listing, option, quote
 from flowgp.data.reader.grid import Grid, RawTable
 from flowgp.data.reader.header import Top
 from flowgp.errors import FlowGPError, warn
 
-_SUMMARY = re.compile(
-    r"((grand |sub)?totals?|sum|summe|gesamt|mean|average|avg|median|sd|std|stdev)[.:]?", re.I
-)
 _INDEX = re.compile(r"|Unnamed: 0(\.\d+)*|\.\.\.1")
 _FOOTER_ROWS = 20
 
@@ -24,13 +24,33 @@ def arrange(grid: Grid, options: Reading, expected: Collection[str]) -> RawTable
     names, body = _split_header(grid, options, expected)
     if len(body):
         names, body = _without_comments(names, body)
-        body = _without_footer(body, len(names))
+        body = _without_footnotes(body) if len(names) > 1 else body
     if not len(body):
         raise FlowGPError("The table has a header but no rows.")
     names = _fitted_to_rows(names, body)
     columns = [body.column(j) for j in range(len(names))]
     _refuse_second_header(names, columns, body)
-    return _named(names, columns, body)
+    lines = pd.Index(body.lines, name="row" if body.separator is None else "line")
+    return RawTable(names, columns, lines, body.separator, body.encoding)
+
+
+def named(raw: RawTable) -> RawTable:
+    """Leave out the index that pandas and R write, and name the other unnamed columns."""
+    names, columns, unnamed = [], list[pa.Array](), []
+    for j, (name, column) in enumerate(zip(raw.names, raw.columns, strict=True)):
+        if not name and column.null_count == len(column):
+            continue
+        leading = not columns and j + 1 < len(raw.names)
+        if leading and _INDEX.fullmatch(name) and not _has_fractions(column):
+            warn("Left out the unnamed first column, as row names. Name it to keep it.")
+            continue
+        if not name:
+            unnamed.append(name := f"column {j + 1}")
+        names.append(name)
+        columns.append(column)
+    if unnamed:
+        warn(f"Columns without a name are named by their position: {listing(unnamed)}.")
+    return replace(raw, names=names, columns=columns)
 
 
 def _split_header(
@@ -50,7 +70,9 @@ def _split_header(
     if header:
         warn(f"Took line {grid.lines[header]} as the header, and skipped those above. {advice}")
     names, first = grid.row(header), header + 1
-    if top.holds_units(first) and grid.row(first) != names:
+    if first < len(grid) and grid.separator is None and grid.row(first) == names:
+        first += 1  # a header of merged cells, two rows high
+    elif top.holds_units(first) and grid.row(first) != names:
         units = listing(filter(None, grid.row(first)), 3)
         warn(f"Skipped line {grid.lines[first]}, which looks like units: {units}. {advice}")
         first += 1
@@ -67,33 +89,25 @@ def _without_comments(names: list[str], body: Grid) -> tuple[list[str], Grid]:
     return names, body[~comment | (body.lengths == len(names)) & (body.separator != " ")]
 
 
-def _without_footer(body: Grid, width: int) -> Grid:
-    """Cut the totals and the notes below the data."""
+def _without_footnotes(body: Grid) -> Grid:
+    """Cut the lone words below the data that a gap or a lack of separators sets apart."""
     end = len(body)
     for index in range(len(body) - 1, max(len(body) - _FOOTER_ROWS, 1), -1):
-        row = body.row(index)
-        label, *others = filter(None, row)
-        if width > 1 and _SUMMARY.fullmatch(label):
-            if among(body[:index].column(row.index(label)), [label]).any():
-                break
-            end = index
-        elif width > 1 and not others and _is_word(label):
-            apart = body.lines[index] > body.lines[index - 1] + 1
-            if apart or (body.separator is not None and len(row) == 1):
-                end = index
-        else:
+        label, *others = filter(None, row := body.row(index))
+        if others or not _is_word(label):
             break
+        if body.lines[index] > body.lines[index - 1] + 1 or (body.separator and len(row) == 1):
+            end, start = index, label
     if end < len(body):
-        start = quote(next(filter(None, body.row(end))))
         warn(
-            f"Skipped {count(len(body) - end, 'line')} of totals or notes below the table, "
-            f"from line {body.lines[end]}: {start}."
+            f"Skipped {count(len(body) - end, 'line')} of notes below the table, "
+            f"from line {body.lines[end]}: {quote(start)}."
         )
     return body[:end]
 
 
 def _is_word(cell: str) -> bool:
-    return cell.lower() not in MISSING_NUMBER and not matches(pa.array([cell]), ANY_NUMBER)[0]
+    return cell.lower() not in MISSING_NUMBER and not numbers.look_like(texts([cell]))[0]
 
 
 def _fitted_to_rows(names: list[str], body: Grid) -> list[str]:
@@ -136,24 +150,3 @@ def _refuse_second_header(names: list[str], columns: list[pa.Array], body: Grid)
         raise FlowGPError(
             f"The header is repeated on line {body.lines[again.argmax()]}. Remove that line."
         )
-
-
-def _named(names: list[str], columns: list[pa.Array], body: Grid) -> RawTable:
-    """Leave out the index that pandas and R write, and name the other unnamed columns."""
-    kept: list[tuple[str, pa.Array]] = []
-    unnamed = []
-    for j, (name, column) in enumerate(zip(names, columns, strict=True)):
-        if not name and column.null_count == len(column):
-            continue
-        leading = not kept and j + 1 < len(names)
-        if leading and _INDEX.fullmatch(name) and not _has_fractions(column):
-            warn("Left out the unnamed first column, as row names. Name it to keep it.")
-            continue
-        if not name:
-            unnamed.append(name := f"column {j + 1}")
-        kept.append((name, column))
-    if unnamed:
-        warn(f"Columns without a name are named by their position: {listing(unnamed)}.")
-    return RawTable(
-        [name for name, _ in kept], [column for _, column in kept], body.lines, body.separator
-    )

@@ -5,7 +5,7 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable
 
-from flowgp.data.messages import listing, quote
+from flowgp.data.messages import listing, nearest, quote
 from flowgp.errors import FlowGPError
 
 
@@ -36,3 +36,13 @@ def find(typed: Iterable[str], names: Iterable[str]) -> dict[str, str]:
         if candidates:
             found[name] = candidates[0]
     return found
+
+
+def require(typed: list[str], names: Iterable[str], key: str) -> list[str]:
+    """The columns that `data.KEY` names, as the table spells them."""
+    found = find(typed, names := list(names))
+    for name in (name for name in typed if name not in found):
+        raise FlowGPError(
+            f"There is no column {quote(name)} for data.{key}. {nearest(name, names)}"
+        )
+    return list(found.values())
