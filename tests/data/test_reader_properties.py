@@ -66,6 +66,47 @@ def test_any_way_of_saving_a_table_reads_the_same(read, data, table):
     assert frame.astype(object).where(frame.notna(), None).to_dict("list") == table
 
 
+FORMS = ["{}", "{} kg", "{}µm", "CHF {}", "R$ {}", "US${}", "{} €"]
+FOOTERS = [[], ["sum"], ["mean", "std", "count"], ["sum", "min", "max"]]
+
+
+@quick
+@given(st.data(), st.integers(0, 10**6), st.sampled_from([",.", ";,", "\t,", "xlsx"]))
+def test_whatever_people_add_to_a_table_it_reads_the_same(read, data, seed, marks):
+    def one_of(*options):
+        return data.draw(st.sampled_from(options))
+
+    rng = np.random.default_rng(seed)
+    regions = np.repeat(["EU", "NA", "APAC", "SD"], rng.integers(3, 9, 4))
+    values = rng.lognormal(3, 0.5, (len(regions), 3)).round(2)
+    clean = pd.DataFrame(values, columns=["x", "z", "y"]).assign(region=regions)
+    summed, label = one_of(["y"], ["x", "z", "y"]), one_of("Total 2024", "Mittelwert", "合计")
+
+    def summary(rows, how):
+        found = rows[summed].agg(how).round(2).to_frame().T
+        return found.assign(region=f"{rows['region'].iloc[0]} {label} {how}")
+
+    groups = [rows for _, rows in clean.groupby("region", sort=False)]
+    parts = one_of(
+        [clean, *(summary(clean, how) for how in one_of(*FOOTERS))],
+        [summary(clean, "sum"), clean],
+        [*(part for rows in groups for part in (rows, summary(rows, "sum"))), summary(clean, "sum")],
+    )
+    table = pd.concat([clean[:0], *parts], ignore_index=True)
+    for name in "xzy":
+        form, mark = one_of(*FORMS), "." if marks == "xlsx" else marks[1]
+        texts = table[name].map("{:.2f}".format, na_action="ignore").str.replace(".", mark)
+        table[name] = table[name] if form == "{}" else texts.map(form.format, na_action="ignore")
+    if marks == "xlsx":
+        merged = table.set_index(["region", table.index.map("r{}".format)]).rename_axis(["region", "id"])
+        merged.to_excel(file := io.BytesIO(), merge_cells=True)
+        found = read(file.getvalue(), drop="id")
+    else:
+        text = table.to_csv(index=False, sep=marks[0], decimal=marks[1])
+        found = read(text.encode(one_of("utf-8", "utf-8-sig", "utf-16")))
+    assert found.to_dict("list") == clean.to_dict("list")
+
+
 @quick
 @given(st.lists(st.floats(allow_infinity=False), min_size=1, max_size=8))
 def test_exported_floats_read_back_exactly(read, values):
@@ -83,7 +124,7 @@ def test_one_stray_word_is_refused_by_its_line(read, values, data, word):
 
 
 @settings(quick, max_examples=150)
-@given(st.text('ab12.,;\t "\n\n#-%é\0', max_size=40) | st.binary(max_size=40))
+@given(st.text('ab12.,;\t "\n\n\n#-%é\0$:h(', max_size=60) | st.binary(max_size=40))
 def test_any_content_gives_a_table_or_a_message(read, content):
     with suppress(FlowGPError):
         frame = read(content)
