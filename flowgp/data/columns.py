@@ -69,7 +69,7 @@ def refuse(column: pd.Series, stray: np.ndarray, noun: str, advice: str) -> None
         return
     row, texts, name = int(stray.argmax()), labels(column), quote(str(column.name))
     index = column.index if column.index.name in ("line", "row") else pd.RangeIndex(1, row + 2)
-    first = f"{quote(texts[row].as_py())} on {location(index, row)}"
+    first = f"{quote(label(column.iloc[row]))} on {location(index, row)}"
     amounts = parsing.look_like(texts, any_unit=True) & ~cells.among(texts, ["0"])
     units = parsing.split(texts)[1].to_numpy()
     if noun == "numbers" and amounts[row] and (other := amounts & (units != units[row])).any():

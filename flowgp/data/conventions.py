@@ -73,7 +73,7 @@ class Conventions(Section):
         return x
 
     def require_units(self, texts: Mapping[str, pa.Array]) -> None:
-        """Refuse numbers in another unit than the training rows had. Bare ones are in that unit."""
+        """Refuse numbers in another unit than the training rows had."""
         for name in (name for name in self.units if name in texts):
             if (unit := numbers.unit_of(texts[name])) not in ("", self.units[name]):
                 raise FlowGPError(

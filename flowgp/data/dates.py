@@ -84,12 +84,12 @@ def times_of_day(column: pd.Series) -> np.ndarray:
     return columns.parsed(column, parse, "times of day", "Write it like 14:30")
 
 
-def _years(cells_: pa.Array, orders: dict[str, DateOrder | None]) -> np.ndarray:
-    texts = _series(cells_).str.upper()
+def _years(labels: pa.Array, orders: dict[str, DateOrder | None]) -> np.ndarray:
+    texts = _series(labels).str.upper()
     number = pd.to_numeric(texts.str.replace(",", "."), errors="coerce").to_numpy(float)
     sheet, packed, unix, milli = ((a <= number) & (number <= b) for a, b in NUMBERINGS.values())
     # Two digits are a year from 1969 to 2068. For pandas, that would depend on today's date.
-    texts = texts.where(packed | cells.matches(cells_, PATTERN)).str.replace(
+    texts = texts.where(packed | cells.matches(labels, PATTERN)).str.replace(
         r"^((?:[A-Z]+\.?,? ?)*\d\d?(?:\W+\d\d?\W+|[^\d:]+))(\d\d)(?![\d:]|\W+\d{4})",
         lambda date: date[1] + ("20" if date[2] < "69" else "19") + date[2],
         regex=True,
@@ -97,10 +97,9 @@ def _years(cells_: pa.Array, orders: dict[str, DateOrder | None]) -> np.ndarray:
     for form, order in orders.items():
         texts = texts.str.replace(form, r"\3-\1-\2" if order == "mdy" else r"\3-\2-\1", regex=True)
     texts = texts.str.replace(r"(\d+)年(\d+)月(\d+)日", r"\1-\2-\3", regex=True)
-    parsed = _seconds(texts.where(texts.str.contains(r"\d{4}", na=False)))
-    seconds = np.select(
-        [sheet, unix, milli], [(number - 25_569) * 86_400, number, number / 1e3], parsed
-    )
+    seconds = _seconds(texts.where(texts.str.contains(r"\d{4}", na=False))).copy()
+    seconds[sheet] = (number[sheet] - 25_569) * 86_400
+    seconds[unix], seconds[milli] = number[unix], number[milli] / 1000
     return np.where((number >= 1000) & (number <= 3000), number, 1970 + seconds / _YEAR_SECONDS)
 
 

@@ -66,9 +66,8 @@ def as_timedelta(values: np.ndarray) -> np.ndarray:
 
 def parse(texts: pa.Array) -> np.ndarray:
     """The seconds in `1:23:45`, `23:45`, `2 days 03:00:00`, `1h 30m` or `PT90M`, or else NaN."""
-    codes, distinct = pd.factorize(
-        cells.blank(texts, ~cells.matches(texts, r"^[−-]?P?T?\d")).to_pandas()
-    )
+    hopeless = cells.matches(texts, r"(?i)^[^−\dP-]|\d ?[^\d :.,wdhmsunµμ]")
+    codes, distinct = pd.factorize(cells.blank(texts, hopeless).to_pandas())
     spans = pd.to_timedelta([*map(_for_pandas, distinct), None], errors="coerce")
     return (spans / pd.Timedelta(1, "s")).to_numpy()[codes]
 

@@ -8,7 +8,15 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from flowgp.data.cells import LETTER, blank, matches, present, texts, without_missing, without_missing_numbers
+from flowgp.data.cells import (
+    LETTER,
+    blank,
+    matches,
+    present,
+    texts,
+    without_missing,
+    without_missing_numbers,
+)
 
 Decimal = Literal["point", "comma"]
 _SPACE = " \u00a0\u202f\u2009"
@@ -56,7 +64,9 @@ def split(cells: pa.Array) -> tuple[pa.Array, pd.Series]:
 
 def look_like(cells: pa.Array, any_unit: bool = False) -> np.ndarray:
     """A mask of the cells that are numbers by either decimal mark, bare or with a sign like %."""
-    signless = pc.replace_substring_regex(cells, rf"{_GAP}[\p{{Sc}}%]{_GAP}", "", max_replacements=1)
+    signless = pc.replace_substring_regex(
+        cells, rf"{_GAP}[\p{{Sc}}%]{_GAP}", "", max_replacements=1
+    )
     return matches(split(cells)[0] if any_unit else signless, _BARE)
 
 
@@ -76,7 +86,10 @@ def is_column(cells: pa.Array) -> bool:
 
 def unit_of(cells: pa.Array) -> str:
     """The commonest unit in the column, or "" if none of its cells has one."""
-    return "" if plain(cells) is not None else "".join(split(cells)[1].replace("", None).mode()[:1])
+    if plain(cells) is not None:
+        return ""
+    units = split(cells)[1]
+    return "".join(units[units != ""].mode()[:1])
 
 
 def parse(cells: pa.Array, decimal: Decimal = "point") -> tuple[np.ndarray, np.ndarray]:

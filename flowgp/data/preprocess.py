@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from flowgp.data import cells, columns, leaks, ranges, replicates, spellings
 from flowgp.data.conventions import Conventions
 from flowgp.data.messages import count, listing
+from flowgp.data.reader.names import require_present
 from flowgp.data.scaling import is_binary, median, moments, without_extremes
 from flowgp.data.screening import ColumnKind, usable_columns
 from flowgp.data.warp import Warp
@@ -163,15 +164,8 @@ class Preprocessor:
 
     def in_user_units(self, x: pd.DataFrame) -> np.ndarray:
         """The user's columns as numbers and levels, unscaled. NaN, with a warning, if missing."""
-        present = set(x.columns.tolist())
-        if missing := [name for name in self.names if name not in present]:
-            raise FlowGPError(
-                f"The table lacks {count(len(missing), 'column')} that the model uses: "
-                f"{listing(missing, 10)}."
-            )
-        _require_unique_names(
-            x.columns[x.columns.isin(self.names)] if len(present) < x.shape[1] else []
-        )
+        require_present(self.names, x)
+        _require_unique_names(x.columns[x.columns.isin(self.names)])
         encoded = self._read(x)
         absent = np.isnan(encoded)
         if absent.any():
@@ -274,6 +268,6 @@ def _indicators(
     return rows[coded.indices.to_numpy()], unseen, merged
 
 
-def _require_unique_names(names: pd.Index | list[str]) -> None:
-    if repeated := [name for name, times in Counter(list(names)).items() if times > 1]:
+def _require_unique_names(names: pd.Index) -> None:
+    if repeated := [name for name, times in Counter(names).items() if times > 1]:
         raise FlowGPError(f"Column names must differ, but these repeat: {listing(repeated)}.")

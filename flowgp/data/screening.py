@@ -1,4 +1,4 @@
-"""Screen columns: which can serve as covariates, and whether the target can be fitted."""
+"""Screen columns: which can serve as covariates, and which rows have a target."""
 
 import re
 from collections.abc import Collection
@@ -56,7 +56,7 @@ def classify(frame: pd.DataFrame, times: Collection[str] = ()) -> dict[str, Colu
     }
     numeric = frame.drop(columns=list(kinds))
     values = columns.numbers(numeric)
-    empty, constant = np.isnan(values).all(axis=0), ~_varies(values)
+    empty, constant = np.isnan(values).all(axis=0), ~varies(values)
     for j, name in enumerate(numeric.columns):
         if constant[j]:
             kinds[name] = ColumnKind.EMPTY if empty[j] else ColumnKind.CONSTANT
@@ -97,33 +97,11 @@ def with_target(table: pd.DataFrame, target: str | list[str], noun: str = "row")
     return table[~missing]
 
 
-def checked_target(y: np.ndarray | pd.Series, name: str | None = None) -> np.ndarray:
-    """The target as a float64 vector, if it can be fitted."""
-    target = "The target" if name is None else f"The target {quote(name)}"
-    try:
-        if np.iscomplexobj(y) or np.asarray(y).dtype.kind in "mM":
-            raise TypeError(f"it has dtype {np.asarray(y).dtype}")
-        values = np.where(pd.isna(y), np.nan, y).astype(np.float64)
-    except (TypeError, ValueError) as error:
-        raise FlowGPError(f"{target} is not numeric: {error}.") from error
-    if values.ndim != 1:
-        raise FlowGPError(f"{target} must be one column, but has shape {values.shape}.")
-    if np.isinf(values).any():
-        raise FlowGPError(f"{target} has {count(np.isinf(values).sum(), 'infinite value')}.")
-    if np.isnan(values).any():
-        raise FlowGPError(f"{target} is missing (NaN) in {count(np.isnan(values).sum(), 'row')}.")
-    if len(values) < 2:
-        raise FlowGPError(f"A fit needs at least 2 rows, but got {count(len(values), 'sample')}.")
-    if not _varies(values):
-        raise FlowGPError(f"{target} is constant: it is {values[0]:g} in every training row.")
-    return values
-
-
 def names_an_identifier(name: str) -> bool:
     return bool(_IDENTIFIER.fullmatch(" ".join(words(name))))
 
 
-def _varies(values: np.ndarray) -> np.ndarray:
+def varies(values: np.ndarray) -> np.ndarray:
     low, high = (extreme.reduce(values, axis=0, initial=np.nan) for extreme in (np.fmin, np.fmax))
     return high / 2 - low / 2 > ROUNDING / 2 * np.abs(high)
 

@@ -39,8 +39,8 @@ def for_testing(
         test = _stratified(units, classes, held_out, split.seed, "data.test_fraction")
     if len(test) and rows < len(origins):
         warn(
-            f"Found copies of earlier rows, target and all, in {count(len(origins) - rows, 'row')}. "
-            "None is a test row, and the copies of test rows are left out."
+            f"Found copies of earlier rows in {count(len(origins) - rows, 'row')}. None of them is "
+            "a test row, and those of test rows are left out."
         )
     return _sides(origins, own[test])
 

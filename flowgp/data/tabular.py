@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from flowgp.config.data import DataSettings, Diabetes, File
+from flowgp.config.data import Diabetes, File
 from flowgp.config.fit import Model
+from flowgp.config.section import Section
 from flowgp.data import (
     cells,
     classes,
@@ -66,7 +67,7 @@ def divide(settings: File | Diabetes, source: Source, model: Model) -> Dataset:
     return Dataset(x_train, train.y, x_test, test.y, groups_train=groups)
 
 
-def telling(x: pd.DataFrame, groups: pd.Series | None, settings: DataSettings) -> pd.DataFrame:
+def telling(x: pd.DataFrame, groups: pd.Series | None, settings: Section) -> pd.DataFrame:
     """The columns that tell rows apart for a fit, which a row's number does not."""
     return pd.concat([x[_covariates(x, settings)], groups], axis=1)
 
@@ -148,7 +149,7 @@ def _known(table: pd.DataFrame, settings: File | Diabetes) -> dict[str, str]:
     return {named[0]: find([named[1]], table)[named[1]]} if named else {}
 
 
-def _covariates(x: pd.DataFrame, settings: DataSettings) -> list[str]:
+def _covariates(x: pd.DataFrame, settings: Section) -> list[str]:
     """The columns that a fit can use, whether or not it merges spellings."""
     kinds, dates = (
         classify(x),

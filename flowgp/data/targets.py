@@ -12,7 +12,7 @@ from flowgp.config.fit import COUNTS, Model
 from flowgp.data import columns, durations, spellings
 from flowgp.data.messages import count, listing, location, quote
 from flowgp.data.scaling import moments
-from flowgp.data.screening import checked_target
+from flowgp.data.screening import varies
 from flowgp.errors import FlowGPError
 
 Columns: TypeAlias = pd.Series | pd.DataFrame
@@ -86,7 +86,15 @@ def checked(y: Columns, model: Model) -> Target:
     if model.likelihood == "bernoulli":
         classes = _classes(y, model.positive_class)
         return Target(as_classes(y, classes, model), classes)
-    values = checked_target(as_numbers(y, model), None if y.name is None else str(y.name))
+    values = as_numbers(y, model)
+    if infinite := np.isinf(values).sum():
+        raise FlowGPError(f"{_named(y)} has {count(infinite, 'infinite value')}.")
+    if absent := np.isnan(values).sum():
+        raise FlowGPError(f"{_named(y)} is missing (NaN) in {count(absent, 'row')}.")
+    if len(values) < 2:
+        raise FlowGPError(f"A fit needs at least 2 rows, but got {count(len(values), 'sample')}.")
+    if not varies(values):
+        raise FlowGPError(f"{_named(y)} is constant: it is {values[0]:g} in every training row.")
     if model.likelihood == "poisson":
         need = f"model.likelihood=poisson needs counts up to {LARGEST_POISSON:,}"
         _refuse(y, values > LARGEST_POISSON, need, "Set model.likelihood=negative_binomial.")

@@ -108,9 +108,9 @@ def check_rows(
             continue
         if isinstance(data, File):
             warn(
-                f"Trial {number} was fitted to other rows than its table gives now, as this release "
-                "reads and splits it. Finished trials are kept, and the report does not pair them "
-                "with trials on other rows."
+                f"Trial {number} was fitted to other rows than its table gives now, as this "
+                "release reads and splits it. Finished trials are kept, and the report does not "
+                "pair them with trials on other rows."
             )
             return
         if now == _made_digest(config, sources):  # it is not random

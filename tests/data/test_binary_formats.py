@@ -110,7 +110,10 @@ def test_merged_cells_hold_their_value_for_each_row(read, content):
 
 def saved_as(content, value):
     """The workbook with this XML in place of each formula's absent value."""
-    with zipfile.ZipFile(io.BytesIO(content)) as old, zipfile.ZipFile(file := io.BytesIO(), "w") as new:
+    with (
+        zipfile.ZipFile(io.BytesIO(content)) as old,
+        zipfile.ZipFile(file := io.BytesIO(), "w") as new,
+    ):
         for name in old.namelist():
             new.writestr(name, re.sub(rb"><f>([^<]*)</f><v ?(/>|></v>)", value, old.read(name)))
     return file.getvalue()
@@ -119,7 +122,7 @@ def saved_as(content, value):
 def test_formulas_without_saved_values_are_refused_as_that(read):
     content = sheet([["x", "twice", "y"], *([k, f"=2*A{k + 1}", k % 3] for k in range(1, 7))])
     for unsaved in (content, saved_as(content, rb"><f>\1</f><v>0</v>")):
-        with pytest.raises(FlowGPError, match="'twice' has formulas without saved values.* row 2"):
+        with pytest.raises(FlowGPError, match=r"'twice' has formulas without saved values.* row 2"):
             read(unsaved)
         assert list(read(unsaved, drop="twice")) == ["x", "y"]
     assert read(saved_as(content, rb"><f>\1</f><v>4</v>"))["twice"].tolist() == [4] * 6

@@ -19,11 +19,36 @@ WHOLE = np.arange(12) * 7 + 1
 
 
 def csv(cells, **options):
-    return pd.DataFrame({"a": list(cells), "y": np.cos(range(len(cells)))}).to_csv(index=False, **options)
+    return pd.DataFrame({"a": list(cells), "y": np.cos(range(len(cells)))}).to_csv(
+        index=False, **options
+    )
 
 
-MONEY = ["R$ {}", "CHF {}", "US${}", "${}", "{} €", "{} EUR", "Rs. {}", "kr {}", "₩{}", "{} zł", "{}円"]
-MEASURES = ["{}kg", "{} kg", "{} °C", "{}µm", "{} mg/L", "{} m2", "{} m³", "{} sq ft", "{} кг", '{}"']
+MONEY = [
+    "R$ {}",
+    "CHF {}",
+    "US${}",
+    "${}",
+    "{} €",
+    "{} EUR",
+    "Rs. {}",
+    "kr {}",
+    "₩{}",
+    "{} zł",
+    "{}円",
+]
+MEASURES = [
+    "{}kg",
+    "{} kg",
+    "{} °C",
+    "{}µm",
+    "{} mg/L",
+    "{} m2",
+    "{} m³",
+    "{} sq ft",
+    "{} кг",
+    '{}"',
+]
 
 
 @pytest.mark.parametrize("form", [*MONEY, *MEASURES])
@@ -31,10 +56,14 @@ MEASURES = ["{}kg", "{} kg", "{} °C", "{}µm", "{} mg/L", "{} m2", "{} m³", "{
 def test_numbers_with_one_unit_are_numbers(read, form, values, digits):
     cells = [form.format(format(value, digits)) for value in values]
     assert read(csv(cells))["a"].tolist() == list(values)
-    german = csv([cell.replace(".", ",").replace("Rs,", "Rs.") for cell in cells], sep=";", decimal=",")
+    german = csv(
+        [cell.replace(".", ",").replace("Rs,", "Rs.") for cell in cells], sep=";", decimal=","
+    )
     assert read(german)["a"].tolist() == list(values)
     frame = pd.DataFrame({"a": cells})
-    assert Preprocessor.fit(frame, values, "paper").in_user_units(frame)[:, 0].tolist() == list(values)
+    assert Preprocessor.fit(frame, values, "paper").in_user_units(frame)[:, 0].tolist() == list(
+        values
+    )
 
 
 @pytest.mark.parametrize(
@@ -56,7 +85,10 @@ def test_so_are_the_usual_slips_in_writing_them(read, cells, values):
 @pytest.mark.parametrize(
     "cells",
     [
-        *([form.format(k) for k in WHOLE] for form in ("P{:03}", "site{}", "Lot {}", "SKU {}", "v{}.2")),
+        *(
+            [form.format(k) for k in WHOLE]
+            for form in ("P{:03}", "site{}", "Lot {}", "SKU {}", "v{}.2")
+        ),
         [f"{k}{'AB'[k % 2]}" for k in WHOLE],
         [f"{'EIJ'[k % 3]}{k}.9" for k in WHOLE],
         ["1st", "2nd", "3rd", "4th"],
@@ -72,7 +104,14 @@ def test_labels_stay_labels(read, cells):
 
 @pytest.mark.parametrize(
     ("usual", "odd"),
-    [("{}%", "43"), ("{}", "43%"), ("{}kg", "43g"), ("{} kg", "43"), ("${}", "€43"), ("CHF {}", "EUR 43")],
+    [
+        ("{}%", "43"),
+        ("{}", "43%"),
+        ("{}kg", "43g"),
+        ("{} kg", "43"),
+        ("${}", "€43"),
+        ("CHF {}", "EUR 43"),
+    ],
 )
 def test_mixed_units_are_refused_by_their_line(read, usual, odd):
     cells = [*map(usual.format, WHOLE), odd]
@@ -147,3 +186,7 @@ def test_a_fit_uses_them():
     x["idle"] = rng.normal(size=630)
     model = FlowGPRegressor(steps=100, random_state=0).fit(x[:420], y[:420])
     assert model.score(x[420:], y[420:]) > 0.8
+
+
+def test_a_targets_na_beside_two_codes_is_missing(read):
+    assert read(csv(["POS", "NEG", "NA"] * 3), "a")["a"].isna().sum() == 3

@@ -11,7 +11,9 @@ from flowgp.data.sources import make_dataset, read_source
 from flowgp.runs import trial
 
 RNG = np.random.default_rng(0)
-CLEAN = pd.DataFrame(RNG.normal(size=(60, 2)).round(3), columns=["a", "b"]).assign(kind=[*"pqr"] * 20)
+CLEAN = pd.DataFrame(RNG.normal(size=(60, 2)).round(3), columns=["a", "b"]).assign(
+    kind=[*"pqr"] * 20
+)
 TARGETS = {
     "gaussian": (CLEAN["a"] + RNG.normal(size=60)).round(2),
     "bernoulli": (CLEAN["a"] > 0.9).astype(int),

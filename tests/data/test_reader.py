@@ -88,6 +88,7 @@ REFUSED = [
     ("a,a,y\n1,2,3\n", "repeated names: 'a'"),
     ("a,y\n1,2\n3,4\na,y\n5,6\n", "repeated on line 4"),
     ("a,y\n1,2\noops,3\n4,5\n", r"'oops' on line 3.*data.missing=WORD \(--missing WORD\)"),
+    ("a,y\n1,2\n\x1d,3\n4,5\n", "'' on line 3"),
     ("a,y\noops,2\n3,3\n4,5\n", "'oops' on line 2"),
     ("a,y\n" + "<LOD,1\n" * 9 + "0.1,2\n0.2,3\n0.3,4\n", "9 other values"),
     ("a,y\n1,2\n-Inf,3\n", "infinite value, first on line 3"),

@@ -90,7 +90,10 @@ def test_whatever_people_add_to_a_table_it_reads_the_same(read, data, seed, mark
     parts = one_of(
         [clean, *(summary(clean, how) for how in one_of(*FOOTERS))],
         [summary(clean, "sum"), clean],
-        [*(part for rows in groups for part in (rows, summary(rows, "sum"))), summary(clean, "sum")],
+        [
+            *(part for rows in groups for part in (rows, summary(rows, "sum"))),
+            summary(clean, "sum"),
+        ],
     )
     table = pd.concat([clean[:0], *parts], ignore_index=True)
     for name in "xzy":
@@ -98,7 +101,9 @@ def test_whatever_people_add_to_a_table_it_reads_the_same(read, data, seed, mark
         texts = table[name].map("{:.2f}".format, na_action="ignore").str.replace(".", mark)
         table[name] = table[name] if form == "{}" else texts.map(form.format, na_action="ignore")
     if marks == "xlsx":
-        merged = table.set_index(["region", table.index.map("r{}".format)]).rename_axis(["region", "id"])
+        merged = table.set_index(["region", table.index.map("r{}".format)]).rename_axis(
+            ["region", "id"]
+        )
         merged.to_excel(file := io.BytesIO(), merge_cells=True)
         found = read(file.getvalue(), drop="id")
     else:

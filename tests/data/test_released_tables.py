@@ -25,7 +25,7 @@ TABLE = pd.DataFrame(
         "y": [k % 6 for k in range(20)],
     }
 )
-QUICK_TABLE = "data=table data.path=table data.target=y train.steps=5 output_dir=out".split()
+QUICK_TABLE = ["data=table", "data.path=table", "data.target=y", "train.steps=5", "output_dir=out"]
 DATA = {
     **{"test_fraction": 0.2, "folds": None, "fold": 0, "seed": 0},
     **dict.fromkeys(["encoding", "separator", "decimal", "header_row", "sheet"]),
@@ -67,7 +67,8 @@ def test_it_resumes_and_extends_and_says_that_the_table_reads_differently(unrun,
     assert "does not read as" not in unrun("resume", "out").err
     assert "1 new trial, which makes 3" in unrun("extend", "out", "seed=range(3)").err
     assert "3 new trials" in unrun("extend", "out", "data.groups=null,size").err
-    assert (output_dir := OutputDir.open(out)).results()[0].status == "finished"
+    output_dir = OutputDir.open(out)
+    assert output_dir.results()[0].status == "finished"
 
     Path("model").write_bytes(fitted(output_dir, 2).files["model.flowgp"])
     model = load("model")

@@ -24,8 +24,14 @@ def test_each_side_gets_its_share_of_each_class(units, share):
             for k in range(4)
         ]
         assert sorted(np.concatenate([test for _, test in folds])) == list(ROWS)
-        held = splits.for_testing(np.arange(200), Split(test_fraction=0.25, seed=seed), units, classes)
-        for train, test in [*folds, held, splits.for_validation(np.arange(200), 0.25, seed, units, classes)]:
+        held = splits.for_testing(
+            np.arange(200), Split(test_fraction=0.25, seed=seed), units, classes
+        )
+        for train, test in [
+            *folds,
+            held,
+            splits.for_validation(np.arange(200), 0.25, seed, units, classes),
+        ]:
             assert sorted([*train, *test]) == list(ROWS) and abs(len(test) - 50) < slack
             assert set(classes[train]) == set(classes[test]) == {0, 1}
             assert abs(classes[test].sum() - 50 * share) < slack

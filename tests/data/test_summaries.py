@@ -125,7 +125,9 @@ def test_durations_and_amounts_add_up_too(read):
     for cells in (["1:10:00", "0:25:30", "2:00:00", "0:07:12", "3:42:42"], [*"2357", "17"]):
         cells = [cell if ":" in cell else f"CHF {cell}0.00" for cell in cells]
         labels = ["a", "b", "a", "b", "Total"]
-        assert len(read(csv(pd.DataFrame({"kind": labels, "x": [1, 2, 3, 5, None], "y": cells})))) == 4
+        assert (
+            len(read(csv(pd.DataFrame({"kind": labels, "x": [1, 2, 3, 5, None], "y": cells})))) == 4
+        )
 
 
 @pytest.mark.parametrize("label", ["SD", "average", "Total", "mean"])

@@ -3,9 +3,9 @@
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
-from flowgp.data.messages import listing, nearest, quote
+from flowgp.data.messages import count, listing, nearest, quote
 from flowgp.errors import FlowGPError
 
 
@@ -42,7 +42,18 @@ def require(typed: list[str], names: Iterable[str], key: str) -> list[str]:
     """The columns that `data.KEY` names, as the table spells them."""
     found = find(typed, names := list(names))
     for name in (name for name in typed if name not in found):
-        raise FlowGPError(
-            f"There is no column {quote(name)} for data.{key}. {nearest(name, names)}"
-        )
+        offer = nearest(name, names)
+        raise FlowGPError(f"There is no column {quote(name)} for data.{key}. {offer}")
     return list(found.values())
+
+
+def require_present(
+    used: Iterable[str], found: Collection[str], spare: Collection[str] = ()
+) -> None:
+    """Refuse new rows that lack a `used` column, and offer the nearest of their `spare` ones."""
+    if missing := [name for name in used if name not in found]:
+        raise FlowGPError(
+            f"The table lacks {count(len(missing), 'column')} that the model uses: "
+            f"{listing(missing, 10)}."
+            + (f" {nearest(missing[0], sorted(spare), 'other columns')}" if spare else "")
+        )

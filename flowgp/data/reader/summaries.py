@@ -54,7 +54,10 @@ def removed(raw: RawTable, options: Reading) -> RawTable:
 
 
 def _summaries(table: Cells) -> list[int]:
-    """The blocks of rows that summarise the runs between them, if together they leave no doubt."""
+    """The blocks of rows that summarise the runs between them, if together they leave no doubt.
+
+    Each row must add to the odds, and the runs must cover most of the table.
+    """
     found, sure, start, longest, log_odds = list[int](), 0, 0, LONGEST_GROUP, 0.0
     while log_odds > len(found) - math.log(SURE):
         options = []
@@ -66,7 +69,8 @@ def _summaries(table: Cells) -> list[int]:
         gain, row, start = max(options)
         found, log_odds = [*found, *range(row, start)], log_odds + gain
         longest = min(100 * (start + 1) // max(len(found), 1), LONGEST_GROUP)
-        if log_odds > math.log(SURE) + len(found) - 1 and gain >= 0 and 2 * start > len(table.values):
+        is_proven = gain >= 0 and log_odds > math.log(SURE) + len(found) - 1
+        if is_proven and start > len(table.values) / 2:
             sure = len(found)
     return found[:sure]
 

@@ -19,11 +19,11 @@ from flowgp.data import cells, durations, numbers
 from flowgp.data.columns import labels, refuse
 from flowgp.data.conventions import Conventions
 from flowgp.data.dataset import Source
-from flowgp.data.messages import count, listing, location, naming_file, nearest, option, quote
+from flowgp.data.messages import count, listing, location, naming_file, option, quote
 from flowgp.data.reader import formats
 from flowgp.data.reader.decimal import decimal_mark
 from flowgp.data.reader.grid import RawTable
-from flowgp.data.reader.names import find, require, tidy
+from flowgp.data.reader.names import find, require, require_present, tidy
 from flowgp.errors import FlowGPError, warn
 
 _FOR_THE_COLUMN = f"Set {option('categorical', 'NAME')} or {option('drop', 'NAME')}, correct it"
@@ -47,10 +47,10 @@ def read_table(
         dropped = {*roles["drop"], *set(find(ignore, raw.names).values()) - {*needed, *groups}}
         declared = {*roles["categorical"], *raw.categorical - needed}
         columns = _select(raw, [name for name in raw.names if name not in dropped], options)
-        found, numeric = {}, {}
+        found, numeric, worded = {}, {}, {*declared, *groups, *roles["dates"]}
         for name, column in columns.items():
             is_text = not pa.types.is_floating(column.type)
-            if name in (*declared, *groups, *roles["dates"]):
+            if name in worded:
                 found[name] = cells.without_missing(_labels(column), name in declared)
             elif is_text and durations.recognise(name, column):
                 found[name] = durations.as_timedelta(durations.parse(column))
@@ -58,7 +58,8 @@ def read_table(
                 found[name] = _labels(column)
             elif name in needed - {*outputs} or numbers.is_column(column):
                 numeric[name] = column
-            else:
+            else:  # a target's NA is a third class only on request
+                column = cells.blank(column, cells.among(column, ["NA"] * (name in outputs)))
                 found[name] = cells.without_missing(_labels(column))
         table = _frame(raw, columns, found | _numbers(raw, numeric, options, needed))
     units = {name: unit for name in numeric if (unit := numbers.unit_of(numeric[name]))}
@@ -90,13 +91,8 @@ def typed(
     `optional` may be absent.
     """
     found = find(numeric, raw.names)
-    if missing := [name for name in numeric if name not in found and name not in optional]:
-        spare = sorted(set(raw.names) - set(found.values()))
-        raise FlowGPError(
-            f"The table lacks {count(len(missing), 'column')} that the model uses: "
-            f"{listing(missing, 10)}."
-            + (f" {nearest(missing[0], spare, 'other columns')}" if spare else "")
-        )
+    spare = set(raw.names) - set(found.values())
+    require_present((name for name in numeric if name not in optional), found, spare)
     selected = _select(raw, list(dict.fromkeys(found.values())), options)
     columns = {name: selected[own] for name, own in found.items()}
     wanted = {
@@ -140,7 +136,7 @@ def _select(raw: RawTable, names: list[str], options: Reading) -> dict[str, pa.A
         if raw.separator is None and (unsaved := cells.among(columns[name], [cells.UNSAVED])).any():
             raise FlowGPError(
                 f"Column {quote(name)} has formulas without saved values, first on "
-                f"{location(raw.lines, unsaved.argmax())}. Open the workbook in a spreadsheet "
+                f"{location(raw.lines, int(unsaved.argmax()))}. Open the workbook in a spreadsheet "
                 f"program and save it, or leave the column out with {option('drop', 'NAME')}."
             )
         if options.missing:
