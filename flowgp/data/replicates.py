@@ -106,7 +106,7 @@ def _times_pasted(times: np.ndarray, is_discrete: bool) -> int:
 
 def _is_fine(y: np.ndarray) -> bool:
     """Whether the resolution is so fine, beside the values' spacing, that ties are unlikely."""
-    steps = np.diff(np.unique(y))
+    steps = np.diff(np.unique(y) / 2)
     return len(steps) >= FEWEST_DISTINCT and bool(np.median(steps) > 4 * steps.min())
 
 

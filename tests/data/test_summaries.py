@@ -173,6 +173,15 @@ def test_a_total_that_is_out_of_date_is_for_the_user_to_settle(read):
     assert [len(read(content, summaries=how)) for how in ("keep", "none")] == [27, 28]
 
 
+def test_so_is_one_subtotal_among_others(read):
+    clean = table(sizes=(7, 5, 9, 6, 3))
+    *parts, last = subtotals("sum", columns=["y"], grand=False)(clean)
+    content = csv(*parts, last.assign(y=12.5), clean[:7].assign(site="Thun"))
+    with pytest.raises(FlowGPError, match="line 36 looks like a summary"):
+        read(content)
+    assert len(read(content, summaries="skip")) == 37
+
+
 def test_so_is_an_unknown_statistic_below_the_others(read):
     clean = table()
     content = csv(clean, row(clean, "Mean", "mean"), row(clean, "Skew", "skew"))

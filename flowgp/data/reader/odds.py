@@ -19,7 +19,8 @@ class Cells(NamedTuple):
     values: np.ndarray
     """The numbers, with NaN for anything else."""
     shapes: np.ndarray
-    """Codes that are equal for cells that look alike, such as all numbers, or `s1` and `s22`."""
+    """Codes that are equal for cells that look alike, such as all numbers, or `s1` and `s22`.
+    An empty cell has 0."""
     rarity: np.ndarray
     """For each column of `shapes`, one over the chance that a row brings a new shape."""
 
@@ -40,11 +41,11 @@ class Cells(NamedTuple):
         filled = ~np.isnan(self.values[row])
         value, data = self.values[row, filled], self.values[run][:, filled]
         if len(data) == 1 or not data.size:
-            return float(data.size and (data == value).all())
+            return float(data.size and (abs(data - value) <= _step(value).clip(max=1) / 2).all())
         ratios = _ratios(value, data)
         ratios[2:] *= any_statistic
         odds = WEIGHTS @ (0.1 + 0.1 * WEIGHTS @ ratios + 0.8 * ratios).prod(axis=1)
-        return max(odds, float(len(value) > 1 and ratios.all(axis=1).any()))
+        return max(odds, float((any_statistic or len(value) > 1) and ratios.all(axis=1).any()))
 
 
 def _ratios(value: np.ndarray, data: np.ndarray) -> np.ndarray:

@@ -38,6 +38,7 @@ def removed(raw: RawTable, options: Reading) -> RawTable:
             beyond = ((kept - last[way]) * way > 0).sum() if way in last else None
             notes, unsure = _leftovers(table, kept[::way], beyond)
             kept, doubtful = np.setdiff1d(kept, notes), doubtful + unsure
+    doubtful += _alike(table, kept)
     if doubtful and options.summaries is None:
         raise FlowGPError(
             f"The row on {location(raw.lines, min(doubtful))} looks like a summary, but does not "
@@ -79,16 +80,17 @@ def _blocks(table: Cells, start: int, longest: int) -> Iterator[tuple[float, int
     """The log odds, first row and end of blocks that may summarise the rows from `start` on.
 
     A footer gains by its look. Any other block must begin with a new label or gap, and with the
-    sum or the mean. It shares its odds with all the rows before it that look new.
+    sum or the mean. It shares its odds with the rows before it that look new too.
     """
     (values, shapes, _), rows = table.at(slice(start, start + longest)), len(table.values)
     new = np.unique(np.concatenate([np.unique(own, return_index=True)[1] for own in shapes.T]))[1:]
     sums, seen = np.nancumsum(values, 0)[new - 1], np.isfinite(values).cumsum(0)[new - 1]
     error = np.fmin(abs(values[new] / sums - 1), abs(values[new] * seen / sums - 1))
-    distance = np.nanmean(np.where(values[new] == sums, 0, error).clip(max=0.1), axis=1)
+    distance = np.nanmean(np.where(values[new] == sums, 0.01 * (sums == 0), error).clip(max=0.1), axis=1)
     for k in (k for k in np.argsort(distance, kind="stable")[:5] if distance[k] < 0.04):
         if proofs := _proofs(table, start, first := start + new[k], is_footer=False):
-            yield sum(proofs) - math.log(k + 1), first, first + len(proofs)
+            rivals = (k + 1) * min(RAREST / table.look(first, slice(start, first)), 1)
+            yield sum(proofs) - math.log(max(rivals, 1)), first, first + len(proofs)
     depth = np.clip(10**7 // table.values.size, 2, LONGEST_FOOTER) if start < 3 else 0
     for first in range(max(rows - depth, start + FEWEST), rows):
         if sum(proofs := _proofs(table, start, first, is_footer=True)) > 1:
@@ -117,16 +119,23 @@ def _leftovers(table: Cells, rows: np.ndarray, beyond: int | None) -> tuple[list
 
     If there are summaries, so many rows lie `beyond` them.
     """
-    has_numbers = ~np.isnan(table.values).all(axis=1)
+    is_note = np.isnan(table.values).all(axis=1) & (np.count_nonzero(table.shapes, axis=1) < 2)
     if beyond is not None and beyond <= 5 < len(rows):
-        tail = rows[len(rows) - beyond - (not has_numbers[rows[-beyond - 1]]) :]  # with a heading
+        tail = rows[len(rows) - beyond - is_note[rows[-beyond - 1]] :]  # with a heading
         if all(table.look(row, rows[rows != row]) >= 1 for row in tail):
-            return [*tail[~has_numbers[tail]]], [*tail[has_numbers[tail]]]
+            return [*tail[is_note[tail]]], [*tail[~is_note[tail]]]
     value, above = table.values[rows[-1]], np.nan_to_num(table.values[rows[:-1]])
     near = (abs(value / above.sum(0) - 1) < 0.25) & (abs(value) > 3 * abs(above).max(0, initial=0))
     look = table.look(rows[-1], rows[:-1])
     needed = max(np.isfinite(value).sum() / 2, 1 if look >= RAREST else 2)
     return [], [rows[-1]] if look >= 1 and near.sum() >= needed else []
+
+
+def _alike(table: Cells, kept: np.ndarray) -> list[int]:
+    """The few rows that have just the empty cells that several summaries, and all of them, have."""
+    empty = np.delete(table.shapes == 0, kept, axis=0)
+    same = kept[((table.shapes[kept] == 0) == empty.all(axis=0)).all(axis=1)]
+    return [*same] if empty.all(axis=0)[1:].any() and max(len(same), 1) < len(empty) else []
 
 
 def _cells(raw: RawTable, options: Reading) -> Cells:
@@ -139,7 +148,7 @@ def _cells(raw: RawTable, options: Reading) -> Cells:
     for j, column in enumerate(raw.columns):
         if str(j) in numeric:
             parsed, stray = numbers.parse(column, decimal)
-            codes = np.isnan(parsed) + 2 * stray
+            codes = ~np.isnan(parsed) + 2 * stray
         else:
             parsed = durations.parse(column)
             digitless = pc.replace_substring_regex(cells.without_missing(column), r"\d+", "0")
