@@ -40,8 +40,9 @@ class Cells(NamedTuple):
         """
         filled = ~np.isnan(self.values[row])
         value, data = self.values[row, filled], self.values[run][:, filled]
-        if len(data) == 1 or not data.size:
-            return float(data.size and (abs(data - value) <= _step(value).clip(max=1) / 2).all())
+        if len(data) == 1 or np.isnan(data).all():  # nothing to tell a total from a copy by
+            is_sum = abs(np.nansum(data, axis=0) - value) <= _step(value).clip(max=1) / 2
+            return float(filled.any() and is_sum.all())
         ratios = _ratios(value, data)
         ratios[2:] *= any_statistic
         odds = WEIGHTS @ (0.1 + 0.1 * WEIGHTS @ ratios + 0.8 * ratios).prod(axis=1)

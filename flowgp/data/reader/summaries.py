@@ -18,8 +18,8 @@ from flowgp.data.reader.grid import RawTable
 from flowgp.data.reader.odds import RAREST, Cells
 from flowgp.errors import FlowGPError, warn
 
-SURE, ODD, MATCHING = 200, 3, 0.5
-"""The odds that decide; the look that sets a row apart; the arithmetic that does not contradict."""
+SURE, MATCHING = 200, 0.5
+"""The odds that decide, and those of arithmetic that does not contradict."""
 FEWEST, MOST_COLUMNS, LONGEST_GROUP, LONGEST_FOOTER = 3, 50, 20_000, 12
 
 
@@ -87,10 +87,12 @@ def _blocks(table: Cells, start: int, longest: int) -> Iterator[tuple[float, int
     sums, seen = np.nancumsum(values, 0)[new - 1], np.isfinite(values).cumsum(0)[new - 1]
     error = np.fmin(abs(values[new] / sums - 1), abs(values[new] * seen / sums - 1))
     distance = np.nanmean(np.where(values[new] == sums, 0.01 * (sums == 0), error).clip(max=0.1), axis=1)
-    for k in (k for k in np.argsort(distance, kind="stable")[:5] if distance[k] < 0.04):
+    for k in sorted(k for k in np.argsort(distance, kind="stable")[:5] if distance[k] < 0.04):
         if proofs := _proofs(table, start, first := start + new[k], is_footer=False):
             rivals = (k + 1) * min(RAREST / table.look(first, slice(start, first)), 1)
             yield sum(proofs) - math.log(max(rivals, 1)), first, first + len(proofs)
+            if sum(proofs) > math.log(SURE):
+                break
     depth = np.clip(10**7 // table.values.size, 2, LONGEST_FOOTER) if start < 3 else 0
     for first in range(max(rows - depth, start + FEWEST), rows):
         if sum(proofs := _proofs(table, start, first, is_footer=True)) > 1:
@@ -103,12 +105,12 @@ def _proofs(table: Cells, start: int, first: int, is_footer: bool) -> list[float
     """The log odds of the arithmetic of the rows from `first` on, for as long as it holds."""
     run, found = slice(start, first), list[float]()
     for row in range(first, min(first + LONGEST_FOOTER, rows := len(table.values))):
-        follows = bool(found) and not is_footer  # the next group's first row is like its second
-        look = table.look(row, np.r_[run, row + 1] if follows and row + 1 < rows else run)
-        if look < 1 and not (is_footer and row > rows - 3):
+        if (look := table.look(row, run)) < 1 and not (is_footer and row > rows - 3):
             break
-        proof = table.arithmetic(row, run, any_statistic=look >= 1 and (is_footer or follows))
-        if proof < (RAREST if follows and look < ODD else MATCHING):
+        proof = table.arithmetic(row, run, any_statistic=look >= 1 and (is_footer or row > first))
+        gaps = table.shapes[[first, row], 1:] == 0  # or it may be the next group's first row
+        is_alike = is_footer or row == first or (gaps.any() and (gaps[0] == gaps[1]).all())
+        if proof < (MATCHING if is_alike else RAREST):
             break
         found.append(math.log(max(proof, 1)))
     return found
