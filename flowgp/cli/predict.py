@@ -142,7 +142,8 @@ def read_rows(
 def _keyed(table: pd.DataFrame, keys: pd.DataFrame) -> pd.DataFrame:
     """The predictions, then each row's number in the file, then its identifiers."""
     table[keys.index.name] = keys.index
-    return table.join(keys.reset_index(drop=True), rsuffix=" (input)")
+    own = {f"{name} (input)" if name in table else name: keys[name].to_numpy() for name in keys}
+    return pd.concat([table, pd.DataFrame(own, table.index)], axis=1)
 
 
 def _require_supported(flags: Reading, fit: "Posterior") -> None:

@@ -61,7 +61,7 @@ def without_missing(cells: pa.Array, declared: bool = False) -> pa.Array:
     """
     others = cells.filter(~among(cells, MISSING)).drop_null().unique()
     levels = {"-", "--", "---"} if among(others, ["+", "++"]).any() else set()
-    are_codes = (matches(others, "^[A-Z]{2,5}$") & ~among(others, ["YES"])).all()
+    are_codes = 2 * (matches(others, "^[A-Z]{2,5}$") & ~among(others, ["YES"])).sum() > len(others)
     if matches(others, f"^{LETTER}").any() and (declared or are_codes or len(others) == 1):
         levels.add("NA")
     return blank(cells, among(cells, MISSING - levels))

@@ -74,7 +74,8 @@ def refuse(column: pd.Series, stray: np.ndarray, noun: str, advice: str) -> None
     units = parsing.split(texts)[1].to_numpy()
     if noun == "numbers" and amounts[row] and (other := amounts & (units != units[row])).any():
         first += f" beside {quote(texts[int(other.argmax())].as_py())}"
-        raise FlowGPError(f"Column {name} mixes units: it has {first}. Give all in one unit.")
+        advice = f"Give all in one unit, or for labels set {option('categorical', 'NAME')}"
+        raise FlowGPError(f"Column {name} mixes units: it has {first}. {advice}.")
     raise FlowGPError(
         f"Column {name} should hold {noun}, but has {count(stray.sum(), 'other value')}, first "
         f"{first}. {advice}, or mark it as missing with {option('missing', 'WORD')}."

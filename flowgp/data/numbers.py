@@ -34,15 +34,16 @@ def _pattern(decimal: str, thousands: str) -> str:
 BARE: dict[Decimal, str] = {"point": _pattern(".", ","), "comma": _pattern(",", ".")}
 _BARE = "|".join(BARE.values())
 _AMOUNT = (
-    rf"^(?P<open>[(+−–-]?)(?P<before>{LETTER}{{0,3}}\p{{Sc}}|{LETTER}{{2,3}}\.?|{LETTER} |){_GAP}"
-    rf"(?P<number>[−-]?[.,]?\d(?:[\d.,'’{_SPACE}]*\d)?(?:[eE][+−-]?\d+)?[.,]?){_GAP}"
-    rf"(?P<after>(?:{_SIGN}(?:{_SIGN}|\.|/\d+| {LETTER})*(?:\^?-?[123])?)?)(?P<close>[)-]?)$"
+    rf"^(?P<open>[(+−–-]?)(?P<before>{LETTER}{{0,3}}\p{{Sc}}|{LETTER}{{1,3}}\.?|){_GAP}"
+    rf"(?P<number>[−-]?\.?\d(?:[\d.,'’{_SPACE}]*\d)?(?:[eE][+−-]?\d+)?[.,]?){_GAP}"
+    rf"(?P<after>(?:{_SIGN}(?:{_SIGN}|\.|/\d+)*(?: [a-zCF]{{1,2}})?(?:\^?-?[123])?)?)"
+    r"(?P<close>[)–-]?)$"
 )
-_CURRENCY = (
-    r".*[$¢-¥₠-⃀฿￥].*|usd|eur|gbp|jpy|cny|rmb|chf|cad|aud|nzd|hkd|sgd|sek|nok|dkk|pln|czk|huf|ron"
-    "|rub|uah|try|inr|idr|krw|thb|brl|mxn|zar|aed|ils|kr|fr|rs|rp|rm"
+_MONEY = (
+    rf"\p{{Sc}}|^\W?(USD|EUR|GBP|CHF|JPY)|\b(CNY|RMB|CAD|AUD|NZD|HKD|SGD|TWD|PHP|SEK|NOK|DKK|PLN|CZK|HUF"
+    rf"|RUB|UAH|TRY|INR|IDR|KRW|THB|BRL|MXN|ZAR|AED|ILS|RM|Rp|(kr|Rs)\.?|Fr\.)[{_SPACE}]"
 )
-"""What makes even a whole number an amount when it comes first. Other letters make it a label."""
+"""Currencies that make even a whole number an amount. Other letters before one make a label."""
 _LABEL = r"(?i)^\d+(st|nd|rd|th|[ap]m|[qh]\d)$|^0\d|^\d+\. "
 FEW = 10
 """So many different amounts may be levels, such as doses beside a placebo."""
@@ -59,6 +60,7 @@ def split(cells: pa.Array) -> tuple[pa.Array, pd.Series]:
     coded = joined("before", "after").fill_null("").dictionary_encode()
     units = pd.Series([*map(_usual, coded.dictionary.to_pylist())], dtype=object)
     bare = pc.coalesce(joined("open", "number", "close"), cells)
+    bare = pc.replace_substring_regex(bare, "[.,][–-]$", "")  # 12.- is a round price
     return bare, units.take(coded.indices.to_numpy()).reset_index(drop=True)
 
 
@@ -79,7 +81,7 @@ def is_column(cells: pa.Array) -> bool:
     if not matches(given, r"\d|(?i:inf)").any():
         return False
     number = look_like(given)
-    number = number if number.all() else number | _measurements(given, number)
+    number = number if number.all() else number | _measurements(given, number, cells)
     numbers, words = (len(given.filter(mask).unique()) for mask in (number, ~number))
     return 2 * number.sum() >= len(given) or numbers > max(words, 2)
 
@@ -102,15 +104,14 @@ def parse(cells: pa.Array, decimal: Decimal = "point") -> tuple[np.ndarray, np.n
         values = plain(cells := without_missing_numbers(cells), decimal)
     if values is not None:
         return values, np.zeros(len(cells), bool)
-    cells, units = split(cells)
+    is_money, (cells, units) = matches(cells, _MONEY).any(), split(cells)
     stray = present(cells) & ~matches(cells, BARE[decimal])
-    sign = np.where(matches(cells, r"^\(|\d-$"), -1, 1)  # but 12.- is a round price
+    sign = np.where(matches(cells, r"^\(|-$"), -1, 1)
     thousands = "," if decimal == "point" else "."
     cells = pc.replace_substring_regex(blank(cells, stray), f"[{thousands}{_SPACE}'’()]|-$", "")
     for old, new in ((",", "."), ("−", "-"), ("–", "-"), ("∞", "inf")):
         cells = pc.replace_substring(cells, old, new)
     values = sign * cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
-    is_money = any(re.fullmatch(_CURRENCY, unit) for unit in units.unique())
     counted = (units != "") | (present(cells) & (values != 0) & (not is_money))
     stray |= (counted & (units != "".join(units[counted].mode()[:1]))).to_numpy()
     return np.where(stray, np.nan, values / np.where(units == "%", 100, 1)), stray
@@ -138,20 +139,21 @@ def plain(cells: pa.Array, decimal: Decimal = "point") -> np.ndarray | None:
         return None
 
 
-def _measurements(cells: pa.Array, numbers: np.ndarray) -> np.ndarray:
+def _measurements(cells: pa.Array, numbers: np.ndarray, column: pa.Array) -> np.ndarray:
     """A mask of the numbers with letters that are amounts, and not labels such as P001 or 2nd."""
     bare, units = split(cells)
     found = matches(bare, _BARE) & ~numbers & ~matches(cells, _LABEL)
-    if not (has_marks := matches(bare.filter(found), r"\d[.,'’]\d").any()):
-        found &= units.str.fullmatch(_CURRENCY).to_numpy(bool) | ~matches(cells, f"^{LETTER}")
-    if len(kinds := set(units[found])) == 1 and (found | numbers).all():
+    kinds = set(units[found])
+    if len(kinds) > 1 or not matches(cells.filter(found), r"\d[.,]\d\d\)?$").all():  # no cents
+        found &= matches(cells, _MONEY) | ~matches(cells, f"^{LETTER}")
+    if len(kinds) == 1 and (found | numbers).all() and not matches(column, "(?i)^none$").any():
         return found
-    are_codes = len(kinds) > 3 or (len(kinds) > 1 and all(len(unit) == 1 for unit in kinds))
+    are_codes = len(kinds) > 1 and not matches(cells.filter(found), r"\d[., ]|\d\D\D|^\D").any()
     are_many = len(cells.filter(found).unique()) > min(FEW, len(cells) / 2)
-    return found & are_many & (len(kinds) <= FEW if has_marks else not are_codes)
+    return found & (are_many and not are_codes and len(kinds) <= 6)
 
 
 def _usual(unit: str) -> str:
     """One spelling for `Kg` and `kg`, or `year` and `years`. An M stays, since it is not milli."""
-    unit = re.sub(r"[\s.]|(?<=\w{3})s$", "", unit.replace("μ", "µ"))
+    unit = re.sub(r"[\s.]|(?<=\w\w)(e?s|e)$", "", unit.replace("μ", "µ"))
     return unit[0] + unit[1:].lower() if unit.startswith("M") else unit.lower()

@@ -44,9 +44,12 @@ def sources(x: pd.DataFrame, y: np.ndarray | pd.Series | pd.DataFrame) -> np.nda
     Unlike `originals`, this does not depend on the likelihood, so all fits of a table split alike.
     """
     outputs, own = pd.DataFrame(np.asarray(y)), np.arange(len(x))
-    if not outputs.duplicated().any() or not x.shape[1]:
+    if not outputs.duplicated().any():
         return own
-    codes = np.column_stack([_codes(column) for _, column in x.items()])
+    telling = [_codes(column) for _, column in x.items() if not _counts_rows(column)]
+    if not telling:
+        return own
+    codes = np.column_stack(telling)
     target = outputs[0].to_numpy() if outputs.shape[1] == 1 else None
     if target is None or target.dtype.kind != "f":
         target = numbered(np.column_stack([_codes(column) for _, column in outputs.items()]))
@@ -87,6 +90,12 @@ def numbered(rows: np.ndarray) -> np.ndarray:
     """Equal rows get equal numbers, from 0 in the order of their first appearance."""
     numbers: dict[bytes, int] = {}
     return np.array([numbers.setdefault(row.tobytes(), len(numbers)) for row in rows + 0.0])
+
+
+def _counts_rows(column: pd.Series) -> bool:
+    """Whether it rises by whole numbers, mostly by 1, as a row's number does under any name."""
+    steps = np.diff(column.to_numpy(float, na_value=np.nan)) if column.dtype.kind in "iuf" else [0]
+    return bool(np.min(steps) == np.median(steps) == 1)
 
 
 def _codes(column: pd.Series) -> np.ndarray:

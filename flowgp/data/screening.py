@@ -132,11 +132,12 @@ def _kind_of_labels(column: pd.Series) -> ColumnKind:
         return ColumnKind.CONSTANT if len(levels) else ColumnKind.EMPTY
     if cells.matches(present, dates.PATTERN).mean() > 0.8:
         return ColumnKind.DATE
-    many = _hardly_repeat(len(levels), len(present)) and rows.to_pylist().count(1) > 0.4 * len(
-        present
-    )
+    alone = rows.to_pylist().count(1)
+    many = _hardly_repeat(len(levels), len(present)) and alone > 0.4 * len(present)
     many |= len(levels) > max(MANY_LEVELS, MAX_INDICATORS / len(column))
-    if _mean_words(levels) >= (3 if many else 5) and (many or len(levels) > 10):
+    if _mean_words(levels) >= (3 if many else 5) and (
+        many or (len(levels) > 10 and alone > len(levels) / 2)
+    ):
         return ColumnKind.TEXT
     return ColumnKind.IDENTIFIER if many else ColumnKind.CATEGORY
 

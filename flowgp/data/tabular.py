@@ -109,7 +109,7 @@ def with_test_table(settings: File, source: Source) -> Source:
     numeric = {name: table[name].dtype.kind == "f" for name in table if name in wanted}
     two_valued = [name for name in source.outputs if numeric[name] and table[name].nunique() == 2]
     with naming_file(path):
-        raw, checksum = read_raw(path, settings, numeric)
+        raw, checksum = read_raw(path, settings, dict.fromkeys(numeric))
         kinds = numeric | dict.fromkeys(two_valued)
         test = typed(raw, settings, kinds, optional, source.conventions)
         for name in (name for name in test if table[name].dtype.kind == "m"):

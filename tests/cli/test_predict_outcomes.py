@@ -76,6 +76,7 @@ def predict(cli, saved):
 def test_the_command_predicts_as_python_does(predict, saved, kind, flags, columns, given, last):
     table, notes = predict(kind, *flags, **columns)
     expected = load(saved(kind)).predict_table(X[:2], **given)
+    assert table.pop("line").tolist() == [2, 3]
     pd.testing.assert_frame_equal(table, expected, check_dtype=False)
     assert (table.columns[-1], notes) == (last, "")
     assert "exposure" not in given or table["lower"].dtype == table["upper"].dtype == np.int64

@@ -74,6 +74,9 @@ def test_numbers_with_one_unit_are_numbers(read, form, values, digits):
         (["CHF 1'200.-", "CHF 12.50"], [1200, 12.5]),
         (["$12.50", "13.00"], [12.5, 13]),
         (["12 kg", "3Kg", "0"], [12, 3, 0]),
+        (["1 lb", "2 lbs"], [1, 2]),
+        (["R100.50", "R3.00"], [100.5, 3]),
+        (["Fr. 4.–", "Fr. 5.20"], [4, 5.2]),
         (["1 year", "2 years"], [1, 2]),
         (["43%", "0", "-2.5 %"], [0.43, 0, -0.025]),
     ],
@@ -91,6 +94,12 @@ def test_so_are_the_usual_slips_in_writing_them(read, cells, values):
         ),
         [f"{k}{'AB'[k % 2]}" for k in WHOLE],
         [f"{'EIJ'[k % 3]}{k}.9" for k in WHOLE],
+        *(
+            [form.format(k) for k in WHOLE]
+            for form in ("rs{}", "FR{}", "CAD{}", "Rm {}", "Rev 1.{}")
+        ),
+        [f"{k} {['Main St', 'Oak Ave'][k % 2]}" for k in WHOLE],
+        ["5 mg", "10 mg", "none"] * 4,
         ["1st", "2nd", "3rd", "4th"],
         ["2021Q1", "2021Q2", "2022Q1"],
         ["10mg", "20mg", "placebo"] * 4,
@@ -143,7 +152,7 @@ def test_new_rows_must_have_the_unit_of_the_training_rows(write):
     ("others", "options", "is_level"),
     [
         (["EU"], {}, True),
-        (["EU", "APAC", "LATAM"], {}, True),
+        (["EU", "APAC", "LatAm"], {}, True),
         (["Europe"], {}, True),
         (["Europe", "Asia"], {"categorical": "a"}, True),
         (["Europe", "Asia"], {}, False),
@@ -159,6 +168,13 @@ def test_na_is_a_level_beside_its_like(read, others, options, is_level):
     if not options:
         fitted = Preprocessor.fit(pd.DataFrame({"a": cells}), np.arange(len(cells)), "standard")
         assert ("NA" in fitted.levels("a")) == is_level
+
+
+def test_a_percentage_is_not_taken_for_its_hundredfold(write):
+    fitted = Preprocessor.fit(pd.DataFrame({"a": ["43%", "12%", "80%"]}), WHOLE[:3], "standard")
+    assert read_rows(write(csv([0.43])), Reading(), fitted)[0]["a"].tolist() == [0.43]
+    with pytest.raises(FlowGPError, match="'a' had % in the training rows"):
+        read_rows(write(csv([43])), Reading(), fitted)
 
 
 def farms(levels, times):

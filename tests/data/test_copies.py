@@ -24,7 +24,7 @@ PASTED = {
     "three times": lambda t: pd.concat([t] * 3),
     "in part": lambda t: pd.concat([t, t[10:35]]),
     "each row below itself": lambda t: t.loc[t.index.repeat(2)],
-    "with new row numbers": lambda t: pd.concat([t, t]).assign(id=range(2 * len(t))),
+    "with new row numbers": lambda t: pd.concat([t, t]).assign(Nummer=range(2 * len(t))),
 }
 
 

@@ -7,6 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from flowgp.cli.predict import read_rows
+from flowgp.config.data import Reading
+from flowgp.data.preprocess import Preprocessor
 from flowgp.errors import FlowGPError, FlowGPWarning
 
 SITES = ["Zürich", "Bern", "Basel", "Chur", "Sion"]
@@ -85,6 +88,8 @@ ADDED = {
     "means and SDs of groups": subtotals("mean", "std"),
     "subtotals of two levels": nested,
     "subtotals below a total": lambda t: [row(t, "All", "sum"), *subtotals("sum", grand=False)(t)],
+    "a total that sorting has moved": lambda t: [t[:9], row(t, "Total", "sum"), t[9:]],
+    "many rows below a total": lambda t: [t[:9], row(t[:9], "Total", "sum"), t[9:]],
     "rows below a total": lambda t: [t[:-6], row(t[:-6], "Total", "sum"), t[-6:]],
 }
 
@@ -173,7 +178,31 @@ def test_a_total_that_is_out_of_date_is_for_the_user_to_settle(read):
     assert [len(read(content, summaries=how)) for how in ("keep", "none")] == [27, 28]
 
 
-def test_so_is_one_subtotal_among_others(read):
+@pytest.mark.parametrize(("how", "rows"), [("sum", 18), ("mean", 25)])
+def test_so_is_a_summary_that_misses_the_last_rows(read, how, rows):
+    with pytest.raises(FlowGPError, match="line 29 looks like a summary"):
+        read(csv(table(), row(table()[:rows], "All", how)))
+
+
+def test_a_row_whose_covariates_were_imputed_is_kept(read):
+    imputed = row(table(), "Zug", "mean", ["dose", "age"]).assign(y=31.2)
+    assert len(read(csv(table(), imputed))) == 28
+
+
+def test_new_rows_may_ask_about_the_average_case(write):
+    fitted = Preprocessor.fit((clean := table())[["site", "dose", "age"]], clean["y"], "standard")
+    for label, rows in {"Chur": 8, "Mean": 7}.items():
+        path = write(csv(clean[:7], row(clean[:7], label, "mean")))
+        assert len(read_rows(path, Reading(), fitted)[0]) == rows
+
+
+def test_a_row_with_a_gap_is_no_summary_for_that(read):
+    clean = table(first="ids")
+    clean.loc[4, "site"] = None
+    assert len(read(csv(clean[:0], *ADDED["Mean, SD, N"](clean)))) == 27
+
+
+def test_a_subtotal_that_does_not_add_up_is_doubted(read):
     clean = table(sizes=(7, 5, 9, 6, 3))
     *parts, last = subtotals("sum", columns=["y"], grand=False)(clean)
     content = csv(*parts, last.assign(y=12.5), clean[:7].assign(site="Thun"))
@@ -182,7 +211,7 @@ def test_so_is_one_subtotal_among_others(read):
     assert len(read(content, summaries="skip")) == 37
 
 
-def test_so_is_an_unknown_statistic_below_the_others(read):
+def test_an_unknown_statistic_below_the_others_is_doubted(read):
     clean = table()
     content = csv(clean, row(clean, "Mean", "mean"), row(clean, "Skew", "skew"))
     with pytest.raises(FlowGPError, match="line 30 looks like a summary"):

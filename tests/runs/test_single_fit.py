@@ -87,7 +87,7 @@ def test_the_command_python_and_mlflow_predict_the_same(fitted, cli):
     expected = load(folder / "out/model.flowgp").predict_table(table)
     rows.to_csv("new.csv", index=False)
     assert cli("predict", folder / "out/model.flowgp", "new.csv", "--output", "p.csv").code == 0
-    pd.testing.assert_frame_equal(pd.read_csv("p.csv"), expected)
+    pd.testing.assert_frame_equal(pd.read_csv("p.csv").drop(columns="line"), expected)
 
     mlflow.set_tracking_uri(f"sqlite:///{folder}/mlflow.db")
     try:

@@ -3,12 +3,11 @@
 import gzip
 import io
 import zlib
-from collections.abc import Collection
 from pathlib import Path
 
 from flowgp.config.data import Reading
 from flowgp.data.reader import delimited, layout, limits, summaries
-from flowgp.data.reader.grid import RawTable
+from flowgp.data.reader.grid import Levels, RawTable
 from flowgp.errors import FlowGPError
 
 _UNREAD = {
@@ -25,8 +24,8 @@ _UNREAD = {
 }
 
 
-def read(content: bytes, options: Reading, expected: Collection[str]) -> RawTable:
-    """The file's named columns. `expected` are column names that identify the header row."""
+def read(content: bytes, options: Reading, expected: Levels) -> RawTable:
+    """The file's named columns. The `expected` ones show the header, and which rows are data."""
     for start, kind in _UNREAD.items():
         if content.startswith(start):
             raise FlowGPError(f"The file is {kind}. Save the table as CSV, xlsx or Parquet.")
@@ -34,14 +33,15 @@ def read(content: bytes, options: Reading, expected: Collection[str]) -> RawTabl
     if content.startswith(b"PAR1\x15"):
         from flowgp.data.reader import parquet
 
-        return summaries.removed(parquet.read(content), options)
+        return summaries.removed(parquet.read(content), options, expected)
     if content.startswith(b"PK\x03\x04"):
         from flowgp.data.reader import workbook
 
         grid = workbook.read(content, options)
     else:
         grid = delimited.read(content, options)
-    return layout.named(summaries.removed(layout.arrange(grid, options, expected), options))
+    raw = layout.arrange(grid, options, expected)
+    return layout.named(summaries.removed(raw, options, expected))
 
 
 def content_of(path: str | Path) -> bytes:

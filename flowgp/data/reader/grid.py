@@ -1,6 +1,6 @@
 """A file's cells: as raw rows (`Grid`), and as named columns (`RawTable`)."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -12,6 +12,8 @@ from flowgp.data.cells import present, texts
 from flowgp.data.reader import limits
 from flowgp.errors import FlowGPError
 
+Levels = Mapping[str, list[str] | None]
+"""By column, the labels that are known, or None for numbers."""
 _BATCH = 200_000
 
 

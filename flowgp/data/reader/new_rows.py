@@ -1,7 +1,7 @@
 """Read the rows to predict, from a file whose format may differ from the training file's."""
 
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from pathlib import Path
 
 import pandas as pd
@@ -12,14 +12,12 @@ from flowgp.data import numbers
 from flowgp.data.columns import labels
 from flowgp.data.conventions import Conventions
 from flowgp.data.messages import naming_file, option
-from flowgp.data.reader.grid import RawTable
+from flowgp.data.reader.grid import Levels, RawTable
 from flowgp.data.reader.names import find
 from flowgp.data.reader.table import read_raw, typed
 from flowgp.data.screening import names_an_identifier
 from flowgp.errors import FlowGPError, warn
 
-Levels = Mapping[str, list[str] | None]
-"""By column, the labels that are known, or None for numbers."""
 _ATTEMPTS = [("sheet",), (), ("encoding",), ("separator", "header_row", "encoding")]
 """Which of the fit's options to add to the flags, likeliest first."""
 

@@ -35,7 +35,7 @@ class Cells(NamedTuple):
     def arithmetic(self, row: int, run: slice, any_statistic: bool) -> float:
         """The likelihood ratio of the row's numbers: statistics of the `run`, or more of its data.
 
-        Most cells of a summary hold one statistic. A tenth hold another, and a tenth none.
+        Most cells of a summary hold one statistic. A tenth hold another, or beside sums none.
         Without `any_statistic`, only the sum and the mean count.
         """
         filled = ~np.isnan(self.values[row])
@@ -45,7 +45,9 @@ class Cells(NamedTuple):
             return float(filled.any() and is_sum.all())
         ratios = _ratios(value, data)
         ratios[2:] *= any_statistic
-        odds = WEIGHTS @ (0.1 + 0.1 * WEIGHTS @ ratios + 0.8 * ratios).prod(axis=1)
+        each = 0.1 * WEIGHTS @ ratios + 0.8 * ratios
+        each[0] += 0.1 * ratios[0].any()
+        odds = WEIGHTS @ each.prod(axis=1)
         return max(odds, float((any_statistic or len(value) > 1) and ratios.all(axis=1).any()))
 
 
@@ -66,7 +68,9 @@ def _ratios(value: np.ndarray, data: np.ndarray) -> np.ndarray:
     allowed = np.minimum(step, np.maximum(1, abs(value) / 10)) / 2 + 1e-6 * abs(value)
     allowed = allowed + np.array([blur * rows, blur, 0 * rows, *[blur] * 5, *[0 * rows] * 7])
 
-    width = np.where(2 * error <= (finest := np.minimum(step, grain)), finest, 8 * allowed)
+    ticks = np.nan_to_num(np.r_[data[:100], [value]] / (finest := np.minimum(step, grain)))
+    lattice = finest * np.gcd.reduce(ticks.round().clip(-1e18, 1e18).astype(int)).clip(min=1)
+    width = np.where(2 * error <= finest, lattice, np.fmax(8 * allowed, lattice))
     points = np.array([value, lower, median, upper])
     logs = np.arcsinh(points / grain)  # a skewed column reaches further than its quartiles say
     density = np.fmax(_cauchy(points, grain), _cauchy(logs, 1e-9) / np.hypot(value, grain))

@@ -1,9 +1,7 @@
 """Find and drop a table's rows of totals, subtotals, means and the like, whatever their labels."""
 
 import contextlib
-import math
 import warnings
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -12,108 +10,66 @@ import pyarrow.compute as pc
 
 from flowgp.config.data import Reading
 from flowgp.data import cells, durations, numbers
+from flowgp.data.columns import labels
 from flowgp.data.messages import count, location, option
+from flowgp.data.reader import blocks
 from flowgp.data.reader.decimal import decimal_mark
-from flowgp.data.reader.grid import RawTable
+from flowgp.data.reader.grid import Levels, RawTable
+from flowgp.data.reader.names import find
 from flowgp.data.reader.odds import RAREST, Cells
 from flowgp.errors import FlowGPError, warn
 
-SURE, MATCHING = 200, 0.5
-"""The odds that decide, and those of arithmetic that does not contradict."""
-FEWEST, MOST_COLUMNS, LONGEST_GROUP, LONGEST_FOOTER = 3, 50, 20_000, 12
+MOST_COLUMNS = 50
 
 
-def removed(raw: RawTable, options: Reading) -> RawTable:
+def removed(raw: RawTable, options: Reading, known: Levels) -> RawTable:
     """The table without its summaries. A row that may or may not be one is an error."""
-    if options.summaries == "none" or len(raw.lines) <= FEWEST:
+    if options.summaries == "none" or len(raw.lines) <= blocks.FEWEST:
         return raw
-    kept, doubtful = (every := np.arange(len(raw.lines))), list[int]()
     with warnings.catch_warnings(action="ignore"):  # NumPy's, about empty columns
-        table, last, before = _cells(raw, options), dict[int, int](), 0
-        while before != (before := len(kept)):  # a total shows once its subtotals are gone
-            for way in (1, -1):  # below their rows, or above them
-                if len(found := kept[::way][_summaries(table.at(kept[::way]))]):
-                    kept, last[way] = np.setdiff1d(kept, found), found[-1]
-        for way in (1, -1):
-            beyond = ((kept - last[way]) * way > 0).sum() if way in last else None
-            notes, unsure = _leftovers(table, kept[::way], beyond)
-            kept, doubtful = np.setdiff1d(kept, notes), doubtful + unsure
-    doubtful += _alike(table, kept)
+        table = _cells(raw, options)
+        sure, doubtful = (rows - _asked_about(raw, table, known) for rows in _found(table))
     if doubtful and options.summaries is None:
         raise FlowGPError(
             f"The row on {location(raw.lines, min(doubtful))} looks like a summary, but does not "
             f"add up. Set {option('summaries', 'skip')} or {option('summaries', 'keep')}."
         )
-    kept = np.setdiff1d(kept, doubtful if options.summaries == "skip" else [])
-    if not len(skipped := np.setdiff1d(every, kept)):
+    if not (skipped := sure | doubtful if options.summaries == "skip" else sure):
         return raw
     warn(
         f"Skipped {count(len(skipped), 'row')} of totals or other summaries, first on "
-        f"{location(raw.lines, skipped[0])}. To keep every row, set {option('summaries', 'none')}."
+        f"{location(raw.lines, min(skipped))}. To keep them, set {option('summaries', 'none')}."
     )
+    kept = np.delete(np.arange(len(raw.lines)), list(skipped))
     return replace(raw, columns=[c.take(kept) for c in raw.columns], lines=raw.lines[kept])
 
 
-def _summaries(table: Cells) -> list[int]:
-    """The blocks of rows that summarise the runs between them, if together they leave no doubt.
-
-    Each row must add to the odds, and the runs must cover most of the table.
-    """
-    found, sure, start, longest, log_odds = list[int](), 0, 0, LONGEST_GROUP, 0.0
-    while log_odds > len(found) - math.log(SURE):
-        options = []
-        for first in range(start, start + 3):  # a total of a higher level may come between
-            gain, row, stop = max(_blocks(table, first, longest), default=(-math.inf, 0, 0))
-            options.append((gain - 4 * (first > start), row, stop))
-            if options[-1][0] >= 0:
-                break
-        gain, row, start = max(options)
-        found, log_odds = [*found, *range(row, start)], log_odds + gain
-        longest = min(100 * (start + 1) // max(len(found), 1), LONGEST_GROUP)
-        is_proven = gain >= 0 and log_odds > math.log(SURE) + len(found) - 1
-        if is_proven and start > len(table.values) / 2:
-            sure = len(found)
-    return found[:sure]
+def _found(table: Cells) -> tuple[set[int], set[int]]:
+    """The rows that surely are summaries, and the doubtful ones."""
+    kept, last, before, doubtful = np.arange(len(table.values)), dict[int, int](), 0, set[int]()
+    while before != (before := len(kept)):  # a total shows once its subtotals are gone
+        for way in (1, -1):  # below their rows, or above them
+            if len(found := kept[::way][blocks.below(table.at(kept[::way]))]):
+                kept, last[way] = np.setdiff1d(kept, found), found[-1]
+    # Sorting may move a total anywhere. It is half of its column's sum.
+    error = np.nanmean(abs(2 * table.values[kept] / np.nansum(table.values[kept], 0) - 1), axis=1)
+    others = np.delete(kept, half := np.argsort(error)[0])
+    if error[half] < 0.01 and len(others) in blocks.below(table.at(np.r_[others, kept[half]])):
+        kept = others
+    for way in (1, -1):
+        beyond = ((kept - last[way]) * way > 0).sum() if way in last else None
+        notes, unsure = _leftovers(table, kept[::way], beyond)
+        kept, doubtful = np.setdiff1d(kept, notes), doubtful.union(unsure)
+    sure = np.delete(np.arange(len(table.values)), kept)
+    return set(sure), doubtful.union(_alike(table, kept, sure))
 
 
-def _blocks(table: Cells, start: int, longest: int) -> Iterator[tuple[float, int, int]]:
-    """The log odds, first row and end of blocks that may summarise the rows from `start` on.
-
-    A footer gains by its look. Any other block must begin with a new label or gap, and with the
-    sum or the mean. It shares its odds with the rows before it that look new too.
-    """
-    (values, shapes, _), rows = table.at(slice(start, start + longest)), len(table.values)
-    new = np.unique(np.concatenate([np.unique(own, return_index=True)[1] for own in shapes.T]))[1:]
-    sums, seen = np.nancumsum(values, 0)[new - 1], np.isfinite(values).cumsum(0)[new - 1]
-    error = np.fmin(abs(values[new] / sums - 1), abs(values[new] * seen / sums - 1))
-    distance = np.nanmean(np.where(values[new] == sums, 0.01 * (sums == 0), error).clip(max=0.1), axis=1)
-    for k in sorted(k for k in np.argsort(distance, kind="stable")[:5] if distance[k] < 0.04):
-        if proofs := _proofs(table, start, first := start + new[k], is_footer=False):
-            rivals = (k + 1) * min(RAREST / table.look(first, slice(start, first)), 1)
-            yield sum(proofs) - math.log(max(rivals, 1)), first, first + len(proofs)
-            if sum(proofs) > math.log(SURE):
-                break
-    depth = np.clip(10**7 // table.values.size, 2, LONGEST_FOOTER) if start < 3 else 0
-    for first in range(max(rows - depth, start + FEWEST), rows):
-        if sum(proofs := _proofs(table, start, first, is_footer=True)) > 1:
-            stop, look = first + len(proofs), math.log(table.look(first, slice(first)))
-            if all(table.look(row, slice(row)) >= 1 for row in range(stop, rows)):
-                yield sum(proofs) + look - 3 * (stop < rows), first, stop
-
-
-def _proofs(table: Cells, start: int, first: int, is_footer: bool) -> list[float]:
-    """The log odds of the arithmetic of the rows from `first` on, for as long as it holds."""
-    run, found = slice(start, first), list[float]()
-    for row in range(first, min(first + LONGEST_FOOTER, rows := len(table.values))):
-        if (look := table.look(row, run)) < 1 and not (is_footer and row > rows - 3):
-            break
-        proof = table.arithmetic(row, run, any_statistic=look >= 1 and (is_footer or row > first))
-        gaps = table.shapes[[first, row], 1:] == 0  # or it may be the next group's first row
-        is_alike = is_footer or row == first or (gaps.any() and (gaps[0] == gaps[1]).all())
-        if proof < (MATCHING if is_alike else RAREST):
-            break
-        found.append(math.log(max(proof, 1)))
-    return found
+def _asked_about(raw: RawTable, table: Cells, known: Levels) -> set[int]:
+    """The complete rows with a model's own levels: a user may well ask about the average case."""
+    columns, masks = dict(zip(raw.names, raw.columns, strict=True)), []
+    for name, own in find((name for name in known if known[name]), raw.names).items():
+        masks.append(cells.among(labels(columns[own].to_pandas()), known[name] or ()))
+    return set(np.flatnonzero(np.all([*masks, *table.shapes.T[1:]], axis=0))) if masks else set()
 
 
 def _leftovers(table: Cells, rows: np.ndarray, beyond: int | None) -> tuple[list[int], list[int]]:
@@ -126,18 +82,21 @@ def _leftovers(table: Cells, rows: np.ndarray, beyond: int | None) -> tuple[list
         tail = rows[len(rows) - beyond - is_note[rows[-beyond - 1]] :]  # with a heading
         if all(table.look(row, rows[rows != row]) >= 1 for row in tail):
             return [*tail[is_note[tail]]], [*tail[~is_note[tail]]]
-    value, above = table.values[rows[-1]], np.nan_to_num(table.values[rows[:-1]])
-    near = (abs(value / above.sum(0) - 1) < 0.25) & (abs(value) > 3 * abs(above).max(0, initial=0))
-    look = table.look(rows[-1], rows[:-1])
-    needed = max(np.isfinite(value).sum() / 2, 1 if look >= RAREST else 2)
-    return [], [rows[-1]] if look >= 1 and near.sum() >= needed else []
+    value, above = table.values[rows[-1]], table.values[rows[:-1]]
+    look, filled = table.look(rows[-1], rows[:-1]), np.isfinite(value).sum()
+    is_odd, share = look >= min(RAREST, len(rows) / 2), value / np.nansum(above, 0)
+    is_sum = abs(np.log(share)) < (1 if is_odd else 0.25)
+    is_sum &= abs(value) > 3 * np.nanmax(abs(above), 0, initial=0)
+    is_mean = abs(value - np.nanmean(above, 0)) < np.nanstd(above, 0) / 4
+    is_stale = look >= 1 and is_sum.sum() >= max(filled / 2, 2 - is_odd)
+    return [], [rows[-1]] if is_stale or (is_odd and is_mean.sum() >= max(0.8 * filled, 3)) else []
 
 
-def _alike(table: Cells, kept: np.ndarray) -> list[int]:
-    """The few rows that have just the empty cells that several summaries, and all of them, have."""
-    empty = np.delete(table.shapes == 0, kept, axis=0)
-    same = kept[((table.shapes[kept] == 0) == empty.all(axis=0)).all(axis=1)]
-    return [*same] if empty.all(axis=0)[1:].any() and max(len(same), 1) < len(empty) else []
+def _alike(table: Cells, kept: np.ndarray, sure: np.ndarray) -> np.ndarray:
+    """Among subtotals, the few other rows that have just the empty cells that they all have."""
+    gaps = (table.shapes[sure] == 0).all(axis=0)
+    same = kept[((table.shapes[kept] == 0) == gaps).all(axis=1)]
+    return same if gaps[1:].any() and (np.diff(sure) > 1).sum() >= max(len(same), 2) else same[:0]
 
 
 def _cells(raw: RawTable, options: Reading) -> Cells:

@@ -22,7 +22,7 @@ from flowgp.data.dataset import Source
 from flowgp.data.messages import count, listing, location, naming_file, option, quote
 from flowgp.data.reader import formats
 from flowgp.data.reader.decimal import decimal_mark
-from flowgp.data.reader.grid import RawTable
+from flowgp.data.reader.grid import Levels, RawTable
 from flowgp.data.reader.names import find, require, require_present, tidy
 from flowgp.errors import FlowGPError, warn
 
@@ -40,7 +40,7 @@ def read_table(
     The columns in `ignore` are left out if they are there and have no role.
     """
     with naming_file(path):
-        raw, checksum = read_raw(path, options, ())
+        raw, checksum = read_raw(path, options, {})
         roles = _roles(raw.names, options, [target] if isinstance(target, str) else target or [])
         outputs, groups = roles["target"], roles["groups"]
         needed = {*outputs, *(name for key in KNOWN_KEYS for name in roles[key])}
@@ -61,6 +61,8 @@ def read_table(
             else:  # a target's NA is a third class only on request
                 column = cells.blank(column, cells.among(column, ["NA"] * (name in outputs)))
                 found[name] = cells.without_missing(_labels(column))
+        if regions := [n for n in found.keys() - declared - needed if _has_na(found[n])]:
+            warn(f"NA is a level of {listing(sorted(regions))}, unless {option('missing', 'NA')}.")
         table = _frame(raw, columns, found | _numbers(raw, numeric, options, needed))
     units = {name: unit for name in numeric if (unit := numbers.unit_of(numeric[name]))}
     reading = options.model_copy(update={"encoding": options.encoding or raw.encoding})
@@ -69,7 +71,7 @@ def read_table(
     return Source(table, spelt, next(iter(groups), None), conventions, checksum=checksum)
 
 
-def read_raw(path: str | Path, options: Reading, expected: Collection[str]) -> tuple[RawTable, str]:
+def read_raw(path: str | Path, options: Reading, expected: Levels) -> tuple[RawTable, str]:
     """The file's columns as text, and a hash of its bytes."""
     raw = formats.read(content := formats.content_of(path), options, expected)
     if not len(raw.lines):
@@ -102,6 +104,14 @@ def typed(
     }
     parsed = _numbers(raw, wanted, options, columns, earlier.reading.decimal)
     earlier.require_units(wanted)
+    for name, column in wanted.items():
+        was, has = earlier.units.get(name) == "%", numbers.unit_of(column) == "%"
+        if was and not has and (abs(parsed[name]) > 2).any():
+            raise FlowGPError(
+                f"Column {quote(name)} had % in the training rows. Write 43% or 0.43."
+            )
+        if has and not was:
+            warn(f"Column {quote(name)} is in %, so 43% is read as 0.43.")
     # Only the model knows whether "-" or "NA" is one of its levels.
     return _frame(raw, columns, {n: _labels(columns[n]) for n in columns.keys() - wanted} | parsed)
 
@@ -137,7 +147,7 @@ def _select(raw: RawTable, names: list[str], options: Reading) -> dict[str, pa.A
             raise FlowGPError(
                 f"Column {quote(name)} has formulas without saved values, first on "
                 f"{location(raw.lines, int(unsaved.argmax()))}. Open the workbook in a spreadsheet "
-                f"program and save it, or leave the column out with {option('drop', 'NAME')}."
+                f"program and save it, delete them, or set {option('drop', 'NAME')}."
             )
         if options.missing:
             columns[name] = cells.blank(columns[name], cells.among(columns[name], options.missing))
@@ -183,6 +193,10 @@ def _numbers(
                 f"{option('missing', f'{values[infinite][0]}')}."
             )
     return found
+
+
+def _has_na(column: object) -> bool:
+    return isinstance(column, pa.Array) and bool(cells.among(column, ["NA"]).any())
 
 
 def _labels(column: pa.Array) -> pa.Array:
