@@ -93,9 +93,11 @@ def numbered(rows: np.ndarray) -> np.ndarray:
 
 
 def _counts_rows(column: pd.Series) -> bool:
-    """Whether it rises by whole numbers, mostly by 1, as a row's number does under any name."""
-    steps = np.diff(column.to_numpy(float, na_value=np.nan)) if column.dtype.kind in "iuf" else [0]
-    return bool(np.min(steps) == np.median(steps) == 1)
+    """Whether it always rises, mostly by 1, as a row's number does under any name."""
+    if column.dtype.kind not in "iuf":
+        return False
+    steps = np.diff(column.to_numpy(float, na_value=np.nan).clip(-1e18, 1e18))
+    return bool(steps.min() == np.median(steps) == 1)
 
 
 def _codes(column: pd.Series) -> np.ndarray:
