@@ -51,23 +51,23 @@ def driver_in(folder):
 
 @pytest.mark.slow
 def test_results_come_first_and_a_signal_ends_the_backlog(tmp_path):
-    out = unlogged(tmp_path / "out", 120)
+    out = unlogged(tmp_path / "out", 300)
     with running(tmp_path, "resume", "out") as driver:
         wait_for(lambda: "Logging to MLflow" in driver.log.read_text(), process=driver)
         wait_for(lambda: list(tmp_path.glob("mlartifacts/*/artifacts")), process=driver)
         assert (out / "report.html").exists() and set(results(out)["status"]) == {"finished"}
-        assert "120 finished" in driver.log.read_text()
+        assert "300 finished" in driver.log.read_text()
         driver.send_signal(signal.SIGTERM)
         assert driver.wait(30) == 143
     found = [logged.info.status for logged in mlflow_runs(tmp_path)[1]]
-    assert 1 < len(found) < 120 and "RUNNING" not in found
+    assert 1 < len(found) < 300 and "RUNNING" not in found
 
     run(tmp_path, "resume", "out")
     client, found = mlflow_runs(tmp_path)
-    assert [logged.info.status for logged in found] == ["FINISHED"] * 121
+    assert [logged.info.status for logged in found] == ["FINISHED"] * 301
     ids = {int(logged.data.tags["flowgp.trial"]): logged.info.run_id for logged in found}
-    assert list(results(out)["mlflow_run_id"]) == [ids[k] for k in range(120)]
-    assert json.loads((out / "trials/119/result.json").read_text())["mlflow_run_id"] == ids[119]
+    assert list(results(out)["mlflow_run_id"]) == [ids[k] for k in range(300)]
+    assert json.loads((out / "trials/299/result.json").read_text())["mlflow_run_id"] == ids[299]
     assert all(logged.info.end_time > logged.info.start_time for logged in found)
     assert "theta.png" in {artifact.path for artifact in client.list_artifacts(ids[0])}
 
