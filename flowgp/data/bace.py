@@ -2,12 +2,14 @@
 
 import hashlib
 import os
+import tempfile
+import time
 import urllib.request
 from http.client import HTTPException
 from pathlib import Path
 
 from flowgp.config import references
-from flowgp.config.data import Bace
+from flowgp.config.data import Bace, Reading
 from flowgp.data.dataset import Source
 from flowgp.data.reader.table import read_table
 from flowgp.errors import FlowGPError
@@ -17,7 +19,7 @@ NOT_DESCRIPTORS = ("mol", "smiles", "CID", "Class", "Model", "canvasUID", "pIC50
 """Columns to leave out. `Class` is pIC50 thresholded, and `canvasUID` correlates with it."""
 MOLECULES = 1513
 TIMEOUT = 30.0
-"""Seconds that the server may stay silent."""
+"""Seconds that the server may stay silent. The whole download may take ten times as long."""
 MAX_BYTES = 50_000_000
 
 
@@ -33,6 +35,7 @@ def _cached(url: str) -> Path:
         return path
     try:
         content = _download(url)
+        _validate(content)
         cache.mkdir(parents=True, exist_ok=True)
     except (OSError, HTTPException, ValueError) as error:
         raise FlowGPError(
@@ -44,12 +47,28 @@ def _cached(url: str) -> Path:
 
 
 def _download(url: str) -> bytes:
+    deadline = time.monotonic() + 10 * TIMEOUT
+    content = bytearray()
     with urllib.request.urlopen(url, timeout=TIMEOUT) as response:
-        content = response.read(MAX_BYTES)
-    if len(content) < min(int(response.headers.get("Content-Length", 0)), MAX_BYTES):
-        raise ConnectionError("the transfer broke off")
-    if b"pIC50" not in (lines := content.strip().splitlines() or [b""])[0]:
-        raise ValueError("what came is not the BACE table")
-    if len(lines) - 1 != MOLECULES:
-        raise ValueError(f"the table has {len(lines) - 1:,} molecules, not {MOLECULES:,}")
-    return content
+        while chunk := response.read1(1 << 16):
+            content += chunk
+            if len(content) > MAX_BYTES:
+                raise ValueError("the file is far too large")
+            if time.monotonic() > deadline:
+                raise TimeoutError("timed out")
+        if len(content) < int(response.headers.get("Content-Length", 0)):
+            raise ConnectionError("the transfer broke off")
+    return bytes(content)
+
+
+def _validate(content: bytes) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "bace.csv")
+        path.write_bytes(content)
+        try:
+            table = read_table(path, Reading(), "pIC50", NOT_DESCRIPTORS).table
+        except FlowGPError as error:
+            raise ValueError("what came is not the BACE table") from error
+    assert table is not None
+    if len(table) != MOLECULES:
+        raise ValueError(f"the table has {len(table):,} molecules, not {MOLECULES:,}")
