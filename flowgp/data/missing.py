@@ -8,12 +8,12 @@ from flowgp.data import cells, columns, numbers
 
 
 def blanked(frame: pd.DataFrame, reading: Reading) -> pd.DataFrame:
-    """The frame with NaN wherever it has a missing-value mark."""
-    marks, frame = (
-        numbers.marks(reading.missing, reading.decimal or "point"),
-        frame.copy(deep=False),
-    )
-    for j, (_, column) in enumerate(frame.items() if reading.missing else ()):
+    """A copy of the frame with NaN wherever it has a missing-value mark."""
+    frame = frame.copy(deep=False)
+    if not reading.missing:
+        return frame
+    marks = numbers.marks(reading.missing, reading.decimal or "point")
+    for j, (_, column) in enumerate(frame.items()):
         if column.dtype.kind in "iuf":
             found = np.isin(column.to_numpy(np.float64, na_value=np.nan), marks)
         else:

@@ -66,10 +66,10 @@ def split(cells: pa.Array) -> tuple[pa.Array, pd.Series]:
 
 def look_like(cells: pa.Array, any_unit: bool = False) -> np.ndarray:
     """A mask of the cells that are numbers by either decimal mark, bare or with a sign like %."""
-    signless = pc.replace_substring_regex(
-        cells, rf"{_GAP}[\p{{Sc}}%]{_GAP}", "", max_replacements=1
-    )
-    return matches(split(cells)[0] if any_unit else signless, _BARE)
+    if any_unit:
+        return matches(split(cells)[0], _BARE)
+    sign = rf"{_GAP}[\p{{Sc}}%]{_GAP}"
+    return matches(pc.replace_substring_regex(cells, sign, "", max_replacements=1), _BARE)
 
 
 def is_column(cells: pa.Array) -> bool:

@@ -63,7 +63,8 @@ def sources(x: pd.DataFrame, y: np.ndarray | pd.Series | pd.DataFrame) -> np.nda
 
 def without_copies(x: pd.DataFrame, y: np.ndarray | pd.DataFrame) -> pd.DataFrame:
     """The rows by which to tell whether a column's labels repeat."""
-    return x.iloc[np.unique(sources(x, y if y.size else np.zeros(len(x))))]
+    own = np.unique(sources(x, y if y.size else np.zeros(len(x))))
+    return x if len(own) == len(x) else x.iloc[own]
 
 
 def targets_repeat(y: np.ndarray) -> bool:

@@ -127,7 +127,7 @@ def _kind_of_labels(column: pd.Series) -> ColumnKind:
     if column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype):
         return ColumnKind.DATE
     present = columns.categories(column).drop_null()
-    levels, rows = (present.value_counts().field(key) for key in ("values", "counts"))
+    levels, rows = present.value_counts().flatten()
     if len(levels) < 2:
         return ColumnKind.CONSTANT if len(levels) else ColumnKind.EMPTY
     if cells.matches(present, dates.PATTERN).mean() > 0.8:

@@ -60,7 +60,7 @@ def divide(settings: File | Diabetes, source: Source, model: Model) -> Dataset:
             "train on: the other is too rare. data.test_fraction=0 without folds fits on all rows."
         )
     x_train, x_test = (part.table.drop(columns=others) for part in (train, test))
-    if isinstance(settings, File) and names is None:
+    if isinstance(settings, File) and names is None and len(x_test):
         compared = used.columns.difference([*_known(x_train, settings).values()])
         splits.note_repeats(x_train[compared], x_test[compared])
     groups = None if names is None else train.table[source.groups]
@@ -151,9 +151,7 @@ def _known(table: pd.DataFrame, settings: File | Diabetes) -> dict[str, str]:
 
 def _covariates(x: pd.DataFrame, settings: Section) -> list[str]:
     """The columns that a fit can use, whether or not it merges spellings."""
-    kinds, dates = (
-        classify(x),
-        find(settings.dates if isinstance(settings, File) else (), x).values(),
-    )
+    dates = find(settings.dates if isinstance(settings, File) else (), x).values()
+    kinds = classify(x)
     kinds |= classify(Conventions().respelt(x[[name for name in x if not kinds[name].usable]]))
     return [n for n in x if kinds[n].usable or n in dates or x[n].dtype.kind == "m"]
