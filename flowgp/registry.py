@@ -106,6 +106,12 @@ def parameters(kind: Kind, factory: Factory) -> list[inspect.Parameter]:
     return [p for p in found[skips_first:] if p.kind != p.VAR_POSITIONAL]
 
 
+def named_by(function: Factory, offered: dict[str, Any]) -> dict[str, Any]:
+    """Those of the `offered` keyword arguments that the function has a parameter for."""
+    names = inspect.signature(function).parameters if offered else ()
+    return {name: value for name, value in offered.items() if name in names}
+
+
 def build(kind: Kind, factory: Factory, options: dict[str, Any], *arguments: Any) -> Any:
     """An instance of the plugin. A kernel that is a plain function has its options bound."""
     if kind == "kernel" and not inspect.isclass(factory):

@@ -9,12 +9,15 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from flowgp import registry
 from flowgp.checks import contract, training
 from flowgp.checks.probe import DIMS, Fault, agree, build, normal
 from flowgp.config.plugin import Plugin
 
 NEAR, FAR = 0.5, 1.5
 """The standard deviations of a small and of a large perturbation of the weights."""
+FITTED_DIMS, HARMLESS = (6, 33), 1e-3
+"""The sizes of the check before a fit, and the error of a log-determinant that it lets pass."""
 _REMEDY = (
     "Make new tensors from z, as with z.new_zeros, and keep constant ones with register_buffer, so "
     "that they follow the layer's dtype and device."
@@ -64,7 +67,8 @@ def independence(plugin: Plugin) -> None:
             "The same z gives different results in two calls. forward must not draw random "
             "numbers, as dropout does, or keep state."
         )
-    if not _same(torch.cat([_outputs(layer, row) for row in z.split(1)]), together):
+    alone = torch.cat([_outputs(layer, row) for row in z.split(1)])
+    if not _same(alone, together, _declared(layer)):  # an ODE solver's steps suit its whole batch
         raise Fault(
             "A draw's result depends on the other draws in its batch. Look for a sum, mean or "
             "norm over dimension 0, or for batch normalisation."
@@ -72,27 +76,22 @@ def independence(plugin: Plugin) -> None:
 
 
 def log_determinant(plugin: Plugin) -> None:
-    for size, dim in itertools.product((0, NEAR), DIMS):
-        layer, z = _perturbed(plugin, dim, size), 1.5 * normal(16, dim)
-        found, expected = layer(z)[1].detach(), _jacobians(layer, z).slogdet().logabsdet
-        if (right := agree(found, expected, 1e-5) & expected.isfinite()).all():
-            continue
-        hint = ""
-        if agree(-found, expected, 1e-5).all():
-            hint = " The sign is wrong: it must be that of the map from z to z_next."
-        elif agree(dim * found, expected, 1e-5).all():
-            hint = " Sum over the entries of z: this is their mean."
-        raise Fault(
-            f"log_det is {found[~right][0]:.6g} where log |det ∂z_next/∂z| is "
-            f"{expected[~right][0]:.6g}, with dim={dim} {_when(size)}.{hint}"
-        )
+    for size, dim, index in itertools.product((0, NEAR), DIMS, _places(plugin)):
+        _require_log_det(_perturbed(plugin, dim, size, index), dim, size, 1e-5)
+
+
+def at_start(plugin: Plugin) -> None:
+    """The log-determinant, as a fit meets it. Values that are not finite show in the fit itself."""
+    for dim, index in itertools.product(FITTED_DIMS, _places(plugin)):
+        layer = _perturbed(plugin, dim, NEAR, index).eval()
+        _require_log_det(layer, dim, NEAR, HARMLESS, finite_only=True)
 
 
 def invertibility(plugin: Plugin) -> None:
     """A layer has no inverse method, so search for evidence that it is not one-to-one."""
     remedy = "Constrain the weights inside forward, so that all their values give a one-to-one map."
-    for size, dim in itertools.product((0, NEAR, *[FAR] * 6), DIMS[:2]):
-        layer, z = _perturbed(plugin, dim, size), 1.5 * normal(128, dim)
+    for size, dim, index in itertools.product((0, NEAR, *[FAR] * 6), DIMS[:2], _places(plugin)):
+        layer, z = _perturbed(plugin, dim, size, index), 1.5 * normal(128, dim)
         matrices, where = _jacobians(layer, z), f"with dim={dim} {_when(size)}"
         regular = _well_conditioned(matrices, 1e10)  # elsewhere, rounding decides the sign
         if size < FAR and regular.double().mean() < 0.9:
@@ -182,9 +181,39 @@ class _OneDevice(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
-def _perturbed(plugin: Plugin, dim: int, size: float) -> nn.Module:
+def _require_log_det(
+    layer: nn.Module, dim: int, size: float, tolerance: float, finite_only: bool = False
+) -> None:
+    z, tolerance = 1.5 * normal(16, dim), max(tolerance, _declared(layer))
+    found, expected = layer(z)[1].detach(), _jacobians(layer, z).slogdet().logabsdet
+    right = agree(found, expected, tolerance) & expected.isfinite()
+    if (right := right | (finite_only & (expected.isnan() | ~found.isfinite()))).all():
+        return
+    hint = "If it is meant to be approximate, give the layer a log_det_tolerance."
+    if agree(-found, expected, tolerance).all():
+        hint = "The sign is wrong: it must be that of the map from z to z_next."
+    elif agree(dim * found, expected, tolerance).all():
+        hint = "Sum over the entries of z: this is their mean."
+    raise Fault(
+        f"log_det is {found[~right][0]:.6g} where log |det ∂z_next/∂z| is "
+        f"{expected[~right][0]:.6g}, with dim={dim} {_when(size)}. {hint}"
+    )
+
+
+def _declared(layer: nn.Module) -> float:
+    """The error that a layer with an approximate log-determinant admits to."""
+    return float(getattr(layer, "log_det_tolerance", 0))
+
+
+def _places(plugin: Plugin) -> range:
+    """The places in the stack at which the layer may differ."""
+    is_told = registry.named_by(plugin.load(), {"index": 0})
+    return range(max(1, vars(plugin)["layers"]) if is_told else 1)
+
+
+def _perturbed(plugin: Plugin, dim: int, size: float, index: int = 0) -> nn.Module:
     """A layer with noise on its weights, less for a matrix so that its outputs move as much."""
-    layer = build(plugin, dim)
+    layer = build(plugin, dim, index=index)
     with torch.no_grad():
         for weight in layer.parameters():
             if weight.requires_grad and weight.numel():
@@ -201,8 +230,9 @@ def _outputs(layer: nn.Module, z: Tensor) -> Tensor:
     return torch.column_stack(tuple(layer(z)))
 
 
-def _same(found: Tensor, expected: Tensor) -> bool:
-    return torch.allclose(found.double(), expected.double(), 1e-7, 1e-7, equal_nan=True)
+def _same(found: Tensor, expected: Tensor, tolerance: float = 0) -> bool:
+    error = max(1e-7, tolerance)
+    return torch.allclose(found.double(), expected.double(), error, error, equal_nan=True)
 
 
 def _jacobians(layer: nn.Module, z: Tensor) -> Tensor:

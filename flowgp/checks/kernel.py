@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from typing import Any
 
 import numpy as np
 import torch
@@ -31,11 +32,7 @@ def values(plugin: Plugin) -> None:
             raise Fault(f"g({r2[bad][0]:.3g}) is {g[bad][0]} in {dtype}, and must be finite.")
         if not agree(torch.cat([kernel(part) for part in r2.split(7)]), g, 1e-5).all():
             raise Fault("An entry of g(r2) depends on the other entries of r2.")
-        if abs(g[0] - 1) > 4 * torch.finfo(dtype).eps ** 0.75:
-            raise Fault(
-                f"g(0) is {g[0]:.12g}, and must be 1. flowgp supplies the amplitude, and a root "
-                "needs no constant added under it."
-            )
+        _require_unit_height(g[0], 4 * torch.finfo(dtype).eps ** 0.75)
 
 
 def features(plugin: Plugin) -> None:
@@ -78,20 +75,43 @@ def positive_definiteness(plugin: Plugin) -> None:
 
 def gradients(plugin: Plugin) -> None:
     kernel = build(plugin)
-    given = hasattr(kernel, "slope")
-    name = "slope(r2, g)" if given else "autograd's slope of g"
-    if not (given or kernel(normal(3).square().requires_grad_()).requires_grad):
+    if not (hasattr(kernel, "slope") or kernel(normal(3).square().requires_grad_()).requires_grad):
         raise Fault("Autograd cannot differentiate g. Use torch alone, or give slope(r2, g).")
     for dtype in DTYPES:
         r2 = _distances(dtype)
         slope = profile.value_and_slope(kernel, r2)[1]
         if (bad := ~slope.isfinite()).any():
             remedy = " Rows may coincide: return 0 there, with torch.where." if bad[0] else ""
-            raise Fault(f"At r2={r2[bad][0]:.3g}, {name} is {slope[bad][0]} in {dtype}.{remedy}")
+            found = f"{_slope_of(kernel)} is {slope[bad][0]} in {dtype}"
+            raise Fault(f"At r2={r2[bad][0]:.3g}, {found}.{remedy}")
+    _require_slope(kernel, 1e-5)
+
+
+def at_start(plugin: Plugin) -> None:
+    """The faults that would give a wrong posterior without a sign."""
+    kernel = build(plugin)
+    _require_unit_height(kernel(_distances(torch.float64))[0], 1e-3)
+    _require_slope(kernel, 1e-3)
+
+
+def _require_unit_height(height: Tensor, tolerance: float) -> None:
+    if abs(height - 1) > tolerance:
+        raise Fault(
+            f"g(0) is {height:.12g}, and must be 1. flowgp supplies the amplitude, and a root "
+            "needs no constant added under it."
+        )
+
+
+def _slope_of(kernel: Any) -> str:
+    return "slope(r2, g)" if hasattr(kernel, "slope") else "autograd's slope of g"
+
+
+def _require_slope(kernel: Any, tolerance: float) -> None:
     r2, step = torch.logspace(-3, 3, 50, dtype=torch.float64), 1e-6
+    given, name = hasattr(kernel, "slope"), _slope_of(kernel)
     slope = profile.value_and_slope(kernel, r2)[1]
     expected = (kernel(r2 * (1 + step)) - kernel(r2 * (1 - step))) / (2 * step * r2)
-    if (bad := ~agree(slope, expected, 1e-5)).any():
+    if (bad := ~agree(slope, expected, tolerance)).any():
         hint = "It is the slope in r², not in r." if given else "Look for detach or .item()."
         raise Fault(
             f"At r2={r2[bad][0]:.3g}, {name} is {slope[bad][0]:.6g}, but finite differences "

@@ -30,7 +30,7 @@ def support(plugin: Plugin) -> None:
                 )
 
 
-def normalisation(plugin: Plugin) -> None:
+def normalisation(plugin: Plugin, slack: float = 0) -> None:
     prior = build(plugin)
     names = _names(prior)
     for column, level in enumerate((0.3, -3.0, 1.0)):
@@ -41,9 +41,10 @@ def normalisation(plugin: Plugin) -> None:
             return _log_density(prior, points, j)
 
         given = ", ".join(f"{k}={v:.3g}" for k, v in zip(names, log_hyper.exp(), strict=True))
-        _require_unit_mass(density, "log_density", ["theta"], given and f" at {given}")
+        _require_unit_mass(density, "log_density", ["theta"], given and f" at {given}", slack)
     if names:
-        _require_unit_mass(_densities(prior)["log_hyperprior"][0], "log_hyperprior", names, "")
+        hyperprior, _ = _densities(prior)["log_hyperprior"]
+        _require_unit_mass(hyperprior, "log_hyperprior", names, "", slack)
 
 
 def gradients(plugin: Plugin) -> None:
@@ -59,6 +60,12 @@ def gradients(plugin: Plugin) -> None:
                     f"differences give {expected[bad][0]:.6g}. Use torch alone, without detach, "
                     "and keep the unused branch of a torch.where finite."
                 )
+
+
+def at_start(plugin: Plugin) -> None:
+    """With some slack, so that the integral's own error refuses no prior that is right."""
+    normalisation(plugin, slack=0.05)
+    gradients(plugin)
 
 
 CHECKS = {
@@ -90,9 +97,11 @@ def _densities(prior: Any) -> dict[str, tuple[Density, list[str]]]:
     return found
 
 
-def _require_unit_mass(density: Density, method: str, names: list[str], where: str) -> None:
+def _require_unit_mass(
+    density: Density, method: str, names: list[str], where: str, slack: float
+) -> None:
     def is_one(mass: float, error: float) -> bool:
-        return abs(mass - 1) < min(TOLERANCE + 2 * error, 0.05)
+        return abs(mass - 1) < min(TOLERANCE + 2 * error, 0.05) + slack
 
     mass, error = integrate(lambda logs: density(logs) + logs.sum(1), len(names))
     if is_one(mass, error):

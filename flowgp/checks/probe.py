@@ -34,10 +34,10 @@ def on_the_cpu(seed: int, dtype: torch.dtype) -> Iterator[None]:
         yield
 
 
-def build(plugin: Plugin, *arguments: int) -> Any:
-    """An instance made as a fit makes it, which is in float64."""
+def build(plugin: Plugin, *arguments: int, index: int = 0) -> Any:
+    """An instance made as a fit makes it, which is in float64. `index` is a layer's place."""
     with default_dtype(torch.float64):
-        instance = plugin.build(*arguments)
+        instance = plugin.build(*arguments, **dict.fromkeys(plugin.supplied, index))
     return instance.double() if isinstance(instance, nn.Module) else instance
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from flowgp import registry
-from flowgp.checks import flow, kernel, prior
+from flowgp.checks import contract, flow, kernel, prior
 from flowgp.checks.probe import Fault, build, isolated
 from flowgp.config.plugin import PLUGINS, Plugin
 from flowgp.config.validation import validate
@@ -23,6 +23,8 @@ CHECKS: dict[registry.Kind, dict[str, Any]] = {
     "kernel": kernel.CHECKS,
     "prior": prior.CHECKS,
 }
+_AT_START = {"flow": flow.at_start, "kernel": kernel.at_start, "prior": prior.at_start}
+_passed: set[tuple[registry.Factory, str]] = set()
 _LIBRARY_FOLDERS = tuple(str(Path(file).parent) for file in (torch.__file__, registry.__file__))
 
 
@@ -65,6 +67,27 @@ def require_all(kind: registry.Kind, choice: str | registry.Factory, options: An
     plugin = choose(kind, choice, options)
     if faults := [f"  {name}: {fault}" for name, fault in verdicts(plugin) if fault]:
         raise AssertionError("\n".join([f"{kind}={plugin.name} fails these checks:", *faults]))
+
+
+def require_right(plugins: list[Plugin]) -> None:
+    """Refuse a plugin from outside flowgp that would give wrong results. Each is checked once.
+
+    One that raises, or has wrong shapes, is left to its fit, which calls it at the real sizes.
+    """
+    for plugin in (plugin for plugin in plugins if plugin.is_foreign and plugin.kind in _AT_START):
+        if (key := (plugin.load(), repr(plugin.model_dump()))) in _passed:
+            continue
+        try:
+            contract.require([plugin], flow.FITTED_DIMS[0], 3, prior.COVARIATES)
+            with isolated():
+                _AT_START[plugin.kind](plugin)
+        except Fault as fault:
+            raise FlowGPError(
+                f"{plugin.kind}={plugin.name} is refused, since its results would be wrong: {fault}"
+            ) from None
+        except (Exception, SystemExit):
+            continue
+        _passed.add(key)
 
 
 def _options(plugin: Plugin) -> None:

@@ -58,7 +58,7 @@ def _learn_correlation(plugin: Plugin) -> str | None:
     mean = torch.tensor([1.0, -0.5], dtype=torch.float64)
     covariance = mean.new_tensor([[1, CORRELATION], [CORRELATION, 1]])
     target = torch.distributions.MultivariateNormal(mean, covariance, validate_args=False)
-    family = Family(2, [build(plugin, 2) for _ in range(LAYERS)], Gaussians(mean))
+    family = Family(2, [build(plugin, 2, index=k) for k in range(LAYERS)], Gaussians(mean))
     adam = torch.optim.Adam(family.parameters())
     without = -0.5 * math.log(1 - CORRELATION**2)
 

@@ -19,6 +19,8 @@ class Plugin(Section):
 
     model_config = ConfigDict(extra="allow")
     kind: ClassVar[registry.Kind]
+    supplied: ClassVar[tuple[str, ...]] = ()
+    """The constructor's arguments that flowgp gives, and that are therefore no options."""
     name: str
     factory: registry.Factory | None = Field(default=None, exclude=True, repr=False)
 
@@ -31,6 +33,11 @@ class Plugin(Section):
         """Whether it is the user's code, and not an entry point of some package."""
         return self.factory is not None or registry.is_reference(self.name)
 
+    @property
+    def is_foreign(self) -> bool:
+        """Whether its code is from outside flowgp."""
+        return self.is_own or not registry.find(self.kind, self.name).value.startswith("flowgp.")
+
     def load(self) -> registry.Factory:
         return self.factory or registry.load(self.kind, self.name)
 
@@ -41,9 +48,13 @@ class Plugin(Section):
             factory=self.factory, **values | defaults(self.kind, self.load()) | values
         )
 
-    def build(self, *arguments: Any) -> Any:
-        """An instance with these options, which are checked against the constructor first."""
-        factory, options = self.load(), self.options()
+    def build(self, *arguments: Any, **offered: Any) -> Any:
+        """An instance with these options, which are checked against the constructor first.
+
+        It also gets those of the `offered` arguments that it names.
+        """
+        factory = self.load()
+        options = registry.named_by(factory, offered) | self.options()
         try:
             return registry.build(self.kind, factory, options, *arguments)
         except (Exception, SystemExit) as error:
@@ -78,6 +89,7 @@ class Flow(Plugin):
     """The `flow` section: the kind of layer, how many are stacked, and the layer's options."""
 
     kind: ClassVar[registry.Kind] = "flow"
+    supplied: ClassVar[tuple[str, ...]] = ("index",)
     name: str = "sylvester"
     layers: int = Field(default=2, ge=0)
     """How many layers the flow stacks before `train.last_layer`. With 0, only that one is
@@ -125,20 +137,21 @@ def defaults(kind: registry.Kind, factory: registry.Factory) -> dict[str, Any]:
     """The constructor's defaults that YAML can hold: None, numbers, text and lists of those."""
     return {
         p.name: list(p.default) if isinstance(p.default, tuple) else p.default
-        for p in registry.parameters(kind, factory)
-        if _is_plain(p.default) and p.name not in PLUGINS[kind].model_fields
+        for p in _options(kind, factory)
+        if _is_plain(p.default)
     }
 
 
 def required(kind: registry.Kind, factory: registry.Factory) -> list[str]:
-    """The options without a default, except any named like a field of the section itself."""
-    return [
-        p.name
-        for p in registry.parameters(kind, factory)
-        if p.default is p.empty
-        and p.kind != p.VAR_KEYWORD
-        and p.name not in PLUGINS[kind].model_fields
-    ]
+    """The options without a default."""
+    return [p.name for p in _options(kind, factory) if p.default is p.empty]
+
+
+def _options(kind: registry.Kind, factory: registry.Factory) -> list[inspect.Parameter]:
+    """The named arguments, but for those that flowgp gives or has a key of its own for."""
+    taken = {*PLUGINS[kind].model_fields, *PLUGINS[kind].supplied}
+    found = registry.parameters(kind, factory)
+    return [p for p in found if p.kind != p.VAR_KEYWORD and p.name not in taken]
 
 
 def _is_plain(value: Any) -> bool:

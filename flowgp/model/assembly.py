@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 from flowgp import outcomes
-from flowgp.checks import contract
+from flowgp.checks import contract, suite
 from flowgp.checks.probe import on_the_cpu
 from flowgp.config.fit import FitSettings, Model
 from flowgp.data.messages import listing
@@ -47,13 +47,14 @@ class Training(NamedTuple):
 
 
 def check(settings: FitSettings) -> None:
-    """Build the model on dummy rows, so that wrong settings raise before any data is read."""
+    """Build the model on dummy rows, so that wrong settings and plugins raise before any fit."""
     if settings.method == "nuts" and not importlib.util.find_spec("pyro"):
         raise FlowGPError("method=nuts needs Pyro: install flowgp with its extra, `.[nuts]`.")
     outcome = outcomes.kind(settings.model)(settings.model, has_units=False)
     _assemble(
         settings, Training(np.eye(3), np.eye(3)[0], None, outcome), np.arange(3), [], [], None
     )
+    suite.require_right(settings.plugins())
 
 
 def build(
@@ -143,7 +144,7 @@ def _family(settings: FitSettings, joint: Joint) -> Family | None:
         return Family(joint.dim, [], Gaussians(joint.start()))
     if settings.method != "flow":
         return None
-    layers = [settings.flow.build(joint.dim) for _ in range(settings.flow.layers)]
+    layers = [settings.flow.build(joint.dim, index=k) for k in range(settings.flow.layers)]
     if not all(isinstance(layer, nn.Module) for layer in layers):
         raise FlowGPError(f"flow={settings.flow.name} must be a torch.nn.Module class.")
     if settings.train.last_layer == "marginals":

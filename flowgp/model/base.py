@@ -15,6 +15,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from flowgp.batching import Work, alone
+from flowgp.checks import suite
 from flowgp.config.fit import FitSettings
 from flowgp.data.conventions import Conventions
 from flowgp.data.preprocess import indicator_name
@@ -238,6 +239,7 @@ class Estimator(BaseEstimator):
     ) -> Work[Posterior]:
         from flowgp.model.fit import fitting  # predicting need not wait for Lightning's import
 
+        suite.require_right(settings.plugins())
         return fitting(
             given.x,
             given.y,
