@@ -13,11 +13,12 @@ from typing import Any, Literal
 from flowgp import user_code
 from flowgp.errors import FlowGPError
 
-Kind = Literal["flow", "kernel", "prior", "dataset", "metric"]
+Kind = Literal["flow", "kernel", "prior", "dataset", "metric", "method"]
 KINDS: tuple[Kind, ...] = ("flow", "kernel", "prior")
 """The kinds of plugin that make up a model."""
-KEYS: dict[Kind, str] = {kind: kind for kind in KINDS} | {"dataset": "data", "metric": "metrics"}
+KEYS: dict[Kind, str] = {kind: kind for kind in KINDS}
 """The config key that selects each kind of plugin."""
+KEYS |= {"dataset": "data", "metric": "metrics", "method": "method"}
 Factory = Callable[..., Any]
 OWN_CODE = "Name code of your own as module:name."
 """The hint that ends an error about an unknown plugin."""
@@ -73,7 +74,7 @@ def load(kind: Kind, name: str) -> Factory:
         raise refusal(f"cannot be used: {error}") from error
     except (Exception, SystemExit) as error:
         raise refusal(f"fails to import: {type(error).__name__}: {error}") from error
-    if not callable(factory):
+    if not (callable(factory) or (kind == "method" and hasattr(factory, "fit"))):
         raise refusal(f"must name a class or a function, but {entry.value} is neither.")
     return factory
 

@@ -16,8 +16,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
-from types import ModuleType
-from typing import NamedTuple
+from types import CodeType, ModuleType
+from typing import Any, NamedTuple
 
 from flowgp.errors import FlowGPError
 
@@ -28,6 +28,8 @@ class Module(NamedTuple):
     path: Path
     """The user's file. A namespace package gets the path of `__init__.py`, and empty source."""
     source: bytes
+    copy: Path | None = None
+    """The file that has this source, if the user's own has another. Tracebacks show that one."""
 
     @property
     def is_package(self) -> bool:
@@ -35,7 +37,7 @@ class Module(NamedTuple):
 
 
 @dataclass(eq=False)
-class Snapshot(importlib.abc.MetaPathFinder, importlib.abc.SourceLoader):  # type: ignore[misc]
+class Snapshot(importlib.abc.MetaPathFinder, importlib.abc.SourceLoader):
     """A snapshot of modules by name, and an importer that loads them from it once activated.
 
     Each keeps its `__file__`, so that it finds the files beside it wherever those exist.
@@ -81,6 +83,10 @@ class Snapshot(importlib.abc.MetaPathFinder, importlib.abc.SourceLoader):  # typ
 
     def get_filename(self, fullname: str) -> str:
         return str(self.modules[fullname].path)
+
+    def source_to_code(self, data: Any, path: Any) -> CodeType:  # type: ignore[override]
+        copies = (module.copy for module in self.modules.values() if str(module.path) == path)
+        return compile(data, next(copies, None) or path, "exec", dont_inherit=True)
 
     def get_data(self, path: str) -> bytes:
         kept = (module.source for module in self.modules.values() if str(module.path) == path)

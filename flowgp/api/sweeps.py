@@ -17,6 +17,7 @@ from typing import IO
 import pandas as pd
 
 from flowgp.errors import FlowGPError, warn
+from flowgp.report.comparison import Comparison
 from flowgp.runs.output_dir import OutputDir
 from flowgp.runs.results import ResultsTable
 
@@ -84,7 +85,9 @@ def load_results(output_dir: str | os.PathLike[str]) -> pd.DataFrame:
         {'iaf': 20, 'planar': 20}
     """
     opened = OutputDir.open(Path(output_dir).expanduser())
-    table = ResultsTable(opened).table()
+    if (results := ResultsTable(opened)).found:
+        results.pooled = Comparison([results]).evidence()
+    table = results.table()
     table.attrs["output_dir"] = str(opened.root)
     return table
 

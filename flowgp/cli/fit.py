@@ -14,7 +14,7 @@ from flowgp import __version__
 from flowgp.cli import arguments
 from flowgp.cli.arguments import Arguments
 from flowgp.config import hydra_settings
-from flowgp.config.catalog import Catalog
+from flowgp.config.catalog import CONF, Catalog
 from flowgp.config.hydra_results import ERRORS, explain
 from flowgp.config.keys import Tree
 from flowgp.config.loader import Loader
@@ -44,6 +44,10 @@ def _run(loader: Loader, given: Arguments) -> None:
     settings.mode = mode
     sweeper = hydra_settings.sweeper(settings) if multirun else None
     hydra_settings.note_unused(settings, multirun)
+    if given.folders[0] != CONF:
+        from flowgp.launch import code_snapshot
+
+        code_snapshot.note_edits(given.folders[0])
 
     def task(config: DictConfig) -> None:
         with open_dict(config):

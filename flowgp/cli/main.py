@@ -15,7 +15,8 @@ from flowgp.config.passwords import redact
 from flowgp.environment import switch_off_calls_out
 from flowgp.errors import FlowGPError, FlowGPWarning, Interrupted
 
-COMMANDS = ("resume", "extend", "status", "report", "ui", "inspect", "predict", "plugins")
+COMMANDS = ["resume", "extend", "rerun", "score", "status", "report", "ui"]
+COMMANDS += ["inspect", "predict", "plugins"]
 _ARGUMENTS = "FLOWGP_ARGUMENTS"
 """The variable that takes the arguments to the process that has none of their secrets on show."""
 

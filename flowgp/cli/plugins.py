@@ -102,7 +102,7 @@ def _kind_of(reference: str) -> registry.Kind:
     if inspect.isclass(factory):
         takes_dim = bool(needed) or any(p.name == "dim" for p in arguments)
         return "flow" if issubclass(factory, nn.Module) and takes_dim else "kernel"
-    return "dataset" if "seed" in needed else "metric" if len(needed) == 3 else "kernel"
+    return "dataset" if "seed" in needed else "metric" if len(needed) >= 3 else "kernel"
 
 
 def _check(kind: registry.Kind, name: str, overrides: list[str]) -> None:

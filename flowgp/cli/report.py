@@ -1,15 +1,23 @@
 """`flowgp report DIR [DIR ...]`: the comparison table and the HTML page."""
 
 import argparse
+import re
+import sys
 from pathlib import Path
 
 from flowgp.errors import FlowGPError
-from flowgp.report import page, terminal
+from flowgp.files import make_folder
+from flowgp.launch import tables
+from flowgp.report import export, page, terminal
 from flowgp.report.comparison import Comparison
 from flowgp.runs import kind
 from flowgp.runs.output_dir import OutputDir
 from flowgp.runs.ranking import Ranking
 from flowgp.runs.results import ResultsTable
+
+OWN_TABLES = re.compile(
+    r"(results|relevance|posterior|predictions|coefficients|outliers|correlation|elbo|true_theta)\.csv"
+)
 
 
 def main(argv: list[str]) -> None:
@@ -44,17 +52,30 @@ def main(argv: list[str]) -> None:
         action="store_true",
         help=f"print every row; by default a table of more than {terminal.MOST_ROWS} is shortened",
     )
+    parser.add_argument(
+        "--output",
+        "-o",
+        metavar="FILE",
+        type=lambda text: Path(text).expanduser(),
+        help="write this in place of DIR/report.html: the page (.html), the comparison or a fit's "
+        "covariates (.tex, .md, .csv), or the first chart, with the others beside it (.pdf, .svg)",
+    )
     arguments = parser.parse_intermixed_args(argv)
     if arguments.mode and not arguments.by:
         parser.error("--mode needs --by METRIC")
     folders = {folder.expanduser().resolve(): folder.expanduser() for folder in arguments.folders}
     opened = [OutputDir.containing(folder) for folder in folders.values()]
-    output_dir, trial = opened[0]
+    (output_dir, trial), path = opened[0], arguments.output
+    if path:
+        _require_suitable(path, [each for each, _ in opened])
     if len(opened) == 1 and not (output_dir.is_sweep and trial is None):
         if arguments.by:
             raise FlowGPError("--by ranks the trials of a sweep, or several folders.")
         try:
-            page.write_fit(output_dir, trial or 0)
+            if path and path.suffix.lower() in export.TABLES:
+                export.covariates(output_dir.folder(trial or 0), path)
+            else:
+                _draw(page.of_fit(output_dir, trial or 0, path))
         finally:  # a folder that cannot be written to still has results to show
             print(terminal.describe_fit(output_dir, trial or 0))
         return
@@ -65,6 +86,30 @@ def main(argv: list[str]) -> None:
     by = Ranking.of(arguments.by, arguments.mode, outputs) if arguments.by else None
     found = Comparison(sources, by)
     try:
-        page.write(found)
+        if path and path.suffix.lower() in export.TABLES:
+            export.comparison(found, path)
+        else:
+            _draw(page.of_sweeps(found, path))
     finally:
         print(terminal.describe_sweep(found, arguments.all))
+
+
+def _require_suitable(path: Path, output_dirs: list[OutputDir]) -> None:
+    if path.suffix.lower() not in (kinds := (".html", *export.TABLES, *export.CHARTS)):
+        raise FlowGPError(f"--output {path} must end in one of {', '.join(kinds)}.")
+    is_inside = any(path.resolve().is_relative_to(each.root.resolve()) for each in output_dirs)
+    is_data = any(
+        path.resolve() == table.resolve()
+        for each in output_dirs
+        for table in tables.paths(each.trials)
+    )
+    if is_data or (is_inside and OWN_TABLES.fullmatch(path.name)):
+        raise FlowGPError(f"--output {path} would replace a table of the run. Choose another name.")
+    make_folder(path.parent)
+
+
+def _draw(found: page.Page) -> None:
+    if found.path.suffix.lower() in export.CHARTS:
+        print("Wrote", *export.charts(found), sep="\n  ", file=sys.stderr)
+    else:
+        found.write()

@@ -4,10 +4,11 @@ The defaults here are `recipe=default`. The docstrings of the fields, here and i
 sections, are the text of docs/reference/config.md.
 """
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
+from flowgp import registry
 from flowgp.config.data import Label, Likelihood, StringList
 from flowgp.config.plugin import Flow, Kernel, Plugin, Prior
 from flowgp.config.section import Section
@@ -16,6 +17,15 @@ Method = Literal["flow", "mean_field", "max_likelihood", "nuts"]
 VARIATIONAL = ("flow", "mean_field")
 TRIPLE_GAMMAS = ("balanced", "horseshoe", "triple_gamma")
 COUNTS = ("poisson", "negative_binomial")
+
+
+def _known_method(name: object) -> object:
+    if name not in get_args(Method) and not registry.is_reference(str(name)):
+        raise ValueError(
+            f"method={'null' if name is None else name} is not valid: it should be one of "
+            f"{', '.join(get_args(Method))}, or a scikit-learn estimator as module:name"
+        )
+    return name
 
 
 class Model(Section):
@@ -203,10 +213,10 @@ class FitSettings(Section):
     recipe: str = "default"
     """A bundle of settings, each of which can still be overridden. `paper` is the algorithm of
     Knaus (2025)."""
-    method: Method = "flow"
+    method: Annotated[Method | str, BeforeValidator(_known_method)] = "flow"
     """How the model is fitted: variational inference with a normalizing `flow` or with independent
     Gaussians (`mean_field`), one point estimate without a prior (`max_likelihood`), or Markov chain
-    Monte Carlo (`nuts`)."""
+    Monte Carlo (`nuts`). `module:name` fits a scikit-learn estimator instead, as a baseline."""
     prior: Prior = Prior()
     """The shrinkage prior on θ, the covariates' inverse squared lengthscales."""
     kernel: Kernel = Kernel()
@@ -221,6 +231,10 @@ class FitSettings(Section):
     @model_validator(mode="after")
     def _supported(self) -> Self:
         model, train = self.model.implied(None), self.train
+        if model.positive_class is not None and model.likelihood != "bernoulli":
+            raise ValueError("model.positive_class needs model.likelihood=bernoulli")
+        if self.is_baseline:
+            return self
         if model.mean_columns and model.mean != "linear":
             raise ValueError("model.mean_columns needs model.mean=linear")
         if self.method not in VARIATIONAL and train.devices > 1:
@@ -231,11 +245,14 @@ class FitSettings(Section):
             raise ValueError(f"method={self.method} does not support model.inducing_points")
         if isinstance(model.inducing_points, int) and train.precision == 32:
             raise ValueError("model.inducing_points does not support train.precision=32")
-        if model.positive_class is not None and model.likelihood != "bernoulli":
-            raise ValueError("model.positive_class needs model.likelihood=bernoulli")
         if (setting := self.needs_gaussian()) and not model.is_gaussian:
             raise ValueError(f"model.likelihood={model.likelihood} does not support {setting}")
         return self
+
+    @property
+    def is_baseline(self) -> bool:
+        """Whether the method is an estimator from outside flowgp."""
+        return self.method not in get_args(Method)
 
     def needs_gaussian(self) -> str | None:
         """A setting that only works with a Gaussian likelihood, if there is one."""
@@ -245,7 +262,7 @@ class FitSettings(Section):
             "model.warp=log": self.model.warp == "log",
             "train.precision=32": self.train.precision == 32,
         }
-        return next(filter(gaussian_only.get, gaussian_only), None)
+        return None if self.is_baseline else next(filter(gaussian_only.get, gaussian_only), None)
 
     def under(self, likelihood: str) -> Self:
         """A copy with this `model.likelihood`."""
@@ -253,6 +270,8 @@ class FitSettings(Section):
 
     def unused(self) -> set[str]:
         """The sections that the method ignores."""
+        if self.is_baseline:
+            return {"flow", "prior", "kernel", "train"}
         return {"flow": set(), "max_likelihood": {"flow", "prior"}}.get(self.method, {"flow"})
 
     def plugins(self) -> list[Plugin]:

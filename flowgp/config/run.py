@@ -81,7 +81,9 @@ class RunConfig(FitSettings):
 
     def plugin_names(self) -> set[tuple[registry.Kind, str]]:
         """The kind and the name of each plugin that a fit calls."""
-        return {(p.kind, p.name) for p in self.plugins()} | {("metric", m) for m in self.metrics}
+        names: set[tuple[registry.Kind, str]] = {("metric", name) for name in self.metrics}
+        names |= {("method", self.method)} if self.is_baseline else set()
+        return names | {(plugin.kind, plugin.name) for plugin in self.plugins()}
 
     def plugins(self) -> list[Plugin]:
         return [*super().plugins(), *([self.data] if isinstance(self.data, Generated) else [])]

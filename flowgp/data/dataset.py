@@ -1,7 +1,8 @@
 """The data before the split (`Source`), and the training and test rows of a fit (`Dataset`)."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -27,7 +28,7 @@ class Source:
         return self.target if isinstance(self.target, list) else [self.target]
 
 
-class Truth(NamedTuple):
+class Simulator(NamedTuple):
     """The parameters that simulated a non-Gaussian outcome.
 
     The latent function has the variance `amplitude`, and the linear predictor is center +
@@ -60,5 +61,15 @@ class Dataset:
     """Whether a user's function gave the rows as arrays, which its metrics then expect too."""
     groups_train: pd.Series | None = None
     """The name of each training row's unit. A row without one is a unit of its own."""
-    truth: Truth | None = None
+    simulator: Simulator | None = None
     """How an outcome that is not Gaussian was drawn."""
+    active: pd.Series | None = None
+    """Whether each covariate has an effect, where that is known."""
+    stated: Mapping[str, Any] = field(default_factory=dict)
+    """The truth as a user's function has given it."""
+
+    def truth(self) -> dict[str, Any] | None:
+        """What a metric with an argument `truth` gets."""
+        known = {"active": self.active, "theta": self.true_theta}
+        arrays = {key: values.to_numpy() for key, values in known.items() if values is not None}
+        return arrays | dict(self.stated) or None

@@ -1,5 +1,6 @@
 """Call a user's data set function, as in `data=study:make`, and validate what it returns."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -34,9 +35,9 @@ def generate(settings: Generated, fit: FitSettings) -> tuple[str, Dataset]:
 
 
 def _dataset(made: Any, fit: FitSettings) -> tuple[str, Dataset]:
-    if not (isinstance(made, tuple | list) and len(made) == 4):
-        raise FlowGPError("It must return (X_train, y_train, X_test, y_test).")
-    made = list(map(frames.as_pandas, made))
+    if not (isinstance(made, tuple | list) and len(made) in (4, 5)):
+        raise FlowGPError("It must return (X_train, y_train, X_test, y_test), and any truth.")
+    made, stated = list(map(frames.as_pandas, made[:4])), [*made[4:], None][0]
     given = [np.asarray(frames.as_target(y)) for y in made[1::2] if y is not None]
     model = fit.model.implied(None)
     if given and all(y.ndim and y.size == len(y) for y in given):
@@ -58,7 +59,35 @@ def _dataset(made: Any, fit: FitSettings) -> tuple[str, Dataset]:
     targets.as_held_out(y_test, targets.checked(y_train, model).names, model)
     arrays = not isinstance(made[0], pd.DataFrame)
     rows = x_train, y_train, x_test[list(x_train)], y_test
-    return model.likelihood, Dataset(*rows, from_arrays=arrays)
+    return model.likelihood, Dataset(*rows, from_arrays=arrays, **_truth(stated, x_train.columns))
+
+
+def _truth(stated: Any, names: pd.Index) -> dict[str, Any]:
+    """The fields of a `Dataset` that hold the truth."""
+    if stated is None:
+        return {}
+    if not (isinstance(stated, Mapping) and {"active", "theta"} & stated.keys()):
+        raise FlowGPError('Its fifth item, the truth, must be a dict with "active" or "theta".')
+    found = {key: _by_column(stated[key], key, names) for key in {"active", "theta"} & {*stated}}
+    if "active" in found and not found["active"].isin([0, 1]).all():
+        raise FlowGPError("The truth's active must be a mask: true or false for each column of X.")
+    if "theta" in found and not found["theta"].between(0, np.inf, "left").all():
+        raise FlowGPError("The truth's theta must be finite, and 0 or more.")
+    active = found.get("active", found.get("theta", 0)) > 0
+    return {"active": active, "true_theta": found.get("theta"), "stated": dict(stated)}
+
+
+def _by_column(given: Any, key: str, names: pd.Index) -> pd.Series:
+    """A value for each covariate: by name from a series or a dict that has all, else by place."""
+    if isinstance(given, Mapping | pd.Series):
+        given = pd.Series(given).rename(str)
+        given = given[names] if set(given.index) == set(names) else given
+    if (values := _numbers(given, f"The truth's {key}")).shape != names.shape:
+        raise FlowGPError(
+            f"The truth's {key} has shape {values.shape}, and needs a value for each of the "
+            f"{count(len(names), 'column')} of X."
+        )
+    return pd.Series(values, names)
 
 
 def _rows(x: Any, y: Any, part: str, model: Model) -> tuple[pd.DataFrame, Columns]:

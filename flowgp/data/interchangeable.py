@@ -22,4 +22,5 @@ def simulate(n: int, d: int, copies: int, rho: float, n_test: int, seed: int) ->
     frame = pd.DataFrame(x, columns=[f"x{j}" for j in range(d)])
     target = pd.Series(np.sin(1.5 * x[:, 0]) + 0.7 * x[:, 5] + noise, name="y")
     oracle = float(np.mean(log_normal(noise[n:] / NOISE_SD) - np.log(NOISE_SD))) if n_test else None
-    return Dataset(frame[:n], target[:n], frame[n:], target[n:], lpds_oracle=oracle)
+    active = pd.Series(np.isin(np.arange(d), (0, 5)), frame.columns)
+    return Dataset(frame[:n], target[:n], frame[n:], target[n:], lpds_oracle=oracle, active=active)

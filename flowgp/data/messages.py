@@ -2,6 +2,7 @@
 
 import contextlib
 import difflib
+import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
@@ -25,6 +26,11 @@ def listing(names: Iterable[str], most: int = 5) -> str:
 
 def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}" + ("" if number == 1 else "s")
+
+
+def signature(message: str) -> str:
+    """The message without its numbers and identifiers, so that like messages compare equal."""
+    return re.sub(r"-?[\w.,]*\d[\w.,+-]*", "#", message)
 
 
 def location(index: pd.Index, row: int) -> str:

@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import expit
 from threadpoolctl import threadpool_limits
 
-from flowgp.data.dataset import Dataset, Truth
+from flowgp.data.dataset import Dataset, Simulator
 from flowgp.data.densities import log_normal
 
 AMPLITUDE = 0.5
@@ -62,7 +62,7 @@ def simulate(
     truth = None
     if outcome != "gaussian":
         center, scale, values = _LINKS[outcome]
-        truth = Truth(outcome, center, scale, values | {"amplitude": AMPLITUDE})
+        truth = Simulator(outcome, center, scale, values | {"amplitude": AMPLITUDE})
         y = _observed(center + scale * y, truth, rng)
         while not np.ptp(y[:n]):  # training rows of one class cannot be fitted
             with threadpool_limits(1):
@@ -77,11 +77,12 @@ def simulate(
         target[n:],
         true_theta=pd.Series(theta, index=frame.columns),
         lpds_oracle=_oracle(factor, y, n) if n_test and not truth else None,
-        truth=truth,
+        simulator=truth,
+        active=pd.Series(theta > 0, index=frame.columns),
     )
 
 
-def _observed(link: np.ndarray, truth: Truth, rng: np.random.Generator) -> np.ndarray:
+def _observed(link: np.ndarray, truth: Simulator, rng: np.random.Generator) -> np.ndarray:
     """Draw the outcomes, given the linear predictor `link`."""
     own = truth.values
     match truth.likelihood:

@@ -117,6 +117,14 @@ def digest(dataset: Dataset, generated: bool = False) -> str:
     return _digest(dataset.x_train, y_train, dataset.x_test, y_test, *groups, rounded=generated)
 
 
+def unsplit_digest(dataset: Dataset) -> str:
+    """A short hash of the set of all rows, whichever of them are held out."""
+    sides = [(dataset.x_train, dataset.y_train), (dataset.x_test, dataset.y_test)]
+    rows = pd.concat([pd.concat(side, axis=1, ignore_index=True) for side in sides if len(side[1])])
+    hashes = np.unique(pd.util.hash_pandas_object(rows, index=False))
+    return hashlib.sha256(hashes.tobytes()).hexdigest()[:12]
+
+
 def table_digest(source: Source) -> str:
     """A short hash of the tables as they were read, however their files were saved."""
     return _digest(*(table for table in (source.table, source.test_table) if table is not None))

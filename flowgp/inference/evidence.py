@@ -1,7 +1,8 @@
 """The log evidence, log p(y), and with it the KL divergence from the flow to the posterior.
 
 The importance weights p(y, z)/q(z) have the mean p(y). The log of their average is too low whenever
-the rare large ones have not been drawn, and its standard error does not show that.
+the rare large ones have not been drawn, and its standard error does not show that. So none is
+reported, and it only helps to judge the draws.
 """
 
 import math
@@ -12,6 +13,7 @@ from scipy.special import logsumexp, softmax
 
 from flowgp.inference.diagnostics import pareto_k
 
+FIGURES = "elbo", "elbo_se", "log_evidence", "kl", "evidence_is_lower_bound"
 HEAVIEST_TAIL = 0.5
 """The Pareto k above which weights have no variance, and their estimate counts as a lower bound."""
 NEGLIGIBLE = 0.01
@@ -25,15 +27,21 @@ WIDEST_ANNEALED = 1.0
 
 
 class Evidence(NamedTuple):
-    """The ELBO, the log evidence and their difference, the KL, each with its standard error."""
+    """The ELBO with its standard error, and the log evidence. Their difference is the KL."""
 
     elbo: float
     elbo_se: float
     log_evidence: float
-    log_evidence_se: float
-    kl: float
-    kl_se: float
+    roughness: float
+    """The standard error that the log evidence would have if its draws had missed nothing."""
     evidence_is_lower_bound: bool
+
+    def figures(self) -> dict[str, float | bool]:
+        return {name: getattr(self, name) for name in FIGURES}
+
+    @property
+    def kl(self) -> float:
+        return self.log_evidence - self.elbo
 
     @classmethod
     def sampled(cls, log_weights: np.ndarray) -> Self:
@@ -42,15 +50,7 @@ class Evidence(NamedTuple):
         has_tail = relative.max() > NEGLIGIBLE * len(relative)
         heavy = has_tail and (pareto_k(log_weights) or 0) > HEAVIEST_TAIL
         few = 1 / np.square(relative).mean() < FEWEST_EFFECTIVE or _error(relative) > LARGEST_ERROR
-        return cls(
-            elbo,
-            _error(log_weights),
-            log_evidence,
-            _error(relative),
-            log_evidence - elbo,
-            _error(relative - log_weights),
-            bool(heavy or few),
-        )
+        return cls(elbo, _error(log_weights), log_evidence, _error(relative), bool(heavy or few))
 
     def bounded_if(self, mass_is_missing: bool) -> Self:
         """Flag the estimate as a lower bound if the draws may miss some posterior mass."""
@@ -65,18 +65,14 @@ class Evidence(NamedTuple):
         Otherwise it can still clear the lower-bound flag.
         """
         log_evidence, relative = _average(log_weights)
-        rougher = _error(relative) > self.log_evidence_se
+        rougher = _error(relative) > self.roughness
         wide = bool(log_weights.std(ddof=1) > WIDEST_ANNEALED)
         if log_evidence < self.elbo:
             return self
         if rougher and log_evidence < self.log_evidence:
             return self._replace(evidence_is_lower_bound=self.evidence_is_lower_bound and wide)
         return self._replace(
-            log_evidence=log_evidence,
-            log_evidence_se=_error(relative),
-            kl=log_evidence - self.elbo,
-            kl_se=math.hypot(_error(relative), self.elbo_se),
-            evidence_is_lower_bound=wide,
+            log_evidence=log_evidence, roughness=_error(relative), evidence_is_lower_bound=wide
         )
 
 

@@ -15,7 +15,7 @@ from flowgp.batching import Work
 from flowgp.gp.effort import suitable_threads
 from flowgp.inference import annealing, requests, swaps
 from flowgp.inference.diagnostics import central_variance, pareto_k
-from flowgp.inference.evidence import Evidence
+from flowgp.inference.evidence import FIGURES, Evidence
 from flowgp.inference.result import Inference, ProgressCallback
 from flowgp.inference.run import Run, Task
 from flowgp.inference.shares import Shares
@@ -52,7 +52,7 @@ def approximate(task: Task, keep: int, most: int, on_progress: ProgressCallback)
         run.stopped,
         gain,
         run.curve,
-        dict.fromkeys([*Evidence._fields, "pareto_k"]) | figures,
+        dict.fromkeys([*FIGURES, "log_evidence_se", "kl_se", "pareto_k"]) | figures,
         run.ended_by_callback,
         shares,
     )
@@ -95,7 +95,7 @@ def _assess(
     return (
         z,
         fit - noise,
-        estimate.bounded_if(swaps_skipped or may_be_low)._asdict() | figures,
+        estimate.bounded_if(swaps_skipped or may_be_low).figures() | figures,
         shares,
     )
 

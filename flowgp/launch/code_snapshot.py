@@ -3,6 +3,7 @@
 import hashlib
 import itertools
 import os
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Literal
@@ -88,8 +89,24 @@ def read(output_dir: OutputDir, edits: Edits) -> Snapshot:
                 f"The copy of {file} in {output_dir.shown()}/code is missing or has been edited. "
                 f"Restore it, or put your file in the working directory and add {USE_EDITED_FLAG}."
             )
-        modules[name] = Module(present or path, source)
+        copy = None if now == source else output_dir.root / "code" / file
+        modules[name] = Module(present or path, source, copy)
     return Snapshot(modules)
+
+
+def note_edits(folder: Path) -> None:
+    """Say so if `folder` is a stored fit's, and the user's code has been edited since."""
+    try:
+        output_dir, number = OutputDir.containing(folder)
+        with warnings.catch_warnings(action="ignore"):
+            modules = read(output_dir, "none").modules.values()
+    except FlowGPError:
+        return
+    if files := [os.path.relpath(module.path) for module in modules if module.copy]:
+        warn(
+            f"This fit runs {', '.join(files)} as it is now, which is not what that fit ran. To "
+            f"repeat that one: flowgp rerun {output_dir.shown()} {number or 0}"
+        )
 
 
 def _current_file(output_dir: OutputDir, path: Path, file: Path) -> Path | None:

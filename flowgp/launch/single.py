@@ -3,6 +3,7 @@
 import importlib
 import signal
 import sys
+from collections.abc import Callable
 
 from flowgp.config import callbacks, references
 from flowgp.config.cluster import Cluster
@@ -12,7 +13,13 @@ from flowgp.environment import TimedOut, catching, time_limit
 from flowgp.errors import FlowGPError, Interrupted, warn
 from flowgp.launch import code_snapshot, drain, dry_run, tables
 from flowgp.launch.request import Request
-from flowgp.launch.start import check, new_output_dir, resumed_config, resumed_tracker
+from flowgp.launch.start import (
+    check,
+    new_output_dir,
+    record_resumption,
+    resumed_config,
+    resumed_tracker,
+)
 from flowgp.report.terminal import describe_fit
 from flowgp.runs import blame
 from flowgp.runs.activity import Activity
@@ -61,7 +68,7 @@ def resume(output_dir: OutputDir, request: Request) -> None:
     with code.activated(), resumed_tracker(config.tracking) as tracker:
         if not done:
             check(output_dir.trials[0].config())
-            output_dir.update(**tables.record(sources, output_dir.manifest))
+            record_resumption(output_dir, output_dir.trials, sources, code)
             code_snapshot.write(output_dir, code_snapshot.needed([output_dir.trials[0].config()]))
         tracker.wait_until_connected()
         tracker.open(output_dir.root, resumed=True)
@@ -80,7 +87,7 @@ def _run(
     output_dir: OutputDir, cluster: Cluster, tracker: Tracker, sources: dict[str, Source]
 ) -> None:
     """Fit, and log the result. Without `sources`, the folder has its result already."""
-    folder = output_dir.folder(0)
+    folder, raised = output_dir.folder(0), list[BaseException]()
     with catching(signal.SIGINT, signal.SIGTERM) as caught:
         if sources:
             (source,) = sources.values()
@@ -88,7 +95,7 @@ def _run(
             activity = Activity(str(output_dir.root))
             activity.running[0] = activity.host, activity.started
             activity.write()
-            payload = _fit(output_dir, cluster, tracker, source, caught)
+            payload = _fit(output_dir, cluster, tracker, source, caught, raised.append)
             payload.result = payload.result._replace(mlflow_run_id=tracker.run_ids.get(0))
             folder.write(payload)
             activity.clear()
@@ -101,7 +108,8 @@ def _run(
         if (run_id := tracker.run_ids.get(0)) and run_id != result.mlflow_run_id:
             folder.write_result(result._replace(mlflow_run_id=run_id))
     if result.status == "failed":
-        raise FlowGPError(f"{result.error}\nThe details are in {output_dir.shown()}/info.json.")
+        details = f"The details are in {output_dir.shown()}/info.json."
+        raise FlowGPError(f"{result.error}\n{details}") from next(iter(raised), None)
     if result.status == "stopped":
         raise Interrupted(caught[0], output_dir.shown())
     if unlogged:
@@ -109,7 +117,12 @@ def _run(
 
 
 def _fit(
-    output_dir: OutputDir, cluster: Cluster, tracker: Tracker, source: Source, caught: list[int]
+    output_dir: OutputDir,
+    cluster: Cluster,
+    tracker: Tracker,
+    source: Source,
+    caught: list[int],
+    failed: Callable[[BaseException], None],
 ) -> Payload:
     from flowgp.model.progress import progress_bar
     from flowgp.runs.trial import TrialCallbacks, execute
@@ -126,6 +139,8 @@ def _fit(
             stop=lambda progress: show(progress) or bool(caught),
             note=lambda message: print(f"Note: {message}", file=sys.stderr),
             lightning=lambda config: callbacks.build(config.callbacks),
+            failed=failed,
+            title=output_dir.title(0),
         )
         reserved = cluster.cpus_per_trial, cluster.gpus_per_trial
         try:

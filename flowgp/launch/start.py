@@ -19,7 +19,8 @@ from flowgp.data.sources import Source
 from flowgp.errors import NotStarted, warn
 from flowgp.launch import code_snapshot, tables
 from flowgp.model import assembly
-from flowgp.runs.output_dir import OutputDir, Trial
+from flowgp.runs import provenance
+from flowgp.runs.output_dir import OutputDir, Trial, distinct_configs
 from flowgp.tracking import relocation, sqlite_file, store
 from flowgp.tracking.tracker import Tracker
 from flowgp.user_code import Snapshot
@@ -27,7 +28,12 @@ from flowgp.user_code import Snapshot
 
 def check(config: RunConfig) -> None:
     """Load the config's plugins and callbacks, so that their errors show before data is read."""
-    assembly.check(config)
+    if config.is_baseline:
+        from flowgp.runs import baseline
+
+        baseline.build(config)
+    else:
+        assembly.check(config)
     if isinstance(config.data, Generated):
         config.data.bound()
     for name in config.metrics:
@@ -54,6 +60,7 @@ def new_output_dir(
     manifest |= {
         "settings": settings,
         "code": code_snapshot.record(code),
+        "provenance": [provenance.of_start(distinct_configs(trials) if trials else [config], code)],
         **tables.record(sources, {}),
     }
     made = [folder for folder in (root, *root.parents) if not folder.exists()]
@@ -68,6 +75,15 @@ def new_output_dir(
             for folder in made:
                 folder.rmdir()
         raise
+
+
+def record_resumption(
+    output_dir: OutputDir, trials: list[Trial], sources: dict[str, Source], code: Snapshot
+) -> None:
+    """Record in the manifest what these further trials will be fitted to, and with."""
+    manifest, now = output_dir.manifest, provenance.of_start(distinct_configs(trials), code)
+    starts = [*manifest.get("provenance", []), now]
+    output_dir.update(**tables.record(sources, manifest), provenance=starts)
 
 
 def resumed_config(output_dir: OutputDir, changes: Tree) -> RunConfig:

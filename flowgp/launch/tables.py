@@ -10,11 +10,12 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from flowgp import __version__
-from flowgp.config.data import BUILT_IN, PATHS, DataSettings, File
+from flowgp.config.data import BUILT_IN, PATHS, DataSettings, File, Synthetic
 from flowgp.config.hydra_results import literal
 from flowgp.config.keys import Tree, assign_all, flatten
 from flowgp.config.plugin import Generated
 from flowgp.config.run import RunConfig
+from flowgp.data.dataset import Dataset
 from flowgp.data.sources import (
     Source,
     decided,
@@ -72,7 +73,7 @@ def read_again(output_dir: OutputDir, trials: list[Trial], named: Tree) -> dict[
             }
     used = {Path(path) for pair in moves.items() for path in pair}
     for key, path in named.items():
-        if trials and not any(each.is_relative_to(path) for each in used | _all_paths(trials)):
+        if trials and not any(each.is_relative_to(path) for each in used | paths(trials)):
             raise FlowGPError(f"data.{key}={path} is not a table that this run began with.")
     if moves:
         (old, new), more = next(iter(moves.items())), len(moves) - 1
@@ -119,6 +120,16 @@ def check_rows(
                 "fitted to, so further results would not compare. Restore what it reads, or "
                 f"start anew. To go on all the same, add {USE_EDITED_FLAG}."
             )
+
+
+def require_same_rows(output_dir: OutputDir, number: int, config: RunConfig, data: Dataset) -> None:
+    """Raise unless these are the rows of that trial. A simulation's last digits vary by machine."""
+    then = not isinstance(config.data, Synthetic) and output_dir.folder(number).info().data_digest
+    if then and then != digest(data, isinstance(config.data, Generated)):
+        raise FlowGPError(
+            "Its data settings now give other rows than it was fitted to: what they read has "
+            "changed, they are random, or an earlier release has read or split them differently."
+        )
 
 
 def _made_digest(config: RunConfig, sources: dict[str, Source]) -> str | None:
@@ -179,8 +190,8 @@ def _candidates(output_dir: OutputDir, data: DataSettings, named: Tree) -> Itera
         if given:
             candidates[key] += find_moved(Path(path), [given if given.is_dir() else given.parent])
         candidates[key] += output_dir.find_moved(Path(path))
-    for paths in itertools.product(*map(dict.fromkeys, candidates.values())):
-        yield data.model_copy(update=dict(zip(candidates, map(str, paths), strict=True)))
+    for found in itertools.product(*map(dict.fromkeys, candidates.values())):
+        yield data.model_copy(update=dict(zip(candidates, map(str, found), strict=True)))
 
 
 def _is_known(output_dir: OutputDir, then: DataSettings, now: DataSettings, source: Source) -> bool:
@@ -205,7 +216,7 @@ def _paths(data: DataSettings) -> list[str]:
     return [path for key in PATHS if isinstance(data, File) and (path := vars(data)[key])]
 
 
-def _all_paths(trials: list[Trial]) -> set[Path]:
+def paths(trials: list[Trial]) -> set[Path]:
     return {Path(path) for config in distinct_configs(trials) for path in _paths(config.data)}
 
 

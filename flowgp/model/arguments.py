@@ -42,7 +42,10 @@ def to_settings(arguments: dict[str, Any]) -> tuple[FitSettings, Reading]:
     }
     reading, options = _reading(_valid_options(chosen, arguments["options"] or {}))
     seeded = {"seed": seed(arguments["random_state"])}
-    return settings_for(arguments["recipe"], chosen | seeded | options), reading
+    settings = settings_for(arguments["recipe"], chosen | seeded | options)
+    if settings.is_baseline:
+        raise FlowGPError(f"method={settings.method} is for the command. Here, fit it yourself.")
+    return settings, reading
 
 
 def from_settings(

@@ -18,7 +18,6 @@ from flowgp.batching import Work, alone
 from flowgp.checks import suite
 from flowgp.config.fit import FitSettings
 from flowgp.data.conventions import Conventions
-from flowgp.data.preprocess import indicator_name
 from flowgp.data.targets import Known
 from flowgp.environment import catching
 from flowgp.errors import FlowGPError
@@ -257,10 +256,7 @@ class Estimator(BaseEstimator):
         self.posterior_, self.preprocessor_ = posterior, posterior.preprocessor
         self.summary_, self.relevance_ = posterior.summary, posterior.relevance()
         self.threshold_, self.coefficients_ = posterior.threshold, posterior.coefficients()
-        probability = self.relevance_.set_index("name")["probability"]
-        columns = {indicator_name(name): name for name in posterior.preprocessor.indicators}
-        probability = probability.rename(columns).groupby(level=0).max()
-        self.feature_importances_ = np.array(probability.reindex(posterior.columns, fill_value=0))
+        self.feature_importances_ = np.array(posterior.by_column(self.relevance_))
         return self
 
     def _posteriors(self) -> list[Posterior]:

@@ -34,7 +34,7 @@ def announce(
     size: Size, settings: FitSettings, device: torch.device = CPU, threads: int | None = None
 ) -> None:
     """Warn if a fit will take long, and suggest quicker settings."""
-    if size.cost < LEAST_COST:
+    if size.cost < LEAST_COST or settings.is_baseline:
         return
     rate = product_rate(device, threads or torch.get_num_threads())
     if (expected := seconds(size, settings, rate)) < LONG:

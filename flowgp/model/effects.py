@@ -15,27 +15,52 @@ def effect(
 
     Other numbers stand at their median, and other categories at their commonest level.
     """
-    encoding, suffix = model.preprocessor, _suffix(model, output)
     if len(set(names)) != len(names) or len(names) not in (1, 2):
         raise FlowGPError("An effect is drawn over one covariate or two different ones.")
-    if unknown := [name for name in names if name not in encoding.names]:
+    if unknown := [name for name in names if name not in model.preprocessor.names]:
         raise FlowGPError(f"The model does not use {listing(unknown)}.")
-    typical, axes, training = {}, {}, encoding.unscaled(model.x)
+    suffix, (table,) = _suffix(model, output), _tables(model, [names], level)
+    return _of_output(table, suffix)
+
+
+def one_by_one(
+    model: Posterior, pairs: list[tuple[str, str]], level: float
+) -> dict[tuple[str, str], pd.DataFrame]:
+    """The `effect` for each pair of a covariate and an output, which is "" if there is only one."""
+    names = list(dict.fromkeys(name for name, _ in pairs))
+    tables = dict(zip(names, _tables(model, [[name] for name in names], level), strict=True))
+    return {(n, out): _of_output(tables[n], _suffix(model, out or None)) for n, out in pairs}
+
+
+def _tables(model: Posterior, varied: list[list[str]], level: float) -> list[pd.DataFrame]:
+    """The predictions over a grid for each list of covariates. One pass makes them all."""
+    encoding, typical = model.preprocessor, {}
+    training = encoding.unscaled(model.x)
     for index, name in enumerate(encoding.names):
-        own = encoding.feature_index == index
-        if levels := encoding.levels(name):
-            typical[name], axes[name] = levels[encoding.imputed[own].argmax()], np.array(levels)
-        else:
-            values = training[:, own]
-            points = 100 if len(names) == 1 else 30
-            typical[name] = encoding.imputed[own][0]
-            axes[name] = np.linspace(values.min(), values.max(), points)
-    grid = pd.MultiIndex.from_product([axes[name] for name in names], names=names)
-    rows = pd.DataFrame(typical | {name: grid.get_level_values(name) for name in names})
-    tail, batches = (1 - level) / 2, model.predictive(rows, noise=False)
-    table = joined([model.joint.outcome.table(found, tail) for _, found in batches])
-    columns = ("mean", "lower", "upper")
-    return pd.DataFrame({name: table[name + suffix] for name in columns}, grid)
+        own, levels = encoding.imputed[encoding.feature_index == index], encoding.levels(name)
+        typical[name] = levels[own.argmax()] if levels else own[0]
+
+    def axis(name: str, points: int) -> np.ndarray:
+        values = training[:, encoding.feature_index == encoding.names.index(name)]
+        return np.array(encoding.levels(name) or np.linspace(values.min(), values.max(), points))
+
+    grids = [
+        pd.MultiIndex.from_product([axis(n, 100 if len(of) == 1 else 30) for n in of], names=of)
+        for of in varied
+    ]
+    if not grids:
+        return []
+    rows = pd.concat(pd.DataFrame(typical | dict(grid.to_frame(index=False))) for grid in grids)
+    tail, batches = (1 - level) / 2, model.predictive(rows.reset_index(drop=True), noise=False)
+    table = pd.DataFrame(joined([model.outcome.table(found, tail) for _, found in batches]))
+    ends = np.cumsum([len(grid) for grid in grids])
+    return [
+        table[end - len(grid) : end].set_axis(grid) for grid, end in zip(grids, ends, strict=True)
+    ]
+
+
+def _of_output(table: pd.DataFrame, suffix: str) -> pd.DataFrame:
+    return pd.DataFrame({name: table[name + suffix] for name in ("mean", "lower", "upper")})
 
 
 def _suffix(model: Posterior, output: str | int | None) -> str:

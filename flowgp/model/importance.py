@@ -21,7 +21,9 @@ def indices(
     feature_index: np.ndarray,
     effort: np.ndarray,
 ) -> Work[np.ndarray]:
-    """Each covariate's total Sobol index, and its own curve's share of that, as (2, covariates).
+    """Each covariate's total Sobol index, and its own curve's share of that, as two rows.
+
+    The index is a mean over the outputs. A further row has that of each output.
 
     `function(draw, rows)` is that posterior draw's mean at encoded rows like `x`, as
     (rows, outputs): in the target's units, and before any warp or link. The share is of the second.
@@ -43,5 +45,6 @@ def indices(
         variance = variance + values[: len(rows)].var(0)[:, None]
         for k, products in enumerate([-shifts.prod(0), np.square(shifts).mean(0)]):
             own[k] += np.bincount(changed, products.sum(1), count)
-    totals = (changes / np.where(variance > 0, variance, np.inf)).clip(max=1).mean(0)
-    return np.stack([totals, (own[0] / np.where(own[1] > 0, own[1], np.nan)).clip(0, 1)])
+    totals = (changes / np.where(variance > 0, variance, np.inf)).clip(max=1)
+    share = (own[0] / np.where(own[1] > 0, own[1], np.nan)).clip(0, 1)
+    return np.stack([totals.mean(0), share, *totals])

@@ -20,6 +20,8 @@ WEIGHT_COPIES = 40
 
 def sizes(rows: int, columns: int, settings: FitSettings) -> list[Size]:
     """The sizes that the fit may have: several under `model.inducing_points=auto`, else one."""
+    if settings.is_baseline:  # which is unknown, and taken to grow in proportion to the rows
+        return [Size(rows, columns, 1, False)]
     asked, has_sites = settings.model.inducing_points, not settings.model.is_gaussian
     if asked == "auto":
         counts = candidates(rows, columns) if settings.method in VARIATIONAL else [None]

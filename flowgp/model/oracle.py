@@ -17,10 +17,10 @@ def lpds(data: Dataset) -> float | None:
 
     The latent function's posterior is approximated by Gaussian sites, as in a fit.
     """
-    if not (data.truth and len(data.y_test)):
+    if not (data.simulator and len(data.y_test)):
         return None
     assert data.true_theta is not None
-    likelihood, center, scale, values = data.truth
+    likelihood, center, scale, values = data.simulator
     outcome = outcomes.KINDS[likelihood](Model(), False, None, center, scale)
     x, new, y, theta = (
         torch.tensor(each.to_numpy(np.float64))

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from flowgp.batching import Work, alone
 from flowgp.config.fit import COUNTS, FitSettings
-from flowgp.data.preprocess import Preprocessor
+from flowgp.data.preprocess import Preprocessor, indicator_name
 from flowgp.data.targets import Columns, Known
 from flowgp.errors import FlowGPError, NumericalError, warn
 from flowgp.gp.effort import suitable_threads
@@ -25,7 +25,7 @@ from flowgp.inference.shares import Shares
 from flowgp.model import assembly, groups, importance
 from flowgp.model.calibration import Calibration
 from flowgp.model.unknowns import COMPONENTS, Unknowns
-from flowgp.outcomes.outcome import Distribution, Predicted, Rows
+from flowgp.outcomes.outcome import Distribution, OutcomeModel, Predicted, Rows
 
 INTERVAL = (0.05, 0.95)
 MOST_JOINT_ROWS = 10_000
@@ -74,6 +74,10 @@ class Posterior:
             "shares": self.shares and Shares(*(part.cpu() for part in self.shares)),
             "sites": None if self.sites is None else self.sites.cpu(),
         }
+
+    @property
+    def outcome(self) -> OutcomeModel:
+        return self.joint.outcome
 
     def draws(self, z: Tensor | None = None) -> pd.DataFrame:
         """The table of `posterior.csv`: θ and the scalars on the encoded scale, β in user units."""
@@ -140,6 +144,17 @@ class Posterior:
         table = table.sort_values("median", ascending=False, kind="stable", ignore_index=True)
         return table.assign(group=pd.factorize(table["group"])[0] + 1)
 
+    def by_column(self, relevance: pd.DataFrame) -> pd.Series:
+        """The probability that each of `columns` matters, by its values or by its gaps."""
+        columns = {indicator_name(name): name for name in self.preprocessor.indicators}
+        probability = relevance.set_index("name")["probability"].rename(columns)
+        return probability.groupby(level=0).max().reindex(self.columns, fill_value=0)
+
+    def importance_by_output(self) -> pd.DataFrame:
+        """Each covariate's importance for each of several outputs."""
+        indices = alone(self._total_indices())[2:]
+        return pd.DataFrame(indices.T, self.preprocessor.covariates, list(self.outcome.names))
+
     def noise_drivers(self) -> list[str]:
         return assembly.driver_columns(self.joint.process.drivers, self.preprocessor)
 
@@ -170,7 +185,7 @@ class Posterior:
 
     def compute_ahead(self, x: pd.DataFrame | None) -> Work[None]:
         """Fill the caches beside other fits: `importance`, and `last_prediction` for rows `x`."""
-        self.importance = yield from self._total_indices()
+        self.importance = (yield from self._total_indices())[:2]
         if x is not None and len(x):
             (_, work), *others = self._predictives(x, True, None)
             self.last_prediction = {}
@@ -201,7 +216,7 @@ class Posterior:
 
     def held_out(self, x: pd.DataFrame, y: Columns) -> Rows:
         """The columns of `predictions.csv`: each row's target, prediction and scores."""
-        outcome = self.joint.outcome
+        outcome = self.outcome
         numbers = outcome.numbers(y)
         return joined([outcome.per_row(found, numbers[rows]) for rows, found in self.predictive(x)])
 
@@ -228,7 +243,7 @@ class Posterior:
                 )
                 shift = np.take_along_axis(shifts, picks, 0)
                 latent, found = latent + shift, found._replace(means=found.means + shift)
-            samples[own] = self.joint.outcome.sample(latent, found._replace(known=given), rng)
+            samples[own] = self.outcome.sample(latent, found._replace(known=given), rng)
         return np.moveaxis(samples, 0, -1)
 
     def _predictives(
@@ -245,7 +260,7 @@ class Posterior:
                 predict = functools.partial(self._predict, jointly=False, noise=noise)
                 found = yield from self._unknowns.averaged(predict, len(z), encoded[rows])
                 kept.clear()
-                kept[key] = self.joint.outcome.predictive(found._replace(known=own))
+                kept[key] = self.outcome.predictive(found._replace(known=own))
             return kept[key]
 
         components = max(len(z), COMPONENTS * int(np.isnan(encoded).any()))
@@ -274,7 +289,7 @@ class Posterior:
 
     def _known(self, x: pd.DataFrame, known: Known | None, noise: bool) -> np.ndarray | None:
         """Each row's exposure or known noise: `known`, or else the column that the fit named."""
-        outcome, named = self.joint.outcome, self.preprocessor.conventions.reading.known
+        outcome, named = self.outcome, self.preprocessor.conventions.reading.known
         if not known and named and (column := self.preprocessor.known(x)) is not None:
             known = Known(named[0], column)
         if known and outcome.warp:
@@ -293,14 +308,16 @@ class Posterior:
 
     def _importance(self) -> np.ndarray:
         if self.importance is None:
-            self.importance = alone(self._total_indices())
+            self.importance = alone(self._total_indices())[:2]
         return self.importance
 
     def _total_indices(self) -> Work[np.ndarray]:
         if not (self.summary["signal"] or self.joint.mean):
-            return np.outer([0, np.nan], np.ones(self.joint.covariates))
+            return np.outer(
+                [0, np.nan, *[0] * self.joint.process.y[0].numel()], np.ones(self.joint.covariates)
+            )
         z = self.z[np.arange(importance.DRAWS) * len(self.z) // importance.DRAWS]
-        decode = self.joint.outcome.decode
+        decode = self.outcome.decode
         ends = np.broadcast_to([-1.0, 1.0], (*self.joint.process.y.shape[1:], 2))
         unit = np.ptp(decode(ends), axis=0)  # so that no square overflows
 
@@ -319,7 +336,7 @@ class Posterior:
         encoding, linear = self.preprocessor, self.joint.process.linear.tolist()
         beta = self.joint.values(z).get("beta", z[:, :0]).cpu().numpy()
         names = [encoding.labels[k] for k in linear]
-        return names, beta * self.joint.outcome.scale / encoding.scale[linear]
+        return names, beta * self.outcome.scale / encoding.scale[linear]
 
     def _predictive_draws(self) -> Tensor:
         affordable = int(np.clip(4e9 / self.joint.process.cost, 32, 128))

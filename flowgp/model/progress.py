@@ -1,6 +1,7 @@
 """A fit's progress bar, on standard error and only on a terminal."""
 
 import contextlib
+import os
 import sys
 from collections.abc import Callable, Iterator
 
@@ -14,7 +15,7 @@ from flowgp.inference.result import Progress
 @contextlib.contextmanager
 def progress_bar(fits: int = 1) -> Iterator[Callable[..., None]]:
     """Yields a function that takes a `Progress` and, among several fits, that fit's index."""
-    if not (sys.stderr and sys.stderr.isatty()):
+    if not (sys.stderr and sys.stderr.isatty()) or os.environ.get("TTY_INTERACTIVE") == "0":
         yield lambda progress, fit=0: None
         return
     columns = ["Fitting", bars.BarColumn(), "{task.description}"]

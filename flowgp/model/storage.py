@@ -74,15 +74,18 @@ def _require_same(
         warn(f"{said} Its predictions hold only if that is the same code.")
 
 
-def read(path: Path, given: dict[str, str | registry.Factory]) -> list[Posterior]:
+def read(
+    path: Path, given: dict[str, str | registry.Factory], with_flow: bool = True
+) -> list[Posterior]:
     """Load the file's fits. Of the modules that it names, only installed plugins are imported.
 
     `given` maps "flow", "kernel" or "prior" to the user's own code, where the fit used that.
+    Predictions need only the stored draws, and so can do without the flow's code.
     """
     first, arrays = container.read(path)
-    models = [_posterior(path, given, first, arrays)]
+    models = [_posterior(path, given, first, arrays, with_flow)]
     for k, description in enumerate(first.get("others", []), 1):
-        models.append(_posterior(path, given, description, _under(f"{k}/", arrays)))
+        models.append(_posterior(path, given, description, _under(f"{k}/", arrays), with_flow))
     return models
 
 
@@ -95,8 +98,11 @@ def _posterior(
     given: dict[str, str | registry.Factory],
     description: dict[str, Any],
     arrays: dict[str, np.ndarray],
+    with_flow: bool,
 ) -> Posterior:
     settings = FitSettings.model_validate(description["settings"])
+    if not with_flow and settings.method == "flow":  # as a sampler's model, it has only its draws
+        settings = settings.model_copy(update={"method": "nuts"})
     if unknown := sorted(given.keys() - set(registry.KINDS)):
         raise FlowGPError(f"A model takes a flow, a kernel or a prior, but no {unknown[0]}.")
     for plugin in settings.plugins():

@@ -30,7 +30,8 @@ def calibration(ax: Axes, table: pd.DataFrame, positive: str) -> Axes:
     upper = np.where(hits < rows, beta.ppf(0.975, hits + 1, rows - hits), 1)
     ax.vlines(predicted, lower, upper, RELEVANT, alpha=0.35)
     ax.set(
-        xlabel=f"predicted probability of {label(positive)}", ylabel="its share of the test rows"
+        xlabel=f"predicted probability of {label(positive, 20)}",
+        ylabel="its share of the test rows",
     )
     end = min(1, 1.2 * max(predicted.max(), upper.max()))  # zoom in on a rare class
     return _square(ax, end)

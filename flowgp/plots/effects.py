@@ -39,7 +39,7 @@ def _band(ax: Axes, x: pd.Index, rows: pd.DataFrame) -> Any:
 
 def _bars(ax: Axes, levels: pd.Index, rows: pd.DataFrame, shift: float) -> Any:
     positions, texts = np.arange(len(levels)), [label(level, 20) for level in levels]
-    slanted = len(texts) * max(map(len, texts)) > 60
+    slanted = len(texts) * max(map(len, texts)) > 10 * ax.figure.bbox.width / ax.figure.dpi
     ax.set_xticks(positions, texts, rotation=45 * slanted, ha="right" if slanted else "center")
     ax.set_xlim(-0.5, len(levels) - 0.5)
     reach = np.abs(rows[["lower", "upper"]].to_numpy().T - rows["mean"].to_numpy())

@@ -14,7 +14,7 @@ from flowgp.data.messages import count
 from flowgp.plots.colours import GROUPED, IDLE, RELEVANT, TRUTH
 
 MOST_POINTS = 1000
-MOST_BINS, FEWEST_IN_BIN = 10, 10
+FEWEST_BINS, MOST_BINS, IN_BIN = 4, 10, 10
 
 
 def against_observed(ax: Axes, table: pd.DataFrame) -> Axes:
@@ -35,7 +35,7 @@ def against_observed(ax: Axes, table: pd.DataFrame) -> Axes:
             beyond = table["mean"][far & ((table["observed"] > ends[1]) == (marker == ">"))]
             ax.plot(np.full(len(beyond), edge), beyond, marker, ms=5, color=TRUTH)
     said = f"observed, in {_shown(len(rows) + far.sum(), table)}"
-    said += f"; {count(far.sum(), 'arrowhead')} far off the axis" * bool(far.any())
+    said += f";\n{count(far.sum(), 'arrowhead')} far off the axis" * bool(far.any())
     ax.set(xlabel=said, ylabel="predicted mean ± standard deviation")
     return ax
 
@@ -85,7 +85,7 @@ def calibration(ax: Axes, table: pd.DataFrame) -> Axes:
 
 def bins(table: pd.DataFrame) -> DataFrameGroupBy:
     """The rows in groups of about equal size, by their predicted mean."""
-    number = int(np.clip(len(table) // FEWEST_IN_BIN, 1, MOST_BINS))
+    number = int(np.clip(len(table) // IN_BIN, FEWEST_BINS, MOST_BINS))
     edges = np.quantile(table["mean"], np.linspace(0, 1, number + 1)[1:-1])
     return table.groupby(np.searchsorted(edges, table["mean"]))
 

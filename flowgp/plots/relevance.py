@@ -1,4 +1,7 @@
-"""Plot the posterior of θ, the ARD weights: ranked by median, in pairs, and as a model size."""
+"""Plot the posterior of θ, the ARD weights: ranked by median, in pairs, and overlaid."""
+
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -6,25 +9,32 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
 
 from flowgp.plots import groups, theta_axis
-from flowgp.plots.colours import IDLE, RELEVANT, TRUTH
-from flowgp.plots.style import label, with_fonts
-from flowgp.plots.theta_axis import NAMED, colours
+from flowgp.plots.colours import RELEVANT, TRUTH
+from flowgp.plots.style import WIDTH, label, with_fonts
+from flowgp.plots.theta_axis import colours
+
+_LEGEND: dict[str, Any] = {"fontsize": 8, "frameon": False, "columnspacing": 1}
 
 
-def ranked(ax: Axes, table: pd.DataFrame, threshold: float, truth: pd.Series | None = None) -> Axes:
+def ranked(
+    ax: Axes,
+    table: pd.DataFrame,
+    threshold: float,
+    truth: pd.Series | None = None,
+    length: int = 32,
+) -> Axes:
     """One named row per covariate of a relevance table. `truth` is θ by name, where known."""
     rows = np.arange(len(table))
-    median, lower, upper, true = theta_axis.logs(table, threshold, truth)
+    median, lower, upper, true = theta_axis.logs(table, theta_axis.floor(threshold), truth)
     ax.hlines(rows, lower, upper, colours(table))
     ax.scatter(median, rows, 18, colours(table), zorder=3)
     ax.scatter(true, rows, 30, TRUTH, marker="x", zorder=4)
     ax.axvline(np.log10(threshold), color="black", lw=0.8, ls="--")
-    ax.set_yticks(rows, _labels(table), fontsize=8)
+    ax.set_yticks(rows, _labels(table, length), fontsize=8)
     ax.set(ylim=(len(table) - 0.4, -0.6), xlabel=theta_axis.axis_label(table))
-    _powers(ax.xaxis, threshold)
+    _powers(ax.xaxis, threshold, 4)
     keys = {
         text: Line2D([], [], color=colour, marker="o", ms=4)
         for text, colour in theta_axis.keys(table).items()
@@ -32,48 +42,46 @@ def ranked(ax: Axes, table: pd.DataFrame, threshold: float, truth: pd.Series | N
     keys["threshold"] = Line2D([], [], color="black", lw=0.8, ls="--")
     if truth is not None:
         keys["true θ, if not 0"] = Line2D([], [], color=TRUTH, marker="x", ls="")
-    ax.legend(
-        list(keys.values()), keys, loc=(0, 1), ncols=5, fontsize=8, frameon=False, columnspacing=1
-    )
+    ax.legend(list(keys.values()), keys, loc=(0, 1), ncols=5, **_LEGEND)
     return with_fonts(ax)
 
 
-def profile(
-    ax: Axes, table: pd.DataFrame, threshold: float, truth: pd.Series | None = None
-) -> Axes:
-    """All covariates by rank and without names, which stays readable for thousands."""
-    rank, many = np.arange(len(table)) + 1, len(table) > 1000
-    median, lower, upper, true = theta_axis.logs(table, threshold, truth)
-    ax.fill_between(rank, lower, upper, step="mid", color=IDLE, alpha=0.3, lw=0, rasterized=many)
-    ax.scatter(rank, median, 6, colours(table), rasterized=many)
-    ax.scatter(rank, true, 20, TRUTH, marker="x")
-    ax.axhline(np.log10(threshold), color="black", lw=0.8, ls="--")
-    ax.set(xlabel=f"all {len(table):,} covariates, by rank")
-    ax.yaxis.tick_right()
-    _powers(ax.yaxis, threshold)
-    return ax
-
-
 def overview(table: pd.DataFrame, threshold: float, truth: pd.Series | None = None) -> Figure:
-    """The top covariates by name, beside all of them if there are more."""
-    top, has_more = table.head(NAMED), len(table) > NAMED
-    width, height = 10 if has_more else 7.5, max(2.5, 1.4 + 0.17 * len(top))
-    figure = Figure((width, height), dpi=90)
-    ems = max(sum(map(_ems, name)) for name in _labels(top))
-    box = {"left": min(0.25 + ems / 9, 4.5) / width, "right": 1 - 0.75 / width, "wspace": 0.05}
-    box |= {"bottom": 0.55 / height, "top": 1 - 0.65 / height}
-    axes = figure.subplots(1, 1 + has_more, squeeze=False, gridspec_kw=box)[0]
-    ranked(axes[0], top, threshold, truth)
-    if has_more:
-        profile(axes[1], table, threshold, truth)
-    figure.suptitle(theta_axis.title(table), fontsize=11)
+    """`ranked`, as a panel."""
+    figure = Figure((WIDTH, 1.3 + 0.17 * max(5, len(table))), layout="constrained")
+    ax = ranked(figure.add_subplot(), table, threshold, truth, length=18)
+    legend: Any = ax.get_legend()
+    texts = [text.get_text() for text in legend.get_texts()]
+    figure.legend(legend.legend_handles, texts, loc="outside upper center", ncols=2, **_LEGEND)
+    legend.remove()
     return figure
+
+
+def overlaid(ax: Axes, draws: Sequence[tuple[str, pd.Series]], threshold: float) -> Axes:
+    """The densities of one covariate's log θ under several fits, each given with its colour."""
+    least = 1e3 * theta_axis.floor(threshold)
+    logs = [np.log10(theta.clip(lower=1e-3 * least).to_numpy()) for _, theta in draws]
+    low, high = np.quantile(np.concatenate(logs), [0.002, 0.998]).clip(np.log10(least))
+    grid = np.linspace(low - 0.3, high + 0.3, 120)
+    for (colour, _), values in zip(draws, logs, strict=True):
+        if len(values) == 1:  # a point estimate
+            ax.axvline(max(values[0], low), color=colour)
+            continue
+        width = max(
+            0.7 * np.ptp(np.quantile(values, [0.25, 0.75])) * len(values) ** -0.2, grid[1] - grid[0]
+        )
+        kernels = np.exp(-0.5 * ((grid[:, None] - values) / width) ** 2)
+        ax.plot(grid, kernels.mean(1) / (width * np.sqrt(2 * np.pi)), color=colour, lw=1.3)
+    ticks = theta_axis.ticks(grid[0], grid[-1], 0, 5)
+    ax.set_xticks(list(ticks), list(ticks.values()))
+    ax.set(xlabel="θ", ylabel="posterior density", yticks=[], ylim=(0, None))
+    return ax
 
 
 def pairs(draws: pd.DataFrame, threshold: float) -> Figure:
     """A pair plot of draws of θ, a column per covariate, with histograms on the diagonal."""
     logs, size = np.log10(draws.clip(lower=theta_axis.floor(threshold))), draws.shape[1]
-    figure = Figure((1 + 1.9 * size, 0.6 + 1.6 * size), layout="constrained")
+    figure = Figure((WIDTH, 0.9 * WIDTH), layout="constrained")
     axes = figure.subplots(size, size, sharex="col")
     for (i, j), ax in np.ndenumerate(axes):
         if j > i:
@@ -83,39 +91,21 @@ def pairs(draws: pd.DataFrame, threshold: float) -> Figure:
             ax.hist(logs.iloc[:, j], 30, color=RELEVANT, histtype="stepfilled")
         else:
             ax.plot(logs.iloc[:, j], logs.iloc[:, i], ".", ms=3, alpha=0.3, color=RELEVANT, mew=0)
-            _powers(ax.yaxis, threshold, 3)
-        _powers(ax.xaxis, threshold, 3)
-        ax.set(xlabel=label(draws.columns[j], 20), ylabel=label(draws.columns[i], 20))
+            _powers(ax.yaxis, threshold, 2)
+        _powers(ax.xaxis, threshold, 2)
+        ax.set(xlabel=label(draws.columns[j], 14), ylabel=label(draws.columns[i], 14))
         ax.tick_params(labelsize=8, left=i != j, labelleft=i != j)
         with_fonts(ax).label_outer()
     return figure
 
 
-def sizes(distributions: dict[str, pd.Series]) -> Figure:
-    """Probabilities by the number of covariates, a panel for each way of counting them."""
-    figure = Figure((4.5 * len(distributions), 2.8), layout="constrained")
-    axes = figure.subplots(1, len(distributions), squeeze=False)[0]
-    for ax, (counted, chances) in zip(axes, distributions.items(), strict=True):
-        likely = chances[chances > 1e-3 * chances.max()]
-        ax.bar(likely.index, likely, color=RELEVANT)
-        ax.set(xlabel=counted, ylabel="posterior probability")
-        ax.set_xlim(max(likely.index.min() - 1.5, -0.6), likely.index.max() + 1.5)
-        ax.xaxis.set_major_locator(MaxNLocator(8, integer=True))
-    return figure
-
-
-def _labels(table: pd.DataFrame) -> list[str]:
+def _labels(table: pd.DataFrame, length: int) -> list[str]:
     marks = groups.marks(table)
-    return [label(name) + mark for name, mark in zip(table["name"], marks, strict=True)]
+    return [label(name, length) + mark for name, mark in zip(table["name"], marks, strict=True)]
 
 
-def _powers(axis: Axis, threshold: float, most: int = 6) -> None:
+def _powers(axis: Axis, threshold: float, most: int) -> None:
     """Set the ticks of an axis of log₁₀ θ."""
     low, high = axis.get_data_interval()
-    ticks = theta_axis.ticks(low, high, threshold, most)
+    ticks = theta_axis.ticks(low, high, theta_axis.floor(threshold), most)
     axis.set_ticks(list(ticks), list(ticks.values()))
-
-
-def _ems(letter: str) -> float:
-    """An upper estimate of a character's width, in ems."""
-    return 1.0 if letter in "MWmw…" or letter > "\u2e80" else 0.72 if letter.isupper() else 0.62

@@ -1,12 +1,20 @@
 """Text and axes for matplotlib: escaped labels, fallback fonts and plain logarithmic ticks."""
 
+from typing import TypeVar
+
 import matplotlib
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.figure import Figure
 from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
 from flowgp.plots import fonts
+
+WIDTH = 3.9
+"""A panel's, in inches."""
+Drawn = TypeVar("Drawn", bound=Artist)
 
 
 def label(text: object, length: int = 32) -> str:
@@ -15,7 +23,12 @@ def label(text: object, length: int = 32) -> str:
     return fonts.shortened(text, length, viewer_draws).replace("$", r"\$")
 
 
-def with_fonts(ax: Axes) -> Axes:
+def panel(height: float = 3.2, title: str = "") -> Axes:
+    """The axes of a new figure that fits a phone, or a column of a paper."""
+    return Figure((WIDTH, height), layout="constrained").add_subplot(title=title)
+
+
+def with_fonts(ax: Drawn) -> Drawn:
     """Let each text fall back on fonts that have its letters."""
     for text in ax.findobj(Text):
         needed = {fonts.family(c) or "" for c in text.get_text() if not c.isascii()} - {""}

@@ -22,12 +22,12 @@ def keys(table: pd.DataFrame) -> dict[str, str]:
     return {"relevant": RELEVANT, **groups, "not relevant": IDLE}
 
 
-def logs(table: pd.DataFrame, threshold: float, truth: pd.Series | None) -> list[np.ndarray]:
-    """log₁₀ of the median, the interval's ends and the truth."""
+def logs(table: pd.DataFrame, least: float, truth: pd.Series | None) -> list[np.ndarray]:
+    """log₁₀ of the median, the interval's ends and the truth, none below `least`."""
     true = np.full(len(table), np.nan) if truth is None else truth.reindex(table["name"]).to_numpy()
     columns = [table[name].to_numpy() for name in ("median", "lower", "upper")]
     columns.append(np.where(true > 0, true, np.nan))
-    return [np.log10(np.maximum(column, floor(threshold))) for column in columns]
+    return [np.log10(np.maximum(column, least)) for column in columns]
 
 
 def floor(threshold: float) -> float:
@@ -35,8 +35,8 @@ def floor(threshold: float) -> float:
     return 10.0 ** (round(np.log10(threshold)) - 6)
 
 
-def ticks(low: float, high: float, threshold: float, most: int = 6) -> dict[float, str]:
-    """Tick labels by position, between the log₁₀ values `low` and `high`. The floor gets a ≤."""
+def ticks(low: float, high: float, least: float, most: int) -> dict[float, str]:
+    """Tick labels by position, between the log₁₀ values `low` and `high`. `least` gets a ≤."""
     if high - low >= 2:
         values = 10 ** np.arange(np.ceil(low - 1e-9), high, np.ceil((high - low) / most))
     elif high - low >= 0.9:
@@ -44,7 +44,8 @@ def ticks(low: float, high: float, threshold: float, most: int = 6) -> dict[floa
     else:
         values = np.asarray(MaxNLocator(most).tick_values(10**low, 10**high))
     values = values[(0.999 * 10**low <= values) & (values <= 1.001 * 10**high)]
-    return {np.log10(x): ("≤" if x < 1.001 * floor(threshold) else "") + f"{x:.3g}" for x in values}
+    values = values[:: -(-len(values) // (most + 1)) or 1]
+    return {np.log10(x): ("≤" if x < 1.001 * least else "") + f"{x:.3g}" for x in values}
 
 
 def title(table: pd.DataFrame) -> str:

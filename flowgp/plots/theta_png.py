@@ -1,4 +1,4 @@
-"""Draw `theta.png`: the top covariates by name, beside all of them if there are more.
+"""Draw `theta.png`, for comparing fits side by side: its rows and its axis depend on no fit.
 
 Every fit draws this. So one figure is reused, and labels are plain texts: new axes, ticks and a
 legend would take several times as long.
@@ -6,6 +6,7 @@ legend would take several times as long.
 
 import functools
 import io
+import textwrap
 import threading
 from typing import Any
 
@@ -16,47 +17,48 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.image import imsave
 from matplotlib.text import Text
+from matplotlib.transforms import IdentityTransform
 
-from flowgp.plots import fonts, groups, theta_axis
+from flowgp.plots import fonts, theta_axis
 from flowgp.plots.colours import IDLE, TRUTH
 
 DPI = 90
-ROW, TOP, BOTTOM, PANEL = 16, 58, 48, 400
-"""In pixels: a covariate's row, the margins above and below the axes, and the width of one."""
-_DASHED: dict[str, Any] = {"color": "black", "lw": 0.8, "ls": "--"}
+ROW, TOP, BOTTOM, LEFT, PANEL = 13, 96, 44, 140, 290
+"""In pixels: a covariate's row, the margins around the axes, and their width."""
+MOST_ROWS = 60
+"""More covariates than this get thinner rows, and only the largest θ get their names."""
+LOWEST, HIGHEST = -8, 3
+_TICKS = {LOWEST: "≤1e-8", -6: "1e-6", -4: "1e-4", -2: "0.01", 0: "1", HIGHEST: "≥1000"}
 _drawing = threading.Lock()
 
 
-def draw(table: pd.DataFrame, threshold: float, truth: pd.Series | None = None) -> bytes:
-    """The PNG of a relevance table. `truth` is θ by name, where known."""
-    top, has_more = table.head(theta_axis.NAMED), len(table) > theta_axis.NAMED
-    marked = zip(top["name"], groups.marks(top), strict=True)
+def draw(
+    table: pd.DataFrame, threshold: float, truth: pd.Series | None = None, title: str = ""
+) -> bytes:
+    """The PNG of a relevance table, whose index orders the rows. `truth` is θ by name."""
+    shown = MOST_ROWS if len(table) <= MOST_ROWS else theta_axis.NAMED
+    named, table = table.index[:shown], table.sort_index()
+    tall = ROW * int(np.clip(len(table) + 1, 7, MOST_ROWS + 1))
+    width, height = LEFT + PANEL + 25, BOTTOM + tall + TOP
     with _drawing:
         figure = (canvas := _canvas()).figure
-        named, whole = figure.axes
-        drawn = [artist for ax in figure.axes for artist in (*ax.lines, *ax.collections)]
-        for artist in (*figure.texts, *drawn):
+        (ax,) = figure.axes
+        for artist in (*figure.texts, *ax.lines, *ax.collections):
             artist.remove()
-        names = [_text(figure, 0, 0, fonts.shortened(a) + b, "right") for a, b in marked]
-        left = 20 + round(max(name.get_window_extent().width for name in names))
-        panel, tall = PANEL + 120 * (not has_more), max(7, len(top) + 1) * ROW
-        width, height = left + panel + (PANEL + 75 if has_more else 30), BOTTOM + tall + TOP
         figure.set_size_inches(width / DPI, height / DPI)
-        for ax, x in ((named, left), (whole, left + panel + 15)):
-            ax.set_position((x / width, BOTTOM / height, panel / width, tall / height))
-
-        _ranked(named, top, threshold, truth)
-        for row, name in enumerate(names):
-            name.set_position((left - 8, named.transData.transform((0, row))[1]))
-        whole.set_visible(has_more)
-        if has_more:
-            _profile(whole, table, threshold, truth)
-        _text(figure, width / 2, height - 18, theta_axis.title(table), size=12)
+        ax.set_position((LEFT / width, BOTTOM / height, PANEL / width, tall / height))
+        _intervals(ax, table, threshold, truth)
+        _names(ax, table["name"], np.flatnonzero(table.index.isin(named)))
+        lines = textwrap.wrap(fonts.shortened(title, 160), 58, max_lines=3, placeholder="…")
+        for k, line in enumerate(lines):
+            _text(figure, 8, height - 12 - 15 * k, line, "left", size=10)
+        _text(figure, 8, BOTTOM + tall + 30, theta_axis.title(table), "left")
         keys = {f"● {key}": colour for key, colour in theta_axis.keys(table).items()}
-        keys |= {"× true θ, if not 0": TRUTH} if truth is not None else {}
+        keys |= {"× true θ": TRUTH} if truth is not None else {}
+        left = 8
         for key, colour in (keys | {"- - threshold": "black"}).items():
-            text = _text(figure, left, BOTTOM + tall + 13, key, "left", color=colour)
-            left += round(text.get_window_extent().width) + 14
+            text = _text(figure, left, BOTTOM + tall + 13, key, "left", color=colour, size=8)
+            left += round(text.get_window_extent().width) + 9
         canvas.draw()
         png, quickly = io.BytesIO(), {"compress_level": 1}
         imsave(png, canvas.buffer_rgba(), format="png", origin="upper", pil_kwargs=quickly)
@@ -67,61 +69,47 @@ def draw(table: pd.DataFrame, threshold: float, truth: pd.Series | None = None) 
 def _canvas() -> FigureCanvasAgg:
     figure = Figure(dpi=DPI, facecolor="white")
     figure.set_layout_engine("none")
-    for ax in figure.subplots(1, 2):
-        ax.set(facecolor="white", autoscale_on=False)
-        ax.set_title("", y=1)  # or matplotlib works out a place for it
-        ax.xaxis.set_visible(False)
-        ax.yaxis.set_visible(False)
+    ax = figure.add_subplot(facecolor="white", autoscale_on=False)
+    ax.set_title("", y=1)  # or matplotlib works out a place for it
+    ax.xaxis.set_visible(False)
+    ax.yaxis.set_visible(False)
     return FigureCanvasAgg(figure)
 
 
-def _ranked(ax: Axes, table: pd.DataFrame, threshold: float, truth: pd.Series | None) -> None:
-    median, lower, upper, true = logs = theta_axis.logs(table, threshold, truth)
-    (limits, ticks), rows = _range(logs, threshold), np.arange(len(table))
-    ax.set(xlim=limits, ylim=(len(table), -1))
-    ax.hlines(rows, lower, upper, colours := theta_axis.colours(table), lw=1.6)
-    _points(ax, median, rows, colours, 4.5)
+def _intervals(ax: Axes, table: pd.DataFrame, threshold: float, truth: pd.Series | None) -> None:
+    logs = theta_axis.logs(table, 10.0**LOWEST, truth)
+    median, lower, upper, true = np.minimum(logs, HIGHEST)
+    rows, colours = np.arange(len(table)), np.array(theta_axis.colours(table))
+    thickness, margin = max(0.3, min(1, MOST_ROWS / len(table))), max(1, len(table) / MOST_ROWS)
+    ax.set(xlim=(LOWEST - 0.3, HIGHEST + 0.3), ylim=(len(table) - 1 + margin, -margin))
+    for colour in sorted(set(colours), key=lambda colour: colour != IDLE):
+        own, size = colours == colour, thickness if colour == IDLE else 1
+        ax.hlines(rows[own], lower[own], upper[own], colour, lw=1.6 * size)
+        ax.plot(median[own], rows[own], "o", color=colour, ms=4.5 * size)
     ax.plot(true, rows, "x", color=TRUTH, mew=1.5)
-    ax.axvline(np.log10(threshold), **_DASHED)
-    _below(ax, ticks, theta_axis.axis_label(table))
+    ax.axvline(np.clip(np.log10(threshold), LOWEST, HIGHEST), color="black", lw=0.8, ls="--")
+    bottom = [ax.get_ylim()[0]] * len(_TICKS)
+    ax.plot(list(_TICKS), bottom, "k", ls="", marker=3, ms=3, clip_on=False)
+    for value, label in _TICKS.items():
+        _text(ax.figure, ax.transData.transform((value, 0))[0], BOTTOM - 13, label, size=8)
+    _text(ax.figure, LEFT + PANEL / 2, BOTTOM - 31, theta_axis.axis_label(table))
 
 
-def _profile(ax: Axes, table: pd.DataFrame, threshold: float, truth: pd.Series | None) -> None:
-    median, lower, upper, true = logs = theta_axis.logs(table, threshold, truth)
-    (limits, ticks), ranks = _range(logs, threshold), np.arange(len(table)) + 1
-    ax.set(xlim=(1 - len(table) / 40, len(table) * 1.025), ylim=limits)
-    ax.fill_between(ranks, lower, upper, step="mid", color=IDLE, alpha=0.3, lw=0)
-    _points(ax, ranks, median, theta_axis.colours(table), 3)
-    ax.plot(ranks, true, "x", color=TRUTH, ms=5, mew=1.5)
-    ax.axhline(np.log10(threshold), **_DASHED)
-    right = ax.get_xlim()[1]
-    ax.plot([right] * len(ticks), list(ticks), "k", ls="", marker=1, ms=3, clip_on=False)
-    for value, label in ticks.items():
-        x, y = ax.transData.transform((right, value))
-        _text(ax.figure, x + 8, y, label, "left")
-    some = {rank: f"{rank:,.0f}" for rank in np.linspace(1, len(table), 5).round()}
-    _below(ax, some, f"all {len(table):,} covariates, by rank")
-
-
-def _range(logs: list[np.ndarray], threshold: float) -> tuple[tuple[float, ...], dict[float, str]]:
-    """The limits and the ticks of an axis of log₁₀ θ."""
-    everything = np.concatenate([*logs, [np.log10(threshold)]])
-    low, high = np.nanmin(everything), np.nanmax(everything)
-    margin = 0.05 * (high - low) + 0.01
-    return (low - margin, high + margin), theta_axis.ticks(low, high, threshold)
-
-
-def _points(ax: Axes, x: np.ndarray, y: np.ndarray, colours: list[str], size: float) -> None:
-    for colour in dict.fromkeys(colours):
-        chosen = np.array(colours) == colour
-        ax.plot(x[chosen], y[chosen], "o", color=colour, ms=size)
-
-
-def _below(ax: Axes, ticks: dict[float, str], title: str) -> None:
-    ax.plot(list(ticks), [ax.get_ylim()[0]] * len(ticks), "k", ls="", marker=3, ms=3, clip_on=False)
-    for value, label in ticks.items():
-        _text(ax.figure, ax.transData.transform((value, 0))[0], BOTTOM - 14, label)
-    _text(ax.figure, ax.bbox.intervalx.mean(), BOTTOM - 33, title, size=9.5)
+def _names(ax: Axes, names: pd.Series, rows: np.ndarray) -> None:
+    """Name these rows. Names that would overlap move apart, and a line leads each to its row."""
+    wanted = ax.transData.transform(np.c_[0 * rows, rows])[:, 1]
+    steps = (ROW - 1) * np.arange(len(rows))
+    heights = np.maximum(np.minimum.accumulate(wanted + steps), BOTTOM + steps[-1]) - steps
+    for row, height in zip(rows, heights, strict=True):
+        for length in range(20, 7, -4):
+            name = fonts.shortened(names.iloc[row], length)
+            text = _text(ax.figure, LEFT - 14, height, name, "right", size=8)
+            if len(name) <= 9 or text.get_window_extent().x0 > 5:
+                break
+            text.remove()
+    ends = [np.c_[np.full(len(rows), x), y] for x, y in ((LEFT - 12, heights), (LEFT, wanted))]
+    path = np.stack([*ends, np.nan * ends[0]], axis=1).reshape(-1, 2)
+    ax.plot(*path.T, color=IDLE, lw=0.5, transform=IdentityTransform(), clip_on=False)
 
 
 def _text(figure: Any, x: float, y: float, text: str, align: str = "center", **style: Any) -> Text:

@@ -1,6 +1,7 @@
 """The figures of a sweep. A setting has the same colour in all of them."""
 
 import itertools
+import textwrap
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,19 +9,19 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from flowgp.plots import scores
-from flowgp.plots.colours import IDLE, PALETTE
+from flowgp.plots import relevance, scores
+from flowgp.plots.colours import IDLE, PALETTE, TRUTH
 from flowgp.plots.scores import Box
-from flowgp.plots.style import label, logarithmic
+from flowgp.plots.style import WIDTH, label, logarithmic
 from flowgp.report.comparison import Comparison, titles
 from flowgp.report.design import LIKELIHOODS
 from flowgp.report.wording import head
 from flowgp.runs.payload import BOUND
 
-WIDTH = 10
-MOST_BOXES, MOST_CURVE_PANELS = 25, 6
+MOST_BOXES, MOST_PANELS, WIDEST = 25, 6, 10
 LAYOUT = ("data.sparsity", "data.n", "data.d")
 """The keys that the paper's box plots put along the x axis, across the panels, and down them."""
 MOST_LEVELS = (20, 5, 5, 6)
@@ -31,7 +32,7 @@ class Charts:
     """Draws the figures of a comparison. Only the leading settings get colours."""
 
     def __init__(self, found: Comparison) -> None:
-        self.found, self.score = found, label(head(found.score), 60)
+        self.found, self.score = found, label(head(found.score))
         leaders = sorted(found.overall()["setting"].head(len(PALETTE)))
         self.colours = dict(zip(leaders, PALETTE, strict=False))
         values = found.repeats[found.score].dropna()
@@ -56,38 +57,66 @@ class Charts:
         for title, part in layout.groupby("figure", sort=False):
             yield self._faceted_boxes(str(title), part, "".join(keys[:1]))
 
-    def curves(self) -> Figure | None:
-        """ELBO curves, in a panel for each of a few data sets from across the sweep."""
+    def curves(self) -> Iterator[Figure]:
+        """ELBO curves, for each of a few data sets from across the sweep."""
         found, fits = self.found, self.found.finished.dropna(subset="elbo")
         fits = fits[fits["setting"].isin(self.colours)]
         # Seeds of one data set share a panel, since their ELBOs compare.
-        fits = fits.assign(repeat=fits["rows"])
-        sets = fits.groupby(["facet", "repeat"]).size().sort_values(ascending=False, kind="stable")
+        sets = fits.groupby(["facet", "rows"]).size().sort_values(ascending=False, kind="stable")
         if fits["facet"].nunique() > 1:
             sets = sets.groupby("facet").head(1)
-        sets = sets.sort_index()
-        facets, repeats = titles(found.facets), titles(found.design.row_sets)
-        panels, drawn = {}, set()
-        for facet, repeat in sets.index[_evenly_spaced(len(sets), MOST_CURVE_PANELS)]:
-            rows = fits[(fits["facet"] == facet) & (fits["repeat"] == repeat)]
-            curves = []
-            for row in rows.groupby("setting").head(3).itertuples():
-                folder = found.output_dirs[row.source].folder(row.trial)
-                if (curve := folder.table("elbo.csv")) is not None:
-                    curves.append((self.colours[row.setting], curve))
-                    drawn.add(row.setting)
-            if curves:
-                panels[f"{facets[facet]} {repeats[repeat]}"] = curves
-        if not panels:
-            return None
-        down, across = _grid(len(panels))
-        figure = self._figure(3.2 if down == 1 else 2.6 * down, drawn)
-        for k, (title, curves) in enumerate(panels.items(), 1):
-            ax = scores.elbo_curves(figure.add_subplot(down, across, k), curves)
-            words = [label(word, 40) for word in title.split()]
-            lines = (" ".join(words[i : i + 3]) for i in range(0, len(words), 3))
-            ax.set_title("\n".join(lines), fontsize=8)
-        return figure
+        for facet, rows in sets.sort_index().index[_evenly_spaced(len(sets), MOST_PANELS)]:
+            own = fits[(fits["facet"] == facet) & (fits["rows"] == rows)].groupby("setting").head(3)
+            tables = ((s, found.folder(k).table("elbo.csv")) for k, s in own["setting"].items())
+            if curves := [(setting, curve) for setting, curve in tables if curve is not None]:
+                figure = self._figure(2.6, {setting for setting, _ in curves})
+                ax = figure.add_subplot(title=_lines(self.data_set(facet, rows)))
+                scores.elbo_curves(ax, [(self.colours[s], curve) for s, curve in curves])
+                yield figure
+
+    def data_set(self, facet: int, rows: int) -> str:
+        """The overrides that select these rows."""
+        found = self.found
+        return f"{titles(found.facets)[facet]} {titles(found.design.row_sets)[rows]}".strip()
+
+    def overlaid_fits(self) -> pd.DataFrame:
+        """A fit of each of several settings on one data set, with NUTS first if it has run."""
+        found = self.found
+        has_draws = ["posterior.csv" in info.sizes and bool(info.threshold) for info in found.infos]
+        fits = found.finished[np.array(has_draws, bool)].drop_duplicates(
+            ["facet", "rows", "setting"]
+        )
+        fits = fits.assign(is_nuts=fits["r_hat"].notna(), leads=fits["setting"].isin(self.colours))
+        sets = fits.groupby(["facet", "rows"]).agg(nuts=("is_nuts", "any"), fits=("trial", "size"))
+        if (sets := sets[sets["fits"] > 1]).empty:
+            return fits[:0]
+        facet, rows = sets.sort_values(["nuts", "fits"], ascending=False).index[0]
+        fits = fits[(fits["facet"] == facet) & (fits["rows"] == rows)]
+        return fits.sort_values(["is_nuts", "leads"], ascending=False).head(len(PALETTE))
+
+    def posteriors(self, fits: pd.DataFrame) -> Iterator[Figure]:
+        """The θ of `overlaid_fits`, for each of the covariates that they weigh most."""
+        folders = [self.found.folder(index) for index in fits.index]
+        tables = [folder.relevance() for folder in folders]
+        paths = (folder.required("posterior.csv") for folder in folders)
+        draws = [
+            pd.read_csv(path, nrows=2000).iloc[:, table.index].set_axis(table["name"], axis=1)
+            for path, table in zip(paths, tables, strict=True)
+        ]
+        free = (
+            colour for colour in PALETTE if colour not in fits["setting"].map(self.colours).array
+        )
+        colours = [self.colours.get(setting) or next(free) for setting in fits["setting"]]
+        names = dict(zip(colours, (self.found.names[s] for s in fits["setting"]), strict=True))
+        weights = pd.concat(tables).groupby("name")[["probability", "median"]].mean()
+        truth, threshold = folders[0].true_theta(), self.found.infos[fits.index[0]].threshold
+        for name in weights.sort_values(list(weights), ascending=False).index[:MOST_PANELS]:
+            figure = _with_legend(2.2, names)
+            own = [(c, each[name]) for c, each in zip(colours, draws, strict=True) if name in each]
+            ax = relevance.overlaid(figure.add_subplot(title=label(name, 44)), own, threshold)
+            if truth is not None and truth.get(name, 0) > 0:
+                ax.axvline(np.log10(truth[name]), color=TRUTH, ls=":")
+            yield figure
 
     def time_against_score(self) -> Figure | None:
         """A point per row of the table. Several facets are drawn as differences from a leader."""
@@ -98,7 +127,7 @@ class Charts:
         rows = found.rows.dropna(subset=[y, "fit_seconds"])
         if rows.empty or (LIKELIHOODS in found.facets and not relative):
             return None
-        figure = self._figure(3.4, set(rows["setting"]))
+        figure = self._figure(3, set(rows["setting"]))
         ax = figure.add_subplot()
         self._points(ax, rows["fit_seconds"], rows[y], rows["setting"])
         if len(rows) <= 40:
@@ -113,20 +142,20 @@ class Charts:
             ax.set_ylim(2 * ax.dataLim.y0, max(2 * ax.dataLim.y1, usual / 2))
         return figure
 
-    def kl_against_time(self) -> Figure:
+    def kl_against_time(self) -> Iterator[Figure]:
         """A point per setting, in a panel over all facets and in one for each of a few."""
         found, names = self.found, titles(self.found.facets)
         rows = found.rows.dropna(subset="kl")
         facets = rows["facet"].unique()
-        picks = _evenly_spaced(len(facets), MOST_CURVE_PANELS - 1)
+        picks = _evenly_spaced(len(facets), MOST_PANELS - 1)
         panels = {names[f]: rows[rows["facet"] == f] for f in facets[picks]}
         if found.overall_kl is not None:
             panels = {"mean over all data sets": found.overall_kl.dropna(subset="kl")} | panels
-        down, across = _grid(len(panels))
-        figure = self._figure(3.4 if down == 1 else 2.7 * down, set(rows["setting"]))
-        for k, (title, part) in enumerate(panels.items(), 1):
-            ax = figure.add_subplot(down, across, k, xlabel="seconds a fit", ylabel="KL in nats")
-            ax.set_title(label(title, 130 // across))
+        for title, part in panels.items():
+            figure = self._figure(2.8, set(part["setting"]))
+            ax = figure.add_subplot(
+                title=_lines(title), xlabel="seconds a fit", ylabel="KL in nats"
+            )
             for bound, some in part.groupby(BOUND):
                 marker = "^" if bound else "o"
                 self._points(ax, some["fit_seconds"], some["kl"], some["setting"], marker)
@@ -137,24 +166,21 @@ class Charts:
             for axis, values in ((ax.xaxis, part["fit_seconds"]), (ax.yaxis, part["kl"])):
                 if values.max() > 10 * values.min() > 0:
                     logarithmic(axis)
-        return figure
+            yield figure
 
-    def search(self) -> Figure:
+    def search(self) -> Iterator[Figure]:
         """The validation score against each key that a search explores."""
         found, fits = self.found, self.found.finished
-        intervals = found.output_dir.manifest["search"]["intervals"]
-        across = min(3, len(intervals))
-        down = -(-len(intervals) // across)
-        figure = Figure((WIDTH, 3 * down), layout="constrained")
-        for k, (key, interval) in enumerate(intervals.items(), 1):
-            ax = figure.add_subplot(down, across, k, xlabel=label(key), ylabel=self.score)
+        for key, interval in found.output_dir.manifest["search"]["intervals"].items():
+            figure = self._figure(2.8, set())
+            ax = figure.add_subplot(xlabel=label(key), ylabel=self.score)
             tried = [found.output_dir.trials[number].swept[key] for number in fits["trial"]]
             self._points(
                 ax, pd.Series(tried, fits.index, float), fits[found.score], fits["setting"]
             )
             if interval["log"]:
                 logarithmic(ax.xaxis)
-        return figure
+            yield figure
 
     def _points(
         self, ax: Axes, x: pd.Series, y: pd.Series, settings: pd.Series, marker: str = "o"
@@ -170,19 +196,23 @@ class Charts:
         boxes = [
             Box(k, self.colours.get(s, IDLE), self.values[0, s]) for k, s in enumerate(settings)
         ]
-        figure = Figure((WIDTH, 0.9 + 0.3 * len(boxes)), layout="constrained")
+        figure = Figure((WIDTH, 0.7 + 0.45 * len(boxes)), layout="constrained")
         ax, lowest = figure.add_subplot(), self._floor([0], settings)
         for box in boxes:
-            scores.box(ax, box, 0.6, lowest, upright=False)
-        ax.set_yticks(range(len(boxes)), [label(self.found.names[s], 60) for s in settings])
-        ax.set(ylim=(len(boxes) - 0.4, -0.6), xlabel=self.score, axisbelow=True)
+            scores.box(ax, box, 0.35, lowest, upright=False)
+        for row, setting in enumerate(settings):  # above its box, a long name takes no width
+            name = label(self.found.names[setting], 54)
+            ax.text(0.01, row - 0.27, name, transform=ax.get_yaxis_transform(), size=8)
+        ax.set(ylim=(len(boxes) - 0.6, -0.7), yticks=[], xlabel=self.score, axisbelow=True)
         ax.grid(color="#e6e8eb")
         return figure
 
     def _faceted_boxes(self, title: str, layout: pd.DataFrame, key: str) -> Figure:
         along, across, down = (list(layout[role].unique()) for role in ("x", "column", "row"))
         settings = [s for s in self.colours if any((f, s) in self.values for f in layout.index)]
-        figure = self._figure(0.9 + 2.3 * len(down), set(settings))
+        inches = 0.6 + len(across) * max(1.6, 0.18 * len(along) * (1 + len(settings)))
+        inches = min(max(inches, WIDTH), WIDEST)
+        figure = self._figure(0.9 + 2.3 * len(down), set(settings), inches)
         axes = figure.subplots(len(down), len(across), sharex=True, sharey="row", squeeze=False)
         width = 0.8 / max(2, len(settings))
         shifts = width * (np.arange(len(settings)) - (len(settings) - 1) / 2)
@@ -198,16 +228,17 @@ class Charts:
             for ax, box in boxes:
                 scores.box(ax, box, 0.8 * width, lowest)
             panels[0].set_ylabel(f"{label(row)}\n{self.score}".strip())
-        ticks = [label(x.partition("=")[2], 100 // (len(along) * len(across)) + 6) for x in along]
+        room = int(12 * inches) // (len(along) * len(across)) + 2
+        ticks = [label(x.partition("=")[2], room) for x in along]
         for top, bottom, column in zip(axes[0], axes[-1], across, strict=True):
-            top.set_title(label(column))
+            top.set_title(label(column, int(12 * inches) // len(across)))
             bottom.set_xticks(range(len(along)), ticks)
             bottom.set(xlabel=label(key), xlim=(-0.5, len(along) - 0.5))
         for ax in axes.flat:
             ax.grid(axis="y", color="#e6e8eb")
             ax.set_axisbelow(True)
         if title:
-            figure.suptitle(label(title, 100))
+            figure.suptitle(_lines(title))
         return figure
 
     def _floor(self, facets: list[int], settings: list[int]) -> float:
@@ -216,28 +247,25 @@ class Charts:
         parts = ([self.values[f, s] for s in settings if (f, s) in self.values] for f in facets)
         return scores.floor(np.concatenate(part) for part in parts if part)
 
-    def _figure(self, height: float, settings: set[int]) -> Figure:
+    def _figure(self, height: float, settings: set[int], width: float = WIDTH) -> Figure:
         """An empty figure with the legend of these settings below it."""
         names = {c: self.found.names[s] for s, c in self.colours.items() if s in settings}
-        return _with_legend(height, {colour: name for colour, name in names.items() if name})
+        return _with_legend(height, {colour: name for colour, name in names.items() if name}, width)
 
 
 def timing(paces: pd.DataFrame) -> Figure:
     """Seconds per 100 steps against N. Past the palette's end, lines are dashed."""
-    figure = Figure((WIDTH, 3.8), layout="constrained")
+    pairs = zip(paces.index, itertools.product(["-", "--"], PALETTE), strict=False)
+    styles: dict[str, Any] = {name: {"ls": ls, "color": c} for name, (ls, c) in pairs}
+    keys = [Line2D([], [], **style) for style in styles.values()]
+    figure = _legend_below(3, keys, list(styles) if len(styles) > 1 else [])
     ax = figure.add_subplot(xlabel="N", ylabel="seconds per 100 steps")
-    styles = itertools.product(["-", "--"], PALETTE)
-    lines = [
-        ax.plot(row.dropna(), "o", ls=dashes, color=colour, ms=4)[0]
-        for (_, row), (dashes, colour) in zip(paces.iterrows(), styles, strict=False)
-    ]
+    for name, style in styles.items():
+        ax.plot(paces.loc[name].dropna(), marker="o", ms=4, **style)
     logarithmic(ax.xaxis)
     logarithmic(ax.yaxis)
     if len(paces.columns) <= 10:
         ax.set_xticks(list(paces.columns))
-    if len(lines) > 1:
-        names = [label(name, 60) for name in paces.index]
-        figure.legend(lines, names, loc="outside right upper", frameon=False)
     return figure
 
 
@@ -246,18 +274,22 @@ def _evenly_spaced(length: int, most: int) -> np.ndarray:
     return np.linspace(0, length - 1, min(length, most)).round().astype(int)
 
 
-def _grid(panels: int) -> tuple[int, int]:
-    """The numbers of rows and of columns in which to lay out this many panels."""
-    across = 2 if panels == 4 else min(3, panels)
-    return -(-panels // across), across
+def _lines(title: str) -> str:
+    return textwrap.fill(label(title, 120), 44, break_long_words=False, break_on_hyphens=False)
 
 
-def _with_legend(height: float, names: dict[str, str]) -> Figure:
-    texts = [label(name, 110) for name in names.values()]
-    columns = max(1, 135 // (max(map(len, texts), default=0) + 8))
-    columns = len(PALETTE) if sum(len(text) + 8 for text in texts) <= 135 else columns
-    figure = Figure((WIDTH, height + 0.2 * -(-len(texts) // columns)), layout="constrained")
+def _with_legend(height: float, names: dict[str, str], width: float = WIDTH) -> Figure:
+    """An empty figure, with a legend of names by colour below it."""
+    return _legend_below(height, [Patch(color=c) for c in names], list(names.values()), width)
+
+
+def _legend_below(height: float, keys: list[Any], names: list[str], width: float = WIDTH) -> Figure:
+    room = int(14 * width)  # characters
+    texts = [textwrap.fill(label(name, 110), room - 6) for name in names]
+    columns = max(1, room // (max(map(len, texts), default=0) + 7))
+    lines = -(-sum(1 + text.count("\n") for text in texts) // columns)
+    figure = Figure((width, height + 0.2 * lines), layout="constrained")
     if texts:
-        keys = [Patch(color=colour) for colour in names]
-        figure.legend(keys, texts, loc="outside lower center", ncols=columns, frameon=False)
+        style = {"ncols": columns, "frameon": False, "fontsize": 8, "columnspacing": 1}
+        figure.legend(keys, texts, loc="outside lower center", **style)
     return figure

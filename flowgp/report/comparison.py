@@ -16,7 +16,8 @@ from flowgp.report import evidence, held_out, pairing
 from flowgp.report.design import IGNORED, Design
 from flowgp.report.pairing import REPEAT, ROW
 from flowgp.runs import kind
-from flowgp.runs.payload import BOUND, METRICS, FitResult
+from flowgp.runs.folder import FitFolder
+from flowgp.runs.payload import BOUND, EVIDENCE, METRICS, FitResult
 from flowgp.runs.ranking import Ranking
 from flowgp.runs.results import ResultsTable
 
@@ -38,13 +39,14 @@ class Comparison:
     `rows` has one row per facet and setting, each facet's `leader` first. It holds the count of
     each status, the means (`pace` is seconds per 100 steps), the score's `se`, and its paired
     `difference` from the leader with `difference_se`, over `pairs` of its `repeats`. `lead` is that
-    difference, signed so that higher is better. It is `clear` if it exceeds its `margin` of error,
+    difference, signed so that higher is better. It is `clear` by its `p`-value among the others,
     and the leader is `best` only if it is clearly ahead of every other setting.
 
     Trials that share a posterior have one `log_evidence` here, from which their `kl` is measured.
     """
 
     def __init__(self, sources: list[ResultsTable], by: Ranking | None = None) -> None:
+        self.sources = sources
         self.output_dirs = [source.output_dir for source in sources]
         self.output_dir = self.output_dirs[0]
         self.live = [source.output_dir for source in sources if source.activity.alive]
@@ -61,7 +63,7 @@ class Comparison:
         self.means = [*METRICS, *self.extra_metrics, "pace"]
 
         records = [row for k, source in enumerate(sources) for row in _records_of(k, source)]
-        columns = ["source", "trial", "status", "error", "version", BOUND, *self.means]
+        columns = ["source", "trial", "status", "error", "version", "converged", BOUND, *self.means]
         trials = pd.DataFrame(records, columns=columns)
         trials = trials.astype(dict.fromkeys(self.means, float)).join(design.codes)
         trials["pace"] = 100 * trials["fit_seconds"] / trials["steps"].where(trials["steps"] > 0)
@@ -76,7 +78,8 @@ class Comparison:
             status = "waiting" if source.activity.alive else "not run"
             self.counts[status] += max(0, output_dir.total - len(output_dir.trials))
 
-        self.by, self.ranking = by, asked or self._usual_ranking()
+        self.by = by
+        self.ranking = asked or self._usual_ranking()
         self.score = self.column(self.ranking.metric)
         self.on_held_out_rows = held_out.depends_on_rows(self.score)
         self.repeats = self.finished.groupby(REPEAT)[self.means].mean()
@@ -86,9 +89,26 @@ class Comparison:
     def has_scores(self) -> bool:
         return bool(self.rows[self.score].notna().any())
 
+    @functools.cached_property
+    def infos(self) -> pd.Series:
+        """The `Info` of each of the `finished` trials."""
+        trials = self.finished[["source", "trial"]].itertuples(index=False)
+        infos = [self.sources[source].info(trial) for source, trial in trials]
+        return pd.Series(infos, self.finished.index, object)
+
+    def folder(self, index: int) -> FitFolder:
+        """The folder of that row of `trials`."""
+        source, trial = self.trials.at[index, "source"], self.trials.at[index, "trial"]
+        return self.output_dirs[source].folder(trial)
+
     def by_scores(self, rows: pd.DataFrame) -> list[pd.DataFrame]:
         """Split `rows` into parts whose outcomes have the same score columns."""
         return [part for _, part in rows.groupby("scores", sort=False)]
+
+    def evidence(self) -> dict[int, dict[str, Any]]:
+        """The pooled `EVIDENCE` of each trial of the first folder that has any."""
+        fits = self.finished[self.finished["source"] == 0].dropna(subset="kl")
+        return fits.set_index("trial")[list(EVIDENCE)].to_dict("index")
 
     def overall(self) -> pd.DataFrame:
         """Each setting over all facets: its trials by status, and how often it leads or is best."""
@@ -147,9 +167,13 @@ class Comparison:
             return Ranking.of("validation_lpds")
         if self._only_inference_differs() and self.finished["kl"].notna().any():
             return Ranking.of("kl")
-        if EXTRA + "log_loss" in self.extra_metrics and all(
-            k.is_classes for k in self.design.kinds
-        ):
+        are_classes = all(k.is_classes for k in self.design.kinds)
+        plain = "accuracy" if are_classes else "rmse"
+        if (column := self.column(plain)) in self.means and (
+            self.finished[column].notna() & self.finished["lpds"].isna()
+        ).any():  # a baseline without a predictive distribution
+            return Ranking.of(plain)
+        if EXTRA + "log_loss" in self.extra_metrics and are_classes:
             return Ranking.of("log_loss")
         scored = self.finished["lpds"].notna().any() or self.finished["elbo"].isna().all()
         return Ranking.of("lpds" if scored else "elbo")
@@ -176,17 +200,18 @@ class Comparison:
         fits = trials[trials["status"] == "finished"]
         repeats = fits.groupby(REPEAT)[self.means].mean().groupby(ROW)
         rows[self.means] = repeats.mean()
-        for name in ESTIMATES:
-            rows[f"{name}_se"] = np.fmax(repeats[name].sem(), rows[f"{name}_se"])
+        rows[[f"{name}_se" for name in ESTIMATES]] = repeats[list(ESTIMATES)].sem()
         rows[BOUND] = fits.groupby(ROW)[BOUND].any().reindex(rows.index, fill_value=False)
-        estimated = self.score in ESTIMATES
-        rows["se"] = rows[f"{self.score}_se"] if estimated else repeats[self.score].sem()
+        rows["widening"] = 1.0
+        if self.on_held_out_rows:
+            rows["widening"] = pairing.widening(fits.dropna(subset=self.score))
+        rows["se"] = repeats[self.score].sem() * rows["widening"]
         if self.is_search:  # as in the search itself, a point that lacks a repeat has no score
             whole = rows.index[rows["finished"] == rows[STATUSES].sum(axis=1)]
             fits = fits[pd.MultiIndex.from_frame(fits[ROW]).isin(whole)]
         rows = rows.join(self._differences(fits.dropna(subset=self.score))).reset_index()
-        if estimated and not self.design.shares_posterior:  # lower bounds cannot be compared
-            rows["margin"] = rows["margin"].mask(rows.groupby("facet")[BOUND].transform("any"))
+        if self.score in ESTIMATES and not self.design.shares_posterior:  # bounds do not compare
+            rows["p"] = rows["p"].mask(rows.groupby("facet")[BOUND].transform("any"))
         rows = _with_verdicts(rows)
         rows["difference"] = rows["lead"] if self.ranking.best == "max" else 0 - rows["lead"]
         return rows.sort_values(["facet", "leader", "lead"], ascending=[True, False, False])
@@ -197,7 +222,7 @@ class Comparison:
 
         # Under one evidence, a difference in KL is a difference in ELBO.
         noisy = "elbo" if self.score == "kl" and self.design.shares_posterior else self.score
-        noise = fits[f"{noisy}_se"] if noisy in ("elbo", *ESTIMATES) else np.nan
+        noise = fits["elbo_se"] if noisy == "elbo" else np.nan
         fits = fits.assign(score=fits[self.score], noise=noise)
         return pairing.differences(fits, self.ranking, terms if self.on_held_out_rows else None)
 
@@ -211,7 +236,7 @@ def _with_verdicts(rows: pd.DataFrame) -> pd.DataFrame:
     paired = per_facet(rows["lead"].notna()) > 1
     leader = paired & rows["leader"].eq(True)
     rivals = paired & rows["repeats"].notna() & ~leader
-    clear = rivals & (rows["lead"].abs() > rows["margin"])
+    clear = pairing.clear(rows["p"][rivals], rows["facet"]).reindex(rows.index, fill_value=False)
     to_come = rows["repeats"].isna() & rows[_PENDING].any(axis=1)
     best = leader & (per_facet(clear & (rows["lead"] < 0)) == per_facet(rivals | to_come))
     lead = rows["lead"].where(paired)

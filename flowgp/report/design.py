@@ -24,6 +24,7 @@ from flowgp.report.posteriors import Posteriors
 from flowgp.runs import chosen
 from flowgp.runs.kind import OutcomeKind
 from flowgp.runs.output_dir import REPEATS, OutputDir
+from flowgp.runs.payload import Info
 from flowgp.runs.results import ResultsTable
 
 IGNORED = "-"
@@ -40,6 +41,7 @@ class Design:
     """The facet, setting and repeat of every trial in one or more folders.
 
     `codes` has a row per trial, with indices into the tables `facets`, `settings` and `row_sets`.
+    Trials with the same `table` have splits of one table, of which the share `held_out` is scored.
     `pooled` lists the keys that make repeats, such as `data.seed`.
     """
 
@@ -58,7 +60,8 @@ class Design:
         self._fixed: dict[str, dict[str, str]] = collections.defaultdict(dict)
         records = [each for source in sources for each in self._read(source, shown, several)]
         values = pd.DataFrame(records, dtype=object)
-        own = ["folder", "rows", "trial", "posterior", "scale", "scores", LIKELIHOODS, _POSITIVE]
+        own = ["folder", "rows", "table", "trial", "posterior", "scale", "scores"]
+        own += [LIKELIHOODS, _POSITIVE]
         columns = list(dict.fromkeys([*values, *shown, *own]))
         values = values.reindex(columns=columns).astype(object).fillna(IGNORED)
 
@@ -73,9 +76,10 @@ class Design:
         setting_keys = ["trial", *others] if is_search else _free(values, facet_keys, others)
 
         self.codes = pd.DataFrame(index=values.index)
-        for key in ("rows", "seed", "posterior"):
+        for key in ("rows", "table", "seed", "posterior"):
             self.codes[key], _ = _coded(values[[key]])
         self.codes["scores"] = values["scores"]
+        self.codes["held_out"] = [record["held_out"] for record in records]
         self.codes["facet"], self.facets = _coded(values[facet_keys])
         if several:
             self._join_facets(values)
@@ -121,7 +125,7 @@ class Design:
             values |= {
                 key: v for key, v in trial.swept.items() if v is not None or key not in values
             }
-            record = {
+            record: Tree = {
                 key: IGNORED if _is_ignored(key, value, config) else _text(value, digits)
                 for key, value in values.items()
             }
@@ -131,6 +135,7 @@ class Design:
             record[_POSITIVE] = _text(kind.positive_class, digits) if kind.is_classes else IGNORED
             record |= {"folder": name, "trial": firsts.get(trial.number, IGNORED), "rows": rows}
             record["posterior"] = posteriors.name(config, trial.number, choice)
+            record |= self._split(config, source.info(trial.number), rows)
             if several:
                 record["model"] = self._model(output_dir, trial.config().model_dump(), unused, name)
             yield record
@@ -148,11 +153,23 @@ class Design:
             target = f"{kind.scale(self._metric)} {kind.positive_class!r}"
             data = f"{_data(config)} {kind.drawn} {target}"
             if name not in _SYNTHETIC and trial.number in source.found:
-                own = source.output_dir.folder(trial.number).info().data_digest
+                own = source.info(trial.number).data_digest
                 self.rows_changed |= bool(own and digests.setdefault(data, own) != own)
             held_out = search.holds_out and (search.validation_fraction, config["data"]["seed"])
             trials.append((data, own, f"{held_out} {target}"))
         return [f"{own or digests.get(data, data)} {use}" for data, own, use in trials]
+
+    def _split(self, config: Tree, info: Info, rows: str) -> Tree:
+        """The `table` that a trial's rows are a split of, and the share that is `held_out`."""
+        data, table, share = config["data"], rows, 0.0
+        if data["name"] in BUILT_IN and "folds" in data:
+            table = json.dumps(data | {"seed": None, "fold": None}, sort_keys=True)
+            share = 1 / data["folds"] if data["folds"] else data["test_fraction"]
+        if info.table_digest:
+            table, share = info.table_digest, info.test_rows / (info.rows + info.test_rows)
+        if self._metric.startswith("validation_"):
+            share = config["search"]["validation_fraction"]
+        return {"table": table, "held_out": share}
 
     def _model(self, output_dir: OutputDir, config: Tree, unused: set[str], name: str) -> str:
         """An identifier that is equal for trials that differ only in their data and seed."""

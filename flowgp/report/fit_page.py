@@ -1,165 +1,172 @@
-"""The body of `report.html` for one fit."""
+"""The body of `report.html` for one fit: the answer first, and the figures of the method last."""
 
 import contextlib
 from collections.abc import Iterator
 
 import pandas as pd
-from matplotlib.figure import Figure
 
 from flowgp.data.messages import count
-from flowgp.errors import FlowGPError, MissingFile
-from flowgp.plots import classes, predictions, relevance, scores
+from flowgp.errors import MissingFile
+from flowgp.plots import classes, predictions, relevance, scores, theta_axis
 from flowgp.plots.colours import RELEVANT
-from flowgp.plots.style import label
-from flowgp.report import findings, markup, wording
+from flowgp.plots.style import label, panel
+from flowgp.report import answer, effect_section, findings, markup, trouble, wording
+from flowgp.report.answer import Tested
+from flowgp.report.markup import Chart, Part
+from flowgp.runs import provenance
 from flowgp.runs.folder import FitFolder
 from flowgp.runs.kind import OutcomeKind
+from flowgp.runs.output_dir import OutputDir
 from flowgp.runs.payload import FitResult
 
-PAIRED, MOST_LISTED, MOST_OUTPUTS = 4, 30, 12
+PAIRED, MOST_LISTED, MOST_OUTPUTS = 3, 30, 12
 
 
-def parts(folder: FitFolder, kind: OutcomeKind) -> Iterator[str]:
-    """The page's HTML, piece by piece."""
+def parts(output_dir: OutputDir, number: int) -> Iterator[Part]:
+    """The page, piece by piece."""
+    folder, trial = output_dir.folder(number), output_dir.trials[number]
     if (result := folder.result()) is None:
         yield markup.text("The fit has not ended. flowgp status says whether it is running.")
         return
-    info = folder.info()
+    info, kind, tested = folder.info(), trial.kind(result), Tested.of(folder)
     if result.status == "failed":
         yield markup.text("The fit failed.") + markup.text(str(result.error), "pre")
-    else:
-        yield _summary(result, kind, info.rows)
-    yield from (markup.text(f"Note: {note}") for note in info.notes)
     if missing := folder.missing():
         yield markup.text(wording.deleted(missing))
-    sections = [_settings(folder)]
-    if info.threshold is not None:  # a failed or pruned fit has no posterior
-        fitted = _theta(folder, info.threshold), _predictions(folder, kind)
-        sections[:0] = [_findings(folder, kind, result), *fitted]
+    has_posterior = info.threshold is not None  # unlike a baseline, or a failed or pruned fit
+    sections = [
+        *[_which_matter(folder)] * has_posterior,
+        _how_well(tested, folder, trial.config().method, result),
+        *[effect_section.parts(folder, tested), _covariates(folder)] * has_posterior,
+        _predictions(tested, kind),
+        *[_findings(folder, kind, result), _theta(folder)] * has_posterior,
+        *[_training(folder, kind, result)] * (result.status != "failed"),
+        iter([markup.record([provenance.at(output_dir.manifest, info.started)], [info])]),
+        _settings(folder),
+    ]
     for section in sections:
         with contextlib.suppress(MissingFile):
             yield from section
 
 
-def _findings(folder: FitFolder, kind: OutcomeKind, result: FitResult) -> Iterator[str]:
-    for heading, words, table in findings.of(folder, kind, result, MOST_LISTED):
-        yield markup.section(heading, words) + (markup.table(table) if table else "")
+def _which_matter(folder: FitFolder) -> Iterator[Part]:
+    said = " ".join(answer.covariates(folder.relevance()))
+    if "coefficients.csv" in folder.info().sizes:
+        said += " That is beyond their straight-line effects, which are in The linear mean, below."
+    yield markup.section("What matters", said)
 
 
-def _settings(folder: FitFolder) -> Iterator[str]:
-    config = folder.required("config.yaml").read_text(encoding="utf-8")
-    yield markup.text("Settings", "h2") + markup.folded("config.yaml", markup.text(config, "pre"))
+def _how_well(
+    tested: list[Tested], folder: FitFolder, method: str, result: FitResult
+) -> Iterator[Part]:
+    info = folder.info()
+    if tested:
+        learnt = f"It has learnt from {count(info.rows, 'row')}. ± is one standard error."
+        yield markup.text("How well it predicts", "h2")
+        yield from (markup.text(each.words()) for each in tested[:MOST_OUTPUTS])
+        yield markup.text(learnt)
+    doubts = list(filter(trouble.is_doubt, info.notes))
+    if result.chosen:
+        doubts += answer.doubts(tested, info, method)
+        doubts += ["A covariate that matters helps to predict. It need not be a cause."]
+    if doubts:
+        yield markup.text("What to distrust", "h2") + markup.bullets(doubts)
 
 
-def _summary(result: FitResult, kind: OutcomeKind, rows: int) -> str:
-    ending = "Finished" if result.status == "finished" else "Stopped early"
-    figures = {head: [text] for head, text in wording.scores(result, kind).items()}
-    said = markup.text(
-        f"{ending} after {wording.effort(result)}, on {count(rows, 'training row')}."
-    )
-    caveat = wording.caveat(result, kind)
-    return said + markup.table(wording.Table({}, figures)) + (caveat and markup.text(caveat))
-
-
-def _theta(folder: FitFolder, threshold: float) -> Iterator[str]:
-    table = folder.relevance()
-    truth = folder.true_theta()
+def _covariates(folder: FitFolder) -> Iterator[Part]:
+    table, truth = folder.relevance(), folder.true_theta()
     yield markup.section(
-        "Which covariates matter",
-        "The larger its θ, the faster the function changes along a covariate. One is relevant if "
-        f"its θ is more likely than not to exceed {threshold:.2g}.",
+        "The covariates",
+        "probability is the chance that a covariate matters. importance is the share of the "
+        "predictions' variation that involves it, and own_curve the part of that which needs no "
+        "other covariate. median, lower and upper describe its weight θ.",
     )
-    yield markup.image(relevance.overview(table, threshold, truth), "The θ posterior")
-    yield from map(markup.text, wording.groups(table))
     listed = table if truth is None else table.assign(true=table["name"].map(truth))
-    yield markup.folded("Every covariate", markup.table(wording.estimates(listed)))
+    first = ["name", "probability", *({"importance"} & {*table})]
+    listed = listed[[*first, *listed.columns.difference(first, sort=False)]]
+    listed = listed.sort_values("probability", ascending=False, kind="stable")
+    shown = max(10, int((table["probability"] > answer.MAYBE).sum()))
+    yield markup.table(wording.estimates(listed[:shown]))
+    if len(listed) > shown:
+        yield markup.folded("The other covariates", markup.table(wording.estimates(listed[shown:])))
+    yield from map(markup.text, wording.groups(table))
     if (coefficients := folder.table("coefficients.csv")) is not None:
         yield markup.folded("The linear mean", markup.table(wording.estimates(coefficients)))
-    everything = pd.read_csv(folder.required("posterior.csv"))
-    scalars = everything.filter(regex=r"^(?!theta\[|beta\[)").quantile([0.5, 0.05, 0.95])
-    summed = scalars.set_axis(["median", "lower", "upper"]).T.reset_index(names="name")
-    yield markup.folded("The other parameters", markup.table(wording.estimates(summed)))
-
-    draws = everything.iloc[:, table.index]
-    if len(draws) > 1:  # maximum likelihood has one point
-        yield from _joint(folder, draws.set_axis(table["name"], axis=1), threshold)
 
 
-def _joint(folder: FitFolder, draws: pd.DataFrame, threshold: float) -> Iterator[str]:
-    if draws.shape[1] > 1:
-        yield markup.section(
-            "Pairs of the top covariates",
-            "Posterior draws of θ. A falling cloud means that one can stand in for the other.",
-        )
-        top = draws.iloc[:1000, :PAIRED]
-        yield markup.image(relevance.pairs(top, threshold), "Pairs of the top covariates")
-    sizes = {"covariates above the threshold": (draws > threshold).sum(axis=1).value_counts(True)}
-    said = "How many covariates the posterior uses."
-    if not folder.info().signal:
-        said += " The fit found no signal, so this says little."
-    if (by_shrinkage := _model_size(folder)) is not None:
-        sizes["covariates with a shrinkage factor below ½"] = by_shrinkage
-        said += " The count by shrinkage factor is the paper's, and is usually the stricter."
-    yield markup.section("Model size", said) + markup.image(relevance.sizes(sizes), "Model size")
+def _predictions(tested: list[Tested], kind: OutcomeKind) -> Iterator[Part]:
+    if tested and kind.is_classes:
+        yield from _classes(tested[0])
+    elif tested:
+        yield from _numbers(tested, kind)
 
 
-def _model_size(folder: FitFolder) -> pd.Series | None:
-    """The paper's model size, unless the prior has none or the model's plugins are missing."""
-    from flowgp.model import storage
-
-    try:
-        return storage.read(folder.path / "model.flowgp", {})[0].model_size()
-    except FlowGPError:
-        return None
-
-
-def _predictions(folder: FitFolder, kind: OutcomeKind) -> Iterator[str]:
-    if (test := folder.table("predictions.csv")) is None:
-        if "predictions.csv" not in folder.missing():
-            yield markup.section("Predictions", "No rows were held out, so none are scored.")
-    elif kind.is_classes:
-        yield from _classes(test, folder.info().classes[1])
-    else:
-        yield from _numbers(test, kind, list(folder.info().outputs.values()))
-    if (curve := folder.table("elbo.csv")) is not None:
-        yield markup.section("Training", "The ELBO levels off once the fit has converged.")
-        figure = Figure((6, 2.8), layout="constrained")
-        scores.elbo_curves(figure.add_subplot(), [(RELEVANT, curve)])
-        yield markup.image(figure, "The ELBO curve")
-
-
-def _classes(test: pd.DataFrame, positive: str) -> Iterator[str]:
+def _classes(tested: Tested) -> Iterator[Part]:
     yield markup.section(
         "Predictions",
         "The ROC curve, which is better the further it lies above the diagonal, and calibration. "
         "There each point is a group of test rows with a 95% interval, which should meet the "
         "diagonal.",
     )
-    figure = Figure((9, 3.8), layout="constrained")
-    left, right = figure.subplots(1, 2)
-    classes.roc(left, test)
-    classes.calibration(right, test, positive)
-    yield markup.image(figure, "The ROC curve, and calibration")
+    yield Chart.of("The ROC curve", classes.roc(panel(), tested.rows))
+    yield Chart.of("Calibration", classes.calibration(panel(), tested.rows, tested.classes[1]))
 
 
-def _numbers(test: pd.DataFrame, kind: OutcomeKind, outputs: list[str]) -> Iterator[str]:
-    said = "Predicted against observed, and calibration. A curve below the grey band means that "
-    said += "the intervals are too narrow."
+def _numbers(tested: list[Tested], kind: OutcomeKind) -> Iterator[Part]:
+    said = "Predicted against observed, which should follow the diagonal, and calibration. A curve "
+    said += "below the grey band means that the intervals are too narrow."
     if kind.is_counts:
         said += " A count on the edge of an interval is inside it only in part, so that the curve"
         said += " of a right model follows the diagonal."
-    said += f" These are the first {MOST_OUTPUTS} outputs." * (len(outputs) > MOST_OUTPUTS)
+    said += f" These are the first {MOST_OUTPUTS} outputs." * (len(tested) > MOST_OUTPUTS)
     yield markup.section("Predictions", said)
-    keys = ["observed", "mean", "std", "cdf"]
-    tables = {
-        name: test[[f"{key}[{name}]" for key in keys]].set_axis(keys, axis=1)
-        for name in outputs[:MOST_OUTPUTS]
-    }
-    for name, table in (tables or {"": test}).items():
-        figure = Figure((9, 3.8), layout="constrained")
-        left, right = figure.subplots(1, 2)
-        (predictions.counts if kind.is_counts else predictions.against_observed)(left, table)
-        predictions.calibration(right, table)
-        if name:
-            figure.suptitle(label(name, 80))
-        yield markup.image(figure, "Predicted against observed, and calibration")
+    draw = predictions.counts if kind.is_counts else predictions.against_observed
+    for name, rows, *_ in tested[:MOST_OUTPUTS]:
+        yield Chart.of("Predicted against observed", draw(panel(title=label(name, 44)), rows))
+        if rows["cdf"].notna().all():
+            ax = predictions.calibration(panel(title=label(name, 44)), rows)
+            yield Chart.of("Calibration", ax)
+
+
+def _findings(folder: FitFolder, kind: OutcomeKind, result: FitResult) -> Iterator[Part]:
+    for heading, words, table in findings.of(folder, kind, result, MOST_LISTED):
+        yield markup.section(heading, words) + (markup.table(table) if table else "")
+    if adapted := [note for note in folder.info().notes if not trouble.is_doubt(note)]:
+        yield markup.text("What the fit has adapted to", "h2") + markup.bullets(adapted)
+
+
+def _theta(folder: FitFolder) -> Iterator[Part]:
+    table, threshold = folder.relevance(), folder.info().threshold
+    assert threshold is not None
+    yield markup.section(
+        "The weights θ",
+        "The larger its θ, the faster the prediction changes along a covariate. In a clear result, "
+        f"a few lie well to the right of the threshold, {threshold:.2g}, and the rest to its left.",
+    )
+    figure = relevance.overview(table.head(theta_axis.NAMED), threshold, folder.true_theta())
+    yield Chart("The θ posterior", figure)
+    everything = pd.read_csv(folder.required("posterior.csv"))
+    draws = everything.iloc[:1000, table.index[:PAIRED]].set_axis(table["name"][:PAIRED], axis=1)
+    if min(draws.shape) > 1:  # maximum likelihood has one point
+        yield Chart("Pairs of the top covariates", relevance.pairs(draws, threshold))
+        yield markup.text("In a pair, a falling cloud means that one can stand in for the other.")
+    scalars = everything.filter(regex=r"^(?!theta\[|beta\[)").quantile([0.5, 0.05, 0.95])
+    summed = scalars.set_axis(["median", "lower", "upper"]).T.reset_index(names="name")
+    yield markup.folded("The other parameters", markup.table(wording.estimates(summed)))
+
+
+def _training(folder: FitFolder, kind: OutcomeKind, result: FitResult) -> Iterator[Part]:
+    ending = "Finished" if result.status == "finished" else "Stopped early"
+    yield markup.section("Scores and diagnostics", f"{ending}: {wording.effort(result)}.")
+    figures = wording.scores(result, kind).items()
+    yield markup.bullets(f"{head} {text}. {wording.GOOD.get(head, '')}" for head, text in figures)
+    if caveat := wording.caveat(result, kind):
+        yield markup.text(caveat)
+    if (curve := folder.table("elbo.csv")) is not None:
+        yield markup.text("The ELBO should level off before training ends.")
+        yield Chart.of("The ELBO curve", scores.elbo_curves(panel(2.4), [(RELEVANT, curve)]))
+
+
+def _settings(folder: FitFolder) -> Iterator[Part]:
+    config = folder.required("config.yaml").read_text(encoding="utf-8")
+    yield markup.folded("Settings: config.yaml", markup.text(config, "pre"))

@@ -8,7 +8,7 @@ import numpy as np
 
 from flowgp.runs import kind
 from flowgp.runs.folder import FitFolder
-from flowgp.runs.payload import METRICS
+from flowgp.runs.payload import METRICS, TRUTH_SCORES
 
 
 def _rmse(observed: np.ndarray, mean: np.ndarray) -> np.ndarray:
@@ -48,7 +48,7 @@ _TERMS: dict[str, tuple[list[str], Callable[..., np.ndarray]]] = {
 
 def depends_on_rows(metric: str) -> bool:
     """Whether the metric depends on the held-out rows. A user's metric is assumed to."""
-    return metric in (*_TERMS, "validation_lpds") or metric not in METRICS
+    return metric in (*_TERMS, *TRUTH_SCORES, "validation_lpds") or metric not in METRICS
 
 
 def terms(folder: FitFolder, metric: str) -> np.ndarray | None:

@@ -9,6 +9,7 @@ import pandas as pd
 from flowgp.runs.ranking import Ranking
 
 LEVEL = 0.95
+"""Equally good settings get no clear difference in this share of tables."""
 ROW = ["facet", "setting"]
 REPEAT = [*ROW, "repeat"]
 Terms = Callable[[int, int], np.ndarray | None]
@@ -16,27 +17,59 @@ Terms = Callable[[int, int], np.ndarray | None]
 
 
 def differences(fits: pd.DataFrame, ranking: Ranking, terms: Terms | None) -> pd.DataFrame:
-    """By facet and setting: the `lead` over the `leader`, its `difference_se` and its `margin`.
+    """By facet and setting: the `lead` over the `leader`, its `difference_se`, and its `p`-value.
 
     `fits` has the columns of `Design.codes`, `score`, its Monte Carlo error `noise`, and whether a
     fit's setting is `eligible` to lead. `terms` is None for a score that does not depend on the
-    test rows. The margin is half the width of the lead's confidence interval, or NaN if that is
-    unknown.
+    test rows. `p` is NaN where the error is unknown.
     """
+    from scipy.special import stdtr
+
     own = _repeats(fits, ranking)
     eligible = own[own["eligible"]].set_index(["setting", "repeat"])
     leaders = {facet: _leader(merits) for facet, merits in eligible.groupby("facet")["merit"]}
     own["leader"] = own["setting"] == own["facet"].map(leaders)
     pairs = own.merge(own[own["leader"]], on=["facet", "repeat"], suffixes=("", "_leader"))
     table = _across_repeats(pairs)
-    table.loc[table["leader"], ["difference_se", "margin"]] = 0.0
+    table.loc[table["leader"], "difference_se"] = 0.0
     if terms:
-        lone = table.index[(table["data_sets"] == 1) & ~table["leader"]]
-        rows = _across_test_rows(fits, ranking, terms, pairs.set_index(ROW).loc[lone])
-        errors = ["difference_se", "margin"]
-        table.loc[lone, errors] = np.hypot(table.loc[lone, errors].fillna(0), rows.loc[lone])
+        table["difference_se"] *= widening(pairs)
+        lone = table[(table["data_sets"] == 1) & ~table["leader"]]
+        rows = _across_test_rows(fits, ranking, terms, pairs.set_index(ROW).loc[lone.index])
+        seeds = lone["difference_se"].fillna(0), lone["dof"].fillna(1)
+        both = _combined(seeds, (rows["difference_se"], rows["dof"]))
+        table.loc[lone.index, "difference_se"], table.loc[lone.index, "dof"] = both
+    t = (table["lead"].abs() / table["difference_se"].clip(lower=1e-150)).astype(float)
+    table["p"] = 2 * stdtr(table["dof"].astype(float), -t)
     table = table.reindex(pd.MultiIndex.from_frame(own[ROW].drop_duplicates()))
     return table.assign(repeats=own.groupby(ROW).size(), leader=table["leader"].eq(True))
+
+
+def clear(p: pd.Series, facets: pd.Series) -> pd.Series:
+    """Which rivals of a leader are clearly apart from it, given their p-values and facets.
+
+    Among m settings, any of m(m − 1)/2 pairs could have been the furthest apart, and they share the
+    error rate. A setting that is clearly out then no longer counts, as in Holm's method. A leader
+    that beats each of its rivals needs no such allowance (Hung and Fithian 2019).
+    """
+    p = p.fillna(1).sort_values(kind="stable")
+    by_facet = p.groupby(facets)
+    settings = by_facet.cumcount(ascending=False) + 2
+    stepwise = (p * settings * (settings - 1) / 2 < 1 - LEVEL).groupby(facets).cummin()
+    return (stepwise | (by_facet.transform("max") < 1 - LEVEL)).sort_index()
+
+
+def widening(repeats: pd.DataFrame) -> pd.Series:
+    """By facet and setting, the factor on the standard error of a mean over these repeats.
+
+    Scores on two splits of one table correlate by about the share of its rows that is held out. If
+    all are of one table, this is the correction of Nadeau and Bengio (2003).
+    """
+    splits = repeats.drop_duplicates([*ROW, "rows"])
+    tables, count = splits.groupby([*ROW, "table"])["held_out"], splits.groupby(ROW).size()
+    shared = (tables.sum() * (tables.size() - 1)).groupby(ROW).sum()
+    correlation = shared / (count * (count - 1)).clip(lower=1)
+    return np.sqrt(1 + count * correlation / (1 - correlation))
 
 
 def noise_of_mean(noise: pd.Series, keys: list[pd.Series]) -> pd.Series:
@@ -50,15 +83,15 @@ def _repeats(fits: pd.DataFrame, ranking: Ranking) -> pd.DataFrame:
 
     Fits with the same rows and seed count once.
     """
+    kept = dict.fromkeys(["rows", "table", "held_out"], "first") | {"eligible": "all"}
     seeds = fits.groupby([*REPEAT, "seed"], as_index=False).agg(
-        {"score": "mean", "noise": "max", "rows": "first", "eligible": "all"}
+        {"score": "mean", "noise": "max"} | kept
     )
     grouped = seeds.groupby(REPEAT)
-    own = grouped.agg({"rows": "first", "eligible": "all"})
+    own = grouped.agg(kept)
     own["merit"], own["seeds"] = ranking.merit(grouped["score"].mean()), grouped.size()
     own["noise"] = noise_of_mean(seeds["noise"], [seeds[key] for key in REPEAT])
-    own["seeds_se"] = grouped["score"].sem()
-    return own.assign(seeds_margin=_student(own["seeds"]) * own["seeds_se"]).reset_index()
+    return own.assign(seeds_se=grouped["score"].sem()).reset_index()
 
 
 def _leader(merits: pd.Series) -> int:
@@ -87,16 +120,22 @@ def _across_repeats(pairs: pd.DataFrame) -> pd.DataFrame:
     fewest_seeds = np.minimum(pairs["seeds"], pairs["seeds_leader"]).groupby(keys).max()
     table["one_fit"] = (table["pairs"] == 1) & (fewest_seeds == 1)
 
-    def of_seeds(name: str) -> pd.Series:
-        """The error over seeds within a single repeat. Those seeds are not paired."""
-        squares = (pairs[[name, f"{name}_leader"]] ** 2).sum(axis=1, min_count=1)
-        return np.sqrt(squares.groupby(keys).max())
-
+    # Within a single repeat, seeds are not paired.
+    first = pairs.groupby(ROW).first()
+    sides = [(first[f"seeds_se{s}"], first[f"seeds{s}"] - 1) for s in ("", "_leader")]
+    of_seeds, dof = _combined(*((se.fillna(0), dof.clip(lower=1)) for se, dof in sides))
+    of_seeds = of_seeds.where(sides[0][0].notna() | sides[1][0].notna())
     noise = noise_of_mean(np.hypot(pairs["noise"], pairs["noise_leader"]), keys)
-    table["difference_se"] = se = np.fmax(difference.sem().fillna(of_seeds("seeds_se")), noise)
-    of_lone = np.fmax(of_seeds("seeds_margin"), _student(np.inf) * noise)
-    table["margin"] = (_student(table["pairs"]) * se).fillna(of_lone)
+    table["difference_se"] = np.fmax(difference.sem().fillna(of_seeds), noise)
+    table["dof"] = (table["pairs"] - 1).where(table["pairs"] > 1, dof.where(of_seeds.notna(), 1e9))
     return table
+
+
+def _combined(*errors: tuple[pd.Series, pd.Series]) -> tuple[pd.Series, pd.Series]:
+    """The sum of independent errors, each with its degrees of freedom, as in Welch's test."""
+    variance = sum(se**2 for se, _ in errors)
+    shares = sum((se**2 / variance) ** 2 / dof for se, dof in errors)
+    return np.sqrt(variance), pd.Series(1 / shares).fillna(1)
 
 
 def _across_test_rows(
@@ -126,11 +165,4 @@ def _across_test_rows(
         if ours is not None and theirs is not None and len(ours) == len(theirs) > 1:
             errors[k] = (ours - theirs).std(ddof=1) / np.sqrt(len(ours)), len(ours)
     se, count = errors.T
-    return pd.DataFrame({"difference_se": se, "margin": _student(count) * se}, pairs.index.unique())
-
-
-def _student(count: Any) -> Any:
-    """Student's t quantile for a confidence interval of the mean of `count` values. NaN for 1."""
-    from scipy.special import stdtrit
-
-    return stdtrit(np.minimum(count, 1e9) - 1, (1 + LEVEL) / 2)
+    return pd.DataFrame({"difference_se": se, "dof": count - 1}, pairs.index.unique())

@@ -10,16 +10,15 @@ import pandas as pd
 from rich.cells import cell_len
 
 from flowgp import text_table
-from flowgp.config.passwords import redact
-from flowgp.config.tracking import EXPERIMENT, Tracking
+from flowgp.config.tracking import Tracking
 from flowgp.data.export import printable
 from flowgp.errors import MissingFile
-from flowgp.report import findings, wording
+from flowgp.report import answer, findings, wording
 from flowgp.report.comparison import Comparison, titles
 from flowgp.report.wording import Table
 from flowgp.runs.activity import Activity
 from flowgp.runs.output_dir import OutputDir
-from flowgp.tracking import relocation, store
+from flowgp.tracking import store
 
 TOP = 10
 MOST_ROWS, LEADERS = 80, 30
@@ -43,6 +42,7 @@ def describe_fit(output_dir: OutputDir, trial: int = 0) -> str:
         said = [f"{head} {text}" for head, text in wording.scores(result, kind).items()]
         said += [wording.effort(result), *["stopped early"] * (result.status == "stopped")]
         parts += [_packed(said), _wrapped(wording.caveat(result, kind))]
+        parts += [_wrapped(each.words()) for each in answer.Tested.of(folder)[:TOP]]
         if folder.info().threshold is not None:  # a pruned trial has no posterior
             with contextlib.suppress(MissingFile):
                 parts += map(_finding, findings.of(folder, kind, result, TOP))
@@ -127,13 +127,7 @@ def _next_steps(output_dir: OutputDir, trial: int | None = None) -> str:
     if tracking.enabled and (link := store.server_link(tracking.uri or "")):
         rows.append(f"Compare the runs: {link}")
     elif tracking.enabled:
-        command = ["flowgp", "ui"]
-        uri = relocation.locate(tracking.uri, output_dir.root, output_dir.manifest["id"])
-        if uri and uri != redact(store.resolve(None)):
-            command += ["--uri", redact(uri)]
-        if tracking.experiment and tracking.experiment != EXPERIMENT:
-            command += ["--experiment", tracking.experiment]
-        rows.append(f"Compare the runs: {shlex.join(command)}")
+        rows.append(f"Compare the runs: flowgp ui {output_dir.shown()}")
     return "\n".join(rows)
 
 

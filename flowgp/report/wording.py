@@ -1,7 +1,7 @@
 """The tables and sentences that the terminal and the page share, as plain text."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import pandas as pd
@@ -10,17 +10,40 @@ from flowgp import __version__
 from flowgp.config.migration import REMOVED
 from flowgp.config.search import Search
 from flowgp.data.export import printable
-from flowgp.data.messages import count
+from flowgp.data.messages import count, signature
 from flowgp.plots.groups import grouped
 from flowgp.report.comparison import ESTIMATES, EXTRA, STATUSES, Comparison
 from flowgp.report.pairing import LEVEL
 from flowgp.runs.kind import CLASS_SCORES, NUMBER_SCORES, OutcomeKind, outputs_in, split
-from flowgp.runs.payload import BOUND, FitResult
+from flowgp.runs.payload import BOUND, TRUTH_SCORES, FitResult
 
 HEADS = {"lpds": "LPDS", "validation_lpds": "validation LPDS", "elbo": "ELBO", "rmse": "RMSE"}
 HEADS |= {"coverage_90": "90% coverage", "fit_seconds": "seconds"}
 HEADS |= {"kl": "KL", "log_evidence": "log evidence"}
 HEADS |= {"log_loss": "log loss", "auc": "AUC", "brier": "Brier score"}
+HEADS |= {"false_discovery_rate": "FDR", "theta_coverage_90": "θ coverage"}
+GOOD = {
+    "LPDS": "The mean log density that it gave the test rows. Higher is better, on the same rows.",
+    "RMSE": "The typical error on the test rows, in the target's units. Lower is better.",
+    "90% coverage": "The share of the test rows within their 90% intervals. Near 90% is good.",
+    "log loss": "Lower is better. Tossing a coin has 0.693.",
+    "accuracy": "It means little unless it is above the commoner class's share.",
+    "AUC": "How often a positive row is ranked above another. Chance has 0.5, and perfection 1.",
+    "Brier score": "The mean squared error of the probabilities. Lower is better.",
+    "recall": "The share of the truly active covariates that it calls relevant. 1 is best.",
+    "FDR": "The share of those that it calls relevant that have no effect. 0 is best.",
+    "θ coverage": "The share of the true θ above 0 within their 90% intervals. Near 90% is good.",
+    "ELBO": "What training raises. Higher is better, but only among fits of the same rows.",
+    "log evidence": "The highest that the ELBO could be. It may be some tenths too low.",
+    "KL": "How far the approximation is from the exact posterior. 0 is exact, up to 1 is close, "
+    "and a few are usual with many covariates.",
+    "Pareto k": "Below 0.7, the approximation covers the posterior's tails. With dozens of "
+    "covariates it is usually higher, and the fit warns if that matters.",
+    "R-hat": "Whether the chains agree. Below 1.05 is good.",
+    "ESS": "How many independent draws the chains are worth. Hundreds are good.",
+    "divergences": "There should be none.",
+}
+"""By a figure's heading, what it is and which values are good."""
 ANNEAL = "For accurate ones, raise train.evidence_steps."
 BOUNDED = "A likelihood that is not Gaussian is fitted by a bound, so it gives no exact ones."
 WHOLE = "Intervals of whole numbers hold at least their level, so a coverage above 90% is usual."
@@ -38,6 +61,14 @@ class Table:
     def __len__(self) -> int:
         return len(next(iter(self.figures.values())))
 
+    def heads(self) -> list[str]:
+        return [*self.labels, *self.figures]
+
+    def rows(self) -> Iterator[tuple[list[str], bool]]:
+        """Each row's cells, and whether it is that of the best setting."""
+        for cells in zip(*self.labels.values(), *self.figures.values(), strict=True):
+            yield list(cells), "best" in cells[len(self.labels) :]
+
 
 def head(column: str) -> str:
     """The column heading for a metric."""
@@ -49,7 +80,7 @@ def number(name: str, value: float | None) -> str:
     """Format the value of the metric `name`, with as many digits as matter for it."""
     if value is None or math.isnan(value):
         return ""
-    if name == "coverage_90":
+    if name in ("coverage_90", "theta_coverage_90"):
         return f"{value:.0%}"
     if name == "elbo" and abs(value) < 1e6:
         return f"{value:z.1f}"
@@ -63,11 +94,11 @@ def number(name: str, value: float | None) -> str:
 def scores(result: FitResult, kind: OutcomeKind) -> dict[str, str]:
     """A fit's formatted scores by heading. Those of single outputs are left to `findings`."""
     values, outputs = result.values(), outputs_in(result.extra_metrics)
-    first = (*(CLASS_SCORES if kind.is_classes else NUMBER_SCORES), "validation_lpds", "elbo")
+    first = (*(CLASS_SCORES if kind.is_classes else NUMBER_SCORES), "validation_lpds")
+    first += (*TRUTH_SCORES, "elbo")
     found = {head(name): number(name, values.get(name)) for name in first}
     for name in reversed(ESTIMATES):
-        value, se = getattr(result, name), getattr(result, f"{name}_se")
-        found[HEADS[name]] = _estimate(name, value, se, bool(result.evidence_is_lower_bound))
+        found[HEADS[name]] = estimate(name, values[name], None, bool(values[BOUND]))
     if (oracle := result.lpds_oracle) is not None:
         score = -oracle if kind.is_classes else oracle
         found[f"{head(first[0])} of the true model"] = number(first[0], score)
@@ -96,7 +127,7 @@ def _remedy(kinds: set[OutcomeKind]) -> str:
 
 def effort(result: FitResult) -> str:
     seconds = "" if result.fit_seconds is None else f" in {result.fit_seconds:.1f} s"
-    return count(result.steps or 0, "step") + seconds
+    return ("fitted" if result.steps is None else count(result.steps, "step")) + seconds
 
 
 _SHARES = ("probability", "importance", "own_curve")
@@ -145,6 +176,7 @@ def compared(found: Comparison, rows: pd.DataFrame) -> Table:
         figures[head(score)] = _means(score, rows, rows["se"])
     figures |= _differences(score, rows, alike)
     own, extra_metrics = _own_scores(found, rows)
+    extra_metrics = [*TRUTH_SCORES, *extra_metrics]
     others = [*own, *extra_metrics, "rmse", "coverage_90", "elbo", *ESTIMATES, "fit_seconds"]
     dispensable = [*reversed(ESTIMATES), "coverage_90", "rmse", "elbo", "fit_seconds"]
     if score == "kl":
@@ -209,9 +241,14 @@ def _differences(score: str, rows: pd.DataFrame, table: pd.DataFrame) -> dict[st
     if (table["pairs"] < table["repeats"]).any():
         figures["pairs"] = [f"{n:.0f}" if n >= 0 else "" for n in rows["pairs"]]
     if not settled:
-        verdicts = rows["clear"].map({True: "yes", False: "no"}).where(rows["margin"].notna(), "?")
-        figures["clear"] = verdicts.where(rows["rival"], "").tolist()
+        figures["clear"] = clear(rows)
     return figures
+
+
+def clear(rows: pd.DataFrame) -> list[str]:
+    """For each rival, whether its difference from the leader is clear: `yes`, `no` or `?`."""
+    verdicts = rows["clear"].map({True: "yes", False: "no"}).where(rows["p"].notna(), "?")
+    return verdicts.where(rows["rival"], "").tolist()
 
 
 def timing(paces: pd.DataFrame) -> Table:
@@ -222,7 +259,11 @@ def timing(paces: pd.DataFrame) -> Table:
 def tally(found: Comparison) -> str:
     """A sentence that counts the trials by status."""
     parts = [f"{n:,} {status}" for status, n in found.counts.items() if n or status == "finished"]
-    return f"{count(sum(found.counts.values()), 'trial')}: {', '.join(parts)}."
+    said = f"{count(sum(found.counts.values()), 'trial')}: {', '.join(parts)}."
+    doubts = {"found no signal": sum(each.signal is False for each in found.infos)}
+    doubts["did not converge"] = int(found.finished["converged"].eq(False).sum())
+    listed = " and ".join(f"{n:,} {what}" for what, n in doubts.items() if n)
+    return f"{said} Of those finished, {listed}." if listed else said
 
 
 def deleted(files: list[str]) -> str:
@@ -246,9 +287,13 @@ def key(found: Comparison, shows_bounds: bool = True) -> str:
         said.append("There are no test rows, so no LPDS. A higher ELBO need not predict better.")
     elif found.ranking.metric == "log_loss":
         said.append("Log loss is minus the mean log probability of the test rows: lower is better.")
+    elif found.ranking.metric != "lpds":
+        said.append(f"{ranked} A baseline gives no distribution, and so has no LPDS.")
     elif found.has_scores:
         said.append("LPDS is the mean log predictive density of the test rows: higher is better.")
     said += _outcomes(found)
+    if found.rows["false_discovery_rate"].notna().any():
+        said.append("FDR is the share of the covariates called relevant that have no effect.")
     if shows_bounds and found.rows[BOUND].any():
         exact = found.score == "kl" and found.design.shares_posterior
         holds = ", which leave the differences as they are" * exact
@@ -301,13 +346,13 @@ def _errors(found: Comparison) -> list[str]:
         said.append("Fits on the same rows count as one repeat.")
     if found.pooled and (rows["repeats"] > 1).any():
         said.append(f"Means ± standard errors over {' and '.join(found.pooled)}.")
+    if (rows["widening"] > 1).any():
+        said.append("The errors allow for the rows that splits of one table share.")
     rivals = rows[rows["rival"]]
-    known = rivals[rivals["margin"].notna()]
+    known = rivals[rivals["p"].notna()]
     if len(known):
-        said.append(
-            f"Differences are paired, and clear if their {LEVEL:.0%} interval by Student's t "
-            "leaves out 0."
-        )
+        allowed = ", allowing for the number of settings" * bool(known["facet"].duplicated().any())
+        said.append(f"Differences are paired, and clear by a t-test at {1 - LEVEL:.0%}{allowed}.")
     if found.on_held_out_rows and (known["data_sets"] == 1).any():
         said.append("On one data set, the error is that of the paired test rows.")
     if known["one_fit"].any():
@@ -335,18 +380,20 @@ def _between_folders(found: Comparison) -> list[str]:
 def failures(found: Comparison) -> list[tuple[str, str]]:
     """For each kind of error, commonest first: which trials failed, and the first one's message."""
     failed = found.trials[found.trials["status"] == "failed"]
-    kinds = failed["error"].astype(str).str.replace(r"\d+", "", regex=True)
+    kinds = failed["error"].astype(str).map(signature)
     groups = sorted((rows for _, rows in failed.groupby(kinds, sort=False)), key=len, reverse=True)
     return [
         (
-            _trial(found, rows.iloc[0]) + f" and {len(rows) - 1:,} more" * (len(rows) > 1),
+            trial(found, rows.index[0]) + f" and {len(rows) - 1:,} more" * (len(rows) > 1),
             printable(" ".join(str(rows["error"].iloc[0]).split())),
         )
         for rows in groups
     ]
 
 
-def _trial(found: Comparison, row: pd.Series) -> str:
+def trial(found: Comparison, index: int) -> str:
+    """The words for that row of `found.trials`."""
+    row = found.trials.loc[index]
     folder = f" of {found.output_dirs[row['source']].shown()}" * (len(found.output_dirs) > 1)
     return f"Trial {row['trial']}{folder}"
 
@@ -362,10 +409,10 @@ def _whole(values: pd.Series) -> list[str]:
 def _means(name: str, rows: pd.DataFrame, errors: pd.Series | None = None) -> list[str]:
     cells = zip(rows[name], [None] * len(rows) if errors is None else errors, strict=True)
     bounds = rows[BOUND] & (name in ESTIMATES)
-    return [_estimate(name, *cell, bound) for cell, bound in zip(cells, bounds, strict=True)]
+    return [estimate(name, *cell, bound) for cell, bound in zip(cells, bounds, strict=True)]
 
 
-def _estimate(name: str, value: float | None, se: float | None, bound: bool = False) -> str:
+def estimate(name: str, value: float | None, se: float | None, bound: bool = False) -> str:
     if not (text := number(name, value)):
         return ""
     return "≥ " * bound + " ± ".join(filter(None, [text, number(name, se)]))
@@ -376,4 +423,4 @@ def _difference(name: str, difference: float, se: float) -> str:
     if se > 1e-6 and not number(name, se).strip("0.%"):
         decimals = -math.floor(math.log10(se))
         return f"{difference:z.{decimals}f} ± {se:.{decimals}f}"
-    return _estimate(name, difference, se)
+    return estimate(name, difference, se)

@@ -57,6 +57,14 @@ class Trial(NamedTuple):
     def name(self) -> str:
         return " ".join(f"{key}={value}" for key, value in self.swept.items() if value is not None)
 
+    def subject(self) -> str:
+        """What it predicts, in a few words, such as `price in houses.csv`."""
+        data = json.loads(self.json)["data"]
+        if data["name"] not in ("table", "bace"):
+            return data["name"]
+        targets = data["target"] if isinstance(data["target"], list) else [data["target"]]
+        return f"{', '.join(targets)} in {Path(data['path'] or data['name']).name}"
+
     def line(self) -> str:
         """Its line of `trials.jsonl`."""
         swept = json.dumps(self.swept)
@@ -294,6 +302,12 @@ class OutputDir:
 
     def folder(self, trial: int) -> FitFolder:
         return FitFolder(self.root / "trials" / str(trial) if self.is_sweep else self.root)
+
+    def title(self, trial: int) -> str:
+        """The words that tell a fit from those of this folder and of others."""
+        if not self.is_sweep:
+            return f"{self.trials[0].subject()} ({self.root.name})"
+        return f"Trial {trial} of {self.root.name}: {self.trials[trial].name()}".removesuffix(": ")
 
     def started_trials(self) -> list[int]:
         """The trials that have a folder."""

@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple, Self
 import yaml
 
 from flowgp import __version__
+from flowgp.config.fit import FitSettings
 from flowgp.config.run import RunConfig, written
 
 Status = Literal["finished", "failed", "stopped"]
@@ -39,6 +40,7 @@ class FitResult(NamedTuple):
     error: str | None = None
     log_evidence: float | None = None
     log_evidence_se: float | None = None
+    """Like `kl_se`, only in results of 0.2.0, where it is too small."""
     kl: float | None = None
     kl_se: float | None = None
     elbo_se: float | None = None
@@ -48,6 +50,9 @@ class FitResult(NamedTuple):
     """The flowgp that made the result."""
     chosen: str | None = None
     """The likelihood and the further parts that the fit had."""
+    recall: float | None = None
+    false_discovery_rate: float | None = None
+    theta_coverage_90: float | None = None
     extra_metrics: Mapping[str, float | None] = {}
     """The metrics that have no field of their own. The file has them at its top level."""
 
@@ -70,6 +75,10 @@ BOUND = "evidence_is_lower_bound"
 _NO_NUMBERS = "status", "converged", "mlflow_run_id", "error", BOUND, "version", "chosen"
 METRICS = tuple(name for name in FIELDS if name not in _NO_NUMBERS)
 _FIELDS = frozenset(FIELDS)
+TRUTH_SCORES = "recall", "false_discovery_rate", "theta_coverage_90"
+"""The scores of data that know their truth. A user's metric may give its own in their place."""
+EVIDENCE = "log_evidence", "kl", BOUND
+"""The fields in which a sweep's tables have the values that are pooled over a posterior's fits."""
 CHOICES = "likelihood", "additive", "noise", "noise_drivers", "inducing_points"
 """What `auto` has chosen, in `summary_` and in `Info`."""
 
@@ -77,7 +86,9 @@ CHOICES = "likelihood", "additive", "noise", "noise_drivers", "inducing_points"
 def is_reserved(name: str) -> bool:
     """Whether `results.csv` or MLflow already uses this name, so that no user's metric may."""
     others = ("trial", "state", "experiment", "relevant_covariates", "setting_rank", *FIELDS)
-    own = ("validation_", "theta_log10_median", "theta_probability")
+    own = ("validation_", "pruned_", "theta_log10_median", "theta_probability")
+    if name in TRUTH_SCORES:
+        return False
     return name in others or name.startswith(own) or name.split(".")[0] in RunConfig.model_fields
 
 
@@ -92,9 +103,16 @@ class Info:
     gpus: str | None = None
     threads: int | None = None
     device: str | None = None
+    device_name: str | None = None
+    versions: dict[str, str] = field(default_factory=dict)
     resumed: bool = False
     data_digest: str | None = None
+    table_digest: str | None = None
+    """A hash of the training and test rows together, which all splits of one table share."""
     rows: int = 0
+    test_rows: int = 0
+    target_means: list[float] = field(default_factory=list)
+    """Each output's mean over the training rows. For classes, the share of the positive one."""
     likelihood: str | None = None
     additive: bool | None = None
     noise: str | None = None
@@ -129,8 +147,7 @@ class Payload:
     @classmethod
     def of(cls, config: RunConfig, result: FitResult) -> Self:
         """A payload whose only file is `config.yaml`. The result gets this flowgp's version."""
-        text = yaml.safe_dump(written(config.model_dump()), sort_keys=False, allow_unicode=True)
-        return cls(result._replace(version=__version__), {"config.yaml": text.encode()})
+        return cls(result._replace(version=__version__), {"config.yaml": config_yaml(config)})
 
     @classmethod
     def failed(cls, config: RunConfig, error: str, cause: Cause) -> Self:
@@ -139,7 +156,12 @@ class Payload:
         return payload
 
 
-def downsampled(curve: Sequence[float], config: RunConfig) -> Curve:
+def config_yaml(config: RunConfig) -> bytes:
+    values = written(config.model_dump())
+    return yaml.safe_dump(values, sort_keys=False, allow_unicode=True).encode()
+
+
+def downsampled(curve: Sequence[float], config: FitSettings) -> Curve:
     """The mean ELBO of each ten steps, or of each step in a short fit, by its first step."""
     stride = 1 if (config.train.steps or math.inf) < 200 else 10
     blocks = {i: curve[i : i + stride] for i in range(0, len(curve) - stride + 1, stride)}

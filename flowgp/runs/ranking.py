@@ -16,7 +16,7 @@ _HIGHER = re.compile(
     r"e?lpds?|elbo|likelihood|evidence|r2|accuracy|precision|recall|f1|auc|ess|tpr|power"
     r"|corr(elation)?|pearson|spearman"
 )
-_LEVEL = re.compile(r"coverage_?(\d\d)")
+_LEVEL = re.compile(r"(?:theta_)?coverage_?(\d\d)")
 
 
 def usual_mode(metric: str, outputs: Collection[str] = ()) -> str | float | None:

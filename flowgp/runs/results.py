@@ -1,5 +1,6 @@
 """The table of `results.csv`: a row per trial, also for those that have not ended."""
 
+import functools
 import io
 from typing import Any, Literal
 
@@ -8,7 +9,7 @@ import pandas as pd
 from flowgp.data.export import csv_line
 from flowgp.runs.activity import Activity
 from flowgp.runs.output_dir import OutputDir, Trial
-from flowgp.runs.payload import FIELDS, FitResult
+from flowgp.runs.payload import EVIDENCE, FIELDS, FitResult, Info
 
 State = Literal["finished", "failed", "pruned", "running", "interrupted", "waiting"]
 """A finer `status`, which tells apart the four reasons for `stopped`."""
@@ -31,6 +32,9 @@ class ResultsTable:
             {name for result in self.found.values() for name in result.extra_metrics}
         )
         """The names of the metrics that are not fields of `FitResult`."""
+        self.pooled: dict[int, dict[str, Any]] = {}
+        """The `EVIDENCE` of each trial as a comparison has pooled it. Its own would mislead."""
+        self.info = functools.cache(self._info)
         started = [] if self.activity.alive else output_dir.started_trials()
         self._cut_short = {number for number in started if number not in self.found}
 
@@ -44,12 +48,16 @@ class ResultsTable:
             return "failed" if result.status == "failed" else "interrupted"
         return "interrupted" if busy or number in self._cut_short else "waiting"
 
+    def _info(self, number: int) -> Info:
+        return self.output_dir.folder(number).info() if number in self.found else Info()
+
     @property
     def columns(self) -> list[str]:
         return ["trial", *self.output_dir.keys, *FIELDS, "state", *self.extra_metrics]
 
     def row(self, trial: Trial) -> list[Any]:
         result = self.found.get(trial.number) or (_PENDING if self.activity.alive else _LEFT)
+        result = result._replace(**self.pooled.get(trial.number) or dict.fromkeys(EVIDENCE))
         swept = map(trial.swept.get, self.output_dir.keys)
         extra_metrics = map(result.extra_metrics.get, self.extra_metrics)
         return [trial.number, *swept, *result[:-1], self.state(trial.number), *extra_metrics]

@@ -13,31 +13,26 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import torch
 from threadpoolctl import threadpool_limits
 
 from flowgp import batching
+from flowgp.config.keys import Tree
 from flowgp.config.passwords import redact
 from flowgp.config.plugin import Generated
 from flowgp.config.run import RunConfig
 from flowgp.config.search import OWN_FIGURES
 from flowgp.data import replicates, splits, tabular, targets, units
-from flowgp.data.columns import label
 from flowgp.data.dataset import Dataset
-from flowgp.data.export import to_csv
-from flowgp.data.sources import Source, digest, for_fit
-from flowgp.errors import FlowGPError, MachineError, NumericalError, warn
+from flowgp.data.sources import Source, digest, for_fit, unsplit_digest
+from flowgp.errors import FlowGPError, MachineError
 from flowgp.inference.result import Progress
-from flowgp.model import oracle, storage
 from flowgp.model.devices import is_device_error
 from flowgp.model.fit import fitting
 from flowgp.model.posterior import Posterior
-from flowgp.outcomes.several import suffixes
-from flowgp.plots import theta_png
-from flowgp.runs import blame, chosen, metrics
+from flowgp.runs import blame, fit_files, metrics, provenance
 from flowgp.runs.checks import Check, Rungs, recent_elbo
-from flowgp.runs.payload import CHOICES, FIELDS, Cause, Curve, FitResult, Info, Payload, downsampled
+from flowgp.runs.payload import Cause, Curve, FitResult, Info, Payload, downsampled
 from flowgp.runs.ranking import Ranking
 
 
@@ -55,6 +50,10 @@ class TrialCallbacks:
     """Gets each distinct warning."""
     lightning: Callable[[RunConfig], list[Any]] = lambda config: []
     """Builds the config's Lightning callbacks."""
+    failed: Callable[[BaseException], None] = lambda error: None
+    """Gets the exception that has failed the fit."""
+    title: str = ""
+    """What its picture calls the fit."""
 
 
 class Job(NamedTuple):
@@ -124,7 +123,7 @@ def execute_batch(
             index, outcome = next(outcomes)
         info = infos[index]
         if isinstance(outcome, Exception):
-            outcome = _payload_of(outcome, jobs[index].config, info)
+            outcome = _payload_of(outcome, jobs[index], info)
         if error := outcome.result.error:
             outcome.result = outcome.result._replace(error=clean(index, error))
         outcome.info, info.ended = info, time.time()
@@ -132,12 +131,18 @@ def execute_batch(
         yield index, outcome
 
 
-def _payload_of(error: BaseException, config: RunConfig, info: Info) -> Payload:
+def _payload_of(error: BaseException, job: Job, info: Info) -> Payload:
+    config = job.config
     if isinstance(error, _TimedOut):
         return Payload.failed(config, blame.with_plugins(str(error), config), "timeout")
     error = error.__cause__ or error if isinstance(error, batching.Exited) else error
-    info.traceback = "".join(traceback.format_exception(error))
+    _record_failure(error, job.reporting, info)
     return Payload.failed(config, blame.described(error, config), _cause(error))
+
+
+def _record_failure(error: BaseException, reporting: TrialCallbacks, info: Info) -> None:
+    info.traceback = "".join(traceback.format_exception(error))
+    reporting.failed(error)
 
 
 def _cause(error: BaseException) -> Cause:
@@ -150,12 +155,40 @@ def _trial(job: Job, batch: _Batch, info: Info) -> batching.Work[Payload]:
     config, source, reporting, checkpoint = job
     info.started, info.resumed = time.time(), checkpoint is not None
     info.gpus, info.threads = os.environ.get("CUDA_VISIBLE_DEVICES"), torch.get_num_threads()
+    info.versions = provenance.versions(config)
     config, data = for_fit(config, source)
     info.data_digest = digest(data, isinstance(config.data, Generated))
     config = config.completed()
     inner = _with_validation_rows(data, config) if config.search.holds_out else None
     rows = inner or data
-    due, info.rows = time.monotonic() + config.train.checkpoint_seconds, len(rows.y_train)
+    info.rows, info.test_rows = len(rows.y_train), len(data.y_test)
+    if isinstance(config.data, Generated) or source.test_table is not None:  # else the config tells
+        info.table_digest = unsplit_digest(data)
+
+    def scored(model: Any, values: Tree, files: dict[str, bytes], hurried: bool = False) -> Payload:
+        """A large fit that was stopped is `hurried`: it goes unscored, to end within seconds."""
+        fit_files.describe_target(model.outcome, rows, info)
+        values |= metrics.built_in(model, data)
+        try:
+            values |= {} if hurried else metrics.from_plugins(model, data, config, values)
+            values |= _validation_scores(model, inner, config) if inner and not hurried else {}
+        except FlowGPError as error:  # the model and its other scores are kept
+            values |= {"status": "failed", "error": str(error)}
+            _record_failure(error, reporting, info)
+        payload = Payload.of(config, FitResult.of(values))
+        payload.files |= files
+        payload.cause = "error" if payload.result.error else None
+        return payload
+
+    if config.is_baseline:
+        from flowgp.runs.baseline import Baseline
+
+        began = batching.spent()
+        baseline = Baseline.fit(config, rows, source.conventions)
+        return scored(
+            baseline, *fit_files.of_baseline(baseline, data, batching.spent() - began, info)
+        )
+    due = time.monotonic() + config.train.checkpoint_seconds
     rungs = Rungs(config.search.grace_steps, info.resumed)
 
     def require_time(seconds: float) -> None:
@@ -196,78 +229,11 @@ def _trial(job: Job, batch: _Batch, info: Info) -> batching.Work[Payload]:
         x_test=data.x_test,
     )
     require_time(batching.spent())
-    return _scored(_for_scoring(model), config, data, inner, info)
-
-
-def _scored(
-    model: Posterior, config: RunConfig, data: Dataset, inner: Dataset | None, info: Info
-) -> Payload:
-    """The payload of a fitted model. `inner` has the validation rows of a search.
-
-    A large fit that was stopped is not scored, so that it ends within seconds.
-    """
-    relevance = model.relevance()
-    values = {name: model.summary.get(name) for name in FIELDS}
     if hurried := model.summary["stopped"] and model.joint.process.size.is_large:
         data = dataclasses.replace(data, x_test=data.x_test[:0], y_test=data.y_test[:0])
-    values["lpds_oracle"] = oracle.lpds(data) if data.truth else data.lpds_oracle
-    if bad := [k for k, x in values.items() if isinstance(x, float) and not math.isfinite(x)]:
-        raise NumericalError(f"The fit's {bad[0]} is not finite. Try a lower train.lr.")
-    values |= metrics.built_in(model, data)
-    values["chosen"] = chosen.described(model.summary)
-    values["status"] = "stopped" if model.summary["stopped"] else "finished"
-    files = _files(model, relevance, data, config, info)
-    files["model.flowgp"] = storage.dumps(model)
-    try:
-        values |= {} if hurried else metrics.from_plugins(model, data, config, values)
-        values |= _validation_scores(model, inner, config) if inner and not hurried else {}
-    except FlowGPError as error:  # the model and its other scores are kept
-        values |= {"status": "failed", "error": str(error)}
-        info.traceback = traceback.format_exc()
-    payload = Payload.of(config, FitResult.of(values))
-    payload.files |= files
-    payload.cause = "error" if payload.result.error else None
-    return payload
-
-
-def _files(
-    model: Posterior, relevance: pd.DataFrame, data: Dataset, config: RunConfig, info: Info
-) -> dict[str, bytes]:
-    """The fit's tables and `theta.png`, by file name. Records in `info` how to read them."""
-    tables, truth = {"posterior.csv": model.draws(), "relevance.csv": relevance}, None
-    names = model.joint.outcome.names
-    if len(data.y_test):
-        tables["predictions.csv"] = pd.DataFrame(model.held_out(data.x_test, data.y_test))
-    if (outliers := model.summary.get("outliers")) is not None:
-        tables["outliers.csv"] = pd.DataFrame(outliers)
-    if correlation := model.summary.get("correlation"):
-        matrix = pd.DataFrame(correlation, list(names), list(names))
-        tables["correlation.csv"] = matrix.reset_index(names="output", allow_duplicates=True)
-    if config.model.mean == "linear":
-        tables["coefficients.csv"] = model.coefficients()
-    if curve := downsampled(model.curve.tolist(), config):
-        tables["elbo.csv"] = pd.DataFrame(curve, columns=["step", "elbo"])
-    if data.true_theta is not None:  # on the covariates as the kernel sees them
-        encoding = model.preprocessor
-        spread = encoding.unscaled(model.x).std(0) if encoding.warps else encoding.scale
-        truth = data.true_theta[encoding.names] * spread**2
-        tables["true_theta.csv"] = truth.rename_axis("name").reset_index(name="theta")
-    files = {name: to_csv(table) for name, table in tables.items()}
-    try:
-        files["theta.png"] = theta_png.draw(relevance, model.threshold, truth)
-    except OSError as error:  # a font that this machine lacks must not cost the fit
-        warn(f"theta.png could not be drawn: {error}")
-    info.device, info.signal = model.summary["device"], model.summary["signal"]
-    if config.model.likelihood == "bernoulli":
-        info.classes = [*map(label, names)]
-    else:
-        info.outputs = dict(zip(suffixes(names), names, strict=True))
-    for name in CHOICES:
-        setattr(info, name, model.summary[name])
-    info.recoveries, info.threshold = model.summary["recoveries"], model.threshold
-    index = {name: j for j, name in enumerate(model.preprocessor.covariates)}
-    info.places = [index[name] for name in relevance["name"]]
-    return files
+    model = _for_scoring(model)
+    values, files = fit_files.of_posterior(model, data, reporting.title, info)
+    return scored(model, values, files, hurried)
 
 
 def _for_scoring(model: Posterior) -> Posterior:
@@ -276,7 +242,7 @@ def _for_scoring(model: Posterior) -> Posterior:
     return dataclasses.replace(model, summary=summary, last_prediction=model.last_prediction or {})
 
 
-def _validation_scores(model: Posterior, rows: Dataset, config: RunConfig) -> metrics.Scores:
+def _validation_scores(model: Any, rows: Dataset, config: RunConfig) -> metrics.Scores:
     """The LPDS of the validation rows, and the metrics of theirs that the search optimises."""
     scores = metrics.built_in(model, rows)
     wanted = [name for name in config.search.metrics if name not in OWN_FIGURES]
@@ -286,7 +252,7 @@ def _validation_scores(model: Posterior, rows: Dataset, config: RunConfig) -> me
         raise FlowGPError(
             f"search.metric={name} is not known. The choices are: {', '.join(scores)}."
         )
-    return {f"validation_{name}": scores[name] for name in ["lpds", *wanted]}
+    return {f"validation_{name}": scores[name] for name in ["lpds", *wanted] if name in scores}
 
 
 def _with_validation_rows(data: Dataset, config: RunConfig) -> Dataset:
@@ -304,7 +270,8 @@ def _with_validation_rows(data: Dataset, config: RunConfig) -> Dataset:
     x, y = data.x_train.iloc, data.y_train.iloc
     groups = None if data.groups_train is None else data.groups_train.iloc[train]
     parts = x[train], y[train], x[validation], y[validation]
-    return Dataset(*parts, from_arrays=data.from_arrays, groups_train=groups)
+    sides = dict(zip(("x_train", "y_train", "x_test", "y_test"), parts, strict=True))
+    return dataclasses.replace(data, **sides, groups_train=groups)
 
 
 def _units(data: Dataset) -> np.ndarray | None:

@@ -119,7 +119,10 @@ class Dispatcher:
         afresh = any(each.cause == "timeout" for each in self.health.failures.get(trial, []))
         checkpoint = None if afresh else self.state.checkpoint(trial)
         is_checked = bool(self.state.search and self.state.search.is_checked(trial))
-        return Assigned(trial, self.state.output_dir.trials[trial].json, checkpoint, is_checked)
+        folder = self.state.output_dir
+        return Assigned(
+            trial, folder.trials[trial].json, folder.title(trial), checkpoint, is_checked
+        )
 
     def _deadline(self, slot: Slot) -> float:
         """The time by which each trial of the order will have had all of its own."""

@@ -1,5 +1,6 @@
 """The driver of a sweep: plan it, run its remaining trials, and report the results."""
 
+import collections
 import signal
 from pathlib import Path
 
@@ -15,12 +16,17 @@ from flowgp.errors import FlowGPError, Interrupted, NotStarted, TrialsFailed, wa
 from flowgp.files import write_atomically
 from flowgp.launch import code_snapshot, drain, dry_run, tables
 from flowgp.launch.request import Request
-from flowgp.launch.start import check, new_output_dir, resumed_config, resumed_tracker
+from flowgp.launch.start import (
+    check,
+    new_output_dir,
+    record_resumption,
+    resumed_config,
+    resumed_tracker,
+)
 from flowgp.report import page
 from flowgp.report.comparison import Comparison
 from flowgp.runs.output_dir import OutputDir, Trial, distinct_configs, group_ignoring_seeds
 from flowgp.runs.payload import FitResult, Status
-from flowgp.runs.results import ResultsTable
 from flowgp.sweep import cluster, extension, grid, grids_file, jobs, leaderboard, presets, slurm
 from flowgp.sweep.config_cache import ConfigCache
 from flowgp.sweep.jobs import HydraJobs
@@ -101,12 +107,28 @@ def resume(root: Path, request: Request) -> None:
         code_snapshot.write(output_dir, code)
         workload = Workload(groups, tables.read(todo, sources), code, request.changes, resumed=True)
         if todo:
-            output_dir.update(**tables.record(workload.sources, output_dir.manifest))
+            record_resumption(output_dir, todo, workload.sources, code)
         with resumed_tracker(config.tracking) as tracker:
             state = SweepState(output_dir, tracker, results, HydraJobs.resumed(output_dir, todo))
             job = _finish_or_queue(state, config, workload)
     if job and config.cluster.wait:
         job.follow()
+
+
+def refresh(output_dir: OutputDir, request: Request) -> None:
+    """Bring `results.csv`, the report and MLflow up to date with the results. Nothing is fitted."""
+    config, results = resumed_config(output_dir, request.changes), output_dir.results()
+    errors: list[FlowGPError] = []
+    with (
+        resumed_tracker(config.tracking) as tracker,
+        catching(signal.SIGINT, signal.SIGTERM) as caught,
+    ):
+        state = SweepState(output_dir, tracker, results, HydraJobs.silent())
+        state.statuses |= {number: result.status for number, result in results.items()}
+        state.counts = collections.Counter(state.statuses.values())
+        _conclude(state, errors, caught, opens=True)
+    for error in (error for error in errors if not isinstance(error, TrialsFailed)):
+        raise error
 
 
 def _remaining(output_dir: OutputDir, results: dict[int, FitResult]) -> list[Trial]:
@@ -166,12 +188,15 @@ def _open_tracking(state: SweepState, resumed: bool, caught: list[int]) -> None:
         state.tracker.send(Ended(number, earlier=True))
 
 
-def _conclude(state: SweepState, errors: list[FlowGPError], caught: list[int]) -> None:
+def _conclude(
+    state: SweepState, errors: list[FlowGPError], caught: list[int], opens: bool = False
+) -> None:
     """Write and print the results, and only then wait for MLflow. Appends to `errors`."""
     output_dir, tracker = state.output_dir, state.tracker
     state.close()
     stopped = any(isinstance(error, Interrupted) for error in errors)
-    ranked = _report(state.table) if state.statuses and not stopped else Leaderboard([], None, {})
+    found = state.comparison if state.statuses and not stopped else None
+    ranked = _report(found) if found else Leaderboard([], None, {})
     if failed := state.counts["failed"]:
         errors.append(
             TrialsFailed(
@@ -179,11 +204,12 @@ def _conclude(state: SweepState, errors: list[FlowGPError], caught: list[int]) -
                 f"Try them again with: flowgp resume {output_dir.shown()}"
             )
         )
-    if state.done and not tracker.is_open:  # there was nothing left to run
+    if (state.done or opens) and not tracker.is_open:  # there was nothing to run
         _open_tracking(state, True, caught)
     if not tracker.is_open:
         return
     status: Status = "stopped" if stopped else "failed" if errors else "finished"
+    status = "stopped" if status == "finished" and not state.done else status
     unlogged = drain.wait_for_mlflow(tracker, output_dir, caught, state.poll)
     state.flush()  # results.csv now has the ids of the runs
     if not unlogged:
@@ -196,19 +222,18 @@ def _conclude(state: SweepState, errors: list[FlowGPError], caught: list[int]) -
     elif unlogged:
         raise unlogged
     counts = {f"trials_{name}": state.counts[name] for name in ("finished", "failed", "stopped")}
-    tracker.send(SweepEnded(status, counts, ranked.tags, ranked.metrics))
+    tracker.send(SweepEnded(status, counts, ranked.tags, ranked.metrics, ranked.trouble))
     if unlogged := drain.wait_for_mlflow(tracker, output_dir, caught, trial=PARENT):
         raise unlogged
     if tracker.link and state.counts["finished"] and status != "stopped":
         print(f"The ranked trials: {tracker.link}")
 
 
-def _report(results: ResultsTable) -> Leaderboard:
+def _report(found: Comparison) -> Leaderboard:
     """Write `report.html`, print the comparison table, and return the ranks for MLflow."""
-    found = Comparison([results])
     try:
-        page.write(found)
+        page.of_sweeps(found).write()
     except Exception as error:  # the results stand without their page
         warn(f"report.html could not be written: {error}")
-    print(summary(results))
-    return leaderboard.of(found, results)
+    print(summary(found))
+    return leaderboard.of(found)

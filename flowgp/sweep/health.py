@@ -6,10 +6,10 @@ sweep, unless it has finished a trial meanwhile.
 """
 
 import collections
-import re
 from collections.abc import Callable, Collection, Iterable
 from typing import NamedTuple
 
+from flowgp.data.messages import signature
 from flowgp.errors import warn
 from flowgp.runs.payload import Cause
 from flowgp.sweep.resources import Node, ResourceRequest
@@ -116,7 +116,7 @@ class Health:
 
         `is_reused` says that earlier fits may have spoilt the process.
         """
-        trial, location, kind = failure.trial, failure.location, error_signature(failure.error)
+        trial, location, kind = failure.trial, failure.location, signature(failure.error)
         self.failures[trial].append(failure)
         self.failing.setdefault(location, []).append(failure)
         tried, is_first = self.tried(trial), len(self.failures[trial]) == 1
@@ -151,11 +151,6 @@ class Health:
                     reason = f"trial {trial} failed there and finished elsewhere: {failure.error}"
                     self.exclude(there, f"gets no more trials, since {reason}")
         return [other for other in self.failures if is_first and location not in self.tried(other)]
-
-
-def error_signature(message: str) -> str:
-    """The message without its numbers and identifiers, so that like errors compare equal."""
-    return re.sub(r"-?[\w.,]*\d[\w.,+-]*", "#", message)
 
 
 def _offers(

@@ -59,6 +59,12 @@ def secrets(trials: Iterable[Trial], settings: Tree) -> dict[str, str]:
     return references.exported(names.union(*(config.variables() for config in configs)))
 
 
+def environment(output_dir: OutputDir, trials: Iterable[Trial]) -> dict[str, str]:
+    """The variables that the sweep has given the workers of these trials."""
+    env_set = output_dir.manifest.get("hydra", {}).get("env_set", {})
+    return secrets(trials, {"env_set": env_set}) | dict(OmegaConf.create(env_set))
+
+
 class HydraJobs:
     """Calls Hydra's callbacks as trials start and end.
 
@@ -83,6 +89,11 @@ class HydraJobs:
             return cls(master, secrets(trials, stored))
         except ERRORS as error:
             raise explain(error) from None
+
+    @classmethod
+    def silent(cls) -> Self:
+        """Jobs that tell no callback, for a driver that fits nothing."""
+        return cls(OmegaConf.create({"hydra": OmegaConf.structured(HydraConf())}), {})
 
     def started(self, output_dir: OutputDir, number: int) -> None:
         if self.listeners.callbacks:

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from flowgp.report import trouble
 from flowgp.report.comparison import EXTRA, Comparison, titles
-from flowgp.runs.payload import BOUND
-from flowgp.runs.results import ResultsTable
+from flowgp.runs.payload import BOUND, TRUTH_SCORES
 from flowgp.sweep import search
-from flowgp.tracking.messages import Ranked
+from flowgp.tracking.messages import Ranked, Trouble
 
 MEAN_METRICS = ("lpds", "rmse", "coverage_90", "elbo", "log_evidence", "kl", "fit_seconds")
 """The metrics that can be averaged over a setting's repeats."""
@@ -21,9 +21,11 @@ class Leaderboard(NamedTuple):
     metrics: dict[str, float] | None
     """The best setting's mean scores."""
     tags: dict[str, str]
+    trouble: Trouble | None = None
 
 
-def of(found: Comparison, results: ResultsTable) -> Leaderboard:
+def of(found: Comparison) -> Leaderboard:
+    (results,) = found.sources
     rows = found.rows[found.rows["repeats"] > 0]  # the settings that have a score
     by_facet = rows.groupby("facet")
     rows = rows.assign(
@@ -32,7 +34,8 @@ def of(found: Comparison, results: ResultsTable) -> Leaderboard:
     rows["verdict"] = list(map(_verdict, rows["rank"], rows["competitors"], rows["best"]))
     ranked = rows[["facet", "setting", "rank", "verdict"]]
     trials = found.finished[["trial", "facet", "setting"]].merge(ranked)
-    leaders, ranks, metrics = rows[rows["rank"] == 1], [], {}
+    leaders, metrics, evidence = rows[rows["rank"] == 1], {}, found.evidence()
+    places: dict[int, tuple[int | None, str]] = dict.fromkeys(evidence, (None, ""))
     best = search.best(results.output_dir, results.found)
     tags = (
         {"best_trial": str(best[0].trials[0]), "best_overrides": best[0].overrides} if best else {}
@@ -40,14 +43,27 @@ def of(found: Comparison, results: ResultsTable) -> Leaderboard:
     if len(results.output_dir.search_rankings) > 1:
         tags["best_trade_offs"] = ", ".join(str(point.trials[0]) for point in best)
     if len(leaders) and len(found.settings) > 1:
-        ranks = list(map(Ranked, trials["trial"], trials["rank"], trials["verdict"]))
+        places |= {row.trial: (row.rank, row.verdict) for row in trials.itertuples()}
         tags |= _leader_tags(found, leaders, trials[trials["rank"] == 1])
     if len(leaders) and len(found.facets) == 1:  # scores on different data have no mean
-        means = leaders.iloc[0][list({*MEAN_METRICS, *found.extra_metrics, found.score})].dropna()
+        means = leaders.iloc[0][
+            list({*MEAN_METRICS, *TRUTH_SCORES, *found.extra_metrics, found.score})
+        ].dropna()
         metrics = {name.removeprefix(EXTRA): float(mean) for name, mean in means.items()}
     if "kl" in metrics:
         tags[BOUND] = "true" if leaders.iloc[0].get(BOUND, True) else "false"
-    return Leaderboard(ranks, metrics, tags)
+    ranks = [Ranked(trial, *place, evidence.get(trial, {})) for trial, place in places.items()]
+    return Leaderboard(ranks, metrics, tags, _trouble(found))
+
+
+def _trouble(found: Comparison) -> Trouble:
+    numbers = found.finished["trial"]
+    notes = [
+        (text, len(trials), numbers[trials[: trouble.MOST_TRIALS]].tolist())
+        for text, trials in trouble.notes(found)
+    ]
+    worst = [(int(numbers[k]), trouble.described(found, k)) for k in trouble.worst(found)]
+    return Trouble(len(numbers), notes, worst)
 
 
 def _verdict(rank: int, competitors: int, is_best: bool) -> str:

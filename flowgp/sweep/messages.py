@@ -28,6 +28,7 @@ class Assigned(NamedTuple):
 
     trial: int
     config: str
+    title: str
     checkpoint: bytes | None = None
     is_checked: bool = False
     """Whether ASHA judges the trial's point by this trial's scores."""

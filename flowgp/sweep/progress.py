@@ -12,7 +12,6 @@ from flowgp.config.search import OWN_FIGURES
 from flowgp.errors import warn
 from flowgp.report import terminal
 from flowgp.report.comparison import Comparison
-from flowgp.runs.results import ResultsTable
 from flowgp.sweep import search
 from flowgp.sweep.state import SweepState
 
@@ -56,9 +55,9 @@ def live_progress(state: SweepState) -> Iterator[Callable[[], None]]:
         print(_line(state), file=sys.stderr)
 
 
-def summary(results: ResultsTable) -> str:
+def summary(found: Comparison) -> str:
     """The sweep's comparison table and, for a search, the commands that refit its best points."""
-    text = terminal.describe_sweep(found := Comparison([results]))
+    text, (results,) = terminal.describe_sweep(found), found.sources
     rankings, best = (
         results.output_dir.search_rankings,
         search.best(results.output_dir, results.found),

@@ -118,7 +118,7 @@ def gpus_for(config: RunConfig, data: Extent, usable: Gpus | None, trials: int) 
     train, (rows, columns, _) = config.train, data
     if config.cluster.gpus_per_trial is not None:
         return config.cluster.gpus_per_trial
-    if train.accelerator != "auto" or not usable or data is UNSEEN:
+    if train.accelerator != "auto" or not usable or data is UNSEEN or config.is_baseline:
         return train.devices if train.accelerator == "cuda" else 0
     if (needed := memory.needed_gpu_bytes(rows, columns, config)) > usable.memory:
         warn(

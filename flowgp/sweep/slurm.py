@@ -20,6 +20,7 @@ from flowgp.config.cluster import SLURM_KEYS, Cluster
 from flowgp.config.passwords import redact
 from flowgp.errors import FlowGPError, NotStarted
 from flowgp.files import shipped, write_atomically
+from flowgp.report.comparison import Comparison
 from flowgp.runs.output_dir import OutputDir
 from flowgp.runs.results import ResultsTable
 from flowgp.sweep.batches import Planner
@@ -95,7 +96,7 @@ class BatchJob:
         output_dir = OutputDir.open(self.output_dir.root)
         results = output_dir.results()
         if results and not sys.stdout.isatty():  # a terminal has just had them, in the log
-            print(summary(ResultsTable(output_dir, results)))
+            print(summary(Comparison([ResultsTable(output_dir, results)])))
         complete = sum(map(output_dir.is_final, results.values())) == output_dir.total
         if fields.get("JobState") == "COMPLETED" or (complete and not fields):
             return

@@ -9,14 +9,15 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import partial
 
 from flowgp.data.export import csv_line, printable
+from flowgp.data.messages import signature
 from flowgp.errors import FlowGPError, warn
 from flowgp.files import write_atomically
+from flowgp.report.comparison import Comparison
 from flowgp.runs.activity import UPDATE_EVERY, Activity
 from flowgp.runs.output_dir import OutputDir
 from flowgp.runs.payload import Curve, FitResult, Payload
 from flowgp.runs.results import ResultsTable
 from flowgp.sweep.batches import PROBES
-from flowgp.sweep.health import error_signature
 from flowgp.sweep.jobs import HydraJobs
 from flowgp.sweep.messages import Checked
 from flowgp.sweep.search import Search
@@ -57,6 +58,8 @@ class SweepState:
         self.failed_before = sorted(results.keys() - final.keys())
         """These go last, or a job that is requeued could spend all its time on them."""
         self._probes = set() if final else set(range(PROBES) if self.search else spread)
+        self.comparison: Comparison | None = None
+        """That of the results, once the state is closed."""
         self._warned: set[str] = set()
         self._writes = _WriteQueue()
         self._table_due = self._activity_due = 0.0
@@ -137,7 +140,7 @@ class SweepState:
             return None
         self._writes.finish()
         errors = [self.results[number].error or "" for number in self.statuses]
-        if all(errors) and len(set(map(error_signature, errors))) == 1:
+        if all(errors) and len(set(map(signature, errors))) == 1:
             return errors[0]
         self._probes = set()
         return None
@@ -157,7 +160,12 @@ class SweepState:
         """No more trials will run: those that were running have been interrupted."""
         self.activity.alive, self._activity_due = False, 0
         self._rebuild_table()
-        self.flush()
+        try:
+            if self.results:
+                self.comparison = Comparison([self.table])
+                self._rebuild_table()
+        finally:
+            self.flush()
 
     def flush(self) -> None:
         """Bring the folder up to date. On a full disk, as much of it as there is room for."""
@@ -201,6 +209,7 @@ class SweepState:
 
     def _rebuild_table(self) -> None:
         self.table = ResultsTable(self.output_dir, self.results, self.activity)
+        self.table.pooled = self.comparison.evidence() if self.comparison else {}
         self._lines = [csv_line(self.table.row(trial)) for trial in self.output_dir.trials]
         self._table_changed = True
 
@@ -219,7 +228,7 @@ class SweepState:
 
     def _warn_once(self, message: str) -> None:
         """Warn once per kind of message, since thousands of trials may repeat it."""
-        if (kind := error_signature(message)) not in self._warned:
+        if (kind := signature(message)) not in self._warned:
             self._warned.add(kind)
             warn(message)
 

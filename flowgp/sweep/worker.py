@@ -57,6 +57,7 @@ class Worker:
                 save=lambda state, curve: outbox.send(Checkpoint(trial, state, curve)),
                 stop=lambda progress: bool(outbox.require_open()),  # type: ignore[func-returns-value]
                 lightning=lambda config: build(config.callbacks),
+                title=assigned.title,
             )
             if assigned.is_checked:
                 reporting.check = lambda check: outbox.ask(

@@ -10,6 +10,7 @@ import math
 import tempfile
 import threading
 import time
+import zlib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -21,15 +22,18 @@ from mlflow.entities import Metric, Param, RunTag
 from mlflow.entities import Run as StoredRun
 
 from flowgp.config.passwords import redact
+from flowgp.runs import provenance
 from flowgp.runs.output_dir import OutputDir
-from flowgp.runs.payload import Curve, Info
-from flowgp.tracking import artifacts, connection, records, relocation, store, view
+from flowgp.runs.payload import BOUND, EVIDENCE, Curve, FitResult, Info
+from flowgp.tracking import artifacts, connection, records, relocation, store, summary, view
 from flowgp.tracking.experiment import Experiment
 from flowgp.tracking.messages import PARENT, Ended, Ranked, Running, SweepEnded, Update
 
 STATUSES = {"finished": "FINISHED", "failed": "FAILED", "stopped": "KILLED"}
 NAME = "flowgp.name"
 """The tag with the name that flowgp gave the run. If the run has another, the user chose that."""
+NOTE_DIGEST = "flowgp.note"
+"""Likewise, a checksum of the description that it gave a parent run."""
 _MAX_NAME, _MAX_TAG, _MAX_PARAM = 250, 5000, 6000
 
 
@@ -45,9 +49,9 @@ class Run:
     """The keys of the parameters that it had when it was found. MLflow lets none change."""
     is_deleted: bool
     has_result: bool
-    """Whether its result is logged. KILLED does not tell: it means pruned or interrupted."""
-    rank_and_lead: tuple[float | None, str]
-    """The values of the last `Ranked` update that is logged."""
+    """Whether its result is logged. KILLED does not tell: its driver may have died."""
+    logged: dict[str, Any]
+    """The values of its metrics, and of the tags that a comparison sets."""
     last_step: int | None = None
     """The last logged step of the ELBO curve, or None if the store must be asked."""
     is_described: bool = False
@@ -60,7 +64,7 @@ class Run:
             *(info.run_id, info.status, info.run_name, tags.get(NAME), set(run.data.params)),
             is_deleted=info.lifecycle_stage != "active",
             has_result="status" in tags,
-            rank_and_lead=(run.data.metrics.get(records.RANK), tags.get("lead", "")),
+            logged=run.data.metrics | {key: tags.get(key, "") for key in ("lead", BOUND)},
             last_step=last_step,
         )
 
@@ -84,10 +88,9 @@ class MLflowLogger:
         output_dir: OutputDir,
         log_model: bool | None,
         resumed: bool,
-        cwd: Path,
     ) -> None:
         self.experiment, self.client, self.output_dir = experiment, experiment.client, output_dir
-        self.folder_id, self.origin = output_dir.manifest["id"], records.origin(cwd)
+        self.folder_id, self.origin = output_dir.manifest["id"], records.origin()
         self.with_rows = bool(log_model) or experiment.is_local
         self.wants_model = not output_dir.is_sweep if log_model is None else log_model
         self.clean = functools.partial(redact, uri=experiment.uri)
@@ -98,6 +101,7 @@ class MLflowLogger:
         self.route: str | None = None
         """The route to the ranked trials in a server's UI. For other stores, see `flowgp ui`."""
         self._noted: set[str] = set()
+        self._pruned: set[int] = set()
         self._lock = threading.RLock()
         if resumed:
             self._find()
@@ -165,7 +169,8 @@ class MLflowLogger:
 
     def _create(self, trial: int, started: float | None) -> Run:
         name, _ = self._name_and_params(trial)
-        tags = self._texts(self.origin | {"flowgp.output_dir": str(self.output_dir.root)})
+        made_by = records.of_provenance(provenance.at(self.output_dir.manifest, started))
+        tags = self._texts(self.origin | made_by | {"flowgp.output_dir": str(self.output_dir.root)})
         tags |= {"flowgp.id": self.folder_id, "flowgp.trial": str(trial), NAME: name}
         if self.output_dir.is_sweep and trial != PARENT:
             tags["mlflow.parentRunId"] = self._parent().id
@@ -188,23 +193,33 @@ class MLflowLogger:
             if trial >= len(self.output_dir.trials):  # a search has added it
                 self.output_dir = OutputDir.open(self.output_dir.root)
         name, params = records.identity(self.output_dir, None if trial == PARENT else trial)
+        name = "pruned: " * (trial in self._pruned) + name
         return self._clean_value(name)[:_MAX_NAME], self._texts(params, _MAX_PARAM)
 
     def _end_trial(self, trial: int, earlier: bool) -> None:
         folder, run = self.output_dir.folder(trial), self.runs.get(trial)
         if (result := folder.result()) is None:  # it is being tried again
             return
-        is_logged = earlier and run and run.has_result and run.status == STATUSES[result.status]
+        status = STATUSES[result.status]
+        if result.status == "stopped" and self.output_dir.is_sweep:  # the UI shows KILLED as failed
+            status, result = "FINISHED", records.as_pruned(result)
+            self._pruned.add(trial)
+        is_logged = earlier and run and run.has_result and run.status == status
         if run and is_logged and not self._lacks_rows(run, trial):
+            self._update(run, records.of_metrics(result), {})  # `flowgp score` adds some
             if self.output_dir.manifest.get("extensions"):  # working out every name is slow
                 self._rename(run, self._name_and_params(trial)[0])
             return
         info = folder.info()
         run, when = self._running_run(trial, info.started), _milliseconds(info.ended)
+        if self.output_dir.is_sweep:  # until `Ranked`, since a fit's own would put it out of order
+            result = FitResult.of(result.values() | dict.fromkeys(EVIDENCE))
         metrics, tags = records.of_result(folder, result, info, when)
+        tags |= {"state": "pruned" if trial in self._pruned else result.status}
+        run.is_described &= trial not in self._pruned
         self._log(trial, run, records.curve(folder), metrics, tags, when)
         self._upload(run, folder.path, self._artifacts(trial, info))
-        self._end(run, STATUSES[result.status], when)
+        self._end(run, status, when)
 
     def _lacks_rows(self, run: Run, trial: int) -> bool:
         """Whether the run was logged without a model or rows that are now asked for."""
@@ -229,26 +244,52 @@ class MLflowLogger:
         return names
 
     def _rank(self, run: Run, ranked: Ranked) -> None:
-        if run.rank_and_lead != (ranked.rank, ranked.lead):
-            tags = {"lead": ranked.lead} if ranked.lead != run.rank_and_lead[1] else {}
-            self._batch(run, [Metric(records.RANK, ranked.rank, _milliseconds(), 0)], {}, tags)
-            run.rank_and_lead = ranked.rank, ranked.lead
+        metrics = {key: ranked.evidence[key] for key in ranked.evidence.keys() - {BOUND}}
+        tags = {"lead": ranked.lead}
+        tags |= {BOUND: records.as_text(ranked.evidence[BOUND])} if ranked.evidence else {}
+        self._update(run, metrics | ({records.RANK: ranked.rank} if ranked.rank else {}), tags)
+
+    def _update(self, run: Run, metrics: dict[str, float], tags: dict[str, str]) -> None:
+        """Log those of these values that the run lacks."""
+        now, logged = _milliseconds(), run.logged
+        changed = [Metric(key, x, now, 0) for key, x in metrics.items() if logged.get(key) != x]
+        if (
+            tags := {key: text for key, text in tags.items() if logged.get(key) != text}
+        ) or changed:
+            self._batch(run, changed, {}, tags)
+            run.logged |= tags
 
     def _end_sweep(self, ended: SweepEnded) -> None:
         for trial in list(self.maybe_created):  # a call that timed out may have got through since
             self._find(trial)
         run, root = self._running_run(PARENT), self.output_dir.root
         values: dict[str, float] = {}
+        stored = self.client.get_run(run.id).data
         if ended.metrics is not None:  # MLflow cannot delete a metric that no longer applies
-            values = dict.fromkeys(self.client.get_run(run.id).data.metrics, math.nan)
+            values = dict.fromkeys(stored.metrics, math.nan)
             values |= {records.valid_key(name): value for name, value in ended.metrics.items()}
         values.update(ended.counts)
         metrics = [Metric(name, value, _milliseconds(), 0) for name, value in values.items()]
-        self._log(PARENT, run, [], metrics, ended.tags)
+        self._log(PARENT, run, [], metrics, ended.tags | self._description(ended, stored.tags))
         self._upload(run, root, [name for name in artifacts.OF_SWEEP if (root / name).exists()])
         self._end(run, STATUSES[ended.status])
         if store.server_link(self.experiment.uri):
             self.route = view.of_sweep(self.client, self.client.get_run(run.id))
+
+    def _description(self, ended: SweepEnded, tags: dict[str, str]) -> dict[str, str]:
+        """The tags that describe the sweep's trouble, unless the user has written a description."""
+
+        def route(trial: int) -> str | None:
+            run = self.runs.get(trial)
+            return view.of_run(self.experiment.id, run.id) if run and not run.is_deleted else None
+
+        if not ended.trouble:
+            return {}
+        text = self.clean(summary.of(ended.trouble, route))[:_MAX_TAG]
+        found = {"worst_trials": ", ".join(str(trial) for trial, _ in ended.trouble.worst)}
+        if (now := tags.get(records.NOTE)) and _digest(now) != tags.get(NOTE_DIGEST):
+            return found
+        return found | {records.NOTE: text, NOTE_DIGEST: _digest(text)}
 
     def _log(
         self,
@@ -296,6 +337,7 @@ class MLflowLogger:
             [RunTag(*item) for item in self._texts(tags).items()],
             synchronous=True,
         )
+        run.logged |= {each.key: each.value for each in metrics if each.step == 0}
 
     def _upload(self, run: Run, source: Path, names: Iterable[str]) -> None:
         with tempfile.TemporaryDirectory() as staged:
@@ -310,6 +352,10 @@ class MLflowLogger:
             if kind not in self._noted:
                 self._noted.add(kind)
                 connection.note(message)
+
+
+def _digest(text: str) -> str:
+    return f"{zlib.crc32(text.encode(errors='replace')):08x}"
 
 
 def _milliseconds(seconds: float | None = None) -> int:

@@ -6,6 +6,7 @@ not been logged yet. So the backlog never holds more than one update per trial.
 
 import time
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 from flowgp.runs.payload import Curve, Status
 
@@ -42,12 +43,25 @@ class Ended:
 
 @dataclass(frozen=True)
 class Ranked:
-    """The rank of the trial's setting in the report. Send it once the result is logged."""
+    """What the report has for the trial. Send it once the result is logged."""
 
     trial: int
-    rank: int
+    rank: int | None
+    """That of its setting."""
     lead: str = ""
     """For rank 1: `clear`, `not clear` or `no rival`."""
+    evidence: dict[str, Any] = field(default_factory=dict)
+    """Its `EVIDENCE`, pooled over the fits of its posterior."""
+
+
+class Trouble(NamedTuple):
+    """What to look into after a sweep."""
+
+    finished: int
+    notes: list[tuple[str, int, list[int]]]
+    """Each kind of warning, how many trials had it, and the worst of them."""
+    worst: list[tuple[int, str]]
+    """The trials with the worst scores, each with its settings and its score."""
 
 
 @dataclass(frozen=True)
@@ -59,6 +73,7 @@ class SweepEnded:
     tags: dict[str, str]
     metrics: dict[str, float] | None = None
     """The best setting's mean scores, which replace earlier ones. None keeps those."""
+    trouble: Trouble | None = None
     trial: int = PARENT
 
 

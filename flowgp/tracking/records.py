@@ -3,31 +3,29 @@
 import contextlib
 import getpass
 import json
-import platform
 import re
-import subprocess
 import textwrap
-from importlib.metadata import version
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from mlflow.entities import Metric
 
 from flowgp.config.cluster import SLURM_KEYS
-from flowgp.config.keys import flatten
+from flowgp.config.keys import Tree, flatten
 from flowgp.config.passwords import redact
 from flowgp.data.export import printable
 from flowgp.runs.folder import FitFolder
 from flowgp.runs.output_dir import OutputDir
-from flowgp.runs.payload import BOUND, CHOICES, Curve, FitResult, Info
+from flowgp.runs.payload import BOUND, CHOICES, TRUTH_SCORES, Curve, FitResult, Info
 
 RANK = "setting_rank"
 """The metric that holds the rank of a trial's setting in the report's table."""
 OPENED = "flowgp.opened"
 """The tag that says when a sweep was last started, resumed or extended."""
-_LIBRARIES = ("flowgp", "torch", "lightning", "ray", "hydra-core", "mlflow", "numpy")
-_INFO_TAGS = ("device", "host", "threads", "data_digest")
+NOTE, MODEL_FILE = "mlflow.note.content", "model_file"
+"""The tags with a run's description, and with the path of its saved model."""
+MOST_THETAS = 12
+_INFO_TAGS = ("device", "device_name", "host", "threads", "data_digest")
 
 
 def identity(output_dir: OutputDir, number: int | None) -> tuple[str, dict[str, str]]:
@@ -47,23 +45,37 @@ def identity(output_dir: OutputDir, number: int | None) -> tuple[str, dict[str, 
         swept = {k: v for k, v in trial.swept.items() if k.split(".")[0] not in config.unused()}
         values |= {k: v for k, v in swept.items() if v is not None or k not in values}
         plugins = config.fit_settings().plugins()
-        chosen = [config.data.name, config.method, *(plugin.name for plugin in plugins)]
+        chosen = [trial.subject(), config.method, *(plugin.name for plugin in plugins)]
+        chosen += [f"({output_dir.root.name})"] * (not output_dir.is_sweep)
         name = " ".join(f"{key}={_short(values[key])}" for key in swept)
         name = name or " ".join(word for word in chosen if word != "flow")
     return name, {valid_key(key): as_text(value) for key, value in values.items()}
 
 
-def origin(cwd: Path) -> dict[str, str]:
-    """Tags of provenance: library versions, the user, and the working directory's git commit."""
-    found = {f"version.{name}": version(name) for name in _LIBRARIES}
-    found |= {"version.python": platform.python_version(), "mlflow.source.name": "flowgp"}
+def origin() -> dict[str, str]:
+    found = {"mlflow.source.name": "flowgp"}
     with contextlib.suppress(OSError, KeyError):
         found["mlflow.user"] = getpass.getuser()
-    with contextlib.suppress(OSError, subprocess.SubprocessError):
-        found["mlflow.source.git.commit"] = _git(cwd, "rev-parse", "HEAD")
-        changes = _git(cwd, "status", "--porcelain", "--untracked-files=no")
-        found["git.dirty"] = as_text(bool(changes))
     return found
+
+
+def of_provenance(start: Tree) -> dict[str, Any]:
+    """The tags for an entry of the manifest's `provenance`."""
+    names = {"git_commit": "mlflow.source.git.commit", "git_dirty": "git.dirty"}
+    tags = {tag: start[key] for key, tag in names.items() if key in start}
+    return tags | _versions(start.get("versions", {}))
+
+
+def as_pruned(result: FitResult) -> FitResult:
+    """The result with other names for its early scores, which compare with no finished fit's."""
+    early = {f"pruned_{name}": x for name, x in result.metrics().items() if name != "steps"}
+    return FitResult("stopped", steps=result.steps, version=result.version, extra_metrics=early)
+
+
+def of_metrics(result: FitResult) -> dict[str, float]:
+    """The scores that a metric of the user's may have given."""
+    own = (*result.extra_metrics, *TRUTH_SCORES)
+    return {valid_key(name): x for name, x in result.metrics().items() if name in own}
 
 
 def of_result(
@@ -80,6 +92,9 @@ def of_result(
     ]
     tag_values = {key: value for key in _INFO_TAGS if (value := getattr(info, key)) is not None}
     tag_values |= {"status": result.status, "error": result.error or ""}
+    tag_values |= _versions(info.versions)
+    if "model.flowgp" in info.sizes:
+        tag_values[MODEL_FILE] = str(folder.path / "model.flowgp")
     if result.version:  # a result may be logged by a later flowgp than made it
         tag_values["version.flowgp"] = result.version
     if result.chosen:
@@ -91,7 +106,7 @@ def of_result(
     # The UI reads the note as Markdown, but leaves a block of code as it is.
     messages = map(redact, filter(None, [result.error, *info.notes]))  # wrapping may cut a URI
     lines = (line for text in messages for line in textwrap.wrap(text, 100))
-    tag_values["mlflow.note.content"] = "\n".join(f"    {printable(line)}" for line in lines)
+    tag_values[NOTE] = "\n".join(f"    {printable(line)}" for line in lines)
     if info.places and (folder.path / "relevance.csv").exists():
         table = folder.relevance()
         series = {
@@ -106,6 +121,9 @@ def of_result(
         relevant = table["name"][table["probability"] > 0.5]
         metrics.append(Metric("relevant_covariates", len(relevant), when, 0))
         tag_values["relevant"] = ", ".join(relevant[:50])
+        for row in table.loc[relevant.index[:MOST_THETAS]].itertuples():
+            interval = f"{row.median:.3g} ({row.lower:.2g} to {row.upper:.2g})"
+            tag_values[valid_key(f"theta.{row.name}")] = interval
     return metrics, tag_values
 
 
@@ -114,11 +132,8 @@ def curve(folder: FitFolder) -> Curve:
     return [] if table is None else list(zip(table["step"], table["elbo"], strict=True))
 
 
-def _git(cwd: Path, *arguments: str) -> str:
-    command = ["git", "-C", str(cwd), "--no-optional-locks", *arguments]
-    return subprocess.check_output(
-        command, stderr=subprocess.DEVNULL, text=True, timeout=10
-    ).strip()
+def _versions(found: dict[str, str]) -> dict[str, str]:
+    return {valid_key(f"version.{name}"): version for name, version in found.items()}
 
 
 def _short(value: Any) -> str:

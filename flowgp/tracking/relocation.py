@@ -128,12 +128,15 @@ def _move_artifacts(db: sqlite3.Connection, old: str, new: str) -> None:
 
 
 def _move_output_dirs(db: sqlite3.Connection, home: Path) -> None:
-    """Point each `flowgp.output_dir` tag at the folder nearest to `home` that has the same id."""
+    """Point the tags with a folder's paths at the folder nearest to `home` that has the same id."""
     for old, folder_id in db.execute(_OUTPUT_DIRS).fetchall():
         candidates = (home, *find_moved(Path(old), [home, *home.parents]))
         if new := next((folder for folder in candidates if _has_id(folder, folder_id)), None):
-            query = "UPDATE tags SET value = ? WHERE key = 'flowgp.output_dir' AND value = ?"
-            db.execute(query, [str(new), old])
+            db.execute(
+                "UPDATE tags SET value = :new || substr(value, length(:old) + 1) WHERE key IN "
+                "('flowgp.output_dir', 'model_file') AND instr(value || '/', :old || '/') = 1",
+                {"old": old, "new": str(new)},
+            )
 
 
 def _has_id(folder: Path, folder_id: str) -> bool:

@@ -181,7 +181,7 @@ class Tracker:
             about = self.uri, experiment.id, root, output_dir.manifest["id"]
             self._watchdog = watchdog.start(*about, self._cwd, self._environment)
             self._held.callback(self._watchdog.stdin.close)  # type: ignore[union-attr]
-        return MLflowLogger(experiment, output_dir, self.settings.log_model, resumed, self._cwd)
+        return MLflowLogger(experiment, output_dir, self.settings.log_model, resumed)
 
     def _close_runs(self) -> None:
         """Mark the open runs as killed, and dismiss the watchdog if that succeeds."""

@@ -14,7 +14,7 @@ from mlflow.entities import Run
 
 from flowgp.config.search import Search
 from flowgp.runs.kind import CLASS_SCORES, outputs_in
-from flowgp.runs.payload import BOUND
+from flowgp.runs.payload import BOUND, TRUTH_SCORES
 from flowgp.runs.ranking import Ranking
 from flowgp.tracking import records, store
 from flowgp.tracking.messages import PARENT
@@ -55,18 +55,23 @@ def of_sweep(
         f"params.`{records.valid_key(key)}`" for key in tags.get("swept", "").split(", ") if key
     ]
     if tags.get("ranked_by") and parent.info.status in ("FINISHED", "FAILED"):
-        score = _own_score(Ranking.of(tags["ranked_by"]))
-        order, first = Ranking(RANK, "min"), [_column(RANK), _column("lead")]
-    else:
-        order = score = _own_score(so_far() or _usual_ranking(runs))
+        score = Ranking.of(tags["ranked_by"])
+        order, first = Ranking(RANK, "min"), [RANK, "lead"]
+    else:  # a trial has no KL until the evidence is pooled
+        order = score = (so_far() or _usual_ranking(runs)).steering
         first = []
-    names = [score.metric, *["kl", BOUND] * (score.metric == "elbo"), *_scores(runs), "error"]
-    columns = list(dict.fromkeys(map(_column, names)))
+    scores = [*["kl", BOUND] * (score.metric in ("kl", "elbo")), *_scores(runs), "error"]
+    main = [*map(_column, [score.metric, *first]), *keys]
+    columns = [column for column in dict.fromkeys(map(_column, scores)) if column not in main]
     search: dict[str, Any] = {"searchFilter": query}
     if order.best in ("min", "max"):  # MLflow cannot sort by the distance from a level
         search |= {"orderByKey": _column(order.metric), "orderByAsc": order.best == "min"}
-    layout = _layout([*first, *keys, *columns[:4]], columns[4:], runs)
+    layout = _layout([*main, *columns[:2]], columns[2:], runs)
     return _saved(client, experiment, f"flowgp-{tags['flowgp.id'][:8]}", search, layout)
+
+
+def of_run(experiment: str, run: str) -> str:
+    return f"experiments/{experiment}/runs/{run}?{store.MODE}"
 
 
 def of_experiment(client: MlflowClient, experiment: str) -> str:
@@ -86,16 +91,12 @@ def _scores(runs: list[Run]) -> list[str]:
     classes = [likelihood == "bernoulli" for likelihood in found if likelihood != "auto"]
     numbers = [] if classes and all(classes) else ["lpds", "rmse"]
     of_outputs = [f"lpds_{end}" for end in _outputs(runs)[:_SAMPLED_RUNS]]
-    return [*numbers, *CLASS_SCORES * any(classes), *SCORES, *of_outputs]
+    of_truth = [name for name in TRUTH_SCORES if any(name in fit.metrics for fit in fits)]
+    return [*numbers, *CLASS_SCORES * any(classes), *of_truth, *SCORES, *of_outputs]
 
 
 def _outputs(runs: list[Run]) -> list[str]:
     return sorted(outputs_in({name for run in runs for name in run.data.metrics}))
-
-
-def _own_score(ranking: Ranking) -> Ranking:
-    """The ranking for single trials: the ELBO instead of `kl`, whose evidence term is noisy."""
-    return Ranking.of("elbo") if ranking.metric == "kl" else ranking
 
 
 def _usual_ranking(runs: list[Run]) -> Ranking:

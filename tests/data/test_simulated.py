@@ -58,4 +58,4 @@ def test_the_outcome_follows_the_likelihood_and_training_rows_have_both_classes(
         return make_dataset(settings, read_source(settings), Model(likelihood="bernoulli"))
 
     assert all(set(drawn(seed=seed).y_train) == {0, 1} for seed in range(6))
-    assert drawn(outcome="poisson").truth.likelihood == "poisson"
+    assert drawn(outcome="poisson").simulator.likelihood == "poisson"

@@ -78,7 +78,7 @@ def connect(folder):
 
 def logger(folder, output_dir=None, log_model=None):
     output_dir = output_dir or OutputDir.open(folder / "out")
-    return MLflowLogger(connect(folder), output_dir, log_model, True, folder)
+    return MLflowLogger(connect(folder), output_dir, log_model, True)
 
 
 def resume(folder, log_model=None):

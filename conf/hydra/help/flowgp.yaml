@@ -21,7 +21,9 @@ template: |
     flowgp status DIR              show what is running, and the time left
     flowgp resume DIR              finish an interrupted fit or sweep
     flowgp extend DIR [overrides]  add trials to a sweep, such as 'data.seed=range(40)'
-    flowgp ui                      browse the runs in MLflow
+    flowgp score DIR metrics=[..]  add a metric to finished trials, without fitting
+    flowgp rerun DIR TRIAL         fit one trial again in this process, to debug it
+    flowgp ui [DIR]                browse the runs in MLflow
     flowgp plugins [--check NAME]  list the flows and other plugins, or check one
 
   DIR is the folder that a fit or sweep has written, by default under outputs/.
@@ -33,7 +35,7 @@ template: |
   Your own code is named as module:name, such as flow=myflow:Shift or data=study:make
 
   == Keys: override with key=value, such as train.steps=500 ==
-  method is one of: flow, mean_field, max_likelihood, nuts
+  method is one of: flow, mean_field, max_likelihood, nuts, or a baseline as module:Estimator
 
   $CONFIG
   What each key means, and its values: docs/reference/config.md in flowgp's repository.
