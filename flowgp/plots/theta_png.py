@@ -8,7 +8,7 @@ import functools
 import io
 import textwrap
 import threading
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,46 +23,68 @@ from flowgp.plots import fonts, theta_axis
 from flowgp.plots.colours import IDLE, TRUTH
 
 DPI = 90
-ROW, TOP, BOTTOM, LEFT, PANEL = 13, 96, 44, 140, 290
-"""In pixels: a covariate's row, the margins around the axes, and their width."""
-MOST_ROWS = 60
-"""More covariates than this get thinner rows, and only the largest θ get their names."""
+ROW, BOTTOM, RIGHT = 13, 40, 22
+"""In pixels: a named row, and the margins below and beside the axes."""
 LOWEST, HIGHEST = -8, 3
-_TICKS = {LOWEST: "≤1e-8", -6: "1e-6", -4: "1e-4", -2: "0.01", 0: "1", HIGHEST: "≥1000"}
+_TICKS = {LOWEST: "≤1e-8", -4: "1e-4", -2: "0.01", 0: "1", HIGHEST: "≥1e3"}
 _drawing = threading.Lock()
 
 
+class Layout(NamedTuple):
+    """In pixels: the margins above and to the left of the axes, and their width."""
+
+    top: int
+    left: int
+    panel: int
+    rows: range
+    """How many rows the axes may be tall. More covariates get thinner rows, and only some names."""
+    names: int
+
+
+FULL, THUMBNAIL = Layout(96, 140, 290, range(6, 61), 25), Layout(8, 78, 156, range(15, 16), 8)
+"""A thumbnail is 256 pixels square, as MLflow shows logged images, and has no heading."""
+
+
 def draw(
-    table: pd.DataFrame, threshold: float, truth: pd.Series | None = None, title: str = ""
+    table: pd.DataFrame,
+    threshold: float,
+    truth: pd.Series | None = None,
+    title: str = "",
+    layout: Layout = FULL,
 ) -> bytes:
     """The PNG of a relevance table, whose index orders the rows. `truth` is θ by name."""
-    shown = MOST_ROWS if len(table) <= MOST_ROWS else theta_axis.NAMED
-    named, table = table.index[:shown], table.sort_index()
-    tall = ROW * int(np.clip(len(table) + 1, 7, MOST_ROWS + 1))
-    width, height = LEFT + PANEL + 25, BOTTOM + tall + TOP
+    top, left, panel, heights, names = layout
+    named, table = table.index[: None if len(table) <= heights[-1] else names], table.sort_index()
+    tall = ROW * (1 + min(max(len(table), heights[0]), heights[-1]))
+    width, height = left + panel + RIGHT, BOTTOM + tall + top
     with _drawing:
         figure = (canvas := _canvas()).figure
         (ax,) = figure.axes
         for artist in (*figure.texts, *ax.lines, *ax.collections):
             artist.remove()
         figure.set_size_inches(width / DPI, height / DPI)
-        ax.set_position((LEFT / width, BOTTOM / height, PANEL / width, tall / height))
-        _intervals(ax, table, threshold, truth)
+        ax.set_position((left / width, BOTTOM / height, panel / width, tall / height))
+        _intervals(ax, table, threshold, truth, max(1, len(table) / heights[-1]))
         _names(ax, table["name"], np.flatnonzero(table.index.isin(named)))
-        lines = textwrap.wrap(fonts.shortened(title, 160), 58, max_lines=3, placeholder="…")
-        for k, line in enumerate(lines):
-            _text(figure, 8, height - 12 - 15 * k, line, "left", size=10)
-        _text(figure, 8, BOTTOM + tall + 30, theta_axis.title(table), "left")
-        keys = {f"● {key}": colour for key, colour in theta_axis.keys(table).items()}
-        keys |= {"× true θ": TRUTH} if truth is not None else {}
-        left = 8
-        for key, colour in (keys | {"- - threshold": "black"}).items():
-            text = _text(figure, left, BOTTOM + tall + 13, key, "left", color=colour, size=8)
-            left += round(text.get_window_extent().width) + 9
+        if layout is FULL:
+            _heading(ax, table, title, truth is not None)
         canvas.draw()
         png, quickly = io.BytesIO(), {"compress_level": 1}
         imsave(png, canvas.buffer_rgba(), format="png", origin="upper", pil_kwargs=quickly)
         return png.getvalue()
+
+
+def _heading(ax: Axes, table: pd.DataFrame, title: str, has_truth: bool) -> None:
+    figure, left = ax.figure, 8
+    lines = textwrap.wrap(fonts.shortened(title, 160), 54, max_lines=3, placeholder="…")
+    for k, line in enumerate(lines):
+        _text(figure, left, figure.bbox.height - 12 - 15 * k, line, "left", size=10)
+    _text(figure, left, ax.bbox.y1 + 30, theta_axis.title(table), "left")
+    keys = {f"● {key}": colour for key, colour in theta_axis.keys(table).items()}
+    keys |= {"× true θ": TRUTH} if has_truth else {}
+    for key, colour in (keys | {"- - threshold": "black"}).items():
+        text = _text(figure, left, ax.bbox.y1 + 13, key, "left", color=colour, size=8)
+        left += round(text.get_window_extent().width) + 9
 
 
 @functools.cache
@@ -76,14 +98,16 @@ def _canvas() -> FigureCanvasAgg:
     return FigureCanvasAgg(figure)
 
 
-def _intervals(ax: Axes, table: pd.DataFrame, threshold: float, truth: pd.Series | None) -> None:
+def _intervals(
+    ax: Axes, table: pd.DataFrame, threshold: float, truth: pd.Series | None, crowding: float
+) -> None:
+    """`crowding` is the number of covariates in the height of one `ROW`."""
     logs = theta_axis.logs(table, 10.0**LOWEST, truth)
     median, lower, upper, true = np.minimum(logs, HIGHEST)
     rows, colours = np.arange(len(table)), np.array(theta_axis.colours(table))
-    thickness, margin = max(0.3, min(1, MOST_ROWS / len(table))), max(1, len(table) / MOST_ROWS)
-    ax.set(xlim=(LOWEST - 0.3, HIGHEST + 0.3), ylim=(len(table) - 1 + margin, -margin))
+    ax.set(xlim=(LOWEST - 0.3, HIGHEST + 0.3), ylim=(len(table) - 1 + crowding, -crowding))
     for colour in sorted(set(colours), key=lambda colour: colour != IDLE):
-        own, size = colours == colour, thickness if colour == IDLE else 1
+        own, size = colours == colour, max(0.4, 1 / crowding) if colour == IDLE else 1
         ax.hlines(rows[own], lower[own], upper[own], colour, lw=1.6 * size)
         ax.plot(median[own], rows[own], "o", color=colour, ms=4.5 * size)
     ax.plot(true, rows, "x", color=TRUTH, mew=1.5)
@@ -91,23 +115,23 @@ def _intervals(ax: Axes, table: pd.DataFrame, threshold: float, truth: pd.Series
     bottom = [ax.get_ylim()[0]] * len(_TICKS)
     ax.plot(list(_TICKS), bottom, "k", ls="", marker=3, ms=3, clip_on=False)
     for value, label in _TICKS.items():
-        _text(ax.figure, ax.transData.transform((value, 0))[0], BOTTOM - 13, label, size=8)
-    _text(ax.figure, LEFT + PANEL / 2, BOTTOM - 31, theta_axis.axis_label(table))
+        _text(ax.figure, ax.transData.transform((value, 0))[0], BOTTOM - 13, label, size=7)
+    _text(ax.figure, ax.bbox.intervalx.mean(), BOTTOM - 30, theta_axis.axis_label(table), size=8)
 
 
 def _names(ax: Axes, names: pd.Series, rows: np.ndarray) -> None:
     """Name these rows. Names that would overlap move apart, and a line leads each to its row."""
     wanted = ax.transData.transform(np.c_[0 * rows, rows])[:, 1]
-    steps = (ROW - 1) * np.arange(len(rows))
+    left, steps = ax.bbox.x0, (ROW - 1) * np.arange(len(rows))
     heights = np.maximum(np.minimum.accumulate(wanted + steps), BOTTOM + steps[-1]) - steps
     for row, height in zip(rows, heights, strict=True):
-        for length in range(20, 7, -4):
+        for length in (20, 16, 12, 9, 7, 5):
             name = fonts.shortened(names.iloc[row], length)
-            text = _text(ax.figure, LEFT - 14, height, name, "right", size=8)
-            if len(name) <= 9 or text.get_window_extent().x0 > 5:
+            text = _text(ax.figure, left - 14, height, name, "right", size=8)
+            if len(name) <= 5 or text.get_window_extent().x0 > 2:
                 break
             text.remove()
-    ends = [np.c_[np.full(len(rows), x), y] for x, y in ((LEFT - 12, heights), (LEFT, wanted))]
+    ends = [np.c_[np.full(len(rows), x), y] for x, y in ((left - 12, heights), (left, wanted))]
     path = np.stack([*ends, np.nan * ends[0]], axis=1).reshape(-1, 2)
     ax.plot(*path.T, color=IDLE, lw=0.5, transform=IdentityTransform(), clip_on=False)
 

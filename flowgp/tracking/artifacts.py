@@ -34,7 +34,7 @@ def stage(source: Path, names: Iterable[str], staged: Path, clean: Callable[[str
         if name == MODEL:
             pyfunc.save(source / MODEL_FILE, staged / name)
         elif name == PICTURE and not (source / name).exists():
-            (staged / name).write_bytes(_picture(FitFolder(source)))
+            (staged / name).write_bytes(picture(FitFolder(source)))
         elif name in _WITH_TEXT:
             text = (source / name).read_bytes().decode(errors="replace")
             (staged / name).write_bytes(clean(text).encode())
@@ -42,7 +42,8 @@ def stage(source: Path, names: Iterable[str], staged: Path, clean: Callable[[str
             shutil.copyfile(source / name, staged / name)
 
 
-def _picture(folder: FitFolder) -> bytes:
+def picture(folder: FitFolder, layout: theta_png.Layout = theta_png.FULL) -> bytes:
     threshold = folder.info().threshold
     assert threshold is not None
-    return theta_png.draw(folder.relevance(), threshold, folder.true_theta())
+    title = "/".join(folder.path.parts[-3 if folder.path.parent.name == "trials" else -1 :])
+    return theta_png.draw(folder.relevance(), threshold, folder.true_theta(), title, layout)

@@ -6,6 +6,7 @@ has done in the UI stands: a deleted run gets no updates, and a renamed one keep
 """
 
 import functools
+import io
 import math
 import tempfile
 import threading
@@ -20,8 +21,10 @@ from typing import Any, Self
 from mlflow import MlflowException
 from mlflow.entities import Metric, Param, RunTag
 from mlflow.entities import Run as StoredRun
+from PIL import Image
 
 from flowgp.config.passwords import redact
+from flowgp.plots import theta_png
 from flowgp.runs import provenance
 from flowgp.runs.output_dir import OutputDir
 from flowgp.runs.payload import BOUND, EVIDENCE, Curve, FitResult, Info
@@ -219,6 +222,9 @@ class MLflowLogger:
         run.is_described &= trial not in self._pruned
         self._log(trial, run, records.curve(folder), metrics, tags, when)
         self._upload(run, folder.path, self._artifacts(trial, info))
+        if info.places and (folder.path / "relevance.csv").exists():
+            image = Image.open(io.BytesIO(artifacts.picture(folder, layout=theta_png.THUMBNAIL)))
+            self.client.log_image(run.id, image, key=view.IMAGE, synchronous=True)
         self._end(run, status, when)
 
     def _lacks_rows(self, run: Run, trial: int) -> bool:

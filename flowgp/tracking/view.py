@@ -32,6 +32,16 @@ _EMPTY_VIEW: dict[str, Any] = {
     **{key: {} for key in ("runsExpanded", "runsVisibilityMap", "groupsExpanded")},
 }
 """The UI of older versions fails on a view that lacks these."""
+IMAGE = "theta"
+"""The key of each run's logged image of θ. MLflow's Compare opens no artifact of three runs."""
+_GRID = {"uuid": "theta-grid", "type": "IMAGE", "imageKeys": [IMAGE], "showRunParams": False}
+_SECTION = {"uuid": "theta", "name": "θ posteriors", "display": True, "columns": 1}
+_CHARTS = {
+    "compareRunCharts": [_GRID | {"step": 0, "metricSectionId": _SECTION["uuid"]}],
+    "compareRunSections": [_SECTION | {"cardHeight": 600}],
+    "isAccordionReordered": True,
+}
+"""The chart view opens on those images, side by side. MLflow adds its own charts below."""
 
 
 def latest_sweep(client: MlflowClient, experiments: list[str]) -> Run | None:
@@ -143,7 +153,7 @@ def _saved(
     client: MlflowClient, experiment: str, name: str, search: dict[str, Any], layout: dict[str, Any]
 ) -> str:
     try:
-        state = json.dumps(_EMPTY_VIEW | search | layout)
+        state = json.dumps(_EMPTY_VIEW | _CHARTS | search | layout)
         client.set_experiment_tag(experiment, f"mlflow.sharedViewState.{name}", state)
         query = {"viewStateShareKey": name}
     except MlflowException:  # a store that is only open for reading
