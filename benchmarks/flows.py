@@ -62,7 +62,6 @@ def evidence() -> None:
         reference = stored(long_annealing, PROBLEM, seed)
         rows[steps, seed] = {
             "error": fit["log_evidence"] - reference["log_evidence"],
-            "se": fit["log_evidence_se"],
             "reference's se": reference["se"],
             "lower bound": fit["evidence_is_lower_bound"],
             "fits' worth": fit.get("evidence_seconds", 0) / fit["fit_seconds"],

@@ -117,10 +117,18 @@ def free_port():
 
 
 @contextlib.contextmanager
-def mlflow_server(folder, port):
+def mlflow_server(folder, port, login=None):
+    """`login` is the name and the password that it then requires."""
     command = [sys.executable, "-m", "mlflow", "server", "--workers=1", f"--port={port}"]
     command.append(f"--backend-store-uri=sqlite:///{folder}/server.db")
     env = os.environ | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
+    if login:
+        settings = f"admin_username = {login[0]}\nadmin_password = {login[1]}\n"
+        settings += f"default_permission = READ\ndatabase_uri = sqlite:///{folder}/users.db\n"
+        Path(folder, "auth.ini").write_text(f"[mlflow]\n{settings}")
+        command.append("--app-name=basic-auth")
+        env |= {"MLFLOW_AUTH_CONFIG_PATH": f"{folder}/auth.ini"}
+        env |= {"MLFLOW_FLASK_SERVER_SECRET_KEY": "of-this-test"}
     server = subprocess.Popen(command, cwd=folder, env=env, stderr=subprocess.DEVNULL)
 
     def answers():

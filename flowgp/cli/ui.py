@@ -66,7 +66,7 @@ def main(argv: list[str]) -> None:
     uri, routes = arguments.uri, functools.partial(_routes, name=arguments.experiment)
     if arguments.folder:
         output_dir, trial = OutputDir.containing(arguments.folder.expanduser())
-        stored = output_dir.settings["tracking"]["uri"]
+        stored = output_dir.settings["tracking"]["uri"] or store.resolve(None)
         uri = uri or relocation.locate(stored, output_dir.root, output_dir.manifest["id"])
         uri = uri and (store.from_environment(uri) or uri)
         routes = functools.partial(_routes_to, output_dir=output_dir, trial=trial)

@@ -40,7 +40,7 @@ def differences(fits: pd.DataFrame, ranking: Ranking, terms: Terms | None) -> pd
         both = _combined(seeds, (rows["difference_se"], rows["dof"]))
         table.loc[lone.index, "difference_se"], table.loc[lone.index, "dof"] = both
     t = (table["lead"].abs() / table["difference_se"].clip(lower=1e-150)).astype(float)
-    table["p"] = 2 * stdtr(table["dof"].astype(float), -t)
+    table["p"] = 2 * stdtr(table["dof"], -t)
     table = table.reindex(pd.MultiIndex.from_frame(own[ROW].drop_duplicates()))
     return table.assign(repeats=own.groupby(ROW).size(), leader=table["leader"].eq(True))
 
@@ -127,7 +127,9 @@ def _across_repeats(pairs: pd.DataFrame) -> pd.DataFrame:
     of_seeds = of_seeds.where(sides[0][0].notna() | sides[1][0].notna())
     noise = noise_of_mean(np.hypot(pairs["noise"], pairs["noise_leader"]), keys)
     table["difference_se"] = np.fmax(difference.sem().fillna(of_seeds), noise)
-    table["dof"] = (table["pairs"] - 1).where(table["pairs"] > 1, dof.where(of_seeds.notna(), 1e9))
+    table["dof"] = (table["pairs"] - 1.0).where(
+        table["pairs"] > 1, dof.where(of_seeds.notna(), 1e9)
+    )
     return table
 
 

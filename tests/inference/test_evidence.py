@@ -89,7 +89,7 @@ def test_the_evidence_is_that_of_brute_force(arguments):
     released = arguments["options"].items() >= RELEASED_PRIORS.items()
     evidence, _ = brute_force(0.25, 2, False, Y.std(), *[True] * released)
     found = FlowGPRegressor(**arguments).fit(X, Y).summary_
-    assert abs(found["log_evidence"] - evidence) < 0.08 + 2 * found["log_evidence_se"] < 0.3
+    assert abs(found["log_evidence"] - evidence) < 0.2 and found["log_evidence_se"] is None
     assert found["kl"] == pytest.approx(found["log_evidence"] - found["elbo"])
     assert not found["evidence_is_lower_bound"]
 
@@ -104,9 +104,9 @@ def test_an_estimate_that_falls_short_is_called_a_lower_bound(arguments):
 def test_the_standard_errors_are_the_spread_of_repeated_estimates():
     log_weights = np.random.default_rng(0).normal(-3, 0.8, (400, 1000))
     found = pd.DataFrame(map(Evidence.sampled, log_weights))
-    assert found["kl"].mean() == pytest.approx(0.8**2 / 2, abs=0.01)
-    for name in ("elbo", "log_evidence", "kl"):
-        assert found[f"{name}_se"].mean() == pytest.approx(found[name].std(), rel=0.15)
+    assert (found["log_evidence"] - found["elbo"]).mean() == pytest.approx(0.8**2 / 2, abs=0.01)
+    for name, error in {"elbo": "elbo_se", "log_evidence": "roughness"}.items():
+        assert found[error].mean() == pytest.approx(found[name].std(), rel=0.15)
     assert found["evidence_is_lower_bound"].mean() < 0.1
     assert all(Evidence.sampled(4 * each).evidence_is_lower_bound for each in log_weights[:20])
 
@@ -127,7 +127,7 @@ def test_a_heavy_tail_counts_only_once_it_holds_some_weight():
 
 
 def test_annealing_that_agrees_lifts_the_flag_from_a_more_precise_estimate():
-    flagged, spread = Evidence(-1, 0.01, 0, 0.01, 1, 0.01, True), np.linspace(-1, 1, 32)
+    flagged, spread = Evidence(-1, 0.01, 0, 0.01, True), np.linspace(-1, 1, 32)
     assert flagged.annealed(spread / 2 - 0.1) == flagged._replace(evidence_is_lower_bound=False)
     assert flagged.annealed(3 * spread - 1.5) == flagged == flagged.annealed(spread - 2)
 
@@ -141,8 +141,7 @@ def test_the_evidence_of_fifty_covariates_is_that_of_long_annealing_from_the_pri
         for more in ({}, {"train.evidence_steps": 60})
     )
     for found in (quick.summary_, slow.summary_):
-        error = np.hypot(found["log_evidence_se"], reference["se"])
-        assert abs(found["log_evidence"] - reference["log_evidence"]) < 3 * error < 0.6
+        assert abs(found["log_evidence"] - reference["log_evidence"]) < 0.4
     assert not slow.summary_["evidence_is_lower_bound"]
     assert slow.sample_posterior(5).equals(quick.sample_posterior(5))
 

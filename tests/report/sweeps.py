@@ -5,6 +5,7 @@ import itertools
 import json
 import re
 from html.parser import HTMLParser
+from urllib.parse import unquote
 from xml.etree import ElementTree
 
 import pandas as pd
@@ -76,17 +77,20 @@ def _write(folder, found):
 
 
 class Page(HTMLParser):
-    """`tags` and `text` of a report, and `figures`: the texts in each, by its description."""
+    """A report's `tags`, `text`, `links`, and `figures`: the texts in each, by its description."""
 
     def __init__(self, path):
         super().__init__()
         self.tags, self.text, self.figures = set(), "", {}
+        self.path, self.links = path, []
         self.feed(path.read_text(encoding="utf-8"))
 
     def handle_starttag(self, tag, attributes):
         self.tags.add(tag)
         attributes = dict(attributes)
-        assert "href" not in attributes
+        if "href" in attributes:
+            self.links.append(self.path.parent / unquote(attributes["href"]))
+            assert self.links[-1].exists()
         if "src" in attributes:
             kind, _, data = attributes["src"].partition(",")
             assert kind == "data:image/svg+xml;base64"

@@ -127,9 +127,8 @@ def test_a_long_table_is_summed_up_unless_all_is_asked_for(cli, tmp_path):
 @pytest.mark.parametrize(
     ("tracking", "last"),
     [
-        ({}, "Compare the runs: flowgp ui"),
-        ({"tracking.uri": "sqlite:////a b.db"}, "flowgp ui --uri 'sqlite:////a b.db'"),
-        ({"tracking.experiment": "mine"}, "flowgp ui --experiment mine"),
+        ({}, "Compare the runs: flowgp ui out"),
+        ({"tracking.uri": "sqlite:////a b.db", "tracking.experiment": "mine"}, "flowgp ui out"),
         ({"tracking.enabled": False}, "Plots: flowgp report out"),
     ],
 )

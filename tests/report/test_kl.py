@@ -4,19 +4,23 @@ import math
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+from flowgp import load_results
 from flowgp.launch import code_snapshot
 from flowgp.runs.output_dir import OutputDir
+from flowgp.runs.payload import FitResult
+from flowgp.runs.results import ResultsTable
 from flowgp.user_code import Module, Snapshot
 from tests.report.sweeps import Page, compared, described, grid, row, sweep
-from tests.support import QUICK, ROOT
+from tests.support import QUICK, ROOT, mlflow_runs, results
 
 FLOWS = ["planar", "radial", "iaf"]
 
 
-def fit(elbo, evidence, se=0.01, bound=False, **more):
-    figures = {"elbo": elbo, "elbo_se": 0.02, "log_evidence": evidence, "log_evidence_se": se}
+def fit(elbo, evidence, bound=False, **more):
+    figures = {"elbo": elbo, "elbo_se": 0.02, "log_evidence": evidence, "log_evidence_se": 0.01}
     figures |= {"kl": evidence - elbo, "kl_se": 0.015, "evidence_is_lower_bound": bound}
     return {"lpds": -1.0} | figures | more
 
@@ -107,15 +111,19 @@ def test_folders_share_a_posterior_only_if_the_priors_code_is_the_same(tmp_path,
 
 @pytest.mark.slow
 def test_a_flow_that_underestimates_its_own_evidence_does_not_win(cli):
-    of_flows(Path("out"), [fit(-13, -12.9, lpds=0.0), fit(-11, -10), fit(-12, -10.5, 0.5, True)])
+    of_flows(Path("out"), [fit(-13, -12.9, lpds=0.0), fit(-11, -10), fit(-12, -10.5, True)])
     for options in ([], ["--by", "kl"]):
         text = cli("report", "out", *options).out
-        assert row(text, "1 ")[1:4] == ["radial", "1.000 ± 0.015", "best"]
+        assert row(text, "1 ")[1:4] == ["radial", "1.000", "best"]
         error = f"{math.hypot(0.02, 0.02):.3f}"
-        assert row(text, "0 ")[2:4] == [f"3.000 ± {math.hypot(0.01, 0.02):.3f}", f"2.000 ± {error}"]
+        assert row(text, "0 ")[2:4] == ["3.000", f"2.000 ± {error}"]
         assert "≥" not in text and "One seed cannot show" in " ".join(text.split())
     page = Page(Path("out/report.html"))
-    assert "-10.00 ± 0.01" in page.text and "radial" in page.figures["KL against seconds"]
+    assert (
+        "-10.00 " in page.text
+        and "-10.00 ±" not in page.text
+        and "radial" in page.figures["KL against seconds"]
+    )
     assert "leads" in row(cli("report", "out", "--by", "lpds").out, "0 ")
     assert "best" not in row(cli("report", "out", "--by", "log_evidence").out, "0 ")
 
@@ -123,22 +131,23 @@ def test_a_flow_that_underestimates_its_own_evidence_does_not_win(cli):
 @pytest.mark.parametrize(
     ("fits", "evidence", "bound"),
     [
-        (
-            [fit(-11, -10, 0.1), fit(-11, -10.2, 0.2)],
-            -10 + math.log(0.8 + 0.2 * math.exp(-0.2)),
-            False,
-        ),
-        ([fit(-11, -10), fit(-15, -9, 0.9, True)], -10, False),
-        (
-            [fit(-15, -10, 0.5, True), fit(-16, -12, 0.5, True)],
-            -10 + math.log((1 + math.exp(-2)) / 2),
-            True,
-        ),
-        ([fit(-21, -20), fit(-15, -10, 0.5, True)], -10 + math.log((1 + math.exp(-10)) / 2), True),
-        ([fit(-10.1, -10, 0.1, True), fit(-2000, -1900, 1, True)], -10.1, True),
+        ([fit(-11, -10), fit(-11, -10.2)], -10 + math.log((1 + math.exp(-0.2)) / 2), False),
+        ([fit(-11, -10), fit(-12, -10.7)], -10, False),
+        ([fit(-11, -10), fit(-15, -9, True)], -10, False),
+        ([fit(-15, -10, True), fit(-16, -12, True)], -10 + math.log((1 + math.exp(-2)) / 2), True),
+        ([fit(-21, -20), fit(-15, -10, True)], -10 + math.log((1 + math.exp(-10)) / 2), True),
+        ([fit(-10.1, -10, True), fit(-2000, -1900, True)], -10.1, True),
         ([fit(-11, -10), {"elbo": -12.0, "lpds": -1.0}], -10, False),
     ],
-    ids=["weighted", "lucky bound", "bounds", "refuted", "not below an ELBO", "released"],
+    ids=[
+        "mean",
+        "missed a mode",
+        "lucky bound",
+        "bounds",
+        "refuted",
+        "not below an ELBO",
+        "released",
+    ],
 )
 def test_a_data_set_has_one_evidence(tmp_path, fits, evidence, bound):
     output_dir = of_flows(tmp_path, fits)
@@ -152,7 +161,7 @@ def test_a_data_set_has_one_evidence(tmp_path, fits, evidence, bound):
 def test_lower_bounds_of_different_posteriors_have_no_best(cli):
     points = grid({"prior.a": [0.1, 0.2]})
     sweep(Path("out"), points, lambda p: fit(-10 - 20 * p["prior.a"], -10, bound=True))
-    assert row(cli("report", "out", "--by", "kl").out, "0 ")[2:4] == ["≥ 2.000 ± 0.015", "leads"]
+    assert row(cli("report", "out", "--by", "kl").out, "0 ")[2:4] == ["≥ 2.000", "leads"]
 
 
 def test_the_overall_ranking_does_not_reward_failing_on_the_hard_posterior(cli):
@@ -197,10 +206,40 @@ def test_released_folders_have_no_evidence_and_keep_their_lpds(cli):
 def test_a_fit_gives_its_evidence_and_says_if_that_is_a_lower_bound(cli, bound):
     printed = cli(*QUICK, "tracking.enabled=false", "output_dir=out").out
     result = (folder := OutputDir.open(Path("out")).folder(0)).result()
-    evidence = f"{result.log_evidence:.2f} ± {result.log_evidence_se:.2f}"
-    kl = f"{result.kl:.3f} ± {result.kl_se:.3f}"
+    evidence = f"{result.log_evidence:.2f}"
+    kl = f"{result.kl:.3f}"
     assert evidence in printed and kl in printed
     folder.write_result(result._replace(evidence_is_lower_bound=bound))
     for text in (cli("report", "out").out, Page(Path("out/report.html")).text):
         assert evidence in text and kl in text
         assert (f"≥ {kl}" in text) == (f"≥ {evidence}" in text) == ("lower bounds" in text) == bound
+
+
+def test_results_and_mlflow_have_the_pooled_kl_and_follow_a_sweep_that_grows(cli):
+    def kls():
+        logged = {r.data.params.get("flow"): r.data for r in mlflow_runs(Path.cwd())[1]}
+        flows, stored = results("out")["flow"], results("out")["kl"].tolist()
+        assert [logged[flow].metrics.get("kl", 0) for flow in flows] == np.nan_to_num(
+            stored
+        ).tolist()
+        np.testing.assert_allclose(load_results("out")["kl"], stored)
+        return stored, logged
+
+    fits = [fit(-13, -12.9), fit(-11, -10.5, True)]
+    output_dir = of_flows(Path("out").absolute(), fits)
+    cli.ok("resume", "out")
+    found, logged = kls()
+    assert found[0] - found[1] == pytest.approx(2) and 0 <= found[1] < 0.5
+    assert logged["planar"].tags["evidence_is_lower_bound"] == "true"
+    assert output_dir.folder(0).result().kl == pytest.approx(0.1)  # its own stays in its file
+
+    output_dir.folder(1).write_result(FitResult.of({"status": "finished"} | fit(-11, -10)))
+    cli.ok("resume", "out")
+    found, logged = kls()
+    assert found == pytest.approx([3, 1])
+    assert logged["planar"].tags["evidence_is_lower_bound"] == "false"
+
+
+def test_a_running_sweeps_table_has_no_kl_of_a_trials_own(tmp_path):
+    table = ResultsTable(of_flows(tmp_path, [fit(-13, -12.9), fit(-11, -10)])).table()
+    assert table["kl"].isna().all() and table["elbo"].tolist() == [-13, -11]

@@ -121,5 +121,5 @@ def test_an_outputs_name_does_not_turn_its_ranking(cli, tmp_path, monkeypatch, b
     names = [f"{s}_{n}" for s in ("lpds", "rmse", "coverage_90") for n in ("cost", "neg", "error")]
     result = dict.fromkeys([*names, "coverage_90_loss"], 0.5)
     sweep(tmp_path / "out", grid({"prior": PRIORS}), lambda _: result)
-    monkeypatch.setattr("flowgp.report.page.write", lambda _: None)  # drawing takes a second
+    monkeypatch.setattr("flowgp.report.page.Page.write", lambda _: None)  # drawing takes a second
     assert f"Ranked by {by}: {words}" in " ".join(cli("report", "out", "--by", by).out.split())

@@ -25,7 +25,7 @@ FITS = {
     "robust": ["data.target=wild", "model.likelihood=student_t"],
     "several": ["data.target=[cost,'error, in $ or $']"],
 }
-PLOTS = "Predicted against observed, and calibration"
+PLOTS = "Predicted against observed"
 
 
 @pytest.fixture(scope="module")
@@ -69,7 +69,7 @@ def test_classes_have_their_own_scores_and_curves(cli, fits):
     for text in (said, page.text.partition("config.yaml")[0]):
         assert "The positive class is 'ill'" in text
         assert not any(word in text for word in ("RMSE", "coverage", "LPDS", "evidence_steps"))
-    drawn = set(page.figures["The ROC curve, and calibration"])
+    drawn = {*page.figures["The ROC curve"], *page.figures["Calibration"]}
     assert {"true positive rate", "predicted probability of ill"} <= drawn
 
 

@@ -64,9 +64,9 @@ def test_a_fit_shows_its_columns_as_they_are_named(cli, tmp_path):
     assert all(f"\n{name} " in ran.out and name in page.text for name in NAMES)
     assert "script" not in page.tags
     assert set(NAMES) <= set(page.figures["The θ posterior"])
-    assert set(NAMES) <= set(page.figures["Pairs of the top covariates"])
-    assert "covariates with a shrinkage factor below ½" in page.figures["Model size"]
-    assert "test rows inside it" in page.figures["Predicted against observed, and calibration"]
+    assert len(set(NAMES) & set(page.figures["Pairs of the top covariates"])) == 3
+    assert "=SUM(A1)" in page.figures["The effect of =SUM(A1)"]
+    assert "test rows inside it" in page.figures["Calibration"]
 
     folder = OutputDir.open(tmp_path / "out").folder(0)
     metrics, _ = records.of_result(folder, folder.result(), folder.info(), 0)
@@ -80,7 +80,8 @@ def test_a_point_estimate_without_test_rows_has_a_page(cli, tmp_path):
     assert cli(*QUICK, *point, OFF, "output_dir=out").code == 0
     assert "log likelihood" in cli("report", "out").out
     page = Page(tmp_path / "out/report.html")
-    assert list(page.figures) == ["The θ posterior"]
+    assert [name for name in page.figures if "The effect" not in name] == ["The θ posterior"]
+    assert "No rows were held out" in page.text
     assert {"θ: estimate", "true θ, if not 0"} <= set(page.figures["The θ posterior"])
     (tmp_path / "out/result.json").unlink()
     assert "flowgp resume out" in cli("report", "out").out

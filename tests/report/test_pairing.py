@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+from benchmarks import verdicts
 from flowgp.report import pairing
 from flowgp.report.comparison import Comparison
 from flowgp.runs.ranking import Ranking
@@ -133,15 +134,80 @@ def test_the_best_is_clearly_ahead_of_every_other_setting(tmp_path, third, best)
     assert rows["best"].tolist() == [best, False, False]
 
 
-@pytest.mark.parametrize(("settings", "repeats"), [(2, 2), (2, 5), (6, 3)])
-def test_among_equals_one_is_seldom_clearly_ahead(settings, repeats):
+@pytest.mark.parametrize(("settings", "repeats"), [(2, 2), (2, 5), (3, 3), (6, 3), (20, 10)])
+def test_among_equals_a_difference_is_seldom_clear(settings, repeats):
     index = pd.MultiIndex.from_product(map(range, (500, settings, repeats)), names=pairing.REPEAT)
-    fits = index.to_frame(index=False).assign(seed=0, noise=np.nan, eligible=True)
-    fits = fits.assign(rows=fits["repeat"], score=np.random.default_rng(0).normal(size=len(fits)))
-    differences = pairing.differences(fits, Ranking.of("lpds"), None)
-    ahead = (
-        (differences["leader"] | (-differences["lead"] > differences["margin"]))
-        .groupby("facet")
-        .all()
+    fits = index.to_frame(index=False).assign(seed=0, noise=np.nan, eligible=True, held_out=0)
+    fits = fits.assign(rows=fits["repeat"], table=fits["repeat"])
+    fits["score"] = np.random.default_rng(0).normal(size=len(fits))
+    rivals = pairing.differences(fits, Ranking.of("lpds"), None).query("not leader").reset_index()
+    wrong = pairing.clear(rivals["p"], rivals["facet"]).groupby(rivals["facet"]).any()
+    assert stats.binomtest(int(wrong.sum()), len(wrong), 0.05, "greater").pvalue > 0.01
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("design", "settings"), [("8 splits", 2), ("50 splits", 2), ("10 folds", 5)]
+)
+def test_equal_learners_on_one_table_are_seldom_called_different(design, settings):
+    rates = verdicts.rates(design, settings, 300)
+    assert rates["best"] <= rates["clear"] < 0.085 and rates["plain clear"] > 0.15
+
+
+@pytest.mark.parametrize(
+    ("p", "clear"),
+    [
+        ([0.04], [True]),
+        ([0.04, 0.03, 0.02], [True] * 3),
+        ([0.5, 0.04], [False, False]),
+        ([0.5, 0.016], [False, True]),
+        ([0.5, 0.016, 0.008], [False, True, True]),
+        ([0.5, 0.016, 0.009], [False] * 3),
+        ([np.nan, 0.04], [False, False]),
+    ],
+)
+def test_clear_allows_for_the_pairs_among_the_settings_that_are_left(p, clear):
+    assert pairing.clear(pd.Series(p), pd.Series([0] * len(p))).tolist() == clear
+
+
+TABLE = {"data.name": "table", "data.path": "/t.csv", "data.target": "y"}
+OF_A_FUNCTION = {"data.name": "study:make"}
+
+
+@pytest.mark.parametrize(
+    ("base", "key", "info", "share"),
+    [
+        ({"data.name": "diabetes"}, "data.seed", None, 0.2),
+        (TABLE | {"data.test_fraction": 0.4}, "data.seed", None, 0.4),
+        (TABLE | {"data.folds": 6}, "data.fold", None, 1 / 6),
+        (OF_A_FUNCTION, "data.seed", lambda k: {"table_digest": "one"}, 0.25),
+        (OF_A_FUNCTION, "data.seed", lambda k: {"table_digest": str(k)}, 0),
+        (OF_A_FUNCTION, "data.seed", None, 0),
+        ({}, "data.seed", None, 0),
+    ],
+)
+def test_splits_of_one_table_have_the_error_of_nadeau_and_bengio(tmp_path, base, key, info, share):
+    scores = dict(zip(PRIORS, [ROWS[0, :6] + 1, ROWS[1, :6]], strict=True))
+
+    def result(point):
+        sizes = {"rows": 30, "test_rows": 10} | info(point[key]) if info else {}
+        return {"lpds": scores[point["prior"]][point[key]], "info": sizes}
+
+    output_dir = sweep(tmp_path, grid({"prior": PRIORS, key: range(6)}), result, base)
+    rows, factor = compared(output_dir).rows.sort_values("setting"), 1 / 6 + share / (1 - share)
+    differences = scores["balanced"] - scores["horseshoe"]
+    assert rows["difference_se"].max() == pytest.approx(math.sqrt(differences.var(ddof=1) * factor))
+    assert rows["se"].tolist() == pytest.approx(
+        [(s.var(ddof=1) * factor) ** 0.5 for s in scores.values()]
     )
-    assert stats.binomtest(int(ahead.sum()), len(ahead), 0.05, "greater").pvalue > 0.01
+    assert ("splits of one table" in " ".join(described(output_dir).split())) == bool(share)
+
+
+def test_a_table_for_each_seed_needs_no_correction(tmp_path):
+    points = grid({"prior": PRIORS, "data.seed": range(4)})
+    output_dir = sweep(tmp_path, points, lambda p: {"lpds": ROWS[0, p["data.seed"]]}, TABLE)
+    moved = (
+        t._replace(json=t.json.replace("/t.", f"/t{t.number % 4}.")) for t in output_dir.trials
+    )
+    output_dir.replace(list(moved))
+    assert compared(output_dir).rows["se"].tolist() == pytest.approx([stats.sem(ROWS[0, :4])] * 2)

@@ -1,5 +1,6 @@
 """A sweep of real fits, and the MLflow UI on it as a new user meets it."""
 
+import base64
 import re
 import signal
 import socket
@@ -8,17 +9,21 @@ import urllib.error
 import urllib.parse
 import urllib.request
 
+import pandas as pd
 import psutil
 import pytest
 
 from flowgp.data.sources import read_source
+from flowgp.runs.output_dir import OutputDir
+from flowgp.runs.payload import FitResult
 from flowgp.runs.trial import TrialCallbacks, execute
 from flowgp.tracking import records
-from tests import support
+from tests import own, support
 from tests.report.sweeps import Page, grid, sweep
 from tools import browser
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("ui")]
+FLOWS = ["planar", "radial", "iaf", "sylvester"]
 TRIALS = ["flow=planar", "flow=radial"]
 
 
@@ -26,7 +31,7 @@ TRIALS = ["flow=planar", "flow=radial"]
 def folder(tmp_path_factory):
     path = tmp_path_factory.mktemp("ui")
     base = {key: float(value) for key, value in (word.split("=") for word in support.QUICK[1:])}
-    output_dir = sweep(path / "out", grid({"flow": ["planar", "radial"]}), lambda p: None, base)
+    output_dir = sweep(path / "out", grid({"flow": FLOWS}), lambda p: None, base)
     for trial in output_dir.trials:
         config, quiet = trial.config(), TrialCallbacks(save=lambda *_: None)
         payload = execute(config, read_source(config.data), quiet, None, 1)
@@ -145,6 +150,98 @@ def test_a_new_user_compares_two_trials(folder, page):
     assert len(ui.log.read_text().splitlines()) == 2
 
 
+def test_the_theta_of_four_runs_can_be_compared(folder, page, tmp_path):
+    with support.running(tmp_path, "ui", folder / "out", "--port", 0) as ui:
+        root, link = address(ui)
+        page.context.route(lambda url: not url.startswith(root), lambda route: route.abort())
+        first_visit(page, link)
+        kls = list(map(float, column(page, "metrics.`kl`")[:4]))
+        assert kls == pytest.approx(sorted(support.results(folder / "out")["kl"]))
+
+        page.locator("label:has(input[value=CHART])").click()
+        pictures = "[...document.images].filter(i => i.naturalWidth == 256 && i.width >= 220)"
+        page.wait_for_function(f"{pictures}.length == 4")
+        shown = page.evaluate(f"{pictures}.map(i => i.getBoundingClientRect().top)")
+        assert min(shown) < 600  # without scrolling
+        card = page.get_by_test_id("experiment-view-compare-runs-card").first
+        assert all(f"flow={flow}" in card.inner_text() for flow in FLOWS)
+
+        page.locator("label:has(input[value=TABLE])").click()
+        for flow in FLOWS:
+            page.get_by_role("row").filter(has_text=f"flow={flow}").get_by_role(
+                "checkbox"
+            ).first.check()
+        page.get_by_role("button", name="Compare", exact=True).click()
+        page.get_by_role("heading", name="Comparing 4 Runs").wait_for()
+        top = pd.read_csv(folder / "out/trials/0/relevance.csv").iloc[0]
+        cells = page.get_by_role("row").filter(has_text=f"theta.{top['name']}").first.inner_text()
+        assert f"{top['median']:.3g} ({top['lower']:.2g} to " in cells and cells.count(" to ") == 4
+        page.get_by_role("link", name="theta_log10_median", exact=True).click()
+        page.locator(".scatterlayer .js-line").nth(3).wait_for(state="attached")
+
+
+def test_a_folder_opens_its_own_sweep_with_its_metric_in_view_and_its_pruned_trials_apart(
+    cli, tmp_path, page
+):
+    support.write(own.FILES)
+    keys = [
+        "train.last_layer_speed=20,21",
+        "model.amplitude_prior=wide,lognormal",
+        "flow=iaf,planar",
+    ]
+    keys += ["train.checkpoint_seconds=10,11", "model.predictive_draws=32,33", "kernel=se,matern52"]
+    search = ["data=study:make", "metrics=[study:mae]", "search.metric=mae", "search.samples=3"]
+    cli.ok("-m", *keys, *search, "train.steps=5", "tracking.enabled=false", "output_dir=old")
+    OutputDir.open(tmp_path / "old").folder(1).write_result(
+        FitResult("stopped", steps=3, extra_metrics={"validation_mae": 1e-6})
+    )
+    store = f"tracking.uri=sqlite:///{tmp_path}/mlflow.db"
+    cli.ok("resume", "old", "tracking.enabled=true", "tracking.experiment=other", store)
+    cli.ok("resume", sweep(tmp_path / "new", grid({"flow": FLOWS}), lambda p: {}).root)
+    scores = sorted(support.results("old")["validation_mae"][[0, 2]])
+    with support.running(tmp_path, "ui", "old", "--port", 0) as ui:
+        root, link = address(ui)
+        page.context.route(lambda url: not url.startswith(root), lambda route: route.abort())
+        first_visit(page, link)
+        assert list(map(float, column(page, "metrics.`validation_mae`")[:2])) == pytest.approx(
+            scores
+        )
+        (pruned,) = [name for name in column(page, "attributes.`Run Name`") if "pruned" in name]
+        assert pruned.startswith("pruned: train.")
+        page.get_by_role("link", name="sweep over").click()
+        page.get_by_text("2 of 2:").first.wait_for()
+        page.goto(root + page.get_by_role("link", name="Trial 2").first.get_attribute("href"))
+        page.get_by_role("heading").filter(has_text="train.last_layer_speed=").wait_for()
+        page.get_by_text("old/trials/2/model.flowgp").wait_for(state="attached")
+
+
+def test_a_server_with_a_password(cli, tmp_path, page, monkeypatch):
+    port, password = support.free_port(), "a-long-s3cret-word"
+    uri = f"http://ada:{password}@127.0.0.1:{port}"
+    with support.mlflow_server(tmp_path, port, ("ada", password)):
+        assert "401" in cli(*support.QUICK, f"tracking.uri={uri.replace('s3', '')}").err
+        ran = cli.ok(
+            "-m", *support.QUICK, "flow=iaf,planar", f"tracking.uri={uri}", "output_dir=out"
+        )
+        without = cli("ui", "out")
+        monkeypatch.setenv("MLFLOW_TRACKING_URI", uri)
+        link = (opened := cli.ok("ui", "out")).out.split()[-1]
+        assert link == ran.out.split()[-1] and "MLFLOW_TRACKING_URI" in without.err
+        assert password not in "".join([*ran[1:], *opened[1:], *without[1:]])
+        login = base64.b64encode(f"ada:{password}".encode()).decode()
+        page.set_extra_http_headers({"Authorization": f"Basic {login}"})
+        page.goto(link)
+        assert sorted(column(page, "params.`flow`")) == ["-", "iaf", "planar"]
+    stored = (path for path in (tmp_path / "out").rglob("*") if path.is_file())
+    assert not [path for path in stored if password.encode() in path.read_bytes()]
+
+
+def test_a_folder_that_the_store_lacks_is_named(folder, cli, tmp_path):
+    sweep(tmp_path / "out", [{"seed": 0}], lambda p: {})
+    ran = cli("ui", "out", "--uri", f"sqlite:///{folder}/mlflow.db", "--port", 0)
+    assert ran.code == 1 and "flowgp resume out" in ran.err
+
+
 def test_the_store_can_come_from_the_environment(folder, tmp_path):
     env = {"MLFLOW_TRACKING_URI": f"sqlite:///{folder}/mlflow.db"}
     with support.running(tmp_path, "ui", "--port", 0, "--experiment", "flowgp", env=env) as ui:
@@ -171,11 +268,12 @@ def test_runs_record_what_was_swept_and_what_they_ran_on(folder):
     assert (run.info.run_name, run.data.params["seed"]) == ("flow=radial", "0")
     assert {"version.flowgp", "version.torch", "device", "data_digest"} <= run.data.tags.keys()
     assert len(client.get_metric_history(run.info.run_id, "theta_probability")) == 4
+    assert run.data.tags["model_file"] == str(folder / "out/trials/1/model.flowgp")
 
 
 def test_one_trial_of_a_sweep_has_its_own_report(folder, cli):
     assert cli("report", folder / "out/trials/1").out.startswith("Trial 1: flow=radial")
-    assert "Model size" in Page(folder / "out/trials/1/report.html").figures
+    assert "The θ posterior" in Page(folder / "out/trials/1/report.html").figures
 
 
 def test_a_name_keeps_a_null_value_and_drops_an_ignored_key(tmp_path):

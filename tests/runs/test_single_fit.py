@@ -58,7 +58,8 @@ def test_the_files_are_those_of_the_interface(fitted):
     assert " ".join(relevance) == columns + " own_curve drives_noise"
     found = result(out)
     assert found["kl"] == pytest.approx(found["log_evidence"] - found["elbo"])
-    assert min(found[name] for name in ("kl", "kl_se", "log_evidence_se", "elbo_se")) > 0
+    assert min(found["kl"], found["elbo_se"]) > 0
+    assert found["kl_se"] is found["log_evidence_se"] is found["recall"] is None
     np.testing.assert_allclose(relevance["median"], sorted(draws[names].median(), reverse=True))
     assert set(relevance["name"][relevance["probability"] > 0.5]) == {"'=dose", "kind"}
 

@@ -233,7 +233,10 @@ def test_a_search_prunes_and_selects_on_validation_rows(tmp_path, cli):
     assert table["train.lr"].between(1e-6, 1e-2).all() and table["train.lr"].nunique() == 10
     assert set(table["status"]) == {"finished", "stopped"} and table["error"].isna().all()
     statuses = [logged.info.status for logged in mlflow_runs(tmp_path)[1]]
-    assert statuses.count("KILLED") == (table["status"] == "stopped").sum() and len(statuses) == 11
+    assert statuses == ["FINISHED"] * 11
+    pruned = [run for run in mlflow_runs(tmp_path)[1] if run.info.run_name.startswith("pruned: ")]
+    assert len(pruned) == (table["status"] == "stopped").sum()
+    assert all({*run.data.metrics} <= {"elbo", "steps", "pruned_validation_lpds"} for run in pruned)
 
     pruned = table["trial"][table["status"] == "stopped"].iloc[0]
     assert "stopped early" in cli("report", f"out/trials/{pruned}").out

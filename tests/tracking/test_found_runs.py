@@ -93,7 +93,9 @@ def test_a_run_that_was_cut_off_is_completed_and_its_duplicate_removed(tmp_path)
     for _ in range(2):  # the deleted duplicate does not pass for a run that the user deleted
         logger(tmp_path).log(Ended(0, earlier=True))
         (logged,) = mlflow_runs(tmp_path)[1]
-        assert (logged.info.status, logged.data.metrics["lpds"]) == ("KILLED", pruned["lpds"])
+        assert logged.data.metrics["pruned_lpds"] == pruned["lpds"]
+        assert "lpds" not in logged.data.metrics and logged.data.tags["state"] == "pruned"
+        assert logged.info.status == "FINISHED"
     assert logger(tmp_path).log(SweepEnded("finished", {}, {})) != logged.info.run_id
     assert logger(tmp_path).log(Ended(0)) == logged.info.run_id
 
@@ -126,4 +128,9 @@ def test_a_trial_is_logged_with_the_files_that_are_left(tmp_path, capsys):
     assert "theta_probability" in found[0].data.metrics.keys() - found[1].data.metrics.keys()
     left = {"config.yaml", "posterior.csv", "predictions.csv", "true_theta.csv"}
     assert artifacts(client, found[1]) == left
-    assert artifacts(client, found[0]) == left | {"relevance.csv", "elbo.csv", "theta.png"}
+    assert artifacts(client, found[0]) == left | {
+        "relevance.csv",
+        "elbo.csv",
+        "theta.png",
+        "images",
+    }

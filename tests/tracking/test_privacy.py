@@ -104,7 +104,7 @@ def test_a_sweep_keeps_its_rows_from_a_server_that_names_a_local_folder(cli, tmp
 def test_the_way_to_the_ui_hides_a_secret_that_a_released_folder_holds(tmp_path):
     uri = f"postgresql://ada@host/runs?sslpassword={SECRET}"
     said = described(OutputDir.open(unlogged(tmp_path / "out", 1, uri=uri)))
-    assert said.endswith("--uri 'postgresql://ada@host/runs?sslpassword=***'")
+    assert "Compare the runs: flowgp ui " in said and SECRET not in said
 
 
 @pytest.mark.parametrize(("location", "is_local"), [("s3://bucket/a", False), ("/data/a", True)])

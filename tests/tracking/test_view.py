@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import shutil
 from urllib.parse import parse_qs
 
@@ -18,6 +19,7 @@ from flowgp.tracking.messages import PARENT, Ended, Running, SweepEnded
 from tests import support
 from tests.report.sweeps import grid, sweep
 from tests.tracking.projects import logger, project, uri_of
+from tests.tracking.projects import runs as runs_of
 
 MERIT = {"planar": 0.1, "iaf": 0.3, "radial": 0.2}
 FLOWS = grid({"flow": MERIT})
@@ -41,8 +43,11 @@ def log(home, output_dir, ended=True, before_ranks=lambda: None):
         logging.log(Ended(trial.number, earlier=True))
     before_ranks()
     if ended:
-        found = leaderboard.of(Comparison([results]), results)
-        for update in (*found.ranks, SweepEnded("finished", {}, found.tags, found.metrics)):
+        found = leaderboard.of(Comparison([results]))
+        for update in (
+            *found.ranks,
+            SweepEnded("finished", {}, found.tags, found.metrics, found.trouble),
+        ):
             logging.log(update)
     return logging.client.get_run(parent)
 
@@ -79,7 +84,7 @@ def test_a_lead_is_clear_only_if_the_report_calls_it_best(home, best, lead):
     results = ResultsTable(sweep(home / "a", FLOWS, scored))
     found = Comparison([results])
     found.rows["best"] = [best, False, False]
-    said = leaderboard.of(found, results)
+    said = leaderboard.of(found)
     assert said.tags["lead"] == lead
     assert {rank.trial: rank.lead for rank in said.ranks} == {0: "", 1: lead, 2: ""}
 
@@ -116,7 +121,7 @@ def test_a_running_sweep_is_sorted_by_its_score(home, at_hand):
     assert (saved["orderByKey"], flows(runs)) == ("metrics.`lpds`", ["iaf", "radial", "planar"])
 
 
-def test_until_it_is_ranked_by_kl_the_elbo_decides_and_a_bound_says_so(home):
+def test_until_it_is_ranked_by_kl_the_elbo_decides(home):
     def noisy(point):
         own = {"kl": MERIT[point["flow"]], "evidence_is_lower_bound": point["flow"] == "iaf"}
         return scored(point) | own
@@ -125,12 +130,26 @@ def test_until_it_is_ranked_by_kl_the_elbo_decides_and_a_bound_says_so(home):
     route = view.of_sweep(support.mlflow_runs(home)[0], parent, lambda: Ranking.of("kl"))
     saved, runs = opened(home, route)
     assert flows(runs) == ["iaf", "radial", "planar"]
-    assert [run.data.tags[view.BOUND] for run in runs[:3]] == ["true", "false", "false"]
-    assert saved["selectedColumns"][1:4] == [
-        "metrics.`elbo`",
-        "metrics.`kl`",
-        f"tags.`{view.BOUND}`",
-    ]
+    assert saved["selectedColumns"][0] == "metrics.`elbo`"
+    assert not any("kl" in run.data.metrics for run in runs)
+
+
+def test_the_parent_counts_the_warnings_and_leaves_a_users_description(home):
+    def warned(point):
+        notes = [
+            f"No signal in `{len(point['flow'])}` <b>rows</b>.",
+            *["Rare."] * (point["flow"] == "iaf"),
+        ]
+        return scored(point) | {"info": {"notes": notes}}
+
+    output_dir = sweep(home / "a", FLOWS, warned)
+    parent, ids = log(home, output_dir), {k: run.info.run_id for k, run in runs_of(home).items()}
+    often, rare, worst = re.findall("^- .*", parent.data.tags["mlflow.note.content"], re.M)
+    assert "**3 of 3:** `No signal in '6' <b>rows</b>.`" in often and "**1 of 3:**" in rare
+    assert re.findall(r"/runs/(\w+)", often) == [ids[0], ids[2], ids[1]]
+    assert ids[0] in worst and parent.data.tags["worst_trials"] == "0"
+    support.mlflow_runs(home)[0].set_tag(parent.info.run_id, "mlflow.note.content", "Mine.")
+    assert log(home, output_dir).data.tags["mlflow.note.content"] == "Mine."
 
 
 def test_a_key_that_mlflow_renames_is_still_a_column(home):
