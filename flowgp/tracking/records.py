@@ -24,7 +24,8 @@ OPENED = "flowgp.opened"
 """The tag that says when a sweep was last started, resumed or extended."""
 NOTE, MODEL_FILE = "mlflow.note.content", "model_file"
 """The tags with a run's description, and with the path of its saved model."""
-MOST_THETAS = 12
+MOST_THETAS = 10
+"""How many of the largest θ become tags, which the UI's Compare lists by name."""
 _INFO_TAGS = ("device", "device_name", "host", "threads", "data_digest")
 
 
@@ -121,7 +122,7 @@ def of_result(
         relevant = table["name"][table["probability"] > 0.5]
         metrics.append(Metric("relevant_covariates", len(relevant), when, 0))
         tag_values["relevant"] = ", ".join(relevant[:50])
-        for row in table.loc[relevant.index[:MOST_THETAS]].itertuples():
+        for row in table.head(MOST_THETAS).itertuples():
             interval = f"{row.median:.3g} ({row.lower:.2g} to {row.upper:.2g})"
             tag_values[valid_key(f"theta.{row.name}")] = interval
     return metrics, tag_values

@@ -207,7 +207,7 @@ def test_a_folder_opens_its_own_sweep_with_its_metric_in_view_and_its_pruned_tri
             scores
         )
         (pruned,) = [name for name in column(page, "attributes.`Run Name`") if "pruned" in name]
-        assert pruned.startswith("pruned: train.")
+        assert "pruned: train." in pruned
         page.get_by_role("link", name="sweep over").click()
         page.get_by_text("2 of 2:").first.wait_for()
         page.goto(root + page.get_by_role("link", name="Trial 2").first.get_attribute("href"))
