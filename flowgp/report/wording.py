@@ -181,7 +181,7 @@ def compared(found: Comparison, rows: pd.DataFrame) -> Table:
     dispensable = [*reversed(ESTIMATES), "coverage_90", "rmse", "elbo", "fit_seconds"]
     if score == "kl":
         others = ["fit_seconds", "log_evidence", *own, *extra_metrics, "rmse", "coverage_90"]
-        dispensable = ["coverage_90", "rmse", "log_evidence"]
+        dispensable = [*reversed(TRUTH_SCORES), "coverage_90", "rmse", "log_evidence"]
     for name in others:
         if name != score and name in alike and alike[name].notna().any():
             said = "test LPDS" if name == "lpds" else head(name)
@@ -292,7 +292,7 @@ def key(found: Comparison, shows_bounds: bool = True) -> str:
     elif found.has_scores:
         said.append("LPDS is the mean log predictive density of the test rows: higher is better.")
     said += _outcomes(found)
-    if found.rows["false_discovery_rate"].notna().any():
+    if found.rows["false_discovery_rate"].notna().any() and found.score != "kl":
         said.append("FDR is the share of the covariates called relevant that have no effect.")
     if shows_bounds and found.rows[BOUND].any():
         exact = found.score == "kl" and found.design.shares_posterior
