@@ -32,6 +32,10 @@ class MissingFile(FlowGPError):
     """One of a finished fit's files has been deleted."""
 
 
+class Lacking(AttributeError):
+    """A metric has asked a baseline for something that only other models have."""
+
+
 class NotStarted(FlowGPError):
     """The tracking store or Slurm has refused a run before anything was fitted."""
 

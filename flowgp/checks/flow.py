@@ -11,7 +11,7 @@ from torch.overrides import TorchFunctionMode
 
 from flowgp import registry
 from flowgp.checks import contract, training
-from flowgp.checks.probe import DIMS, Fault, agree, build, normal
+from flowgp.checks.probe import DIMS, Fault, agree, build, normal, tolerance
 from flowgp.config.plugin import Plugin
 
 NEAR, FAR = 0.5, 1.5
@@ -68,7 +68,7 @@ def independence(plugin: Plugin) -> None:
             "numbers, as dropout does, or keep state."
         )
     alone = torch.cat([_outputs(layer, row) for row in z.split(1)])
-    if not _same(alone, together, _declared(layer)):  # an ODE solver's steps suit its whole batch
+    if not _same(alone, together, tolerance(layer)):  # an ODE solver's steps suit its whole batch
         raise Fault(
             "A draw's result depends on the other draws in its batch. Look for a sum, mean or "
             "norm over dimension 0, or for batch normalisation."
@@ -77,14 +77,22 @@ def independence(plugin: Plugin) -> None:
 
 def log_determinant(plugin: Plugin) -> None:
     for size, dim, index in itertools.product((0, NEAR), DIMS, _places(plugin)):
-        _require_log_det(_perturbed(plugin, dim, size, index), dim, size, 1e-5)
+        layer, z = _perturbed(plugin, dim, size, index), 1.5 * normal(16, dim)
+        error = max(1e-5, tolerance(layer))
+        _require_log_det(layer(z)[1].detach(), _jacobians(layer, z), size, error)
 
 
 def at_start(plugin: Plugin) -> None:
-    """The log-determinant, as a fit meets it. Values that are not finite show in the fit itself."""
-    for dim, index in itertools.product(FITTED_DIMS, _places(plugin)):
-        layer = _perturbed(plugin, dim, NEAR, index).eval()
-        _require_log_det(layer, dim, NEAR, HARMLESS, finite_only=True)
+    """The log-determinant, as a fit meets it. Values that are not finite show in the fit itself.
+
+    Moved far, a deep layer's Jacobian may be too near singular to give its determinant.
+    """
+    for size, dim, index in itertools.product((NEAR, NEAR / 20), FITTED_DIMS, _places(plugin)):
+        layer, z = _perturbed(plugin, dim, size, index).eval(), 1.5 * normal(8, dim)
+        found, matrices = layer(z)[1].detach(), _jacobians(layer, z)
+        judged = found.isfinite() & matrices.isfinite().all((1, 2))
+        judged &= _well_conditioned(matrices, 1e4) | (size < NEAR)
+        _require_log_det(found[judged], matrices[judged], size, max(HARMLESS, tolerance(layer)))
 
 
 def invertibility(plugin: Plugin) -> None:
@@ -181,28 +189,19 @@ class _OneDevice(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
-def _require_log_det(
-    layer: nn.Module, dim: int, size: float, tolerance: float, finite_only: bool = False
-) -> None:
-    z, tolerance = 1.5 * normal(16, dim), max(tolerance, _declared(layer))
-    found, expected = layer(z)[1].detach(), _jacobians(layer, z).slogdet().logabsdet
-    right = agree(found, expected, tolerance) & expected.isfinite()
-    if (right := right | (finite_only & (expected.isnan() | ~found.isfinite()))).all():
+def _require_log_det(found: Tensor, matrices: Tensor, size: float, error: float) -> None:
+    expected, dim = matrices.slogdet().logabsdet, matrices.shape[-1]
+    if (right := agree(found, expected, error) & expected.isfinite()).all():
         return
     hint = "If it is meant to be approximate, give the layer a log_det_tolerance."
-    if agree(-found, expected, tolerance).all():
+    if agree(-found, expected, error).all():
         hint = "The sign is wrong: it must be that of the map from z to z_next."
-    elif agree(dim * found, expected, tolerance).all():
+    elif agree(dim * found, expected, error).all():
         hint = "Sum over the entries of z: this is their mean."
     raise Fault(
         f"log_det is {found[~right][0]:.6g} where log |det ∂z_next/∂z| is "
         f"{expected[~right][0]:.6g}, with dim={dim} {_when(size)}. {hint}"
     )
-
-
-def _declared(layer: nn.Module) -> float:
-    """The error that a layer with an approximate log-determinant admits to."""
-    return float(getattr(layer, "log_det_tolerance", 0))
 
 
 def _places(plugin: Plugin) -> range:
@@ -230,8 +229,8 @@ def _outputs(layer: nn.Module, z: Tensor) -> Tensor:
     return torch.column_stack(tuple(layer(z)))
 
 
-def _same(found: Tensor, expected: Tensor, tolerance: float = 0) -> bool:
-    error = max(1e-7, tolerance)
+def _same(found: Tensor, expected: Tensor, error: float = 0) -> bool:
+    error = max(1e-7, error)
     return torch.allclose(found.double(), expected.double(), error, error, equal_nan=True)
 
 

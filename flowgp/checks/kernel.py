@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -84,14 +85,15 @@ def gradients(plugin: Plugin) -> None:
             remedy = " Rows may coincide: return 0 there, with torch.where." if bad[0] else ""
             found = f"{_slope_of(kernel)} is {slope[bad][0]} in {dtype}"
             raise Fault(f"At r2={r2[bad][0]:.3g}, {found}.{remedy}")
-    _require_slope(kernel, 1e-5)
+    _require_slope(kernel, 1e-6, lambda slope, expected, r2: agree(slope, expected, 1e-5))
 
 
 def at_start(plugin: Plugin) -> None:
     """The faults that would give a wrong posterior without a sign."""
     kernel = build(plugin)
     _require_unit_height(kernel(_distances(torch.float64))[0], 1e-3)
-    _require_slope(kernel, 1e-3)
+    # A long step, and the change of g in log r², leave room for a kernel that works in float32.
+    _require_slope(kernel, 1e-3, lambda slope, expected, r2: agree(slope * r2, expected * r2, 1e-2))
 
 
 def _require_unit_height(height: Tensor, tolerance: float) -> None:
@@ -106,12 +108,12 @@ def _slope_of(kernel: Any) -> str:
     return "slope(r2, g)" if hasattr(kernel, "slope") else "autograd's slope of g"
 
 
-def _require_slope(kernel: Any, tolerance: float) -> None:
-    r2, step = torch.logspace(-3, 3, 50, dtype=torch.float64), 1e-6
+def _require_slope(kernel: Any, step: float, is_close: Callable[..., Tensor]) -> None:
+    r2 = torch.logspace(-3, 3, 50, dtype=torch.float64)
     given, name = hasattr(kernel, "slope"), _slope_of(kernel)
     slope = profile.value_and_slope(kernel, r2)[1]
     expected = (kernel(r2 * (1 + step)) - kernel(r2 * (1 - step))) / (2 * step * r2)
-    if (bad := ~agree(slope, expected, tolerance)).any():
+    if (bad := ~is_close(slope, expected, r2)).any():
         hint = "It is the slope in r², not in r." if given else "Look for detach or .item()."
         raise Fault(
             f"At r2={r2[bad][0]:.3g}, {name} is {slope[bad][0]:.6g}, but finite differences "

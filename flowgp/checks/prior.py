@@ -47,14 +47,15 @@ def normalisation(plugin: Plugin, slack: float = 0) -> None:
         _require_unit_mass(hyperprior, "log_hyperprior", names, "", slack)
 
 
-def gradients(plugin: Plugin) -> None:
+def gradients(plugin: Plugin, step: float = 1e-6, excused: int = 0) -> None:
+    """At `excused` points, a long `step` may cross a kink."""
     for method, (density, names) in _densities(build(plugin)).items():
-        points, step = normal(32, len(names)).requires_grad_(), 1e-6
+        points = normal(32, len(names)).requires_grad_()
         total = density(points).sum() + 0 * points.sum()  # differentiable even if that is not
         (found,) = torch.autograd.grad(total, points)
         for name, slope, shift in zip(names, found.T, step * torch.eye(len(names)), strict=True):
             expected = (density(points + shift) - density(points - shift)).detach() / (2 * step)
-            if (bad := ~agree(slope, expected, 1e-4)).any():
+            if (bad := ~agree(slope, expected, max(1e-4, 10 * step))).sum() > excused:
                 raise Fault(
                     f"The gradient of {method} in log_{name} is {slope[bad][0]:.6g} where finite "
                     f"differences give {expected[bad][0]:.6g}. Use torch alone, without detach, "
@@ -63,9 +64,9 @@ def gradients(plugin: Plugin) -> None:
 
 
 def at_start(plugin: Plugin) -> None:
-    """With some slack, so that the integral's own error refuses no prior that is right."""
+    """With some slack, so that neither the integral's error nor float32 refuses a right prior."""
     normalisation(plugin, slack=0.05)
-    gradients(plugin)
+    gradients(plugin, step=3e-3, excused=4)
 
 
 CHECKS = {

@@ -41,6 +41,11 @@ def build(plugin: Plugin, *arguments: int, index: int = 0) -> Any:
     return instance.double() if isinstance(instance, nn.Module) else instance
 
 
+def tolerance(layer: nn.Module) -> float:
+    """The error that a layer with an approximate log-determinant admits to."""
+    return float(getattr(layer, "log_det_tolerance", 0))
+
+
 def normal(*shape: int) -> Tensor:
     return torch.randn(shape, dtype=torch.float64)
 

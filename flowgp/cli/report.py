@@ -1,7 +1,6 @@
 """`flowgp report DIR [DIR ...]`: the comparison table and the HTML page."""
 
 import argparse
-import re
 import sys
 from pathlib import Path
 
@@ -11,13 +10,10 @@ from flowgp.launch import tables
 from flowgp.report import export, page, terminal
 from flowgp.report.comparison import Comparison
 from flowgp.runs import kind
+from flowgp.runs.folder import FitFolder
 from flowgp.runs.output_dir import OutputDir
 from flowgp.runs.ranking import Ranking
 from flowgp.runs.results import ResultsTable
-
-OWN_TABLES = re.compile(
-    r"(results|relevance|posterior|predictions|coefficients|outliers|correlation|elbo|true_theta)\.csv"
-)
 
 
 def main(argv: list[str]) -> None:
@@ -97,14 +93,17 @@ def main(argv: list[str]) -> None:
 def _require_suitable(path: Path, output_dirs: list[OutputDir]) -> None:
     if path.suffix.lower() not in (kinds := (".html", *export.TABLES, *export.CHARTS)):
         raise FlowGPError(f"--output {path} must end in one of {', '.join(kinds)}.")
-    is_inside = any(path.resolve().is_relative_to(each.root.resolve()) for each in output_dirs)
     is_data = any(
         path.resolve() == table.resolve()
         for each in output_dirs
         for table in tables.paths(each.trials)
     )
-    if is_data or (is_inside and OWN_TABLES.fullmatch(path.name)):
-        raise FlowGPError(f"--output {path} would replace a table of the run. Choose another name.")
+    is_results = path.name == "results.csv" and path.with_name("run.json").exists()
+    is_fits = (
+        path.with_name("result.json").exists() and path.name in FitFolder(path.parent).info().sizes
+    )
+    if is_data or is_results or is_fits:
+        raise FlowGPError(f"--output {path} would replace a table of a run. Choose another name.")
     make_folder(path.parent)
 
 

@@ -67,9 +67,13 @@ def years(column: pd.Series, order: DateOrder | None, dotted: DateOrder = "dmy")
     return columns.parsed(column, lambda texts: _years(texts, orders), "dates", advice)
 
 
+def moment_of(year: float) -> np.datetime64:
+    """The time of a fractional year, as `years` gives it."""
+    return np.datetime64(round((year - 1970) * _YEAR_SECONDS), "s")
+
+
 def day_of(year: float) -> np.datetime64:
-    """The calendar day of a fractional year, as `years` gives it."""
-    return np.datetime64(round((year - 1970) * _YEAR_SECONDS), "s").astype("datetime64[D]")
+    return moment_of(year).astype("datetime64[D]")
 
 
 def times_of_day(column: pd.Series) -> np.ndarray:

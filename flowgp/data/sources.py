@@ -118,11 +118,21 @@ def digest(dataset: Dataset, generated: bool = False) -> str:
 
 
 def unsplit_digest(dataset: Dataset) -> str:
-    """A short hash of the set of all rows, whichever of them are held out."""
+    """A short hash of all rows, whichever are held out and however each split has been scaled.
+
+    A fine target tells its table by where the widest gaps between its values are. Otherwise the
+    rows' ranks in each column do.
+    """
     sides = [(dataset.x_train, dataset.y_train), (dataset.x_test, dataset.y_test)]
     rows = pd.concat([pd.concat(side, axis=1, ignore_index=True) for side in sides if len(side[1])])
-    hashes = np.unique(pd.util.hash_pandas_object(rows, index=False))
-    return hashlib.sha256(hashes.tobytes()).hexdigest()[:12]
+    numbers = rows.select_dtypes("number")
+    values = np.unique(numbers.get(rows.columns[-1], []))
+    if len(values) > max(16, len(rows) / 2):
+        marks = np.r_[len(values), np.argsort(-np.diff(values), kind="stable")[:12]]
+    else:
+        rows[numbers.columns] = numbers.rank(method="dense")
+        marks = np.unique(pd.util.hash_pandas_object(rows, index=False))
+    return hashlib.sha256(marks.tobytes()).hexdigest()[:12]
 
 
 def table_digest(source: Source) -> str:

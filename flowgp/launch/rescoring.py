@@ -10,7 +10,7 @@ from rich.progress import track
 
 from flowgp import registry
 from flowgp.config.keys import Tree
-from flowgp.config.run import RunConfig
+from flowgp.data import targets
 from flowgp.data.dataset import Source
 from flowgp.data.messages import count, signature
 from flowgp.data.sources import for_fit, source_key
@@ -21,7 +21,7 @@ from flowgp.model import storage
 from flowgp.runs import baseline
 from flowgp.runs import metrics as scoring
 from flowgp.runs.output_dir import OutputDir
-from flowgp.runs.payload import TRUTH_SCORES, FitResult
+from flowgp.runs.payload import FitResult
 
 Metrics = dict[str, registry.Factory]
 
@@ -75,8 +75,12 @@ def _score(
     tables.require_same_rows(output_dir, number, config, data)
     model: Any
     if config.is_baseline:
-        rows = pd.read_csv(folder.required("predictions.csv"), float_precision="round_trip")
-        model = baseline.Stored(baseline.outcome_of(config, data), data.x_test, rows)
+        rows = pd.read_csv(folder.required("predictions.csv"))
+        model = baseline.Stored(
+            baseline.outcome_of(config, targets.checked(data.y_train, config.model)),
+            data.x_test,
+            rows,
+        )
     else:
         own: Tree = {p.kind: p.name for p in config.fit_settings().plugins() if p.is_own}
         model = storage.read(folder.required("model.flowgp"), own)[0]
@@ -84,18 +88,10 @@ def _score(
     scores: scoring.Scores = {}
     for name, metric in metrics.items():
         scored = output_dir.manifest.get("scored", {})
-        taken = _taken(result, config, name) - {*scored.get(name, ())} | {*scores}
+        # A metric of the fit's own config may have given any name but the built-in ones.
+        others = scoring.names(config) if name in config.metrics else result.extra_metrics
+        taken = {*others}.difference(scored.get(name, ())).union(scores)
         scores |= (found := scoring.of_plugin(name, metric, model, data, config, taken))
         if not found.keys() <= {*scored.get(name, ())}:
             output_dir.update(scored=scored | {name: sorted({*found, *scored.get(name, ())})})
     folder.write_result(FitResult.of(result.values() | scores))
-
-
-def _taken(result: FitResult, config: RunConfig, metric: str) -> set[str]:
-    """The names of the result's scores, but for any that this metric may have given in the fit."""
-    if metric in config.metrics:
-        return set(scoring.names(config))
-    return {
-        *result.extra_metrics,
-        *(result.metrics().keys() & TRUTH_SCORES if config.metrics else ()),
-    }

@@ -10,6 +10,7 @@ import torch
 from lightning import Callback
 
 from flowgp import batching, machine
+from flowgp.checks.probe import tolerance
 from flowgp.config.fit import VARIATIONAL, FitSettings
 from flowgp.data.conventions import Conventions
 from flowgp.data.targets import Columns, Known, as_columns
@@ -83,6 +84,11 @@ def fitting(
     joint, family = assembly.build(settings, preprocessor, training, plan.start)
     most = _to_device(joint, family, settings, device, gpu_share, fits)
     parts = settings, preprocessor, list(x.columns), training.x, training.gaps, joint, family
+    if family and (error := max(map(tolerance, family.layers), default=0)):
+        warn(
+            f"flow={settings.flow.name} has an approximate log-determinant, with a tolerance of "
+            f"{error:g}, so its ELBO may be too high and its KL too low."
+        )
     if not saved:
         duration.announce(joint.process.size, settings, device)
 

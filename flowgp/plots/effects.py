@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.patheffects import withStroke
 
 from flowgp.plots.style import label, with_fonts
@@ -12,7 +13,7 @@ from flowgp.plots.style import label, with_fonts
 
 def draw(ax: Axes, table: pd.DataFrame, level: float) -> Axes:
     names, band = list(table.index.names), f"{level:.0%} credible band"
-    numeric = [table.index.get_level_values(name).dtype.kind == "f" for name in names]
+    numeric = [table.index.get_level_values(name).dtype.kind in "fM" for name in names]
     if numeric == [True, True]:
         return with_fonts(_surface(ax, table, band))
     across = names[numeric.index(True) if any(numeric) else 0]
@@ -33,6 +34,9 @@ def draw(ax: Axes, table: pd.DataFrame, level: float) -> Axes:
 
 def _band(ax: Axes, x: pd.Index, rows: pd.DataFrame) -> Any:
     (line,) = ax.plot(x, rows["mean"])
+    if x.dtype.kind == "M":
+        ax.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=6))
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
     ax.fill_between(x, rows["lower"], rows["upper"], color=line.get_color(), alpha=0.25, lw=0)
     return line
 

@@ -1,7 +1,7 @@
 """A fit's answer in plain words: what matters, how well it predicts, and what to distrust."""
 
 import math
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ from scipy.special import bdtr
 
 from flowgp.data.messages import count, listing, quote
 from flowgp.plots.groups import grouped
-from flowgp.report import wording
+from flowgp.report import held_out, wording
 from flowgp.runs.folder import FitFolder
 from flowgp.runs.payload import Info
 
@@ -87,16 +87,29 @@ class Tested(NamedTuple):
         error = f" ± {right.sem():.0%}" * (len(right) > 1)
         own, plain = (wording.number("brier", loss.mean()) for loss in self.losses())
         guess, share = quote(self.classes[commoner]), (observed == commoner).mean()
-        return (
-            f"it names the right class for {right.mean():.0%}{error}. Always naming the commoner "
-            f"one, {guess}, is right for {share:.0%}. Its probabilities are {verdict} than the "
-            f"base rate of {self.usual:.0%}: their Brier score is {own}, against {plain}."
-        )
+        said = f"it names the right class for {right.mean():.0%}{error}. Always naming the "
+        said += f"commoner one, {guess}, is right for {share:.0%}."
+        if self.rows["log_density"].isna().all():  # a baseline without probabilities
+            return said
+        said += f" Its probabilities are {verdict} than the base rate of {self.usual:.0%}: "
+        return f"{said}their Brier score is {own}, against {plain}."
 
-    def _inside(self) -> pd.Series | None:
+    def _inside(self) -> np.ndarray | None:
         if "cdf" not in self.rows or self.rows["cdf"].isna().any():
             return None
-        return (self.rows["cdf"] >= 0.05) & (self.rows.get("cdf_below", self.rows["cdf"]) <= 0.95)
+        return held_out.covered(self.rows["cdf"], self.rows.get("cdf_below"))
+
+
+def straight_lines(coefficients: pd.DataFrame) -> str:
+    """The sentence on a linear mean."""
+    rows = coefficients[coefficients["lower"] * coefficients["upper"] > 0]
+    each = [
+        f"{quote(row.name)} ({row.median:+.3g} a unit)" for row in rows[:MOST_NAMED].itertuples()
+    ]
+    each += [f"{len(rows) - MOST_NAMED:,} more"] * (len(rows) > MOST_NAMED)
+    if not each:
+        return "No covariate has a clear straight-line effect."
+    return f"These have a clear straight-line effect: {', '.join(each)}."
 
 
 def covariates(relevance: pd.DataFrame) -> list[str]:
@@ -144,34 +157,37 @@ def doubts(tested: list[Tested], info: Info, method: str) -> list[str]:
     return said
 
 
-def effect(name: str, table: pd.DataFrame) -> str:
+def effect(table: pd.DataFrame) -> str:
     """A sentence on an effect, from a table of `mean` by the covariate's values."""
-    mean = table["mean"].set_axis(table.index.get_level_values(0))
-    low, high = _apart(mean.min(), mean.max())
-    if mean.index.dtype.kind != "f":
+    mean = table["mean"].set_axis(values := table.index.get_level_values(0))
+    name, (low, high) = quote(values.name), _apart(mean.min(), mean.max())
+    if values.dtype.kind not in "fM":
         ends = f"lowest for {quote(mean.idxmin())} ({low}), and highest for {quote(mean.idxmax())}"
-        return f"By {quote(name)}, the prediction is {ends} ({high})."
+        return f"By {name}, the prediction is {ends} ({high})."
     first, last, slight = mean.iloc[0], mean.iloc[-1], 0.2 * np.ptp(mean)
     has_peak, has_dip = (
         mean.max() - max(first, last) > slight,
         min(first, last) - mean.min() > slight,
     )
+    start, turn, end = _apart(values[0], mean.idxmax() if has_peak else mean.idxmin(), values[-1])
     if has_peak and has_dip:
         shape = f"rises and falls, between {low} and {high}"
     elif has_peak or has_dip:
-        words, at = ("peaks at", mean.idxmax()) if has_peak else ("dips to", mean.idxmin())
-        shape = f"{words} {high if has_peak else low}, near {at:.4g}"
+        shape = f"peaks at {high}, near {turn}" if has_peak else f"dips to {low}, near {turn}"
     else:
         shape = "{} from {} to {}".format(
             "rises" if last > first else "falls", *_apart(first, last)
         )
-    start, end = _apart(mean.index[0], mean.index[-1])
-    return f"As {quote(name)} goes from {start} to {end}, the prediction {shape}."
+    return f"As {name} goes from {start} to {end}, the prediction {shape}."
 
 
-def _apart(one: float, other: float) -> list[str]:
-    """Two numbers, with the decimals that their difference needs."""
-    decimals = 1 - math.floor(math.log10(abs(one - other) or 1))
+def _apart(*values: Any) -> list[str]:
+    """Numbers or times, with the digits that the distance between the first and the last needs."""
+    span = abs(values[-1] - values[0])
+    if isinstance(span, pd.Timedelta):
+        return [each.strftime("%Y-%m-%d" + " %H:%M" * (span.days < 7)) for each in values]
+    decimals = 1 - math.floor(math.log10(span or 1))
     if not -9 < decimals < 7:
-        return [f"{one:.4g}", f"{other:.4g}"]
-    return [f"{round(each, decimals + 1):z,.{max(0, decimals)}f}" for each in (one, other)]
+        return [f"{each:.4g}" for each in values]
+    marks = "," * bool(max(map(abs, values)) >= 10_000)  # a year has none
+    return [f"{round(each, decimals + 1):z{marks}.{max(0, decimals)}f}" for each in values]

@@ -5,6 +5,7 @@ repeats that both settings have.
 """
 
 import functools
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -27,6 +28,8 @@ EXTRA = "further:"
 """The prefix of an extra metric's column, so that its name cannot clash with another column's."""
 ESTIMATES = ("kl", "log_evidence")
 """The figures that may be only lower bounds."""
+_SHARES = re.compile("accuracy|coverage_90|recall|false_discovery_rate")
+"""Finds the scores that count rows or covariates, and so take few values."""
 _PLAIN = ("null", "true", "false")
 
 
@@ -200,12 +203,13 @@ class Comparison:
         fits = trials[trials["status"] == "finished"]
         repeats = fits.groupby(REPEAT)[self.means].mean().groupby(ROW)
         rows[self.means] = repeats.mean()
-        rows[[f"{name}_se" for name in ESTIMATES]] = repeats[list(ESTIMATES)].sem()
         rows[BOUND] = fits.groupby(ROW)[BOUND].any().reindex(rows.index, fill_value=False)
         rows["widening"] = 1.0
         if self.on_held_out_rows:
             rows["widening"] = pairing.widening(fits.dropna(subset=self.score))
         rows["se"] = repeats[self.score].sem() * rows["widening"]
+        if self.score == "log_evidence":  # repeats may share one, whose error is unknown
+            rows["se"] = np.nan
         if self.is_search:  # as in the search itself, a point that lacks a repeat has no score
             whole = rows.index[rows["finished"] == rows[STATUSES].sum(axis=1)]
             fits = fits[pd.MultiIndex.from_frame(fits[ROW]).isin(whole)]
@@ -224,7 +228,9 @@ class Comparison:
         noisy = "elbo" if self.score == "kl" and self.design.shares_posterior else self.score
         noise = fits["elbo_se"] if noisy == "elbo" else np.nan
         fits = fits.assign(score=fits[self.score], noise=noise)
-        return pairing.differences(fits, self.ranking, terms if self.on_held_out_rows else None)
+        table = pairing.differences(fits, self.ranking, terms if self.on_held_out_rows else None)
+        are_whole = EXTRA in self.score and fits["score"].mod(1).eq(0).all()
+        return pairing.with_ties(table) if are_whole or _SHARES.search(self.score) else table
 
 
 def _with_verdicts(rows: pd.DataFrame) -> pd.DataFrame:

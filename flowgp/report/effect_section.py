@@ -41,7 +41,6 @@ def parts(folder: FitFolder, tested: list[Tested]) -> Iterator[Part]:
             acts = (shares > NOTICEABLE) & ([each.is_better for each in tested] or True)
             yield from _by_output(shares, acts)
             pairs = [(name, output) for output in outputs for name in acts.index[acts[output]]]
-        pairs = [pair for pair in pairs if pair[0] in model.preprocessor.names]
         tables = of_model.one_by_one(model, pairs[:MOST_CHARTS], LEVEL)
     if not tables:
         return
@@ -52,13 +51,13 @@ def parts(folder: FitFolder, tested: list[Tested]) -> Iterator[Part]:
         said += f" The effect of {listing(joint)} depends much on other covariates."
     yield markup.section("How they act", said)
     yield markup.bullets(
-        f"{printable(output)}: " * bool(output) + answer.effect(name, table)
-        for (name, output), table in tables.items()
+        f"{printable(output)}: " * bool(output) + answer.effect(table)
+        for (_, output), table in tables.items()
     )
     for (name, output), table in tables.items():
         what = f"probability of {info.classes[1]}" if info.classes else output or "prediction"
         ax = effects.draw(panel(2.6), table, LEVEL)
-        ax.set(xlabel=label(name, 44), ylabel=label(what))
+        ax.set(xlabel=label(table.index.name, 44), ylabel=label(what))
         yield Chart.of(f"The effect of {name}" + f" on {output}" * bool(output), ax)
 
 

@@ -23,7 +23,12 @@ TABLES, CHARTS = (".tex", ".md", ".csv"), (".pdf", ".svg")
 _TEX = {sign: f"\\{sign}" for sign in "&%$#_{}"}
 _TEX |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _TEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", '"': r"\texttt{\char34}"}
-_TEX |= {"±": r"$\pm$", "≥": r"$\geq$", "θ": r"$\theta$"}
+_TEX |= {"±": r"$\pm$", "≥": r"$\geq$"}
+_GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau"
+_GREEK += " upsilon phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
+_TEX |= {
+    c: rf"$\{n}$" for c, n in zip("αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ", _GREEK.split(), strict=True)
+}
 _TEX_RULES = "".join(rf"\providecommand\{rule}rule{{\hline}}" for rule in ("top", "mid", "bottom"))
 
 
@@ -43,6 +48,8 @@ def comparison(found: Comparison, path: Path) -> None:
 
 
 def covariates(folder: FitFolder, path: Path) -> None:
+    if folder.info().threshold is None:
+        raise FlowGPError("It has no table of covariates: it is a baseline, or has not finished.")
     table = folder.relevance()
     if path.suffix.lower() == ".csv":
         write_atomically(path, to_csv(table))

@@ -51,8 +51,8 @@ def parts(output_dir: OutputDir, number: int) -> Iterator[Part]:
 
 def _which_matter(folder: FitFolder) -> Iterator[Part]:
     said = " ".join(answer.covariates(folder.relevance()))
-    if "coefficients.csv" in folder.info().sizes:
-        said += " That is beyond their straight-line effects, which are in The linear mean, below."
+    if (coefficients := folder.table("coefficients.csv")) is not None:
+        said = f"{answer.straight_lines(coefficients)} Beyond straight lines: {said}"
     yield markup.section("What matters", said)
 
 

@@ -17,7 +17,7 @@ def _rmse(observed: np.ndarray, mean: np.ndarray) -> np.ndarray:
     return squares / (2 * np.sqrt(squares.mean()) or 1)
 
 
-def _covered(cdf: np.ndarray, cdf_below: np.ndarray | None = None) -> np.ndarray:
+def covered(cdf: np.ndarray, cdf_below: np.ndarray | None = None) -> np.ndarray:
     return 1.0 * ((cdf >= 0.05) & ((cdf if cdf_below is None else cdf_below) <= 0.95))
 
 
@@ -38,7 +38,7 @@ def _auc(observed: np.ndarray, mean: np.ndarray) -> np.ndarray:
 _TERMS: dict[str, tuple[list[str], Callable[..., np.ndarray]]] = {
     "lpds": (["log_density"], lambda log_density: log_density),
     "rmse": (["observed", "mean"], _rmse),
-    "coverage_90": (["cdf", "cdf_below"], _covered),
+    "coverage_90": (["cdf", "cdf_below"], covered),
     "log_loss": (["log_density"], lambda log_density: -log_density),
     "accuracy": (["observed", "mean"], lambda observed, mean: 1.0 * ((mean > 0.5) == observed)),
     "auc": (["observed", "mean"], _auc),

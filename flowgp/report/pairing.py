@@ -45,6 +45,12 @@ def differences(fits: pd.DataFrame, ranking: Ranking, terms: Terms | None) -> pd
     return table.assign(repeats=own.groupby(ROW).size(), leader=table["leader"].eq(True))
 
 
+def with_ties(table: pd.DataFrame) -> pd.DataFrame:
+    """`differences` of a score with few values: those that all agree get a sign test."""
+    alike = (table["difference_se"] < 1e-9) & (table["lead"].abs() > 1e-9)
+    return table.assign(p=table["p"].mask(alike, 2.0 ** (1 - table["pairs"])))
+
+
 def clear(p: pd.Series, facets: pd.Series) -> pd.Series:
     """Which rivals of a leader are clearly apart from it, given their p-values and facets.
 

@@ -11,7 +11,7 @@ from flowgp.report import wording
 from flowgp.report.comparison import Comparison
 
 MOST_KINDS, MOST_TRIALS, MOST_WORST = 20, 3, 5
-_ADAPTED = re.compile("(Chose|Transformed) ")
+_ADAPTED = re.compile("(Chose|Transformed|The target looks like) ")
 
 
 class Note(NamedTuple):

@@ -186,7 +186,7 @@ def compared(found: Comparison, rows: pd.DataFrame) -> Table:
         if name != score and name in alike and alike[name].notna().any():
             said = "test LPDS" if name == "lpds" else head(name)
             said += " (metric)" * (said in (*figures, *STATUSES))
-            figures[said] = _means(name, rows, rows[f"{name}_se"] if name in ESTIMATES else None)
+            figures[said] = _means(name, rows)
     optional = [head(name) for name in dispensable if name != score]
     optional += ["test LPDS", head("fit_seconds")] * (score == "kl")
     optional += [

@@ -17,9 +17,9 @@ from flowgp.data import targets
 from flowgp.data.conventions import Conventions
 from flowgp.data.dataset import Dataset
 from flowgp.data.preprocess import Preprocessor
-from flowgp.data.targets import Columns
+from flowgp.data.targets import Columns, Target
 from flowgp.environment import seeded
-from flowgp.errors import FlowGPError
+from flowgp.errors import FlowGPError, Lacking
 from flowgp.outcomes.outcome import OutcomeModel, Rows
 
 SUREST = 1e-15
@@ -39,6 +39,15 @@ def build(config: RunConfig) -> Any:
         ) from error
     if not hasattr(estimator, "predict"):
         raise FlowGPError(f"method={config.method} has no predict, so it cannot be scored.")
+    scored = set(config.search.metrics) if config.search.holds_out else set()
+    has_density = hasattr(estimator, "predict_proba") or _takes_std(estimator)
+    if not has_density and (
+        lacking := [name for name in scored if name.startswith(_NEEDS_DENSITY)]
+    ):
+        raise FlowGPError(
+            f"method={config.method} predicts no distribution, and so has no {lacking[0]}. "
+            "Set search.metric=rmse, or accuracy for classes."
+        )
     unset = [key for key, value in estimator.get_params().items() if value is None]
     return estimator.set_params(**{k: config.seed for k in unset if k.endswith("random_state")})
 
@@ -61,7 +70,7 @@ class Baseline:
         x, target = data.x_train, targets.checked(data.y_train, config.model)
         reading = (conventions or Conventions()).for_model(config.model)
         encoding = Preprocessor.fit(x, target.values, "standard", reading)
-        self = cls(build(config), encoding, outcome_of(config, data), list(x))
+        self = cls(build(config), encoding, outcome_of(config, target), list(x))
         if self._has_classes != is_classifier(self.estimator):
             kind, other = "a classifier", "model.likelihood=gaussian"
             if not self._has_classes:
@@ -73,18 +82,19 @@ class Baseline:
         return self
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(object.__getattribute__(self, "estimator"), name)
+        if not hasattr(estimator := object.__getattribute__(self, "estimator"), name):
+            raise Lacking(f"it has no {name}")
+        return getattr(estimator, name)
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
-        if return_std and not self._has_std:
-            raise AttributeError("its predict takes no return_std")
-        found = self.estimator.predict(
-            self._encoded(X), **{"return_std": True} if return_std else {}
-        )
+        if return_std and not _takes_std(self.estimator):
+            raise Lacking("its predict takes no return_std")
+        best = getattr(self.estimator, "best_estimator_", self.estimator)
+        found = best.predict(self._encoded(X), **{"return_std": True} if return_std else {})
         return np.array(self.outcome.names)[found] if self._has_classes else found
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        return self.estimator.predict_proba(self._encoded(X))
+        return self.__getattr__("predict_proba")(self._encoded(X))
 
     def score(self, X: Any, y: Any) -> float:
         return self.estimator.score(self._encoded(X), self.outcome.numbers(targets.as_columns(y)))
@@ -129,7 +139,9 @@ class Baseline:
 
     def _of_numbers(self, x: pd.DataFrame, y: np.ndarray) -> Rows:
         """The prediction is normal. For a count it is rounded, so that its LPDS compares."""
-        mean, std = self.predict(x, True) if self._has_std else (self.predict(x), np.nan * y)
+        mean, std = (
+            self.predict(x, True) if _takes_std(self.estimator) else (self.predict(x), np.nan * y)
+        )
         mean = np.reshape(mean, y.shape)
         std = np.broadcast_to(np.transpose(std), y.T.shape).T  # some give one for all outputs
         std = np.maximum(std, np.finfo(float).eps * np.maximum(np.abs(mean), 1e-100))
@@ -159,11 +171,6 @@ class Baseline:
             inner = inner[-1] if isinstance(inner, Pipeline) else inner.best_estimator_
         return inner
 
-    @property
-    def _has_std(self) -> bool:
-        outer = self.estimator[-1] if isinstance(self.estimator, Pipeline) else self.estimator
-        return "return_std" in inspect.signature(outer.predict).parameters
-
 
 @dataclass
 class Stored:
@@ -172,6 +179,9 @@ class Stored:
     outcome: OutcomeModel
     x_test: pd.DataFrame
     rows: pd.DataFrame
+
+    def __getattr__(self, name: str) -> Any:
+        raise Lacking(f"only its predictions are stored, and no {name}")
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         if self.outcome.model.likelihood == "bernoulli":
@@ -189,14 +199,22 @@ class Stored:
 
     def _column(self, key: str, X: Any) -> np.ndarray:
         if not pd.DataFrame(np.asarray(X)).equals(pd.DataFrame(np.asarray(self.x_test))):
-            raise AttributeError("only its predictions of the test rows are stored")
+            raise Lacking("only its predictions of the test rows are stored")
         own = key if key in self.rows else [f"{key}[{name}]" for name in self.outcome.names]
         if np.isnan(values := self.rows[own].to_numpy(np.float64)).all():
-            raise AttributeError(f"it gives no {key}")
+            raise Lacking(f"it gives no {key}")
         return values
 
 
-def outcome_of(config: RunConfig, data: Dataset) -> OutcomeModel:
-    """The likelihood whose scores a baseline on these rows gets."""
-    names = targets.checked(data.y_train, config.model).names
-    return outcomes.kind(config.model, data.y_train.ndim > 1)(config.model, False, names=names)
+def outcome_of(config: RunConfig, target: Target) -> OutcomeModel:
+    """The likelihood whose scores a baseline with this training target gets."""
+    kind = outcomes.kind(config.model, target.values.ndim > 1)
+    return kind(config.model, False, names=target.names)
+
+
+def _takes_std(estimator: Any) -> bool:
+    """Whether it predicts a standard deviation. A search's best estimator is asked directly."""
+    inner = estimator.estimator if {"estimator", "refit"} <= vars(estimator).keys() else estimator
+    while isinstance(inner, Pipeline):
+        inner = inner[-1]
+    return "return_std" in inspect.signature(inner.predict).parameters

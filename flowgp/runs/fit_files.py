@@ -36,7 +36,7 @@ def of_posterior(model: Posterior, data: Dataset, title: str, info: Info) -> Lef
     values["chosen"] = chosen.described(summary)
     values["status"] = "stopped" if summary["stopped"] else "finished"
     if data.active is not None:
-        values |= metrics.of_selection(model.by_column(relevance) > 0.5, data.active)
+        values |= metrics.of_selection(_called(model, relevance), data.active)
     tables = _tables(model, data) | {"relevance.csv": relevance}
     if truth is not None:
         values |= metrics.of_intervals(relevance, truth)
@@ -94,6 +94,18 @@ def _predictions(model: "Posterior | Baseline", data: Dataset) -> dict[str, pd.D
     if not len(data.y_test):
         return {}
     return {"predictions.csv": pd.DataFrame(model.held_out(data.x_test, data.y_test))}
+
+
+def _called(model: Posterior, relevance: pd.DataFrame) -> pd.Series:
+    """Which columns are relevant, or have a coefficient in a linear mean that is clearly not 0."""
+    called, beta, encoding = (
+        model.by_column(relevance) > 0.5,
+        model.coefficients(),
+        model.preprocessor,
+    )
+    labels = beta["name"][beta["lower"] * beta["upper"] > 0]
+    owners = (encoding.covariates[encoding.feature_index[encoding.labels.index(x)]] for x in labels)
+    return called | called.index.isin(list(owners))
 
 
 def _true_theta(model: Posterior, data: Dataset) -> pd.Series | None:

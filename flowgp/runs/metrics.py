@@ -16,7 +16,7 @@ from flowgp import outcomes, registry
 from flowgp.config.run import RunConfig
 from flowgp.data.dataset import Dataset
 from flowgp.environment import seeded
-from flowgp.errors import FlowGPError, NumericalError, warn
+from flowgp.errors import FlowGPError, Lacking, NumericalError, warn
 from flowgp.model.posterior import Posterior
 from flowgp.outcomes.several import suffixes
 from flowgp.runs.payload import TRUTH_SCORES, is_reserved
@@ -103,10 +103,10 @@ def of_plugin(
     try:
         with seeded(config.seed):
             found = _numbers(metric(estimator, *rows, **copy.deepcopy(truth)))
+    except Lacking as error:
+        warn(f"The metric {name} is left empty for method={config.method}: {error}.")
+        return {}
     except (Exception, SystemExit) as error:
-        if config.is_baseline and isinstance(error, AttributeError):
-            warn(f"The metric {name} is left empty for method={config.method}: {error}.")
-            return {}
         kind = "" if isinstance(error, FlowGPError) else f"{type(error).__name__}: "
         lacking = " There are no test rows." * (not len(y))
         lacking += " These data have no truth." * (truth == {"truth": None})

@@ -7,7 +7,7 @@ import pytest
 import torch
 from torch import nn
 
-from flowgp import FlowGPError, FlowGPRegressor, load
+from flowgp import FlowGPError, FlowGPRegressor, FlowGPWarning, load
 from flowgp.checks import check_flow, suite
 from flowgp.config.recipes import settings_for
 from tests.plugins.examples import LogNormal, Shear, cauchy
@@ -123,8 +123,39 @@ def test_right_plugins_pass_and_are_checked_once():
     require_right(flow=spoilt(lambda z, moved, log_det: (moved, log_det + 1e-4), Shear))
 
 
+class Deep(nn.Module):
+    """Eight affine couplings with unbounded scales, which overflow once the weights move far."""
+
+    def __init__(self, dim, error: float = 0):
+        super().__init__()
+        net = lambda: nn.Sequential(nn.Linear(dim, 32), nn.ReLU(), nn.Linear(32, 2 * dim))  # noqa: E731
+        self.nets, self.error = nn.ModuleList(net() for _ in range(8)), error
+        for weight in (weight for net in self.nets for weight in net[-1].parameters()):
+            nn.init.zeros_(weight)
+
+    def forward(self, z):
+        log_det = 0
+        for k, net in enumerate(self.nets):
+            kept = torch.arange(z.shape[1]) % 2 == k % 2
+            scale, shift = (half * ~kept for half in net(z * kept).chunk(2, 1))
+            z, log_det = z * scale.exp() + shift, log_det + scale.sum(1)
+        return z, log_det * (1 + self.error)
+
+
+class Single(LogNormal):
+    def log_density(self, *logs):
+        return super().log_density(*(each.float() for each in logs)).double()
+
+
+def test_depth_and_float32_are_no_faults():
+    require_right(flow=Deep, kernel=lambda r2: (-r2.float() / 2).exp().to(r2.dtype), prior=Single)
+    with pytest.raises(FlowGPError, match="log_det is"):
+        require_right(flow=Deep, **{"flow.error": 0.2})
+
+
 def test_an_approximate_log_determinant_passes_within_what_it_declares():
-    require_right(flow=Ode, **{"flow.tolerance": 0.3})
+    with pytest.warns(FlowGPWarning, match="approximate log-determinant"):
+        FlowGPRegressor(flow=Ode, steps=5, options={"flow.tolerance": 0.3}).fit(X, X[:, 0])
     with pytest.raises(FlowGPError, match="log_det is"):
         require_right(flow=Ode, **{"flow.tolerance": 0.003})
     findings = suite.findings(suite.choose("flow", Ode, {"tolerance": 0.3}))

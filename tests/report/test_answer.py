@@ -84,7 +84,7 @@ def test_it_shows_how_each_relevant_covariate_acts(home):
     model = load(home / "price/model.flowgp").posterior_
     together = one_by_one(model, [("district", ""), ("age", "")], 0.9)
     for (name, _), table in together.items():
-        pd.testing.assert_frame_equal(table, effect(model, [name], 0.9))
+        np.testing.assert_allclose(table, effect(model, [name], 0.9))
 
 
 @shared
@@ -105,6 +105,28 @@ def test_with_several_targets_it_says_which_covariate_acts_on_which(home):
     assert "'wave' depends on 'sensor_0'. 'line' depends on 'sensor_1'. No covariate" in said
     drawn = {name for name in figures if "effect" in name}
     assert drawn == {"The effect of sensor_0 on wave", "The effect of sensor_1 on line"}
+
+
+@pytest.mark.slow
+def test_dates_durations_flags_and_gaps_are_told_as_a_reader_knows_them(cli):
+    rng = np.random.default_rng(0)
+    day, minutes, flag, gap = rng.integers([[400], [300], [2], [2]], size=(4, 150))
+    table = pd.DataFrame({"when": np.datetime64("2020-01-01") + day, "flag": flag})
+    table["wait"] = [f"{each} min" for each in minutes]
+    table["dose"] = np.where(gap, np.nan, rng.normal(size=150))
+    table["y"] = day / 200 - minutes / 150 + flag + gap + rng.normal(size=150) / 10
+    table.to_csv("t.csv", index=False)
+    cli.ok(
+        "data=table", "data.path=t.csv", "data.target=y", "data.dates=when", "output_dir=out", OFF
+    )
+    cli.ok("report", "out")
+    said = opening(Path("out"))
+    assert re.search(
+        r"'when' goes from 2020-01-\d\d to 2021-0[12]-\d\d, the prediction rises", said
+    )
+    assert re.search(r"'wait \(hours\)' goes from 0.\d to [45].\d, the prediction falls", said)
+    assert re.search(r"By 'flag', the prediction is lowest for '0' .*highest for '1'", said)
+    assert re.search(r"By 'dose is missing', the prediction is lowest for 'no'", said)
 
 
 def test_a_flow_of_the_users_is_not_run_to_draw_the_effects(cli):

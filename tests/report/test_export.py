@@ -77,8 +77,9 @@ def test_a_page_elsewhere_links_to_the_trials(cli):
     assert Page(Path("a b/page.html")).links[0].resolve().parent == Path("out/trials").resolve()
 
 
-@pytest.mark.parametrize("file", ["t.xlsx", "out/results.csv", "out/trials/0/elbo.csv"])
+@pytest.mark.parametrize("file", ["t.xlsx", "out/results.csv", "other/results.csv"])
 def test_an_unknown_format_and_the_runs_own_tables_are_refused(cli, file):
+    sweep(Path("other"), [{"seed": 0}], lambda p: {})
     assert cli("report", "out", "--output", file).code == 1
 
 
@@ -86,7 +87,8 @@ def test_a_fit_gives_its_covariates_and_never_replaces_its_data(cli):
     write_table("t.csv")
     given = ["data=table", "data.path=t.csv", "data.target=y", QUICK[-1], "tracking.enabled=false"]
     cli.ok(*given, "output_dir=fit")
-    assert "would replace" in cli("report", "fit", "--output", "t.csv").err
+    for table in ("t.csv", "fit/relevance.csv"):
+        assert "would replace" in cli("report", "fit", "--output", table).err
     cli.ok("report", "fit", "--output", "c.md")
     table = pd.read_csv(io.StringIO(Path("c.md").read_text()), sep="|", skiprows=[1], nrows=2)
     assert table[" name "].str.strip().tolist() == ["a", "b"]

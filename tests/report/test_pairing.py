@@ -211,3 +211,11 @@ def test_a_table_for_each_seed_needs_no_correction(tmp_path):
     )
     output_dir.replace(list(moved))
     assert compared(output_dir).rows["se"].tolist() == pytest.approx([stats.sem(ROWS[0, :4])] * 2)
+
+
+@pytest.mark.parametrize(("repeats", "best"), [(2, False), (5, False), (6, True)])
+def test_counts_that_differ_alike_on_each_repeat_get_a_sign_test(tmp_path, repeats, best):
+    points = grid({"prior": PRIORS, "data.seed": range(repeats)})
+    output_dir = sweep(tmp_path, points, lambda p: {"recall": 1 - PRIORS.index(p["prior"]) / 5})
+    rows = Comparison([ResultsTable(output_dir)], Ranking.of("recall")).rows
+    assert rows["best"].any() == best == (stats.binomtest(repeats, repeats).pvalue < 0.05)

@@ -1,6 +1,8 @@
 """Baselines, scores against the truth, and the record of what ran."""
 
 import json
+import re
+import runpy
 import subprocess
 from importlib.metadata import version
 from pathlib import Path
@@ -22,10 +24,17 @@ STUDY = """
 import numpy as np, pandas as pd
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.linear_model import BayesianRidge, Lasso
+from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 pipeline = make_pipeline(StandardScaler(), BayesianRidge())
+
+def tuned():
+    return GridSearchCV(pipeline, {"bayesianridge__alpha_1": [1e-6, 1]}, cv=2)
+
+def typo(model, X, y):
+    return {"mae": np.meen(y)}
 
 def lasso():
     return Lasso(0.3)
@@ -43,10 +52,11 @@ TRUTHS = {
     "negative": {"theta": [1, 0, -1, 0]},
 }
 
-def make(seed, truth="mask", split=False):
+def make(seed, truth="mask", split=False, coarse=False):
     x = np.random.default_rng(0 if split else seed).normal(size=(70, 5))
     x = x[np.random.default_rng(seed).permutation(70)]
     X, y = pd.DataFrame(3 * x[:, :4], columns=list("abcd")), x[:, 0] + x[:, 1] + 0.1 * x[:, 4]
+    X, y = (X - X[:50].mean()) / X[:50].std() * 3, y > 0 if coarse else y - split * y[:50].mean()
     return X[:50], y[:50], X[50:], y[50:], TRUTHS[truth]
 
 def given(model, X, y, truth):
@@ -88,7 +98,9 @@ def test_a_baseline_has_the_scores_of_the_same_estimator_on_the_same_rows(cli):
     assert list(Page(Path("out/trials/3/report.html")).figures) == ["Predicted against observed"]
 
 
-@pytest.mark.parametrize(("name", "has_lpds"), [("pipeline", True), ("lasso", False)])
+@pytest.mark.parametrize(
+    ("name", "has_lpds"), [("pipeline", True), ("tuned", True), ("lasso", False)]
+)
 def test_a_baseline_may_be_an_instance_or_a_function_and_takes_metrics(cli, name, has_lpds):
     own = "metrics=[study:mae,study:selection]"
     ran = cli.ok("data=study:make", f"method=study:{name}", own, "output_dir=out", OFF)
@@ -97,6 +109,7 @@ def test_a_baseline_may_be_an_instance_or_a_function_and_takes_metrics(cli, name
     assert (result()["lpds"] is not None) == has_lpds and Path("out/code/study.py").exists()
     assert "study:selection is left empty" in ran.err and "picks" not in result()
     if name == "lasso":  # it finds a and b, and the truth says a and c
+        assert "meen" in cli("data=study:make", "method=study:lasso", "metrics=study:typo", OFF).err
         assert (result()["recall"], result()["false_discovery_rate"]) == (0.5, 0.5)
 
 
@@ -152,6 +165,7 @@ def test_the_estimator_is_no_baseline():
 def test_a_search_scores_a_baseline_on_its_validation_rows(cli):
     cli.ok("-m", *QUICK, f"method=flow,{ARD}", "search.samples=2", "output_dir=out", OFF)
     table = results("out")
+    assert "has no lpds" in cli("-m", *QUICK, f"method=flow,{FOREST}", "search.samples=2").err
     assert (table["validation_lpds"] != table["lpds"]).all() and table["lpds"].notna().all()
 
 
@@ -206,14 +220,27 @@ def test_a_truth_that_cannot_be_used_is_named(cli, truth, words):
     assert ran.code == 1 and words in ran.err
 
 
+def test_a_linear_mean_selects_too(cli):
+    cli.ok("data=study:make", "model.mean=linear", "output_dir=out", OFF)
+    assert (result()["recall"], result()["false_discovery_rate"]) == (0.5, 0.5)
+    cli.ok("report", "out")
+    text, study = Page(Path("out/report.html")).text, runpy.run_path("study.py")
+    said = re.search(r"straight-line effect: 'a' \((\S+) a unit\), 'b' \((\S+) a unit\)\.", text)
+    slopes = linear_model.LinearRegression().fit(*study["make"](0)[:2]).coef_
+    assert list(map(float, said.groups())) == pytest.approx(slopes[:2], abs=0.02)
+
+
 def test_a_users_own_recall_stands(cli):
     cli.ok(*QUICK, "metrics=[study:selection]", "output_dir=out", OFF)
     assert result()["recall"] == load_results("out")["recall"][0] == 0.125
 
 
+@pytest.mark.parametrize("coarse", [False, True])
 @pytest.mark.parametrize("split", [False, True])
-def test_a_function_that_splits_one_table_is_seen_to(cli, split):
-    given = ["data=study:make", f"data.split={split}", "data.seed=0,1,2", f"method={ARD}"]
+def test_a_function_that_splits_and_scales_one_table_is_seen_to(cli, split, coarse):
+    method = "sklearn.linear_model:LogisticRegression" if coarse else ARD
+    given = ["data=study:make", f"data.split={split}", f"data.coarse={coarse}", "data.seed=0,1,2"]
+    given.append(f"method={method}")
     ran = cli.ok("-m", *given, "output_dir=out", OFF)
     assert ("splits of one table" in " ".join(ran.out.split())) == split
 
