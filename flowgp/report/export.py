@@ -11,7 +11,7 @@ import pandas as pd
 from flowgp.data.export import to_csv
 from flowgp.errors import FlowGPError
 from flowgp.files import write_atomically
-from flowgp.report import wording
+from flowgp.report import caption, wording
 from flowgp.report.comparison import EXTRA, STATUSES, Comparison
 from flowgp.report.design import IGNORED
 from flowgp.report.page import Page
@@ -44,7 +44,7 @@ def comparison(found: Comparison, path: Path) -> None:
         tables.append(table)
     if found.overall_kl is not None:
         tables.append(wording.overall(found, len(found.settings)))
-    _write(tables, f"{wording.tally(found)} {wording.key(found)}", path)
+    _write(tables, f"{caption.tally(found)} {caption.key(found)}", path)
 
 
 def covariates(folder: FitFolder, path: Path) -> None:
@@ -98,11 +98,11 @@ def _figures(found: Comparison) -> pd.DataFrame:
     return pd.concat([*labels, pd.DataFrame(main), others, bound], axis=1)
 
 
-def _write(tables: list[Table], caption: str, path: Path) -> None:
+def _write(tables: list[Table], words: str, path: Path) -> None:
     if path.suffix.lower() == ".md":
-        blocks = [*map(_markdown, tables), _for_markdown(caption)]
+        blocks = [*map(_markdown, tables), _for_markdown(words)]
     else:
-        comment = textwrap.indent(textwrap.fill(_for_tex(caption), 98), "% ")
+        comment = textwrap.indent(textwrap.fill(_for_tex(words), 98), "% ")
         blocks = [f"{comment}\n{_TEX_RULES}", *map(_tex, tables)]
     write_atomically(path, ("\n\n".join(blocks) + "\n").encode(errors="backslashreplace"))
 

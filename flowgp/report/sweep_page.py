@@ -11,7 +11,7 @@ from urllib.parse import quote
 import pandas as pd
 
 from flowgp.errors import MissingFile
-from flowgp.report import charts, markup, trouble, wording
+from flowgp.report import caption, charts, markup, trouble, wording
 from flowgp.report.comparison import Comparison, titles
 from flowgp.report.markup import Chart, Part
 from flowgp.report.page import NAME
@@ -23,7 +23,7 @@ OPEN_ROWS = 30
 
 def parts(found: Comparison, home: Path) -> Iterator[Part]:
     """The page, piece by piece. Its links start from the folder `home`."""
-    yield markup.text(f"{wording.tally(found)} {wording.key(found)}")
+    yield markup.text(f"{caption.tally(found)} {caption.key(found)}")
     if (paces := found.timing()) is not None:
         yield markup.section("Time against N", "Seconds per 100 steps, set-up included.")
         yield Chart("Seconds per 100 steps against N", charts.timing(paces))

@@ -13,7 +13,7 @@ from flowgp import text_table
 from flowgp.config.tracking import Tracking
 from flowgp.data.export import printable
 from flowgp.errors import MissingFile
-from flowgp.report import answer, findings, wording
+from flowgp.report import answer, caption, findings, wording
 from flowgp.report.comparison import Comparison, titles
 from flowgp.report.wording import Table
 from flowgp.runs.activity import Activity
@@ -58,8 +58,8 @@ def describe_fit(output_dir: OutputDir, trial: int = 0) -> str:
 def describe_sweep(found: Comparison, everything: bool = False) -> str:
     whole = everything or len(found.rows) <= MOST_ROWS
     tables = _comparison(found, whole) if len(found.rows) else []
-    key = wording.key(found, shows_bounds=any("≥" in table for table in tables))
-    parts = [_wrapped(f"{wording.tally(found)} {key}"), *tables]
+    key = caption.key(found, shows_bounds=any("≥" in table for table in tables))
+    parts = [_wrapped(f"{caption.tally(found)} {key}"), *tables]
     if (paces := found.timing()) is not None:
         parts.append("\n".join(["Seconds per 100 steps:", *lines(wording.timing(paces))]))
     failures = wording.failures(found)
