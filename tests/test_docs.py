@@ -1,5 +1,6 @@
 """The manual's examples run, and its links lead somewhere."""
 
+import json
 import re
 import shlex
 import tomllib
@@ -46,7 +47,8 @@ def test_the_plugins_of_the_manual_work(tmp_path, monkeypatch):
     for command in walkthrough.commands(ROOT / "docs/plugins.md", tmp_path):
         command.run(tmp_path)
     (result,) = tmp_path.glob("outputs/*/result.json")
-    assert "false_picks" in result.read_text()
+    scores = json.loads(result.read_text())
+    assert scores["mae"] > 0 and scores["recall"] == 1
     monkeypatch.chdir(tmp_path)
     exec("\n".join(blocks("docs/plugins.md", "python")), names := {})
     assert names["model"].sample_posterior(10)["tau"].std() > 0

@@ -69,12 +69,17 @@ def require_all(kind: registry.Kind, choice: str | registry.Factory, options: An
         raise AssertionError("\n".join([f"{kind}={plugin.name} fails these checks:", *faults]))
 
 
+def to_check(plugins: list[Plugin]) -> list[Plugin]:
+    """The flows, kernels and priors that are from outside flowgp."""
+    return [plugin for plugin in plugins if plugin.kind in _AT_START and plugin.is_foreign]
+
+
 def require_right(plugins: list[Plugin]) -> None:
     """Refuse a plugin from outside flowgp that would give wrong results. Each is checked once.
 
     One that raises, or has wrong shapes, is left to its fit, which calls it at the real sizes.
     """
-    for plugin in (plugin for plugin in plugins if plugin.is_foreign and plugin.kind in _AT_START):
+    for plugin in to_check(plugins):
         if (key := (plugin.load(), repr(plugin.model_dump()))) in _passed:
             continue
         try:

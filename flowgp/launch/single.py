@@ -1,10 +1,12 @@
 """Run or resume a single fit in this process, with its output folder and its MLflow run."""
 
+import contextlib
 import importlib
 import signal
 import sys
 from collections.abc import Callable
 
+from flowgp.checks import suite
 from flowgp.config import callbacks, references
 from flowgp.config.cluster import Cluster
 from flowgp.config.run import RunConfig
@@ -33,7 +35,7 @@ from flowgp.user_code import Snapshot
 def start(config: RunConfig, wanted: str | None) -> OutputDir | None:
     """Run a new fit in the folder `wanted` or a default one. Returns it, or None for a dry run."""
     _refuse_slurm(config.cluster)
-    check(config)
+    _check(config, config.cluster)
     trials = [Trial(0, {}, config.stored().completed().model_dump_json())]
     if config.dry_run:
         dry_run.check(trials)
@@ -67,12 +69,18 @@ def resume(output_dir: OutputDir, request: Request) -> None:
     code = Snapshot({}) if done else code_snapshot.read(output_dir, request.edits)
     with code.activated(), resumed_tracker(config.tracking) as tracker:
         if not done:
-            check(output_dir.trials[0].config())
+            _check(output_dir.trials[0].config(), config.cluster)
             record_resumption(output_dir, output_dir.trials, sources, code)
             code_snapshot.write(output_dir, code_snapshot.needed([output_dir.trials[0].config()]))
         tracker.wait_until_connected()
         tracker.open(output_dir.root, resumed=True)
         _run(output_dir, config.cluster, tracker, {} if done else sources)
+
+
+def _check(config: RunConfig, cluster: Cluster) -> None:
+    check(config)
+    with contextlib.suppress(TimedOut), time_limit(cluster.timeout):  # the fit reports a hang
+        suite.require_right(config.plugins())
 
 
 def _refuse_slurm(cluster: Cluster) -> None:

@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 from flowgp import outcomes
-from flowgp.checks import contract, suite
+from flowgp.checks import contract
 from flowgp.checks.probe import on_the_cpu
 from flowgp.config.fit import FitSettings, Model
 from flowgp.data.messages import listing
@@ -54,7 +54,6 @@ def check(settings: FitSettings) -> None:
     _assemble(
         settings, Training(np.eye(3), np.eye(3)[0], None, outcome), np.arange(3), [], [], None
     )
-    suite.require_right(settings.plugins())
 
 
 def build(

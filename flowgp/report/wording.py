@@ -172,11 +172,12 @@ def compared(found: Comparison, rows: pd.DataFrame) -> Table:
         figures[head(score)] = _means(score, rows, rows["se"])
     figures |= _differences(score, rows, alike)
     own, extra_metrics = _own_scores(found, rows)
-    extra_metrics = [*TRUTH_SCORES, *extra_metrics]
-    others = [*own, *extra_metrics, "rmse", "coverage_90", "elbo", *ESTIMATES, "fit_seconds"]
-    dispensable = [*reversed(ESTIMATES), "coverage_90", "rmse", "elbo", "fit_seconds"]
+    main = [*own, *TRUTH_SCORES, *extra_metrics, "rmse", "coverage_90"]
+    others = [*main, "elbo", *ESTIMATES, "fit_seconds"]
+    dispensable = [*reversed(ESTIMATES), "theta_coverage_90", "coverage_90", "rmse", "elbo"]
+    dispensable += ["fit_seconds", "false_discovery_rate", "recall"]
     if score == "kl":
-        others = ["fit_seconds", "log_evidence", *own, *extra_metrics, "rmse", "coverage_90"]
+        others = ["fit_seconds", "log_evidence", *main]
         dispensable = [*reversed(TRUTH_SCORES), "coverage_90", "rmse", "log_evidence"]
     for name in others:
         if name != score and name in alike and alike[name].notna().any():

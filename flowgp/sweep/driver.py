@@ -14,7 +14,7 @@ from flowgp.config.run import RunConfig
 from flowgp.environment import catching, variables
 from flowgp.errors import FlowGPError, Interrupted, NotStarted, TrialsFailed, warn
 from flowgp.files import write_atomically
-from flowgp.launch import code_snapshot, drain, dry_run, tables
+from flowgp.launch import code_snapshot, drain, dry_run, tables, vetting
 from flowgp.launch.request import Request
 from flowgp.launch.start import (
     check,
@@ -49,6 +49,9 @@ def start(loader: Loader, master: DictConfig, overrides: list[str]) -> None:
     )
     hydra_jobs = HydraJobs(master, jobs.secrets(plan.trials, hydra | {"env_set": {}}))
     assert config is not None
+    groups = group_ignoring_seeds(plan.trials)
+    firsts = [first for first, _ in groups]
+    vetting.require_right(distinct_configs(firsts))
     if config.dry_run:
         total = space.total(config.search.samples or 0) if space else len(plan.trials)
         dry_run.check(plan.trials)
@@ -56,8 +59,6 @@ def start(loader: Loader, master: DictConfig, overrides: list[str]) -> None:
         return
     hydra_dir = master.hydra.sweep.dir
     root = OutputDir.choose(config.output_dir or (None if hydra_dir == "." else hydra_dir))
-    groups = group_ignoring_seeds(plan.trials)
-    firsts = [first for first, _ in groups]
     code = code_snapshot.needed(distinct_configs(firsts), callbacks.modules(hydra["callbacks"]))
     workload = Workload(groups, tables.read(firsts), code, changes={})
     cluster.prepare(config.cluster)
@@ -101,8 +102,10 @@ def resume(root: Path, request: Request) -> None:
             return
         groups = group_ignoring_seeds(_remaining(output_dir, results))
         todo = [first for first, _ in groups]
-        for each in distinct_configs(todo) if request.edits == "all" else ():
-            check(each)
+        if request.edits == "all":
+            for each in distinct_configs(todo):
+                check(each)
+            vetting.require_right(distinct_configs(todo))
         code = code_snapshot.needed(distinct_configs(todo), code.modules)
         code_snapshot.write(output_dir, code)
         workload = Workload(groups, tables.read(todo, sources), code, request.changes, resumed=True)

@@ -11,7 +11,7 @@ from flowgp.config.validation import validate
 from flowgp.data.messages import count
 from flowgp.data.sources import Source, source_key
 from flowgp.errors import FlowGPError, warn
-from flowgp.launch import code_snapshot, dry_run, tables
+from flowgp.launch import code_snapshot, dry_run, tables, vetting
 from flowgp.launch.request import Request
 from flowgp.runs.output_dir import OutputDir, Trial, distinct_configs
 from flowgp.sweep import axes, derivation, grid, grids_file, presets
@@ -39,12 +39,12 @@ def extend(
         total = space.total(settings["search"]["samples"], trials)
 
     message = f"{count(total - output_dir.total, 'new trial')}, which makes {total:,}."
+    vetting.require_right(distinct_configs(new := plan.trials[len(old.trials) :]))
     if is_dry_run:
-        dry_run.check(plan.trials[len(old.trials) :])
+        dry_run.check(new)
         print(message)
         return False
     if plan is not old or total > output_dir.total:
-        new = plan.trials[len(old.trials) :]
         sources |= tables.read(new, sources)
         code_snapshot.write(output_dir, code_snapshot.needed(distinct_configs(new), code.modules))
         presets.copy_into(output_dir, cache.loader)

@@ -9,7 +9,7 @@ from flowgp.config.loader import Loader
 from flowgp.config.run import RunConfig
 from flowgp.config.validation import validate
 from flowgp.errors import FlowGPError, Interrupted, NotStarted, TrialsFailed, warn
-from flowgp.launch import dry_run, hydra_job
+from flowgp.launch import dry_run, hydra_job, vetting
 from flowgp.runs.output_dir import OutputDir, Trial
 from flowgp.sweep import axes, grid
 from flowgp.sweep.config_cache import ConfigCache
@@ -35,6 +35,7 @@ def run(loader: Loader, master: DictConfig, overrides: list[str]) -> None:
                 f"hydra/sweeper=basic fits in this process, and cluster={config.cluster.name} "
                 "elsewhere. Leave one of them out."
             )
+    vetting.require_right(configs)
     if configs[0].dry_run:
         dry_run.check(trials)
         print(dry_run.describe(len(trials), trials, {}))

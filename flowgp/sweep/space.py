@@ -14,6 +14,7 @@ from flowgp.config.run import RunConfig
 from flowgp.config.search import OWN_FIGURES, Search
 from flowgp.config.validation import validate
 from flowgp.errors import FlowGPError
+from flowgp.launch import vetting
 from flowgp.launch.start import check
 from flowgp.report import posteriors
 from flowgp.runs import kind, points, ranking
@@ -74,8 +75,8 @@ class Space:
             number: _varying(each, plan.intervals) for number, each in plan.interpolations.items()
         }
         space = cls(plan.intervals, plan.trials, interpolations, list(repeats.values()), outputs)
-        for first, *_ in space.candidates().values():
-            space._check_intervals(first)
+        firsts = (first for first, *_ in space.candidates().values())
+        vetting.require_right(each for first in firsts for each in space._inner_configs(first))
         space._require_same_rows()
         for metric in search.metrics:
             space._require_same_kind(metric)
@@ -141,8 +142,11 @@ class Space:
             tree = assign_all(tree, resolve_interpolations(tree, interpolations, number))
         return without(tree, REMOVED)  # a stored search may have an interval of one
 
-    def _check_intervals(self, choice: Trial) -> None:
-        """Validate the choice's config at the upper end and inside of each interval."""
+    def _inner_configs(self, choice: Trial) -> Iterator[RunConfig]:
+        """Validate the config at the upper end and inside of each interval.
+
+        Yields those of these configs that give a plugin other options than the choice does.
+        """
         base = choice.config().model_dump()
         for key, interval in self.intervals_of(choice).items():
             for inside in (interval["high"], _middle(interval)):
@@ -151,6 +155,8 @@ class Space:
                 require_shared(base, config.stored().model_dump())
                 if (rows := config.stored().data.model_dump()) != base["data"]:
                     raise _other_rows(rows, base["data"])
+                if config.plugins() != choice.config().plugins():
+                    yield config
 
     def _require_same_rows(self) -> None:
         first, *others = (

@@ -211,12 +211,17 @@ def test_released_mlflow_runs_are_found_again_and_their_models_predict(cli, tmp_
     before = {run.info.run_id: run.data for run in mlflow_runs(copy)[1]}
     ran = cli("resume", "out")
     assert ran.code == 0, ran.err
-    after = {run.info.run_id: run for run in mlflow_runs(tmp_path)[1]}
+    client, runs = mlflow_runs(tmp_path)
+    after = {run.info.run_id: run for run in runs}
     assert after.keys() == before.keys()
+    pooled = load_results("out").set_index("mlflow_run_id")[["kl", "log_evidence"]]
     for run_id, stored in before.items():
         assert after[run_id].info.status == "FINISHED"
         assert after[run_id].data.params.items() >= stored.params.items()
-        assert after[run_id].data.metrics.items() >= stored.metrics.items()
+        for key, value in stored.metrics.items():
+            now = pooled[key].get(run_id, value) if key in pooled else value
+            assert after[run_id].data.metrics[key] == now
+            assert value in [point.value for point in client.get_metric_history(run_id, key)]
         assert after[run_id].data.tags.keys() >= stored.tags.keys()
 
     run = after[load_results("out")["mlflow_run_id"][0]]

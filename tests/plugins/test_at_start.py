@@ -10,6 +10,7 @@ from torch import nn
 from flowgp import FlowGPError, FlowGPRegressor, FlowGPWarning, load
 from flowgp.checks import check_flow, suite
 from flowgp.config.recipes import settings_for
+from flowgp.launch import vetting
 from tests.plugins.examples import LogNormal, Shear, cauchy
 from tests.plugins.test_flow_checks import spoilt
 from tests.support import QUICK, write
@@ -86,6 +87,40 @@ def test_a_layer_that_is_wrong_with_its_options_and_off_the_identity_is_refused(
     ran = cli(*mode, *QUICK, "flow=mine:Scale", gains, "output_dir=out")
     assert ran.code == 1 and "flow=mine:Scale is refused" in ran.err and "log_det is" in ran.err
     assert not Path("out").exists()
+
+
+UNRULY = """
+import os, time
+
+class Dies(Scale):
+    def forward(self, z):
+        os._exit(0)
+
+class Hangs(Scale):
+    def forward(self, z):
+        time.sleep(600)
+
+class Talks(Scale):
+    def forward(self, z):
+        print('"refused"', flush=True)
+        return super().forward(z)
+"""
+
+
+@pytest.mark.slow
+def test_a_layer_that_crashes_or_hangs_neither_ends_a_sweep_nor_hides_a_wrong_one(cli, monkeypatch):
+    write({"mine.py": GENEROUS + UNRULY})
+    monkeypatch.setattr(vetting, "SECONDS", 3)
+    ran = cli.ok("-m", *QUICK, "flow=mine:Talks,mine:Hangs", "dry_run=true")
+    assert "flow=mine:Hangs is not checked" in ran.err and "Talks" not in ran.err
+    ran = cli("-m", *QUICK, "flow=mine:Dies,mine:Scale", "flow.gain=2", "dry_run=true")
+    assert "flow=mine:Dies is not checked" in ran.err and "flow=mine:Scale is refused" in ran.err
+
+
+def test_a_search_is_checked_inside_its_intervals(cli):
+    write({"mine.py": GENEROUS})
+    search = ["flow.gain=interval(1,2)", "search.samples=2", "dry_run=true"]
+    assert "is refused" in cli("-m", *QUICK, "flow=mine:Scale", *search).err
 
 
 def test_an_extension_is_checked_too(unrun):

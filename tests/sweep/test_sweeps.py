@@ -25,10 +25,12 @@ from tests.support import (
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("sweeps")]
 SCORES = ["elbo", "lpds", "rmse", "coverage_90", "steps", "pareto_k"]
 FAULTY = """
-import os, pathlib, signal, torch
+import os, pathlib, signal, sys, torch
 from flowgp.flows.planar import Planar
 
 def count(name):
+    if not sys.modules.keys() & {"ray"}:  # the check at the start, and no worker
+        return 0
     with open(pathlib.Path(os.environ["TALLY"], name), "a") as file:
         file.write("x")
         return file.tell()
@@ -152,6 +154,7 @@ def test_failed_trials_do_not_end_the_sweep(tmp_path):
     table = results(tmp_path / "out").set_index("flow")
     assert table["status"].tolist() == ["failed", "finished", "finished", "failed"]
     assert table["error"]["raises"] == "flow=raises raises KeyError: '<no> such, thing'"
+    assert "flow=dies is not checked" in ran.err
     assert "lost 2 times" in table["error"]["dies"] and "2 of 4 trials failed" in ran.err
     assert [(tmp_path / name).read_text() for name in ("raises", "dies")] == ["x", "xx"]
     # `planar` ran in the worker that `raises` had meddled with, and `dies_once` in a new one.

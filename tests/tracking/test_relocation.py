@@ -205,9 +205,8 @@ def test_a_fit_in_an_odd_folder_is_served_after_a_move(cli, tmp_path):
     hint = shlex.split(cli("report", old / "out").out.partition("Compare the runs: flowgp")[2])
     new = old.rename(tmp_path / f"{ODD} 2")
     ((run,),) = sql(new, "SELECT run_uuid FROM runs")
-    with serving(
-        new / "out", *(word.replace("/mlflow.db", " 2/mlflow.db") for word in hint)
-    ) as get:
+    command, folder = hint
+    with serving(new / "out", command, tmp_path / folder.replace("/out", " 2/out")) as get:
         assert get(f"get-artifact?run_uuid={run}&path=theta.png").startswith(b"\x89PNG")
     assert list(tmp_path.iterdir()) == [new]
 
