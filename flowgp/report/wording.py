@@ -174,8 +174,8 @@ def compared(found: Comparison, rows: pd.DataFrame) -> Table:
     own, extra_metrics = _own_scores(found, rows)
     main = [*own, *TRUTH_SCORES, *extra_metrics, "rmse", "coverage_90"]
     others = [*main, "elbo", *ESTIMATES, "fit_seconds"]
-    dispensable = [*reversed(ESTIMATES), "theta_coverage_90", "coverage_90", "rmse", "elbo"]
-    dispensable += ["fit_seconds", "false_discovery_rate", "recall"]
+    dispensable = [*reversed(ESTIMATES), "coverage_90", "elbo", "rmse", "fit_seconds"]
+    dispensable += reversed(TRUTH_SCORES)
     if score == "kl":
         others = ["fit_seconds", "log_evidence", *main]
         dispensable = [*reversed(TRUTH_SCORES), "coverage_90", "rmse", "log_evidence"]
