@@ -59,10 +59,10 @@ def _observed(model: Posterior, name: str) -> np.ndarray:
 def _readable(model: Posterior, name: str) -> pd.DataFrame:
     """A grid of one column, indexed by what to call its values."""
     encoding, conventions = model.preprocessor, model.preprocessor.conventions
-    for column in (c for c in encoding.indicators if indicator_name(c) == name):
-        return pd.DataFrame(
-            {column: [_typical(model)[column], np.nan]}, pd.Index(["no", "yes"], name=name)
-        )
+    gaps = {indicator_name(column): column for column in encoding.indicators}
+    if name in gaps:
+        cells = {gaps[name]: [_typical(model)[gaps[name]], np.nan]}
+        return pd.DataFrame(cells, pd.Index(["no", "yes"], name=name))
     values, time = _axis(model, name, 100), conventions.times.get(name)
     shown, unit = pd.Index(values), conventions.units.get(name)
     if time == "date":

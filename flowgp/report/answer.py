@@ -10,7 +10,7 @@ from scipy.special import bdtr
 from flowgp.data.messages import count, listing, quote
 from flowgp.plots.groups import grouped
 from flowgp.report import held_out, wording
-from flowgp.runs.folder import FitFolder
+from flowgp.runs.folder import FitFolder, clearly_nonzero
 from flowgp.runs.payload import Info
 
 MAYBE, FEW_ROWS, MOST_NAMED = 0.2, 30, 12
@@ -102,7 +102,7 @@ class Tested(NamedTuple):
 
 def straight_lines(coefficients: pd.DataFrame) -> str:
     """The sentence on a linear mean."""
-    rows = coefficients[coefficients["lower"] * coefficients["upper"] > 0]
+    rows = clearly_nonzero(coefficients)
     each = [
         f"{quote(row.name)} ({row.median:+.3g} a unit)" for row in rows[:MOST_NAMED].itertuples()
     ]

@@ -39,11 +39,9 @@ def build(config: RunConfig) -> Any:
         ) from error
     if not hasattr(estimator, "predict"):
         raise FlowGPError(f"method={config.method} has no predict, so it cannot be scored.")
-    scored = set(config.search.metrics) if config.search.holds_out else set()
     has_density = hasattr(estimator, "predict_proba") or _takes_std(estimator)
-    if not has_density and (
-        lacking := [name for name in scored if name.startswith(_NEEDS_DENSITY)]
-    ):
+    lacking = [name for name in config.search.metrics if name.startswith(_NEEDS_DENSITY)]
+    if config.search.holds_out and lacking and not has_density:
         raise FlowGPError(
             f"method={config.method} predicts no distribution, and so has no {lacking[0]}. "
             "Set search.metric=rmse, or accuracy for classes."

@@ -19,6 +19,7 @@ from flowgp.outcomes.outcome import OutcomeModel
 from flowgp.outcomes.several import suffixes
 from flowgp.plots import theta_png
 from flowgp.runs import chosen, metrics
+from flowgp.runs.folder import clearly_nonzero
 from flowgp.runs.payload import CHOICES, FIELDS, Info, downsampled
 
 if TYPE_CHECKING:
@@ -98,12 +99,8 @@ def _predictions(model: "Posterior | Baseline", data: Dataset) -> dict[str, pd.D
 
 def _called(model: Posterior, relevance: pd.DataFrame) -> pd.Series:
     """Which columns are relevant, or have a coefficient in a linear mean that is clearly not 0."""
-    called, beta, encoding = (
-        model.by_column(relevance) > 0.5,
-        model.coefficients(),
-        model.preprocessor,
-    )
-    labels = beta["name"][beta["lower"] * beta["upper"] > 0]
+    called, encoding = model.by_column(relevance) > 0.5, model.preprocessor
+    labels = clearly_nonzero(model.coefficients())["name"]
     owners = (encoding.covariates[encoding.feature_index[encoding.labels.index(x)]] for x in labels)
     return called | called.index.isin(list(owners))
 

@@ -115,5 +115,10 @@ class FitFolder:
         return json.loads((self.path / name).read_bytes())
 
 
+def clearly_nonzero(coefficients: pd.DataFrame) -> pd.DataFrame:
+    """The rows of `coefficients.csv` whose interval leaves out 0."""
+    return coefficients[coefficients["lower"] * coefficients["upper"] > 0]
+
+
 def _checksum(checkpoint: bytes) -> bytes:
     return hashlib.sha256(migration.CHECKPOINT + checkpoint).digest()

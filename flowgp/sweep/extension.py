@@ -39,7 +39,8 @@ def extend(
         total = space.total(settings["search"]["samples"], trials)
 
     message = f"{count(total - output_dir.total, 'new trial')}, which makes {total:,}."
-    vetting.require_right(distinct_configs(new := plan.trials[len(old.trials) :]))
+    new = plan.trials[len(old.trials) :]
+    vetting.require_right(distinct_configs(new))
     if is_dry_run:
         dry_run.check(new)
         print(message)

@@ -75,8 +75,8 @@ class Space:
             number: _varying(each, plan.intervals) for number, each in plan.interpolations.items()
         }
         space = cls(plan.intervals, plan.trials, interpolations, list(repeats.values()), outputs)
-        firsts = (first for first, *_ in space.candidates().values())
-        vetting.require_right(each for first in firsts for each in space._inner_configs(first))
+        firsts = [first for first, *_ in space.candidates().values()]
+        vetting.require_right([each for first in firsts for each in space._check_intervals(first)])
         space._require_same_rows()
         for metric in search.metrics:
             space._require_same_kind(metric)
@@ -142,12 +142,13 @@ class Space:
             tree = assign_all(tree, resolve_interpolations(tree, interpolations, number))
         return without(tree, REMOVED)  # a stored search may have an interval of one
 
-    def _inner_configs(self, choice: Trial) -> Iterator[RunConfig]:
+    def _check_intervals(self, choice: Trial) -> list[RunConfig]:
         """Validate the config at the upper end and inside of each interval.
 
-        Yields those of these configs that give a plugin other options than the choice does.
+        Returns those of these configs that give a plugin other options than the choice does.
         """
-        base = choice.config().model_dump()
+        own, varied = choice.config(), []
+        base = own.model_dump()
         for key, interval in self.intervals_of(choice).items():
             for inside in (interval["high"], _middle(interval)):
                 tree = self._tree(choice, {key: inside}, choice.number + 1)
@@ -155,8 +156,9 @@ class Space:
                 require_shared(base, config.stored().model_dump())
                 if (rows := config.stored().data.model_dump()) != base["data"]:
                     raise _other_rows(rows, base["data"])
-                if config.plugins() != choice.config().plugins():
-                    yield config
+                if config.plugins() != own.plugins():
+                    varied.append(config)
+        return varied
 
     def _require_same_rows(self) -> None:
         first, *others = (
